@@ -1,0 +1,43 @@
+"""Instants and durations as people type and read them. Instants are microseconds since 1970."""
+
+from __future__ import annotations
+
+import re
+from datetime import UTC, datetime, timedelta
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_UNITS = {"w": 604_800, "d": 86_400, "h": 3600, "m": 60, "s": 1, "ms": 0.001}
+_PART = re.compile(r"(\d+(?:\.\d+)?)(ms|[wdhms])")
+
+
+def iso(micros: int) -> str:
+    """ISO 8601 in UTC, with a fraction only where there is one."""
+    digits = "microseconds" if micros % 1000 else "milliseconds" if micros % 10**6 else "seconds"
+    return to_datetime(micros).isoformat(timespec=digits).replace("+00:00", "Z")
+
+
+def to_datetime(micros: int) -> datetime:
+    return _EPOCH + timedelta(microseconds=micros)
+
+
+def to_micros(moment: datetime) -> int:
+    """A time with no zone is read as UTC."""
+    aware = moment if moment.tzinfo else moment.replace(tzinfo=UTC)
+    return (aware - _EPOCH) // timedelta(microseconds=1)
+
+
+def parse_duration(text: str) -> float:
+    """Seconds in `90s`, `1.5m` or `1h30m`. Only zero may go without a unit."""
+    if text != "0" and (not text or _PART.sub("", text)):
+        raise ValueError(f"{text!r} is not a duration; write it as 500ms, 10s, 5m, 1h30m or 1d")
+    return float(sum(float(number) * _UNITS[unit] for number, unit in _PART.findall(text)))
+
+
+def format_duration(seconds: float) -> str:
+    """The length in the largest unit that divides it, as `parse_duration` reads it."""
+    millis = round(seconds * 1000)
+    for unit in "dhms":
+        whole, rest = divmod(millis, round(_UNITS[unit] * 1000))
+        if whole and not rest:
+            return f"{whole}{unit}"
+    return f"{millis}ms"

@@ -1,0 +1,39 @@
+"""A batch of items, each with its own event time and key."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from ..sketches import Items
+
+
+@dataclass(frozen=True)
+class Events:
+    """What a source emits: many items in one Beam element, so that no step is paid per item.
+
+    `times` holds microseconds since the epoch, and may be None if there are no windows.
+    `keys` is Arrow text, plain or dictionary-encoded; None, or a null, is the null key.
+    """
+
+    items: Items
+    times: NDArray[np.int64] | None = None
+    keys: pa.Array | None = None
+
+    def __post_init__(self) -> None:
+        for name, column in (("times", self.times), ("keys", self.keys)):
+            if column is not None and len(column) != len(self.items):
+                raise ValueError(f"expected {len(self.items)} {name}, found {len(column)}")
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+    def take(self, indices: NDArray[np.integer]) -> Events:
+        return Events(
+            self.items.take(indices),
+            None if self.times is None else self.times[indices],
+            None if self.keys is None else self.keys.take(indices),
+        )

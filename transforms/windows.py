@@ -1,0 +1,90 @@
+"""How event time is cut into windows, and when a window stops taking records."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+MAX_OVERLAP = 10_000
+"""The most sliding windows that one record may fall in."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Windows:
+    """Fixed (`size`), sliding (`size`, `slide`), session (`gap`) or, with none, one window.
+
+    Lengths are in seconds, to the millisecond. Windows are half-open and aligned to the epoch.
+    `lateness` keeps a window open for corrections, and `early` asks for running results; both
+    matter only on unbounded input.
+    """
+
+    size: float | None = None
+    slide: float | None = None
+    gap: float | None = None
+    lateness: float = 0
+    early: float | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("size", "slide", "gap", "early", "lateness"):
+            length = getattr(self, name)
+            if length is None or (name == "lateness" and length == 0):
+                continue
+            if not 0.001 <= length < 1e11 or abs(length * 1000 - round(length * 1000)) > 1e-3:
+                raise ValueError(
+                    f"{name} must be a positive whole number of milliseconds, found {length} s"
+                )
+        if self.gap and self.size:
+            raise ValueError("windows have either a size or a session gap, not both")
+        if self.slide:
+            if not self.size:
+                raise ValueError("a slide needs a window size")
+            if self.slide > self.size:
+                raise ValueError(
+                    f"a slide of {self.slide:g} s would skip records between windows of "
+                    f"{self.size:g} s; use a slide of at most the window's size"
+                )
+            if (overlap := math.ceil(self.size / self.slide)) > MAX_OVERLAP:
+                raise ValueError(
+                    f"each record would fall in {overlap:,} windows and the limit is "
+                    f"{MAX_OVERLAP:,}; use a slide of at least {self.size / MAX_OVERLAP:g} s"
+                )
+
+    @property
+    def timed(self) -> bool:
+        """Whether records need an event time."""
+        return bool(self.size or self.gap)
+
+    @property
+    def size_us(self) -> int:
+        return micros(self.size or 0)
+
+    @property
+    def slide_us(self) -> int:
+        """The distance between window starts, which for fixed windows is their size."""
+        return micros(self.slide or self.size or 0)
+
+    @property
+    def gap_us(self) -> int:
+        return micros(self.gap or 0)
+
+    @property
+    def lateness_us(self) -> int:
+        return micros(self.lateness)
+
+    def deadlines(self, times: NDArray[np.int64]) -> NDArray[np.int64]:
+        """The watermark at which a record of each time becomes too late.
+
+        That is when the first of its windows closes, so that a record counts in all of its
+        windows or in none.
+        """
+        if self.gap:
+            return times + self.gap_us + self.lateness_us
+        first_start = ((times - self.size_us) // self.slide_us + 1) * self.slide_us
+        return first_start + self.size_us + self.lateness_us
+
+
+def micros(seconds: float) -> int:
+    return round(seconds * 1000) * 1000
