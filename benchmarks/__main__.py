@@ -1,0 +1,22 @@
+"""Run benchmarks and print a Markdown table for each. Exits 1 if a target is missed."""
+
+import sys
+from importlib import import_module
+
+NAMES = ("speed", "peers", "accuracy", "paper", "live", "dashboard", "flink")
+
+
+def main(names):
+    if unknown := set(names) - set(NAMES):
+        sys.exit(f"unknown benchmark {unknown.pop()!r}; choose from {', '.join(NAMES)}")
+    met = True
+    for name in names or NAMES:
+        figures = import_module(f"benchmarks.{name}").run()
+        print(f"\n## {name}\n\n| Figure | Measured | Target | Detail |\n|---|---|---|---|")
+        print("\n".join(figure.row() for figure in figures), flush=True)
+        met &= all(figure.met for figure in figures)
+    return 0 if met else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))
