@@ -1,0 +1,109 @@
+"""A description of unbounded input, small enough to send to any worker."""
+
+from __future__ import annotations
+
+import contextlib
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from ...transforms.windows import Windows
+from ..errors import UsageError
+from ..reading import ReadOptions
+from .clock import TimeRules
+from .files import FileTap, check_files, is_pipe
+from .kafka import KafkaTap
+from .pipe import PipeTap
+from .reader import Reader, parse_position
+from .tap import Tap
+from .topic import Topic
+
+if TYPE_CHECKING:
+    from ..job import Job
+
+Shard = tuple[int, int]
+"""`(index, count)`: the partitions whose number is `index` modulo `count`, now or in future."""
+
+WHOLE: Shard = (0, 1)
+
+
+@dataclass(frozen=True)
+class Source:
+    """`inputs` are kafka:// URLs, files, folders, globs, named pipes or `-`."""
+
+    inputs: tuple[str, ...]
+    options: ReadOptions
+    rules: TimeRules
+    start: str = "earliest"
+    kafka_config: dict[str, Any] = field(default_factory=dict, repr=False)
+
+    def __post_init__(self) -> None:
+        if self.start not in ("earliest", "latest"):
+            raise ValueError(f"start must be 'earliest' or 'latest', found {self.start!r}")
+
+    @classmethod
+    def of(cls, job: Job) -> Source:
+        args = job.args
+        if not args.follow and (finite := [name for name in job.inputs if not _is_kafka(name)]):
+            raise UsageError(f"{finite[0]} would end and Kafka does not; add --follow")
+        rules = _rules(job.settings.windows, args.delay, args.idle, args.max_ahead)
+        return cls(tuple(job.inputs), job.read, rules, args.start or "earliest", job.kafka_config)
+
+    def shards(self) -> list[Shard]:
+        """Pieces that can be read side by side. Fails plainly if an input is not there.
+
+        The list never needs to grow, since each shard takes up its share of new partitions.
+        Files are one shard: rotation can be followed only by a reader that sees them all.
+        """
+        topics, pipes, files = self._kinds()
+        check_files(files)
+        counts = [Topic(url, self.kafka_config).count_partitions() for url in topics]
+        count = 1 if pipes or files else max(counts)
+        return [(index, count) for index in range(count)]
+
+    def open(self, shard: Shard = WHOLE, position: bytes = b"") -> Reader:
+        """A reader that goes on from `position`, or else begins where `start` says."""
+        saved = parse_position(position)
+        states = saved.get("inputs", {})
+        latest = self.start == "latest"
+        topics, pipes, files = self._kinds()
+        taps: dict[str, Tap] = {}
+        with contextlib.ExitStack() as opened:
+
+            def add(name: str, tap: Tap) -> None:
+                taps[name] = opened.enter_context(contextlib.closing(tap))
+
+            for url in topics:
+                # Not the URL: a job must be able to resume after its brokers have moved.
+                topic = Topic(url, self.kafka_config)
+                name = f"kafka:{topic.name}"
+                name += f":{len(taps)}" if name in taps else ""
+                add(name, KafkaTap(topic, self.options, shard, latest, states.get(name)))
+            for path in pipes:
+                add(f"pipe:{path}", PipeTap(path, self.options))
+            if files:
+                add("files", FileTap(files, self.options, latest, states.get("files")))
+            reader = Reader(taps, self.rules, saved)
+            opened.pop_all()
+        return reader
+
+    def _kinds(self) -> tuple[list[str], list[str], list[str]]:
+        topics, pipes, files = [], [], []
+        for name in dict.fromkeys(self.inputs):
+            (topics if _is_kafka(name) else pipes if is_pipe(name) else files).append(name)
+        return topics, pipes, files
+
+
+def _is_kafka(name: str) -> bool:
+    return name.startswith("kafka://")
+
+
+def _rules(
+    windows: Windows, delay: float | None, idle: float | None, max_ahead: float | None
+) -> TimeRules:
+    if not windows.timed:
+        raise UsageError("live input never ends, so it needs windows: add --window or --session")
+    chosen = {"delay": delay, "idle": idle, "max_ahead": max_ahead}
+    try:
+        return TimeRules(windows, **{name: x for name, x in chosen.items() if x is not None})
+    except ValueError as error:
+        raise UsageError(str(error)) from None

@@ -1,0 +1,49 @@
+"""What a kind of input provides. A tap knows bytes and offsets, and nothing of watermarks."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..reading import Batch
+
+BATCH_BYTES = 8 << 20
+"""About the most that one read takes in. A step of the runner costs the same whatever it holds."""
+
+NO_TIMES = np.empty(0, np.int64)
+
+
+class Tap(ABC):
+    """An open input, made of parts: partitions or files, each with an order of its own."""
+
+    finished = False
+
+    @abstractmethod
+    def parts(self) -> dict[str, float]:
+        """The parts there are now, and for how many seconds each is known to have had no news.
+
+        That is zero for a part with a backlog, and for one that cannot be reached.
+        """
+
+    @abstractmethod
+    def read(self, parts: Sequence[str], timeout: float) -> Iterator[tuple[str, Batch]]:
+        """What these parts have to give, the most urgent first, waiting up to `timeout`."""
+
+    @abstractmethod
+    def state(self) -> Any:
+        """Plain JSON data, from which a new tap goes on after the last batch read."""
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+    def preview(self, part: str) -> NDArray[np.int64]:
+        """The first few event times of an unread part, where they are cheap to look at."""
+        return NO_TIMES
+
+    def elsewhere(self) -> tuple[list[NDArray[np.int64]], float]:
+        """The last event times of each part in other shards, and how long all have been quiet."""
+        return [], float("inf")
