@@ -1,0 +1,176 @@
+"""AVG = E[Y / Z | Z > 0], for the sum Y and the count Z. It is not SUM / COUNT.
+
+While COUNT is small this is the dynamic programme of McGregor and Muthukrishnan's Lemma 2:
+A[z] = Pr[Z = z] and B[z] = E[Y; Z = z], merged by convolution. Past that it is a series in power
+sums (after Jayram, McGregor, Muthukrishnan and Vee, PODS 2007). With p the probability that an
+item is present and s its expected value, P_r = Σ p^r and S_r = Σ s p^r:
+
+    E[Y / Z; Z > 0] = ∫₀¹ exp(-Σ P_r t^r / r) · Σ S_r t^r dt
+
+The truncation of that series is measured, not proved: under 1e-12 from the switch on.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from .arrays import Floats
+from .items import Items
+from .sketch import Estimate, Sketch, finite
+from .wire import Reader, Writer
+
+_SERIES_FROM = 64
+_TERMS = 12
+_REACH = 36
+"""The integrand is below exp(-COUNT t), so past t = _REACH / COUNT it is lost in rounding."""
+_NEGLIGIBLE = 1e-20
+_CHUNK = 8192
+"""Items whose powers fit in the processor's cache."""
+
+_ORDERS = np.arange(_TERMS + 1)
+_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(48)
+_NODE_POWERS = ((_NODES[:, None] + 1) / 2) ** _ORDERS
+_NO_POWER_SUMS = np.zeros((2, _TERMS))
+_NO_ITEMS = np.array([[1.0], [0.0]])
+
+
+@dataclass(frozen=True, slots=True)
+class AvgEstimate(Estimate):
+    """`p_empty` is the probability that no item is present, and so that there is no average."""
+
+    p_empty: float = 1.0
+
+
+class AvgSketch(Sketch):
+    """The average over the worlds that hold any item; undefined once any value is a label.
+
+    >>> sketch = AvgSketch()
+    >>> sketch.update(Items.from_dicts([{10: 1.0}, {100: 0.5}]))
+    >>> sketch.estimate().value  # SUM / COUNT would be 40
+    32.5
+    """
+
+    def __init__(self) -> None:
+        self._log_empty = 0.0
+        self._power_sums: Floats | None = _NO_POWER_SUMS  # P and S; None with labels
+        self._table: Floats | None = _NO_ITEMS  # A and B; None once the series has taken over
+
+    def estimate(self) -> AvgEstimate:
+        value = None
+        if self._power_sums is not None and self._log_empty < 0:
+            with np.errstate(over="ignore", invalid="ignore"):
+                if self._table is None:
+                    value = _series(self._power_sums) / -math.expm1(self._log_empty)
+                else:
+                    a, b = self._table[:, 1:]
+                    value = float((b / np.arange(1, len(b) + 1)).sum() / a.sum())
+        value = finite(value)
+        return AvgEstimate(value, value, value, p_empty=math.exp(self._log_empty))
+
+    def _update(self, items: Items) -> None:
+        masses = items._masses
+        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+            if self._log_empty > -800:  # Below that, its exponential is 0 whatever follows.
+                self._log_empty += float(np.log1p(-masses).sum())
+            if self._power_sums is None or items._label_count:
+                self._power_sums = self._table = None
+                return
+            self._add_power_sums(self._power_sums + _power_sums(masses, items._means))
+            if self._table is not None:
+                self._table = _convolve(self._table, _table_of(masses, items._means))
+
+    def _merge(self, other: Self) -> None:
+        self._log_empty += other._log_empty
+        if self._power_sums is None or other._power_sums is None:
+            self._power_sums = self._table = None
+            return
+        self._add_power_sums(self._power_sums + other._power_sums)
+        if self._table is not None and other._table is not None:
+            self._table = _convolve(self._table, other._table)
+
+    def _add_power_sums(self, total: Floats) -> None:
+        self._power_sums = total
+        if total[0, 0] >= _SERIES_FROM:
+            self._table = None
+
+    def _write(self, out: Writer) -> None:
+        width = 0 if self._table is None else self._table.shape[1]
+        out.fields("d?H", self._log_empty, self._power_sums is not None, width)
+        for part in (self._power_sums, self._table):
+            if part is not None:
+                out.array(part)
+
+    def _read(self, source: Reader) -> None:
+        self._log_empty, numeric, width = source.fields("d?H")
+        source.require(self._log_empty <= 0, "a probability of at most 1")
+        self._power_sums = self._table = None
+        if numeric:
+            counts = source.weights(_TERMS)
+            self._power_sums = np.array([counts, source.array(_TERMS)])
+            source.require((counts[0] < _SERIES_FROM) == (width > 0), "a table for a small count")
+            if width:
+                self._table = np.array([source.weights(width), source.array(width)])
+
+
+def _power_sums(masses: Floats, means: Floats) -> Floats:
+    sums = np.zeros((2, _TERMS))
+    for start in range(0, len(masses), _CHUNK):
+        p = masses[start : start + _CHUNK]
+        powers = np.empty((_TERMS + 1, len(p)))
+        powers[0], powers[1] = 1, p
+        known = 1
+        while known < _TERMS:
+            more = min(known, _TERMS - known)
+            np.multiply(powers[1 : more + 1], powers[known], powers[known + 1 : known + more + 1])
+            known += more
+        sums[0] += powers[1:].sum(axis=1)
+        sums[1] += np.einsum("ri,i", powers[:-1], means[start : start + _CHUNK])
+    return sums
+
+
+def _series(power_sums: Floats) -> float:
+    counts, sums = power_sums
+    end = _REACH / counts[0]
+    scales = end**_ORDERS
+    exponent = _NODE_POWERS[:, 1:] @ (counts * scales[1:] / _ORDERS[1:])
+    integrand = np.exp(-exponent) * (_NODE_POWERS[:, :-1] @ (sums * scales[:-1]))
+    return float(integrand @ _NODE_WEIGHTS * end / 2)
+
+
+def _table_of(masses: Floats, means: Floats) -> Floats:
+    """A and B of a batch: a tree of convolutions, with each level done for all pairs at once."""
+    tables = np.zeros((2, 2, 1 << (len(masses) - 1).bit_length()))  # A or B, z, item
+    tables[0, 1, : len(masses)] = masses
+    tables[0, 0] = 1 - tables[0, 1]
+    tables[1, 1, : len(masses)] = means
+    while half := tables.shape[2] // 2:
+        left, right = tables[:, :, :half], tables[:, :, half:]
+        width = tables.shape[1]
+        tables = np.zeros((2, 2 * width - 1, half))
+        for z in range(width):
+            tables[:, z : z + width] += left[0, z] * right
+            tables[1, z : z + width] += left[1, z] * right[0]
+        if width > 4:
+            tables = _trim(tables)
+    return tables[:, :, 0]
+
+
+def _convolve(left: Floats, right: Floats) -> Floats:
+    if left is _NO_ITEMS:
+        return _trim(right)
+    a = np.convolve(left[0], right[0])
+    return _trim(np.array([a, np.convolve(left[0], right[1]) + np.convolve(left[1], right[0])]))
+
+
+def _trim(tables: Floats) -> Floats:
+    """Drop the counts that are negligible next to Pr[Z > 0], however small that is.
+
+    One more is kept, because an item's share of B[z] is in proportion to A[z - 1].
+    """
+    a = tables[0]
+    matters = (a > _NEGLIGIBLE * a[1:].sum(axis=0)).nonzero()[0]
+    return tables[:, : matters.max(initial=0) + 2]

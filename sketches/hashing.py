@@ -1,0 +1,54 @@
+"""One seeded 64-bit hash of values.
+
+Stored sketches hold these hashes, so they must be the same in every process, platform and
+release. Hash libraries take one value a call; these functions take a whole array.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import pyarrow as pa
+
+from .arrays import Hashes
+
+_GOLDEN = 0x9E3779B97F4A7C15
+_TAIL_MASKS = np.array([(1 << 8 * n) - 1 for n in range(9)], np.uint64)
+
+
+def _mix(x: Hashes) -> Hashes:
+    """SplitMix64's finaliser (Steele, Lea and Flood 2014; Stafford's constants), in place."""
+    x ^= x >> np.uint64(30)
+    x *= np.uint64(0xBF58476D1CE4E5B9)
+    x ^= x >> np.uint64(27)
+    x *= np.uint64(0x94D049BB133111EB)
+    x ^= x >> np.uint64(31)
+    return x
+
+
+def scramble(ids: Hashes, seed: int, stream: int) -> Hashes:
+    """Hashes of value ids. Each `stream` of each `seed` acts as a function of its own."""
+    salt = _mix(_mix(np.array([seed], np.uint64)) + np.uint64((stream + 1) * _GOLDEN % 2**64))
+    # Two rounds, because the ids of small whole numbers differ only in their top bits.
+    return _mix(_mix(ids ^ salt) + salt)
+
+
+def text_ids(texts: pa.Array) -> Hashes:
+    """A 64-bit id for each `large_string`: the sum of its 8-byte words, each mixed by position."""
+    if not len(texts):
+        return np.empty(0, np.uint64)
+    _, offset_buffer, data = texts.buffers()
+    offsets = np.frombuffer(offset_buffer, np.int64, len(texts) + 1, texts.offset * 8)
+    size = int(offsets[-1] - offsets[0])
+    padded = np.zeros(size + 8, np.uint8)
+    if size:
+        padded[:size] = np.frombuffer(data, np.uint8, size, int(offsets[0]))
+    word_at = np.ndarray(size + 1, "<u8", padded, strides=(1,))
+
+    lengths = np.diff(offsets)
+    counts = np.maximum(1, (lengths + 7) >> 3)
+    firsts = counts.cumsum() - counts
+    within = 8 * (np.arange(firsts[-1] + counts[-1]) - firsts.repeat(counts))
+    words = word_at[(offsets[:-1] - offsets[0]).repeat(counts) + within]
+    words &= _TAIL_MASKS[np.minimum(8, lengths.repeat(counts) - within)]
+    words = _mix(_mix(words) + (within + 1).astype(np.uint64) * np.uint64(_GOLDEN))
+    return _mix(np.add.reduceat(words, firsts) + lengths.astype(np.uint64))
