@@ -1,0 +1,132 @@
+"""`Summarize.Events`: windows over batches that carry their own keys and times."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.transforms.window import GlobalWindow, GlobalWindows, SlidingWindows
+from apache_beam.utils.timestamp import Duration, Timestamp
+from apache_beam.utils.windowed_value import WindowedValue
+
+from ..sketches import Summary
+from .assembly import assemble, blocks
+from .coders import SPANS, Span, decode_key, encode_key
+from .condenser import Condenser, Partial
+from .folding import FoldSessions, FoldWindow
+from .pane import Pane
+from .windows import Windows
+
+
+class SummarizeEvents(beam.PTransform):
+    """From `Events` in the global window to a `Pane` for each key and window.
+
+    Bounded input gives one pane a window. Unbounded input, or `streaming=True`, gives early,
+    on-time and late panes, and its source must hold back the records that are too late: those
+    whose `windows.deadlines` its watermark has reached. `settings` are `Summary`'s.
+    """
+
+    def __init__(
+        self, windows: Windows | None = None, *, streaming: bool = False, **settings: Any
+    ) -> None:
+        super().__init__()
+        self._windows, self._streaming = windows or Windows(), streaming
+        self._empty = Summary(**settings)
+
+    def default_label(self) -> str:
+        return "Summarize"
+
+    def expand(self, input_or_inputs: Any) -> Any:
+        # A savepoint finds its state by these labels, so they never change.
+        events, windows = input_or_inputs, self._windows
+        if events.is_bounded and not self._streaming:
+            return (
+                events
+                | "Condense" >> beam.ParDo(_CondenseToBlocks(windows, self._empty))
+                | "Gather" >> beam.GroupByKey()
+                | "Assemble" >> beam.FlatMap(_assemble, windows)
+            )
+        if windows.gap:
+            partials = events | "Condense" >> beam.ParDo(_CondenseToKeys(windows, self._empty))
+            fold = FoldSessions(windows.gap_us, windows.lateness_us, windows.early)
+        else:
+            partials = (
+                events
+                | "Condense" >> beam.ParDo(_CondenseToSlices(windows, self._empty))
+                | "Window" >> _window_into(windows)
+            )
+            fold = FoldWindow(windows.lateness_us if windows.size else 0, windows.early)
+        return partials | "Fold" >> beam.ParDo(fold) | "Panes" >> beam.Map(_pane, windows.timed)
+
+
+class _Condense(beam.DoFn):
+    def __init__(self, windows: Windows, empty: Summary) -> None:
+        super().__init__()
+        self._windows, self._empty = windows, empty
+
+    def start_bundle(self) -> None:
+        self._condenser = Condenser(self._windows, self._empty)
+
+    def process(self, element: Any) -> Any:
+        return self._route(self._condenser.add(element))
+
+    def finish_bundle(self) -> Any:
+        return self._route(self._condenser.drain())
+
+    def _route(self, partials: Iterable[Partial]) -> Iterator[WindowedValue]:
+        raise NotImplementedError
+
+
+@beam.typehints.with_output_types(tuple[tuple[bytes, int], bytes])
+class _CondenseToBlocks(_Condense):
+    def _route(self, partials: Iterable[Partial]) -> Iterator[WindowedValue]:
+        for key, span in partials:
+            encoded = SPANS.encode([span])
+            for block in blocks(span, self._windows):
+                yield GlobalWindows.windowed_value(((encode_key(key), block), encoded))
+
+
+@beam.typehints.with_output_types(tuple[bytes, bytes])
+class _CondenseToSlices(_Condense):
+    def _route(self, partials: Iterable[Partial]) -> Iterator[WindowedValue]:
+        return (_stamped(key, [span]) for key, span in partials)
+
+
+@beam.typehints.with_output_types(tuple[bytes, bytes])
+class _CondenseToKeys(_Condense):
+    """All of a key's sessions in one element, since each element rewrites the key's state."""
+
+    def _route(self, partials: Iterable[Partial]) -> Iterator[WindowedValue]:
+        by_key: defaultdict[str | None, list[Span]] = defaultdict(list)
+        for key, span in partials:
+            by_key[key].append(span)
+        return (_stamped(key, spans) for key, spans in by_key.items())
+
+
+def _stamped(key: str | None, spans: list[Span]) -> WindowedValue:
+    """In the span's last millisecond: its end belongs to the next window."""
+    stamp = Timestamp(micros=spans[-1].end - 1000)
+    return WindowedValue((encode_key(key), SPANS.encode(spans)), stamp, (GlobalWindow(),))
+
+
+def _window_into(windows: Windows) -> beam.WindowInto:
+    if not windows.size:
+        return beam.WindowInto(GlobalWindows())
+    size, slide, lateness = (
+        Duration(micros=length)
+        for length in (windows.size_us, windows.slide_us, windows.lateness_us)
+    )
+    return beam.WindowInto(SlidingWindows(size, slide), allowed_lateness=lateness)
+
+
+def _assemble(group: Any, windows: Windows) -> Any:
+    (key, block), encoded = group
+    spans = (span for one in encoded for span in SPANS.decode(one))
+    for start, end, summary in assemble(block, spans, windows):
+        yield Pane(decode_key(key), start, end, "on_time", summary)
+
+
+def _pane(emission: Any, timed: bool) -> Any:
+    key, timing, span = emission
+    start, end = (span.start, span.end) if timed else (None, None)
+    return Pane(decode_key(key), start, end, timing, Summary.from_bytes(span.sketch))
