@@ -1,1 +1,68 @@
-""""""
+"""Where results and rejected records go. Each kind's library is imported when it is opened."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+from ..results import Result
+from ..settings import JobSettings
+from ..tally import Reject
+from . import columns
+from .base import Output
+from .checks import check_outputs
+from .kafka import KafkaTopic
+from .kafka_client import Producer
+from .lines import open_csv, open_jsonl, reject_row
+from .targets import STORES, is_local, kind_of, path_of, rejects_kind_of, wants_sketches
+
+__all__ = ["Output", "check_outputs", "is_local", "open_output", "open_rejects", "wants_sketches"]
+
+
+def open_output(
+    target: str,
+    settings: JobSettings,
+    live: bool = False,
+    format: str | None = None,
+    *,
+    kafka_config: Mapping[str, Any] | None = None,
+) -> Output[Result]:
+    """`format` is that of standard output: table, jsonl or csv."""
+    kind = kind_of(target)
+    if kind == "stdout":
+        kind = format or ("table" if sys.stdout.isatty() else "jsonl")
+    match kind:
+        case "table":
+            from .table import Table
+
+            return Table(live=live)
+        case "jsonl":
+            return open_jsonl(target, Result.row, live=live)
+        case "csv":
+            return open_csv(target, columns.names(settings), live=live)
+        case "parquet":
+            from .parquet import ParquetFile, ParquetFolder
+
+            parquet = ParquetFolder if live else ParquetFile
+            return parquet(path_of(target), columns.schema(settings))
+        case "kafka":
+            return KafkaTopic(Producer(target, kafka_config), Result.row)
+        case "sqlite" | "postgresql":
+            from ..store.writer import FiniteWriter, LiveWriter
+
+            return (LiveWriter if live else FiniteWriter)(target, settings)
+    raise ValueError(f"expected the format table, jsonl or csv, found {format!r}")
+
+
+def open_rejects(
+    target: str, live: bool = False, *, kafka_config: Mapping[str, Any] | None = None
+) -> Output[Reject]:
+    kind = rejects_kind_of(target)
+    if kind == "kafka":
+        return KafkaTopic(Producer(target, kafka_config), reject_row)
+    if kind in STORES:
+        from ..store.rejects import RejectsTable
+
+        return RejectsTable(target)
+    return open_jsonl(target, reject_row, live=live)

@@ -1,0 +1,34 @@
+"""What every destination does."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Generic, Self, TypeVar
+
+T = TypeVar("T")
+
+
+class Output(ABC, Generic[T]):
+    """Takes batches until it is closed or aborted. As a context manager it does one or the other."""
+
+    @abstractmethod
+    def write(self, batch: Sequence[T], /) -> None: ...
+
+    @abstractmethod
+    def close(self) -> None:
+        """Deliver all that was written."""
+
+    @abstractmethod
+    def abort(self) -> None:
+        """Give up what can still be taken back. Harmless after `close`, even a failed one."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
+        try:
+            if failure is None:
+                self.close()
+        finally:
+            self.abort()

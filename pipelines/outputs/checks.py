@@ -1,0 +1,112 @@
+"""What can be known to be wrong with the outputs before any work is done."""
+
+from __future__ import annotations
+
+import glob
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from fnmatch import fnmatch
+from pathlib import Path
+from typing import Any
+
+from ..errors import UsageError
+from ..settings import JobSettings
+from ..text import redact
+from . import columns, kafka_client, resume
+from .files import is_stream, writing
+from .lines import csv_header
+from .targets import STORES, Kind, is_local, kind_of, path_of, rejects_kind_of
+
+
+def check_outputs(
+    targets: Sequence[str],
+    settings: JobSettings,
+    inputs: Sequence[str],
+    live: bool = False,
+    *,
+    rejects: str | None = None,
+    kafka_config: Mapping[str, Any] | None = None,
+) -> None:
+    """`inputs` are files, folders, globs or addresses. Nothing is created or changed.
+
+    A broker is asked only when `kafka_config` is given, since it may not answer without it.
+    """
+    outputs: list[tuple[str, Kind]] = [(target, kind_of(target)) for target in targets]
+    everything = [*outputs, (rejects, rejects_kind_of(rejects))] if rejects else outputs
+    # A store has a table for each, so it may take both the results and the rejects.
+    _check_distinct([*targets, rejects] if rejects and everything[-1][1] not in STORES else targets)
+    for target, kind in everything:
+        if kind == "kafka":
+            _check_topic(target, inputs, kafka_config)
+        elif kind != "stdout" and is_local(target):
+            with writing(target):
+                _check_path(path_of(target), kind, inputs, live)
+    for index, (target, kind) in enumerate(everything):
+        if kind in STORES:
+            from ..store.writer import check_store
+
+            check_store(target, settings if index < len(outputs) else None)
+        elif live and kind == "csv":
+            resume.check_header(path_of(target), csv_header(columns.names(settings)))
+        elif live and kind == "parquet":
+            from .parquet import check_folder
+
+            check_folder(path_of(target), columns.schema(settings))
+
+
+def _check_distinct(targets: Sequence[str]) -> None:
+    seen = set()
+    for target in targets:
+        place = path_of(target).resolve() if target != "-" and is_local(target) else target
+        if place in seen:
+            raise UsageError(f"{redact(target)} is named twice; give each output its own place")
+        seen.add(place)
+
+
+def _check_topic(url: str, inputs: Sequence[str], config: Mapping[str, Any] | None) -> None:
+    topics = [kafka_client.parse_url(name) for name in inputs if name.startswith("kafka://")]
+    if kafka_client.parse_url(url) in topics:
+        raise UsageError(f"{url} is also an input, so the job would read its own output")
+    if config is not None:
+        kafka_client.producer(url, config)
+
+
+def _check_path(path: Path, kind: Kind, inputs: Sequence[str], live: bool) -> None:
+    if is_stream(path) and kind in ("jsonl", "csv"):
+        return
+    if any(_is_same_file(path, name) for name in inputs):
+        raise UsageError(f"{path} is also an input; write the output somewhere else")
+    # A live job would come to read a file that does not exist yet.
+    if kind != "sqlite" and (live or path.exists()):
+        for name in inputs:
+            if _would_list(name, path):
+                raise UsageError(f"{path} is among the inputs in {name}; write it somewhere else")
+    folder = path.resolve().parent
+    if not folder.is_dir():
+        raise UsageError(f"cannot write {path}: there is no folder {folder}; create it first")
+    if path.is_dir() and not (live and kind == "parquet"):
+        raise UsageError(f"cannot write {path}: it is a folder; name a file")
+    appends = live and kind != "sqlite" and path.exists()
+    if (path.exists() and not os.access(path, os.W_OK)) or not (
+        appends or os.access(folder, os.W_OK)
+    ):
+        raise UsageError(f"cannot write {path}: permission denied")
+
+
+def _is_same_file(path: Path, name: str) -> bool:
+    with suppress(OSError, ValueError):
+        return os.path.samestat(path.stat(), os.fstat(0) if name == "-" else Path(name).stat())
+    return False
+
+
+def _would_list(name: str, path: Path) -> bool:
+    """Whether the folder or glob `name` takes in `path`."""
+    if name == "-" or "://" in name:
+        return False
+    source, path = Path(name).resolve(), path.resolve()
+    if source.exists() or not glob.has_magic(name):
+        return path.is_relative_to(source)
+    if "**" in source.parts:
+        return fnmatch(str(path), str(source).replace(f"**{os.sep}", "*"))
+    return any(place.match(str(source)) for place in (path, *path.parents))

@@ -1,0 +1,124 @@
+"""Where bytes go: a file that appears whole, a file that grows, or standard output."""
+
+from __future__ import annotations
+
+import os
+import secrets
+import shutil
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Protocol
+
+from ..errors import ProbstreamError
+
+
+class Sink(Protocol):
+    def write(self, data: bytes, /) -> None: ...
+    def close(self) -> None: ...
+    def abort(self) -> None: ...
+
+
+@contextmanager
+def writing(name: object) -> Iterator[None]:
+    """Turns a full disk and the like into our own error."""
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise ProbstreamError(f"cannot write {name}: {error.strerror or error}") from error
+
+
+def is_stream(path: Path) -> bool:
+    """A device or a pipe, such as /dev/null, which must be written to and never replaced."""
+    return path.is_fifo() or path.is_char_device() or path.parent in (Path("/dev"), Path("/dev/fd"))
+
+
+class WholeFile:
+    """Written under a hidden name beside its own, which it takes in one step on `close`."""
+
+    def __init__(self, path: Path) -> None:
+        self._name, self._path = path, path.resolve()  # A link stays a link.
+        self._draft = self._path.with_name(f".probstream-{secrets.token_hex(8)}.tmp")
+        with writing(path):
+            self.file = self._draft.open("xb")
+        with suppress(OSError):
+            shutil.copymode(self._path, self._draft)
+
+    def write(self, data: bytes, /) -> None:
+        with writing(self._name):
+            self.file.write(data)
+
+    def close(self) -> None:
+        if self.file.closed:
+            return
+        try:
+            with writing(self._name):
+                self.file.flush()
+                os.fsync(self.file.fileno())
+                self.file.close()
+                self._draft.replace(self._path)
+        finally:
+            self.abort()
+
+    def abort(self) -> None:
+        with suppress(OSError):
+            self.file.close()
+        self._draft.unlink(missing_ok=True)
+
+
+class GrowingFile:
+    """Appended to, a batch at a time. It is opened afresh for each, so that it can be rotated."""
+
+    def __init__(self, path: Path, header: bytes = b"") -> None:
+        self._path, self._header = path, header
+        self.write(b"")
+
+    def write(self, data: bytes, /) -> None:
+        with writing(self._path), self._path.open("ab") as file:
+            file.write(data if file.tell() else self._header + data)
+
+    def close(self) -> None:
+        pass
+
+    abort = close
+
+
+class Stream:
+    """A device or a named pipe. It stays open, because closing it would end its reader."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        with writing(path):
+            self._file = path.open("ab")
+
+    def write(self, data: bytes, /) -> None:
+        with writing(self._path):
+            self._file.write(data)
+            self._file.flush()
+
+    def close(self) -> None:
+        with suppress(OSError):
+            self._file.close()
+
+    abort = close
+
+
+class StandardOutput:
+    """UTF-8 whatever the locale, flushed at every batch."""
+
+    def write(self, data: bytes, /) -> None:
+        with writing("standard output"):
+            sys.stdout.flush()
+            if hasattr(sys.stdout, "buffer"):
+                sys.stdout.buffer.write(data)
+            else:
+                sys.stdout.write(data.decode())
+            sys.stdout.flush()
+
+    def close(self) -> None:
+        pass
+
+    abort = close

@@ -1,0 +1,135 @@
+"""Kafka addresses, client properties, and a producer that loses nothing in silence."""
+
+from __future__ import annotations
+
+import logging
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ..errors import ProbstreamError, UsageError
+from ..text import redact
+from .patience import patience
+
+_URL = re.compile(r"(?i:kafka)://(?P<servers>[^/@\s]+)/(?P<topic>[\w.-]{1,249})/?", re.ASCII)
+_PROBE_SECONDS = 15
+_LOG = logging.getLogger(__name__)
+_LOG.addHandler(logging.NullHandler())
+
+
+def parse_url(url: str) -> tuple[str, str]:
+    """The bootstrap servers and the topic."""
+    if not (match := _URL.fullmatch(url)):
+        raise UsageError(
+            f"{redact(url)} is not a Kafka address; write kafka://host:port/topic, "
+            "and give any credentials in --kafka-config"
+        )
+    return match["servers"], match["topic"]
+
+
+def load_config(path: str | Path | None) -> dict[str, str]:
+    """A file of librdkafka properties, one `name=value` a line."""
+    if path is None:
+        return {}
+    try:
+        lines = Path(path).read_text(encoding="utf-8-sig").splitlines()
+    except (OSError, UnicodeDecodeError) as error:
+        cause = error.strerror if isinstance(error, OSError) else "it is not UTF-8 text"
+        raise UsageError(f"cannot read --kafka-config {path}: {cause}") from None
+    config = {}
+    for number, line in enumerate(map(str.strip, lines), 1):
+        if line and line[0] not in "#!":
+            name, equals, value = line.partition("=")
+            if not equals:  # The line is not shown: it may hold a password.
+                raise UsageError(f"{path}:{number}: expected a line of the form name=value")
+            config[name.strip()] = value.strip()
+    return config
+
+
+class Producer:
+    """Sends to one topic, in order and without duplicates. `flush` raises unless all arrived."""
+
+    def __init__(self, url: str, config: Mapping[str, Any] | None = None) -> None:
+        import confluent_kafka
+
+        servers, self.topic = parse_url(url)
+        self._url = url
+        self._refused = confluent_kafka.KafkaException
+        self._failure: Any = None
+        self._trouble = ""
+        config = {k: v for k, v in (config or {}).items() if not k.startswith("group.")}
+        defaults = {
+            # Idempotence needs every replica's word, which the user may have waived.
+            "enable.idempotence": str(config.get("acks", "all")) in ("all", "-1"),
+            "message.timeout.ms": max(1000, round(patience() * 1000)),
+            "reconnect.backoff.max.ms": 2000,
+        }
+        ours = {"bootstrap.servers": servers, "error_cb": self._on_trouble, "logger": _LOG}
+        try:
+            self._client = confluent_kafka.Producer(defaults | config | ours)
+        except self._refused as error:
+            raise UsageError(f"--kafka-config: {error.args[0].str()}") from None
+
+    def probe(self) -> None:
+        """Fail now, not after the job's work, if the broker or the topic cannot be had."""
+        seconds = min(_PROBE_SECONDS, max(1.0, patience()))
+        try:
+            error = self._client.list_topics(self.topic, seconds).topics[self.topic].error
+        except self._refused as refusal:
+            error = refusal.args[0]
+        # A topic that the broker is creating for us has no leader yet.
+        if error is not None and error.name() != "LEADER_NOT_AVAILABLE":
+            self._client.poll(0)
+            raise self._error(error)
+
+    def send(self, value: bytes, key: bytes | None = None) -> None:
+        """Queue a message, waiting while the queue is full."""
+        while True:
+            try:
+                self._client.produce(self.topic, value, key, on_delivery=self._on_delivery)
+                return
+            except BufferError:
+                self._client.poll(0.1)
+                self._raise_failure()
+            except self._refused as error:
+                raise self._error(error.args[0]) from None
+
+    def flush(self) -> None:
+        try:
+            while self._client.flush(0.2) and self._failure is None:  # Short waits let Ctrl-C in.
+                pass
+        except self._refused as error:
+            raise self._error(error.args[0]) from None
+        self._raise_failure()
+        self._trouble = ""
+
+    def discard(self) -> None:
+        """Give up the messages that have not been sent."""
+        self._client.purge(blocking=False)
+        self._client.poll(0)
+
+    def _on_delivery(self, error: Any, _message: Any) -> None:
+        if self._failure is None:
+            self._failure = error
+
+    def _on_trouble(self, error: Any) -> None:
+        if error.name() != "_ALL_BROKERS_DOWN":  # It follows the error that says why.
+            self._trouble = error.str()
+
+    def _raise_failure(self) -> None:
+        if self._failure is not None:
+            raise self._error(self._failure)
+
+    def _error(self, error: Any) -> ProbstreamError:
+        if "UNKNOWN_TOPIC" in error.name():
+            return ProbstreamError(f"cannot write to {self._url}: no such topic; create it first")
+        cause = f" ({self._trouble})" if self._trouble else ""
+        return ProbstreamError(f"cannot write to {self._url}: {error.str()}{cause}")
+
+
+def producer(url: str, config: Mapping[str, Any] | None = None) -> Producer:
+    """A producer whose broker has answered."""
+    client = Producer(url, config)
+    client.probe()
+    return client

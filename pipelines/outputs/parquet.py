@@ -1,0 +1,126 @@
+"""Parquet, which can be read only once its footer is written."""
+
+from __future__ import annotations
+
+import secrets
+import threading
+from collections.abc import Sequence
+from contextlib import suppress
+from datetime import UTC, datetime
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from ..errors import ProbstreamError, UsageError
+from ..results import Result
+from .base import Output
+from .columns import to_arrow
+from .files import WholeFile, writing
+
+_GROUP_ROWS = 10_000
+ROLL_SECONDS = 5.0
+
+
+class ParquetFile(Output[Result]):
+    def __init__(self, path: Path, schema: pa.Schema) -> None:
+        self._path, self._schema = path, schema
+        self._held: list[Result] = []
+        self._sink = WholeFile(path)
+        self._writer = pq.ParquetWriter(self._sink.file, schema, compression="zstd")
+
+    def write(self, batch: Sequence[Result], /) -> None:
+        self._held += batch
+        if len(self._held) >= _GROUP_ROWS:
+            self._write_group()
+
+    def close(self) -> None:
+        self._write_group()
+        with writing(self._path):
+            self._writer.close()
+        self._sink.close()
+
+    def abort(self) -> None:
+        with suppress(OSError, ValueError):
+            self._writer.close()
+        self._sink.abort()
+
+    def _write_group(self) -> None:
+        held, self._held = self._held, []
+        if held:
+            with writing(self._path):
+                self._writer.write_table(to_arrow(held, self._schema))
+
+
+class ParquetFolder(Output[Result]):
+    """A live job's results, as a folder of files that never change once they appear.
+
+    Rows go out at once after a quiet spell. Otherwise they wait for the next roll, so that a busy
+    job does not make a file of every batch.
+    """
+
+    def __init__(self, folder: Path, schema: pa.Schema) -> None:
+        check_folder(folder, schema)
+        with writing(folder):
+            folder.mkdir(exist_ok=True)
+        self._folder, self._schema = folder, schema
+        self._held: list[Result] = []
+        self._lock = threading.Lock()
+        self._timer: threading.Timer | None = None
+
+    def write(self, batch: Sequence[Result], /) -> None:
+        with self._lock:
+            self._held += batch
+            if self._held and (self._timer is None or len(self._held) >= _GROUP_ROWS):
+                self._roll()
+                self._wait()
+
+    def close(self) -> None:
+        with self._lock:
+            if self._timer:
+                self._timer.cancel()
+            self._roll()
+
+    def abort(self) -> None:
+        """Panes are results even when the job fails later, so those held are kept."""
+        with suppress(ProbstreamError):
+            self.close()
+
+    def _wait(self) -> None:
+        if self._timer is None:
+            self._timer = threading.Timer(ROLL_SECONDS, self._on_timer)
+            self._timer.daemon = True
+            self._timer.start()
+
+    def _on_timer(self) -> None:
+        # After a failure the rows are still held: the next write or close tries again, and raises.
+        with self._lock, suppress(ProbstreamError):
+            self._timer = None
+            if self._held:
+                self._roll()
+                self._wait()
+
+    def _roll(self) -> None:
+        if not self._held:
+            return
+        name = f"part-{datetime.now(UTC):%Y%m%dT%H%M%S%f}-{secrets.token_hex(4)}.parquet"
+        with ParquetFile(self._folder / name, self._schema) as part:
+            part.write(self._held)
+        self._held = []
+
+
+def check_folder(folder: Path, schema: pa.Schema) -> None:
+    if folder.is_file():
+        raise UsageError(
+            f"{folder} is a file, and a live job writes Parquet as a folder of that name; "
+            "move it, or choose another name"
+        )
+    if (part := next(folder.glob("part-*.parquet"), None)) is None:
+        return
+    with suppress(OSError, pa.ArrowInvalid):
+        if pq.read_schema(part).equals(schema):
+            return
+    raise UsageError(
+        f"the files in {folder} have other columns than this job writes; "
+        "use the same --aggregates and --quantiles as before, or another folder"
+    )

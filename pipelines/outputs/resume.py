@@ -1,0 +1,60 @@
+"""Carrying on in a file that an earlier live job wrote."""
+
+from __future__ import annotations
+
+import json
+import mmap
+import os
+from pathlib import Path
+
+from ..errors import UsageError
+from ..text import say
+from .files import writing
+
+
+def check_header(path: Path, header: bytes) -> None:
+    """Rows must not be added under the names of other columns."""
+    if not header or not path.is_file():
+        return
+    with writing(path), path.open("rb") as file:
+        if not header.startswith(file.read(len(header))):
+            raise UsageError(
+                f"{path} has other columns than this job writes, so rows cannot be added to it; "
+                "use the same --aggregates as before, or another file"
+            )
+
+
+def mend_last_line(path: Path, *, csv: bool) -> None:
+    """A job that was killed in mid-write leaves half a row, which would spoil the next one."""
+    if not path.is_file() or not (size := path.stat().st_size):
+        return
+    with writing(path), path.open("r+b") as file:
+        with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+            whole = _end_of_csv_rows(data) if csv else data.rfind(b"\n") + 1
+            rest = data[whole:]
+        if not rest:
+            return
+        if csv or _is_half_an_object(rest):
+            file.truncate(whole)
+            say(f"{path} ended in a half-written row; removed its {size - whole:,} bytes")
+        else:
+            file.seek(0, os.SEEK_END)
+            file.write(b"\n")
+
+
+def _end_of_csv_rows(data: mmap.mmap) -> int:
+    """A line break ends a row only after an even number of quotes."""
+    end = quotes = 0
+    for line in iter(data.readline, b""):
+        quotes += line.count(b'"')
+        if quotes % 2 == 0 and line.endswith(b"\n"):
+            end = data.tell()
+    return end
+
+
+def _is_half_an_object(line: bytes) -> bool:
+    try:
+        json.loads(line)
+    except ValueError:
+        return line.startswith(b"{")
+    return False

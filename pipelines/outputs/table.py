@@ -1,0 +1,158 @@
+"""Results as a table for people to read. The other formats hold every field and every digit."""
+
+from __future__ import annotations
+
+import shutil
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+from rich.cells import cell_len, set_cell_size
+
+from ..results import Result
+from ..text import printable, say
+from ..times import iso
+from .base import Output
+from .files import StandardOutput
+
+_PAGE_ROWS = 1000
+"""How many rows of a finite run are measured before any is printed."""
+_KEY_WIDTH = 40
+_LABEL_WIDTH = 24
+_TOP_WIDTH = 20
+"""The least room that is worth giving to top values."""
+_GAP = "  "
+_NULL = "-"
+_TEXT = ("start (UTC)", "end", "key", "pane", "top")
+_FIGURES = {
+    "count": "count",
+    "sum": "sum",
+    "avg": "avg",
+    "distinct_count": "distinct",
+    "repeat_rate": "repeat rate",
+    "median": "median",
+}
+
+
+class Table(Output[Result]):
+    """Columns appear when they first hold something and only widen; the header then repeats."""
+
+    def __init__(self, *, live: bool) -> None:
+        self._live = live
+        self._held: list[Result] = []
+        self._widths: dict[str, int] = {}
+        self._layout: dict[str, int] = {}
+        self._hidden: list[str] = []
+
+    def write(self, batch: Sequence[Result], /) -> None:
+        self._held += batch
+        if self._live or len(self._held) >= _PAGE_ROWS:
+            self._print()
+
+    def close(self) -> None:
+        self._print()
+
+    def abort(self) -> None:
+        self._held = []
+
+    def _print(self) -> None:
+        rows, self._held = [_cells(result) for result in self._held], []
+        if not rows:
+            return
+        for name in rows[0]:
+            cells = [row[name] for row in rows]
+            usual = "on_time" if name == "pane" and not self._live else _NULL
+            if name in self._widths or any(cell != usual for cell in cells):
+                width = max(self._widths.get(name, len(name)), *map(cell_len, cells))
+                self._widths[name] = width
+        wanted = {name: self._widths[name] for name in rows[0] if name in self._widths}
+        room = shutil.get_terminal_size().columns if sys.stdout.isatty() else sys.maxsize
+        layout = _fit(wanted, room)
+        if _positions(layout) != _positions(self._layout):
+            rows.insert(0, {name: name for name in layout})
+        self._layout = layout
+        text = "".join(_line(row, layout) + "\n" for row in rows)
+        StandardOutput().write(text.encode())
+        if (hidden := [name for name in wanted if name not in layout]) != self._hidden:
+            self._hidden = hidden
+            if hidden:
+                say(f"no room for {', '.join(hidden)}; widen the terminal or use --format jsonl")
+
+
+def _cells(result: Result) -> dict[str, str]:
+    figures = result.figures
+    start, end = (_NULL if at is None else _time(at) for at in (result.start, result.end))
+    cells = {
+        "start (UTC)": start,
+        "end": end.removeprefix(start[: len("2026-01-05 ")]) if result.end is not None else end,
+        "key": _NULL if result.key is None else _text(result.key, _KEY_WIDTH),
+        "pane": result.pane,
+        "items": f"{figures['items']:,}",
+    }
+    for field, name in _FIGURES.items():
+        if field in figures:
+            exact = figures.get(f"{field}_low") == figures.get(f"{field}_high")
+            cells[name] = _number(figures[field], exact)
+    for share, value in figures.get("quantiles", {}).items():
+        exact = figures["median_low"] == figures["median_high"]
+        cells[f"p{float(share) * 100:.10g}"] = _number(value, exact)
+    if "top" in figures:
+        cells["top"] = ", ".join(map(_top_value, figures["top"][:3])) or _NULL
+    return cells
+
+
+def _top_value(entry: dict[str, Any]) -> str:
+    value = entry["value"]
+    name = f"{value:.6g}" if isinstance(value, float) else _text(str(value), _LABEL_WIDTH)
+    return f"{name} ({_number(entry['count'], entry['low'] == entry['high'])})"
+
+
+def _time(instant: int) -> str:
+    return iso(instant).replace("T", " ").removesuffix("Z")
+
+
+def _number(value: float | None, exact: bool) -> str:
+    if value is None:
+        return _NULL
+    if 1000 <= abs(value) < 1e15:
+        digits = f"{value:,.0f}"
+    else:
+        digits = f"{value:.2f}" if 1 <= abs(value) < 1000 else f"{value:.3g}"
+    return digits if exact else "~" + digits
+
+
+def _text(text: str, width: int) -> str:
+    return _cut(printable(text), width) if text not in ("", _NULL) else f'"{text}"'
+
+
+def _cut(text: str, width: int) -> str:
+    return text if cell_len(text) <= width else set_cell_size(text, width - 1) + "…"
+
+
+def _fit(wanted: dict[str, int], room: int) -> dict[str, int]:
+    """Shorten the top values, then leave out the columns that say least, until the rest fit."""
+    layout = dict(wanted)
+    quantiles = [name for name in wanted if name[0] == "p" and name[1].isdigit()]
+    spare = ["end", *quantiles, "repeat rate", "sum", "top", "items", "distinct", "median"]
+    if "avg" not in wanted:  # Of labels, the top values are the point.
+        spare.remove("top")
+    for name in [*spare, None]:
+        others = sum(width + len(_GAP) for column, width in layout.items() if column != "top")
+        if "top" in layout:
+            layout["top"] = min(wanted["top"], max(room - others, _TOP_WIDTH))
+        if name is None or others + layout.get("top", -len(_GAP)) <= room:
+            break
+        layout.pop(name, None)
+    return layout
+
+
+def _positions(layout: dict[str, int]) -> dict[str, int]:
+    """Top values come last and are aligned left, so their width moves nothing."""
+    return {name: 0 if name == "top" else width for name, width in layout.items()}
+
+
+def _line(row: dict[str, str], layout: dict[str, int]) -> str:
+    return _GAP.join(
+        set_cell_size(_cut(row[name], width), width) if name in _TEXT else row[name].rjust(width)
+        for name, width in layout.items()
+    ).rstrip()
