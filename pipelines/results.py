@@ -34,3 +34,15 @@ class Result:
             "pane": self.pane,
             **self.figures,
         }
+
+
+def mixed_warning(pane: Pane) -> str | None:
+    """What to tell the user, once a run, if labels have cost a window of numbers its figures."""
+    if not (pane.summary.has_text and pane.summary.has_numbers):
+        return None
+    where = "" if pane.start is None else f" in the window from {iso(pane.start)}"
+    whose = "" if pane.key is None else f" of key {pane.key!r}"
+    return (
+        f"warning: the values{whose}{where} are both numbers and text, so sum, avg and quantiles "
+        "are null; mend the text, or pass --labels if all values are labels"
+    )

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
+from .errors import ProbstreamError
+
 _EXAMPLES = 5
 
 
@@ -15,6 +17,10 @@ class Reject:
     place: str
     record: str
     late: bool = False
+
+    def as_error(self) -> ProbstreamError:
+        """The failure that `--strict` makes of it."""
+        return ProbstreamError(f"{self.place}: {self.reason} (stopped by --strict)")
 
 
 @dataclass
@@ -35,6 +41,11 @@ class Tally:
         self.rejected += other.rejected
         self.late += other.late
         self.examples += other.examples[: max(0, _EXAMPLES - len(self.examples))]
+
+    @property
+    def all_rejected(self) -> bool:
+        """Whether records were wanted and none could be used."""
+        return self.rejected > 0 and not self.used
 
     def __str__(self) -> str:
         return (

@@ -21,11 +21,11 @@ class Parser(argparse.ArgumentParser):
         raise UsageError(f"{message} (see `{self.prog} --help`)")
 
     def parse_command(self, argv: Sequence[str]) -> argparse.Namespace:
-        """A command that sets a default for `beam_flags` gets the unknown flags there."""
-        args, unknown = self.parse_known_intermixed_args(argv)
+        """A command that sets a default for `rest` gets there the words that it did not declare."""
+        args, unknown = self.parse_known_args(argv)
         args.own_flags = list(self._option_string_actions)
-        if "beam_flags" in args:
-            args.beam_flags = unknown
+        if "rest" in args:
+            args.rest = unknown
         elif unknown:
             self.error(unknown_flag(unknown[0], args.own_flags))
         return args

@@ -1,0 +1,98 @@
+"""`probstream generate`: write a seeded sample stream."""
+
+from __future__ import annotations
+
+import argparse
+import time
+from collections.abc import Iterator
+from datetime import datetime
+from typing import TYPE_CHECKING
+
+from ..errors import UsageError
+from ..times import to_micros
+from .arguments import duration
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+    from ..samples import Stream
+
+_DEFAULT_ITEMS = 10_000
+_DEFAULT_START = "2026-01-05T10:00:00Z"
+_TICK_US = 100_000
+_BLOCKS_PER_TABLE = 32
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--output", "-o", default="-", help="x.jsonl, x.csv, x.parquet, kafka://... or - (default)")
+    add(
+        "--kind",
+        choices=("readings", "labels"),
+        default="readings",
+        help="speeds from street sensors (default), or what their cameras saw",
+    )
+    add("--items", type=int, metavar="N", help=f"stop after this many (default {_DEFAULT_ITEMS})")
+    add("--duration", type=duration, metavar="10m", help="stop after this much event time")
+    add("--rate", type=float, default=100, metavar="N", help="items a second (default 100)")
+    add("--keys", type=int, default=4, metavar="N", help="how many keys (default 4)")
+    add("--start", metavar="TIME", help=f"ISO 8601 or now (default {_DEFAULT_START})")
+    add("--disorder", type=duration, default=0, metavar="2s", help="date items up to this far back")
+    add("--seed", type=int, default=0, help="default 0")
+    add(
+        "--realtime",
+        action="store_true",
+        help="send each item when the clock reaches it; by default from now, and without end",
+    )
+    add("--kafka-config", metavar="FILE", help="Kafka client properties, such as TLS and SASL")
+
+
+def main(args: argparse.Namespace) -> int:
+    from ..outputs.kafka_client import load_config
+    from ..sample_writers import write_samples
+    from ..samples import Stream
+
+    if not 0.001 <= args.rate <= 1e7:
+        raise UsageError(f"--rate must be from 0.001 to 10,000,000, found {args.rate:g}")
+    for flag, least in (("keys", 1), ("items", 0), ("seed", 0)):
+        if (value := getattr(args, flag)) is not None and value < least:
+            raise UsageError(f"--{flag} must be at least {least}, found {value}")
+    start = _instant(args.start or ("now" if args.realtime else _DEFAULT_START))
+    stop = None if args.duration is None else start + round(args.duration * 1e6)
+    endless = args.realtime or stop is not None
+    items = _DEFAULT_ITEMS if args.items is None and not endless else args.items
+
+    stream = Stream(args.kind, args.rate, args.keys, args.seed, disorder=args.disorder)
+    tables = _tables(stream, start, stop, items, args.realtime)
+    write_samples(tables, args.output, load_config(args.kafka_config) if args.kafka_config else {})
+    return 0
+
+
+def _instant(text: str) -> int:
+    try:
+        return _now() if text == "now" else to_micros(datetime.fromisoformat(text))
+    except ValueError:
+        raise UsageError(f"--start {text!r} is not a time; write it as {_DEFAULT_START}") from None
+
+
+def _tables(
+    stream: Stream, at: int, stop: int | None, items: int | None, realtime: bool
+) -> Iterator[pa.Table]:
+    """At least one table, so that even an empty file gets its columns."""
+    # In real time, a start in the future moves the clock; one in the past is history to catch up on.
+    ahead = max(0, at - _now())
+    while True:
+        until = at + stream.block_length * _BLOCKS_PER_TABLE
+        if realtime:
+            time.sleep(max(0, at + _TICK_US - _now() - ahead) / 1e6)
+            until = min(until, _now() + ahead)
+        until = until if stop is None else min(until, stop)
+        table = stream.between(at, until).slice(0, items)
+        yield table
+        at, items = until, None if items is None else items - len(table)
+        if at == stop or items == 0:
+            return
+
+
+def _now() -> int:
+    return time.time_ns() // 1000

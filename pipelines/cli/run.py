@@ -1,0 +1,166 @@
+"""`probstream run`: turn the flags into a job, and hand it to the engine that fits."""
+
+from __future__ import annotations
+
+import argparse
+import logging
+import signal
+import threading
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from ..errors import ProbstreamError, UsageError
+from ..flink import flags as flink_flags
+from ..live import flags as live_flags
+from ..reading import flags as reading_flags
+from ..text import say
+from .arguments import duration, fractions, names
+from .beam_flags import sort_words
+
+if TYPE_CHECKING:
+    from ..job import Job
+    from ..settings import JobSettings
+    from ..tally import Tally
+
+_SUMMARY_FLAGS = ("aggregates", "quantiles", "top", "epsilon", "delta", "rank_error", "seed")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    # Inputs are not declared: only Beam's options can say whether a word is the value of a flag.
+    parser.set_defaults(rest=[])
+    parser.usage = "%(prog)s INPUT... [options] [Beam pipeline options]"
+    parser.description = (
+        "Compute expected aggregates, per key and window. INPUT is a file, glob or folder "
+        "(JSON Lines, JSON, CSV, Parquet, Arrow, Excel), - or kafka://HOST:PORT/TOPIC."
+    )
+    reading_flags.add_arguments(parser)
+
+    add = parser.add_argument_group("windows (default: the whole input is one)").add_argument
+    add("--window", type=duration, metavar="1m", help="the length of a window")
+    add("--slide", type=duration, metavar="10s", help="start a window this often")
+    add("--session", type=duration, metavar="5m", help="end a key's window after this long a gap")
+    add("--lateness", type=duration, metavar="1m", help="live: take corrections for this long")
+    add("--early", type=duration, metavar="5s", help="live: emit running results this often")
+
+    add = parser.add_argument_group("results").add_argument
+    add(
+        "--aggregates",
+        type=names,
+        metavar="NAME,...",
+        help="of count, sum, avg, distinct, repeat-rate, quantiles, top (default all)",
+    )
+    add("--quantiles", type=fractions, metavar="Q,...", help="default 0.25,0.75,0.9")
+    add("--top", type=int, metavar="N", help="how many top values (default 10)")
+    add("--epsilon", type=float, help="relative error of distinct and repeat-rate (default 0.03)")
+    add("--delta", type=float, help="the chance of a larger error (default 0.05)")
+    add("--rank-error", type=float, metavar="SHARE", help="of quantiles (default 0.005)")
+    add("--seed", type=int, help="of the hash (default 0)")
+
+    add = parser.add_argument_group("output").add_argument
+    add(
+        "--output",
+        "-o",
+        action="append",
+        metavar="TARGET",
+        help="x.jsonl, x.csv, x.parquet, x.db, postgresql://..., kafka://... or - (the default); "
+        "repeatable",
+    )
+    add(
+        "--format",
+        choices=("table", "jsonl", "json", "csv"),
+        metavar="table|jsonl|csv",
+        help="of standard output (default: a table on a terminal, otherwise jsonl)",
+    )
+    add("--rejects", metavar="TARGET", help="save the records that could not be used")
+    add("--strict", action="store_true", help="fail at the first such record")
+    add("--kafka-config", metavar="FILE", help="Kafka client properties, such as TLS and SASL")
+    add("--verbose", action="store_true", help="show Beam's own log")
+    live_flags.add_arguments(parser)
+    flink_flags.add_arguments(parser)
+
+
+def main(args: argparse.Namespace) -> int:
+    # Before Beam is imported, which already logs.
+    logging.basicConfig(level=logging.INFO if args.verbose else logging.CRITICAL)
+    logging.captureWarnings(True)
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that drafts are removed.
+
+    job = _job(args)
+    engine = "flink" if job.runner == "FlinkRunner" else "live" if job.live else "finite"
+    tally = import_module(f"...{engine}", __name__).run(job)
+    if tally is not None:
+        _report(tally, job)
+    return 0
+
+
+def _job(args: argparse.Namespace) -> Job:
+    from ..job import Job
+
+    inputs, beam_flags, runner = sort_words(args.rest, args.own_flags)
+    if not inputs:
+        raise UsageError("name an INPUT: a file, a folder, kafka://... or - for standard input")
+    read = reading_flags.options_from(args)
+    job = Job(
+        inputs=inputs,
+        read=read,
+        settings=_settings(args, read.labels),
+        outputs=args.output or ["-"],
+        format="jsonl" if args.format == "json" else args.format,
+        rejects=args.rejects,
+        strict=args.strict,
+        verbose=args.verbose,
+        kafka_config=_kafka_config(args.kafka_config),
+        beam_flags=beam_flags,
+        runner=runner,
+        args=args,
+    )
+    if job.format and "-" not in job.outputs:
+        raise UsageError("--format is for standard output; an --output file goes by its suffix")
+    if not job.live:
+        idle = [f"--{name}" for name in ("lateness", "early") if getattr(args, name)]
+        if idle := idle + live_flags.given(args):
+            say(f"note: finite input is never late or early, so {', '.join(idle)} had no effect")
+    return job
+
+
+def _settings(args: argparse.Namespace, labels: bool) -> JobSettings:
+    from ...sketches import Summary
+    from ...transforms import Windows
+    from ..settings import JobSettings
+
+    if args.window is not None and args.session is not None:
+        raise UsageError("--window and --session exclude each other; keep one")
+    if args.slide is not None and args.window is None:
+        raise UsageError("--slide needs --window, as in --window 10m --slide 1m")
+    given = {name: getattr(args, name) for name in _SUMMARY_FLAGS}
+    try:
+        windows = Windows(
+            size=args.window,
+            slide=args.slide,
+            gap=args.session,
+            lateness=args.lateness or 0,
+            early=args.early,
+        )
+        summary = Summary(**{name: value for name, value in given.items() if value is not None})
+    except ValueError as error:
+        raise UsageError(str(error)) from None
+    return JobSettings(windows, summary.settings, labels)
+
+
+def _kafka_config(path: str | None) -> dict[str, str]:
+    if path is None:
+        return {}
+    from ..outputs.kafka_client import load_config
+
+    return load_config(path)
+
+
+def _report(tally: Tally, job: Job) -> None:
+    say(str(tally))
+    for example in tally.examples:
+        say(f"  {example.place}: {example.reason}")
+    if tally.rejected + tally.late > len(tally.examples) and job.rejects is None:
+        say("  ...; --rejects FILE.jsonl saves them all")
+    if tally.all_rejected and not job.live:
+        raise ProbstreamError("every record was rejected, so there is no result")

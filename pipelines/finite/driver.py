@@ -1,0 +1,89 @@
+"""What happens around a finite pipeline, in the process that the user started."""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from itertools import islice
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from .. import reading
+from ..errors import ProbstreamError
+from ..job import Job
+from ..outputs import check_outputs, open_output, open_rejects
+from ..tally import Tally
+from ..text import say
+from .progress import progress_bar
+from .spool import Spool
+
+if TYPE_CHECKING:
+    from apache_beam import Pipeline
+
+Engine = Callable[[Job, reading.Plan, Callable[["Pipeline"], None]], None]
+"""Makes a pipeline, has the given function fill it, and runs it to its end."""
+
+_RESULTS_PER_WRITE = 500
+
+
+def run(job: Job, engine: Engine | None = None) -> Tally:
+    """The engine's workers must share this machine's temporary folder."""
+    with tempfile.TemporaryDirectory(prefix="probstream-", ignore_cleanup_errors=True) as folder:
+        spool = Spool(Path(folder))
+        timed = job.settings.windows.timed
+        plan = reading.plan(job.inputs, job.read, need_time=timed, spool=spool.folder)
+        check_outputs(job.outputs, job.settings, plan.files, rejects=job.rejects)
+        for note in plan.notes:
+            say(note)
+
+        _execute(job, plan, spool, engine)
+
+        tally, said = Tally(), set(plan.notes)
+        for report in spool.reports():
+            tally.add(report.tally)
+            for note in report.notes:
+                if note not in said:
+                    said.add(note)
+                    say(note)
+        if warning := spool.noted("mixed"):
+            say(warning)
+        _write_rejects(job, spool)
+        if not tally.all_rejected:
+            _write_results(job, spool)
+        return tally
+
+
+def _execute(job: Job, plan: reading.Plan, spool: Spool, engine: Engine | None) -> None:
+    # Beam takes a second to import, which a wrong call should not have to wait for.
+    from .engine import run_locally
+    from .stages import build
+
+    total = sum(split.size for split in plan.splits)
+    try:
+        with progress_bar(total, lambda: sum(report.size for report in spool.reports())):
+            (engine or run_locally)(job, plan, lambda pipeline: build(pipeline, job, plan, spool))
+    except Exception:
+        if not spool.noted("failure"):
+            raise
+    if failure := spool.noted("failure"):
+        raise ProbstreamError(failure)
+
+
+def _write_rejects(job: Job, spool: Spool) -> None:
+    if job.rejects is not None:
+        with open_rejects(job.rejects, live=False, kafka_config=job.kafka_config) as output:
+            for rejects in spool.rejects():
+                output.write(rejects)
+
+
+def _write_results(job: Job, spool: Spool) -> None:
+    with ExitStack() as stack:
+        options = {"live": False, "format": job.format, "kafka_config": job.kafka_config}
+        outputs = [
+            stack.enter_context(open_output(t, job.settings, **options)) for t in job.outputs
+        ]
+        results = stack.enter_context(closing(spool.results()))
+        while some := list(islice(results, _RESULTS_PER_WRITE)):
+            for output in outputs:
+                output.write(some)

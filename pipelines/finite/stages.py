@@ -1,0 +1,71 @@
+"""The pipeline of a finite job: splits → events → panes → the spool."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import apache_beam as beam
+
+from ...transforms import Summarize
+from ..errors import ProbstreamError
+from ..job import Job
+from ..outputs import wants_sketches
+from ..reading import Plan, read_split
+from ..results import Result, mixed_warning
+from .spool import Report, ResultFile, Spool
+
+
+def build(pipeline: beam.Pipeline, job: Job, plan: Plan, spool: Spool) -> None:
+    settings = job.settings
+    _ = (
+        pipeline
+        | "Splits" >> beam.Create(list(enumerate(plan.splits)))
+        | "Read" >> beam.ParDo(_Read(spool, job.strict, keep_rejects=job.rejects is not None))
+        | "Summarize" >> Summarize.Events(settings.windows, **settings.summary)
+        | "Spool" >> beam.ParDo(_Spool(spool, wants_sketches(job.outputs)))
+    )
+
+
+class _Read(beam.DoFn):
+    def __init__(self, spool: Spool, strict: bool, keep_rejects: bool) -> None:
+        super().__init__()
+        self._spool, self._strict, self._keep_rejects = spool, strict, keep_rejects
+
+    def process(self, element: Any) -> Iterator[Any]:
+        number, split = element
+        report = Report()
+        try:
+            for count, batch in enumerate(read_split(split)):
+                if self._spool.noted("failure"):
+                    return
+                if batch.rejects and self._strict:
+                    raise batch.rejects[0].as_error()
+                if batch.rejects and self._keep_rejects:
+                    self._spool.reject(number, count, batch.rejects)
+                report.tally.add(batch.tally)
+                report.size += batch.size
+                report.notes += batch.notes
+                self._spool.report(number, report)
+                yield batch.events
+        except ProbstreamError as error:
+            # Runners wrap exceptions, or bring back only a traceback's text.
+            self._spool.note("failure", str(error))
+            raise
+
+
+class _Spool(beam.DoFn):
+    def __init__(self, spool: Spool, with_sketch: bool) -> None:
+        super().__init__()
+        self._spool, self._with_sketch = spool, with_sketch
+
+    def start_bundle(self) -> None:
+        self._file: ResultFile = self._spool.open_results()
+        self._warned = False
+
+    def process(self, element: Any) -> None:
+        self._file.write(Result.of(element, with_sketch=self._with_sketch))
+        if not self._warned and (warning := mixed_warning(element)):
+            self._spool.note("mixed", warning)
+            self._warned = True
+
+    def finish_bundle(self) -> None:
+        self._file.finish()
