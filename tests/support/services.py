@@ -1,1 +1,196 @@
-"""Fixtures for real services."""
+"""Real Kafka and PostgreSQL for tests, as started by `deploy/services.sh`."""
+
+import os
+import shutil
+import socket
+import subprocess
+import tempfile
+import time
+import uuid
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import pytest
+
+DEPLOY = Path(__file__).parents[2] / "deploy"
+KAFKA_PORT = int(os.environ.get("PROBSTREAM_KAFKA_PORT", 19092))
+POSTGRES_PORT = int(os.environ.get("PROBSTREAM_POSTGRES_PORT", 15432))
+
+
+def need(what, present):
+    """Skip the test if something is missing, except in CI, where nothing may be."""
+    if not present:
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"needs {what}")
+
+
+def wait_for(condition, what, seconds=120):
+    """Return the first true value of `condition()`."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"waited {seconds} s for {what}")
+        time.sleep(0.2)
+    return value
+
+
+def free_ports(count):
+    with ExitStack() as stack:
+        sockets = [
+            stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)
+        ]
+        return [held.getsockname()[1] for held in sockets]
+
+
+def is_up(service):
+    status = subprocess.run([DEPLOY / "services.sh", "status", service], capture_output=True)
+    return status.returncode == 0
+
+
+def fresh_name():
+    return f"test_{uuid.uuid4().hex[:12]}"
+
+
+@contextmanager
+def fresh_topics(bootstrap):
+    """Yield `topic(partitions=1, config=None)`, which gives the URL of a new topic."""
+    from confluent_kafka.admin import AdminClient
+
+    admin = AdminClient({"bootstrap.servers": bootstrap, "log_level": 0})
+    names = []
+
+    def topic(partitions=1, config=None):
+        names.append(create_topic(admin, partitions, config))
+        return f"kafka://{bootstrap}/{names[-1]}"
+
+    try:
+        yield topic
+    finally:
+        for deleted in admin.delete_topics(names).values() if names else ():
+            deleted.exception(60)  # the test may have deleted it
+
+
+def create_topic(admin, partitions, config):
+    from confluent_kafka import TopicPartition
+    from confluent_kafka.admin import NewTopic, OffsetSpec
+
+    name = fresh_name()
+    admin.create_topics([NewTopic(name, partitions, 1, config=config or {})])[name].result(60)
+
+    def served():
+        ends = {TopicPartition(name, number): OffsetSpec.latest() for number in range(partitions)}
+        return not any(end.exception() for end in admin.list_offsets(ends).values())
+
+    wait_for(served, f"the leaders of {name}")
+    return name
+
+
+@contextmanager
+def fresh_database(port=POSTGRES_PORT):
+    import psycopg
+
+    name, server = fresh_name(), f"postgresql://postgres@127.0.0.1:{port}"
+
+    def execute(statement):
+        with psycopg.connect(f"{server}/postgres", autocommit=True) as connection:
+            connection.execute(statement)
+
+    execute(f"CREATE DATABASE {name}")
+    try:
+        yield f"{server}/{name}"
+    finally:
+        execute(f"DROP DATABASE {name} WITH (FORCE)")
+
+
+class PrivateService:
+    """A server that one test may stop and start; its data and its port outlive `stop`."""
+
+    def __init__(self, name):
+        self.name = name
+        self.port, controller = free_ports(2)
+        # Not under tmp_path, which only its owner may enter: as root, PostgreSQL changes user.
+        self.state = Path(tempfile.mkdtemp(prefix=f"probstream-{name}-"))
+        self._environment = os.environ | {
+            "PROBSTREAM_STATE": str(self.state),
+            f"PROBSTREAM_{name.upper()}_PORT": str(self.port),
+            "PROBSTREAM_CONTROLLER_PORT": str(controller),
+        }
+
+    def start(self):
+        self._script("up")
+
+    def stop(self):
+        self._script("down")
+
+    def __enter__(self):
+        try:
+            self.start()
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *_):
+        self.stop()
+        shutil.rmtree(self.state)
+
+    def _script(self, command):
+        call = [DEPLOY / "services.sh", command, self.name]
+        done = subprocess.run(call, env=self._environment, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+
+
+class PrivateKafka(PrivateService):
+    @property
+    def address(self):
+        return f"127.0.0.1:{self.port}"
+
+    def topic(self, partitions=1, config=None):
+        from confluent_kafka.admin import AdminClient
+
+        admin = AdminClient({"bootstrap.servers": self.address, "log_level": 0})
+        return f"kafka://{self.address}/{create_topic(admin, partitions, config)}"
+
+
+class PrivatePostgres(PrivateService):
+    @property
+    def url(self):
+        return f"postgresql://postgres@127.0.0.1:{self.port}/postgres"
+
+
+@pytest.fixture(scope="session")
+def kafka():
+    """The shared broker's address."""
+    need("Kafka: run deploy/services.sh up", is_up("kafka"))
+    return f"127.0.0.1:{KAFKA_PORT}"
+
+
+@pytest.fixture
+def topic(kafka):
+    with fresh_topics(kafka) as factory:
+        yield factory
+
+
+@pytest.fixture(scope="session")
+def postgres_port():
+    need("PostgreSQL: run deploy/services.sh up", is_up("postgres"))
+    return POSTGRES_PORT
+
+
+@pytest.fixture
+def postgres(postgres_port):
+    """The URL of a new, empty database."""
+    with fresh_database(postgres_port) as url:
+        yield url
+
+
+# A shared server that runs shows that a private one can start with nothing left to install.
+@pytest.fixture
+def private_kafka(kafka):
+    with PrivateKafka("kafka") as server:
+        yield server
+
+
+@pytest.fixture
+def private_postgres(postgres_port):
+    with PrivatePostgres("postgres") as server:
+        yield server

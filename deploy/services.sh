@@ -1,0 +1,116 @@
+#!/usr/bin/env bash
+# A one-node Kafka and a PostgreSQL on loopback, for development and tests. They take no password.
+#
+#   services.sh up|down|status|wipe [kafka|postgres]...
+#
+# `down` keeps the data and `wipe` deletes it. From the environment:
+#   PROBSTREAM_KAFKA_PORT      19092; the controller takes the next, or PROBSTREAM_CONTROLLER_PORT
+#   PROBSTREAM_POSTGRES_PORT   15432
+#   PROBSTREAM_STATE           data, logs and process ids; /tmp/probstream-UID
+#   PROBSTREAM_CACHE           downloads; ~/.cache/probstream
+set -euo pipefail
+source "$(dirname "${BASH_SOURCE[0]}")/common.sh"
+
+KAFKA_PORT=${PROBSTREAM_KAFKA_PORT:-19092}
+CONTROLLER_PORT=${PROBSTREAM_CONTROLLER_PORT:-$((KAFKA_PORT + 1))}
+POSTGRES_PORT=${PROBSTREAM_POSTGRES_PORT:-15432}
+KAFKA=kafka-4.2.1
+
+kafka_address() { echo "127.0.0.1:$KAFKA_PORT"; }
+
+kafka_fetch() {
+    need mvn maven
+    MAVEN_OPTS="$QUICK_JVM ${MAVEN_OPTS:-}" mvn -B -q -f "$DEPLOY/kafka/pom.xml" \
+        org.apache.maven.plugins:maven-dependency-plugin:3.6.1:copy-dependencies \
+        -DincludeScope=runtime -DoutputDirectory="$1"
+}
+
+kafka_start() {
+    need java default-jre-headless
+    claim kafka "$KAFKA_PORT"
+    cached $KAFKA kafka_fetch
+    cat >"$STATE/kafka.properties" <<END
+process.roles=broker,controller
+node.id=1
+listeners=PLAINTEXT://127.0.0.1:$KAFKA_PORT,CONTROLLER://127.0.0.1:$CONTROLLER_PORT
+controller.listener.names=CONTROLLER
+controller.quorum.voters=1@127.0.0.1:$CONTROLLER_PORT
+log.dirs=$STATE/kafka
+auto.create.topics.enable=false
+offsets.topic.replication.factor=1
+offsets.topic.num.partitions=1
+transaction.state.log.replication.factor=1
+transaction.state.log.min.isr=1
+transaction.state.log.num.partitions=1
+group.initial.rebalance.delay.ms=0
+log.cleaner.dedupe.buffer.size=8388608
+END
+    local java=(java $QUICK_JVM -Xmx512m -Dorg.slf4j.simpleLogger.showDateTime=true -cp "$CACHE/$KAFKA/*")
+    if [[ ! -f $STATE/kafka/meta.properties ]]; then
+        "${java[@]}" kafka.tools.StorageTool format --config "$STATE/kafka.properties" \
+            --cluster-id cHJvYnN0cmVhbS1sb2NhbA >"$STATE/kafka.log" 2>&1 ||
+            fail "could not format Kafka's storage; see $STATE/kafka.log"
+    fi
+    : >"$STATE/kafka.log"
+    launch kafka "${java[@]}" kafka.Kafka "$STATE/kafka.properties"
+}
+
+kafka_ready() { grep -q "Kafka Server started" "$STATE/kafka.log"; }
+kafka_stop() { halt kafka; }
+
+postgres_address() { echo "postgresql://postgres@127.0.0.1:$POSTGRES_PORT/postgres"; }
+
+# Debian keeps the server's programs off the PATH.
+postgres_bin() {
+    local initdb
+    initdb=$(command -v initdb || printf '%s\n' /usr/lib/postgresql/*/bin/initdb | sort -V | tail -n 1)
+    [[ -x $initdb ]] || fail "PostgreSQL is not installed (on Debian: apt-get install postgresql)"
+    dirname "$(readlink -f "$initdb")"
+}
+
+postgres_start() {
+    local bin data=$STATE/postgres as=(env)
+    bin=$(postgres_bin)
+    claim postgres "$POSTGRES_PORT"
+    mkdir -p "$data"
+    if ((EUID == 0)); then
+        chown postgres "$data"
+        as=(setpriv --reuid postgres --regid postgres --clear-groups)
+    fi
+    cd "$STATE"
+    if [[ ! -f $data/PG_VERSION ]]; then
+        "${as[@]}" "$bin/initdb" --pgdata "$data" --username postgres --auth trust --no-sync \
+            --encoding UTF8 --locale C >"$STATE/postgres.log" 2>&1 ||
+            fail "could not create the database: $(tail -n 3 "$STATE/postgres.log")"
+    fi
+    launch postgres "${as[@]}" "$bin/postgres" -D "$data" -p "$POSTGRES_PORT" \
+        -c listen_addresses=127.0.0.1 -c unix_socket_directories= -c fsync=off
+}
+
+postgres_ready() { "$(postgres_bin)/pg_isready" -q -h 127.0.0.1 -p "$POSTGRES_PORT" -U postgres; }
+postgres_stop() { halt postgres INT; }  # TERM would wait for every client to leave
+
+command=${1:-}
+services=("${@:2}")
+((${#services[@]})) || services=(kafka postgres)
+for word in "command:$command" "${services[@]}"; do
+    if [[ ! $word =~ ^(command:(up|down|status|wipe)|kafka|postgres)$ ]]; then
+        say "usage: $0 up|down|status|wipe [kafka|postgres]..."
+        exit 2
+    fi
+done
+make_state
+
+code=0
+if [[ $command == up ]]; then
+    for name in "${services[@]}"; do running "$name" || "${name}_start"; done
+    for name in "${services[@]}"; do await "$name" "${name}_ready"; done
+fi
+for name in "${services[@]}"; do
+    case $command in
+        up | status) report "$name" "$("${name}_address")" || code=1 ;;
+        down) "${name}_stop" ;;
+        wipe) "${name}_stop" && rm -rf "${STATE:?}/$name" "$STATE/$name.log" ;;
+    esac
+done
+exit $code
