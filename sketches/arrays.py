@@ -49,7 +49,7 @@ def group_sums(keys: NDArray[Any], *columns: Floats) -> tuple[NDArray[Any], list
         if int(keys.max()) - least < _DENSE_SLOTS_PER_KEY * len(keys):
             # Class numbers, counts and dictionary codes need no sort.
             slots = keys - least if least else keys
-            sums = [np.bincount(slots, column) for column in columns]
+            sums: list[Any] = [np.bincount(slots, column) for column in columns]
             used = (sums[0] > 0).nonzero()[0]
             return used + least, [column[used] for column in sums]
     positions, sums = group_positions(keys, *columns)

@@ -34,7 +34,11 @@ class Screened(NamedTuple):
 
 def screen(values: pa.Array, probs: pa.Array | None, labels: bool) -> Screened:
     faults: dict[int, str] = {}
-    rows, flat_values, chances = _flatten(values, probs, faults)
+    if probs is None:
+        if _is_list(values):
+            raise InvalidItem("lists of values need lists of probabilities")
+        probs = pa.array(np.ones(len(values)))
+    rows, flat_values, chances = _flatten(_whole(values), _whole(probs), faults)
     column = read_column(flat_values, labels)
 
     def blame(entries: Mask, reason: Callable[[int], str]) -> None:
@@ -75,16 +79,10 @@ def _rescale(rows: Rows, chances: Floats, faults: dict[int, str]) -> Floats:
 
 
 def _flatten(
-    values: pa.Array, probs: pa.Array | None, faults: dict[int, str]
+    values: pa.Array, probs: pa.Array, faults: dict[int, str]
 ) -> tuple[Rows, pa.Array, Floats]:
-    values = _whole(values)
-    if probs is not None and len(probs) != len(values):
+    if len(probs) != len(values):
         raise InvalidItem(f"expected {len(values)} rows of probabilities, found {len(probs)}")
-    if probs is None:
-        if _is_list(values):
-            raise InvalidItem("lists of values need lists of probabilities")
-        return Rows(np.arange(len(values) + 1)), values, np.ones(len(values))
-    probs = _whole(probs)
     if _is_list(values) != _is_list(probs):
         raise InvalidItem(
             f"expected values and probabilities both as lists or neither, "

@@ -73,7 +73,7 @@ class Sketch(ABC):
 
     def copy(self) -> Self:
         twin = object.__new__(type(self))
-        twin.__dict__.update(self.__dict__)
+        twin.__dict__ = self.__dict__.copy()
         return twin
 
     def to_bytes(self) -> bytes:
@@ -127,7 +127,8 @@ class Sketch(ABC):
     def _update(self, items: Items) -> None: ...
 
     @abstractmethod
-    def _merge(self, other: Self) -> None: ...
+    def _merge(self, other: Any) -> None:
+        """`other` is of this class, with these settings."""
 
     @abstractmethod
     def _write(self, out: Writer) -> None: ...

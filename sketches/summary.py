@@ -65,7 +65,7 @@ class Summary(Sketch):
 
     @classmethod
     def merged(cls, summaries: Iterable[Summary]) -> Summary:
-        """A new summary of them all, with the first one's settings. Faster than repeated `merge`."""
+        """One summary of all, with the first one's settings. Faster than `merge` in a loop."""
         rest = iter(summaries)
         if (first := next(rest, None)) is None:
             raise ValueError("expected at least one summary to merge, found none")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from typing import Self
+from typing import Any, Self
 
 from .frequencies import NO_FREQUENCIES, Frequencies
 from .items import Items
@@ -59,7 +59,7 @@ class TieredSketch(Sketch):
         """Add a table, which may be empty, to the approximation."""
 
     @abstractmethod
-    def _merge_approximate(self, other: Self) -> None: ...
+    def _merge_approximate(self, other: Any) -> None: ...
 
     @abstractmethod
     def _write_approximate(self, out: Writer) -> None: ...

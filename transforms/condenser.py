@@ -14,7 +14,7 @@ Partial = tuple[str | None, Span]
 
 _MAX_OPEN = 100_000
 _MAX_BACKLOG = 8_000_000
-"""Tuples that may wait in buffers. With many keys, waiting is what makes an update worth its cost."""
+"""Tuples that may wait in buffers. With many keys, only waiting makes an update worth its cost."""
 
 
 @dataclass(slots=True)

@@ -52,9 +52,8 @@ def slices(events: Events, windows: Windows) -> Iterator[Slice]:
 def _encode_keys(keys: pa.Array | None) -> tuple[pa.Array, Ints | None]:
     if keys is None:
         return pa.nulls(0), None
-    if isinstance(keys, pa.ChunkedArray):
-        keys = keys.combine_chunks()
-    coded = keys if pa.types.is_dictionary(keys.type) else keys.dictionary_encode()
+    whole = keys.combine_chunks() if isinstance(keys, pa.ChunkedArray) else keys
+    coded = whole.dictionary_encode()
     names = pa.concat_arrays([coded.dictionary.cast(pa.string()), pa.nulls(1, pa.string())])
     return names, coded.indices.cast(pa.int64()).fill_null(len(names) - 1).to_numpy()
 

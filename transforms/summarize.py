@@ -9,6 +9,8 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.transforms.trigger import DefaultTrigger
 from apache_beam.transforms.window import GlobalWindows, IntervalWindow, Sessions
+from apache_beam.typehints.trivial_inference import key_value_types
+from apache_beam.typehints.typehints import KV
 from apache_beam.utils.windowed_value import WindowedValue
 
 from ..sketches import Summary
@@ -44,11 +46,9 @@ class SummarizePerKey(beam.PTransform):
     def expand(self, input_or_inputs: Any) -> Any:
         items = input_or_inputs
         windowing = items.windowing
-        key_type = beam.typehints.trivial_inference.key_value_types(items.element_type)[0]
+        key_type = key_value_types(items.element_type)[0]
         condense = _Condense(self._empty, self._labels, isinstance(windowing.windowfn, Sessions))
-        partials = items | "Condense" >> beam.ParDo(condense).with_output_types(
-            beam.typehints.KV[key_type, bytes]
-        )
+        partials = items | "Condense" >> beam.ParDo(condense).with_output_types(KV[key_type, bytes])
         foldable = windowing.triggerfn == DefaultTrigger() and not windowing.windowfn.is_merging()
         if items.is_bounded or not foldable:
             return partials | "Gather" >> beam.GroupByKey() | "Merge" >> beam.FlatMap(_merge)

@@ -6,6 +6,7 @@ from typing import Any
 
 import apache_beam as beam
 from apache_beam.transforms.window import GlobalWindow, GlobalWindows, SlidingWindows
+from apache_beam.typehints.decorators import with_output_types
 from apache_beam.utils.timestamp import Duration, Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
@@ -77,7 +78,7 @@ class _Condense(beam.DoFn):
         raise NotImplementedError
 
 
-@beam.typehints.with_output_types(tuple[tuple[bytes, int], bytes])
+@with_output_types(tuple[tuple[bytes, int], bytes])
 class _CondenseToBlocks(_Condense):
     def _route(self, partials: Iterable[Partial]) -> Iterator[WindowedValue]:
         for key, span in partials:
@@ -86,13 +87,13 @@ class _CondenseToBlocks(_Condense):
                 yield GlobalWindows.windowed_value(((encode_key(key), block), encoded))
 
 
-@beam.typehints.with_output_types(tuple[bytes, bytes])
+@with_output_types(tuple[bytes, bytes])
 class _CondenseToSlices(_Condense):
     def _route(self, partials: Iterable[Partial]) -> Iterator[WindowedValue]:
         return (_stamped(key, [span]) for key, span in partials)
 
 
-@beam.typehints.with_output_types(tuple[bytes, bytes])
+@with_output_types(tuple[bytes, bytes])
 class _CondenseToKeys(_Condense):
     """All of a key's sessions in one element, since each element rewrites the key's state."""
 
@@ -112,11 +113,9 @@ def _stamped(key: str | None, spans: list[Span]) -> WindowedValue:
 def _window_into(windows: Windows) -> beam.WindowInto:
     if not windows.size:
         return beam.WindowInto(GlobalWindows())
-    size, slide, lateness = (
-        Duration(micros=length)
-        for length in (windows.size_us, windows.slide_us, windows.lateness_us)
-    )
-    return beam.WindowInto(SlidingWindows(size, slide), allowed_lateness=lateness)
+    cuts = SlidingWindows(Duration(micros=windows.size_us), Duration(micros=windows.slide_us))
+    lateness: Any = Duration(micros=windows.lateness_us)
+    return beam.WindowInto(cuts, allowed_lateness=lateness)
 
 
 def _assemble(group: Any, windows: Windows) -> Any:

@@ -79,7 +79,7 @@ def _tables(
     stream: Stream, at: int, stop: int | None, items: int | None, realtime: bool
 ) -> Iterator[pa.Table]:
     """At least one table, so that even an empty file gets its columns."""
-    # In real time, a start in the future moves the clock; one in the past is history to catch up on.
+    # In real time, a start in the future moves the clock; one in the past is caught up on.
     ahead = max(0, at - _now())
     while True:
         until = at + stream.block_length * _BLOCKS_PER_TABLE

@@ -1,0 +1,109 @@
+"""Stored sketches open for ever, and anything else is refused.
+
+The files under stored/ were written by the release of their version. Never write them again.
+"""
+
+import json
+import zlib
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from probstream import sketches
+from probstream.sketches import DistinctSketch, SketchFormatError, Summary, SumSketch
+from support.streams import fed
+from support.truth import close
+
+STORED = Path(__file__).parent / "stored"
+COARSE = {"epsilon": 0.3, "delta": 0.2, "seed": 7}
+SETTINGS = {
+    "CountSketch": {},
+    "SumSketch": {},
+    "AvgSketch": {},
+    "DistinctSketch": COARSE,
+    "RepeatRateSketch": COARSE,
+    "QuantilesSketch": {"rank_error": 0.05},
+    "TopSketch": {"top": 3},
+    "Summary": COARSE | {"rank_error": 0.05, "top": 3},
+}
+INPUTS = {
+    "numbers": [{1: 0.5, 2.5: 0.25}, {1: 1}, {2**60 + 1: 0.125}],
+    "labels": [{"car": 0.2, "véhicule lourd": 0.7}, {"car": 0.5, 3: 0.5}],
+    "many-numbers": [
+        {n / 4: (1 + n % 7) / 8, -(n % 3) - 1: 0.125 / (1 + n % 3)} for n in range(4500)
+    ],
+    "many-labels": [
+        {f"n{n}": (1 + n % 7) / 8, "abc"[n % 3]: 0.125 / (1 + n % 3)} for n in range(4500)
+    ],
+}
+SAMPLES = sorted(STORED.glob("v*/*.bin"))
+
+
+def figures(sketch):
+    estimate = sketch.estimate()
+    return json.loads(json.dumps(estimate, default=lambda e: [e.value, e.low, e.high, e.stddev]))
+
+
+def test_every_kind_has_stored_samples():
+    assert {path.stem.split(".")[0] for path in SAMPLES} == set(SETTINGS)
+
+
+@pytest.mark.parametrize("path", SAMPLES, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_stored_bytes_open_and_merge_with_todays(path):
+    name, stream = path.stem.split(".")
+    kind = getattr(sketches, name)
+    stored = kind.from_bytes(path.read_bytes())
+    expected = json.loads((path.parent / "estimates.json").read_text())[path.stem]
+    assert figures(stored) == close(expected)
+
+    # The same items again meet the same hashes, cells and counters only if none has moved.
+    fresh = fed(kind(**SETTINGS[name]), INPUTS[stream])
+    stored.merge(fresh)
+    fresh.merge(fresh.copy())
+    assert figures(stored) == close(figures(fresh))
+
+
+def sealed(body):
+    return body + zlib.crc32(body).to_bytes(4, "little")
+
+
+def test_every_truncation_and_every_flipped_byte_is_refused():
+    data = fed(Summary(), INPUTS["labels"]).to_bytes()
+    for at in range(len(data)):
+        flipped = data[:at] + bytes([data[at] ^ 0x10]) + data[at + 1 :]
+        for damaged in (data[:at], flipped, sealed(data[: min(at, len(data) - 5)])):
+            with pytest.raises(SketchFormatError, match=r"expected .*found"):
+                Summary.from_bytes(damaged)
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (b"\x80\x04not a sketch", "begins with b'PS', found b'.x80.x04'"),
+        (SumSketch().to_bytes(), "expected a DistinctSketch, found a SumSketch"),
+        (sealed(b"PSd\x09"), "expected format version 1, found 9; upgrade"),
+        (sealed(DistinctSketch().to_bytes()[:-4] + b"x"), "expected its end"),
+    ],
+)
+def test_foreign_bytes_are_named(data, message):
+    with pytest.raises(SketchFormatError, match=message):
+        DistinctSketch.from_bytes(data)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("stream", INPUTS)
+def test_damage_under_a_valid_checksum_is_refused_or_harmless(stream):
+    rng = np.random.default_rng(0)
+    body = fed(Summary(**SETTINGS["Summary"]), INPUTS[stream]).to_bytes()[:-4]
+    refused = 0
+    for _ in range(500):
+        damaged = bytearray(body)
+        damaged[rng.integers(min(len(body), 3000))] = rng.choice([0, 1, 0x7F, 0xF0, 0xFF])
+        try:
+            summary = Summary.from_bytes(sealed(bytes(damaged)))
+        except SketchFormatError:
+            refused += 1
+        else:
+            json.dumps(Summary.merged([summary, summary]).estimate(), allow_nan=False)
+    assert refused

@@ -1,0 +1,135 @@
+import itertools
+import math
+import pickle
+
+import numpy as np
+import pyarrow as pa
+import pytest
+
+from probstream.sketches import DistinctSketch, InvalidItem, Items, Summary
+from support.streams import fed, small_items
+from support.truth import close
+
+
+def distinct(*columns, labels=False):
+    batches = (Items.from_arrow(column, labels=labels) for column in columns)
+    return fed(DistinctSketch(), *batches).estimate().value
+
+
+def test_one_is_one_number_in_every_type():
+    kinds = pa.int8(), pa.int32(), pa.int64(), pa.uint64(), pa.float16(), pa.float32(), pa.float64()
+    columns = [pa.array([1]).cast(kind) for kind in kinds]
+    texts = pa.array(["1", "1.0", "+1", "1e0", "1."])
+    assert distinct(*columns, texts, texts.dictionary_encode()) == 1
+    assert distinct(*columns, pa.array(["1"]), labels=True) == 1
+
+
+def test_signed_zeros_are_one_value():
+    assert distinct(pa.array([0.0, -0.0]), pa.array(["-0", "-0.0"]), pa.array([-0.0, 1e18])) == 2
+
+
+def test_text_that_only_looks_like_a_number_stays_text():
+    labels = ["007", "1_000", "0x10", "1 ", "\u0661", "1,5", "-", "e5"]
+    assert Items.from_arrow(pa.array(labels)).to_dicts() == [{label: 1} for label in labels]
+
+
+@pytest.mark.parametrize("large", [2**53, 2**60, -(2**60), 2**63 + 2048, 10**30])
+def test_large_whole_numbers_stay_apart_from_their_neighbours(large):
+    items = [{large: 1}, {large + 1: 1}, {str(large + 1): 1}, {0.5: 1}]
+    together, apart = fed(Summary(), items), fed(Summary(), *([item] for item in items))
+    for summary in (together, Summary.from_bytes(apart.to_bytes())):
+        counts = {top["value"]: top["count"] for top in summary.estimate()["top"]}
+        assert counts == {large + 1: 2, large: 1, 0.5: 1}
+        assert summary.estimate()["sum"] == pytest.approx(3 * large)
+
+
+def test_a_large_double_equals_the_same_whole_number():
+    assert distinct(pa.array([2.0**60]), pa.array([2**60]), pa.array([repr(2.0**60)])) == 1
+
+
+def test_labels_keeps_numbers_and_missing_words_as_text():
+    items = Items.from_dicts([{1: 0.25, "1.0": 0.25, "NA": 0.25, "": 0.25}], labels=True)
+    assert items.to_dicts() == [{"1": 0.25, "1.0": 0.25, "NA": 0.25}]
+
+
+@pytest.mark.parametrize("missing", [None, math.nan, "", "NA", "NaN"])
+def test_a_missing_value_is_absent_in_any_order(missing):
+    for order in itertools.permutations([3, missing, 1, 2]):
+        result = fed(Summary(), [{value: 1} for value in order]).estimate()
+        assert (result["items"], result["count"], result["median"]) == (4, 3, 2)
+
+
+@pytest.mark.parametrize("width", [2, 3, 8, 9, 40])
+@pytest.mark.parametrize("kind", [int, float, "label {}".format])
+def test_equal_values_of_one_item_are_added_together(width, kind):
+    rng = np.random.default_rng(width)
+    rows = [[kind(v) for v in rng.integers(0, 3, rng.integers(0, width + 1))] for _ in range(200)]
+    probs = [[1 / 64] * len(row) for row in rows]
+    expected = [{value: row.count(value) / 64 for value in row} for row in rows]
+    assert Items.from_arrow(pa.array(rows), pa.array(probs)).to_dicts() == expected
+
+
+def test_each_bad_row_is_left_out_alone_with_its_reason():
+    rows = [
+        ([1.0], [0.5], None),
+        ([1.0], [1.5], "probability 1.5 is outside [0, 1]"),
+        ([1.0, 2], [0.5, -0.1], "probability -0.1 is outside [0, 1]"),
+        ([1.0, 2], [0.6, 0.43], "probabilities add up to 1.03, which is more than 1"),
+        ([1.0, 2], [0.51, 0.51], None),
+        ([1.0, 2], [0.5], "lists of unequal length: 2 values and 1 probabilities"),
+        (None, [0.5], "lists of unequal length: 0 values and 1 probabilities"),
+        ([-math.inf], [0.5], "the value is infinite"),
+        ([1.0], [None], "the probability is missing"),
+        ([1.0], [math.nan], "the probability is missing"),
+        ([None], [None], None),
+        ([], [], None),
+    ]
+    values, probs, reasons = zip(*rows, strict=True)
+    # A slice, because Arrow's offsets then do not begin at zero.
+    items, faults = Items.screen(pa.array([[9], *values])[1:], pa.array([[9], *probs])[1:])
+    assert faults == {row: reason for row, reason in enumerate(reasons) if reason}
+    assert items.to_dicts() == close([{1: 0.5}, {1: 0.5, 2: 0.5}, {}, {}])
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: Items.from_dicts([{1: 1}, {"inf": 1}]), "item 1: the value is infinite"),
+        (lambda: Items.from_dicts({1: 1}), "found one dict"),
+        (lambda: Items.from_dicts([3]), "dicts of value"),
+        (lambda: Items.from_dicts([{1: "likely"}]), "dicts of value"),
+        (lambda: Items.from_dicts([{(1, 2): 1}]), "numbers or text"),
+        (lambda: Items.from_matrix([0.5, 0.5]), "a row of probabilities"),
+        (lambda: Items.from_matrix([[0.5, 0.5]], ["a"]), "expected 2 values"),
+        (lambda: Items.from_arrow(pa.array([[1]])), "need lists of probabilities"),
+        (lambda: Items.from_arrow(pa.array([[1]]), pa.array([1])), "both as lists"),
+        (lambda: Items.from_arrow(pa.array([1]), pa.array([1, 1])), "expected 1 rows"),
+    ],
+)
+def test_bad_input_is_named(build, message):
+    with pytest.raises(InvalidItem, match=message):
+        build()
+
+
+def test_from_matrix_names_columns_by_class():
+    probs = np.array([[0.25, 0.75], [1, 0]], np.float32)
+    assert Items.from_matrix(probs).to_dicts() == [{0: 0.25, 1: 0.75}, {0: 1}]
+    assert Items.from_matrix(probs, np.array(["a", "b"])).to_dicts()[0] == {"a": 0.25, "b": 0.75}
+    assert len(Items.from_matrix(np.empty((0, 3)))) == 0
+
+
+def test_take_slice_concat_and_pickle_keep_items_whole():
+    rng = np.random.default_rng(0)
+    groups = [small_items(rng, 20), small_items(rng, 20, ["a", "b", 2.5, 2**60 + 1]), [], [{}]]
+    dicts = [{v: p for v, p in item.items() if p} for group in groups for item in group]
+    items = Items.concat([Items.from_dicts(group) for group in groups])
+    order = rng.permutation(len(dicts))
+    assert pickle.loads(pickle.dumps(items)).to_dicts() == dicts
+    assert items.take(order).to_dicts() == [dicts[i] for i in order]
+    assert items.slice(15, 99).to_dicts() == dicts[15:]
+
+
+def test_an_item_may_not_have_endless_alternatives():
+    values = pa.ListArray.from_arrays([0, 1_000_001], np.arange(1_000_001))
+    probs = pa.ListArray.from_arrays([0, 1_000_001], np.zeros(1_000_001))
+    assert Items.screen(values, probs)[1] == {0: "1,000,001 alternatives; the limit is 1,000,000"}

@@ -1,0 +1,166 @@
+"""`Summarize.Events`, on bounded and unbounded input."""
+
+import time
+
+import apache_beam as beam
+import numpy as np
+import pyarrow as pa
+import pytest
+from apache_beam.testing import test_stream
+
+from probstream.sketches import Items, SketchFormatError, Summary
+from probstream.transforms import Events, Summarize, Windows, condenser
+from probstream.transforms.coders import SPANS, Span, decode_key, encode_key
+from support.pipelines import run
+from support.streams import fed, small_items
+from support.truth import close, windows_of
+
+SHAPES = [
+    {},
+    {"size": 10},
+    {"size": 10, "slide": 2},
+    {"size": 10, "slide": 4},
+    {"size": 7, "slide": 6},
+    {"gap": 3},
+]
+
+
+def events(records):
+    times, keys, items = zip(*records, strict=True)
+    micros = np.round(np.array(times) * 1e6).astype(np.int64)
+    return Events(Items.from_dicts(items), micros, pa.array(keys, pa.string()))
+
+
+def certain(*times):
+    """Each item's value is its time, so that a sum tells which items a pane holds."""
+    return events([(t, "a", {t: 1}) for t in times])
+
+
+def seconds(micros):
+    return None if micros is None else micros / 1e6
+
+
+def live(stream, **windows):
+    stream.advance_watermark_to_infinity()
+    panes = run(lambda p: p | stream | Summarize.Events(Windows(**windows)), streaming=True)
+    return [
+        (seconds(p.start), seconds(p.end), p.timing, p.summary.estimate()["sum"]) for p in panes
+    ]
+
+
+@pytest.mark.parametrize("mode", ["shuffled", "in order", "cramped", "streaming"])
+@pytest.mark.parametrize("shape", SHAPES, ids=str)
+def test_every_window_holds_exactly_its_items(shape, mode, monkeypatch):
+    rng = np.random.default_rng(len(mode))
+    times = rng.integers(-60, 120, 120) / 2
+    times = np.sort(times) if mode == "in order" else times
+    keys = [(None, "", "é")[k] for k in rng.integers(0, 3, 120)]
+    records = list(zip(times.tolist(), keys, small_items(rng, 120), strict=True))
+    batches = [events(records[at : at + 24]) for at in range(0, 120, 24)]
+    batches.append(batches[0].take(np.arange(0)))
+    if mode == "cramped":
+        monkeypatch.setattr(condenser, "_MAX_OPEN", 20)
+        monkeypatch.setattr(condenser, "_MAX_BACKLOG", 50)
+
+    source = beam.Create(batches, reshuffle=False)
+    if mode == "streaming":
+        source = test_stream.TestStream()
+        for batch in batches:
+            source.add_elements([batch])
+        source.advance_watermark_to_infinity()
+    panes = run(
+        lambda p: p | source | Summarize.Events(Windows(**shape), top=20),
+        streaming=mode == "streaming",
+    )
+
+    expected = {
+        w: fed(Summary(top=20), i).estimate() for w, i in windows_of(records, **shape).items()
+    }
+    found = {(p.key, seconds(p.start), seconds(p.end)): p.summary.estimate() for p in panes}
+    assert len(panes) == len(expected)
+    assert found == close(expected)
+    assert {pane.timing for pane in panes} == {"on_time"}
+
+
+def test_early_on_time_and_late_panes_each_hold_the_whole_window():
+    stream = (
+        test_stream.TestStream()
+        .add_elements([certain(1)])
+        .add_elements([certain(2)])
+        .advance_processing_time(int(time.time()) + 3600)
+        .advance_watermark_to(9.999)
+        .advance_watermark_to(10)
+        .add_elements([certain(4)])
+        .advance_watermark_to(19.999)
+        .add_elements([certain(8)])
+    )
+    assert live(stream, size=10, lateness=10, early=1) == [
+        (0, 10, "early", 3),
+        (0, 10, "on_time", 3),
+        (0, 10, "late", 7),
+        (0, 10, "late", 15),
+    ]
+
+
+def test_a_record_inside_a_closed_session_corrects_it():
+    # At watermark 10 a record of time 8 is not late, since its own window runs to 12.
+    stream = (
+        test_stream.TestStream()
+        .add_elements([certain(1, 2, 5)])
+        .advance_watermark_to(10)
+        .add_elements([certain(8)])
+        .advance_watermark_to(12)
+        .add_elements([certain(20)])
+    )
+    assert live(stream, gap=4) == [
+        (1, 9, "on_time", 8),
+        (1, 12, "on_time", 16),
+        (20, 24, "on_time", 20),
+    ]
+
+
+def test_a_late_record_joins_two_sessions():
+    stream = (
+        test_stream.TestStream()
+        .add_elements([certain(1, 7)])
+        .advance_watermark_to(11)
+        .add_elements([certain(4)])
+    )
+    assert live(stream, gap=4, lateness=10) == [
+        (1, 5, "on_time", 1),
+        (7, 11, "on_time", 7),
+        (1, 11, "late", 12),
+    ]
+
+
+def test_deadlines_are_when_a_records_first_window_closes():
+    times = np.array([-1, 0, 3, 4]) * 10**6
+    assert (Windows(size=10, lateness=1).deadlines(times) / 1e6).tolist() == [1, 11, 11, 11]
+    assert (Windows(size=10, slide=4).deadlines(times) / 1e6).tolist() == [2, 2, 6, 6]
+    assert (Windows(gap=4).deadlines(times) / 1e6).tolist() == [3, 4, 7, 8]
+
+
+@pytest.mark.parametrize(
+    ("windows", "message"),
+    [
+        ({"size": 0}, "positive whole number of milliseconds"),
+        ({"size": 0.0015}, "positive whole number of milliseconds"),
+        ({"size": 1, "gap": 1}, "not both"),
+        ({"slide": 1}, "needs a window size"),
+        ({"size": 1, "slide": 2}, "would skip records"),
+        ({"size": 3600, "slide": 0.001}, "3,600,000 windows .* at least 0.36 s"),
+    ],
+)
+def test_senseless_windows_are_refused(windows, message):
+    with pytest.raises(ValueError, match=message):
+        Windows(**windows)
+
+
+def test_state_of_version_1_opens():
+    stored = bytes.fromhex("01 c0bdf0ffffffffff 80841e0000000000 01 00 03000000 616263")
+    assert SPANS.decode(stored) == [Span(-(10**6), 2 * 10**6, b"abc", closed=True)]
+    assert [decode_key(key) for key in (b"", b"k", b"k\xc3\xa9")] == [None, "", "é"]
+    assert [encode_key(key) for key in (None, "", "é")] == [b"", b"k", b"k\xc3\xa9"]
+    for damaged, message in [(b"\x02" + stored[1:], "version 1, found"), (stored[:-1], "bytes")]:
+        with pytest.raises(SketchFormatError, match=message):
+            SPANS.decode(damaged)
