@@ -10,7 +10,7 @@ T = TypeVar("T")
 
 
 class Output(ABC, Generic[T]):
-    """Takes batches until it is closed or aborted. As a context manager it does one or the other."""
+    """Takes batches until it is closed or aborted. A `with` block does one or the other."""
 
     @abstractmethod
     def write(self, batch: Sequence[T], /) -> None: ...

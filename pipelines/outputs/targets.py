@@ -39,7 +39,7 @@ def kind_of(target: str, otherwise: Kind | None = None) -> Kind:
     if url := _SCHEME.match(target):
         kind = _SCHEMES.get(url[1].lower())
     else:
-        kind = _SUFFIXES.get(Path(target).suffix.lower(), otherwise)
+        kind = _SUFFIXES.get(Path(target).suffix.lower()) or otherwise
     if kind is None:
         raise UsageError(
             f"cannot tell what kind of output {redact(target)!r} is; name a local .jsonl, .csv, "

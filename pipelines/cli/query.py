@@ -1,0 +1,73 @@
+"""`probstream query`: merge a store's windows over any range of time."""
+
+from __future__ import annotations
+
+import argparse
+from contextlib import ExitStack
+
+from ..errors import UsageError
+from ..text import say
+from .arguments import fractions
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = (
+        "A time T is 2026-01-05T10:00Z, 2026-01-05, seconds since 1970, now, or '2h ago'; "
+        "without an offset it is UTC. A window counts whole, in the range and step where it begins."
+    )
+    add = parser.add_argument
+    add("store", metavar="STORE", help="x.db or postgresql://..., as written by `run --output`")
+    add("--from", dest="start", metavar="T", help="the start of the range (default: the store's)")
+    add("--to", dest="end", metavar="T", help="its end, which is not included")
+    add("--key", action="append", metavar="K", help="only this key; repeatable")
+    add("--every", metavar="1h", help="one row for each step this long (default: the whole range)")
+    add("--merge-keys", action="store_true", help="merge all keys into one row")
+    add("--quantiles", type=fractions, metavar="Q,...", help="any quantiles (default: the job's)")
+    add("--top", type=int, metavar="N", help="how many top values (default: the job's)")
+    add(
+        "--output",
+        "-o",
+        action="append",
+        metavar="TARGET",
+        help="x.jsonl, x.csv, x.parquet, kafka://... or - (the default); repeatable",
+    )
+    add(
+        "--format",
+        choices=("table", "jsonl", "json", "csv"),
+        metavar="table|jsonl|csv",
+        help="of standard output (default: a table on a terminal, otherwise jsonl)",
+    )
+    add("--kafka-config", metavar="FILE", help="Kafka client properties, such as TLS and SASL")
+
+
+def main(args: argparse.Namespace) -> int:
+    from ..outputs import check_outputs, open_output, wants_sketches
+    from ..outputs.kafka_client import load_config
+    from ..store.querying import answering
+    from ..store.question import Question
+
+    targets, config = args.output or ["-"], load_config(args.kafka_config)
+    form = "jsonl" if args.format == "json" else args.format
+    if wants_sketches(targets):
+        raise UsageError("only `run` writes to a store; name a .jsonl, .csv or .parquet file")
+    if form and "-" not in targets:
+        raise UsageError("--format is for standard output; an --output file goes by its suffix")
+    question = Question.of(
+        args.start, args.end, args.key, args.every, args.merge_keys, args.quantiles, args.top
+    )
+    with answering(args.store, question) as answer:
+        check_outputs(targets, answer.settings, [args.store], kafka_config=config)
+        with ExitStack() as stack:
+            outputs = [
+                stack.enter_context(
+                    open_output(target, answer.settings, format=form, kafka_config=config)
+                )
+                for target in targets
+            ]
+            for batch in answer.batches():
+                for output in outputs:
+                    output.write(batch)
+        say(answer.account())
+        for note in answer.notes():
+            say(f"note: {note}")
+    return 0

@@ -1,0 +1,149 @@
+"""The row in which a store describes itself: its format, its settings and its revision."""
+
+from __future__ import annotations
+
+import json
+import secrets
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import sqlalchemy as sa
+
+from ...sketches import Summary
+from ...sketches.top import counters_for
+from ...transforms.windows import Windows
+from ..errors import ProbstreamError, UsageError
+from ..settings import JobSettings
+from ..times import format_duration
+from . import schema
+
+
+@dataclass(frozen=True)
+class Catalog:
+    """`revision` grows with each write. Under one `identity`, the rows of later revisions are all
+    that changed. No stored window is longer than `longest`."""
+
+    settings: JobSettings | None = None
+    revision: int = 0
+    identity: str = ""
+    written: int | None = None
+    longest: int = 0
+
+
+def read(connection: sa.Connection, name: str) -> Catalog | None:
+    """None if the database has no store in it."""
+    if not sa.inspect(connection).has_table(schema.store.name):
+        return None
+    # Every column, whatever it is: a later format may have others.
+    row = connection.execute(sa.select(sa.text("*")).select_from(schema.store)).first()
+    found = getattr(row, "format", None)
+    if row is None or found != schema.FORMAT:
+        raise ProbstreamError(
+            f"{name}: expected store format {schema.FORMAT}, found {found}; "
+            "upgrade probstream if a later release wrote it"
+        )
+    try:
+        settings = None if row.settings is None else _decode(row.settings)
+    except (ValueError, TypeError, KeyError) as error:
+        raise ProbstreamError(f"the settings recorded in {name} are damaged: {error}") from None
+    return Catalog(settings, row.revision, row.identity, row.written_us, row.longest_us)
+
+
+def create(connection: sa.Connection, name: str) -> Catalog:
+    """The store's catalog, once its tables exist. The caller holds the lock."""
+    if catalog := read(connection, name):
+        return catalog
+    schema.metadata.create_all(connection)
+    identity = new_identity()
+    first = {"format": schema.FORMAT, "revision": 0, "identity": identity, "longest_us": 0}
+    connection.execute(schema.store.insert(), first)
+    return Catalog(identity=identity)
+
+
+def check(connection: sa.Connection, name: str, stored: Catalog, job: JobSettings) -> None:
+    """Refuse a job that would not merge with what is stored. An empty store takes any."""
+    if stored.settings is None:
+        return
+    theirs, ours = _flags(stored.settings), _flags(job)
+    differ = [topic for topic in ours if ours[topic] != theirs[topic]]
+    if differ and connection.execute(sa.select(schema.windows.c.id).limit(1)).first():
+        had, has = (" and ".join(flags[topic] for topic in differ) for flags in (theirs, ours))
+        raise UsageError(
+            f"{name} was written with {had}, and this job has {has}, so their results would not "
+            "merge; use the store's settings, or another store"
+        )
+
+
+def claim(connection: sa.Connection, name: str, job: JobSettings) -> Catalog:
+    """Make the store ready for this job's rows. The caller holds the lock."""
+    stored = create(connection, name)
+    check(connection, name, stored, job)
+    if stored.settings is None or _encode(stored.settings) != _encode(job):
+        windows = job.windows
+        update(
+            connection,
+            settings=_encode(job),
+            window_seconds=windows.size,
+            slide_seconds=windows.slide or windows.size,
+            gap_seconds=windows.gap,
+            identity=new_identity(),
+        )
+    return stored
+
+
+def record_write(connection: sa.Connection, revision: int, longest: int) -> None:
+    now = time.time_ns() // 1000
+    update(connection, revision=revision, longest_us=longest, written_at=now, written_us=now)
+
+
+def update(connection: sa.Connection, **columns: Any) -> None:
+    connection.execute(schema.store.update(), columns)
+
+
+def new_identity() -> str:
+    return secrets.token_hex(8)
+
+
+def _encode(settings: JobSettings) -> str:
+    """Lateness and early panes are left out: they do not change what a stored window means."""
+    windows = {name: getattr(settings.windows, name) for name in ("size", "slide", "gap")}
+    return json.dumps(
+        {
+            "windows": {name: float(length) for name, length in windows.items() if length},
+            "summary": Summary(**settings.summary).settings,
+            "labels": settings.labels,
+        }
+    )
+
+
+def _decode(text: str) -> JobSettings:
+    fields = json.loads(text)
+    summary = Summary(**fields["summary"]).settings
+    return JobSettings(Windows(**fields["windows"]), summary, fields["labels"])
+
+
+def _flags(settings: JobSettings) -> dict[str, str]:
+    """All that must agree, as a user would type it."""
+    summary = Summary(**settings.summary).settings
+    large_top = counters_for(summary["top"]) != counters_for(1)
+    return {
+        "windows": _window_flags(settings.windows),
+        "labels": "--labels" if settings.labels else "no --labels",
+        "aggregates": f"--aggregates {','.join(summary['aggregates'])}",
+        "top": f"--top {summary['top']}" if large_top else "a --top of at most 100",
+    } | {
+        name: f"--{name.replace('_', '-')} {summary[name]}"
+        for name in ("epsilon", "delta", "rank_error", "seed")
+    }
+
+
+def _window_flags(windows: Windows) -> str:
+    if windows.gap:
+        return f"--session {format_duration(windows.gap)}"
+    if not windows.size:
+        return "no windows"
+    flags = f"--window {format_duration(windows.size)}"
+    if windows.slide and windows.slide_us != windows.size_us:
+        flags += f" --slide {format_duration(windows.slide)}"
+    return flags

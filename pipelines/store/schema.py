@@ -1,0 +1,158 @@
+"""The tables of a store, and how a result is laid out in them. docs/store.md describes each."""
+
+from __future__ import annotations
+
+import hashlib
+import re
+from typing import Any, TypeAlias
+
+import sqlalchemy as sa
+from sqlalchemy import event
+from sqlalchemy.dialects import postgresql
+
+from ..times import iso
+
+FORMAT = 1
+
+Record: TypeAlias = "sa.Row[*tuple[Any, ...]]"
+Select: TypeAlias = "sa.Select[*tuple[Any, ...]]"
+
+NUMBERS = (
+    *("count", "count_stddev", "sum", "sum_stddev", "avg", "p_empty"),
+    *(
+        field + bound
+        for field in ("distinct_count", "repeat_rate", "median")
+        for bound in ("", "_low", "_high")
+    ),
+)
+
+_UNSTORABLE = re.compile("[\x00\ud800-\udfff]")
+_KEY_BYTES = 256
+
+
+class _Instant(sa.TypeDecorator[int]):
+    """Microseconds going in. Kept as a timestamp, or in SQLite as the text that `run` prints."""
+
+    impl = sa.Text
+    cache_ok = True
+
+    def load_dialect_impl(self, dialect: sa.Dialect) -> sa.types.TypeEngine[Any]:
+        return sa.Text() if dialect.name == "sqlite" else sa.DateTime(timezone=True)
+
+    def process_bind_param(self, value: int | None, dialect: sa.Dialect) -> str | None:
+        return None if value is None else iso(value)
+
+
+_ID = sa.BigInteger().with_variant(sa.Integer(), "sqlite")
+_JSON = sa.JSON(none_as_null=True).with_variant(postgresql.JSONB(none_as_null=True), "postgresql")
+
+metadata = sa.MetaData()
+
+
+def _sketch_table(name: str, *own: sa.Column[Any]) -> sa.Table:
+    """The sketch comes last, so that SQLite reaches the other columns without reading it."""
+    table = sa.Table(
+        name,
+        metadata,
+        sa.Column("id", _ID, primary_key=True),
+        sa.Column("key", sa.Text),
+        *own,
+        sa.Column("key_id", sa.LargeBinary, nullable=False),
+        sa.Column("key_utf8", sa.LargeBinary),
+        sa.Column("start_us", sa.BigInteger, nullable=False),
+        sa.Column("end_us", sa.BigInteger, nullable=False),
+        sa.Column("sketch", sa.LargeBinary, nullable=False),
+    )
+    # Sketches are mostly floats: trying to compress them costs much and saves little.
+    uncompressed = sa.DDL("ALTER TABLE %(table)s ALTER sketch SET STORAGE EXTERNAL")
+    event.listen(table, "after_create", uncompressed.execute_if(dialect="postgresql"))
+    return table
+
+
+store = sa.Table(
+    "probstream_store",
+    metadata,
+    sa.Column("format", sa.Integer, primary_key=True, autoincrement=False),
+    sa.Column("window_seconds", sa.Double),
+    sa.Column("slide_seconds", sa.Double),
+    sa.Column("gap_seconds", sa.Double),
+    sa.Column("settings", sa.Text),
+    sa.Column("revision", sa.BigInteger, nullable=False),
+    sa.Column("written_at", _Instant),
+    sa.Column("written_us", sa.BigInteger),
+    sa.Column("identity", sa.Text, nullable=False),
+    sa.Column("longest_us", sa.BigInteger, nullable=False),
+)
+
+windows = _sketch_table(
+    "probstream_windows",
+    sa.Column("window_start", _Instant),
+    sa.Column("window_end", _Instant),
+    sa.Column("pane", sa.Text, nullable=False),
+    sa.Column("items", sa.BigInteger, nullable=False),
+    *(sa.Column(name, sa.Double) for name in NUMBERS),
+    sa.Column("quantiles", _JSON),
+    sa.Column("top", _JSON),
+    sa.Column("disjoint", sa.Boolean, nullable=False),
+    sa.Column("revision", sa.BigInteger, nullable=False),
+)
+sa.Index("probstream_windows_by_key", *windows.c["key_id", "start_us"], unique=True)
+sa.Index("probstream_windows_by_start", *windows.c["start_us", "key_id"])
+sa.Index("probstream_windows_by_end", windows.c.end_us)
+sa.Index("probstream_windows_by_revision", windows.c.revision)
+sa.Index("probstream_windows_by_time", windows.c.window_start)
+
+# A row merges one key's disjoint windows that start in [bucket_us, bucket_us + length_us).
+# Invariant: a row that exists is right. Any may be missing.
+rollups = _sketch_table(
+    "probstream_rollups",
+    sa.Column("length_us", sa.BigInteger, nullable=False),
+    sa.Column("bucket_us", sa.BigInteger, nullable=False),
+    sa.Column("pane", sa.Text, nullable=False),
+    sa.Column("items", sa.BigInteger, nullable=False),
+    sa.Column("windows", sa.BigInteger, nullable=False),
+)
+sa.Index(
+    "probstream_rollups_by_bucket", *rollups.c["length_us", "bucket_us", "key_id"], unique=True
+)
+
+rejects = sa.Table(
+    "probstream_rejects",
+    metadata,
+    sa.Column("id", _ID, primary_key=True),
+    sa.Column("rejected_at", _Instant, nullable=False),
+    sa.Column("reason", sa.Text, nullable=False),
+    sa.Column("place", sa.Text, nullable=False),
+    sa.Column("record", sa.Text, nullable=False),
+    sa.Column("late", sa.Boolean, nullable=False),
+    sa.Column("digest", sa.LargeBinary, nullable=False, unique=True),
+)
+
+
+def storable(text: str) -> str:
+    """PostgreSQL's text holds no NUL, and no database's holds half a surrogate pair."""
+    return _UNSTORABLE.sub("\ufffd", text)
+
+
+def utf8(text: str) -> bytes:
+    return text.encode(errors="surrogatepass")
+
+
+def key_id(key: str | None) -> bytes:
+    """Never null, short enough for an index, and in the order of the keys under any collation."""
+    if key is None:
+        return b""
+    data = utf8(key)
+    if len(data) > _KEY_BYTES:
+        data = data[:_KEY_BYTES] + hashlib.sha256(data).digest()
+    return b"k" + data
+
+
+def key_columns(key: str | None) -> dict[str, Any]:
+    plain = key and storable(key)
+    exact = utf8(key) if key and plain != key else None
+    return {"key": plain, "key_id": key_id(key), "key_utf8": exact}
+
+
+def key_of(row: Record) -> str | None:
+    return row.key if row.key_utf8 is None else row.key_utf8.decode(errors="surrogatepass")
