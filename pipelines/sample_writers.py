@@ -67,6 +67,6 @@ def _to_kafka(tables: Iterable[pa.Table], url: str, config: dict[str, str]) -> N
 
     sender = producer(url, config)
     for table in tables:
-        sender.send(
-            (record["key"].encode(), json.dumps(record).encode()) for record in records(table)
-        )
+        for record in records(table):
+            sender.send(json.dumps(record).encode(), record["key"].encode())
+        sender.flush()

@@ -64,7 +64,7 @@ def main(args: argparse.Namespace) -> int:
 
     stream = Stream(args.kind, args.rate, args.keys, args.seed, disorder=args.disorder)
     tables = _tables(stream, start, stop, items, args.realtime)
-    write_samples(tables, args.output, load_config(args.kafka_config) if args.kafka_config else {})
+    write_samples(tables, args.output, load_config(args.kafka_config))
     return 0
 
 

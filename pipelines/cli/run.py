@@ -96,6 +96,7 @@ def main(args: argparse.Namespace) -> int:
 
 def _job(args: argparse.Namespace) -> Job:
     from ..job import Job
+    from ..outputs.kafka_client import load_config
 
     inputs, beam_flags, runner = sort_words(args.rest, args.own_flags)
     if not inputs:
@@ -110,7 +111,7 @@ def _job(args: argparse.Namespace) -> Job:
         rejects=args.rejects,
         strict=args.strict,
         verbose=args.verbose,
-        kafka_config=_kafka_config(args.kafka_config),
+        kafka_config=load_config(args.kafka_config),
         beam_flags=beam_flags,
         runner=runner,
         args=args,
@@ -146,14 +147,6 @@ def _settings(args: argparse.Namespace, labels: bool) -> JobSettings:
     except ValueError as error:
         raise UsageError(str(error)) from None
     return JobSettings(windows, summary.settings, labels)
-
-
-def _kafka_config(path: str | None) -> dict[str, str]:
-    if path is None:
-        return {}
-    from ..outputs.kafka_client import load_config
-
-    return load_config(path)
 
 
 def _report(tally: Tally, job: Job) -> None:

@@ -33,7 +33,13 @@ def run(job: Job, engine: Engine | None = None) -> Tally:
         spool = Spool(Path(folder))
         timed = job.settings.windows.timed
         plan = reading.plan(job.inputs, job.read, need_time=timed, spool=spool.folder)
-        check_outputs(job.outputs, job.settings, plan.files, rejects=job.rejects)
+        check_outputs(
+            job.outputs,
+            job.settings,
+            plan.files,
+            rejects=job.rejects,
+            kafka_config=job.kafka_config,
+        )
         for note in plan.notes:
             say(note)
 

@@ -1,0 +1,40 @@
+# Each target does its own set-up, in ./.venv.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test test-flink flink-up flink-down lint bench
+
+demo: .venv/installed
+	$(BIN)/probstream generate --kind labels --realtime --duration 12s --keys 2 \
+	  | $(BIN)/probstream run - --follow --window 2s --delay 0 --aggregates count,distinct,top --top 3
+
+test: .venv/installed-test
+	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
+
+test-flink: flink-up
+	$(BIN)/pytest -m flink $(ARGS); status=$$?; deploy/flink.sh down; exit $$status
+
+flink-up: .venv/installed-test
+	deploy/flink.sh up
+
+flink-down:
+	deploy/flink.sh down
+
+lint: .venv/installed-test
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/pyright
+
+bench: .venv/installed-test .venv/installed-bench
+	$(BIN)/python -m benchmarks $(ARGS)
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable '.[dashboard]'
+	touch $@
+
+.venv/installed-%: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable '.[$*]'
+	touch $@

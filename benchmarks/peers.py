@@ -1,0 +1,120 @@
+"""The library beside Beam's stock combiners and DataSketches, in one process on one core."""
+
+import contextlib
+import os
+import time
+
+import apache_beam as beam
+import datasketches
+import numpy as np
+import pyarrow as pa
+from apache_beam.options.pipeline_options import PipelineOptions
+from apache_beam.runners.portability.fn_api_runner import FnApiRunner
+from apache_beam.transforms.stats import ApproximateQuantiles, ApproximateUnique
+
+from probstream.sketches import Items, Summary
+from probstream.transforms import Summarize, SummaryFn
+
+from .figures import Figure
+from .workload import zipf
+
+CERTAIN = 5_000_000
+BATCH = 500_000
+DICTS = 1_000_000
+
+_INPUT = {}  # Not in the pipeline, which would time the pickling of it.
+
+
+def run():
+    rng = np.random.default_rng(0)
+    _INPUT["certain"] = np.split(zipf(rng, CERTAIN), CERTAIN // BATCH)
+    values = zipf(rng, 3 * DICTS).reshape(-1, 3).tolist()
+    probs = rng.dirichlet(np.ones(4), DICTS)[:, :3].tolist()
+    keys = [f"key-{n % 10}" for n in range(DICTS)]
+    dicts = (dict(zip(v, p, strict=True)) for v, p in zip(values, probs, strict=True))
+    _INPUT["dicts"] = list(zip(keys, dicts, strict=True))
+    _INPUT["numbers"] = [(key, row[0]) for key, row in zip(keys, values, strict=True)]
+    with _one_core():
+        return [
+            _ratio("Speed beside Beam's stock combiners", _stock, _summarize, at_least=100),
+            _ratio("Speed beside DataSketches", _datasketches, _summary, at_least=2),
+            _ratio("Time of SummaryFn on dicts ÷ Beam's mean", _summary_fn, _mean, at_most=3),
+        ]
+
+
+@contextlib.contextmanager
+def _one_core():
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {max(allowed)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, allowed)
+
+
+def _ratio(name, top, bottom, **target):
+    above, below = _seconds(top), _seconds(bottom)
+    return Figure(name, above / below, "x", detail=f"{above:.2f} s ÷ {below:.2f} s", **target)
+
+
+def _seconds(work):
+    """The best of up to five runs, or of as many as start within five seconds."""
+    times = []
+    while len(times) < 5 and sum(times) < 5:
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+@contextlib.contextmanager
+def _elements(name):
+    with beam.Pipeline(FnApiRunner(), PipelineOptions([])) as pipeline:
+        yield pipeline | beam.Impulse() | beam.FlatMap(_fetch, name)
+
+
+def _fetch(_, name):
+    return _INPUT[name]
+
+
+def _stock():
+    with _elements("certain") as batches:
+        values = batches | "Unbatch" >> beam.FlatMap(lambda batch: batch.tolist())
+        values | beam.combiners.Count.Globally()
+        values | beam.combiners.Mean.Globally()
+        values | ApproximateUnique.Globally(error=0.03)
+        values | ApproximateQuantiles.Globally(5)
+
+
+def _summarize():
+    with _elements("certain") as batches:
+        batches | beam.Map(lambda batch: Items.from_arrow(pa.array(batch))) | Summarize.Globally()
+
+
+def _datasketches():
+    theta = datasketches.update_theta_sketch(13)
+    kll = datasketches.kll_doubles_sketch(400)
+    frequent = datasketches.frequent_items_sketch(10)
+    for batch in _INPUT["certain"]:
+        kll.update(batch.astype(float))  # The other two take one value a call.
+        for value in batch.tolist():
+            theta.update(value)
+            frequent.update(value)
+    return theta.get_estimate(), kll.get_quantile(0.5), frequent.num_active_items
+
+
+def _summary():
+    summary = Summary(["distinct", "quantiles", "top"])
+    for batch in _INPUT["certain"]:
+        summary.update(Items.from_arrow(pa.array(batch)))
+    return summary.estimate()
+
+
+def _mean():
+    with _elements("numbers") as pairs:
+        pairs | beam.CombinePerKey(beam.combiners.MeanCombineFn())
+
+
+def _summary_fn():
+    with _elements("dicts") as pairs:
+        pairs | beam.CombinePerKey(SummaryFn())

@@ -1,0 +1,40 @@
+"""Time a whole process, start-up included, and take its peak memory."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from typing import NamedTuple
+
+PROBSTREAM = [sys.executable, "-m", "probstream.pipelines"]
+
+
+class Cost(NamedTuple):
+    seconds: float
+    megabytes: float
+
+    def __str__(self):
+        return f"{self.seconds:.1f} s, {self.megabytes:,.0f} MB"
+
+
+def measure(command, cores=1, repeats=1):
+    """The quickest of `repeats` runs, pinned to that many cores."""
+    # A child starts with its parent's peak memory, so a small launcher stands between.
+    launcher = [sys.executable, "-S", __file__, str(cores), *map(str, command)]
+    return min(Cost(*json.loads(subprocess.check_output(launcher))) for _ in range(repeats))
+
+
+def _launch(cores, *command):
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[-int(cores) :])
+    start = time.perf_counter()
+    child = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
+    said = child.stderr.read()
+    _, status, usage = os.wait4(child.pid, 0)
+    if status:
+        sys.exit(said.decode())
+    print(json.dumps([time.perf_counter() - start, usage.ru_maxrss / 1024]))
+
+
+if __name__ == "__main__":
+    _launch(*sys.argv[1:])
