@@ -1,0 +1,118 @@
+"""What the user says about the input. Whatever is left as None is guessed for each file."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from zoneinfo import ZoneInfo
+
+from ..errors import UsageError
+
+CHOICES = {
+    "time_unit": ("s", "ms", "us", "ns", "excel"),
+    "date_order": ("dmy", "mdy", "ymd"),
+    "repeated_hour": ("first", "second", "reject"),
+    "input_format": ("csv", "jsonl", "json"),
+    "decimal": (".", ","),
+}
+_EXCLUSIVE = {
+    "dist": ("value", "prob", "outcomes"),
+    "outcomes": ("value", "prob"),
+    "certain": ("prob", "dist", "outcomes", "percent"),
+    "independent": ("item",),
+    "time_format": ("time_unit", "date_order"),
+}
+_OFFSET = re.compile(r"(?:UTC|GMT)?([+-])([01]?\d|2[0-3])(?::?([0-5]\d))?")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """One field for each input flag of `probstream run`, under the flag's name.
+
+    `outcomes` holds (column, value) pairs, and `where` (column, wanted text) pairs.
+    """
+
+    time: tuple[str, ...] = ()
+    key: tuple[str, ...] = ()
+    value: str | None = None
+    prob: str | None = None
+    dist: str | None = None
+    item: tuple[str, ...] = ()
+    outcomes: tuple[tuple[str, str], ...] = ()
+    where: tuple[tuple[str, str], ...] = ()
+    percent: bool = False
+    independent: bool = False
+    certain: bool = False
+    labels: bool = False
+    time_format: str | None = None
+    time_unit: str | None = None
+    timezone: str = "UTC"
+    date_order: str | None = None
+    repeated_hour: str | None = None
+    input_format: str | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    no_header: bool = False
+    skip_lines: int | None = None
+    records: str | None = None
+    sheet: str | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("time", "key", "item"):
+            if isinstance(column := getattr(self, name), str):
+                object.__setattr__(self, name, (column,))
+        for name, choices in CHOICES.items():
+            if (given := getattr(self, name)) not in (None, *choices):
+                raise UsageError(f"{_flag(name)} takes {' or '.join(choices)}, not {given!r}")
+        for name, others in _EXCLUSIVE.items():
+            for other in others:
+                if getattr(self, name) and getattr(self, other):
+                    raise UsageError(f"give either {_flag(name)} or {_flag(other)}, not both")
+        if (mark := self.separator) is not None and not re.fullmatch(r"[\x01-\t\x0e-!#-~]", mark):
+            raise UsageError(f"--separator takes one ASCII character, or `tab`, not {mark!r}")
+        if self.skip_lines is not None and self.skip_lines < 0:
+            raise UsageError(f"--skip-lines takes a number from 0 up, not {self.skip_lines}")
+        find_zone(self.timezone)
+        _check_encoding(self.encoding)
+        _check_time_format(self.time_format)
+
+
+def find_zone(name: str) -> tzinfo:
+    if name.upper() in ("UTC", "GMT", "Z"):
+        return UTC
+    if match := _OFFSET.fullmatch(name):
+        offset = timedelta(hours=int(match[2]), minutes=int(match[3] or 0))
+        return timezone(-offset if match[1] == "-" else offset)
+    try:
+        return ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise UsageError(
+            f"unknown time zone {name!r}; give --timezone a name such as Europe/Paris, or +05:30"
+        ) from None
+
+
+def _flag(field: str) -> str:
+    return "--" + field.replace("_", "-")
+
+
+def _check_encoding(encoding: str | None) -> None:
+    try:
+        b"test".decode(encoding or "utf-8", "replace")
+    except (LookupError, ValueError):
+        raise UsageError(
+            f"unknown encoding {encoding!r}; give --encoding a name such as utf-16 or cp1251"
+        ) from None
+
+
+def _check_time_format(pattern: str | None) -> None:
+    if pattern is None:
+        return
+    example = 'such as "%Y-%m-%d %H:%M:%S"'
+    if "%" not in pattern:
+        raise UsageError(f"--time-format takes strptime's codes, {example}, not {pattern!r}")
+    try:
+        datetime.strptime(datetime(2001, 2, 3, tzinfo=UTC).strftime(pattern), pattern)
+    except (ValueError, re.error) as error:
+        raise UsageError(f"--time-format takes strptime's codes, {example}: {error}") from None
