@@ -1,0 +1,56 @@
+"""What every request must pass, and what every response carries."""
+
+from __future__ import annotations
+
+from ipaddress import ip_address
+from urllib.parse import urlsplit
+
+from starlette.datastructures import Headers, MutableHeaders
+from starlette.responses import JSONResponse
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+# The hash is that of no text: Plotly adds an empty <style> and then fills it through the CSSOM.
+_POLICY = (
+    "default-src 'none'; script-src 'self'; connect-src 'self'; img-src 'self'; "
+    "style-src 'self' 'sha256-47DEQpj8HBSa+/TImW+5JCeuQeRkm5NMpJWZG3hSuFU='; "
+    "base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+)
+_HEADERS = {
+    "Content-Security-Policy": _POLICY,
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "Referrer-Policy": "no-referrer",
+    "X-Content-Type-Options": "nosniff",
+    # Ask before reusing a file, so that an upgrade never mixes old scripts with new.
+    "Cache-Control": "no-cache",
+}
+
+
+class Guard:
+    """A `local` server answers only to loopback names.
+
+    Otherwise any web site could point a name of its own at 127.0.0.1 and read the store.
+    """
+
+    def __init__(self, app: ASGIApp, local: bool) -> None:
+        self._app = app
+        self._local = local
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        async def send_with_headers(message: Message) -> None:
+            if message["type"] == "http.response.start":
+                MutableHeaders(scope=message).update(_HEADERS)
+            await send(message)
+
+        app = self._app
+        if self._local and not _is_loopback(Headers(scope=scope).get("host", "")):
+            refusal = "this dashboard answers only to localhost or a loopback address"
+            app = JSONResponse({"error": refusal}, status_code=403)
+        await app(scope, receive, send_with_headers)
+
+
+def _is_loopback(host_header: str) -> bool:
+    try:
+        name = urlsplit(f"//{host_header}").hostname or ""
+        return name == "localhost" or ip_address(name).is_loopback
+    except ValueError:
+        return False

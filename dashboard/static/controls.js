@@ -1,0 +1,110 @@
+// The bar that chooses range, step and keys.
+
+import { byId, dot, element, fill, reconcile, setText, userText } from "./dom.js";
+import { seriesQuery } from "./feed.js";
+import { iso, millis, period } from "./format.js";
+import { MAX_LINES, changeView, currentView, toggleKey } from "./view.js";
+
+/** The range on the page, in milliseconds: `from`, `to`, and the `step` that it is cut into. */
+let shown = null;
+
+export function startControls() {
+  byId("earlier").onclick = () => moveEnds(-1 / 2, -1 / 2);
+  byId("later").onclick = () => moveEnds(1 / 2, 1 / 2);
+  byId("zoom-in").onclick = () => moveEnds(1 / 4, -1 / 4);
+  byId("zoom-out").onclick = () => moveEnds(-1 / 2, 1 / 2);
+  byId("step").onchange = ({ target }) => changeView({ every: target.value });
+  byId("merge").onchange = ({ target }) => changeView({ merge: target.checked });
+  byId("choose-keys").onclick = () => {
+    byId("keys").scrollIntoView();
+    byId("search").focus();
+  };
+  startCustomRange();
+}
+
+/** Shows a range afresh. Its ends move to the nearest steps, so that no step is cut. */
+export function zoomTo(from, to) {
+  const snap = (time) => Math.round(time / shown.step) * shown.step;
+  const end = Math.max(snap(to), snap(from) + shown.step);
+  changeView({ from: iso(snap(from)), to: iso(end), last: null, every: null });
+}
+
+/** Moves each end by a share of the range's length. */
+function moveEnds(fromShare, toShare) {
+  if (!shown) return;
+  const length = Math.max(shown.to - shown.from, 2 * shown.step);
+  zoomTo(shown.from + fromShare * length, shown.to + toShare * length);
+}
+
+function startCustomRange() {
+  const [menu, form] = [byId("custom"), byId("custom-form")];
+  const { from, to } = form.elements;
+  const close = () => {
+    menu.open = false;
+    byId("range").focus();
+  };
+  byId("range").onclick = () => {
+    if (shown) [from.value, to.value] = [shown.from, shown.to].map((t) => iso(t).slice(0, 19));
+  };
+  form.onsubmit = (event) => {
+    event.preventDefault();
+    const [start, end] = [from, to].map((field) => iso(field.valueAsNumber));
+    changeView({ from: start, to: end, last: null, every: null });
+    close();
+  };
+  menu.onkeydown = ({ key }) => key === "Escape" && close();
+  addEventListener("pointerdown", ({ target }) => (menu.open &&= menu.contains(target)));
+}
+
+export function showControls({ status, series: { answer } }) {
+  byId("controls").hidden = !status || status.empty;
+  if (byId("controls").hidden) return;
+  const view = currentView();
+  byId("download").href = `api/series.csv?${seriesQuery(view)}`;
+  byId("download").hidden = !answer?.total;
+  byId("time-controls").hidden = !status.first;
+  if (status.first) showTime(view, status, answer);
+  byId("key-controls").hidden = !view.keys.length && byId("keys").hidden;
+  showKeys(view);
+}
+
+function showTime(view, status, answer) {
+  shown = answer && {
+    from: Date.parse(answer.from),
+    to: Date.parse(answer.to),
+    step: millis(answer.every),
+  };
+  setText(byId("range"), shown ? period(shown.from, shown.to) : "Choose a range");
+  const chosen = view.last ?? (view.from || view.to ? null : answer?.last);
+  reconcile(byId("presets"), status.ranges, preset).forEach((button, place) => {
+    button.ariaPressed = status.ranges[place] === chosen;
+  });
+  const steps = new Set(["", ...status.steps, view.every ?? ""]);
+  const [auto] = reconcile(byId("step"), [...steps], (step) => new Option(step, step));
+  setText(auto, answer && !view.every ? `Auto (${answer.every})` : "Auto");
+  byId("step").value = view.every ?? "";
+}
+
+function preset(last) {
+  const [name, title] = last === "all" ? ["All", "The whole store"] : [last, `The newest ${last}`];
+  const onclick = () => changeView({ last, from: null, to: null, every: null });
+  return element("button", { type: "button", title, onclick }, name);
+}
+
+function showKeys({ keys, split, merge }) {
+  setText(byId("choose-keys"), keys.length ? "Keys…" : "All keys");
+  reconcile(byId("chips"), keys, chip).forEach((button, line) => {
+    fill(button, split && dot(line), userText(keys[line]));
+  });
+  byId("merge-choice").hidden = keys.length < 2 || keys.length > MAX_LINES;
+  byId("merge").checked = Boolean(merge);
+}
+
+function chip(key) {
+  const onclick = () => {
+    toggleKey(key);
+    byId("choose-keys").focus();
+  };
+  const ariaLabel = `Remove ${key ?? "no key"}`;
+  return element("button", { type: "button", className: "chip", ariaLabel, onclick });
+}

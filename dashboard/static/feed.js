@@ -1,0 +1,102 @@
+// Keeps the page's data in step with the store and the view, asking only for what changed.
+
+import { currentView, onViewChange, queryOf } from "./view.js";
+
+const POLL_MS = 1000;
+const RANGE = ["last", "from", "to", "every"];
+
+export const seriesQuery = (view) => queryOf(view, [...RANGE, "keys", "split"]);
+
+/** The table covers the very range that the charts do, if they could be drawn. */
+function keysQuery(view, series) {
+  const range = series?.total ? { from: series.from, to: series.to } : view;
+  return queryOf({ ...range, search: view.search }, [...RANGE, "search"]);
+}
+
+/** The server will not answer this request. Unlike an outage, asking again would not help. */
+class Refusal extends Error {}
+
+async function get(path, signal) {
+  const response = await fetch(path, { signal }).catch(() => {
+    throw new Error("the dashboard's server does not answer");
+  });
+  if (response.ok) return response.json();
+  const { error } = await response.json().catch(() => ({ error: response.statusText }));
+  throw response.status < 500 ? new Refusal(error) : new Error(error);
+}
+
+/** One endpoint's latest answer or refusal, and what it was asked. */
+class Resource {
+  answer = null;
+  refusal = null;
+
+  constructor(path) {
+    this.path = path;
+  }
+
+  async refresh(query, revision, signal) {
+    if (query === this.query && revision === this.revision) return;
+    const cursor = query === this.query && this.answer?.cursor;
+    try {
+      const since = cursor ? `&since=${encodeURIComponent(cursor)}` : "";
+      const answer = await get(`${this.path}?${query}${since}`, signal);
+      this.answer = answer.replaces ? patched(this.answer, answer) : answer;
+      this.refusal = null;
+    } catch (failure) {
+      if (!(failure instanceof Refusal)) throw failure;
+      this.answer = null;
+      this.refusal = failure.message;
+    }
+    Object.assign(this, { query, revision });
+  }
+}
+
+function patched(old, update) {
+  const replaced = new Set(update.replaces);
+  const kept = old.rows.filter((row) => !replaced.has(row.from));
+  const rows = [...kept, ...update.rows];
+  rows.sort((a, b) => Date.parse(a.from) - Date.parse(b.from));
+  return { ...update, rows };
+}
+
+/** Calls `show` with the state of things after each answer, for as long as the page is open. */
+export async function follow(show) {
+  const series = new Resource("api/series");
+  const keys = new Resource("api/keys");
+  const state = { status: null, outage: null, loading: true, series, keys };
+  let turn;
+  onViewChange(() => {
+    turn.abort();
+    show(Object.assign(state, { loading: true }));
+  });
+  document.addEventListener("visibilitychange", () => document.hidden || turn.abort());
+
+  for (;;) {
+    turn = new AbortController();
+    const { signal } = turn;
+    const view = currentView();
+    try {
+      state.status = await get("api/status", signal);
+      state.outage = null;
+      if (!state.status.empty) {
+        if (state.loading) show(state);
+        await series.refresh(seriesQuery(view), state.status.revision, signal);
+        show(Object.assign(state, { view }));
+        await keys.refresh(keysQuery(view, series.answer), state.status.revision, signal);
+      }
+    } catch (failure) {
+      if (!signal.aborted) state.outage = failure.message;
+    }
+    if (signal.aborted) continue;
+    show(Object.assign(state, { loading: false }));
+    await pause(signal);
+  }
+}
+
+/** Until the next poll is due or the turn is cut short. A hidden tab does not poll. */
+function pause(signal) {
+  return new Promise((resume) => {
+    signal.addEventListener("abort", resume);
+    setTimeout(() => document.hidden || resume(), POLL_MS);
+  });
+}

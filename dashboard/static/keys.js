@@ -1,0 +1,95 @@
+// The table of keys over the whole range. Ticking a key narrows the rest of the page to it.
+
+import { byId, element, fill, reconcile, setText, userText } from "./dom.js";
+import { amount, counted, exactly, whole } from "./format.js";
+import { doubt, measuresOf } from "./measures.js";
+import { changeView, currentView, toggleKey } from "./view.js";
+
+const DEFAULT_SORT = "-items";
+const TYPING_MS = 250;
+const collator = new Intl.Collator(undefined, { numeric: true });
+
+const KEY = { field: "key", title: "Key", textOf: (row) => row.key };
+const ITEMS = { field: "items", title: "Items", format: amount };
+const TOP = { field: "top", title: "Top value", textOf: (row) => row.top?.[0]?.text };
+
+export function startKeys() {
+  let typing;
+  byId("search").oninput = ({ target }) => {
+    clearTimeout(typing);
+    typing = setTimeout(() => changeView({ search: target.value }, { replace: true }), TYPING_MS);
+  };
+}
+
+export function showKeys({ answer, refusal }) {
+  const { keys, sort, search } = currentView();
+  const rows = answer?.rows ?? [];
+  byId("keys").hidden = !search && !refusal && rows.every(({ key }) => key === null);
+  if (document.activeElement !== byId("search")) byId("search").value = search ?? "";
+  setText(byId("keys-shown"), refusal ?? (answer ? caption(answer) : ""));
+
+  const hasTop = rows.some((row) => row.top?.length);
+  const columns = [KEY, ITEMS, ...measuresOf(rows), ...(hasTop ? [TOP] : [])];
+  const order = orderOf(sort, columns) ?? orderOf(DEFAULT_SORT, columns);
+  reconcile(byId("keys-head"), columns, heading).forEach((cell, place) => {
+    const direction = order.descending ? "descending" : "ascending";
+    cell.ariaSort = columns[place] === order.column ? direction : null;
+  });
+
+  const sorted = rows.toSorted(comparing(order));
+  const ids = sorted.map(({ key }) => key);
+  reconcile(byId("keys-body"), ids, tableRow).forEach((node, place) => {
+    node.querySelector("input").checked = keys.includes(ids[place]);
+    const [, ...cells] = reconcile(node, columns, () => element("td"));
+    cells.forEach((cell, at) => showCell(cell, sorted[place], columns[at + 1]));
+  });
+}
+
+function caption({ rows, more }) {
+  if (more) return `the ${whole(rows.length)} with the most items; search to find the others`;
+  return rows.length ? `${counted(rows.length, "key")}; tick some to compare them` : "none found";
+}
+
+function orderOf(sort, columns) {
+  const column = columns.find(({ field }) => field === sort?.replace(/^-/, ""));
+  return column && { column, descending: sort.startsWith("-") };
+}
+
+/** Rows that lack the figure come last, whichever way the column runs. */
+function comparing({ column: { field, textOf }, descending }) {
+  const valueOf = textOf ?? ((row) => row[field]);
+  return (first, second) => {
+    const [a, b] = [valueOf(first), valueOf(second)];
+    if (a == null || b == null) return (a == null) - (b == null);
+    return (textOf ? collator.compare(a, b) : a - b) * (descending ? -1 : 1);
+  };
+}
+
+/** A first click puts the largest numbers first, or text in its alphabetical order. */
+function heading({ field, title, textOf }) {
+  const cell = element("th", { scope: "col" });
+  const onclick = () => {
+    const descending = cell.ariaSort ? cell.ariaSort === "ascending" : !textOf;
+    changeView({ sort: descending ? `-${field}` : field }, { replace: true });
+  };
+  return fill(cell, element("button", { type: "button", className: "plain", onclick }, title));
+}
+
+function tableRow(key) {
+  const tick = element("input", { type: "checkbox", onchange: () => toggleKey(key) });
+  const name = element("th", { scope: "row" }, element("label", {}, tick, userText(key)));
+  const row = element("tr");
+  reconcile(row, [KEY], () => name);
+  return row;
+}
+
+function showCell(cell, row, column) {
+  if (column.textOf) {
+    const text = column.textOf(row);
+    return fill(cell, text == null ? "–" : userText(text));
+  }
+  const figure = exactly(row[column.field], column.format);
+  const { kind, words } = doubt(row, column);
+  if (kind) figure.title += ` (${words})`;
+  return fill(cell, figure);
+}

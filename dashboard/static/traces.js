@@ -1,0 +1,74 @@
+// Steps as Plotly traces. A step is `{from, to, open, row}`, with times in milliseconds.
+//
+// Lines and bands join only steps that touch, so a gap in the data is a gap on the chart.
+
+import { colour } from "./theme.js";
+
+/** Plotly shows numbers on a time axis in the browser's zone, but text as it is written. */
+export const axisTime = (time) => new Date(time).toISOString().slice(0, -1);
+
+const middle = ({ from, to }) => axisTime((from + to) / 2);
+
+/** A solid line through the finished steps, and a dotted one to a ring on each of the others. */
+export function line(steps, valueOf, shade) {
+  const known = steps.filter(({ row }) => valueOf(row) != null);
+  const open = known.filter((step) => step.open);
+  const links = known
+    .map((step, place) => [known[place - 1], step])
+    .filter(([before, step]) => before?.to === step.from && (before.open || step.open));
+  const stroke = (width, dash) => ({ mode: "lines", line: { color: colour(shade), width, dash } });
+  const ring = { size: 6, color: colour("card"), line: { color: colour(shade), width: 1.5 } };
+  const path = (paths) => joined(paths.map((run) => points(run, valueOf)));
+  return [
+    { meta: "finished", ...path(runs(known.filter((step) => !step.open))), ...stroke(1.75) },
+    { meta: "link", ...path(links), ...stroke(1, "2px,2px") },
+    {
+      meta: "unfinished",
+      x: open.map(middle),
+      y: open.map(({ row }) => valueOf(row)),
+      mode: "markers",
+      marker: ring,
+      cliponaxis: false,
+    },
+  ];
+}
+
+/** A filled band between the two numbers that `boundsOf(row)` gives. */
+export function band(steps, boundsOf, shade, opacity) {
+  const outlines = edges(steps, boundsOf).map(([low, high]) => [...low, ...high.reverse()]);
+  const fillcolor = colour(shade, opacity);
+  return { meta: "band", ...joined(outlines), mode: "none", fill: "toself", fillcolor };
+}
+
+/** A dotted line along each of the two numbers that `boundsOf(row)` gives. */
+export function rails(steps, boundsOf, shade) {
+  const stroke = { color: colour(shade), width: 1, dash: "1.5px,2px" };
+  return { meta: "rails", ...joined(edges(steps, boundsOf).flat()), mode: "lines", line: stroke };
+}
+
+function edges(steps, boundsOf) {
+  const bounded = steps.filter(({ row }) => boundsOf(row));
+  return runs(bounded).map((run) => [0, 1].map((side) => points(run, (row) => boundsOf(row)[side])));
+}
+
+function runs(steps) {
+  const found = [];
+  steps.forEach((step, place) => {
+    if (steps[place - 1]?.to !== step.from) found.push([]);
+    found.at(-1).push(step);
+  });
+  return found;
+}
+
+/** A step with no neighbour is drawn across its width, since a line needs two points. */
+function points(run, valueOf) {
+  if (run.length > 1) return run.map((step) => [middle(step), valueOf(step.row)]);
+  const [{ from, to, row }] = run;
+  return [from, to].map((time) => [axisTime(time), valueOf(row)]);
+}
+
+/** Several paths as one trace, which breaks at each null. */
+function joined(paths) {
+  const all = paths.flatMap((path) => [...path, [null, null]]);
+  return { x: all.map(([x]) => x), y: all.map(([, y]) => y) };
+}

@@ -1,0 +1,44 @@
+// What the user has chosen to see. It lives in the URL alone, so any view can be shared.
+
+const SETTINGS = ["last", "from", "to", "every", "merge", "sort", "search"];
+
+/** As many as theme.css has line colours, and as the server will split. */
+export const MAX_LINES = 6;
+
+export function currentView() {
+  const query = new URLSearchParams(location.search);
+  const view = Object.fromEntries(SETTINGS.map((name) => [name, query.get(name)]));
+  view.keys = [...new Set(query.getAll("key")), ...(query.has("null_key") ? [null] : [])];
+  view.split = !view.merge && view.keys.length > 1 && view.keys.length <= MAX_LINES;
+  return view;
+}
+
+/** The named settings of a view as a query string. The API takes the same names as the page. */
+export function queryOf(view, names) {
+  const query = new URLSearchParams();
+  for (const name of names) {
+    if (name !== "keys") {
+      if (view[name]) query.set(name, view[name]);
+      continue;
+    }
+    for (const key of view.keys) query.append(...(key === null ? ["null_key", true] : ["key", key]));
+  }
+  return query.toString().replaceAll("%3A", ":");
+}
+
+/** Small changes, such as typing, `replace` the entry in the browser's history. */
+export function changeView(changes, { replace = false } = {}) {
+  const query = queryOf({ ...currentView(), ...changes }, [...SETTINGS, "keys"]);
+  history[replace ? "replaceState" : "pushState"](null, "", query ? `?${query}` : location.pathname);
+  dispatchEvent(new PopStateEvent("popstate"));
+}
+
+export const resetView = () =>
+  changeView({ ...Object.fromEntries(SETTINGS.map((name) => [name, null])), keys: [] });
+
+export function toggleKey(key) {
+  const { keys } = currentView();
+  changeView({ keys: keys.includes(key) ? keys.filter((other) => other !== key) : [...keys, key] });
+}
+
+export const onViewChange = (listener) => addEventListener("popstate", listener);
