@@ -1,0 +1,57 @@
+"""From one of Flink's stack traces to a sentence that names the cause and the fix."""
+
+from __future__ import annotations
+
+import re
+
+_POOL = "python -m probstream.pipelines.flink.pool"
+
+_KNOWN = {
+    r"errors\.(?:Probstream|Usage)Error: (.+?)(?: \[while running .*)?$": r"\1",
+    r"No module named 'probstream": (
+        "the workers' Python has no probstream; install it beside every TaskManager, and start "
+        f"the pool there with `{_POOL}`"
+    ),
+    r"No module named '([\w.]+)'": (
+        r"the workers' Python has no module \1; install the same probstream, with its "
+        "dependencies, beside every TaskManager"
+    ),
+    r"(?s)ExternalEnvironmentFactory.*Connection refused: [^\s/]*/?(\S+)": (
+        rf"no worker pool answers at \1 beside a TaskManager; start one there with `{_POOL}`, "
+        "or give its address as --environment_config"
+    ),
+    r"NoResourceAvailableException": (
+        "the cluster has too few free slots; start more TaskManagers, or lower --parallelism"
+    ),
+    r"Cannot find (?:checkpoint or savepoint file/directory|meta data file '_metadata' in "
+    r"directory) '(.*?)'": (
+        r"there is no savepoint at \1; --savepoint_path takes a path that the JobManager can read"
+    ),
+    r"Cannot map checkpoint/savepoint state": (
+        "the savepoint is from a job of another shape; resume with the same kind of windows"
+    ),
+    r"Max parallelism mismatch.*max parallelism (\d+) to": (
+        r"the savepoint needs --max_parallelism \1"
+    ),
+    r"Multiplexer hanging up|Logging client failed|CANCELLED: client cancelled": (
+        "a Python worker ended; the log of its pool may say why"
+    ),
+}
+
+_PYTHON_ERROR = re.compile(r"^[\w.]+(?:Error|Exception): .*", re.MULTILINE)
+_JAVA_CAUSE = re.compile(r"^Caused by: (.*)", re.MULTILINE)
+
+
+def explain(trace: str) -> str:
+    for pattern, message in _KNOWN.items():
+        if found := re.search(pattern, trace, re.MULTILINE):
+            return found.expand(message)
+    _, python, rest = trace.rpartition("Traceback (most recent call last)")
+    if python and (found := _PYTHON_ERROR.search(rest)):
+        return found[0]
+    return [trace.strip().partition("\n")[0], *_JAVA_CAUSE.findall(trace)][-1]
+
+
+def is_final(cause: str) -> bool:
+    """Whether the user asked for this failure, so that no restart should get past it."""
+    return cause.endswith("(stopped by --strict)")

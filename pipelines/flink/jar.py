@@ -1,0 +1,100 @@
+"""Find the jar of Beam's job server: in the cache, ready-made, or built with Maven.
+
+`python -m probstream.pipelines.flink.jar 1.20` fills the cache ahead of time and prints the path.
+"""
+
+from __future__ import annotations
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import urllib.request
+import zipfile
+from http.client import HTTPException
+from importlib.metadata import version
+from importlib.resources import files
+from pathlib import Path
+
+from ..errors import ProbstreamError
+from ..text import say
+
+
+def job_server_jar(flink: str) -> Path:
+    """The jar for this version of Flink, such as "1.20", and the installed version of Beam."""
+    beam = version("apache-beam")
+    jar = _cache() / f"job-server-flink-{flink}-beam-{beam}.jar"
+    if jar.exists():
+        return jar
+    say(f"fetching Beam's job server for Flink {flink} into {jar.parent}; this happens once")
+    try:
+        jar.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=jar.parent) as name:
+            folder = Path(name)
+            (_download(flink, folder) or _build(flink, beam, folder)).replace(jar)
+    except OSError as error:
+        raise ProbstreamError(
+            f"cannot write to {jar.parent} ({error.strerror}); set PROBSTREAM_CACHE to a folder"
+        ) from None
+    return jar
+
+
+def _cache() -> Path:
+    caches = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+    return Path(os.environ.get("PROBSTREAM_CACHE") or Path(caches, "probstream")).absolute()
+
+
+def _ready_made_url(flink: str) -> str:
+    from apache_beam.utils.subprocess_server import JavaJarServer
+
+    return JavaJarServer.path_to_beam_jar(f":runners:flink:{flink}:job-server:shadowJar")
+
+
+def _download(flink: str, folder: Path) -> Path | None:
+    jar = folder / "ready-made.jar"
+    try:
+        with (
+            urllib.request.urlopen(_ready_made_url(flink), timeout=30) as got,
+            jar.open("wb") as to,
+        ):
+            shutil.copyfileobj(got, to)
+    except (OSError, HTTPException, RuntimeError, ValueError):
+        return None
+    return jar if zipfile.is_zipfile(jar) else None  # Not if cut short, or a proxy's error page.
+
+
+def _build(flink: str, beam: str, folder: Path) -> Path:
+    fix = "or pass --flink_job_server_jar"
+    maven = shutil.which("mvn")
+    if maven is None:
+        raise ProbstreamError(
+            f"Beam's job server for Flink {flink} could not be downloaded, and building it needs "
+            f"Maven; install that (on Debian: apt-get install maven), {fix}"
+        )
+    say("the ready-made jar cannot be had, so Maven builds one; allow two minutes")
+    (folder / "pom.xml").write_bytes((files(__package__) / "job-server.xml").read_bytes())
+    versions = [f"-Dflink.version={flink}", f"-Dbeam.version={beam}"]
+    goals = ["org.apache.maven.plugins:maven-jar-plugin:3.4.1:jar", "shade:shade"]
+    built = subprocess.run(
+        [maven, "--batch-mode", "--quiet", *versions, *goals],
+        cwd=folder,
+        env={"MAVEN_OPTS": "-XX:TieredStopAtLevel=1", **os.environ},
+        capture_output=True,
+        text=True,
+    )
+    if built.returncode:
+        lines = (built.stdout + built.stderr).splitlines()
+        cause = next((line for line in lines if "ERROR" in line), " ".join(lines[:3]))
+        raise ProbstreamError(
+            f"Maven could not build the job server for Flink {flink}: {cause}\n"
+            f"mend Maven's access to its repository, {fix}"
+        )
+    return folder / "target" / "job-server.jar"
+
+
+if __name__ == "__main__":
+    try:
+        print(job_server_jar(sys.argv[1] if len(sys.argv) > 1 else "1.20"))
+    except ProbstreamError as error:
+        sys.exit(f"probstream: error: {error}")

@@ -1,0 +1,165 @@
+"""The pipeline on Flink: batches → events → panes → outputs.
+
+A savepoint finds its state by the labels and the shape of this graph. So the graph is the same
+whatever the outputs are, and the labels never change.
+"""
+
+import time
+from collections.abc import Iterator
+from importlib.metadata import version
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.metrics import Metrics
+
+from ...transforms import Pane, Summarize
+from ..errors import ProbstreamError
+from ..job import Job
+from ..live.source import Source
+from ..live.splittable import ReadShards
+from ..outputs import Output, open_output, wants_sketches
+from ..reading import Plan, read_split
+from ..results import Result
+from ..text import say
+from .delivery import Delivery, Direct
+
+COUNTS = ("read", "used", "filtered", "rejected", "late")
+"""The fields of a tally. Each is a counter, `probstream.records_read` and so on."""
+
+_PANES_PER_WRITE = 500
+_REMIND_SECONDS = 60.0
+
+
+def build_live(pipeline: beam.Pipeline, job: Job, source: Source, delivery: Delivery) -> None:
+    batches = pipeline | "Read" >> ReadShards(source)
+    _ = _summarize(batches, job, delivery) | "Write" >> beam.ParDo(_WriteLive(delivery))
+
+
+def build_finite(pipeline: beam.Pipeline, job: Job, plan: Plan, direct: Direct) -> None:
+    batches = pipeline | "Splits" >> beam.Create(plan.splits) | "Read" >> beam.FlatMap(_read)
+    _ = _summarize(batches, job, direct) | "Write" >> beam.ParDo(_WriteFinite(direct))
+
+
+def _summarize(batches: Any, job: Job, delivery: Delivery) -> Any:
+    settings = job.settings
+    return (
+        batches
+        | "Account" >> beam.ParDo(_Account(delivery, job.strict))
+        | "Summarize" >> Summarize.Events(settings.windows, streaming=job.live, **settings.summary)
+    )
+
+
+def _read(split: Any) -> Any:
+    return read_split(split)
+
+
+def _versions() -> str:
+    return f"probstream {version('probstream')} on Beam {version('apache-beam')}"
+
+
+class _Account(beam.DoFn):
+    """Counts each batch, saves its rejects, and passes on its events."""
+
+    def __init__(self, delivery: Delivery, strict: bool) -> None:
+        super().__init__()
+        self._delivery, self._strict, self._submitted_with = delivery, strict, _versions()
+
+    def setup(self) -> None:
+        self._rejects = None
+        if _versions() != self._submitted_with:
+            raise ProbstreamError(
+                f"the workers have {_versions()}, and the job was submitted with "
+                f"{self._submitted_with}; install the same on both"
+            )
+        self._rejects = self._delivery.open_rejects()
+        self._counters = {name: Metrics.counter("probstream", f"records_{name}") for name in COUNTS}
+        self._remind_at = 0.0
+
+    def process(self, element: Any) -> Iterator[Any]:
+        for note in element.notes:
+            say(note)
+        if refused := element.rejects:
+            if self._rejects is not None:
+                self._rejects.write(refused)
+            if self._strict:
+                raise refused[0].as_error()
+            if time.monotonic() >= self._remind_at:
+                self._remind_at = time.monotonic() + _REMIND_SECONDS
+                say(f"records are being refused, such as {refused[0].place}: {refused[0].reason}")
+        for name, counter in self._counters.items():
+            counter.inc(getattr(element.tally, name))
+        if len(element.events):
+            yield element.events
+
+    def teardown(self) -> None:
+        if self._rejects is not None:
+            self._rejects.close()
+
+
+class _Write(beam.DoFn):
+    def start_bundle(self) -> None:
+        self._panes: list[Pane] = []
+
+    def process(self, element: Any) -> None:
+        self._panes.append(element)
+        if len(self._panes) >= _PANES_PER_WRITE:
+            self.flush()
+
+    def flush(self) -> None:
+        if self._panes:
+            self.write(self._panes)
+            Metrics.counter("probstream", "panes_written").inc(len(self._panes))
+            self._panes = []
+
+    def write(self, panes: list[Pane]) -> None:
+        raise NotImplementedError
+
+
+class _WriteLive(_Write):
+    """A checkpoint waits for the end of the bundle, so it never runs ahead of the outputs."""
+
+    def __init__(self, delivery: Delivery) -> None:
+        super().__init__()
+        self._delivery = delivery
+
+    def setup(self) -> None:
+        self._output: Output[Pane] | None = None
+        self._output = self._delivery.open_panes()
+
+    def write(self, panes: list[Pane]) -> None:
+        assert self._output is not None
+        self._output.write(panes)
+
+    def finish_bundle(self) -> None:
+        self.flush()
+
+    def teardown(self) -> None:
+        if self._output is not None:
+            self._output.close()
+
+
+class _WriteFinite(_Write):
+    """Each bundle commits its own windows, replacing those of an earlier run or attempt."""
+
+    def __init__(self, direct: Direct) -> None:
+        super().__init__()
+        self._direct = direct
+
+    def start_bundle(self) -> None:
+        super().start_bundle()
+        direct = self._direct
+        self._outputs = [
+            open_output(target, direct.settings, kafka_config=direct.kafka_config)
+            for target in direct.outputs
+        ]
+
+    def write(self, panes: list[Pane]) -> None:
+        with_sketch = wants_sketches(self._direct.outputs)
+        results = [Result.of(pane, with_sketch=with_sketch) for pane in panes]
+        for output in self._outputs:
+            output.write(results)
+
+    def finish_bundle(self) -> None:
+        self.flush()
+        for output in self._outputs:
+            output.close()
