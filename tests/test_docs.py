@@ -1,0 +1,82 @@
+"""The examples in the docs and the docstrings run, and print what they say."""
+
+import doctest
+import importlib
+import os
+import pkgutil
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import probstream.sketches
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLE = re.compile(r"^```(python|console)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+STEP = re.compile(r"^\$ ((?:.*[\\|]\n)*.*(?:<<'?(\w+)'?\n(?s:.*?)^\2)?)\n((?:(?!\$ ).*\n)*)", re.M)
+
+
+def shell(command, folder):
+    """Standard output and error, as a terminal would interleave them."""
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    done = subprocess.run(
+        ["bash", "-o", "pipefail", "-c", command],
+        cwd=folder,
+        env=os.environ | {"PATH": path, "PYTHONUNBUFFERED": "1", "COLUMNS": "100"},
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+    )
+    return done.returncode, done.stdout
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if EXAMPLE.search(page.read_text())], ids=lambda page: page.name
+)
+def test_examples_on_the_page(page, tmp_path):
+    script = ""
+    examples = EXAMPLE.findall(page.read_text())
+    for at, (language, text) in enumerate(examples):
+        if language == "python":
+            # A page's Python is one script. It runs when a command may need what it wrote.
+            script += text
+            if at + 1 == len(examples) or examples[at + 1][0] != "python":
+                (tmp_path / "page.py").write_text(script)
+                code, printed = shell("python page.py", tmp_path)
+                assert code == 0, printed
+            continue
+        for command, _, expected in STEP.findall(text):
+            code, printed = shell(command, tmp_path)
+            flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+            assert doctest.OutputChecker().check_output(expected, printed, flags), printed
+            assert code == 0 or "error" in expected, printed
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!\w+://|#)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_docstring_examples():
+    names = pkgutil.iter_modules(probstream.sketches.__path__, "probstream.sketches.")
+    results = [doctest.testmod(importlib.import_module(module.name)) for module in names]
+    assert sum(result.attempted for result in results) > 0
+    assert sum(result.failed for result in results) == 0
+
+
+def test_the_beam_example(tmp_path):
+    code, printed = shell(f"python '{ROOT}/examples/beam_pipeline.py'", tmp_path)
+    assert code == 0
+    assert "eu minute 0: 1.85 queries; animal 1.10, car 0.65, film 0.10" in printed
+
+
+def test_the_digits_example_accounts_for_every_image(tmp_path):
+    _, printed = shell(f"python '{ROOT}/examples/digits.py'", tmp_path)
+    rows = re.findall(r"^ +\d +(\d+) +(\d+) +([\d.]+)$", printed, re.MULTILINE)
+    totals = [sum(map(float, column)) for column in zip(*rows, strict=True)]
+    assert totals == pytest.approx([2 * 899] * 3, abs=1)
