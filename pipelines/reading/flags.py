@@ -71,7 +71,9 @@ def _add_times(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_forms(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("file forms", "Guessed for each file if not given.").add_argument
+    add = parser.add_argument_group(
+        "file forms", "Guessed for each file if not given."
+    ).add_argument
     add("--input-format", choices=CHOICES["input_format"], help="of text files")
     add("--encoding", metavar="NAME", help="such as utf-16 or cp1251")
     add("--separator", type=_separator, metavar="CHAR", help="between cells; `tab` for a tab")

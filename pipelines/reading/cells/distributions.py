@@ -1,0 +1,114 @@
+"""The `--dist` column: a map, a struct, or a list of label/score objects or pairs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from ..layout import matches
+from ..table import Column, Faults
+from .numbers import MISSING
+from .ragged import Ragged, is_list, lengths_of, nulls_of, open_literals, scalars
+from .text import concat, is_number, shown
+
+_LABELS = ("label", "value", "name", "class_name", "class", "category", "outcome", "token", "key")
+_SCORES = ("score", "prob", "probability", "confidence", "conf", "p")
+
+
+def as_distributions(column: Column, faults: Faults) -> tuple[Ragged, Ragged]:
+    """Values and their probabilities. In a map, a null probability is no entry."""
+    column = open_literals(column)
+    if not isinstance(column, list):
+        if found := _from_arrow(column, faults):
+            return found
+        column = column.to_pylist()
+    lengths, values, probs = np.zeros(len(column), np.int64), [], []
+    for row, cell in enumerate(column):
+        try:
+            pairs = _pairs(cell)
+        except ValueError as error:
+            faults.setdefault(row, str(error))
+            continue
+        lengths[row] = len(pairs)
+        values += [value for value, _ in pairs]
+        probs += [prob for _, prob in pairs]
+    return scalars(lengths, values, "value", faults), scalars(lengths, probs, "probability", faults)
+
+
+def side_by_side(labels: Sequence[str], columns: Sequence[pa.Array]) -> tuple[Ragged, Ragged]:
+    """One column of probabilities for each label. Nulls are left out."""
+    given = ~np.column_stack([nulls_of(column) for column in columns])
+    rows, codes = np.nonzero(given)
+    lengths = given.sum(axis=1)
+    values = pa.DictionaryArray.from_arrays(codes.astype(np.int32), pa.array(labels, pa.string()))
+    return Ragged(lengths, values), Ragged(lengths, concat(columns).take(codes * len(given) + rows))
+
+
+def _from_arrow(column: pa.Array, faults: Faults) -> tuple[Ragged, Ragged] | None:
+    kind = column.type
+    if pa.types.is_struct(kind) and kind.num_fields and all(is_number(f.type) for f in kind):
+        columns = [child.cast(pa.float64(), safe=False) for child in column.flatten()]
+        return side_by_side([field.name for field in kind], columns)
+    if pa.types.is_map(kind):
+        entries = pa.struct([kind.key_field, kind.item_field])
+        column = column.cast(pa.list_(entries))
+        values, probs = column.flatten().flatten()
+        if probs.null_count:
+            lengths = lengths_of(column)
+            given = ~nulls_of(probs)
+            kept = np.bincount(np.arange(len(column)).repeat(lengths)[given], minlength=len(column))
+            return _both(kept, values.filter(given), probs.filter(given), faults)
+    elif is_list(kind) and pa.types.is_struct(kind.value_type):
+        names = tuple(field.name for field in kind.value_type)
+        entries = column.flatten()
+        children = dict(zip(names, entries.flatten(), strict=True))
+        labels, scores = _fields(names)
+        if not (labels and scores) or children[labels[0]].null_count:
+            return None
+        values, probs = children[labels[0]], children[scores[0]]
+        if probs.null_count:
+            return None
+    else:
+        return None
+    return _both(lengths_of(column), values, probs, faults)
+
+
+def _both(lengths: Any, values: pa.Array, probs: pa.Array, faults: Faults) -> tuple[Ragged, Ragged]:
+    return scalars(lengths, values, "value", faults), scalars(lengths, probs, "probability", faults)
+
+
+@lru_cache(maxsize=256)
+def _fields(names: tuple[Any, ...]) -> tuple[list[str], list[str]]:
+    """Those that may hold an object's label, and its score, best first."""
+    texts = [name for name in names if isinstance(name, str)]
+    return matches(_LABELS, texts), matches(_SCORES, texts)
+
+
+def _pairs(cell: Any) -> list[tuple[Any, Any]]:
+    if isinstance(cell, dict):
+        return [(value, prob) for value, prob in cell.items() if prob is not None]
+    if isinstance(cell, list):
+        return [_pair(entry) for entry in cell]
+    if cell is None or (isinstance(cell, str) and cell.lower() in MISSING):
+        return []
+    raise ValueError(f"expected a map or a list of label/score objects, found {shown(cell)}")
+
+
+def _pair(entry: Any) -> tuple[Any, Any]:
+    if isinstance(entry, list | tuple) and len(entry) == 2:
+        return entry[0], entry[1]
+    if isinstance(entry, dict):
+        labels, scores = (
+            [entry[name] for name in names if entry[name] is not None]
+            for names in _fields(tuple(entry))
+        )
+        if labels and scores:
+            return labels[0], scores[0]
+    raise ValueError(
+        "expected a label and a score in each entry of the distribution; for fields with other "
+        "names give --value LIST.FIELD --prob LIST.FIELD"
+    )

@@ -1,0 +1,73 @@
+"""Lists and dicts inside a cell, as JSON, Python, numpy, R and PostgreSQL print them."""
+
+from __future__ import annotations
+
+import ast
+import json
+import re
+import warnings
+from typing import Any
+
+from ..limits import MAX_DEPTH
+
+OPENS = r"^\s*([\[({]|(array|tensor|c)\()"
+
+_STRING = r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+\""""
+_SCALAR = re.compile(rf"({_STRING})|\b(?:np|numpy)\.\w+\(({_STRING}|[^()'\"]*)\)", re.DOTALL)
+_ARRAY = re.compile(r"\s*(?:array|tensor)\((\[.*\])[^\]]*\)\s*|\s*c(\(.*\))\s*", re.DOTALL)
+_TOKEN = re.compile(rf"{_STRING}|[^\s,:\[\](){{}}'\"]+|[^\s,]", re.DOTALL)
+_CLOSERS = {"[": "]", "(": ")", "{": "}"}
+_WORDS = {"None": None, "nan": None, "NULL": None, "null": None, "True": True, "False": False}
+_COLON = object()
+
+
+def parse_literal(cell: str) -> Any:
+    """The list or dict that the cell spells, or the cell itself. Nothing is evaluated."""
+    if cell.count("[") + cell.count("{") < MAX_DEPTH:
+        try:
+            parsed = json.loads(cell)
+            return parsed if isinstance(parsed, list | dict) else cell
+        except ValueError:
+            pass
+    text = _SCALAR.sub(lambda match: match[1] or match[2], cell)
+    if wrapped := _ARRAY.fullmatch(text):
+        text = wrapped[1] or wrapped[2]
+    try:
+        (parsed,) = _parse(_TOKEN.findall(text))
+    except (ValueError, SyntaxError, TypeError):
+        return cell
+    return parsed if isinstance(parsed, list | dict) else cell
+
+
+def _parse(tokens: list[str]) -> list[Any]:
+    """Commas are optional, since numpy prints none. Numbers stay text."""
+    stack: list[tuple[str, list[Any]]] = [("", [])]
+    for token in tokens:
+        if token in _CLOSERS and len(stack) <= MAX_DEPTH:
+            stack.append((_CLOSERS[token], []))
+        elif token == stack[-1][0]:
+            parts = stack.pop()[1]
+            stack[-1][1].append(_close(token, parts))
+        elif token == ":" and stack[-1][0] == "}":
+            stack[-1][1].append(_COLON)
+        elif token in "[](){}:'\"" or token == "...":
+            raise ValueError(token)
+        else:
+            stack[-1][1].append(_unquote(token) if token[0] in "'\"" else _WORDS.get(token, token))
+    ((_, parsed),) = stack
+    return parsed
+
+
+def _close(closer: str, parts: list[Any]) -> Any:
+    if closer != "}" or (parts and _COLON not in parts):
+        return parts
+    if parts[1::3] != [_COLON] * parts.count(_COLON):
+        raise ValueError("misplaced colon")
+    return dict(zip(parts[::3], parts[2::3], strict=True))
+
+
+def _unquote(token: str) -> str:
+    if "\\" not in token:
+        return token[1:-1]
+    with warnings.catch_warnings(action="ignore"):  # of escapes that Python does not know
+        return ast.literal_eval(token)

@@ -1,0 +1,133 @@
+"""Numbers as people write them: `1.234,5`, `1 234`, `25%`."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from decimal import Decimal
+
+import numpy as np
+import pyarrow as pa
+
+from ....sketches.arrays import Floats
+from ..table import Faults
+from .text import as_plain_text, distinct, flags, is_number, pc, shown, spread
+
+MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "nil", "\\n", "-"})
+
+_PLAIN = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.ASCII | re.IGNORECASE)
+_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
+_WRITTEN = {
+    mark: re.compile(
+        rf"[+-]?(0|[1-9]\d*|[1-9]\d{{0,2}}([{other} '\u2019]\d{{3}})+|[1-9]\d?(,\d\d)+,\d{{3}})"
+        rf"([{mark}]\d+)?([eE][+-]?\d{{1,3}})?",
+        re.ASCII,
+    )
+    for mark, other in (".,", ",.")
+}
+_SHEET_ERROR = r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)"
+# Cells that may need more than the sketches' own reading of plain numbers.
+_ODD = r"^[-+\x{2212}]?[0-9\x{ff10}-\x{ff19}][0-9.]*[, '%\x{a0}\x{202f}\x{2009}\x{2019}\x{ff0e}]"
+_ODD += rf"|^[\x{{2212}}\x{{ff0d}}\x{{ff10}}-\x{{ff19}}]|^{_SHEET_ERROR}$|^\\N$"
+_GROUPED_BY_POINTS = r"|^[-+]?[0-9]+\.[0-9]{3}"
+
+
+def mark_of(cell: str) -> str | None:
+    """The decimal mark that a cell proves, `?` for one like `1,234`, or None."""
+    text = _tidy(cell).removesuffix("%").rstrip()
+    if _EITHER.fullmatch(text):
+        return "?"
+    marks = [mark for mark, pattern in _WRITTEN.items() if pattern.fullmatch(text)]
+    # Points alone prove no comma: 192.168.100.200 may be a label.
+    return marks[0] if len(marks) == 1 and (marks[0] in text or "," in text) else None
+
+
+def respell(cell: str, decimal: str | None) -> str | None:
+    """The plain spelling of a number, or None for what is no number.
+
+    Raises ValueError where the file's decimal mark is needed and unknown, or is another.
+    """
+    text = _tidy(cell)
+    if text.endswith("%"):
+        number = respell(text.rstrip("% "), decimal) if text.count("%") == 1 else None
+        return number and (repr(float(Decimal(number) / 100)) if len(number) < 30 else None)
+    if decimal is None and (either := _EITHER.fullmatch(text)) and either[1] == ",":
+        raise ValueError(f"{shown(cell)} may have a decimal comma or not; give --decimal , or .")
+    for mark in ",." if decimal == "," else ".,":
+        if _WRITTEN[mark].fullmatch(text):
+            if mark == "," and decimal != "," and "," not in text:
+                return None  # 192.168.100.200 is a label.
+            if mark == "," and decimal == ".":
+                raise ValueError(f"{shown(cell)} has a decimal comma, unlike the file (--decimal)")
+            return re.sub(rf"[^\d{mark}eE+-]", "", text).replace(",", ".")
+    return None
+
+
+def as_probabilities(cells: pa.Array, percent: bool, faults: Faults) -> Floats:
+    """NaN where one is missing."""
+    scale = 100 if percent else 1
+    if not is_number(cells.type):
+        cells = as_plain_text(cells, "probability", faults)
+    try:
+        numbers = cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    except pa.ArrowInvalid:
+        return _read_probabilities(cells, scale, faults)
+    return numbers / scale if percent else numbers
+
+
+def _read_probabilities(cells: pa.Array, scale: int, faults: Faults) -> Floats:
+    texts, codes = distinct(cells)
+    numbers, reasons = np.full(len(texts), np.nan), {}
+    for code, text in enumerate(texts):
+        try:
+            numbers[code] = _probability(text or "", scale)
+        except ValueError as error:
+            reasons[code] = str(error)
+    spread(reasons, codes, faults)
+    return numbers[codes]
+
+
+def respell_values(cells: pa.Array, decimal: str | None, faults: Faults) -> pa.Array:
+    """A table's values with every number spelled plainly. Labels stay as they are."""
+    coded = cells.dictionary_encode()
+    pattern = _ODD + (_GROUPED_BY_POINTS if decimal == "," else "")
+    odd = flags(pc.match_substring_regex(coded.dictionary, pattern))
+    if not odd.any():
+        return coded
+    spelled, reasons = [], {}
+    for code, cell in zip(
+        np.flatnonzero(odd), coded.dictionary.filter(odd).to_pylist(), strict=True
+    ):
+        try:
+            spelled.append(_value(cell, decimal))
+        except ValueError as error:
+            spelled.append("")
+            reasons[int(code)] = str(error)
+    spread(reasons, coded.indices.fill_null(-1).to_numpy(), faults)
+    dictionary = pc.replace_with_mask(coded.dictionary, odd, pa.array(spelled, pa.string()))
+    return pa.DictionaryArray.from_arrays(coded.indices, dictionary)
+
+
+def _probability(cell: str, scale: int) -> float:
+    text = cell.strip()
+    if _PLAIN.fullmatch(text):
+        return float(text) / scale
+    if text.lower().lstrip("+-") in MISSING or text.lower().lstrip("+-").startswith("nan("):
+        return np.nan
+    # No probability has thousands, so a comma in one can only be the decimal mark.
+    number = respell(text, "," if "," in text else ".")
+    if number is None:
+        raise ValueError(f"probability {shown(cell)} is not a number")
+    return float(number) / (1 if _tidy(text).endswith("%") else scale)
+
+
+def _value(cell: str, decimal: str | None) -> str:
+    if re.fullmatch(_SHEET_ERROR, cell):
+        raise ValueError(f"the value is the spreadsheet error {cell}")
+    return "" if cell == "\\N" else respell(cell, decimal) or cell
+
+
+def _tidy(cell: str) -> str:
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFKC", cell).replace("\u2212", "-")
+    return cell.strip()

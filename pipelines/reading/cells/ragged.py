@@ -1,0 +1,133 @@
+"""Columns in which a row holds any number of cells."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import chain
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from ....sketches.arrays import Ints, Mask
+from ..table import Column, Faults
+from .literals import OPENS, parse_literal
+from .text import as_text, concat, flags, is_number, is_text, pc, plain
+
+
+class Ragged(NamedTuple):
+    lengths: Ints
+    flat: pa.Array
+
+    @classmethod
+    def repeat(cls, cell: pa.Scalar, lengths: Ints) -> Ragged:
+        return cls(lengths, pa.nulls(int(lengths.sum()), cell.type).fill_null(cell))
+
+    @classmethod
+    def concat(cls, parts: Sequence[Ragged]) -> Ragged:
+        lengths, flats = zip(*parts, strict=True)
+        return cls(np.concatenate(lengths), concat(flats))
+
+    @property
+    def offsets(self) -> Ints:
+        offsets = np.zeros(len(self.lengths) + 1, np.int64)
+        self.lengths.cumsum(out=offsets[1:])
+        return offsets
+
+    def take(self, rows: Ints) -> Ragged:
+        lengths = self.lengths[rows]
+        shifts = self.offsets[rows] - (lengths.cumsum() - lengths)
+        return Ragged(lengths, self.flat.take(shifts.repeat(lengths) + np.arange(lengths.sum())))
+
+    def slice(self, start: int, stop: int) -> Ragged:
+        first, lengths = int(self.lengths[:start].sum()), self.lengths[start:stop]
+        return Ragged(lengths, self.flat.slice(first, int(lengths.sum())))
+
+    def replace(self, rows: Mask, other: Ragged) -> Ragged:
+        """With those rows taken from `other`."""
+        if rows.all():
+            return other
+        return Ragged.concat([self, other]).take(np.arange(len(rows)) + rows * len(rows))
+
+    def fill(self, rows: Mask, cell: Any, lengths: Ints) -> Ragged:
+        """With those rows replaced by one cell, repeated to the given lengths."""
+        if not rows.any():
+            return self
+        own = self._replace(flat=plain(self.flat))
+        scalar = pa.scalar(cell, own.flat.type if cell is None else None)
+        return own.replace(rows, Ragged.repeat(scalar, lengths * rows))
+
+    def blame(self, cells: Faults, faults: Faults) -> None:
+        """Pass faults of single cells on to their rows."""
+        if cells:
+            rows = self.offsets.searchsorted(sorted(cells), "right") - 1
+            for row, cell in zip(rows.tolist(), sorted(cells), strict=True):
+                faults.setdefault(row, cells[cell])
+
+
+class Lists(NamedTuple):
+    """A column read as lists. A single cell is a list of one, and a null has any length."""
+
+    cells: Ragged
+    listed: Mask
+    null: Mask
+
+
+def is_list(kind: pa.DataType) -> bool:
+    return isinstance(kind, pa.ListType | pa.LargeListType | pa.FixedSizeListType)
+
+
+def lengths_of(lists: pa.Array) -> Ints:
+    lengths = lists.value_lengths()
+    return (lengths.fill_null(0) if lengths.null_count else lengths).to_numpy().astype(np.int64)
+
+
+def nulls_of(column: Column) -> Mask:
+    if isinstance(column, list):
+        return np.array([cell is None for cell in column], bool)
+    return flags(column.is_null()) if column.null_count else np.zeros(len(column), bool)
+
+
+def open_literals(column: Column, rows: Mask | bool = True) -> Column:
+    """The column with any text in those rows that spells a list or dict turned into one."""
+    if not np.any(rows) or not (isinstance(column, list) or is_text(column.type)):
+        return column
+    if isinstance(column, list):
+        if str not in set(map(type, column)):
+            return column
+        text = as_text([cell if isinstance(cell, str) else None for cell in column], "", {})
+    else:
+        text = plain(column)
+    opens = np.flatnonzero(flags(pc.match_substring_regex(text, OPENS)) & rows)
+    if not len(opens):
+        return column
+    cells = list(column) if isinstance(column, list) else column.to_pylist()
+    for row in opens.tolist():
+        cells[row] = parse_literal(cells[row])
+    return cells
+
+
+def as_lists(column: Column, part: str, faults: Faults) -> Lists:
+    null = nulls_of(column)
+    if isinstance(column, list):
+        listed = np.array([isinstance(cell, list | tuple) for cell in column], bool)
+        rows = [cell if isinstance(cell, list | tuple) else (cell,) for cell in column]
+        lengths = np.fromiter(map(len, rows), np.int64, len(rows))
+        flat: Column = list(chain.from_iterable(rows))
+    elif is_list(column.type):
+        listed, lengths, flat = ~null, lengths_of(column), column.flatten()
+    else:
+        listed, lengths, flat = np.zeros(len(column), bool), np.ones(len(column), np.int64), column
+    return Lists(scalars(lengths, flat, part, faults), listed, null)
+
+
+def scalars(lengths: Ints, flat: Column, part: str, faults: Faults) -> Ragged:
+    """Rows of numbers or of text."""
+    if isinstance(flat, list) and set(map(type, flat)) == {float}:
+        flat = pa.array(flat, pa.float64())
+    if not isinstance(flat, list) and is_number(flat.type):
+        return Ragged(lengths, flat.cast(pa.float64()) if flat.type == pa.float16() else flat)
+    cells: Faults = {}
+    ragged = Ragged(lengths, as_text(flat, part, cells))
+    ragged.blame(cells, faults)
+    return ragged

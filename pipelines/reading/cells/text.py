@@ -1,0 +1,135 @@
+"""Any column as text. A number has one spelling, whichever type it came in."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute
+
+from ....sketches.arrays import Ints, Mask
+from ..table import Column, Faults
+
+pc: Any = pyarrow.compute  # Its functions are generated at import, unseen by type checkers.
+
+NESTED = (list, tuple, dict)
+NULL = pa.scalar(None, pa.string())
+
+
+def is_text(kind: pa.DataType) -> bool:
+    if pa.types.is_dictionary(kind):
+        return is_text(kind.value_type)
+    return pa.types.is_string(kind) or pa.types.is_large_string(kind)
+
+
+def is_number(kind: pa.DataType) -> bool:
+    return pa.types.is_integer(kind) or pa.types.is_floating(kind)
+
+
+def flags(array: pa.Array) -> Mask:
+    return array.fill_null(False).to_numpy(zero_copy_only=False)
+
+
+def plain(array: pa.Array) -> pa.Array:
+    return array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
+
+
+def shown(cell: Any) -> str:
+    """A cell, short enough for a message."""
+    text = str(cell)
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def spell(cell: Any) -> str | None:
+    if cell is None or isinstance(cell, str):
+        return cell
+    if isinstance(cell, bool):
+        return "true" if cell else "false"
+    if isinstance(cell, float):
+        if cell.is_integer() and abs(cell) < 2**64:
+            return str(int(cell))
+        return None if cell != cell else repr(cell)
+    return cell.decode(errors="backslashreplace") if isinstance(cell, bytes) else str(cell)
+
+
+def as_text(column: Column, part: str, faults: Faults) -> pa.Array:
+    """Text, which may be dictionary-encoded. A list or an object is a fault."""
+    if isinstance(column, list):
+        return _spell_all(column, part, faults)
+    kind = column.type
+    if is_text(kind):
+        return column
+    if pa.types.is_dictionary(kind):
+        return as_text(plain(column), part, faults)
+    if pa.types.is_floating(kind):
+        coded = column.cast(pa.float64()).dictionary_encode()
+        return _spell_all(coded.dictionary.to_pylist(), part, faults).take(coded.indices)
+    try:
+        return column.cast(pa.string())
+    except pa.ArrowException:
+        return _spell_all(column.to_pylist(), part, faults)
+
+
+def as_plain_text(column: Column, part: str, faults: Faults) -> pa.Array:
+    return as_text(column, part, faults).cast(pa.string())
+
+
+def distinct(text: pa.Array) -> tuple[list[str | None], Ints]:
+    """The different cells, and which each row holds: for work that is done in Python."""
+    coded = plain(text).dictionary_encode(null_encoding="encode")
+    return coded.dictionary.to_pylist(), coded.indices.to_numpy()
+
+
+def spread(reasons: Faults, codes: Ints, faults: Faults) -> None:
+    """Blame every row that holds one of the faulty `distinct` cells."""
+    if reasons:
+        rows = np.flatnonzero(np.isin(codes, list(reasons)))
+        for row, code in zip(rows.tolist(), codes[rows].tolist(), strict=True):
+            faults.setdefault(row, reasons[code])
+
+
+def blame(rows: Mask, reason: str, faults: Faults) -> None:
+    for row in np.flatnonzero(rows).tolist():
+        faults.setdefault(row, reason)
+
+
+def concat(arrays: Sequence[pa.Array]) -> pa.Array:
+    """As text, if their types differ."""
+    arrays = [array for array in arrays if len(array)] or arrays[:1]
+    if any(array.type != arrays[0].type for array in arrays):
+        arrays = [as_plain_text(array, "value", {}) for array in arrays]
+    return arrays[0] if len(arrays) == 1 else pa.concat_arrays([plain(a) for a in arrays])
+
+
+def joined(parts: Sequence[pa.Array]) -> pa.Array:
+    """One text for several, as a row of CSV, so that different parts never give the same."""
+    if len(parts) == 1:
+        return parts[0]
+    cells = []
+    for part in (part.cast(pa.string()) for part in parts):
+        special = pc.or_(pc.match_substring(part, ","), pc.match_substring(part, '"'))
+        if pc.any(special).as_py():
+            quoted = pc.binary_join_element_wise(
+                '"', pc.replace_substring(part, '"', '""'), '"', ""
+            )
+            part = pc.if_else(special, quoted, part)
+        cells.append(part.fill_null(""))
+    return pc.binary_join_element_wise(*cells, ",")
+
+
+def _spell_all(cells: list[Any], part: str, faults: Faults) -> pa.Array:
+    kinds = set(map(type, cells))
+    if not kinds.isdisjoint(NESTED):
+        nested = [isinstance(cell, NESTED) for cell in cells]
+        blame(
+            np.array(nested), f"expected text or a number as {part}, found a list or object", faults
+        )
+        cells = [None if bad else cell for cell, bad in zip(cells, nested, strict=True)]
+    if not kinds <= {str, type(None)}:
+        cells = list(map(spell, cells))
+    try:
+        return pa.array(cells, pa.string())
+    except UnicodeEncodeError:  # JSON can escape half a surrogate pair.
+        return pa.array([c and c.encode(errors="backslashreplace") for c in cells], pa.string())

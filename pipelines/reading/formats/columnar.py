@@ -1,0 +1,154 @@
+"""Parquet and Arrow files. Only the wanted columns are decoded."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import IO, Any
+
+import numpy as np
+import pyarrow as pa
+
+from ....sketches.arrays import Ints
+from ...errors import ProbstreamError
+from ..form import Form
+from ..origins import Origin
+from ..table import Column, Table
+from .nesting import ABSENT, Ambiguous, dig_arrow, dig_python, routes
+
+BATCH_ROWS = 1 << 18
+_BATCH_CELLS = 1 << 20
+_BUFFER = 1 << 20
+_CODED_FROM = 20_000
+
+
+@dataclass(frozen=True)
+class RowSource:
+    name: str
+    batch: pa.RecordBatch
+    first: int
+
+    @cached_property
+    def numbers(self) -> Ints:
+        return np.arange(self.first, self.first + len(self.batch))
+
+    def describe(self, records: Ints) -> Iterator[Origin]:
+        columns = {
+            name: _python(column.take(records))
+            for name, column in zip(self.batch.schema.names, self.batch.columns, strict=True)
+        }
+        for at, number in enumerate((records + self.first).tolist()):
+            row = {name: cells[at] for name, cells in columns.items()}
+            text = json.dumps(row, default=str, ensure_ascii=False)
+            yield Origin(number, f"{self.name}:{number}", text)
+
+
+@contextlib.contextmanager
+def explained(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (pa.ArrowException, OSError, UnicodeDecodeError) as error:
+        cause = str(error).strip().partition("\n")[0]
+        raise ProbstreamError(f"cannot read {name}; is it damaged or cut short? {cause}") from None
+
+
+def parquet_file(file: IO[bytes], **options: Any) -> Any:
+    import pyarrow.parquet
+
+    # Without a buffer of fixed size, Arrow would load each column of a row group whole.
+    return pyarrow.parquet.ParquetFile(
+        file, buffer_size=_BUFFER, pre_buffer=False, coerce_int96_timestamp_unit="us", **options
+    )
+
+
+def arrow_batches(file: IO[bytes]) -> tuple[pa.Schema, Iterator[pa.RecordBatch]]:
+    is_file = file.read(6) == b"ARROW1"
+    file.seek(0)
+    if not is_file:
+        stream = pa.ipc.open_stream(file)
+        return stream.schema, iter(stream)
+    reader = pa.ipc.open_file(file)
+    return reader.schema, map(reader.get_batch, range(reader.num_record_batches))
+
+
+def read_parquet(
+    file: IO[bytes], form: Form, start: int, stop: int | None, row: int, most: int
+) -> Iterator[Table]:
+    """Row groups `start` to `stop`, of which the first begins with row number `row`."""
+    with explained(form.name):
+        parquet = parquet_file(file)
+        metadata, names = parquet.metadata, _wanted(form, parquet.schema_arrow)
+        groups = list(range(metadata.num_row_groups))[start:stop]
+        if not groups:
+            return
+        cells, coded = _survey(metadata.row_group(groups[0]), names)
+        if coded:
+            parquet = parquet_file(file, metadata=metadata, read_dictionary=coded)
+        # Arrow cannot put the dictionaries of two row groups into one batch of lists.
+        apart = coded or "dictionary<" in str(parquet.schema_arrow)
+        size = max(1, min(most, int(_BATCH_CELLS / cells)))
+        for run in [[group] for group in groups] if apart else [groups]:
+            rows = sum(metadata.row_group(group).num_rows for group in run)
+            even = -(-rows // max(1, round(rows / size))) or 1
+            for batch in parquet.iter_batches(even, run, names, use_threads=False):
+                yield _table(form, batch, row)
+                row += len(batch)
+
+
+def read_arrow(file: IO[bytes], form: Form, most: int) -> Iterator[Table]:
+    with explained(form.name):
+        schema, batches = arrow_batches(file)
+        names, row = _wanted(form, schema), 1
+        for whole in batches:
+            batch = whole.select(names)
+            batch.validate(full=True)  # The file's offsets are used as they are.
+            for start in range(0, len(batch), most):
+                yield _table(form, batch.slice(start, most), row + start)
+            row += len(batch)
+
+
+def _wanted(form: Form, schema: pa.Schema) -> list[str]:
+    found = (name for field in form.layout.fields for name, _ in routes(field, schema.names))
+    return list(dict.fromkeys(found)) or schema.names[:1]
+
+
+def _survey(group: Any, names: list[str]) -> tuple[float, list[str]]:
+    """The cells in a row of the widest column, and the text columns to keep dictionary-encoded."""
+    cells, coded = 1.0, []
+    for column in map(group.column, range(group.num_columns)):
+        path = column.path_in_schema
+        if any(path == name or path.startswith(f"{name}.") for name in names):
+            cells = max(cells, column.num_values / max(1, group.num_rows))
+            # Plain text takes at least five bytes a cell, so less means a small dictionary.
+            small = column.total_uncompressed_size < 3 * column.num_values
+            if column.physical_type == "BYTE_ARRAY" and small and group.num_rows >= _CODED_FROM:
+                coded.append(path)
+    return cells, coded
+
+
+def _table(form: Form, batch: pa.RecordBatch, row: int) -> Table:
+    columns: dict[Any, Column] = {}
+    for field in form.layout.fields:
+        if field[0] in batch.schema.names:
+            columns[field] = batch.column(field[0])
+            continue
+        try:
+            if (column := dig_arrow(batch.to_struct_array(), field)) is not None:
+                columns[field] = column
+        except Ambiguous:
+            cells = dig_python(batch.to_pylist(), field)
+            columns[field] = [None if cell is ABSENT else cell for cell in cells]
+    return Table(RowSource(form.name, batch, row), np.arange(len(batch)), columns)
+
+
+def _python(column: pa.Array) -> list[Any]:
+    """Python's own types cannot hold every time that Arrow's can."""
+    try:
+        return (
+            column.cast(pa.string()) if pa.types.is_temporal(column.type) else column
+        ).to_pylist()
+    except (pa.ArrowException, ValueError, OverflowError):
+        return [column.slice(row, 1).to_string(skip_new_lines=True) for row in range(len(column))]

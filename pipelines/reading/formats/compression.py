@@ -1,0 +1,65 @@
+"""gzip and zstd, known by content and inflated a bounded piece at a time."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Iterator
+from typing import Any
+
+from ...errors import ProbstreamError
+
+_MAGIC = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd", b"\x50\x2a\x4d\x18": "zstd"}
+# At the highest ratio that each can reach, a slice inflates to 32 MiB.
+_SLICE = {"gzip": 1 << 15, "zstd": 1 << 10}
+
+
+def compression_of(head: bytes) -> str | None:
+    return next((kind for magic, kind in _MAGIC.items() if head.startswith(magic)), None)
+
+
+def may_become_compressed(head: bytes) -> bool:
+    """Whether too few bytes have come to tell."""
+    return any(magic.startswith(head) and magic != head for magic in _MAGIC)
+
+
+class Inflater:
+    """Reads any number of members, as `cat a.gz b.gz` makes them. With no `kind`, copies."""
+
+    def __init__(self, name: str, kind: str | None) -> None:
+        self._name = name
+        self._kind = kind
+        self._member: Any = None
+        self._error: type[Exception] = zlib.error
+
+    def feed(self, data: bytes) -> Iterator[bytes]:
+        if self._kind is None:
+            yield data
+            return
+        step = _SLICE[self._kind]
+        for start in range(0, len(data), step):
+            rest = data[start : start + step]
+            # Tapes and block devices pad the last member with zeros.
+            while rest := rest if self._member else rest.lstrip(b"\0"):
+                member = self._member = self._member or self._begin()
+                try:
+                    yield member.decompress(rest)
+                except self._error as error:
+                    raise self._damaged(str(error)) from None
+                rest, self._member = (member.unused_data, None) if member.eof else (b"", member)
+
+    def finish(self) -> None:
+        if self._member:
+            raise self._damaged("it is cut short")
+
+    def _begin(self) -> Any:
+        if self._kind == "gzip":
+            return zlib.decompressobj(zlib.MAX_WBITS | 16)
+        import zstandard
+
+        self._error = zstandard.ZstdError
+        return zstandard.ZstdDecompressor().decompressobj()
+
+    def _damaged(self, cause: str) -> ProbstreamError:
+        return ProbstreamError(
+            f"{self._name} is a damaged {self._kind} file ({cause}); copy it anew"
+        )

@@ -1,0 +1,113 @@
+"""Finding the separator and the header in the first lines of a table."""
+
+from __future__ import annotations
+
+import re
+from typing import NamedTuple
+
+from ...errors import UsageError
+from ..layout import MissingColumn, fold, wanted_names
+from ..options import ReadOptions
+from .csv_records import is_comment, split_cells
+from .lines import CsvFramer
+
+_SEPARATORS = ",;\t|"
+_NO_SEPARATOR = "\x1f"
+_SEP_LINE = re.compile(rb'(?:\xef\xbb\xbf)?"?sep=([\t -!#-~])"?\s', re.IGNORECASE)
+_NUMBER = re.compile(r"[+-]?[\d.,]+([eE][+-]?\d+)?%?")
+_LOOK_AT = 200
+
+
+class Header(NamedTuple):
+    """Records begin at `first_line`. `above` counts the filled lines before the header."""
+
+    separator: str
+    columns: tuple[str, ...]
+    first_line: int
+    above: int
+    has_rows: bool
+
+
+class _Row(NamedTuple):
+    line: int
+    cells: list[str]
+    comment: bool
+
+
+def find_header(sample: bytes, complete: bool, options: ReadOptions) -> Header | None:
+    """The row that names most of the wanted columns, under the separator that gives most.
+
+    None if there are no rows.
+    """
+    declared = _SEP_LINE.match(sample)
+    skip = max(options.skip_lines or 0, bool(declared))
+    given = options.separator or (declared and declared[1].decode())
+    separators = given or [mark for mark in _SEPARATORS if mark.encode() in sample] or ","
+    wanted = wanted_names(options)
+    candidates = []
+    for separator in separators:
+        rows = _rows(sample, complete, separator, skip)
+        last = 1 if options.skip_lines is not None else len(rows)
+        for at in range(min(last, len(rows))):
+            candidates.append((_merit(rows, at, wanted, options.no_header), -at, separator, rows))
+    if not candidates:
+        return None
+    _, before, separator, rows = max(candidates, key=lambda candidate: candidate[:2])
+    header, below = rows[-before], [row for row in rows[1 - before :] if not row.comment]
+    if options.no_header:
+        columns = tuple(str(number + 1) for number in range(len(header.cells)))
+        return Header(separator, columns, header.line, -before, True)
+    if len(header.cells) == 1 and not given:
+        separator, below = _NO_SEPARATOR, below[:0] or [row._replace(cells=[""]) for row in below]
+    if all(_NUMBER.fullmatch(cell) for cell in header.cells[-2:]) and not _names(header, wanted):
+        raise MissingColumn(
+            "the first row holds numbers, not names; give --no-header and name the columns by "
+            "number: --value 1 --prob 2"
+        )
+    first_line = header.line + 1 + sum(cell.count("\n") for cell in header.cells)
+    return Header(separator, _columns(header, below), first_line, -before, bool(below))
+
+
+def _rows(sample: bytes, complete: bool, separator: str, skip: int) -> list[_Row]:
+    """The first rows that are neither blank nor broken."""
+    chunk = CsvFramer("", separator).feed(sample, complete)
+    if chunk is None:
+        return []
+    chunk, rows = chunk.checked(), []
+    for index in chunk.sound().tolist():
+        if chunk.numbers[index] > skip and len(rows) < _LOOK_AT:
+            text = chunk.record(index).decode()
+            if any(cells := split_cells(text, separator)):
+                rows.append(_Row(int(chunk.numbers[index]), cells, is_comment(text)))
+    return rows
+
+
+def _names(row: _Row, wanted: set[str]) -> int:
+    return len(wanted.intersection(map(fold, row.cells)))
+
+
+def _merit(rows: list[_Row], at: int, wanted: set[str], no_header: bool) -> tuple[int, ...]:
+    row, width = rows[at], len(rows[at].cells)
+    below = [len(other.cells) for other in rows[at + 1 : at + 6] if not other.comment]
+    if no_header:
+        # Anything may be data, so only lines that the separator does not cut are passed over.
+        widths = [len(other.cells) for other in rows[:20]]
+        return not row.comment, width > 1, -at, widths.count(width), width
+    fits = not below or any(abs(other - width) <= 1 for other in below)
+    return _names(row, wanted), not row.comment, fits and width > 1, sum(map(bool, row.cells)) > 1
+
+
+def _columns(header: _Row, below: list[_Row]) -> tuple[str, ...]:
+    """The names, with an empty one for a column that the rows have and the header leaves out."""
+    names = [header.cells[0].removeprefix("# "), *header.cells[1:]]
+    if below and all(len(row.cells) == len(names) + 1 for row in below):
+        if not any(row.cells[-1] for row in below):
+            return (*names, "")
+        labels = [row.cells[0] for row in below]
+        if labels != [str(n + 1) for n in range(len(labels))]:
+            raise UsageError(
+                f"the header has {len(names)} names and the rows {len(names) + 1} cells; name the "
+                "first column if it is an index, or quote numbers that have a decimal comma"
+            )
+        return ("", *names)  # R writes row numbers so.
+    return tuple(names)

@@ -1,0 +1,89 @@
+"""Any text as UTF-8, with lines that end in LF or CRLF."""
+
+from __future__ import annotations
+
+import codecs
+import re
+
+STRAY_BYTES = "bytes that are not UTF-8 are read as Windows-1252 (--encoding)"
+
+# UTF-32 LE begins as UTF-16 LE does.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+    codecs.BOM_UTF8: "utf-8",
+}
+_CODE_PAGES = [*(f"cp125{n}" for n in "2013456"), "cp874", "cp932", "gbk", "cp949", "cp950"]
+_LONE_CR = re.compile(rb"\r(?!\n)")
+_WINDOWS_1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(0x80, 0x100)}
+
+
+def marked_encoding(head: bytes) -> str | None:
+    return next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
+
+
+def guess_encoding(head: bytes) -> str | None:
+    """For text with no byte-order mark. None stands for UTF-8 with stray bytes mended."""
+    for name, half in (("utf-16-le", head[1:200:2]), ("utf-16-be", head[0:200:2])):
+        if half.count(0) > len(half) / 2 and head[:200].count(0) < 1.2 * half.count(0):
+            return name
+    if head.isascii():
+        return None
+    # Western text has an accent here and there. Other scripts have whole words of such bytes.
+    text = codecs.getincrementaldecoder("utf-8")("surrogateescape").decode(head)
+    strays = len(re.findall("[\udc80-\udcff]", text))
+    in_words = sum(map(len, re.findall(rb"[\x80-\xff]{3,}|(?:[\x81-\x9f][@-\xfc]){2,}", head)))
+    if in_words <= strays / 2 or strays * 3 < len(re.findall("[^\0-\x7f]", text)) or not strays:
+        return None
+    from charset_normalizer import from_bytes
+
+    lines = [line for line in head.splitlines()[:-1] or [head] if not line.isascii()]
+    best = from_bytes(b"\n".join(lines), cp_isolation=_CODE_PAGES).best()
+    return best.encoding if best else None
+
+
+def is_utf8(encoding: str | None) -> bool:
+    return encoding is None or codecs.lookup(encoding).name in ("utf-8", "utf-8-sig", "ascii")
+
+
+def is_valid(data: bytes) -> bool:
+    try:
+        return data.isascii() or bool(data.decode())
+    except UnicodeDecodeError:
+        return False
+
+
+def mend(record: bytes) -> bytes:
+    """Valid UTF-8 without a byte-order mark, which joined files have in their middle."""
+    record = record.removeprefix(codecs.BOM_UTF8)
+    if is_valid(record):
+        return record
+    return record.decode(errors="surrogateescape").translate(_WINDOWS_1252).encode()
+
+
+def end_lines(data: bytes) -> bytes:
+    """Lone carriage returns as line feeds. No byte moves."""
+    if b"\r" in data and data.count(b"\r") != data.count(b"\r\n"):
+        return _LONE_CR.sub(b"\n", data)
+    return data
+
+
+class Transcoder:
+    def __init__(self, encoding: str | None) -> None:
+        self._decoder = None
+        if encoding and not is_utf8(encoding):
+            self._decoder = codecs.getincrementaldecoder(encoding)("replace")
+
+    def feed(self, data: bytes, final: bool = False) -> bytes:
+        if self._decoder is None:
+            return data
+        return self._decoder.decode(data, final).encode(errors="replace")
+
+    def state(self) -> tuple[bytes, int]:
+        return self._decoder.getstate() if self._decoder else (b"", 0)
+
+    def restore(self, pending: bytes, flags: int) -> None:
+        if self._decoder:
+            self._decoder.setstate((pending, flags))

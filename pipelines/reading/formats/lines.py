@@ -1,0 +1,136 @@
+"""Cutting a stream of text into lines, and into the records of CSV, which may span several."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import numpy as np
+
+from ....sketches.arrays import Ints
+from ..limits import MAX_RECORD_BYTES, MAX_RECORD_LINES
+from ..table import Faults
+from .chunk import Chunk, line_of
+from .encodings import end_lines
+
+_LF, _CR, _QUOTE = b'\n\r"'
+_BAD_QUOTE = "a quote is left open, or has text after it; write a quote inside a cell twice"
+
+
+class LineFramer:
+    """Gives the same records however the bytes are cut. `pending` begins on line `line`."""
+
+    def __init__(self, name: str, line: int = 1) -> None:
+        self.pending = bytearray()
+        self.line = line
+        self.overflowed = False
+        self._place = line_of(name)
+
+    def feed(self, data: bytes, final: bool = False) -> Chunk | None:
+        if not (final or b"\n" in data or b"\r" in data or self.pending.endswith(b"\r")):
+            self._hold(data)
+            return None
+        data = b"".join((self.pending, data)) if self.pending else data
+        # A carriage return at the very end may be half of a line end.
+        undecided = b"\r" if data.endswith(b"\r") and not final else b""
+        data = end_lines(data.removesuffix(undecided))
+        if final and data and not data.endswith(b"\n"):
+            data += b"\n"
+        newlines = np.flatnonzero(np.frombuffer(data, np.uint8) == _LF)
+        lasts, broken, regular = self._last_lines(data, newlines, final)
+        cut = int(newlines[lasts[-1]]) + 1 if len(lasts) else 0
+        self.pending = bytearray(data[cut:] + undecided)
+        if not cut:
+            return None
+        ends = newlines[lasts]
+        starts = np.append(0, ends[:-1] + 1)
+        ends -= (np.frombuffer(data, np.uint8)[ends - 1] == _CR) & (ends > starts)
+        numbers = self.line + np.append(0, lasts[:-1] + 1)
+        self.line += int(lasts[-1]) + 1
+        self.overflowed = False
+        return Chunk(data[:cut], starts, ends, numbers, self._place, broken, regular)
+
+    def state(self) -> dict[str, Any]:
+        return {"line": self.line}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.line = state["line"]
+
+    def _hold(self, data: bytes) -> None:
+        """Of an endless line, keep only enough to see that it is too long."""
+        self.pending += data
+        if len(self.pending) > (most := 2 * MAX_RECORD_BYTES + 2):
+            del self.pending[most:]
+            self.overflowed = True
+
+    def _last_lines(self, data: bytes, newlines: Ints, final: bool) -> tuple[Ints, Faults, bool]:
+        """The last line of each complete record, the broken records, and whether all are regular."""
+        return np.arange(len(newlines)), {}, True
+
+
+class CsvFramer(LineFramer):
+    """A line with a misplaced quote is broken on its own, and takes no other with it."""
+
+    def __init__(self, name: str, separator: str, line: int = 1) -> None:
+        super().__init__(name, line)
+        self._boundary = np.zeros(256, bool)
+        self._boundary[[_LF, _CR, _QUOTE, ord(separator)]] = True
+        mark, pad = re.escape(separator), padding(separator)
+        cell = rf'(?:{pad}"(?:[^"]++|"")*+"{pad}|(?!{pad}")[^{mark}\n]*+)'
+        before = rf"(?:\xef\xbb\xbf)?+(?:{cell}{mark})*+"
+        self._record = re.compile(rf"{before}{cell}\r?\n".encode())
+        self._open = re.compile(rf'{before}{pad}"(?:[^"]++|"")*+\Z'.encode())
+
+    def _last_lines(self, data: bytes, newlines: Ints, final: bool) -> tuple[Ints, Faults, bool]:
+        if not len(newlines) or b'"' not in data:
+            return super()._last_lines(data, newlines, final)
+        lasts = self._by_parity(data, newlines)
+        regular = self._by_grammar(data, newlines, lasts, final)
+        return (np.array(lasts, np.int64), {}, True) if regular is None else regular
+
+    def _by_parity(self, data: bytes, newlines: Ints) -> Ints:
+        """Where every quote opens or closes a cell, counting them tells what is inside one."""
+        text = np.frombuffer(data, np.uint8, int(newlines[-1]) + 1)
+        quotes = np.flatnonzero(text == _QUOTE)
+        first = quotes[:1] == 3 if data.startswith(b"\xef\xbb\xbf") else []
+        opens, closes = (
+            self._boundary[text[quotes[::2] - 1]],
+            self._boundary[text[quotes[1::2] + 1]],
+        )
+        opens[: len(first)] |= np.array(first, bool)
+        lasts = np.flatnonzero(quotes.searchsorted(newlines) % 2 == 0)
+        if (
+            opens.all()
+            and closes.all()
+            and np.diff(lasts, prepend=-1).max(initial=0) <= MAX_RECORD_LINES
+            and np.diff(newlines[lasts], prepend=-1).max(initial=0) <= MAX_RECORD_BYTES
+        ):
+            return lasts
+        return lasts[:0]
+
+    def _by_grammar(
+        self, data: bytes, newlines: Ints, known: Ints, final: bool
+    ) -> tuple[Ints, Faults, bool] | None:
+        """Record by record, from where the `known` ones end. None if there are no more."""
+        line = int(known[-1]) + 1 if len(known) else 0
+        starts = [0, *(newlines + 1).tolist()] if line < len(newlines) else []
+        lasts, broken = [], {}
+        while line < len(newlines):
+            start = starts[line]
+            stop = min(
+                starts[min(line + MAX_RECORD_LINES, len(newlines))], start + MAX_RECORD_BYTES
+            )
+            if match := self._record.match(data, start, stop):
+                line += data.count(b"\n", start, match.end()) - 1
+            elif not final and stop == starts[-1] and self._open.match(data, start, stop):
+                break
+            else:
+                broken[len(known) + len(lasts)] = _BAD_QUOTE
+            lasts.append(line)
+            line += 1
+        return (np.append(known, lasts), broken, False) if lasts else None
+
+
+def padding(separator: str) -> str:
+    """What may stand between a separator and a quote."""
+    return "" if separator == " " else " *+"

@@ -1,0 +1,69 @@
+"""Reaching a nested field by its dotted path. A path through a list gives a list."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from ..cells.ragged import is_list, lengths_of
+from ..layout import Field, fold, matches
+
+ABSENT: Any = object()
+
+
+class Ambiguous(Exception):
+    """Several fields answer to the name, so each record must be looked at."""
+
+
+def routes(field: Field, names: Iterable[str]) -> Iterator[tuple[str, Field]]:
+    """The names that lead to the field, best first, each with what remains of the path."""
+    names = list(names)
+    for name in matches(field, names):
+        yield name, ()
+    for path in field:
+        for dot in reversed([at for at, letter in enumerate(path) if letter == "."]):
+            head = fold(path[:dot])
+            yield from ((name, (path[dot + 1 :],)) for name in sorted(names) if fold(name) == head)
+
+
+def dig_arrow(array: pa.Array, field: Field) -> pa.Array | None:
+    """None if no row has the field."""
+    if not field:
+        return array
+    if is_list(array.type):
+        if (inner := dig_arrow(array.flatten(), field)) is None:
+            return None
+        offsets = np.append(0, lengths_of(array).cumsum())
+        return pa.LargeListArray.from_arrays(offsets, inner, mask=array.is_null())
+    if not pa.types.is_struct(array.type):
+        return None
+    children = dict(zip((child.name for child in array.type), array.flatten(), strict=True))
+    dug = (dig_arrow(children[name], rest) for name, rest in routes(field, children))
+    found = [column for column in dug if column is not None]
+    filled = [column for column in found if column.null_count < len(column)] or found[:1]
+    if len(filled) > 1:
+        raise Ambiguous
+    return filled[0] if filled else None
+
+
+def dig_python(values: list[Any], field: Field) -> list[Any]:
+    """ABSENT for each value that lacks the field."""
+    if not field:
+        return values
+    objects = [value if isinstance(value, dict) else {} for value in values]
+    found = [ABSENT] * len(values)
+    for name, rest in routes(field, set().union(*objects)):
+        cells = dig_python([value.get(name, ABSENT) for value in objects], rest)
+        found = [
+            new if old is ABSENT or (old is None and new is not ABSENT) else old
+            for old, new in zip(found, cells, strict=True)
+        ]
+    if rows := [row for row, value in enumerate(values) if isinstance(value, list)]:
+        inner = iter(dig_python([cell for row in rows for cell in values[row]], field))
+        for row in rows:
+            cells = [next(inner) for _ in values[row]]
+            found[row] = [None if cell is ABSENT else cell for cell in cells]
+    return found

@@ -1,0 +1,11 @@
+"""What no real input reaches. Past these, a record or file is refused before it fills memory."""
+
+MAX_RECORD_BYTES = 16 << 20
+MAX_RECORD_LINES = 10_000
+"""Of a CSV record. Beyond it, a quote is taken to have been left open."""
+MAX_DEPTH = 500
+MAX_WORKBOOK_BYTES = 1 << 30
+"""Unzipped. A sheet is read into memory whole."""
+
+TOO_LONG = f"the record is longer than the limit of {MAX_RECORD_BYTES >> 20} MiB"
+TOO_DEEP = f"the record is nested deeper than the limit of {MAX_DEPTH} levels"

@@ -1,0 +1,102 @@
+"""The unit of work that one worker reads."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import chain
+
+import numpy as np
+
+from .assembly import Assembler
+from .batch import Batch
+from .cells.text import flags, pc
+from .pieces import BLOCK_BYTES, Piece
+from .shaping import Shaper
+from .table import Table
+
+_PEEK_BYTES = 1 << 16
+
+
+@dataclass(frozen=True)
+class Split:
+    """A part of a large file, or several small files. A batch comes from about `block` bytes."""
+
+    pieces: tuple[Piece, ...]
+    block: int = BLOCK_BYTES
+
+    @property
+    def size(self) -> int:
+        return sum(piece.size for piece in self.pieces)
+
+
+def read_split(split: Split) -> Iterator[Batch]:
+    """Bounded batches, whose sizes add up to the split's."""
+    batches = (batch for piece in split.pieces for batch in _read_piece(piece, split.block))
+    return _coalesce(batches, max(1, split.block // 256))
+
+
+def _read_piece(piece: Piece, block: int) -> Iterator[Batch]:
+    assembler, left = Assembler(piece.form), piece.size
+    tables = _whole_items(piece, block) if piece.form.layout.item else piece.tables(block)
+    for batch in chain(map(assembler.add, tables), [None]):
+        if batch is None:
+            batch = assembler.finish()
+            batch.size = left
+        batch.size = min(batch.size, left)
+        batch.notes = [f"{piece.form.name}: {note}" for note in batch.notes]
+        left -= batch.size
+        yield batch
+
+
+def _coalesce(batches: Iterable[Batch], enough: int) -> Iterator[Batch]:
+    """Small batches joined, since every later step has a cost for each."""
+    waiting: list[Batch] = []
+    records = tuples = 0
+    for batch in batches:
+        weight = max(batch.tally.read, batch.events.items.tuples // 4)
+        if weight >= enough and records:
+            yield Batch.concat(waiting)
+            waiting, records, tuples = [], 0, 0
+        waiting.append(batch)
+        records, tuples = records + weight, tuples + batch.size
+        if records >= enough or tuples >= 256 * enough:
+            yield Batch.concat(waiting)
+            waiting, records, tuples = [], 0, 0
+    if waiting:
+        yield Batch.concat(waiting)
+
+
+def _whole_items(piece: Piece, block: int) -> Iterator[Table]:
+    """The piece's tables, with both its ends moved on to where the next `--item` begins.
+
+    Neighbouring pieces work out the same place for the cut between them, so no item is torn.
+    """
+    peek = min(block, _PEEK_BYTES)
+    first: float = 0
+    if piece.start:
+        first = _second_item(piece, piece.tables(peek))
+        if first == math.inf and piece.next_line is not None:
+            if not any(map(len, map(Shaper(piece.form).select, piece.tables(block)))):
+                return  # Both ends move to the same place.
+            first = _second_item(piece, chain(piece.tables(block), piece.onwards().tables(peek)))
+    for table in piece.tables(block):
+        yield table.between(first, math.inf)
+    if piece.next_line is not None:
+        stop = _second_item(piece, piece.onwards().tables(peek))
+        for table in piece.onwards().tables(peek):
+            if len(table.source.numbers) and table.source.numbers[0] >= stop:
+                return
+            yield table.between(first, stop)
+
+
+def _second_item(piece: Piece, tables: Iterable[Table]) -> float:
+    """The line or row on which it begins; infinity if none does."""
+    shaper, first = Shaper(piece.form), None
+    for table in filter(len, map(shaper.select, tables)):
+        identities = shaper.identities(table, {})
+        first = identities[0] if first is None else first
+        if len(others := np.flatnonzero(flags(pc.not_equal(identities, first)))):
+            return int(table.source.numbers[table.records[others[0]]])
+    return math.inf

@@ -1,0 +1,209 @@
+"""Reading a file or pipe as it grows."""
+
+from __future__ import annotations
+
+import base64
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..errors import ProbstreamError, UsageError
+from .assembly import Assembler
+from .batch import Batch
+from .conventions import settle
+from .files import partition_of
+from .form import Form
+from .formats.chunk import Chunk, line_of
+from .formats.compression import Inflater, compression_of, may_become_compressed
+from .formats.text import TextReader
+from .layout import MissingColumn
+from .limits import MAX_RECORD_BYTES
+from .options import ReadOptions
+from .pieces import BLOCK_BYTES
+from .sniffing import sniff
+
+STATE_VERSION = 1
+
+_SAMPLE_BYTES = 1 << 14
+_PATIENCE_LINES = 50
+
+
+class StreamDecoder:
+    """Holds back a half-written record or an unfinished `--item` until more comes.
+
+    Guesses are made from what has come by the first whole record. To go on in another process,
+    `resume` from `state()` and feed the input from `offset`.
+    """
+
+    def __init__(self, name: str, options: ReadOptions, need_time: bool = True) -> None:
+        self._blank = Form(name, "", options, need_time, partition=partition_of(name))
+        self._fed = 0
+        self._inflater: Inflater | None = None
+        self._compressed = False
+        self._inflated = 0
+        self._to_skip = 0
+        self._head = bytearray()
+        self._form: Form | None = None
+
+    @property
+    def offset(self) -> int:
+        """The bytes that need not be fed again. Compressed input can only be inflated anew."""
+        return 0 if self._compressed or self._form is None else self._fed
+
+    @property
+    def holding(self) -> bool:
+        """Whether `finish` might give more."""
+        if self._form is None:
+            return bool(self._head)
+        return bool(self._reader.framer.pending.strip() or len(self._assembler.held))
+
+    def feed(self, data: bytes) -> Batch | None:
+        self._fed += len(data)
+        if self._inflater is None:
+            self._head += data
+            if may_become_compressed(data := bytes(self._head)):
+                return None
+            self._head.clear()
+            self._compressed = bool(compression := compression_of(data))
+            self._inflater = Inflater(self._blank.name, compression)
+        return _joined(
+            [b for text in self._inflate(self._inflater, data) for b in self._read(text)]
+        )
+
+    def finish(self) -> Batch | None:
+        """Give what was held back, as at the end of a file. More may still be fed afterwards."""
+        batches = list(self._read(b"", final=True))
+        if self._form is not None and len(self._assembler.held):
+            batches.append(self._assembler.finish())
+        return _joined(batches)
+
+    def state(self) -> dict[str, Any]:
+        if (form := self._form) is None:
+            return {"version": STATE_VERSION}
+        undecoded, flags = self._reader.transcoder.state()
+        return {
+            "version": STATE_VERSION,
+            "offset": self.offset,
+            "inflated": max(self._inflated, self._to_skip) if self._compressed else None,
+            "need_time": form.need_time,
+            "format": form.format,
+            "columns": form.columns and list(form.columns),
+            "guesses": form.guesses,
+            "first_line": form.first_line,
+            "undecoded": [_pack(undecoded), flags],
+            "framer": self._reader.framer.state(),
+            "pending": _pack(self._reader.framer.pending),
+            "held": [[origin.number, origin.text] for origin in self._assembler.held],
+        }
+
+    @classmethod
+    def resume(cls, name: str, options: ReadOptions, state: dict[str, Any]) -> StreamDecoder:
+        if state.get("version") != STATE_VERSION:
+            raise ProbstreamError(
+                f"the saved position in {name} has version {state.get('version')} and this release "
+                f"reads version {STATE_VERSION}; resume with the release that saved it, or a later one"
+            )
+        decoder = cls(name, options, state.get("need_time", True))
+        if "format" in state:
+            decoder._restore(state)
+        return decoder
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        columns = state["columns"] and tuple(state["columns"])
+        # What the user now says outranks what was guessed before.
+        guesses = {
+            k: v
+            for k, v in state["guesses"].items()
+            if k == "encoding" or getattr(self._blank.given, k) is None
+        }
+        self._begin(
+            replace(
+                self._blank,
+                format=state["format"],
+                columns=columns,
+                guesses=guesses,
+                first_line=state["first_line"],
+            )
+        )
+        self._fed = state["offset"]
+        if state["inflated"] is None:
+            self._inflater = Inflater(self._blank.name, None)
+        else:
+            self._compressed, self._to_skip = True, state["inflated"]
+        undecoded, flags = state["undecoded"]
+        self._reader.transcoder.restore(base64.b64decode(undecoded), flags)
+        self._reader.framer.restore(state["framer"])
+        self._reader.framer.pending = bytearray(base64.b64decode(state["pending"]))
+        if state["held"]:
+            numbers, texts = zip(*state["held"], strict=True)
+            held = Chunk.of(
+                [t.encode() for t in texts], np.array(numbers), line_of(self._blank.name)
+            )
+            for table in self._reader.parse(replace(held, regular=False)):
+                self._assembler.add(table)
+
+    def _inflate(self, inflater: Inflater, data: bytes) -> Iterator[bytes]:
+        """In blocks, less what was read before a resumption."""
+        gathered = bytearray()
+        for text in inflater.feed(data):
+            gathered += text[max(0, self._to_skip - self._inflated) :]
+            self._inflated += len(text)
+            while len(gathered) >= BLOCK_BYTES:
+                yield bytes(gathered[:BLOCK_BYTES])
+                del gathered[:BLOCK_BYTES]
+        yield bytes(gathered)
+
+    def _read(self, data: bytes, final: bool = False) -> Iterator[Batch]:
+        notes = []
+        if self._form is None:
+            self._head += data
+            if (form := self._sniff(final)) is None:
+                return
+            self._begin(form)
+            notes, data, self._head = form.report(), bytes(self._head), bytearray()
+        batches = list(map(self._assembler.add, self._reader.feed(data, final)))
+        batch = Batch.concat(batches or [Batch.empty(self._blank.need_time)])
+        batch.notes = [f"{self._blank.name}: {note}" for note in notes + batch.notes]
+        batch.size = len(data)
+        yield batch
+
+    def _begin(self, form: Form) -> None:
+        self._form = form
+        self._reader = TextReader(form)
+        self._assembler = Assembler(form)
+
+    def _sniff(self, final: bool) -> Form | None:
+        head = bytes(self._head)
+        final = final or len(head) > MAX_RECORD_BYTES
+        try:
+            form = self._sniff_sample(head, final)
+            if form is None:
+                return None
+            reader = TextReader(form)
+            parts = ((head[:_SAMPLE_BYTES], False), (head[_SAMPLE_BYTES:], final))
+            return settle(form, (table for part in parts for table in reader.feed(*part)))
+        except UsageError as error:
+            raise UsageError(f"{self._blank.name}: {error}") from None
+
+    def _sniff_sample(self, head: bytes, final: bool) -> Form | None:
+        """Titles and broken records may come first, so a missing column is not at once an error."""
+        for sample in (head[:_SAMPLE_BYTES], head):
+            whole = len(sample) == len(head)
+            try:
+                if (form := sniff(self._blank, sample, final and whole)) or whole:
+                    return form
+            except MissingColumn:
+                if whole and (final or head.count(b"\n") > _PATIENCE_LINES):
+                    raise
+        return None
+
+
+def _joined(batches: list[Batch]) -> Batch | None:
+    batch = Batch.concat(batches) if batches else None
+    return batch if batch and (batch.tally.read or batch.notes) else None
+
+
+def _pack(data: bytes | bytearray) -> str:
+    return base64.b64encode(data).decode()

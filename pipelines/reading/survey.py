@@ -1,0 +1,172 @@
+"""Looking at one file before the work begins: what it holds, and where it can be cut."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import pairwise
+from typing import IO
+
+import pyarrow as pa
+
+from ..errors import UsageError
+from .conventions import settle
+from .files import open_file, partition_of
+from .form import Form
+from .formats import columnar, workbook
+from .formats.compression import Inflater, compression_of
+from .formats.csv_records import is_total, split_cells
+from .formats.encodings import is_utf8, mend
+from .formats.json_schema import paths
+from .formats.text import line_framer
+from .layout import MissingColumn
+from .limits import MAX_RECORD_BYTES
+from .options import ReadOptions
+from .pieces import Piece, blocks
+from .sniffing import sniff
+
+_SAMPLES = (1 << 14, 1 << 20, MAX_RECORD_BYTES + (1 << 20))
+_SCAN_BYTES = 1 << 19
+_BINARY = {
+    b"PAR1": "parquet",
+    b"ARROW1": "arrow",
+    b"\xff\xff\xff\xff": "arrow",
+    b"PK\x03\x04": "workbook",
+    b"\xd0\xcf\x11\xe0": "workbook",
+}
+
+
+def binary_format(head: bytes) -> str | None:
+    return next((kind for magic, kind in _BINARY.items() if head.startswith(magic)), None)
+
+
+def survey(
+    path: str, name: str, options: ReadOptions, need_time: bool, split_bytes: int
+) -> list[Piece]:
+    """The file's pieces, of about `split_bytes` each; none if it holds no records."""
+    blank = Form(name, "", options, need_time, partition=partition_of(name))
+    with open_file(path) as file:
+        head = file.read(8)
+        size = file.seek(0, io.SEEK_END)
+        file.seek(0)
+        kind = binary_format(head)
+        if kind in ("parquet", "arrow"):
+            return _columnar(file, Piece(path, replace(blank, format=kind), size), split_bytes)
+        packing = kind or compression_of(head)
+        form = _sniff_sheets(file, blank) if kind else _sniff_text(file, packing, blank)
+        if form is None:
+            return []
+        whole = _settled(Piece(path, form, size, packing))
+        if packing or form.format == "json" or not is_utf8(form.options.encoding):
+            return [whole]
+        whole = _with_totals_noted(file, whole)
+        return _cut(whole, _text_cuts(file, whole, split_bytes) if size > split_bytes else [])
+
+
+def _settled(piece: Piece) -> Piece:
+    form = piece.form
+    _ = form.layout
+    if form.format == "csv" or form.layout.time:
+        first = _SAMPLES[0]
+        form = settle(form, piece.tables(first if form.format == "parquet" else 1 << 20, first))
+    return replace(piece, form=form)
+
+
+def _sniff_text(file: IO[bytes], compression: str | None, blank: Form) -> Form | None:
+    """From a small sample, and from larger ones only if that lacks a record or a column."""
+    for size in _SAMPLES:
+        file.seek(0)
+        head = next(blocks(file, Inflater(blank.name, compression), size), b"")
+        complete = len(head) < size
+        try:
+            form = sniff(blank, head, complete or size == _SAMPLES[-1])
+        except MissingColumn:
+            if complete or size > _SAMPLES[0]:
+                raise
+        else:
+            if form is not None or complete:
+                return form
+    raise UsageError(f"found no record in the first {MAX_RECORD_BYTES >> 20} MiB, a record's limit")
+
+
+def _sniff_sheets(file: IO[bytes], blank: Form) -> Form | None:
+    """The first sheet that has the columns."""
+    given = replace(blank.given, separator=workbook.SEPARATOR, encoding="utf-8", input_format="csv")
+    found: dict[str, Form] = {}
+    complaints, count = [], 0
+    for sheet, text in workbook.sheets(file, given.sheet):
+        count += 1
+        try:
+            if form := _sniff_text(io.BytesIO(text), None, replace(blank, given=given)):
+                found[sheet] = form
+        except UsageError as error:
+            complaints.append(f"sheet {sheet!r}: {error}")
+    if not found:
+        if complaints:
+            raise UsageError("; ".join(complaints[:3]))
+        return None
+    sheet, *others = found
+    note = f"read the sheet {sheet!r} (--sheet)" if count > 1 else None
+    if others:
+        note = f"warning: {note}, and not {', '.join(map(repr, others))}"
+    return found[sheet].guess(note, sheet=sheet)
+
+
+def _with_totals_noted(file: IO[bytes], piece: Piece) -> Piece:
+    """A key may well be called Total, so such a row is only pointed out."""
+    form = piece.form
+    if form.format != "csv":
+        return piece
+    file.seek(max(0, piece.size - 1024))
+    last = mend((file.read().rstrip(b"\r\n\t ,;|").splitlines() or [b""])[-1]).decode()
+    if not is_total(split_cells(last, form.options.separator or ",")):
+        return piece
+    note = "warning: the last row looks like a total, and is read like any other; delete it if so"
+    return replace(piece, form=form.guess(note))
+
+
+def _columnar(file: IO[bytes], piece: Piece, split_bytes: int) -> list[Piece]:
+    cuts, size = [], 0
+    with columnar.explained(piece.form.name):
+        if piece.form.format == "arrow":
+            schema, _ = columnar.arrow_batches(file)
+        else:
+            parquet = columnar.parquet_file(file)
+            schema, metadata, row = parquet.schema_arrow, parquet.metadata, 1
+            for number, group in enumerate(map(metadata.row_group, range(metadata.num_row_groups))):
+                if size >= split_bytes:
+                    cuts.append((number, row, piece.size * (row - 1) // max(1, metadata.num_rows)))
+                    size = 0
+                # Rows that compress to nothing still take time.
+                size += max(group.total_byte_size, 8 * group.num_rows)
+                row += group.num_rows
+        columns = tuple(paths(pa.struct(schema)))
+    return _cut(_settled(replace(piece, form=replace(piece.form, columns=columns))), cuts)
+
+
+def _text_cuts(file: IO[bytes], piece: Piece, split_bytes: int) -> Iterator[tuple[int, int, int]]:
+    """Only a pass from the start tells a quoted line break from a record's end, and line numbers.
+
+    It is made by the reader's own framer, at a small fraction of the cost of parsing.
+    """
+    step = piece.size / round(piece.size / split_bytes)
+    framer, position, last = line_framer(piece.form), 0, 0
+    file.seek(0)
+    while last + 1.5 * step < piece.size and (data := file.read(min(_SCAN_BYTES, split_bytes))):
+        position += len(data)
+        framer.feed(data)
+        start = position - len(framer.pending)
+        if start >= last + step and not framer.overflowed and start < piece.size:
+            yield (last := start), framer.line, start
+
+
+def _cut(
+    whole: Piece, cuts: Iterator[tuple[int, int, int]] | list[tuple[int, int, int]]
+) -> list[Piece]:
+    """Each cut gives a piece's start, its first line or row, and the bytes before it."""
+    bounds = pairwise([(0, 1, 0), *cuts, (None, None, whole.size)])
+    return [
+        replace(whole, start=start, stop=stop, line=line, next_line=next_line, size=after - before)
+        for (start, line, before), (stop, next_line, after) in bounds
+    ]
