@@ -52,6 +52,7 @@ def json_lines(items=ITEMS):
     def write(path):
         time = "strftime(time::timestamp, '%Y-%m-%dT%H:%M:%S.%gZ') AS time"
         rows = duckdb.read_parquet(str(parquet(items=items))).select(f'{time}, "values", probs')
+        duckdb.execute("SET enable_progress_bar = false")
         rows.query("rows", f"COPY rows TO '{path}' (FORMAT json)")
 
     return _made(f"zipf-{items}.jsonl", write)
