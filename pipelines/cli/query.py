@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-from contextlib import ExitStack
 
 from ..errors import UsageError
 from ..text import say
@@ -41,7 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from ..outputs import check_outputs, open_output, wants_sketches
+    from ..outputs import check_outputs, open_outputs, wants_sketches
     from ..outputs.kafka_client import load_config
     from ..store.querying import answering
     from ..store.question import Question
@@ -57,16 +56,9 @@ def main(args: argparse.Namespace) -> int:
     )
     with answering(args.store, question) as answer:
         check_outputs(targets, answer.settings, [args.store], kafka_config=config)
-        with ExitStack() as stack:
-            outputs = [
-                stack.enter_context(
-                    open_output(target, answer.settings, format=form, kafka_config=config)
-                )
-                for target in targets
-            ]
+        with open_outputs(targets, answer.settings, format=form, kafka_config=config) as output:
             for batch in answer.batches():
-                for output in outputs:
-                    output.write(batch)
+                output.write(batch)
         say(answer.account())
         for note in answer.notes():
             say(f"note: {note}")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from ..results import Result
@@ -12,12 +12,36 @@ from ..tally import Reject
 from . import columns
 from .base import Output
 from .checks import check_outputs
+from .fanout import Fanout
 from .kafka import KafkaTopic
 from .kafka_client import Producer
 from .lines import open_csv, open_jsonl, reject_row
 from .targets import STORES, is_local, kind_of, path_of, rejects_kind_of, wants_sketches
 
-__all__ = ["Output", "check_outputs", "is_local", "open_output", "open_rejects", "wants_sketches"]
+__all__ = [
+    "Output",
+    "check_outputs",
+    "is_local",
+    "open_output",
+    "open_outputs",
+    "open_rejects",
+    "wants_sketches",
+]
+
+
+def open_outputs(
+    targets: Iterable[str],
+    settings: JobSettings,
+    live: bool = False,
+    format: str | None = None,
+    *,
+    kafka_config: Mapping[str, Any] | None = None,
+) -> Output[Result]:
+    """They close in order. Stores come first: if one refuses, no file has been replaced yet."""
+    return Fanout(
+        open_output(target, settings, live, format, kafka_config=kafka_config)
+        for target in sorted(targets, key=lambda target: kind_of(target) not in STORES)
+    )
 
 
 def open_output(

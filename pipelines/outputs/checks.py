@@ -73,7 +73,7 @@ def _check_topic(url: str, inputs: Sequence[str], config: Mapping[str, Any] | No
 
 
 def _check_path(path: Path, kind: Kind, inputs: Sequence[str], live: bool) -> None:
-    if is_stream(path) and kind in ("jsonl", "csv"):
+    if is_stream(path):
         return
     if any(_is_same_file(path, name) for name in inputs):
         raise UsageError(f"{path} is also an input; write the output somewhere else")

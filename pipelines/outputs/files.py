@@ -33,7 +33,11 @@ def writing(name: object) -> Iterator[None]:
 
 def is_stream(path: Path) -> bool:
     """A device or a pipe, such as /dev/null, which must be written to and never replaced."""
-    return path.is_fifo() or path.is_char_device() or path.parent in (Path("/dev"), Path("/dev/fd"))
+    with suppress(OSError):
+        # /dev/stdout may lead to an ordinary file, which is still not ours to replace.
+        in_dev = path.parent in (Path("/dev"), Path("/dev/fd")) and path.exists()
+        return in_dev or path.is_fifo() or path.is_char_device()
+    return False
 
 
 class WholeFile:
@@ -111,12 +115,18 @@ class StandardOutput:
 
     def write(self, data: bytes, /) -> None:
         with writing("standard output"):
-            sys.stdout.flush()
-            if hasattr(sys.stdout, "buffer"):
-                sys.stdout.buffer.write(data)
-            else:
-                sys.stdout.write(data.decode())
-            sys.stdout.flush()
+            try:
+                sys.stdout.flush()
+                if hasattr(sys.stdout, "buffer"):
+                    sys.stdout.buffer.write(data)
+                else:
+                    sys.stdout.write(data.decode())
+                sys.stdout.flush()
+            except OSError:
+                # Or Python would try to flush what is left at exit, and fail again.
+                with Path(os.devnull).open("wb") as nowhere:
+                    os.dup2(nowhere.fileno(), sys.stdout.fileno())
+                raise
 
     def close(self) -> None:
         pass

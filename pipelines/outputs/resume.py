@@ -26,7 +26,7 @@ def check_header(path: Path, header: bytes) -> None:
 
 def mend_last_line(path: Path, *, csv: bool) -> None:
     """A job that was killed in mid-write leaves half a row, which would spoil the next one."""
-    if not path.is_file() or not (size := path.stat().st_size):
+    if not path.is_file() or not path.stat().st_size:
         return
     with writing(path), path.open("r+b") as file:
         with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
@@ -35,8 +35,11 @@ def mend_last_line(path: Path, *, csv: bool) -> None:
         if not rest:
             return
         if csv or _is_half_an_object(rest):
+            aside = path.with_name(f"{path.name}.torn")
+            with aside.open("ab") as kept:
+                kept.write(rest + b"\n")
             file.truncate(whole)
-            say(f"{path} ended in a half-written row; removed its {size - whole:,} bytes")
+            say(f"{path} ended in a half-written row, which was moved to {aside}")
         else:
             file.seek(0, os.SEEK_END)
             file.write(b"\n")

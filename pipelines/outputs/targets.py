@@ -9,6 +9,7 @@ from typing import Literal
 
 from ..errors import UsageError
 from ..text import redact
+from .files import is_stream
 
 Kind = Literal["stdout", "jsonl", "csv", "parquet", "sqlite", "postgresql", "kafka"]
 
@@ -38,6 +39,8 @@ def kind_of(target: str, otherwise: Kind | None = None) -> Kind:
         return "stdout"
     if url := _SCHEME.match(target):
         kind = _SCHEMES.get(url[1].lower())
+    elif is_stream(Path(target)):
+        kind = "csv" if target.lower().endswith(".csv") else "jsonl"
     else:
         kind = _SUFFIXES.get(Path(target).suffix.lower()) or otherwise
     if kind is None:

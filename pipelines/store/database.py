@@ -10,8 +10,9 @@ from __future__ import annotations
 import os
 import re
 import sqlite3
+import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -39,17 +40,18 @@ _POSTGRES_DEFAULTS = {
     "keepalives_interval": "5",
     "tcp_user_timeout": "60000",
 }
-_POSTGRES_WRITE = (
-    f"SET LOCAL lock_timeout = '{_LOCK_SECONDS}s'; "
+_POSTGRES_WRITE = [
+    "SET LOCAL lock_timeout = '{seconds}s'; SET LOCAL jit = off; "
     # A frozen writer must not keep the lock from the others.
     "SET LOCAL idle_in_transaction_session_timeout = '60s'; "
-    "SET LOCAL jit = off; "
     "SELECT pg_advisory_xact_lock(hashtext('probstream'), hashtext(current_schema()))"
-)
-_POSTGRES_READ = (
+]
+_POSTGRES_READ = [
     "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY; "
     "SET LOCAL lock_timeout = '10s'; SET LOCAL jit = off; SET LOCAL cursor_tuple_fraction = 1"
-)
+]
+_SQLITE_WRITE = ["PRAGMA journal_size_limit = 67108864", "BEGIN IMMEDIATE"]
+_SQLITE_READ = ["PRAGMA query_only = ON", "PRAGMA busy_timeout = 30000", "BEGIN"]
 # A failure to connect has no SQLSTATE. These are the ones that waiting will not mend.
 _REFUSED = re.compile("authentication failed|no password|pg_hba|does not exist|invalid .* value")
 
@@ -62,13 +64,13 @@ class Database:
         # Rows and parameters stay out of error messages.
         options: dict[str, Any] = {"hide_parameters": True, "json_serializer": json_text}
         self.path: Path | None = None
+        self._anchor = _Anchor()
         match kind_of(target, otherwise="sqlite") if _may_be_store(target) else None:
             case "postgresql":
                 self._engine = _postgres_engine(target, options)
             case "sqlite":
                 self.path = path_of(target).absolute()
-                # A connection for each transaction follows a file that was replaced, and leaves
-                # one complete file behind between transactions.
+                # A connection for each transaction follows a file that was replaced.
                 self._engine = sa.create_engine(
                     "sqlite://", creator=self._connect_sqlite, poolclass=sa.NullPool, **options
                 )
@@ -81,9 +83,8 @@ class Database:
     @contextmanager
     def reading(self) -> Iterator[sa.Connection]:
         with self._failing("read"), self._engine.connect() as connection:
-            if self.path:
-                connection.exec_driver_sql("PRAGMA query_only = ON")
-            connection.exec_driver_sql("BEGIN" if self.path else _POSTGRES_READ)
+            for statement in _SQLITE_READ if self.path else _POSTGRES_READ:
+                connection.exec_driver_sql(statement)
             yield connection
 
     def read(self, work: Callable[[sa.Connection], T], seconds: float) -> T:
@@ -100,24 +101,23 @@ class Database:
 
         def attempt() -> T:
             with self._failing("write to"):
-                if self.path and not self.path.exists():
-                    # Not `touch`: closing a descriptor drops all this process's locks on its file.
-                    sqlite3.connect(self.path).close()
+                if self.path:
+                    self._anchor.hold(self.path)
                 with self._engine.begin() as connection:
-                    if self.path:
-                        connection.exec_driver_sql("PRAGMA journal_mode = WAL")
-                    connection.exec_driver_sql("BEGIN IMMEDIATE" if self.path else _POSTGRES_WRITE)
+                    for statement in _SQLITE_WRITE if self.path else _POSTGRES_WRITE:
+                        connection.exec_driver_sql(statement.format(seconds=_LOCK_SECONDS))
                     return work(connection)
 
         return self._retry(attempt, patience() if seconds is None else seconds)
 
     def close(self) -> None:
         self._engine.dispose()
+        self._anchor.release()
 
     def _connect_sqlite(self) -> sqlite3.Connection:
         assert self.path
         if not self.path.is_file():
-            raise ProbstreamError(
+            raise UsageError(
                 f"there is no store at {self.name}; `probstream run --output` makes one"
             )
         # Reading a write-ahead log takes a writable folder. With no log, nobody is writing.
@@ -152,6 +152,39 @@ class Database:
             raise ProbstreamError(f"cannot {verb} {self.name}: {cause}") from error
 
 
+class _Anchor:
+    """A writer's idle connection to its SQLite file, which it makes if need be.
+
+    The last connection to close locks the file to fold in the log. Without this one that would
+    happen after every batch, and users' own readers would find the store locked.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.RLock()
+        self._connection: sqlite3.Connection | None = None
+        self._inode: int | None = None
+
+    def hold(self, path: Path) -> None:
+        with self._lock:
+            if self._inode is None or self._inode != _inode(path):
+                self.release()
+                self._connection = sqlite3.connect(path, _LOCK_SECONDS, check_same_thread=False)
+                self._connection.executescript("PRAGMA journal_mode = WAL; PRAGMA schema_version")
+                self._inode = _inode(path)
+
+    def release(self) -> None:
+        with self._lock:
+            if self._connection:
+                self._connection.close()
+            self._connection = self._inode = None
+
+
+def _inode(path: Path) -> int | None:
+    with suppress(OSError):
+        return path.stat().st_ino
+    return None
+
+
 def _may_be_store(target: str) -> bool:
     return "://" not in target or target.lower().startswith(("postgres", "sqlite"))
 
@@ -179,10 +212,10 @@ def _postgres_engine(target: str, options: dict[str, Any]) -> sa.Engine:
 def _may_pass(failure: BaseException) -> bool:
     """Whether the database is down or locked, as opposed to refusing what was asked."""
     error = failure.__cause__
+    if isinstance(original := getattr(error, "orig", error), sqlite3.Error):
+        code = getattr(original, "sqlite_errorcode", 0) & 0xFF
+        return code in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED, sqlite3.SQLITE_PROTOCOL)
     if not isinstance(error, DBAPIError):
         return False
-    if isinstance(error.orig, sqlite3.Error):
-        code = getattr(error.orig, "sqlite_errorcode", 0) & 0xFF
-        return code in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED, sqlite3.SQLITE_PROTOCOL)
     lost = error.connection_invalidated or isinstance(error, OperationalError | InterfaceError)
-    return lost and not _REFUSED.search(str(error.orig))
+    return lost and not _REFUSED.search(str(original))

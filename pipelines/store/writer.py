@@ -16,7 +16,7 @@ from ..outputs.patience import patience
 from ..results import Result
 from ..settings import JobSettings
 from ..text import say
-from . import catalog
+from . import catalog, schema
 from .database import Database
 from .rollups import Builder
 from .selection import Grid
@@ -31,11 +31,25 @@ def check_store(target: str, settings: JobSettings | None) -> None:
     with closing(Database(target)) as database:
 
         def check(connection: sa.Connection) -> None:
-            if (stored := catalog.read(connection, database.name)) and settings:
+            stored = catalog.read(connection, database.name)
+            if stored and settings:
                 catalog.check(connection, database.name, stored, settings)
+            if database.path is None:
+                _check_privileges(connection, database.name, exists=stored is not None)
 
         if database.path is None or database.path.exists():
             database.read(check, min(_CHECK_SECONDS, patience()))
+
+
+def _check_privileges(connection: sa.Connection, name: str, *, exists: bool) -> None:
+    if exists:
+        allowed = sa.func.has_table_privilege(schema.windows.name, "INSERT")
+        need = "write to the store's tables"
+    else:
+        allowed = sa.func.has_schema_privilege(sa.func.current_schema(), "CREATE")
+        need = "create tables; GRANT CREATE on a schema in its search_path"
+    if not connection.scalar(sa.select(allowed)):
+        raise ProbstreamError(f"cannot write to {name}: this user may not {need}")
 
 
 class _Writer(Output[Result]):
@@ -47,22 +61,10 @@ class _Writer(Output[Result]):
             Grid(settings.windows),
         )
         self._rollups = Builder(self._database, self._grid)
-        self._warned = False
 
     def abort(self) -> None:
+        self._rollups.stop()
         self._database.close()
-
-    def _roll_up(self, outcome: Outcome, *, everything: bool) -> None:
-        """The results are safe by now, so a failure here is no reason to stop."""
-        self._rollups.note(outcome.finished)
-        try:
-            self._rollups.build(everything=everything)
-        except ProbstreamError as error:
-            if not self._warned:
-                say(
-                    f"warning: long ranges will be slower to read until roll-ups are built: {error}"
-                )
-            self._warned = True
 
 
 class LiveWriter(_Writer):
@@ -82,13 +84,15 @@ class LiveWriter(_Writer):
             lambda connection: upsert(connection, self._name, self._settings, rows, live=True)
         )
         self._ignored += outcome.ignored
-        self._roll_up(outcome, everything=False)
+        self._rollups.note(outcome.finished)
+        self._rollups.start()
 
     def close(self) -> None:
         if self._ignored:
             say(f"{self._name} kept what it had in place of {_count(self._ignored, 'older pane')}")
             self._ignored = 0
-        self._database.close()
+        self._rollups.finish(everything=False)
+        self.abort()
 
 
 class FiniteWriter(_Writer):
@@ -120,8 +124,9 @@ class FiniteWriter(_Writer):
         )
         self._spool.close()
         say(f"stored {_count(outcome.written, 'window')} in {self._name}" + _replacing(outcome))
-        self._roll_up(outcome, everything=True)
-        self._database.close()
+        self._rollups.note(outcome.finished)
+        self._rollups.finish(everything=True)
+        self.abort()
 
     def abort(self) -> None:
         with suppress(OSError):
