@@ -28,9 +28,9 @@ _LATE = "its window had closed; a longer --delay or --lateness would admit it"
 class Reader:
     """Reads the parts of some inputs in step with each other.
 
-    Invariants: `watermark` never goes back, and no event of a later poll has a window that is
-    closed at it. So a runner that is given each poll's batches and then the watermark drops
-    nothing. Records refused here are in the batches' rejects and tallies.
+    Invariants: `watermark` is a whole millisecond and never goes back, and no event of a later
+    poll is past its deadline at it. So a runner that is given each poll's batches and then the
+    watermark drops nothing. Records refused here are in the batches' rejects and tallies.
     """
 
     def __init__(self, taps: Mapping[str, Tap], rules: TimeRules, saved: Mapping[str, Any]) -> None:
@@ -40,7 +40,7 @@ class Reader:
         self._newest: int = saved.get("newest", NEVER)
         self._furthest: int = saved.get("furthest", NEVER)
         self._clocks = {(tap, part): Clock(*clock) for tap, part, *clock in saved.get("clocks", ())}
-        self._oldest: int | None = None
+        self._origin = NEVER
         self._busy_at = time.monotonic()
         self._survey()
 
@@ -58,7 +58,7 @@ class Reader:
         ]
         if batches:
             self._busy_at = time.monotonic()
-        self.watermark = max(self.watermark, self._estimate(self._survey()))
+        self.watermark = max(self.watermark, self._estimate(self._survey()) // 1000 * 1000)
         return batches
 
     def position(self) -> bytes:
@@ -80,7 +80,10 @@ class Reader:
     def _due(self, name: str) -> list[str]:
         """The parts to read now. One that is far ahead waits, or open windows would pile up."""
         windows = self._rules.windows
-        base = max(self.watermark + self._rules.delay_us, self._oldest or NEVER)
+        if self._origin == NEVER:  # What to count from while an empty part leaves no watermark.
+            known = (clock.newest for clock in self._clocks.values() if clock.newest != NEVER)
+            self._origin = min(known, default=NEVER)
+        base = max(self.watermark + self._rules.delay_us, self._origin)
         limit = base + _WINDOWS_AHEAD * (windows.slide_us or windows.gap_us)
         ahead = {part: clock.newest for (tap, part), clock in self._clocks.items() if tap == name}
         return sorted((part for part in ahead if ahead[part] <= limit), key=ahead.__getitem__)
@@ -102,7 +105,6 @@ class Reader:
         if len(times):
             self._newest = max(self._newest, clock.newest)
             self._furthest = max(self._furthest, int(times.max()))
-            self._oldest = int(times.min()) if self._oldest is None else self._oldest
         return batch
 
     def _horizon(self) -> int:
@@ -167,7 +169,9 @@ class Reader:
         rules = self._rules
         settled = self._newest - rules.delay_us
         silence = time.monotonic() - self._busy_at
-        if self._furthest == NEVER or silence < (_CLOCK_AFTER if rules.idle is None else rules.idle):
+        if self._furthest == NEVER or silence < (
+            _CLOCK_AFTER if rules.idle is None else rules.idle
+        ):
             return settled
         now = micros(time.time())
         if rules.idle is None:

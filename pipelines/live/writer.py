@@ -1,0 +1,50 @@
+"""Panes on their way to the outputs of a live job."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from typing import Any
+
+from ...transforms.pane import Pane
+from ..outputs import Output, open_output, wants_sketches
+from ..results import Result, mixed_warning
+from ..settings import JobSettings
+from ..text import say
+
+
+class PaneWriter(Output[Pane]):
+    def __init__(
+        self,
+        targets: Sequence[str],
+        settings: JobSettings,
+        format: str | None = None,
+        kafka_config: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._with_sketch = wants_sketches(targets)
+        self._warned = False
+        with ExitStack() as opened:
+            self._outputs = [
+                opened.enter_context(
+                    open_output(target, settings, True, format, kafka_config=kafka_config)
+                )
+                for target in targets
+            ]
+            self._opened = opened.pop_all()
+
+    def write(self, batch: Sequence[Pane], /) -> None:
+        # The sort is stable, so the panes of one window keep their order.
+        panes = sorted(batch, key=lambda pane: (pane.end, pane.key is not None, pane.key))
+        if not self._warned and (warning := next(filter(None, map(mixed_warning, panes)), None)):
+            self._warned = True
+            say(warning)
+        results = [Result.of(pane, with_sketch=self._with_sketch) for pane in panes]
+        for output in self._outputs:
+            output.write(results)
+
+    def close(self) -> None:
+        self._opened.close()
+
+    def abort(self) -> None:
+        for output in self._outputs:
+            output.abort()
