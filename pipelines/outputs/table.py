@@ -9,6 +9,7 @@ from typing import Any
 
 from rich.cells import cell_len, set_cell_size
 
+from ...sketches.limits import QUANTILES
 from ..results import Result
 from ..text import printable, say
 from ..times import iso
@@ -79,6 +80,10 @@ class Table(Output[Result]):
                 say(f"no room for {', '.join(hidden)}; widen the terminal or use --format jsonl")
 
 
+def _percentile(share: float) -> str:
+    return f"p{share * 100:.10g}"
+
+
 def _cells(result: Result) -> dict[str, str]:
     figures = result.figures
     start, end = (_NULL if at is None else _time(at) for at in (result.start, result.end))
@@ -95,7 +100,7 @@ def _cells(result: Result) -> dict[str, str]:
             cells[name] = _number(figures[field], exact)
     for share, value in figures.get("quantiles", {}).items():
         exact = figures["median_low"] == figures["median_high"]
-        cells[f"p{float(share) * 100:.10g}"] = _number(value, exact)
+        cells[_percentile(float(share))] = _number(value, exact)
     if "top" in figures:
         cells["top"] = ", ".join(map(_top_value, figures["top"][:3])) or _NULL
     return cells
@@ -133,7 +138,10 @@ def _fit(wanted: dict[str, int], room: int) -> dict[str, int]:
     """Shorten the top values, then leave out the columns that say least, until the rest fit."""
     layout = dict(wanted)
     quantiles = [name for name in wanted if name[0] == "p" and name[1].isdigit()]
-    spare = ["end", *quantiles, "repeat rate", "sum", "top", "items", "distinct", "median"]
+    usual, chosen = (
+        (quantiles, []) if quantiles == list(map(_percentile, QUANTILES)) else ([], quantiles)
+    )
+    spare = ["end", *usual, "repeat rate", "sum", "top", "items", "distinct", "median", *chosen]
     if "avg" not in wanted:  # Of labels, the top values are the point.
         spare.remove("top")
     for name in [*spare, None]:

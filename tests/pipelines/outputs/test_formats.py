@@ -137,6 +137,12 @@ def test_a_table_fits_its_terminal_and_marks_estimates(capsys, terminal):
     assert "no room for end, sum, repeat rate, p25" in err
 
 
+def test_a_quantile_that_was_asked_for_keeps_its_room(capsys, terminal):
+    terminal(60)
+    write("-", [result(items=50, job=settings({"quantiles": [0.999]}))])
+    assert capsys.readouterr().out.splitlines()[0].endswith("p99.9")
+
+
 def test_a_live_table_repeats_its_header_only_when_columns_move(capsys):
     with open_output("-", MINUTES, live=True, format="table") as output:
         for key, headers in [("a", 1), ("b", 0), ("a longer key", 1), ("a", 0)]:
