@@ -23,7 +23,8 @@ for name, pixels in (("Whole image", 64), ("Top two rows", 16)):
 
     sketch = TopSketch(top=10)
     sketch.update(Items.from_matrix(probs, model.classes_))
-    expected = np.array([top.count for top in sorted(sketch.estimate())])
+    counts = {top.value: top.count for top in sketch.estimate()}
+    expected = np.array([counts[digit] for digit in range(10)])
     top_label = np.bincount(probs.argmax(axis=1), minlength=10)
 
     print(f"{name}: {model.score(test[:, :pixels], test_digits):.0%} of top labels are right")

@@ -18,8 +18,8 @@ _DENSE_SLOTS_PER_KEY = 4
 
 
 def dot(a: Floats, b: Floats) -> float:
-    """Not `a @ b`: BLAS would wake threads that spin against the pipeline's own workers."""
-    return float(np.einsum("i,i", a, b))
+    # On long vectors BLAS wakes threads, which would spin against the pipeline's own workers.
+    return float(a.dot(b) if len(a) <= 8192 else np.einsum("i,i", a, b))
 
 
 def run_starts(ordered: NDArray[Any]) -> Ints:
@@ -48,6 +48,7 @@ def group_sums(keys: NDArray[Any], *columns: Floats) -> tuple[NDArray[Any], list
         least = int(keys.min())
         if int(keys.max()) - least < _DENSE_SLOTS_PER_KEY * len(keys):
             # Class numbers, counts and dictionary codes need no sort.
+            least = 0 if 0 <= least < len(keys) else least
             slots = keys - least if least else keys
             sums: list[Any] = [np.bincount(slots, column) for column in columns]
             used = (sums[0] > 0).nonzero()[0]

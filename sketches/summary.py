@@ -95,7 +95,7 @@ class Summary(Sketch):
                     _spell(share): other.value for share, other in zip(shares, others, strict=True)
                 }
             elif isinstance(sketch, TopSketch):
-                result["top"] = [entry._asdict() for entry in sketch.estimate(top)]
+                result["top"] = sketch._entries(top)
             elif isinstance(sketch, AvgSketch):
                 average = sketch.estimate()
                 result |= {"avg": average.value, "p_empty": average.p_empty}

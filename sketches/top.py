@@ -8,7 +8,8 @@ survives any order of merges (Agarwal et al., "Mergeable summaries", PODS 2012).
 
 from __future__ import annotations
 
-from typing import ClassVar, NamedTuple, Self
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -20,11 +21,12 @@ from .values import NO_VALUES, Value, Values
 from .wire import Reader, Writer
 
 
-class TopValue(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class TopValue:
     """A value's expected count, which is certain to lie between `low` and `high`."""
 
     value: Value
-    count: float  # pyright: ignore[reportIncompatibleMethodOverride]
+    count: float
     low: float
     high: float
 
@@ -77,22 +79,25 @@ class TopSketch(TieredSketch):
 
     def estimate(self, top: int | None = None) -> list[TopValue]:
         """Largest first; ties in order of value, numbers before labels."""
-        top = self.top if top is None else top
-        check_top(top)
-        held = self._held if self._exact is None else _counters_of(self._exact)
-        seen = held.seen
+        return [TopValue(**entry) for entry in self._entries(top)]
+
+    def _entries(self, top: int | None) -> list[dict[str, Any]]:
+        if top is None:
+            top = self.top
+        else:
+            check_top(top)
+        values, counters, seen, error = (
+            self._held if self._exact is None else _counters_of(self._exact)
+        )
+        # All that tie with the last, so that the order of merges does not choose among them.
         least = np.partition(seen, -top)[-top] if len(seen) > top else 0
         chosen = (seen >= least).nonzero()[0]
-        lows = seen[chosen].tolist()
-        highs = (held.counters[chosen] + held.error).tolist()
-        found = [
-            TopValue(value, low, low, max(low, high))
-            for value, low, high in zip(
-                held.values.take(chosen).to_list(), lows, highs, strict=True
-            )
+        columns = values.take(chosen).to_list(), seen[chosen].tolist(), counters[chosen].tolist()
+        found = sorted(zip(*columns, strict=True), key=lambda e: (-e[1], type(e[0]) is str, e[0]))
+        return [
+            {"value": value, "count": low, "low": low, "high": max(low, counter + error)}
+            for value, low, counter in found[:top]
         ]
-        found.sort(key=lambda entry: (-entry.low, isinstance(entry.value, str), entry.value))
-        return found[:top]
 
     def _shape(self) -> dict[str, int]:
         return {"counters": counters_for(self.top)}

@@ -5,6 +5,8 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
+from apache_beam.coders import PickleCoder, registry
+from apache_beam.coders.coder_impl import CallbackCoderImpl
 from apache_beam.transforms.window import GlobalWindow, GlobalWindows, SlidingWindows
 from apache_beam.typehints.decorators import with_output_types
 from apache_beam.utils.timestamp import Duration, Timestamp
@@ -14,9 +16,24 @@ from ..sketches import Summary
 from .assembly import assemble, blocks
 from .coders import SPANS, Span, decode_key, encode_key
 from .condenser import Condenser, Partial
+from .events import Events
 from .folding import FoldSessions, FoldWindow
 from .pane import Pane
 from .windows import Windows
+
+
+class _EventsCoder(PickleCoder):
+    """Events are never shuffled, but Beam samples their size, by default by pickling them whole."""
+
+    def _create_impl(self) -> CallbackCoderImpl:
+        plain = super()._create_impl()
+        return CallbackCoderImpl(plain.encode, plain.decode, lambda e: 16 * e.items.tuples)
+
+    def to_type_hint(self) -> Any:
+        return Events
+
+
+registry.register_coder(Events, _EventsCoder)
 
 
 class SummarizeEvents(beam.PTransform):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import tempfile
 from collections.abc import Callable
-from contextlib import ExitStack, closing
+from contextlib import closing
 from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 from .. import reading
 from ..errors import ProbstreamError
 from ..job import Job
-from ..outputs import check_outputs, open_output, open_rejects
+from ..outputs import check_outputs, open_outputs, open_rejects
 from ..tally import Tally
 from ..text import say
 from .progress import progress_bar
@@ -84,12 +84,9 @@ def _write_rejects(job: Job, spool: Spool) -> None:
 
 
 def _write_results(job: Job, spool: Spool) -> None:
-    with ExitStack() as stack:
-        options = {"live": False, "format": job.format, "kafka_config": job.kafka_config}
-        outputs = [
-            stack.enter_context(open_output(t, job.settings, **options)) for t in job.outputs
-        ]
-        results = stack.enter_context(closing(spool.results()))
+    outputs = open_outputs(
+        job.outputs, job.settings, live=False, format=job.format, kafka_config=job.kafka_config
+    )
+    with outputs, closing(spool.results()) as results:
         while some := list(islice(results, _RESULTS_PER_WRITE)):
-            for output in outputs:
-                output.write(some)
+            outputs.write(some)

@@ -8,9 +8,10 @@ results out of memory.
 from __future__ import annotations
 
 import json
+import marshal
 import struct
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -65,7 +66,7 @@ class Spool:
     def open_results(self) -> ResultFile:
         return ResultFile(self.folder / f"{uuid.uuid4()}.part")
 
-    def results(self) -> Iterator[Result]:
+    def results(self) -> Generator[Result]:
         """By window and then key, the null key first."""
         with ExitStack() as stack:
             files = [stack.enter_context(p.open("rb")) for p in self.folder.glob("*.results")]
@@ -74,7 +75,7 @@ class Spool:
                 file, offset, figures, sketch = found[window]
                 file.seek(offset)
                 yield Result(
-                    *window, "on_time", json.loads(file.read(figures)), file.read(sketch) or None
+                    *window, "on_time", marshal.loads(file.read(figures)), file.read(sketch) or None
                 )
 
     def _replace(self, name: str, content: object) -> None:
@@ -90,8 +91,10 @@ class ResultFile:
         self._path, self._file = path, path.open("wb")
 
     def write(self, result: Result) -> None:
-        window = json.dumps([result.key, result.start, result.end]).encode()
-        parts = window, json.dumps(result.figures).encode(), result.sketch or b""
+        # Printing and parsing a row's floats takes as long as working them out. These bytes never
+        # outlive the run.
+        window = marshal.dumps((result.key, result.start, result.end))
+        parts = window, marshal.dumps(result.figures), result.sketch or b""
         self._file.write(b"".join((_RESULT.pack(*map(len, parts)), *parts)))
 
     def finish(self) -> None:
@@ -105,6 +108,5 @@ _Window = tuple[str | None, int | None, int | None]
 def _index(file: BinaryIO) -> Iterable[tuple[_Window, tuple[BinaryIO, int, int, int]]]:
     while header := file.read(_RESULT.size):
         window, figures, sketch = _RESULT.unpack(header)
-        key, start, end = json.loads(file.read(window))
-        yield (key, start, end), (file, file.tell(), figures, sketch)
+        yield marshal.loads(file.read(window)), (file, file.tell(), figures, sketch)
         file.seek(figures + sketch, 1)

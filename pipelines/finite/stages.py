@@ -4,8 +4,9 @@ from collections.abc import Iterator
 from typing import Any
 
 import apache_beam as beam
+from apache_beam.typehints.decorators import with_output_types
 
-from ...transforms import Summarize
+from ...transforms import Events, Summarize
 from ..errors import ProbstreamError
 from ..job import Job
 from ..outputs import wants_sketches
@@ -25,6 +26,7 @@ def build(pipeline: beam.Pipeline, job: Job, plan: Plan, spool: Spool) -> None:
     )
 
 
+@with_output_types(Events)
 class _Read(beam.DoFn):
     def __init__(self, spool: Spool, strict: bool, keep_rejects: bool) -> None:
         super().__init__()

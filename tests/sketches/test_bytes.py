@@ -3,6 +3,7 @@
 The files under stored/ were written by the release of their version. Never write them again.
 """
 
+import dataclasses
 import json
 import zlib
 from pathlib import Path
@@ -42,7 +43,7 @@ SAMPLES = sorted(STORED.glob("v*/*.bin"))
 
 def figures(sketch):
     estimate = sketch.estimate()
-    return json.loads(json.dumps(estimate, default=lambda e: [e.value, e.low, e.high, e.stddev]))
+    return json.loads(json.dumps(estimate, default=dataclasses.astuple))
 
 
 def test_every_kind_has_stored_samples():

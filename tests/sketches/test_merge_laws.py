@@ -43,7 +43,7 @@ BOUNDED = {"median", "median_low", "median_high", "quantiles", "top"}
 def plain(estimate):
     if dataclasses.is_dataclass(estimate):
         return dataclasses.asdict(estimate)
-    return [top._asdict() for top in estimate] if isinstance(estimate, list) else estimate
+    return [plain(top) for top in estimate] if isinstance(estimate, list) else estimate
 
 
 def overlap(a, b):
