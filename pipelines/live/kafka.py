@@ -6,10 +6,17 @@ import itertools
 import time
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, KafkaException, TopicPartition
+from confluent_kafka import (
+    OFFSET_BEGINNING,
+    Consumer,
+    KafkaError,
+    KafkaException,
+    Message,
+    TopicPartition,
+)
 from numpy.typing import NDArray
 
 from ..errors import ProbstreamError
@@ -19,6 +26,8 @@ from .tap import BATCH_BYTES, Tap
 from .topic import Topic, Watcher
 
 _SLICE = 2000
+_OVERHEAD = 32
+"""Bytes charged for a message beyond its payload, so that empty ones fill a batch too."""
 _TAIL = 200
 _TAIL_EVERY = 0.2
 _TAIL_TIMEOUT = 2.0
@@ -69,8 +78,8 @@ class KafkaTap(Tap):
 
     def read(self, parts: Sequence[str], timeout: float) -> Iterator[tuple[str, Batch]]:
         self._assign({int(part) for part in parts})
-        for number, messages in self._consume(timeout).items():
-            yield str(number), _decode(self._decoder, messages)
+        for number, gathered in self._consume(timeout).items():
+            yield str(number), _decode(self._decoder, *gathered)
 
     def elsewhere(self) -> tuple[list[NDArray[np.int64]], float]:
         others = {n: end for n, end in self._watcher.ends.items() if not self._owns(n)}
@@ -99,24 +108,23 @@ class KafkaTap(Tap):
             self._consumer.incremental_assign(places)
         self._assigned = wanted
 
-    def _consume(self, timeout: float) -> dict[int, list[Any]]:
+    def _consume(self, timeout: float) -> dict[int, _Gathered]:
         """Gather for the whole of `timeout`, and for longer while there is a backlog."""
-        gathered: dict[int, list[Any]] = defaultdict(list)
+        gathered: dict[int, _Gathered] = defaultdict(lambda: _Gathered([], []))
         deadline = time.monotonic() + timeout
         size = 0
         while size < BATCH_BYTES:
             messages = self._consumer.consume(_SLICE, max(0.0, deadline - time.monotonic()))
-            if not messages:
-                break
-            # A message costs some memory whatever its payload.
-            size += sum(map(len, messages)) + 32 * len(messages)
-            kind = type(messages[0])
-            for (number, error), run in _runs(messages, kind):
-                if error is None:
-                    gathered[number] += run
-                    self._next[number] = run[-1].offset() + 1
-                else:
-                    self._handle(error, run[-1])
+            for run in _runs(messages):
+                last = run[-1]
+                if (error := last.error()) is not None:
+                    self._handle(error, last)
+                    continue
+                payloads = list(map(Message.value, run))
+                gathered[last.partition()].messages.extend(run)
+                gathered[last.partition()].payloads.extend(payloads)
+                self._next[last.partition()] = last.offset() + 1
+                size += sum(map(len, filter(None, payloads))) + _OVERHEAD * len(run)
             if len(messages) < _SLICE:
                 break
         return gathered
@@ -156,20 +164,23 @@ class KafkaTap(Tap):
             self._next[number] = first
 
 
-def _runs(messages: list[Any], kind: Any) -> Iterator[tuple[tuple[int, Any], list[Any]]]:
+class _Gathered(NamedTuple):
+    messages: list[Any]
+    payloads: list[Any]
+
+
+def _runs(messages: list[Any]) -> Iterator[list[Any]]:
     """Stretches of one partition's records, and each error alone."""
-    marks = np.fromiter(map(kind.partition, messages), np.float64, len(messages))
-    errors = list(map(kind.error, messages))
+    marks = np.array(list(map(Message.partition, messages)), np.float64)
+    errors = list(map(Message.error, messages))
     if errors.count(None) < len(errors):
         marks[[error is not None for error in errors]] = np.nan
-    cuts = [0, *(np.flatnonzero(marks[1:] != marks[:-1]) + 1).tolist(), len(messages)]
-    for start, stop in itertools.pairwise(cuts):
-        yield (messages[start].partition(), errors[start]), messages[start:stop]
+    starts = np.flatnonzero(np.diff(marks, prepend=np.nan) != 0).tolist()
+    return (messages[start:stop] for start, stop in itertools.pairwise([*starts, len(messages)]))
 
 
-def _decode(decoder: MessageDecoder, messages: list[Any]) -> Batch:
+def _decode(decoder: MessageDecoder, messages: list[Any], payloads: list[Any]) -> Batch:
     """A tombstone holds no record, and counts as filtered."""
-    payloads = list(map(type(messages[0]).value, messages))
     if tombstones := payloads.count(None):
         messages = [message for message in messages if message.value() is not None]
         payloads = [message.value() for message in messages]
@@ -222,6 +233,7 @@ class Tails:
             elif not (reached := error.code() == KafkaError._PARTITION_EOF):
                 break
         self._consumer.unassign()
-        if messages and (times := _decode(self._decoder, messages).events.times) is not None:
+        batch = _decode(self._decoder, messages, [message.value() for message in messages])
+        if (times := batch.events.times) is not None and len(times):
             self.times[number] = times
         return reached

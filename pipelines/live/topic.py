@@ -52,7 +52,8 @@ class Topic:
         reset = {"auto.offset.reset": on_missing_offset}
         return _client(Consumer, {**_DEFAULTS, **self._config, **_REQUIRED, **reset})
 
-    def count_partitions(self, timeout: float = _FIRST_TIMEOUT) -> int:
+    def count_partitions(self, timeout: float | None = None) -> int:
+        timeout = timeout or _FIRST_TIMEOUT
         try:
             found = self._admin.list_topics(self.name, timeout=timeout).topics[self.name]
             if found.error and found.error.code() == KafkaError.UNKNOWN_TOPIC_OR_PART:
@@ -63,7 +64,7 @@ class Topic:
             raise ProbstreamError(f"cannot read the Kafka topic {self.name}: {found.error.str()}")
         return len(found.partitions)
 
-    def ends(self, timeout: float = _FIRST_TIMEOUT) -> dict[int, int | None]:
+    def ends(self, timeout: float) -> dict[int, int | None]:
         """Each partition's next offset, or None where its leader did not answer.
 
         Open transactions are included, so that a partition is not idle while it has one.
@@ -125,7 +126,7 @@ class Watcher:
         self._topic = topic
         self._closed = threading.Event()
         self.ends: dict[int, End] = {}
-        self._record(time.monotonic(), topic.ends())
+        self._record(time.monotonic(), topic.ends(_FIRST_TIMEOUT))
         self._thread = threading.Thread(target=self._watch, name="kafka-watcher", daemon=True)
         self._thread.start()
 

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
 from typing import Any
 
 from ...transforms.pane import Pane
-from ..outputs import Output, open_output, wants_sketches
+from ..outputs import Output, open_outputs, wants_sketches
 from ..results import Result, mixed_warning
 from ..settings import JobSettings
 from ..text import say
@@ -23,14 +22,7 @@ class PaneWriter(Output[Pane]):
     ) -> None:
         self._with_sketch = wants_sketches(targets)
         self._warned = False
-        with ExitStack() as opened:
-            self._outputs = [
-                opened.enter_context(
-                    open_output(target, settings, True, format, kafka_config=kafka_config)
-                )
-                for target in targets
-            ]
-            self._opened = opened.pop_all()
+        self._outputs = open_outputs(targets, settings, True, format, kafka_config=kafka_config)
 
     def write(self, batch: Sequence[Pane], /) -> None:
         # The sort is stable, so the panes of one window keep their order.
@@ -38,13 +30,10 @@ class PaneWriter(Output[Pane]):
         if not self._warned and (warning := next(filter(None, map(mixed_warning, panes)), None)):
             self._warned = True
             say(warning)
-        results = [Result.of(pane, with_sketch=self._with_sketch) for pane in panes]
-        for output in self._outputs:
-            output.write(results)
+        self._outputs.write([Result.of(pane, with_sketch=self._with_sketch) for pane in panes])
 
     def close(self) -> None:
-        self._opened.close()
+        self._outputs.close()
 
     def abort(self) -> None:
-        for output in self._outputs:
-            output.abort()
+        self._outputs.abort()
