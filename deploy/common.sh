@@ -1,3 +1,4 @@
+# shellcheck shell=bash disable=SC2034
 # Shared by services.sh and flink.sh: folders, downloads, and processes known by their ids.
 
 DEPLOY=$(cd "$(dirname "${BASH_SOURCE[0]}")" && pwd)

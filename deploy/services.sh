@@ -8,7 +8,9 @@
 #   PROBSTREAM_POSTGRES_PORT   15432
 #   PROBSTREAM_STATE           data, logs and process ids; /tmp/probstream-UID
 #   PROBSTREAM_CACHE           downloads; ~/.cache/probstream
+# shellcheck disable=SC2317  # functions are called by their names, as "${name}_start"
 set -euo pipefail
+# shellcheck source=deploy/common.sh
 source "$(dirname "${BASH_SOURCE[0]}")/common.sh"
 
 KAFKA_PORT=${PROBSTREAM_KAFKA_PORT:-19092}
@@ -28,7 +30,7 @@ kafka_fetch() {
 kafka_start() {
     need java default-jre-headless
     claim kafka "$KAFKA_PORT"
-    cached $KAFKA kafka_fetch
+    cached "$KAFKA" kafka_fetch
     cat >"$STATE/kafka.properties" <<END
 process.roles=broker,controller
 node.id=1
@@ -45,7 +47,9 @@ transaction.state.log.num.partitions=1
 group.initial.rebalance.delay.ms=0
 log.cleaner.dedupe.buffer.size=8388608
 END
-    local java=(java $QUICK_JVM -Xmx512m -Dorg.slf4j.simpleLogger.showDateTime=true -cp "$CACHE/$KAFKA/*")
+    local java
+    read -ra java <<<"java $QUICK_JVM -Xmx512m -Dorg.slf4j.simpleLogger.showDateTime=true"
+    java+=(-cp "$CACHE/$KAFKA/*")
     if [[ ! -f $STATE/kafka/meta.properties ]]; then
         "${java[@]}" kafka.tools.StorageTool format --config "$STATE/kafka.properties" \
             --cluster-id cHJvYnN0cmVhbS1sb2NhbA >"$STATE/kafka.log" 2>&1 ||

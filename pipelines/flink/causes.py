@@ -20,6 +20,10 @@ _KNOWN = {
         rf"no worker pool answers at \1 beside a TaskManager; start one there with `{_POOL}`, "
         "or give its address as --environment_config"
     ),
+    r"No client connected within timeout": (
+        "a Python worker could not load the job, most likely for want of the same probstream as "
+        "here; the log of its pool has the cause"
+    ),
     r"NoResourceAvailableException": (
         "the cluster has too few free slots; start more TaskManagers, or lower --parallelism"
     ),

@@ -10,11 +10,14 @@ import time
 from contextlib import ExitStack, closing
 from pathlib import Path
 
+from apache_beam import Pipeline
+
 from .. import finite, reading
 from ..errors import ProbstreamError, UsageError
 from ..job import Job
 from ..live.files import is_pipe
 from ..live.source import Source
+from ..live.splittable import Seed
 from ..outputs import check_outputs, is_local
 from ..outputs.targets import kind_of, path_of
 from ..tally import Tally
@@ -115,7 +118,11 @@ def _run_finite(job: Job) -> Tally:
 
 
 def _complete(site: Site, build: Build, counts: dict[str, int] | None = None) -> None:
-    with site.submit(build) as (_, server):
+    def checked(pipeline: Pipeline) -> None:
+        _ = pipeline | "Check workers" >> Seed([])
+        build(pipeline)
+
+    with site.submit(checked) as (_, server):
         while (outcome := server.outcome()) is None:
             time.sleep(0.5)
         if outcome:

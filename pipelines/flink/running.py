@@ -31,8 +31,10 @@ class RunningJob:
         def accepted() -> bool:
             if outcome := server.outcome():
                 raise ProbstreamError(f"the job did not start: {explain(outcome)}")
-            with suppress(Unanswered):
-                return self._call("")["state"] not in ("INITIALIZING", "FAILED")
+            with suppress(Unanswered):  # An embedded Flink is not up yet, or no longer.
+                states = {job["id"]: job["status"] for job in self._cluster.call("/jobs")["jobs"]}
+                if states.get(self.id) not in (None, "INITIALIZING", "FAILED"):
+                    return True
             return outcome is not None
 
         _wait(accepted, "Flink to accept the job")

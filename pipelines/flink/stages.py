@@ -6,22 +6,25 @@ whatever the outputs are, and the labels never change.
 
 import time
 from collections.abc import Iterator
+from functools import partial
 from importlib.metadata import version
 from typing import Any
 
 import apache_beam as beam
 from apache_beam.metrics import Metrics
+from apache_beam.options.pipeline_options import FlinkRunnerOptions
 
-from ...transforms import Pane, Summarize
+from ...transforms import Events, Pane, Summarize
 from ..errors import ProbstreamError
 from ..job import Job
 from ..live.source import Source
 from ..live.splittable import ReadShards
-from ..outputs import Output, open_output, wants_sketches
-from ..reading import Plan, read_split
+from ..outputs import Output, open_outputs, wants_sketches
+from ..reading import Batch, Plan, read_split
 from ..results import Result
 from ..text import say
 from .delivery import Delivery, Direct
+from .placement import placed
 
 COUNTS = ("read", "used", "filtered", "rejected", "late")
 """The fields of a tally. Each is a counter, `probstream.records_read` and so on."""
@@ -31,12 +34,14 @@ _REMIND_SECONDS = 60.0
 
 
 def build_live(pipeline: beam.Pipeline, job: Job, source: Source, delivery: Delivery) -> None:
-    batches = pipeline | "Read" >> ReadShards(source)
+    key_groups = pipeline.options.view_as(FlinkRunnerOptions).max_parallelism
+    batches = pipeline | "Read" >> ReadShards(source, partial(placed, key_groups=key_groups))
     _ = _summarize(batches, job, delivery) | "Write" >> beam.ParDo(_WriteLive(delivery))
 
 
 def build_finite(pipeline: beam.Pipeline, job: Job, plan: Plan, direct: Direct) -> None:
-    batches = pipeline | "Splits" >> beam.Create(plan.splits) | "Read" >> beam.FlatMap(_read)
+    read = beam.FlatMap(_read).with_output_types(Batch)
+    batches = pipeline | "Splits" >> beam.Create(plan.splits) | "Read" >> read
     _ = _summarize(batches, job, direct) | "Write" >> beam.ParDo(_WriteFinite(direct))
 
 
@@ -44,7 +49,7 @@ def _summarize(batches: Any, job: Job, delivery: Delivery) -> Any:
     settings = job.settings
     return (
         batches
-        | "Account" >> beam.ParDo(_Account(delivery, job.strict))
+        | "Account" >> beam.ParDo(_Account(delivery, job.strict)).with_output_types(Events)
         | "Summarize" >> Summarize.Events(settings.windows, streaming=job.live, **settings.summary)
     )
 
@@ -148,18 +153,14 @@ class _WriteFinite(_Write):
     def start_bundle(self) -> None:
         super().start_bundle()
         direct = self._direct
-        self._outputs = [
-            open_output(target, direct.settings, kafka_config=direct.kafka_config)
-            for target in direct.outputs
-        ]
+        self._output = open_outputs(
+            direct.outputs, direct.settings, kafka_config=direct.kafka_config
+        )
 
     def write(self, panes: list[Pane]) -> None:
         with_sketch = wants_sketches(self._direct.outputs)
-        results = [Result.of(pane, with_sketch=with_sketch) for pane in panes]
-        for output in self._outputs:
-            output.write(results)
+        self._output.write([Result.of(pane, with_sketch=with_sketch) for pane in panes])
 
     def finish_bundle(self) -> None:
         self.flush()
-        for output in self._outputs:
-            output.close()
+        self._output.close()

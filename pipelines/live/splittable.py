@@ -5,14 +5,15 @@ watermark. Each begins with a version, and none is pickled. The labels in `expan
 that format, because a savepoint finds its state by them.
 """
 
-import json
 import struct
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from importlib import import_module
 from typing import Any, NamedTuple
 
 import apache_beam as beam
-from apache_beam.coders import Coder
+from apache_beam.coders import Coder, PickleCoder, registry
+from apache_beam.coders.coder_impl import CallbackCoderImpl
 from apache_beam.io.iobase import RestrictionProgress, RestrictionTracker
 from apache_beam.io.watermark_estimators import ManualWatermarkEstimator
 from apache_beam.transforms.core import RestrictionProvider, WatermarkEstimatorProvider
@@ -20,10 +21,12 @@ from apache_beam.transforms.window import TimestampedValue
 from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 
 from ..errors import ProbstreamError
+from ..reading import Batch
 from .reader import Reader
 from .source import Shard, Source
 
 _VERSION = b"\x01"
+_SHARD = struct.Struct("<III")
 _MICROS = struct.Struct("<q")
 
 _TURN_SECONDS = 0.5
@@ -34,35 +37,54 @@ _POLL_SECONDS = 0.02
 _ABANDONED_SECONDS = 300.0
 
 
-class ReadShards(beam.PTransform):
-    """An unbounded PCollection of `Batch`, each stamped with the watermark before it."""
-
-    def __init__(self, source: Source) -> None:
-        super().__init__()
-        self._source = source
-
-    def expand(self, input_or_inputs: Any) -> Any:
-        # One element a shard, since Flink runs all the splits of one element in one place.
-        shards = [encode_shard(shard) for shard in self._source.shards()]
-        return (
-            input_or_inputs
-            | "Start" >> beam.Impulse()
-            | "Shards" >> beam.FlatMap(_each, shards).with_output_types(bytes)
-            | "Poll" >> beam.ParDo(ReadShard(self._source))
-        )
-
-
-def _each(_impulse: bytes, shards: list[bytes]) -> Any:
-    return shards
-
-
-def encode_shard(shard: Shard) -> bytes:
-    return _VERSION + json.dumps(shard).encode()
+def encode_shard(shard: Shard, salt: int = 0) -> bytes:
+    """The salt means nothing, but changes where a runner that hashes elements puts this one."""
+    return _VERSION + _SHARD.pack(*shard, salt)
 
 
 def decode_shard(encoded: bytes) -> Shard:
-    index, count = json.loads(_payload(encoded, "shard"))[:2]
+    index, count, _ = _SHARD.unpack(_payload(encoded, "shard"))
     return index, count
+
+
+class ReadShards(beam.PTransform):
+    """An unbounded PCollection of `Batch`, each stamped with the watermark before it."""
+
+    def __init__(self, source: Source, encode: Callable[[Shard], bytes] = encode_shard) -> None:
+        super().__init__()
+        self._source, self._encode = source, encode
+
+    def expand(self, input_or_inputs: Any) -> Any:
+        # One element a shard, since Flink runs all the splits of one element in one place.
+        shards = [self._encode(shard) for shard in self._source.shards()]
+        poll = beam.ParDo(ReadShard(self._source)).with_output_types(Batch)
+        return input_or_inputs | "Shards" >> Seed(shards) | "Poll" >> poll
+
+
+class Seed(beam.PTransform):
+    """The given elements, from a stage that a worker can load even if it has no probstream.
+
+    A worker that cannot load its first stage keeps Flink waiting for three minutes, and the
+    cause is lost. Failing while the stage runs reports it at once.
+    """
+
+    def __init__(self, elements: list[bytes]) -> None:
+        super().__init__()
+        self._elements = elements
+
+    def expand(self, input_or_inputs: Any) -> Any:
+        elements, module = self._elements, __name__
+
+        def each(_impulse: bytes) -> Any:  # Nested, so that it is pickled whole and not by name.
+            import_module(module)
+            return elements
+
+        return (
+            input_or_inputs
+            | "Start" >> beam.Impulse()
+            | "Each" >> beam.FlatMap(each).with_output_types(bytes)
+            | "Spread" >> beam.Reshuffle()
+        )
 
 
 class Remainder(NamedTuple):
@@ -93,6 +115,20 @@ class WatermarkCoder(Coder):
 
     def is_deterministic(self) -> bool:
         return True
+
+
+class _BatchCoder(PickleCoder):
+    """A batch stays in its worker, but Beam samples its size, by default by pickling it whole."""
+
+    def _create_impl(self) -> CallbackCoderImpl:
+        plain = super()._create_impl()
+        return CallbackCoderImpl(plain.encode, plain.decode, lambda batch: batch.size)
+
+    def to_type_hint(self) -> Any:
+        return Batch
+
+
+registry.register_coder(Batch, _BatchCoder)
 
 
 def _payload(encoded: bytes, what: str) -> bytes:

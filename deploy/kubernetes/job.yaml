@@ -1,0 +1,36 @@
+# Submits the job to the cluster of cluster.yaml, and ends once it is running.
+# To resume, add --savepoint_path=... to the command, and apply this again.
+apiVersion: batch/v1
+kind: Job
+metadata:
+  name: probstream-submit
+spec:
+  # A second attempt could start a second copy of the job.
+  backoffLimit: 0
+  template:
+    spec:
+      restartPolicy: Never
+      automountServiceAccountToken: false
+      securityContext: {runAsNonRoot: true}
+      containers:
+        - name: submit
+          image: probstream:0.1.0
+          command:
+            - probstream
+            - run
+            - kafka://kafka:9092/readings
+            - --window=1m
+            - --output=postgresql://probstream@postgres/probstream
+            - --rejects=postgresql://probstream@postgres/probstream
+            - --runner=FlinkRunner
+            - --flink_master=probstream-rest:8081
+            - --parallelism=4
+            - --detach
+          envFrom:
+            - secretRef: {name: probstream}
+          resources:
+            requests: {cpu: "1", memory: 2Gi}
+            limits: {memory: 2Gi}
+          securityContext:
+            allowPrivilegeEscalation: false
+            capabilities: {drop: [ALL]}

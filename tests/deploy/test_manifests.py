@@ -1,0 +1,108 @@
+"""No Docker or Kubernetes is needed here: the files are held to their schemas and to our flags."""
+
+import re
+import subprocess
+import sys
+from importlib import import_module
+from importlib.metadata import version
+
+import kubernetes_validate
+import pytest
+import yaml
+
+from probstream.pipelines.cli.arguments import Parser
+from probstream.pipelines.cli.beam_flags import sort_words
+from probstream.pipelines.flink import options
+from support.services import DEPLOY
+
+SERVICES = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]
+KINDS = {
+    resource["kind"]: resource
+    for path in (DEPLOY / "kubernetes").glob("*.yaml")
+    for resource in yaml.safe_load_all(path.read_text())
+}
+FLINK = KINDS["FlinkDeployment"]["spec"]
+SUBMIT = KINDS["Job"]["spec"]["template"]["spec"]["containers"][0]
+MAIN, WORKERS = FLINK["taskManager"]["podTemplate"]["spec"]["containers"]
+MODULES = {
+    "run": "probstream.pipelines.cli.run",
+    "generate": "probstream.pipelines.cli.generate",
+    "dashboard": "probstream.dashboard.command",
+}
+
+
+def test_compose_follows_its_schema():
+    check = ["-m", "check_jsonschema", "--builtin-schema", "vendor.compose-spec"]
+    done = subprocess.run([sys.executable, *check, DEPLOY / "compose.yaml"], capture_output=True)
+    assert done.returncode == 0, done.stdout
+
+
+def as_pod(template):
+    return {"apiVersion": "v1", "kind": "Pod", "metadata": {"name": "pod"}, **template}
+
+
+@pytest.mark.parametrize(
+    "resource",
+    [
+        KINDS["Job"],
+        KINDS["PersistentVolumeClaim"],
+        as_pod(FLINK["podTemplate"]),
+        as_pod(FLINK["taskManager"]["podTemplate"]),
+    ],
+    ids=["job", "volume", "every-pod", "taskmanager-pod"],
+)
+def test_kubernetes_follows_its_schemas(resource):
+    kubernetes_validate.validate(resource, kubernetes_validate.latest_version(), strict=True)
+
+
+@pytest.mark.parametrize(
+    "command",
+    [SUBMIT["command"], *(SERVICES[name]["command"] for name in ("job", "generator", "dashboard"))],
+    ids=["kubernetes", "job", "generator", "dashboard"],
+)
+def test_commands_use_flags_that_exist(command):
+    _, name, *words = command
+    parser = Parser()
+    import_module(MODULES[name]).add_arguments(parser)
+    args = parser.parse_command(words)
+    if name == "run":
+        inputs, flags, runner = sort_words(args.rest, args.own_flags)
+        assert (len(inputs), runner) == (1, "FlinkRunner")
+        assert options.given(flags)["flink_master"].endswith(":8081")
+
+
+def test_images_are_of_this_release():
+    images = [one["image"] for one in (*SERVICES.values(), SUBMIT, WORKERS)]
+    ours = {image for image in images if image.startswith("probstream")}
+    assert ours == {f"probstream:{version('probstream')}"}
+
+
+def test_the_image_does_not_run_as_root():
+    assert re.findall(r"^USER (\d+)$", (DEPLOY / "Dockerfile").read_text(), re.M) == ["9999"]
+
+
+def test_compose_publishes_on_loopback_and_mounts_what_exists():
+    for service in SERVICES.values():
+        assert all(port.startswith("127.0.0.1:") for port in service.get("ports", ()))
+        sources = [volume.split(":")[0] for volume in service.get("volumes", ())]
+        assert all((DEPLOY / source).is_dir() for source in sources if source.startswith("."))
+
+
+def test_compose_gives_grafana_every_variable_that_it_reads():
+    provisioning = (DEPLOY / "grafana" / "provisioning").rglob("*.y*ml")
+    wanted = {n for path in provisioning for n in re.findall(r"PROBSTREAM_\w+", path.read_text())}
+    assert wanted
+    assert wanted <= SERVICES["grafana"]["environment"].keys()
+
+
+def test_workers_sit_beside_each_taskmanager():
+    assert SERVICES["workers"]["network_mode"] == "service:taskmanager"
+    assert MAIN["name"] == FLINK["podTemplate"]["spec"]["containers"][0]["name"]
+    assert WORKERS["envFrom"] == SUBMIT["envFrom"]
+
+
+def test_kubernetes_keeps_checkpoints_on_the_volume():
+    (mount,) = FLINK["podTemplate"]["spec"]["containers"][0]["volumeMounts"]
+    places = [value for key, value in FLINK["flinkConfiguration"].items() if "dir" in key.lower()]
+    assert len(places) == 3
+    assert all(place.startswith(f"file://{mount['mountPath']}/") for place in places)
