@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import pyarrow as pa
@@ -44,11 +44,7 @@ class Assembler:
 
     def add(self, table: Table) -> Batch:
         kept = self._shaper.select(table)
-        broken = (
-            _describe(Origins((table.source, np.arange(len(table.source.numbers)))), table.broken)
-            if table.broken
-            else []
-        )
+        broken = _describe(table.source.describe, table.broken)
         held_before = self._held_rows
         if not len(kept):
             batch = self._build(None, None, broken)
@@ -110,7 +106,7 @@ class Assembler:
         else:
             events, lineage, faults = self._screen(rows, starts)
             batch = Batch(events, lineage=lineage)
-            refusals = broken + _describe(rows.origins, faults)
+            refusals = broken + _describe(rows.origins.take, faults)
         refusals.sort(key=lambda refusal: refusal[0].number)
         rejects = [Reject(reason, origin.place, origin.text) for origin, reason in refusals]
         tally = Tally(used=len(batch.lineage.record_marks), rejected=len(rejects))
@@ -132,11 +128,7 @@ class Assembler:
         )
         items, unfit = Items.screen(values, probs, self._form.options.labels)
         if not unfit and not rows.faults:
-            events = (
-                Events(items, rows.times, rows.keys)
-                if marks is record_marks
-                else _events(items, rows, marks)
-            )
+            events = _events(items, rows, None if marks is record_marks else marks)
             return events, Lineage(rows.origins, record_marks, marks), {}
 
         reasons: Faults = {}
@@ -173,13 +165,17 @@ class Assembler:
         return "; for percentages give --percent" if np.nanmax(probs) <= 100 else ""
 
 
-def _events(items: Items, rows: Rows, firsts: Ints) -> Events:
+def _events(items: Items, rows: Rows, firsts: Ints | None) -> Events:
+    """Each item has the time and key of its first row. With no `firsts`, the items are the rows."""
+    keys = None if rows.keys is None or rows.keys.null_count == len(rows) else rows.keys
+    if firsts is None:
+        return Events(items, rows.times, keys)
     times = None if rows.times is None else rows.times[firsts]
-    return Events(items, times, None if rows.keys is None else rows.keys.take(firsts))
+    return Events(items, times, None if keys is None else keys.take(firsts))
 
 
-def _describe(origins: Origins, faults: Faults) -> list[_Refusal]:
+def _describe(look_up: Callable[[Ints], Iterable[Origin]], faults: Faults) -> list[_Refusal]:
     if not faults:
         return []
     rows = sorted(faults)
-    return list(zip(origins.take(np.array(rows)), map(faults.__getitem__, rows), strict=True))
+    return list(zip(look_up(np.array(rows)), map(faults.__getitem__, rows), strict=True))

@@ -107,10 +107,13 @@ class _Times:
     def hear(self, table: Table) -> None:
         if not self._fields or self._proofs:
             return
-        cells = _cells(time_text([table.column(field) for field in self._fields], {}))
+        columns = [table.column(field) for field in self._fields]
+        if not isinstance(columns[0], list) and pa.types.is_temporal(columns[0].type):
+            return
+        cells = _cells(time_text(columns, {}))
         if self._numbers is None:
             numbers = [cell for cell in cells if _NUMBER.fullmatch(cell)]
-            self._numbers = numbers if 2 * len(numbers) > len(cells) else []
+            self._numbers = numbers if 2 * len(numbers) >= len(cells) else []
         for cell in cells if self._ask_order else ():
             orders = orders_of(cell) or ()
             if len(orders) == 1:

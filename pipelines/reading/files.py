@@ -117,22 +117,26 @@ def _file_systems() -> Any:
 
 
 def _find_remote(pattern: str) -> Listing:
-    def match(wanted: str) -> list[str]:
-        try:
-            (result,) = _file_systems().match([wanted])
-        except (OSError, ValueError) as error:
-            raise UsageError(f"cannot list {pattern}: {error}") from None
-        return sorted(entry.path for entry in result.metadata_list if not entry.path.endswith("/"))
-
-    if found := [] if pattern.endswith("/") else match(pattern):
-        asked = pattern.rpartition("/")[2]
-        return Listing([p for p in found if not _is_marker(p.rpartition("/")[2], asked)], [])
+    try:
+        found = _match(pattern)
+    except (OSError, ValueError) as error:
+        raise UsageError(f"cannot list {pattern}: {error}") from None
+    # Some file systems match a folder as if it were a file, and some refuse to list a file.
     folder, listing = pattern.rstrip("/") + "/", Listing([], [])
-    for path in [] if _WILDCARD.search(pattern) else match(f"{folder}**"):
-        names = path.removeprefix(folder).split("/")
-        if not any(map(_is_marker, names)):
-            (listing.others if _NOT_DATA.match(names[-1]) else listing.files).append(path)
-    return listing
+    with contextlib.suppress(OSError):
+        for path in [] if _WILDCARD.search(pattern) else _match(f"{folder}**"):
+            names = path.removeprefix(folder).split("/")
+            if not any(map(_is_marker, names)):
+                (listing.others if _NOT_DATA.match(names[-1]) else listing.files).append(path)
+    if listing.files:
+        return listing
+    asked = pattern.rpartition("/")[2]
+    return Listing([path for path in found if not _is_marker(path.rpartition("/")[2], asked)], [])
+
+
+def _match(pattern: str) -> list[str]:
+    (result,) = _file_systems().match([pattern])
+    return sorted(entry.path for entry in result.metadata_list if not entry.path.endswith("/"))
 
 
 def _open_remote(path: str) -> IO[bytes]:

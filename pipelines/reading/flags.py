@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 from dataclasses import fields
+from typing import Any
 
 from ..cli.arguments import names
 from .options import CHOICES, ReadOptions
@@ -16,14 +17,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def options_from(args: argparse.Namespace) -> ReadOptions:
-    given = {field.name: getattr(args, field.name) for field in fields(ReadOptions)}
-    return ReadOptions(
-        **{
-            name: tuple(value) if isinstance(value, list) else value
-            for name, value in given.items()
-            if value is not None
-        }
-    )
+    given = ((field.name, getattr(args, field.name)) for field in fields(ReadOptions))
+    chosen: dict[str, Any] = {
+        name: tuple(value) if isinstance(value, list) else value
+        for name, value in given
+        if value is not None
+    }
+    return ReadOptions(**chosen)
 
 
 def _add_columns(parser: argparse.ArgumentParser) -> None:

@@ -24,7 +24,7 @@ _USUAL = {
 }
 _LIKE_PROBABILITY = re.compile(
     r"confiden|score|probab|likelihood|certainty|softmax|posterior|chance"
-    r"|(^|[\W_])(p|pr|conf|confs|prob|probs|proba|probas|dist)(\d*$|[\W_])"
+    r"|(^|[\W_])(p|pr|conf|confs|prob|probs|proba|probas)(\d*$|[\W_])|^dist(ribution)?$"
 )
 _LISTED = 40
 

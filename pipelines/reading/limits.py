@@ -6,6 +6,7 @@ MAX_RECORD_LINES = 10_000
 MAX_DEPTH = 500
 MAX_WORKBOOK_BYTES = 1 << 30
 """Unzipped. A sheet is read into memory whole."""
+MAX_SHEET_CELLS = 50_000_000
 
 TOO_LONG = f"the record is longer than the limit of {MAX_RECORD_BYTES >> 20} MiB"
 TOO_DEEP = f"the record is nested deeper than the limit of {MAX_DEPTH} levels"

@@ -20,9 +20,10 @@ from .cells.text import as_text, blame, flags, joined, pc
 from .form import Form
 from .layout import Field, matches
 from .origins import Origins
-from .table import Faults, Table
+from .table import Column, Faults, Table
 
 _PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?", re.ASCII)
+_TELLING = 20
 
 
 @dataclass
@@ -113,11 +114,7 @@ class Shaper:
         times = keys = None
         if layout.time:
             times = self._instants.read([table.column(field) for field in layout.time], faults)
-        if layout.key and (
-            layout.item
-            or any(field in table.columns for field in layout.key)
-            or len(layout.key) > 1
-        ):
+        if layout.key:
             keys = joined([as_text(table.column(field), "key", faults) for field in layout.key])
         separate = certain | self._options.independent
         return Rows(
@@ -171,8 +168,8 @@ class Shaper:
         certain = rows & ~table.has(layout.prob) & (not layout.has_prob)
         # Beside a single probability, `[UNK]` and `[0, 5]` are labels.
         opened = given.listed | (certain & (not self._options.labels))
-        named = as_lists(open_literals(table.column(layout.value), opened), "value", faults)
-        values, probs = self._values(named.cells, faults), self._probabilities(given.cells, faults)
+        named = as_lists(open_literals(self._values(table, faults), opened), "value", faults)
+        values, probs = named.cells, self._probabilities(given.cells, faults)
 
         width = np.where(given.null, 1, probs.lengths) if named.null.any() else probs.lengths
         unnamed = ~table.has(layout.value) & (not layout.has_value)
@@ -187,18 +184,19 @@ class Shaper:
         self._note_certainty(table, certain)
         return values, probs, certain & named.listed
 
-    def _values(self, values: Ragged, faults: Faults) -> Ragged:
-        if self._form.format != "csv" or self._options.labels or not text.is_text(values.flat.type):
-            return values
-        cells: Faults = {}
-        flat = respell_values(values.flat, self._options.decimal, cells)
-        values.blame(cells, faults)
-        return Ragged(values.lengths, flat)
+    def _values(self, table: Table, faults: Faults) -> Column:
+        """Only tables, which have no types, need their numbers told from labels here."""
+        column = table.column(self._layout.value)
+        if self._form.format != "csv" or self._options.labels:
+            return column
+        return respell_values(column, self._options.decimal, faults)
 
     def _probabilities(self, probs: Ragged, faults: Faults) -> Ragged:
         cells: Faults = {}
         flat = as_probabilities(probs.flat, self._options.percent, cells)
         probs.blame(cells, faults)
+        if self._options.percent and len(flat) >= _TELLING and 0 < flat.max() <= 0.01:
+            self.notes.append("warning: no probability is above 1%; is --percent right?")
         return Ragged(probs.lengths, pa.array(flat))
 
     def _note_certainty(self, table: Table, certain: Mask) -> None:

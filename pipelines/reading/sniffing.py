@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-from ..errors import UsageError
+from ..errors import ProbstreamError, UsageError
 from .form import Form
+from .formats.chunk import Chunk
 from .formats.csv_header import find_header
 from .formats.documents import DocumentFramer
 from .formats.encodings import Transcoder, end_lines, guess_encoding, is_utf8, marked_encoding
@@ -29,8 +31,12 @@ _OTHER_KINDS = {
 _PREAMBLE = re.compile(rb"(?:\xef\xbb\xbf|\s++|(?://|#|```)[^\n]*+|/\*(?s:.*?)\*/)*+")
 _JSON_START = re.compile(rb"\x1e?\{|\[[\s\[]*+(?:[{\]]|//|\Z)")
 _JSON_LINE = re.compile(rb'^(?:\xef\xbb\xbf)?\{"[^"\n]*+" ?:.*\}[ \t\r]*$', re.MULTILINE)
+# An object that goes on over several lines, some of which may hold a whole object themselves.
+_PRETTY = re.compile(rb"\{\s*\n|\{.*\[\s*\n|\{.*[{,:]\s*\n[ \t]")
 _SEPARATOR_NAMES = {"\t": "tabs", ";": "semicolons", "|": "bars", " ": "spaces"}
 _FIRST_LINES = 4096
+
+_Object = dict[str, Any]
 
 
 def sniff(blank: Form, head: bytes, complete: bool) -> Form | None:
@@ -40,10 +46,10 @@ def sniff(blank: Form, head: bytes, complete: bool) -> Form | None:
             raise UsageError(advice)
     form = _with_encoding(blank, head)
     text = end_lines(Transcoder(form.options.encoding).feed(head, complete))
-    kind = form.given.input_format or _kind_of(text, form.given.records)
-    found = _sniff_csv(form, text, complete) if kind == "csv" else _sniff_json(form, text, complete)
+    kind = form.given.input_format or ("json" if form.given.records or _is_json(text) else "csv")
+    found = (_sniff_csv if kind == "csv" else _sniff_json)(form, text, complete)
     if found is not None:
-        _ = found.layout
+        _ = found.layout  # Raises if a column is missing.
     return found
 
 
@@ -58,10 +64,13 @@ def _with_encoding(form: Form, head: bytes) -> Form:
     return form
 
 
-def _kind_of(text: bytes, records: str | None) -> str:
-    start = _PREAMBLE.match(text).end()  # pyright: ignore[reportOptionalMemberAccess]
-    is_json = records or _JSON_START.match(text, start) or _JSON_LINE.search(text[:_FIRST_LINES])
-    return "json" if is_json else "csv"
+def _start_of(text: bytes) -> int:
+    """Where blank lines and comments end."""
+    return match.end() if (match := _PREAMBLE.match(text)) else 0
+
+
+def _is_json(text: bytes) -> bool:
+    return bool(_JSON_START.match(text, _start_of(text)) or _JSON_LINE.search(text[:_FIRST_LINES]))
 
 
 def _sniff_csv(form: Form, text: bytes, complete: bool) -> Form | None:
@@ -82,74 +91,69 @@ def _sniff_csv(form: Form, text: bytes, complete: bool) -> Form | None:
 
 
 def _sniff_json(form: Form, text: bytes, complete: bool) -> Form | None:
+    """The first reading that has the columns or, if none has, the first that finds objects."""
+    fallback = None
+    for reading, objects in _readings(form, text, complete):
+        if objects:
+            _refuse_columnwise(objects)
+            found = replace(reading, columns=tuple(paths_in(objects)))
+            if _has_columns(found):
+                return found
+            fallback = fallback or found
+    if fallback or not complete:
+        return fallback
+    if path := form.given.records:
+        lists = _survey(text, complete).lists
+        if path == "." or matches((path,), lists):
+            return None
+        listed = ", ".join(lists) or "(none)"
+        raise MissingColumn(f"no list of records at {path!r} (--records); the lists are: {listed}")
+    # If there are only broken records, read on: each is then rejected with its reason.
+    is_empty = not text[_start_of(text) :].strip(b"[] \t\r\n")
+    return None if is_empty else replace(form, format=form.given.input_format or "json")
+
+
+def _readings(form: Form, text: bytes, complete: bool) -> Iterator[tuple[Form, list[_Object]]]:
+    """The ways to cut the text into records, likeliest first."""
     given = form.given
-    start = _PREAMBLE.match(text).end()  # pyright: ignore[reportOptionalMemberAccess]
+    start = _start_of(text)
     is_array = text.startswith(b"[", start) and _JSON_START.match(text, start)
     if given.input_format == "jsonl" or not (given.input_format or given.records or is_array):
-        lines = _objects(LineFramer(form.name).feed, text, complete, unindented=True)
-        if given.input_format or lines:
-            found = _with_objects(
-                form, "jsonl", _objects(LineFramer(form.name).feed, text, complete), text, complete
-            )
-            if len(lines) != 1 or given.input_format or _fits(found):
-                return found
-    objects = _objects(DocumentFramer(form.name, given.records).feed, text, complete)
-    found = _with_objects(form, "json", objects, text, complete)
-    if _fits(found):
-        return found
-    survey = DocumentFramer(form.name, "\0")
-    survey.feed(text, complete)
-    if given.records and given.records != "." and not objects and complete:
-        if matches((given.records,), survey.lists) or re.search(rb"\[\s*\]", text):
-            return None
-        raise MissingColumn(
-            f"no list of records at {given.records!r} (--records); "
-            f"the lists are: {', '.join(survey.lists) or '(none)'}"
-        )
-    for path in list(survey.lists)[:20] if survey.documents == 1 and not given.records else ():
-        inner = _objects(DocumentFramer(form.name, path).feed, text, complete)
-        note = f"the records are the list at {path!r} (--records)"
-        if path and _fits(
-            nested := _with_objects(form.guess(note, records=path), "json", inner, text, False)
-        ):
-            return nested
-    return found
+        if given.input_format or not _PRETTY.match(text, start):
+            objects = _objects(LineFramer(form.name).feed(text, complete))
+            yield replace(form, format="jsonl"), objects
+            if given.input_format or len(objects) > 1:
+                return
+    form = replace(form, format="json")
+    yield form, _objects(DocumentFramer(form.name, given.records).feed(text, complete))
+    if not given.records and (survey := _survey(text, complete)).documents == 1:
+        wanted = wanted_names(given)
+        for path in [path for path in survey.lists if path and fold(path) not in wanted][:20]:
+            nested = form.guess(f"the records are the list at {path!r} (--records)", records=path)
+            yield nested, _objects(DocumentFramer(form.name, path).feed(text, complete))
 
 
-def _objects(
-    frame: Callable[[bytes, bool], Any], text: bytes, complete: bool, unindented: bool = False
-) -> list[dict[str, Any]]:
-    if (chunk := frame(text, complete)) is None:
-        return []
-    chunk = chunk.checked()
-    flush = [record.startswith(b"{") for record in chunk.records()] if unindented else None
-    chunk, records = find_objects(chunk, lines=True)
-    if flush is not None:
-        records = records[[flush[index] for index in records.tolist()]][:2]
-    return load(chunk, records, {})[1]
+def _survey(text: bytes, complete: bool) -> DocumentFramer:
+    framer = DocumentFramer("", path="\0")  # No list has this path, so all are passed through.
+    with contextlib.suppress(ProbstreamError):
+        framer.feed(text, complete)
+    return framer
 
 
-def _with_objects(
-    form: Form, kind: str, objects: list[dict[str, Any]], text: bytes, complete: bool
-) -> Form | None:
-    if not objects:
-        # With nothing but broken records, read on: each is then rejected with its reason.
-        is_empty = re.fullmatch(rb"[\s\[\]]*", _PREAMBLE.sub(b"", text, 1))
-        return replace(form, format=kind) if complete and not is_empty else None
-    wanted = wanted_names(form.given)
-    for name, cell in objects[0].items() if len(objects) == 1 else ():
-        if (
-            isinstance(cell, dict)
-            and "0" in cell
-            and fold(name) in ("prob", "value")
-            and fold(name) in wanted
-        ):
-            raise UsageError('the JSON holds a column at a time; save it with orient="records"')
-    return replace(form, format=kind, columns=tuple(paths_in(objects)))
+def _objects(chunk: Chunk | None) -> list[_Object]:
+    return [] if chunk is None else load(*find_objects(chunk.checked(), lines=True), {})[1]
 
 
-def _fits(form: Form | None) -> bool:
+def _refuse_columnwise(objects: list[_Object]) -> None:
+    """By default pandas writes one object, with a map from row number to cell for each column."""
+    cells = list(objects[0].values())
+    by_rows = all(isinstance(cell, dict) and "0" in cell for cell in cells)
+    if len(objects) == 1 and len(cells) > 1 and by_rows:
+        raise UsageError('the JSON holds a column at a time; save it with orient="records"')
+
+
+def _has_columns(form: Form) -> bool:
     try:
-        return form is not None and form.columns is not None and bool(form.layout)
+        return bool(form.layout)
     except MissingColumn:
         return False

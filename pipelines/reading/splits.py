@@ -34,7 +34,7 @@ class Split:
 def read_split(split: Split) -> Iterator[Batch]:
     """Bounded batches, whose sizes add up to the split's."""
     batches = (batch for piece in split.pieces for batch in _read_piece(piece, split.block))
-    return _coalesce(batches, max(1, split.block // 256))
+    return _coalesce(batches, split.block)
 
 
 def _read_piece(piece: Piece, block: int) -> Iterator[Batch]:
@@ -51,19 +51,19 @@ def _read_piece(piece: Piece, block: int) -> Iterator[Batch]:
 
 
 def _coalesce(batches: Iterable[Batch], enough: int) -> Iterator[Batch]:
-    """Small batches joined, since every later step has a cost for each."""
+    """Small batches joined, up to `enough` bytes, since every later step has a cost for each."""
     waiting: list[Batch] = []
-    records = tuples = 0
+    total = 0
     for batch in batches:
-        weight = max(batch.tally.read, batch.events.items.tuples // 4)
-        if weight >= enough and records:
+        weight = batch.size + 32 * batch.tally.read + 16 * batch.events.items.tuples
+        if waiting and total + weight > enough:
             yield Batch.concat(waiting)
-            waiting, records, tuples = [], 0, 0
+            waiting, total = [], 0
         waiting.append(batch)
-        records, tuples = records + weight, tuples + batch.size
-        if records >= enough or tuples >= 256 * enough:
+        total += weight
+        if total > enough // 2:
             yield Batch.concat(waiting)
-            waiting, records, tuples = [], 0, 0
+            waiting, total = [], 0
     if waiting:
         yield Batch.concat(waiting)
 

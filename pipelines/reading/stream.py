@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import base64
+import contextlib
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -46,6 +48,7 @@ class StreamDecoder:
         self._to_skip = 0
         self._head = bytearray()
         self._form: Form | None = None
+        self._warned = False
 
     @property
     def offset(self) -> int:
@@ -81,7 +84,7 @@ class StreamDecoder:
 
     def state(self) -> dict[str, Any]:
         if (form := self._form) is None:
-            return {"version": STATE_VERSION}
+            return {"version": STATE_VERSION, "need_time": self._blank.need_time}
         undecoded, flags = self._reader.transcoder.state()
         return {
             "version": STATE_VERSION,
@@ -103,9 +106,9 @@ class StreamDecoder:
         if state.get("version") != STATE_VERSION:
             raise ProbstreamError(
                 f"the saved position in {name} has version {state.get('version')} and this release "
-                f"reads version {STATE_VERSION}; resume with the release that saved it, or a later one"
+                f"reads version {STATE_VERSION}; resume with the release that saved it"
             )
-        decoder = cls(name, options, state.get("need_time", True))
+        decoder = cls(name, options, state["need_time"])
         if "format" in state:
             decoder._restore(state)
         return decoder
@@ -156,17 +159,17 @@ class StreamDecoder:
         yield bytes(gathered)
 
     def _read(self, data: bytes, final: bool = False) -> Iterator[Batch]:
-        notes = []
+        notes, size = [], len(data)
         if self._form is None:
             self._head += data
-            if (form := self._sniff(final)) is None:
-                return
-            self._begin(form)
-            notes, data, self._head = form.report(), bytes(self._head), bytearray()
-        batches = list(map(self._assembler.add, self._reader.feed(data, final)))
+            if (form := self._sniff(final, notes)) is not None:
+                self._begin(form)
+                notes, data, self._head = form.report(), bytes(self._head), bytearray()
+        tables = self._reader.feed(data, final) if self._form else ()
+        batches = [self._assembler.add(table) for table in tables]
         batch = Batch.concat(batches or [Batch.empty(self._blank.need_time)])
         batch.notes = [f"{self._blank.name}: {note}" for note in notes + batch.notes]
-        batch.size = len(data)
+        batch.size = size
         yield batch
 
     def _begin(self, form: Form) -> None:
@@ -174,30 +177,34 @@ class StreamDecoder:
         self._reader = TextReader(form)
         self._assembler = Assembler(form)
 
-    def _sniff(self, final: bool) -> Form | None:
+    def _sniff(self, final: bool, notes: list[str]) -> Form | None:
+        """None until there is a record to guess from."""
         head = bytes(self._head)
         final = final or len(head) > MAX_RECORD_BYTES
         try:
-            form = self._sniff_sample(head, final)
-            if form is None:
+            if (form := self._sniff_sample(head, final)) is None:
                 return None
             reader = TextReader(form)
             parts = ((head[:_SAMPLE_BYTES], False), (head[_SAMPLE_BYTES:], final))
-            return settle(form, (table for part in parts for table in reader.feed(*part)))
+            tables = (table for part in parts for table in reader.feed(*part))
+            first = next((table for table in tables if len(table) or table.broken), None)
+            return None if first is None else settle(form, chain([first], tables))
         except UsageError as error:
-            raise UsageError(f"{self._blank.name}: {error}") from None
+            # Titles and broken records may come first, so the columns may be yet to come.
+            patient = not final and head.count(b"\n") <= _PATIENCE_LINES
+            if not (patient and isinstance(error, MissingColumn)):
+                raise UsageError(f"{self._blank.name}: {error}") from None
+            if not self._warned:
+                notes.append(f"warning: so far, {error}")
+            self._warned = True
+            return None
 
     def _sniff_sample(self, head: bytes, final: bool) -> Form | None:
-        """Titles and broken records may come first, so a missing column is not at once an error."""
-        for sample in (head[:_SAMPLE_BYTES], head):
-            whole = len(sample) == len(head)
-            try:
-                if (form := sniff(self._blank, sample, final and whole)) or whole:
+        if len(head) > _SAMPLE_BYTES:
+            with contextlib.suppress(MissingColumn):
+                if form := sniff(self._blank, head[:_SAMPLE_BYTES], complete=False):
                     return form
-            except MissingColumn:
-                if whole and (final or head.count(b"\n") > _PATIENCE_LINES):
-                    raise
-        return None
+        return sniff(self._blank, head, final)
 
 
 def _joined(batches: list[Batch]) -> Batch | None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Sequence
-from datetime import UTC, datetime
+from datetime import UTC, datetime, tzinfo
 
 import numpy as np
 import pyarrow as pa
@@ -32,7 +32,7 @@ _HAS_ZONE = re.compile(r"[T ].*[Z+-]")
 
 
 def unit_of(magnitude: np.ndarray | float) -> Ints:
-    """The position in `UNITS` of the largest unit that puts an epoch number before the year 5138."""
+    """The position in `UNITS` of the largest that puts an epoch number before the year 5138."""
     return np.searchsorted([1e11, 1e14, 1e17], magnitude, "right")
 
 
@@ -88,7 +88,7 @@ class Instants:
         if numbers.dtype.kind == "f":
             blame(np.isnan(numbers), "the time is missing (--time)", faults)
         if unit == "excel":
-            # A day's fraction is exact only to about a microsecond, so 10:00 may be 09:59:59.999999.
+            # A day's fraction is inexact: unrounded, 10:00 could come out as 09:59:59.999999.
             millis = np.round((np.clip(numbers, -1e9, 1e9) - _EXCEL_1970) * (_DAY / 1000))
             return self._localise(_scale(millis, "ms"), rows, faults)
         if unit and not self._unit_is_guessed:
@@ -106,7 +106,9 @@ class Instants:
             if (chosen := own == position).any():
                 micros[chosen] = _scale(numbers[chosen], unit)
                 if position and np.isfinite(size[chosen]).any():
-                    self._notes.append(f"times of that size are read as {name} (--time-unit)")
+                    self._notes.append(
+                        f"some times are read as {name}, by their size (--time-unit)"
+                    )
         return micros
 
     def _parse(self, text: pa.Array, faults: Faults) -> Ints:
@@ -151,12 +153,7 @@ class Instants:
             return micros
         minutes, codes = np.unique(np.clip(micros, _FIRST, _LAST) // _MINUTE, return_inverse=True)
         walls = [to_datetime(minute * _MINUTE) for minute in minutes.tolist()]
-        first, second = (
-            np.array(
-                [to_micros(w) - to_micros(w.replace(tzinfo=self._zone, fold=fold)) for w in walls]
-            )[codes]
-            for fold in (0, 1)
-        )
+        first, second = (_offsets(walls, self._zone, fold)[codes] for fold in (0, 1))
         zone, choice = self._options.timezone, self._options.repeated_hour
         blame(rows & (first < second), f"clocks in {zone} skipped this time (--timezone)", faults)
         repeated = rows & (first > second)
@@ -169,6 +166,11 @@ class Instants:
             )
         inside = rows & (micros >= _FIRST) & (micros < _LAST)
         return micros - inside * (second if choice == "second" else first)
+
+
+def _offsets(walls: list[datetime], zone: tzinfo, fold: int) -> Ints:
+    offsets = (wall.replace(tzinfo=zone, fold=fold).utcoffset() for wall in walls)
+    return np.array(list(offsets), "timedelta64[us]").astype(np.int64)
 
 
 def _cast(text: pa.Array) -> pa.Array | None:

@@ -46,7 +46,7 @@ class Chunk:
     def record(self, index: int) -> bytes:
         return self.data[self.starts[index] : self.ends[index]]
 
-    def records(self, indices: Ints | slice = slice(None)) -> list[bytes]:  # noqa: B008
+    def records(self, indices: Ints | slice = slice(None)) -> list[bytes]:
         spans = map(slice, self.starts[indices].tolist(), self.ends[indices].tolist())
         return list(map(self.data.__getitem__, spans))
 

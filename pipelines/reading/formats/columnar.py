@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import io
 import json
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import IO, Any
 
 import numpy as np
@@ -15,6 +15,7 @@ import pyarrow as pa
 from ....sketches.arrays import Ints
 from ...errors import ProbstreamError
 from ..form import Form
+from ..layout import Field
 from ..origins import Origin
 from ..table import Column, Table
 from .nesting import ABSENT, Ambiguous, dig_arrow, dig_python, routes
@@ -29,18 +30,14 @@ _CODED_FROM = 20_000
 class RowSource:
     name: str
     batch: pa.RecordBatch
-    first: int
-
-    @cached_property
-    def numbers(self) -> Ints:
-        return np.arange(self.first, self.first + len(self.batch))
+    numbers: Ints
 
     def describe(self, records: Ints) -> Iterator[Origin]:
         columns = {
             name: _python(column.take(records))
             for name, column in zip(self.batch.schema.names, self.batch.columns, strict=True)
         }
-        for at, number in enumerate((records + self.first).tolist()):
+        for at, number in enumerate(self.numbers[records].tolist()):
             row = {name: cells[at] for name, cells in columns.items()}
             text = json.dumps(row, default=str, ensure_ascii=False)
             yield Origin(number, f"{self.name}:{number}", text)
@@ -81,6 +78,7 @@ def read_parquet(
     with explained(form.name):
         parquet = parquet_file(file)
         metadata, names = parquet.metadata, _wanted(form, parquet.schema_arrow)
+        row_bytes = file.seek(0, io.SEEK_END) / max(1, metadata.num_rows)
         groups = list(range(metadata.num_row_groups))[start:stop]
         if not groups:
             return
@@ -94,7 +92,7 @@ def read_parquet(
             rows = sum(metadata.row_group(group).num_rows for group in run)
             even = -(-rows // max(1, round(rows / size))) or 1
             for batch in parquet.iter_batches(even, run, names, use_threads=False):
-                yield _table(form, batch, row)
+                yield _table(form, batch, row, int(len(batch) * row_bytes))
                 row += len(batch)
 
 
@@ -129,19 +127,23 @@ def _survey(group: Any, names: list[str]) -> tuple[float, list[str]]:
     return cells, coded
 
 
-def _table(form: Form, batch: pa.RecordBatch, row: int) -> Table:
-    columns: dict[Any, Column] = {}
+def _table(form: Form, batch: pa.RecordBatch, row: int, size: int = 0) -> Table:
+    columns: dict[Field, Column] = {}
     for field in form.layout.fields:
         if field[0] in batch.schema.names:
             columns[field] = batch.column(field[0])
-            continue
-        try:
-            if (column := dig_arrow(batch.to_struct_array(), field)) is not None:
-                columns[field] = column
-        except Ambiguous:
-            cells = dig_python(batch.to_pylist(), field)
-            columns[field] = [None if cell is ABSENT else cell for cell in cells]
-    return Table(RowSource(form.name, batch, row), np.arange(len(batch)), columns)
+        elif field[0] in (form.columns or ()):
+            columns[field] = _nested(batch, field)
+    source = RowSource(form.name, batch, np.arange(row, row + len(batch)))
+    return Table(source, np.arange(len(batch)), columns, size=size)
+
+
+def _nested(batch: pa.RecordBatch, field: Field) -> Column:
+    try:
+        return dig_arrow(batch.to_struct_array(), field)
+    except Ambiguous:
+        cells = dig_python(batch.to_pylist(), field)
+        return [None if cell is ABSENT else cell for cell in cells]
 
 
 def _python(column: pa.Array) -> list[Any]:

@@ -5,17 +5,17 @@ from __future__ import annotations
 import re
 from typing import NamedTuple
 
-from ...errors import UsageError
 from ..layout import MissingColumn, fold, wanted_names
 from ..options import ReadOptions
 from .csv_records import is_comment, split_cells
 from .lines import CsvFramer
 
-_SEPARATORS = ",;\t|"
+# Of two that do equally well the first wins, since a comma may be a decimal mark.
+_SEPARATORS = "\t;|,"
 _NO_SEPARATOR = "\x1f"
 _SEP_LINE = re.compile(rb'(?:\xef\xbb\xbf)?"?sep=([\t -!#-~])"?\s', re.IGNORECASE)
 _NUMBER = re.compile(r"[+-]?[\d.,]+([eE][+-]?\d+)?%?")
-_LOOK_AT = 200
+_LOOK_AT = 100
 
 
 class Header(NamedTuple):
@@ -32,6 +32,7 @@ class _Row(NamedTuple):
     line: int
     cells: list[str]
     comment: bool
+    quoted: bool
 
 
 def find_header(sample: bytes, complete: bool, options: ReadOptions) -> Header | None:
@@ -58,14 +59,15 @@ def find_header(sample: bytes, complete: bool, options: ReadOptions) -> Header |
         columns = tuple(str(number + 1) for number in range(len(header.cells)))
         return Header(separator, columns, header.line, -before, True)
     if len(header.cells) == 1 and not given:
-        separator, below = _NO_SEPARATOR, below[:0] or [row._replace(cells=[""]) for row in below]
+        separator = _NO_SEPARATOR
     if all(_NUMBER.fullmatch(cell) for cell in header.cells[-2:]) and not _names(header, wanted):
         raise MissingColumn(
             "the first row holds numbers, not names; give --no-header and name the columns by "
             "number: --value 1 --prob 2"
         )
     first_line = header.line + 1 + sum(cell.count("\n") for cell in header.cells)
-    return Header(separator, _columns(header, below), first_line, -before, bool(below))
+    columns = _columns(header, [] if separator == _NO_SEPARATOR else below)
+    return Header(separator, columns, first_line, -before, bool(below))
 
 
 def _rows(sample: bytes, complete: bool, separator: str, skip: int) -> list[_Row]:
@@ -78,7 +80,8 @@ def _rows(sample: bytes, complete: bool, separator: str, skip: int) -> list[_Row
         if chunk.numbers[index] > skip and len(rows) < _LOOK_AT:
             text = chunk.record(index).decode()
             if any(cells := split_cells(text, separator)):
-                rows.append(_Row(int(chunk.numbers[index]), cells, is_comment(text)))
+                line = int(chunk.numbers[index])
+                rows.append(_Row(line, cells, is_comment(text), text.startswith('"')))
     return rows
 
 
@@ -92,7 +95,11 @@ def _merit(rows: list[_Row], at: int, wanted: set[str], no_header: bool) -> tupl
     if no_header:
         # Anything may be data, so only lines that the separator does not cut are passed over.
         widths = [len(other.cells) for other in rows[:20]]
-        return not row.comment, width > 1, -at, widths.count(width), width
+        return not row.comment, width > 1, -at, widths.count(width)
+    above = rows[at - 1] if at else None
+    follows_on = above and not above.comment and len(above.cells) == width and all(above.cells[1:])
+    if follows_on and any(map(_NUMBER.fullmatch, row.cells)):
+        return (-1,)  # A row of data, whatever words it holds.
     fits = not below or any(abs(other - width) <= 1 for other in below)
     return _names(row, wanted), not row.comment, fits and width > 1, sum(map(bool, row.cells)) > 1
 
@@ -103,11 +110,11 @@ def _columns(header: _Row, below: list[_Row]) -> tuple[str, ...]:
     if below and all(len(row.cells) == len(names) + 1 for row in below):
         if not any(row.cells[-1] for row in below):
             return (*names, "")
-        labels = [row.cells[0] for row in below]
-        if labels != [str(n + 1) for n in range(len(labels))]:
-            raise UsageError(
-                f"the header has {len(names)} names and the rows {len(names) + 1} cells; name the "
-                "first column if it is an index, or quote numbers that have a decimal comma"
-            )
-        return ("", *names)  # R writes row numbers so.
+        if all(row.quoted and row.cells[0].isdigit() for row in below) and _rising(below):
+            return ("", *names)  # R writes row numbers so.
     return tuple(names)
+
+
+def _rising(rows: list[_Row]) -> bool:
+    numbers = [(len(row.cells[0]), row.cells[0]) for row in rows]
+    return numbers == sorted(set(numbers))

@@ -51,7 +51,7 @@ class CsvParser:
     def __init__(self, form: Form) -> None:
         self._form = form
         self._separator = form.options.separator or ","
-        self._columns = columns = form.columns or ()
+        self._columns = columns = list(form.columns or ())
         self._header = [] if form.options.no_header else [fold(name) for name in columns if name]
         self._wanted = {f: columns.index(f[0]) for f in form.layout.fields if f[0] in columns}
         self._positions = sorted(set(self._wanted.values())) or [0]
@@ -130,7 +130,8 @@ class CsvParser:
         if len(cells) == width - 1 and not self._columns[-1]:
             return [*cells, ""]
         if any(cells) and not is_comment(text) and not self._is_header(chunk, index, cells):
-            broken[index] = f"expected {width} cells, found {len(cells)}"
+            advice = f"; a cell that holds {self._separator!r} needs quotes" * (len(cells) > width)
+            broken[index] = f"expected {width} cells, found {len(cells)}{advice}"
         return None
 
     def _holds_data(self, chunk: Chunk, records: Ints, cells: dict[int, pa.Array]) -> Mask:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ _TOKEN = re.compile(
 _FILLER = rb'[^"\[\]{}/]++|%s' % _STRING
 _NEXT_BRACKET = re.compile(rb"(?:%s|%s|/)*+([\[\]{}])" % (_FILLER, _COMMENT))
 _SHALLOW = re.compile(rb"\{(?:%s|\[(?:%s)*+\])*+\}" % (_FILLER, _FILLER))
+_LISTS = 100
 _BEFORE_OBJECT = {b"{": b":/", b"[": b"[,/"}
 _UNCLOSED = "warning: the JSON document ends before its closing bracket; it may be cut short"
 
@@ -31,7 +33,7 @@ _UNCLOSED = "warning: the JSON document ends before its closing bracket; it may 
 class DocumentFramer:
     """Gives the same records however the bytes are cut. `pending` begins on line `line`.
 
-    `lists` gathers the paths of the lists of objects that were passed, and `documents` counts
+    `lists` gathers the paths of the outermost lists that were passed, and `documents` counts
     the outermost values.
     """
 
@@ -65,7 +67,7 @@ class DocumentFramer:
         if not records and not notes:
             return None
         chunk = Chunk.of(records, np.array(numbers, np.int64), line_of(self._name))
-        return Chunk(chunk.data, chunk.starts, chunk.ends, chunk.numbers, chunk.place, notes=notes)
+        return replace(chunk, notes=notes)
 
     def state(self) -> dict[str, Any]:
         return {"line": self.line, "stack": list(self._stack)}
@@ -96,7 +98,7 @@ class DocumentFramer:
     def _enter(self, bracket: bytes) -> None:
         stack = self._stack
         self.documents += not stack
-        if bracket == b"{" and stack and stack[-1] is None:
+        if bracket == b"[" and None not in stack and len(self.lists) < _LISTS:
             self.lists[self._where()] = None
         if len(stack) >= MAX_DEPTH:
             raise self._refusal(TOO_DEEP)

@@ -25,15 +25,17 @@ from ..limits import MAX_DEPTH, TOO_DEEP
 from ..table import Faults, Table
 from .chunk import Chunk
 from .json_schema import learn, parseable, paths, paths_in
-from .nesting import ABSENT, Ambiguous, dig_arrow, dig_python
+from .nesting import ABSENT, Ambiguous, dig_arrow, dig_python, routes
 
 _LESSON = 64
 _PART = 4000
 _STRING = r'"(?:[^"\\]++|\\.)*+"'
 _STRINGS = re.compile(_STRING.encode())
+_COMMENT = r"//[^\n]*+|/\*.*?(?:\*/|\Z)"
 _LAPSES = re.compile(
-    rf"({_STRING})|//[^\n]*+|/\*.*?\*/|,(?=\s*+[\]}}])|(-?NaN|Inf\b)|(\".*)", re.DOTALL
+    rf'({_STRING}|".*)|(-NaN|Inf\b)|{_COMMENT}|,(?=(?:\s|{_COMMENT})*+[\]}}])', re.DOTALL
 )
+_RESPELLED = {"-NaN": "NaN", "Inf": "Infinity", None: ""}
 _NO_RECORD = re.compile(rb"|(//|#|```).*|[\[\]]")
 _DECODER = json.JSONDecoder()
 
@@ -53,23 +55,21 @@ class JsonParser:
         chunk, records = find_objects(chunk, self._lines)
         if self._known is None and len(records) > _LESSON:
             self._learn(load(chunk, records[:_LESSON], {})[1])
-        if (whole := self._by_arrow(chunk, records)) is not None:
-            tables = iter([whole])
-        elif len(records) <= _PART:
-            tables = iter([self._by_python(chunk, records)])
-        else:
-            tables = map(
-                self._either,
-                [chunk] * len(records),
-                np.array_split(records, -(-len(records) // _PART)),
-            )
-        first = next(tables)
-        yield replace(first, broken=first.broken | chunk.broken, notes=list(chunk.notes))
-        yield from tables
+        for number, table in enumerate(self._tables(chunk, records)):
+            if number == 0:
+                table.broken |= chunk.broken
+                table.notes += chunk.notes
+            yield table
 
-    def _either(self, chunk: Chunk, records: Ints) -> Table:
-        table = self._by_arrow(chunk, records)
-        return self._by_python(chunk, records) if table is None else table
+    def _tables(self, chunk: Chunk, records: Ints) -> Iterator[Table]:
+        """One odd record slows down only its own part of the chunk."""
+        if (table := self._by_arrow(chunk, records)) is not None:
+            yield table
+        elif len(records) <= _PART:
+            yield self._by_python(chunk, records)
+        else:
+            for start in range(0, len(records), _PART):
+                yield from self._tables(chunk, records[start : start + _PART])
 
     def _learn(self, objects: list[dict[str, Any]]) -> None:
         known = learn(objects, self._known)
@@ -107,10 +107,10 @@ class JsonParser:
                 return None
             (batch,) = parsed.combine_chunks().to_batches()
             whole = batch.to_struct_array()
-            dug = {field: dig_arrow(whole, field) for field in self._fields}
+            wanted = (field for field in self._fields if any(routes(field, batch.schema.names)))
+            columns = {field: dig_arrow(whole, field) for field in wanted}
         except (pa.ArrowException, Ambiguous):
             return None
-        columns = {field: column for field, column in dug.items() if column is not None}
         if any(map(_lost_digits, columns.values())):
             return None
         present = {
@@ -156,8 +156,7 @@ def _decode(text: str) -> Any:
         return _DECODER.decode(text)
     except json.JSONDecodeError:
         # Comments and trailing commas, and the spellings of numbers that only Arrow knows.
-        words = {"NaN": "NaN", "-NaN": "NaN", "Inf": "Infinity", None: ""}
-        return _DECODER.decode(_LAPSES.sub(lambda m: m[1] or m[3] or words[m[2]], text))
+        return _DECODER.decode(_LAPSES.sub(lambda match: match[1] or _RESPELLED[match[2]], text))
 
 
 def _complaint(record: bytes) -> str:

@@ -24,6 +24,8 @@ class _Unfit(Exception):
 
 def learn(records: list[dict[str, Any]], known: pa.DataType | None) -> pa.DataType | None:
     """A struct that fits the records and, if it can, all that `known` fits. None if none does."""
+    if not records:
+        return known
     for base in (known, None) if known is not None else (None,):
         try:
             return _fit(records, base, 0, _MAX_FIELDS)

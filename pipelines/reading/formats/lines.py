@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import codecs
 import re
 from typing import Any
 
@@ -64,7 +65,7 @@ class LineFramer:
             self.overflowed = True
 
     def _last_lines(self, data: bytes, newlines: Ints, final: bool) -> tuple[Ints, Faults, bool]:
-        """The last line of each complete record, the broken records, and whether all are regular."""
+        """Each complete record's last line, the broken records, and whether all are regular."""
         return np.arange(len(newlines)), {}, True
 
 
@@ -84,20 +85,17 @@ class CsvFramer(LineFramer):
     def _last_lines(self, data: bytes, newlines: Ints, final: bool) -> tuple[Ints, Faults, bool]:
         if not len(newlines) or b'"' not in data:
             return super()._last_lines(data, newlines, final)
-        lasts = self._by_parity(data, newlines)
-        regular = self._by_grammar(data, newlines, lasts, final)
-        return (np.array(lasts, np.int64), {}, True) if regular is None else regular
+        regular = self._by_parity(data, newlines)
+        others, broken = self._by_grammar(data, newlines, regular, final)
+        return np.append(regular, others) if others else regular, broken, not others
 
     def _by_parity(self, data: bytes, newlines: Ints) -> Ints:
         """Where every quote opens or closes a cell, counting them tells what is inside one."""
         text = np.frombuffer(data, np.uint8, int(newlines[-1]) + 1)
         quotes = np.flatnonzero(text == _QUOTE)
-        first = quotes[:1] == 3 if data.startswith(b"\xef\xbb\xbf") else []
-        opens, closes = (
-            self._boundary[text[quotes[::2] - 1]],
-            self._boundary[text[quotes[1::2] + 1]],
-        )
-        opens[: len(first)] |= np.array(first, bool)
+        opens = self._boundary[text[quotes[::2] - 1]]
+        opens[:1] |= data.startswith(codecs.BOM_UTF8 + b'"')
+        closes = self._boundary[text[quotes[1::2] + 1]]
         lasts = np.flatnonzero(quotes.searchsorted(newlines) % 2 == 0)
         if (
             opens.all()
@@ -110,8 +108,8 @@ class CsvFramer(LineFramer):
 
     def _by_grammar(
         self, data: bytes, newlines: Ints, known: Ints, final: bool
-    ) -> tuple[Ints, Faults, bool] | None:
-        """Record by record, from where the `known` ones end. None if there are no more."""
+    ) -> tuple[list[int], Faults]:
+        """Record by record, from where the `known` ones end."""
         line = int(known[-1]) + 1 if len(known) else 0
         starts = [0, *(newlines + 1).tolist()] if line < len(newlines) else []
         lasts, broken = [], {}
@@ -128,7 +126,7 @@ class CsvFramer(LineFramer):
                 broken[len(known) + len(lasts)] = _BAD_QUOTE
             lasts.append(line)
             line += 1
-        return (np.append(known, lasts), broken, False) if lasts else None
+        return lasts, broken
 
 
 def padding(separator: str) -> str:

@@ -29,32 +29,30 @@ def routes(field: Field, names: Iterable[str]) -> Iterator[tuple[str, Field]]:
             yield from ((name, (path[dot + 1 :],)) for name in sorted(names) if fold(name) == head)
 
 
-def dig_arrow(array: pa.Array, field: Field) -> pa.Array | None:
-    """None if no row has the field."""
+def dig_arrow(array: pa.Array, field: Field) -> pa.Array:
+    """Null in each row that lacks the field."""
     if not field:
         return array
     if is_list(array.type):
-        if (inner := dig_arrow(array.flatten(), field)) is None:
-            return None
         offsets = np.append(0, lengths_of(array).cumsum())
+        inner = dig_arrow(array.flatten(), field)
         return pa.LargeListArray.from_arrays(offsets, inner, mask=array.is_null())
-    if not pa.types.is_struct(array.type):
-        return None
-    children = dict(zip((child.name for child in array.type), array.flatten(), strict=True))
+    children = {}
+    if pa.types.is_struct(array.type):
+        children = dict(zip((child.name for child in array.type), array.flatten(), strict=True))
     dug = (dig_arrow(children[name], rest) for name, rest in routes(field, children))
-    found = [column for column in dug if column is not None]
-    filled = [column for column in found if column.null_count < len(column)] or found[:1]
+    filled = [column for column in dug if column.null_count < len(column)]
     if len(filled) > 1:
         raise Ambiguous
-    return filled[0] if filled else None
+    return filled[0] if filled else pa.nulls(len(array), pa.string())
 
 
 def dig_python(values: list[Any], field: Field) -> list[Any]:
-    """ABSENT for each value that lacks the field."""
+    """ABSENT for each value that lacks the field. Whatever lies under a null is null."""
     if not field:
         return values
     objects = [value if isinstance(value, dict) else {} for value in values]
-    found = [ABSENT] * len(values)
+    found = [None if value is None else ABSENT for value in values]
     for name, rest in routes(field, set().union(*objects)):
         cells = dig_python([value.get(name, ABSENT) for value in objects], rest)
         found = [

@@ -4,17 +4,21 @@ from __future__ import annotations
 
 import csv
 import io
+import re
 import zipfile
+import zlib
 from collections.abc import Iterator
+from functools import reduce
 from typing import IO, Any
 
 from ...errors import UsageError
 from ..cells.text import spell
 from ..layout import matches
-from ..limits import MAX_WORKBOOK_BYTES
+from ..limits import MAX_SHEET_CELLS, MAX_WORKBOOK_BYTES
 
 SEPARATOR = ","
 _ZIP_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
+_CORNER = re.compile(rb'<dimension ref="[A-Z0-9]+:([A-Z]+)([0-9]+)"')
 
 
 def sheets(file: IO[bytes], wanted: str | None) -> Iterator[tuple[str, bytes]]:
@@ -30,21 +34,41 @@ def sheets(file: IO[bytes], wanted: str | None) -> Iterator[tuple[str, bytes]]:
             raise UsageError(f"no sheet {wanted!r} (--sheet); the sheets are: {listed}")
         for name in names:
             yield name, _as_csv(book.get_sheet_by_name(name).to_python(skip_empty_area=False))
-    except (CalamineError, zipfile.BadZipFile) as error:
+    except (
+        CalamineError,
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        RuntimeError,
+        ValueError,
+    ) as error:
         raise UsageError(f"cannot read the workbook ({error}); save it anew, or as CSV") from None
 
 
 def _check_archive(file: IO[bytes]) -> None:
     if file.read(2) == b"PK":
-        parts = zipfile.ZipFile(file).infolist()
-        if _ZIP_PARTS.isdisjoint(part.filename for part in parts):
+        archive = zipfile.ZipFile(file)
+        if _ZIP_PARTS.isdisjoint(archive.namelist()):
             raise UsageError("a zip archive cannot be read; unpack it and give the folder")
+        parts = archive.infolist()
         if sum(part.file_size for part in parts) > MAX_WORKBOOK_BYTES:
-            raise UsageError(
-                f"the workbook unpacks to more than the limit of {MAX_WORKBOOK_BYTES >> 30} GiB; "
-                "save it as CSV"
-            )
+            limit = f"{MAX_WORKBOOK_BYTES >> 30} GiB"
+            raise UsageError(f"the workbook unpacks to over the limit of {limit}; save it as CSV")
+        for part in parts:
+            if part.filename.startswith("xl/worksheets/"):
+                _check_extent(archive.open(part).read(4096))
     file.seek(0)
+
+
+def _check_extent(sheet_head: bytes) -> None:
+    """One stray cell far from the table would have every cell before it held in memory."""
+    if corner := _CORNER.search(sheet_head):
+        width = reduce(lambda number, letter: 26 * number + letter - ord("@"), corner[1], 0)
+        if width * int(corner[2]) > MAX_SHEET_CELLS:
+            raise UsageError(
+                f"a sheet reaches to {(corner[1] + corner[2]).decode()}, past the limit of "
+                f"{MAX_SHEET_CELLS:,} cells; clear the cells outside the table, or save it as CSV"
+            )
 
 
 def _as_csv(rows: list[list[Any]]) -> bytes:
