@@ -136,7 +136,7 @@ class FileTap(Tap):
             self._folder.touch(cursor)
         try:
             batch = step()
-            self._has_worked |= batch is not None
+            self._has_worked |= batch is not None and batch.tally.read > 0
         except OSError as error:
             raise ProbstreamError(f"cannot read {cursor.path}: {error.strerror}") from None
         except ProbstreamError as error:

@@ -173,7 +173,7 @@ def _runs(messages: list[Any]) -> Iterator[list[Any]]:
     """Stretches of one partition's records, and each error alone."""
     marks = np.array(list(map(Message.partition, messages)), np.float64)
     errors = list(map(Message.error, messages))
-    if errors.count(None) < len(errors):
+    if any(errors):  # Not `count(None)`: comparing an error with None raises.
         marks[[error is not None for error in errors]] = np.nan
     starts = np.flatnonzero(np.diff(marks, prepend=np.nan) != 0).tolist()
     return (messages[start:stop] for start, stop in itertools.pairwise([*starts, len(messages)]))
