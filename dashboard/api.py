@@ -98,7 +98,9 @@ def _series(snapshot: Snapshot, scale: Scale, memory: Memory, ask: Ask) -> Json:
     frame = scale.frame(choice.ask, choice.every)
     span, grid, lines = (frame.start, frame.end), snapshot.grid, _lines(ask)
     steps = memory.merges.steps(snapshot, list(lines), frame, scale.settled)
-    total = memory.merges.totals(snapshot, [ask.keys], *span, scale.settled)[ask.keys]
+    [total] = memory.merges.totals(
+        snapshot, [ask.keys], *span, scale.settled, histogram=True
+    ).values()
     stale = outdated(ask.since, snapshot, frame, ask.keys)
     rows = [
         _row(key, figures, grid, step) | {"from": iso(step[0]), "to": iso(step[1])}
@@ -113,9 +115,9 @@ def _series(snapshot: Snapshot, scale: Scale, memory: Memory, ask: Ask) -> Json:
         "last": choice.ask.last and spell(choice.ask.last),
         "every": spell(frame.every),
         "cursor": cursor_at(snapshot, frame),
-        "notes": [*choice.notes, *_caveats(grid)],
+        "notes": [*choice.notes, *_caveats(grid, total)],
         "total": total and _row(None, total, grid, span),
-        "histogram": _histogram(total),
+        "histogram": total and total.histogram,
         "rows": rows,
         "replaces": None if stale is None else [iso(start) for start, _ in sorted(stale)],
     }
@@ -125,15 +127,15 @@ def _whole(snapshot: Snapshot, ask: Ask) -> Json:
     """The series of a store that is empty or has no windows: one step, with no bounds."""
     lines, keys = _lines(ask), None if ask.keys is None else list(ask.keys)
     budget.require_affordable(snapshot, Selection(keys=keys, merge_keys=True))
-    found = untimed(snapshot, [ask.keys])
+    found = untimed(snapshot, [ask.keys], histogram=True)
     total = found.get(ask.keys)
     if ask.split:
         found = untimed(snapshot, list(lines))
     rows = [(key, found.get(scope)) for scope, key in lines.items()]
     return _NO_FRAME | {
-        "notes": [],
+        "notes": list(_caveats(snapshot.grid, total)),
         "total": total and _row(None, total, snapshot.grid, None),
-        "histogram": _histogram(total),
+        "histogram": total and total.histogram,
         "rows": [_row(key, figures, snapshot.grid, None) for key, figures in rows if figures],
         "replaces": None,
     }
@@ -172,23 +174,16 @@ def _without_text(row: Json) -> Json:
     return row | {"top": top}
 
 
-def _histogram(total: Figures | None) -> Json | None:
-    bins = total and total.histogram
-    return {"edges": bins[0], "counts": bins[1]} if bins else None
-
-
-def _caveats(grid: Grid) -> list[str]:
+def _caveats(grid: Grid, total: Figures | None) -> Iterator[str]:
     size, stride = spell(grid.windows.size_us), spell(grid.stride)
     if grid.windows.gap:
-        return ["a session counts whole, in the step in which it starts"]
-    if grid.gaps:
-        return [
-            "the slide does not divide the window, so windows that count no record twice cover "
-            f"only {size} of every {stride}; records in between are left out"
-        ]
+        yield "a session counts whole, in the step in which it starts"
     if grid.sliding:
-        return [f"so that nothing counts twice, this uses the windows that start every {stride}"]
-    return []
+        yield f"sliding windows overlap, so only those that start every {stride} are counted"
+    if grid.gaps:
+        yield f"they cover {size} of every {stride}, and records in between are left out"
+    if total and total.mixed:
+        yield "some values are text and some are numbers; where they meet there is no sum or median"
 
 
 def _scale(snapshot: Snapshot) -> Scale | None:

@@ -23,6 +23,10 @@ _MAX_KEYS = 500
 _NAMES = ("from", "to", "last", "every", "key", "null_key", "split", "search", "since")
 
 
+class Refusal(UsageError):
+    """The request must change. With any other failure, the same one may work later."""
+
+
 @dataclass(frozen=True)
 class Ask:
     """Whatever is None is left to the dashboard to choose."""
@@ -41,13 +45,13 @@ class Ask:
         pairs = list(parameters)
         given = dict(pairs)
         if unknown := given.keys() - set(_NAMES):
-            raise UsageError(f"unknown parameter {min(unknown)!r}; use {', '.join(_NAMES)}")
+            raise Refusal(f"unknown parameter {min(unknown)!r}; use {', '.join(_NAMES)}")
 
         def read(name: str, parse: Callable[[str], T]) -> T | None:
             try:
                 return parse(given[name]) if given.get(name) else None
             except ValueError as error:
-                raise UsageError(f"{name}: {error}") from None
+                raise Refusal(f"{name}: {error}") from None
 
         keys: list[str | None] = [text for name, text in pairs if name == "key"]
         if read("null_key", _flag):
@@ -65,13 +69,13 @@ class Ask:
 
     def __post_init__(self) -> None:
         if self.last and self.bounded:
-            raise UsageError("a range has either `last` or `from` and `to`, not both")
+            raise Refusal("a range has either `last` or `from` and `to`, not both")
         if self.start is not None and self.end is not None and self.start >= self.end:
-            raise UsageError("the range must end after it starts")
+            raise Refusal("the range must end after it starts")
         if self.keys and len(self.keys) > _MAX_KEYS:
-            raise UsageError(f"expected at most {_MAX_KEYS} keys, found {len(self.keys):,}")
+            raise Refusal(f"expected at most {_MAX_KEYS} keys, found {len(self.keys):,}")
         if self.split and not 0 < len(self.keys or ()) <= MAX_SPLIT:
-            raise UsageError(f"`split` needs from 1 to {MAX_SPLIT} keys")
+            raise Refusal(f"`split` needs from 1 to {MAX_SPLIT} keys")
 
     @property
     def bounded(self) -> bool:

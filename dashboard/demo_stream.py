@@ -30,7 +30,7 @@ _TICK = 0.25
 
 class DemoStream:
     def __init__(self, kind: str, store: Path) -> None:
-        self._stream = Stream(kind, rate=120, keys=6)
+        self._stream = Stream(kind, rate=40, keys=6)
         self._store, self._log = store, store.with_suffix(".log")
         # History ends, and the job begins, between two windows.
         self._present = floor_to(_now(), _WINDOWS.size_us)

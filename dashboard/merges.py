@@ -22,6 +22,7 @@ from ..sketches import Summary
 from .ask import Keys
 from .budget import MAX_TABLE_KEYS
 from .changes import Changes
+from .distribution import distribution
 from .scale import Frame
 
 QUANTILES = (0.1, 0.25, 0.75, 0.9)
@@ -34,12 +35,13 @@ _HEADS = MAX_TABLE_KEYS + 60
 
 @dataclass(frozen=True)
 class Figures:
-    """`last` is the end of the newest window that went into them."""
+    """`last` is the end of the newest window in them; `mixed` is text among numbers."""
 
     pane: str
     last: int | None
     fields: dict[str, Any]
-    histogram: tuple[list[float], list[float]] | None
+    histogram: dict[str, Any] | None
+    mixed: bool
 
 
 class Part(NamedTuple):
@@ -62,8 +64,9 @@ class Part(NamedTuple):
 
     def figures(self, *, histogram: bool = False) -> Figures:
         shares = sorted({*QUANTILES, *self.summary.settings["quantiles"]})
-        bins = self.summary.histogram() if histogram else None
-        return Figures(self.pane, self.last, self.summary.estimate(shares), bins)
+        bins = distribution(self.summary) if histogram else None
+        mixed = self.summary.has_text and self.summary.has_numbers
+        return Figures(self.pane, self.last, self.summary.estimate(shares), bins, mixed)
 
 
 class _Head(NamedTuple):
@@ -76,12 +79,12 @@ class Merges:
 
     def __init__(self) -> None:
         self._steps = LRUCache[tuple[Keys, int, int], Figures | None](_FIGURES)
-        self._totals = LRUCache[tuple[Keys, int, int], Figures | None](10 * _HEADS)
+        self._totals = LRUCache[tuple[Keys, int, int, bool], Figures | None](10 * _HEADS)
         self._heads = LRUCache[tuple[Keys, int], _Head](_HEADS)
 
     def forget(self, changes: Changes) -> None:
         for figures in (self._steps, self._totals):
-            for stale in [span for span in figures if changes.touch(*span)]:
+            for stale in [span for span in figures if changes.touch(*span[:3])]:
                 del figures[stale]
         for (keys, start), head in list(self._heads.items()):
             if changes.touch(keys, start, head.until):
@@ -106,7 +109,14 @@ class Merges:
         return found
 
     def totals(
-        self, snapshot: Snapshot, scopes: Sequence[Keys], start: int, end: int, settled: int
+        self,
+        snapshot: Snapshot,
+        scopes: Sequence[Keys],
+        start: int,
+        end: int,
+        settled: int,
+        *,
+        histogram: bool = False,
     ) -> dict[Keys, Figures | None]:
         """The figures of each scope over the whole range."""
         found: dict[Keys, Figures | None] = {}
@@ -114,8 +124,8 @@ class Merges:
         waiting: dict[int, dict[Keys, Part | None]] = defaultdict(dict)
         for scope in scopes:
             head = self._heads.get((scope, start))
-            if (scope, start, end) in self._totals:
-                found[scope] = self._totals[scope, start, end]
+            if (scope, start, end, histogram) in self._totals:
+                found[scope] = self._totals[scope, start, end, histogram]
             elif head and head.until <= end:
                 waiting[head.until][scope] = head.part
             else:
@@ -126,8 +136,8 @@ class Merges:
             if cut > start:
                 self._heads.update({(s, start): _Head(cut, part) for s, part in parts.items()})
             for scope, part in _extended(snapshot, parts, cut, end).items():
-                figures = part and part.figures(histogram=True)
-                found[scope] = self._totals[scope, start, end] = figures
+                figures = part and part.figures(histogram=histogram)
+                found[scope] = self._totals[scope, start, end, histogram] = figures
         return found
 
     def _read_steps(
@@ -148,10 +158,12 @@ class Merges:
         return found
 
 
-def untimed(snapshot: Snapshot, scopes: Sequence[Keys]) -> dict[Keys, Figures | None]:
+def untimed(
+    snapshot: Snapshot, scopes: Sequence[Keys], *, histogram: bool = False
+) -> dict[Keys, Figures | None]:
     """The figures of a store without windows. No live job writes one, so nothing is kept."""
     parts = _read(snapshot, scopes, None, None)
-    return {scope: Part.of(merged).figures(histogram=True) for scope, merged in parts}
+    return {scope: Part.of(merged).figures(histogram=histogram) for scope, merged in parts}
 
 
 def _extended(

@@ -2,11 +2,13 @@
 
 import { byId, dot, element, fill, reconcile, setText, userText } from "./dom.js";
 import { seriesQuery } from "./feed.js";
-import { iso, millis, period } from "./format.js";
+import { iso, millis, period, spell } from "./format.js";
 import { MAX_LINES, changeView, currentView, toggleKey } from "./view.js";
 
 /** The range on the page, in milliseconds: `from`, `to`, and the `step` that it is cut into. */
-let shown = null;
+let shown = false;
+/** The range that the store holds. */
+let stored = null;
 
 export function startControls() {
   byId("earlier").onclick = () => moveEnds(-1 / 2, -1 / 2);
@@ -26,15 +28,21 @@ export function startControls() {
 export function zoomTo(from, to) {
   const snap = (time) => Math.round(time / shown.step) * shown.step;
   const end = Math.max(snap(to), snap(from) + shown.step);
-  changeView({ from: iso(snap(from)), to: iso(end), last: null, every: null });
+  return changeView({ from: iso(snap(from)), to: iso(end), last: null, every: null });
 }
 
-/** Moves each end by a share of the range's length. */
+/** Moves each end by a share of the range's length. At the newest window it follows again. */
 function moveEnds(fromShare, toShare) {
   if (!shown) return;
   const length = Math.max(shown.to - shown.from, 2 * shown.step);
-  zoomTo(shown.from + fromShare * length, shown.to + toShare * length);
+  const [from, to] = [shown.from + fromShare * length, shown.to + toShare * length];
+  if (to - from >= stored.to - stored.from) return showLast("all");
+  if (to >= stored.to) return showLast(spell(Math.ceil((to - from) / shown.step) * shown.step));
+  const overshoot = Math.max(0, stored.from - from);
+  zoomTo(from + overshoot, to + overshoot);
 }
+
+const showLast = (last) => changeView({ last, from: null, to: null, every: null });
 
 function startCustomRange() {
   const [menu, form] = [byId("custom"), byId("custom-form")];
@@ -56,12 +64,12 @@ function startCustomRange() {
   addEventListener("pointerdown", ({ target }) => (menu.open &&= menu.contains(target)));
 }
 
-export function showControls({ status, series: { answer } }) {
+export function showControls({ status, outage, series: { answer } }) {
   byId("controls").hidden = !status || status.empty;
   if (byId("controls").hidden) return;
   const view = currentView();
   byId("download").href = `api/series.csv?${seriesQuery(view)}`;
-  byId("download").hidden = !answer?.total;
+  byId("download").hidden = !answer?.total || Boolean(outage);
   byId("time-controls").hidden = !status.first;
   if (status.first) showTime(view, status, answer);
   byId("key-controls").hidden = !view.keys.length && byId("keys").hidden;
@@ -69,7 +77,8 @@ export function showControls({ status, series: { answer } }) {
 }
 
 function showTime(view, status, answer) {
-  shown = answer && {
+  stored = { from: Date.parse(status.first), to: Date.parse(status.last) };
+  shown = answer?.from !== answer?.to && {
     from: Date.parse(answer.from),
     to: Date.parse(answer.to),
     step: millis(answer.every),
@@ -87,8 +96,7 @@ function showTime(view, status, answer) {
 
 function preset(last) {
   const [name, title] = last === "all" ? ["All", "The whole store"] : [last, `The newest ${last}`];
-  const onclick = () => changeView({ last, from: null, to: null, every: null });
-  return element("button", { type: "button", title, onclick }, name);
+  return element("button", { type: "button", title, onclick: () => showLast(last) }, name);
 }
 
 function showKeys({ keys, split, merge }) {

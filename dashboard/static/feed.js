@@ -3,6 +3,8 @@
 import { currentView, onViewChange, queryOf } from "./view.js";
 
 const POLL_MS = 1000;
+/** A server that hangs must not leave a page that looks live. */
+const SILENCE_MS = 30_000;
 const RANGE = ["last", "from", "to", "every"];
 
 export const seriesQuery = (view) => queryOf(view, [...RANGE, "keys", "split"]);
@@ -76,13 +78,16 @@ export async function follow(show) {
     const { signal } = turn;
     const view = currentView();
     try {
-      state.status = await get("api/status", signal);
+      const patience = AbortSignal.any([signal, AbortSignal.timeout(SILENCE_MS)]);
+      state.status = await get("api/status", patience);
       state.outage = null;
       if (!state.status.empty) {
         if (state.loading) show(state);
         await series.refresh(seriesQuery(view), state.status.revision, signal);
+        // The server works on the table while the browser draws the charts.
+        const table = keys.refresh(keysQuery(view, series.answer), state.status.revision, signal);
         show(Object.assign(state, { view }));
-        await keys.refresh(keysQuery(view, series.answer), state.status.revision, signal);
+        await table;
       }
     } catch (failure) {
       if (!signal.aborted) state.outage = failure.message;

@@ -39,6 +39,12 @@ export function millis(length) {
   return parts.reduce((sum, [, number, unit]) => sum + number * UNITS[unit], 0);
 }
 
+/** The reverse: milliseconds in the largest unit that divides them. */
+export function spell(length) {
+  const unit = ["d", "h", "m", "s", "ms"].find((name) => length % UNITS[name] === 0);
+  return `${length / UNITS[unit]}${unit}`;
+}
+
 export function ago(seconds) {
   if (seconds < 90) return `${Math.max(0, Math.round(seconds))} s ago`;
   if (seconds < 5400) return `${Math.round(seconds / 60)} min ago`;

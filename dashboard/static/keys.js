@@ -1,8 +1,8 @@
 // The table of keys over the whole range. Ticking a key narrows the rest of the page to it.
 
 import { byId, element, fill, reconcile, setText, userText } from "./dom.js";
-import { amount, counted, exactly, whole } from "./format.js";
-import { doubt, measuresOf } from "./measures.js";
+import { counted, exactly, whole } from "./format.js";
+import { ITEMS, doubt, measuresOf } from "./measures.js";
 import { changeView, currentView, toggleKey } from "./view.js";
 
 const DEFAULT_SORT = "-items";
@@ -10,14 +10,13 @@ const TYPING_MS = 250;
 const collator = new Intl.Collator(undefined, { numeric: true });
 
 const KEY = { field: "key", title: "Key", textOf: (row) => row.key };
-const ITEMS = { field: "items", title: "Items", format: amount };
 const TOP = { field: "top", title: "Top value", textOf: (row) => row.top?.[0]?.text };
 
 export function startKeys() {
   let typing;
-  byId("search").oninput = ({ target }) => {
+  byId("search").oninput = ({ target: { value: search } }) => {
     clearTimeout(typing);
-    typing = setTimeout(() => changeView({ search: target.value }, { replace: true }), TYPING_MS);
+    typing = setTimeout(() => changeView({ search }, { replace: true }), TYPING_MS);
   };
 }
 

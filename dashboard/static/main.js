@@ -13,7 +13,7 @@ import { resetView } from "./view.js";
 
 /** The answer on the page, the view that it belongs to, and a promise of its charts. */
 let drawn = { answer: null };
-let keysDrawn = null;
+let tableDrawn = null;
 
 async function show(state) {
   const { status, series, keys, outage } = state;
@@ -23,10 +23,9 @@ async function show(state) {
 
   byId("figures").hidden = !answer?.total;
   if (answer !== drawn.answer) draw(answer, state.view);
-  const keysNow = status?.empty ? {} : keys;
-  if (keysDrawn !== (keysDrawn = keysNow.answer ?? keysNow.refusal) || state.loading) {
-    showKeys(keysNow);
-  }
+  const table = status?.empty ? {} : keys;
+  if (state.loading || tableDrawn !== (table.answer ?? table.refusal)) showKeys(table);
+  tableDrawn = table.answer ?? table.refusal;
   showControls(state);
 
   byId("main").classList.toggle("stale", Boolean(outage));

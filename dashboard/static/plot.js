@@ -8,8 +8,8 @@ import { colour } from "./theme.js";
 
 // The library is large. It loads beside the first requests, and the figures do not wait for it.
 const library = new Promise((resolve) => {
-  const onload = () => resolve(window.Plotly);
-  document.head.append(element("script", { src: "plotly.min.js", onload }));
+  if (window.Plotly) resolve(window.Plotly);
+  byId("library").onload = () => resolve(window.Plotly);
 });
 const CONFIG = { displayModeBar: false, doubleClick: false, showTips: false, showAxisDragHandles: false };
 const MOVES = { ArrowLeft: -1, ArrowRight: 1, PageUp: -10, PageDown: 10, Home: -Infinity, End: Infinity };
@@ -22,12 +22,16 @@ export class Plot {
   #canvas = element("div", { className: "canvas", ariaHidden: true });
   #cursor = element("div", { className: "cursor", hidden: true });
   #figure = null;
-  #drawn = false;
+  #painted = {};
+  #listening = false;
   #dragging = false;
   /** The cursor's place on the x axis, so that it stays on its step when data arrives. */
   #at = null;
 
-  /** `onZoom` hears a range that was dragged out or entered, and `onPoint` the cursor's cell. */
+  /**
+   * `onZoom` hears a range that was dragged out or entered, and says whether a new figure will
+   * follow. `onPoint` hears the cell under the cursor.
+   */
   constructor(name, { onZoom, onPoint } = {}) {
     Object.assign(this, { onZoom, onPoint });
     const ariaLabel = `${name} chart. The arrow keys read it${onZoom ? ", Enter zooms in" : ""}.`;
@@ -38,6 +42,7 @@ export class Plot {
     this.node.onblur = () => this.#pointAt(null);
     this.node.onkeydown = (event) => this.#press(event);
     this.node.onpointerdown = (event) => this.#hold(event);
+    addEventListener("scroll", () => pointedAt === this && this.#pointAt(this.#at));
     new ResizeObserver(() => this.#paint()).observe(this.node);
   }
 
@@ -72,35 +77,38 @@ export class Plot {
     if (!this.#figure || !width || this.#dragging) return;
     const { traces, layout } = this.#figure;
     const shape = `${width}x${height}`;
-    if (this.#figure.paintedAt === shape) return;
-    this.#figure.paintedAt = shape;
-    await Plotly.react(this.#canvas, traces, { ...this.#styled(layout), width, height }, CONFIG);
-    if (!this.#drawn) this.#canvas.on("plotly_relayout", (change) => this.#zoomed(change));
-    this.#drawn = true;
+    if (this.#painted.figure === this.#figure && this.#painted.shape === shape) return;
+    this.#painted = { figure: this.#figure, shape };
+    // A drag changes the layout that Plotly was given, so it gets a copy.
+    const styled = this.#styled(structuredClone(layout), width);
+    await Plotly.react(this.#canvas, traces, { ...styled, width, height }, CONFIG);
+    if (!this.#listening) this.#canvas.on("plotly_relayout", (change) => this.#zoomed(change));
+    this.#listening = true;
     if (pointedAt === this) this.#pointAt(this.#at);
   }
 
-  #styled({ xaxis, yaxis, ...layout }) {
+  #styled({ xaxis, yaxis, ...layout }, width) {
     // On a touch screen a drag must scroll the page; the buttons zoom there.
     const zooms = Boolean(this.onZoom) && !touchScreen.matches;
-    const axis = { gridcolor: colour("grid"), zerolinecolor: colour("edge"), automargin: true };
+    const axis = { gridcolor: colour("grid"), zerolinecolor: colour("edge") };
+    const ticks = { tickangle: 0, nticks: Math.max(4, Math.round(width / 70)) };
     return {
-      margin: { l: 42, r: 8, t: 6, b: 22, pad: 4 },
+      margin: { l: 46, r: 14, t: 6, b: 22, pad: 4 },
       font: { family: getComputedStyle(this.node).fontFamily, size: 11, color: colour("quiet") },
       paper_bgcolor: colour("card"),
       plot_bgcolor: colour("card"),
       showlegend: false,
       hovermode: false,
       dragmode: zooms && "zoom",
-      xaxis: { ...axis, showgrid: false, zeroline: false, fixedrange: !zooms, tickangle: 0, ...xaxis },
-      yaxis: { ...axis, fixedrange: true, nticks: 5, ...yaxis },
+      xaxis: { ...axis, ...ticks, showgrid: false, zeroline: false, fixedrange: !zooms, ...xaxis },
+      yaxis: { ...axis, fixedrange: true, automargin: true, nticks: 5, separatethousands: true, ...yaxis },
       ...layout,
     };
   }
 
   #zoomed(change) {
     const ends = [change["xaxis.range[0]"], change["xaxis.range[1]"]];
-    if (ends[0]) this.onZoom(...ends.map(parseAxisTime));
+    if (ends[0] && !this.onZoom(...ends.map(parseAxisTime))) this.draw({ ...this.#figure });
   }
 
   /** Drawing new data in the middle of a drag would end the drag, so it waits. */
@@ -168,5 +176,5 @@ function placeBeside(tooltip, cursor) {
   tooltip.style.left = "0";
   const [width, room] = [tooltip.offsetWidth, document.documentElement.clientWidth];
   const x = right + width + 20 < room ? right + 12 : Math.max(8, left - width - 12);
-  Object.assign(tooltip.style, { left: `${x}px`, top: `${Math.max(8, top)}px` });
+  Object.assign(tooltip.style, { left: `${x}px`, top: `${top}px` });
 }

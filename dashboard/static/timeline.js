@@ -1,9 +1,9 @@
 // A chart over time for each aggregate, with one cursor across all of them.
 
 import { zoomTo } from "./controls.js";
-import { byId, dot, element, reconcile, setText, userText } from "./dom.js";
+import { byId, dot, element, fill, reconcile, userText } from "./dom.js";
 import { amount, millis, period, value } from "./format.js";
-import { doubt, error, measuresOf, spread } from "./measures.js";
+import { ITEMS, doubt, error, measuresOf, spread } from "./measures.js";
 import { Plot } from "./plot.js";
 import { axisTime, band, line, rails } from "./traces.js";
 import { MAX_LINES } from "./view.js";
@@ -28,6 +28,9 @@ export function showTimeline(answer, view) {
     view.split ? comparison(measure, lines) : single(measure, steps),
   );
   const labels = chartedLabels(answer, view);
+  // The first two charts are the large ones: how many items, and what their values were.
+  const median = charts.findIndex(({ field }) => field === "median");
+  if (median > 1) charts.splice(1, 0, ...charts.splice(median, 1));
   if (labels.length) charts.splice(1, 0, labelChart(labels, steps));
   if (!charts.length) charts.push(single(ITEMS, steps));
 
@@ -35,9 +38,9 @@ export function showTimeline(answer, view) {
   const titles = charts.map(({ title }) => title);
   const drawings = reconcile(byId("charts"), titles, card).map((node, place) => {
     const { title, about, traces, fromZero, read } = charts[place];
-    setText(node.querySelector("p"), about);
+    fill(node.querySelector("p"), ...[about].flat());
     const layout = {
-      xaxis: { type: "date", range: range.map(axisTime), nticks: 7, tickformatstops: TICKS },
+      xaxis: { type: "date", range: range.map(axisTime), tickformatstops: TICKS },
       yaxis: { rangemode: fromZero ? "tozero" : "normal" },
     };
     const describe = (cell) => [...heading(cell, steps), ...read(cell)];
@@ -45,8 +48,6 @@ export function showTimeline(answer, view) {
   });
   return Promise.all(drawings);
 }
-
-const ITEMS = { field: "items", title: "Items", about: "received", format: amount };
 
 // One line a tick. The controls give the date.
 const TICKS = [
@@ -131,7 +132,8 @@ function labelChart(labels, steps) {
     labels.map((label, number) =>
       reading([dot(number), userText(label.text)], amount(entry(row, label)?.count)),
     );
-  return { title: "Top labels", about: "expected count of each", traces, read, fromZero: true };
+  const about = labels.map(({ text }, number) => element("span", {}, dot(number), userText(text)));
+  return { title: "Top labels", about, traces, read, fromZero: true };
 }
 
 function heading({ from, to, open }, steps) {

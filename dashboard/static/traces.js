@@ -19,8 +19,11 @@ export function line(steps, valueOf, shade) {
   const stroke = (width, dash) => ({ mode: "lines", line: { color: colour(shade), width, dash } });
   const ring = { size: 6, color: colour("card"), line: { color: colour(shade), width: 1.5 } };
   const path = (paths) => joined(paths.map((run) => points(run, valueOf)));
+  // A lone step that a link reaches is on the line already.
+  const linked = new Set(links.flat());
+  const solid = runs(known.filter((step) => !step.open)).filter((run) => run[1] || !linked.has(run[0]));
   return [
-    { meta: "finished", ...path(runs(known.filter((step) => !step.open))), ...stroke(1.75) },
+    { meta: "finished", ...path(solid), ...stroke(1.75) },
     { meta: "link", ...path(links), ...stroke(1, "2px,2px") },
     {
       meta: "unfinished",

@@ -26,11 +26,13 @@ export function queryOf(view, names) {
   return query.toString().replaceAll("%3A", ":");
 }
 
-/** Small changes, such as typing, `replace` the entry in the browser's history. */
+/** Says whether anything changed. Small changes, such as typing, `replace` the history's entry. */
 export function changeView(changes, { replace = false } = {}) {
   const query = queryOf({ ...currentView(), ...changes }, [...SETTINGS, "keys"]);
+  if (query === queryOf(currentView(), [...SETTINGS, "keys"])) return false;
   history[replace ? "replaceState" : "pushState"](null, "", query ? `?${query}` : location.pathname);
   dispatchEvent(new PopStateEvent("popstate"));
+  return true;
 }
 
 export const resetView = () =>

@@ -1,0 +1,147 @@
+"""How soon the page is drawn from a day of one-minute windows, and what a live update costs.
+
+The store has 20 keys, and each window 300 items of three alternatives, Zipf(1.2) over a million.
+A page is timed in Chromium, from its request until its charts and table are drawn, by a server
+that has merged nothing yet.
+"""
+
+import json
+import statistics
+import tempfile
+import time
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from probstream.dashboard.api import Api
+from probstream.dashboard.ask import Ask
+from probstream.pipelines.outputs import open_output
+from probstream.pipelines.results import Result
+from probstream.sketches import Items, Summary
+from tests.support.dashboards import MINUTE, TEN_O_CLOCK, Shelf, chromium, dashboard
+
+from .figures import Figure
+
+KEYS = [f"key-{number}" for number in range(20)]
+ITEMS = 300
+DAY = 1440
+MIDNIGHT = TEN_O_CLOCK - 600 * MINUTE
+REPEATS = 3
+
+_SAMPLES = 1999
+"""How many different windows are made, and then reused. Making all would take minutes."""
+
+_DRAWN = "() => document.querySelector('main').ariaBusy === 'false' && performance.now()"
+
+
+def run():
+    with tempfile.TemporaryDirectory() as folder:
+        shelf = Shelf(Path(folder, "day.db"))
+        _write_day(shelf)
+        with chromium() as browser:
+            pages = [
+                _page_figure(browser, shelf, "Last hour", "1h", minutes=60, at_most=2),
+                _page_figure(browser, shelf, "Whole day", "1d", minutes=DAY, at_most=5),
+            ]
+        return pages + _update_figures(shelf)
+
+
+def _write_day(shelf):
+    """By one live job, which leaves the newest windows without roll-ups."""
+    with open_output(shelf.target, shelf.settings, live=True) as output:
+        for hour in range(0, DAY, 60):
+            output.write([_window(key, m) for m in range(hour, hour + 60) for key in KEYS])
+
+
+@cache
+def _sample(number):
+    rng = np.random.default_rng(number)
+    offsets = np.arange(0, 3 * ITEMS + 1, 3, dtype=np.int32)
+    values = rng.zipf(1.2, 3 * ITEMS) % 1_000_000
+    probs = rng.dirichlet([1, 1, 1, 1], ITEMS)[:, :3].ravel()
+    summary = Summary()
+    summary.update(
+        Items.from_arrow(*(pa.ListArray.from_arrays(offsets, x) for x in (values, probs)))
+    )
+    return summary.estimate(), summary.to_bytes()
+
+
+def _window(key, minute, pane="on_time"):
+    start = MIDNIGHT + minute * MINUTE
+    number = (minute * len(KEYS) + KEYS.index(key)) % _SAMPLES
+    return Result(key, start, start + MINUTE, pane, *_sample(number))
+
+
+def _page_figure(browser, shelf, name, last, minutes, at_most):
+    """A first visit, on which the browser has yet to compile the chart library."""
+    seconds = []
+    for _ in range(REPEATS):
+        with dashboard(shelf.target) as address, browser.new_context() as context:
+            page = context.new_page()
+            page.set_viewport_size({"width": 1440, "height": 900})
+            page.goto(f"{address}?last={last}", wait_until="commit")
+            page.wait_for_selector("main", state="attached")
+            seconds.append(page.wait_for_function(_DRAWN, timeout=120_000).json_value() / 1000)
+            items = page.locator("#total-items data").get_attribute("value")
+            assert int(items) == minutes * len(KEYS) * ITEMS
+            assert page.locator(".main-svg .trace").count() > 7
+            assert page.locator("#keys-body tr").count() == len(KEYS)
+            step = page.locator("#step option").first.text_content()
+    detail = f"first visit, empty caches; step: {step}; median of {REPEATS}"
+    return Figure(f"{name} drawn", statistics.median(seconds), "s", at_most=at_most, detail=detail)
+
+
+class _Watcher:
+    """Asks what an open page asks, and notes the server's CPU time and the series' size."""
+
+    def __init__(self, api, last):
+        self._api, self._last, self._cursor = api, last, ""
+
+    def look(self):
+        began = time.process_time()
+        series = self._api.series(Ask.parse([("last", self._last), ("since", self._cursor)]))
+        self._api.keys(Ask.parse([("from", series["from"]), ("to", series["to"])]))
+        self._cursor = series["cursor"]
+        return time.process_time() - began, len(json.dumps(series))
+
+
+def _update_figures(shelf):
+    """Each of ten minutes gets an early pane for every key, and then on-time panes."""
+    costs = {}
+    with Api(shelf.target) as hour_api, Api(shelf.target) as day_api:
+        watchers = {"hour": _Watcher(hour_api, "1h"), "day": _Watcher(day_api, "1d")}
+
+        def look(event):
+            for view, watcher in watchers.items():
+                costs.setdefault((view, event), []).append(watcher.look())
+
+        look("first")
+        for minute in range(DAY, DAY + 10):
+            shelf.write([_window(key, minute, "early") for key in KEYS])
+            look("new window")
+            shelf.write([_window(KEYS[0], minute)])
+            look("one key")
+            shelf.write([_window(key, minute) for key in KEYS[1:]])
+            look("other keys")
+            look("nothing")
+
+    def cost(view, event, which=0):
+        return statistics.mean(sample[which] for sample in costs[view, event])
+
+    def share(event, words, at_most):
+        value = 100 * cost("day", event) / cost("day", "first")
+        detail = f"{1000 * cost('day', event):.0f} ms of CPU; of the day's first drawing"
+        return Figure(f"Update: {words}", value, "%", at_most=at_most, detail=detail)
+
+    sent = 100 * cost("day", "other keys", 1) / cost("day", "first", 1)
+    longer = cost("day", "other keys") / cost("hour", "other keys")
+    return [
+        share("nothing", "nothing changed", 2),
+        share("one key", "one key's window changed", 10),
+        share("other keys", "19 keys' windows changed", 25),
+        share("new window", "a new window for each key, range rolling", 40),
+        Figure("Update: series sent", sent, "%", at_most=15, detail="of the day's first answer"),
+        Figure("Update: day against hour", longer, "x", at_most=6, detail="24 times the range"),
+    ]

@@ -1,0 +1,297 @@
+"""The page in real Chromium. Every test also fails on a console error or a foreign request."""
+
+import csv
+import re
+from contextlib import ExitStack
+from pathlib import Path
+from urllib.parse import parse_qs, urlencode, urlsplit
+
+import pytest
+from playwright.sync_api import expect
+
+from probstream.transforms import Windows
+from support.cli import call
+from support.dashboards import HOSTILE, Shelf, at, dashboard, readings
+
+PATIENCE_MS = 90_000
+FIELDS = ["items", "count", "sum", "avg", "median", "distinct_count", "repeat_rate"]
+
+
+@pytest.fixture
+def visit(browser):
+    """`visit(shelf, **view)` opens the page, in a zone far from UTC, and waits for it."""
+    expect.set_options(timeout=PATIENCE_MS)
+    faults = []
+
+    def start(shelf, device=None, expected=(), **view):
+        address = stack.enter_context(dashboard(shelf.target))
+        context = browser.new_context(timezone_id="Asia/Kolkata", **(device or {}))
+        page = stack.enter_context(context).new_page()
+        page.set_default_timeout(PATIENCE_MS)
+
+        def logged(message):
+            if not any(f"status of {status}" in message.text for status in expected):
+                faults.append(message.text)
+
+        page.on("console", logged)
+        page.on("pageerror", lambda error: faults.append(error.stack))
+        page.on("request", lambda sent: sent.url.startswith(address) or faults.append(sent.url))
+        page.goto(f"{address}?{urlencode(view, doseq=True)}")
+        return settled(page)
+
+    with ExitStack() as stack:
+        yield start
+    assert faults == []
+
+
+def settled(page):
+    expect(page.locator("main")).to_have_attribute("aria-busy", "false")
+    return page
+
+
+def view_of(page):
+    return parse_qs(urlsplit(page.evaluate("location.href")).query)
+
+
+def query(shelf, *flags):
+    return call("query", shelf.target, *flags).rows
+
+
+def numbers(locator):
+    """The unrounded numbers in it, having checked that the text is each one, rounded."""
+    pairs = locator.locator("data").evaluate_all("all => all.map(d => [+d.value, d.textContent])")
+    for exact, text in pairs:
+        assert float(text.replace(",", "")) == pytest.approx(exact, rel=5e-4)
+    return [exact for exact, _ in pairs]
+
+
+def assert_headline(page, row):
+    expect(page.locator("#total-items data")).to_have_attribute("value", str(row["items"]))
+    assert numbers(page.locator("#headline")) == pytest.approx([row[name] for name in FIELDS])
+
+
+def chart(page, title):
+    return page.get_by_role("application", name=f"{title} chart")
+
+
+def drawn(page, title, kind="finished"):
+    """The y values of a chart's traces of one kind. None breaks a line."""
+    script = "(plot, kind) => plot.data.filter(t => t.meta === kind).map(t => t.y)"
+    return chart(page, title).locator(".canvas").evaluate(script, kind)
+
+
+def titles(page):
+    return page.locator("#figures h2:visible").all_inner_texts()
+
+
+def table_keys(page):
+    return page.locator("#keys-body th")
+
+
+def test_the_figures_equal_those_of_query(shelf, visit):
+    shelf.fill(["a", "bb"], [0, 1, 2, 5, 8, 9]).put("a", 10, pane="early")
+    page = visit(shelf)
+    [total] = query(shelf, "--merge-keys")
+    assert_headline(page, total)
+    expect(page.locator("#range")).to_have_text("5 Jan 2026, 10:00 – 10:11 UTC")  # noqa: RUF001
+    expect(page.locator("#freshness")).to_contain_text("Data arrived")
+    assert numbers(page.locator("#top")) == [entry["count"] for entry in total["top"]]
+    by_key = [row[name] for row in query(shelf) for name in FIELDS]
+    assert numbers(page.locator("#keys-body")) == pytest.approx(by_key)
+
+    steps = query(shelf, "--merge-keys", "--every", "1m")
+    names = ["Count", "Sum", "Average", "Median", "Distinct", "Repeat rate"]
+    for title, field in zip(names, FIELDS[1:], strict=True):
+        a, b, c, lone, d, e, early = (row[field] for row in steps)
+        # Gaps break the line, and the open window is not on it.
+        assert drawn(page, title) == [pytest.approx([a, b, c, None, lone, lone, None, d, e, None])]
+        assert drawn(page, title, "unfinished") == [pytest.approx([early])]
+    assert drawn(page, "Median", "band")[1][:3] == [row["quantiles"]["0.25"] for row in steps[:3]]
+    expect(chart(page, "Count").locator(".xtick").first).to_have_text("10:00")
+
+
+def test_sketch_error_and_spread_are_drawn_apart(tmp_path, visit):
+    shelf = Shelf(tmp_path / "store.db", epsilon=0.2).put("a", 0, [{n: 0.5} for n in range(5000)])
+    page, [row] = visit(shelf), query(shelf)
+    low, high = row["distinct_count_low"], row["distinct_count_high"]
+    assert drawn(page, "Distinct", "rails") == [[low, low, None, high, high, None]]
+    assert drawn(page, "Distinct", "band") == drawn(page, "Count", "rails") == [[]]
+    low, high = (row["count"] + sign * row["count_stddev"] for sign in (-1, 1))
+    assert drawn(page, "Count", "band") == [[low, low, high, high, None]]
+    expect(page.locator("#total-count .doubt")).to_have_text("± 35.4")
+    expect(page.locator("#total-distinct_count .doubt")).to_contain_text(" to ")
+    expect(page.locator("#legend li:visible")).to_contain_text(["Spread", "Sketch error"])
+
+
+def test_a_new_window_appears_and_the_user_keeps_their_place(shelf, visit):
+    keys = ["k" * length for length in range(1, 31)]
+    page = visit(shelf.fill(keys, range(2)), last="2m", sort="-sum")
+    expect(table_keys(page)).to_have_text(keys[::-1])
+    tick = page.get_by_role("checkbox", name=keys[2], exact=True)
+    tick.focus()
+    place = "[location.href, scrollY, document.querySelector('.scroller').scrollTop, window.mark]"
+    page.evaluate("window.mark = 'not reloaded'")
+    before = page.evaluate(place)
+    assert all(before)
+
+    # The focused key moves up the table, past one other.
+    shelf.write([shelf.result(k, 2, readings(k, 2, 11 if k == keys[2] else 6)) for k in keys])
+    expect(table_keys(page).nth(26)).to_have_text(keys[2])
+    assert_headline(page, *query(shelf, "--merge-keys", "--from", at(1)))
+    steps = query(shelf, "--merge-keys", "--every", "1m", "--from", at(1))
+    assert drawn(page, "Count") == [[*(row["count"] for row in steps), None]]
+    expect(tick).to_be_focused()
+    assert page.evaluate(place) == before
+
+
+def test_zoom_merges_afresh_and_outlasts_an_update_and_a_reload(shelf, visit):
+    page = visit(shelf.fill(["a"], range(40)), every="10m")
+    assert len(drawn(page, "Count")[0]) == 4 + 1
+    area = chart(page, "Count").locator(".nsewdrag").bounding_box()
+    page.mouse.move(area["x"] + 0.27 * area["width"], area["y"] + 50)
+    page.mouse.down()
+    page.mouse.move(area["x"] + 0.52 * area["width"], area["y"] + 50, steps=3)
+    page.mouse.up()
+    expect(page).to_have_url(re.compile("from="))
+    assert view_of(page) == {"from": [at(10)], "to": [at(20)]}
+    zoomed = ["--from", at(10), "--to", at(20)]
+    assert_headline(settled(page), *query(shelf, *zoomed))
+    assert len(drawn(page, "Count")[0]) == 10 + 1
+
+    shelf.put("a", 40).put("a", 12, readings("a", 12, 9), "late")
+    assert_headline(page, *query(shelf, *zoomed))
+    page.reload()
+    assert_headline(settled(page), *query(shelf, *zoomed))
+
+    page.get_by_role("button", name="Later").click()
+    assert view_of(settled(page)) == {"from": [at(15)], "to": [at(25)]}
+    page.get_by_role("button", name="Zoom out").click()
+    assert view_of(settled(page)) == {"from": [at(10)], "to": [at(30)]}
+    page.get_by_role("button", name="Later").click()
+    settled(page).get_by_role("button", name="Later").click()
+    assert view_of(settled(page)) == {"last": ["20m"]}
+    page.go_back()
+    assert_headline(page, *query(shelf, "--from", at(20), "--to", at(40)))
+
+
+def test_the_keyboard_alone_filters_sorts_reads_and_zooms(shelf, visit):
+    page = visit(shelf.fill(["a", "bb", "ccc"], range(20)))
+    page.get_by_role("button", name="All keys").press("Enter")
+    page.keyboard.type("b")
+    expect(table_keys(page)).to_have_text(["bb"])
+    page.get_by_role("checkbox", name="bb").press("Space")
+    assert_headline(page, *query(shelf, "--key", "bb"))
+    page.get_by_role("searchbox").press("End")
+    page.keyboard.press("Backspace")
+    page.get_by_role("button", name="Median").press("Enter")
+    expect(table_keys(page)).to_have_text(["ccc", "bb", "a"])
+    page.get_by_role("checkbox", name="a", exact=True).press("Space")
+    assert view_of(settled(page)) == {"key": ["bb", "a"], "sort": ["-median"]}
+    lines = [query(shelf, "--every", "1m", "--key", key) for key in ("bb", "a")]
+    assert drawn(page, "Sum") == [[*(row["sum"] for row in rows), None] for rows in lines]
+
+    chart(page, "Median").press("Home")
+    page.keyboard.press("ArrowRight")
+    medians = [f"{rows[1]['key']}{rows[1]['median']:g}" for rows in lines]
+    expect(page.locator("#tooltip p")).to_have_text([re.compile("10:01 . 10:02"), *medians])
+    page.keyboard.press("Enter")
+    assert view_of(settled(page))["from"] == [at(1)]
+
+    page.locator("#range").press("Enter")
+    page.get_by_label("To (UTC)").fill("2026-01-05T10:11")
+    page.keyboard.press("Enter")
+    settled(page).get_by_role("combobox").select_option("5m")
+    page.get_by_role("checkbox", name="Merge").press("Space")
+    flags = ["--from", at(1), "--to", at(11), "--key", "a", "--key", "bb", "--merge-keys"]
+    first, _, last = query(shelf, *flags, "--every", "5m")
+    assert drawn(settled(page), "Sum", "unfinished") == [[first["sum"], last["sum"]]]
+
+
+def test_hostile_keys_and_labels_stay_text_everywhere(shelf, visit):
+    items = [{label: 1 - place / 8} for place, label in enumerate(HOSTILE)]
+    page = visit(shelf.write([shelf.result(k, m, items) for k in HOSTILE for m in range(2)]))
+    assert sorted(table_keys(page).all_inner_texts()) == sorted(HOSTILE)
+    assert titles(page) == ["Count", "Top labels", "Distinct", "Repeat rate", "Top values"]
+    expect(page.locator("#headline dt")).to_have_text(["Items", "Count", "Distinct", "Repeat rate"])
+    expect(page.locator("#top bdi")).to_have_text(HOSTILE)
+    expect(page.locator("#charts header bdi")).to_have_text(HOSTILE)
+    chart(page, "Top labels").hover()
+    expect(page.locator("#tooltip bdi")).to_have_text(HOSTILE)
+    expect(page.locator("main :is(img, a)")).to_have_count(0)
+
+    for key in HOSTILE:
+        page.get_by_role("checkbox", name=key).check()
+    page.reload()
+    expect(settled(page).locator("#chips bdi")).to_have_text(HOSTILE)
+    chart(page, "Count").hover()
+    expect(page.locator("#tooltip bdi")).to_have_text(HOSTILE)
+    expect(page.locator(":is(nav, main, #tooltip) img")).to_have_count(0)
+    expect(page).to_have_title("store.db · probstream")
+
+    with page.expect_download() as download:
+        page.get_by_role("link", name="Download CSV").click()
+    with download.value.path().open(newline="") as saved:
+        keys = {row["key"] for row in csv.DictReader(saved)}
+    assert keys == {"'=1+1" if key == "=1+1" else key for key in HOSTILE}
+
+
+def test_a_store_that_is_empty_fills_goes_away_and_comes_back(shelf, visit):
+    page = visit(shelf.write([]), expected=[400, 503])
+    expect(page.locator("#blank")).to_contain_text("No windows yet")
+    assert_headline(page, *query(shelf.fill(["a"], range(3))))
+
+    [last_seen], store = query(shelf), Path(shelf.target)
+    away = store.rename(store.with_name("away.db"))
+    expect(page.get_by_role("alert")).to_contain_text("There is no store at")
+    expect(page.locator("#freshness")).to_have_text("Disconnected")
+    assert_headline(page, last_seen)
+    Shelf(away).put("a", 3)
+    away.rename(store)
+    assert_headline(page, *query(shelf))
+    expect(page.get_by_role("alert")).to_be_hidden()
+
+    for view, words in {"key=nobody": "Nothing here", "every=often": "is not a duration"}.items():
+        page.goto(f"{page.url.partition('?')[0]}?{view}")
+        expect(page.locator("#blank")).to_contain_text(words)
+    page.get_by_role("button", name="Reset the view").click()
+    assert_headline(page, *query(shelf))
+
+
+@pytest.mark.parametrize(
+    ("windows", "aggregate", "minutes", "shown", "note"),
+    [
+        (Windows(size=120, slide=60), "sum", range(6), ["Sum"], "Sliding windows overlap"),
+        (Windows(gap=60), "top", [0.5, 7.25], ["Items", "Top values"], "A session counts whole"),
+        (Windows(), "quantiles", [None], ["Distribution"], ""),
+    ],
+    ids=["sliding", "sessions", "one window"],
+)
+def test_other_windows_and_fewer_aggregates(
+    tmp_path, visit, windows, aggregate, minutes, shown, note
+):
+    shelf = Shelf(tmp_path / "store.db", windows, aggregates=[aggregate])
+    length = 1.5 if windows.gap else None
+    page = visit(shelf.write([shelf.result(None, m, [{7: 0.5}], minutes=length) for m in minutes]))
+    [total] = query(shelf)
+    assert numbers(page.locator("#headline")) == [total[name] for name in FIELDS if name in total]
+    assert titles(page) == shown
+    assert page.locator("#notes").text_content().startswith(note)
+    assert page.locator("#range").is_visible() == windows.timed
+    expect(page.locator("#keys")).to_be_hidden()
+
+
+def test_a_dark_phone(shelf, visit):
+    phone = {"viewport": {"width": 360, "height": 740}, "has_touch": True, "color_scheme": "dark"}
+    keys = ["a", "long " * 60]
+    page = visit(shelf.fill(keys, range(20)), phone, key=keys)
+    assert page.evaluate("document.documentElement.scrollWidth") == 360
+    chart(page, "Count").tap()
+    tooltip = page.locator("#tooltip").bounding_box()
+    assert 0 <= tooltip["x"] <= 360 - tooltip["width"]
+
+    paper = chart(page, "Count").locator(".main-svg").first
+    expect(paper).to_have_css("background-color", "rgb(23, 27, 36)")
+    page.get_by_role("button", name="Switch to the light theme").tap()
+    expect(paper).to_have_css("background-color", "rgb(255, 255, 255)")
+    page.reload()
+    expect(page.locator("html")).to_have_attribute("data-theme", "light")
