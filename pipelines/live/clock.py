@@ -39,6 +39,11 @@ class TimeRules:
         return micros(self.delay)
 
     @property
+    def stride_us(self) -> int:
+        """The least event time from one window of a key to its next."""
+        return self.windows.slide_us or self.windows.gap_us
+
+    @property
     def leap_us(self) -> int:
         """The longest step forward that one record is believed on."""
         return micros(self.max_ahead) + self.windows.size_us + self.windows.gap_us

@@ -15,6 +15,7 @@ from typing import Any, NoReturn, Protocol
 
 import apache_beam as beam
 from apache_beam.options.pipeline_options import StandardOptions
+from apache_beam.pvalue import PBegin, PCollection
 from apache_beam.runners.direct.direct_runner import BundleBasedDirectRunner, SwitchingDirectRunner
 from apache_beam.runners.direct.transform_evaluator import (
     TransformEvaluatorRegistry,
@@ -51,12 +52,12 @@ class Feed(beam.PTransform):
         self._failure: Exception | None = None
         self._swept_at = time.monotonic()
 
-    def expand(self, input_or_inputs: Any) -> beam.PCollection:
+    def expand(self, input_or_inputs: Any) -> PCollection:
         pipeline = input_or_inputs.pipeline
         # Left to itself, DirectRunner would download Prism, which gets live sessions wrong.
         pipeline.runner = BundleBasedDirectRunner()
         pipeline.options.view_as(StandardOptions).streaming = True
-        return beam.PCollection(pipeline, is_bounded=False)
+        return PCollection(pipeline, is_bounded=False)
 
     def __getstate__(self) -> NoReturn:
         # Beam runs a pickled copy of a pipeline if it can make one, and otherwise the original.
@@ -102,8 +103,8 @@ class Drain(beam.PTransform):
         super().__init__()
         self.take = take
 
-    def expand(self, input_or_inputs: Any) -> beam.PCollection:
-        return beam.PCollection.from_(input_or_inputs)
+    def expand(self, input_or_inputs: Any) -> PCollection:
+        return PCollection.from_(input_or_inputs)
 
 
 class _Step(_TransformEvaluator):
@@ -121,7 +122,9 @@ class _FeedStep(_Step):
         bundle = context.create_bundle(output)
         for element in elements:
             bundle.output(GlobalWindows.windowed_value(element, timestamp=watermark))
-        again = context.create_bundle(beam.pvalue.PBegin(output.pipeline))
+        again = context.create_bundle(PBegin(output.pipeline))
+        # The engine would never forget an empty bundle. This element holds no watermark back.
+        again.add(GlobalWindows.windowed_value_at_end_of_window(None))
         to_come = [again] if watermark < MAX_TIMESTAMP else []
         return TransformResult(self, [bundle] if elements else [], to_come, None, {None: watermark})
 

@@ -18,10 +18,9 @@ from ..tally import Reject, Tally
 from ..text import say
 from .cursor import Cursor
 from .folder import Folder
-from .tap import BATCH_BYTES, NO_TIMES, SETTLE_AFTER, Tap
+from .tap import LEAST_BYTES, NO_TIMES, SETTLE_AFTER, Tap
 
 _SCAN_EVERY = 0.05
-_LEAST_SHARE = 64 << 10
 
 
 def is_pipe(name: str) -> bool:
@@ -66,7 +65,7 @@ class FileTap(Tap):
                 quiet[name] = 0.0 if busy else max(0.0, self._scanned_at - cursor.changed_at)
         return quiet
 
-    def read(self, parts: Sequence[str], timeout: float) -> Iterator[tuple[str, Batch]]:
+    def read(self, parts: Sequence[str], timeout: float, limit: int) -> Iterator[tuple[str, Batch]]:
         folder = self._folder
         if not any(cursor.offset < cursor.size for _, cursor in self._among(parts)):
             time.sleep(timeout)
@@ -78,8 +77,8 @@ class FileTap(Tap):
 
         cursors = self._among(parts)
         behind = [(name, cursor) for name, cursor in cursors if cursor.offset < cursor.size]
-        share = max(_LEAST_SHARE, BATCH_BYTES // max(1, len(behind)))
-        for name, cursor in behind[: BATCH_BYTES // share]:
+        share = max(LEAST_BYTES, limit // max(1, len(behind)))
+        for name, cursor in behind[: limit // share]:
             yield from self._decode(name, cursor, partial(cursor.read, share))
         for name, cursor in cursors:
             if self._unsettled(cursor) and self._scanned_at > cursor.changed_at + SETTLE_AFTER:

@@ -52,7 +52,7 @@ def run(job: Job) -> Tally:
 
         pipeline = beam.Pipeline("BundleBasedDirectRunner", PipelineOptions(job.beam_flags))
         summarize = Summarize.Events(job.settings.windows, **job.settings.summary)
-        _ = pipeline | Feed(ends) | summarize | Drain(ends.write)
+        _ = pipeline | Feed(ends).with_output_types(Events) | summarize | Drain(ends.write)
         with _on_interrupt(ends.stop):
             say(f"reading {', '.join(job.inputs)}; Ctrl-C writes the open windows and stops")
             pipeline.run().wait_until_finish()

@@ -22,7 +22,7 @@ from numpy.typing import NDArray
 from ..errors import ProbstreamError
 from ..reading import Batch, MessageDecoder, ReadOptions
 from ..text import say
-from .tap import BATCH_BYTES, Tap
+from .tap import Tap
 from .topic import Topic, Watcher
 
 _SLICE = 2000
@@ -76,9 +76,9 @@ class KafkaTap(Tap):
                 quiet[str(number)] = end.quiet if at_end else 0.0
         return quiet
 
-    def read(self, parts: Sequence[str], timeout: float) -> Iterator[tuple[str, Batch]]:
+    def read(self, parts: Sequence[str], timeout: float, limit: int) -> Iterator[tuple[str, Batch]]:
         self._assign({int(part) for part in parts})
-        for number, gathered in self._consume(timeout).items():
+        for number, gathered in self._consume(timeout, limit).items():
             yield str(number), _decode(self._decoder, *gathered)
 
     def elsewhere(self) -> tuple[list[NDArray[np.int64]], float]:
@@ -108,12 +108,12 @@ class KafkaTap(Tap):
             self._consumer.incremental_assign(places)
         self._assigned = wanted
 
-    def _consume(self, timeout: float) -> dict[int, _Gathered]:
+    def _consume(self, timeout: float, limit: int) -> dict[int, _Gathered]:
         """Gather for the whole of `timeout`, and for longer while there is a backlog."""
         gathered: dict[int, _Gathered] = defaultdict(lambda: _Gathered([], []))
         deadline = time.monotonic() + timeout
         size = 0
-        while size < BATCH_BYTES:
+        while size < limit:
             messages = self._consumer.consume(_SLICE, max(0.0, deadline - time.monotonic()))
             for run in _runs(messages):
                 last = run[-1]

@@ -36,11 +36,11 @@ class PipeTap(Tap):
         busy = not self._chunks.empty() or self._unsettled()
         return {"": 0.0 if busy else time.monotonic() - self._heard_at}
 
-    def read(self, parts: Sequence[str], timeout: float) -> Iterator[tuple[str, Batch]]:
+    def read(self, parts: Sequence[str], timeout: float, limit: int) -> Iterator[tuple[str, Batch]]:
         if not parts:
             time.sleep(timeout)
             return
-        if data := self._gather(timeout):
+        if data := self._gather(timeout, limit):
             self._tail = (self._tail + data[-_CHUNK:])[-_CHUNK:]
             if (batch := self._decoder.feed(data)) is not None:
                 yield "", batch
@@ -61,11 +61,11 @@ class PipeTap(Tap):
     def _unsettled(self) -> bool:
         return self._decoder.holding and ends_whole(self._tail)
 
-    def _gather(self, timeout: float) -> bytes:
+    def _gather(self, timeout: float, limit: int) -> bytes:
         data = bytearray()
         deadline = time.monotonic() + timeout
         with contextlib.suppress(queue.Empty):
-            while len(data) < BATCH_BYTES and not self.finished:
+            while len(data) < limit and not self.finished:
                 chunk = self._chunks.get(timeout=max(0.0, deadline - time.monotonic()))
                 if isinstance(chunk, OSError):
                     raise ProbstreamError(f"cannot read {self._name}: {chunk.strerror or chunk}")

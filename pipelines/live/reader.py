@@ -14,7 +14,7 @@ from ..errors import ProbstreamError
 from ..reading import Batch
 from ..times import format_duration
 from .clock import NEVER, Clock, TimeRules
-from .tap import Tap
+from .tap import BATCH_BYTES, LEAST_BYTES, Tap
 
 POSITION_VERSION = 1
 
@@ -41,6 +41,7 @@ class Reader:
         self._furthest: int = saved.get("furthest", NEVER)
         self._clocks = {(tap, part): Clock(*clock) for tap, part, *clock in saved.get("clocks", ())}
         self._origin = NEVER
+        self._limit = 8 * LEAST_BYTES
         self._busy_at = time.monotonic()
         self._survey()
 
@@ -51,13 +52,19 @@ class Reader:
 
     def poll(self, timeout: float = 0.1) -> list[Batch]:
         """The next records, if any come within `timeout` seconds. Moves the watermark."""
-        batches = [
-            self._admit(self._clocks[name, part], batch)
-            for name, tap in self._taps.items()
-            for part, batch in tap.read(self._due(name), timeout / len(self._taps))
-        ]
+        batches, windows = [], 1
+        for name, tap in self._taps.items():
+            for part, batch in tap.read(self._due(name), timeout / len(self._taps), self._limit):
+                clock = self._clocks[name, part]
+                before = clock.newest
+                batches.append(self._admit(clock, batch))
+                passed = (clock.newest - before) // self._rules.stride_us
+                windows = max(windows, min(passed, len(batch.events)))
         if batches:
             self._busy_at = time.monotonic()
+            # A window costs far more than a record, so sparse history is read in small pieces.
+            fitting = sum(batch.size for batch in batches) * 2 * _WINDOWS_AHEAD // windows
+            self._limit = min(max(LEAST_BYTES, fitting), BATCH_BYTES)
         self.watermark = max(self.watermark, self._estimate(self._survey()) // 1000 * 1000)
         return batches
 
@@ -79,12 +86,11 @@ class Reader:
 
     def _due(self, name: str) -> list[str]:
         """The parts to read now. One that is far ahead waits, or open windows would pile up."""
-        windows = self._rules.windows
         if self._origin == NEVER:  # What to count from while an empty part leaves no watermark.
             known = (clock.newest for clock in self._clocks.values() if clock.newest != NEVER)
             self._origin = min(known, default=NEVER)
         base = max(self.watermark + self._rules.delay_us, self._origin)
-        limit = base + _WINDOWS_AHEAD * (windows.slide_us or windows.gap_us)
+        limit = base + _WINDOWS_AHEAD * self._rules.stride_us
         ahead = {part: clock.newest for (tap, part), clock in self._clocks.items() if tap == name}
         return sorted((part for part in ahead if ahead[part] <= limit), key=ahead.__getitem__)
 

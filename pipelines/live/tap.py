@@ -15,6 +15,8 @@ from ..reading import Batch
 BATCH_BYTES = 8 << 20
 """About the most that one read takes in. A step of the runner costs the same whatever it holds."""
 
+LEAST_BYTES = 32 << 10
+
 SETTLE_AFTER = 5.0
 """Seconds of silence after which a last record or `--item` that looks whole is taken to be."""
 
@@ -34,8 +36,8 @@ class Tap(ABC):
         """
 
     @abstractmethod
-    def read(self, parts: Sequence[str], timeout: float) -> Iterator[tuple[str, Batch]]:
-        """What these parts have to give, the most urgent first, waiting up to `timeout`."""
+    def read(self, parts: Sequence[str], timeout: float, limit: int) -> Iterator[tuple[str, Batch]]:
+        """About `limit` bytes at most, from these parts in order, waiting up to `timeout`."""
 
     @abstractmethod
     def state(self) -> Any:

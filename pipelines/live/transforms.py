@@ -10,10 +10,12 @@ from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
 import apache_beam as beam
-from apache_beam.metrics import Metrics
+from apache_beam.metrics.metric import Metrics
+from apache_beam.pvalue import TaggedOutput
 
-from ...transforms import Windows
+from ...transforms import Events, Windows
 from ..reading import Batch, ReadOptions
+from ..tally import Reject
 from .clock import TimeRules
 from .feed import Feed, is_local
 from .flags import DELAY, MAX_AHEAD
@@ -47,6 +49,7 @@ class _ReadLive(beam.PTransform):
         outputs = input_or_inputs | "Read" >> read | "Sort" >> sort
         events, rejects = outputs.events, outputs.rejects
         events.is_bounded = rejects.is_bounded = False
+        events.element_type, rejects.element_type = Events, Reject
         return (events, rejects) if self._with_rejects else events
 
 
@@ -58,7 +61,7 @@ def _sort(batch: Batch, with_rejects: bool) -> Iterator[Any]:
     if len(batch.events):
         yield batch.events
     if with_rejects:
-        yield from (beam.pvalue.TaggedOutput("rejects", reject) for reject in batch.rejects)
+        yield from (TaggedOutput("rejects", reject) for reject in batch.rejects)
     elif batch.rejects:
         first = batch.rejects[0]
         _LOG.warning("%d not used, such as %r: %r", len(batch.rejects), first.place, first.reason)

@@ -174,6 +174,16 @@ def test_hundreds_of_files_replay_in_order_on_few_descriptors(watch, tmp_path):
     assert watched.tally.used == 400
 
 
+def test_sparse_history_is_read_a_few_windows_at_a_time(watch, tmp_path):
+    append(path := tmp_path / "a.jsonl", lines(*range(0, 600_000, 10)))
+    watched, sizes = watch(path), []
+    while (before := watched.tally.read) < 60_000:
+        watched.poll()
+        sizes.append(watched.tally.read - before)
+    assert sizes[0] < 10_000
+    assert max(sizes[1:]) < 1200
+
+
 def test_a_senseless_file_among_good_ones_is_one_reject(watch, log):
     watched = watch(log.parent, size=1000)
     watched.until_read(2)

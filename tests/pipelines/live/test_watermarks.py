@@ -44,7 +44,7 @@ class Script(Tap):
             for part, waiting in self.waiting.items()
         }
 
-    def read(self, parts, timeout):
+    def read(self, parts, timeout, limit):
         for part in parts:
             size = self.sizes()
             times, self.waiting[part] = self.waiting[part][:size], self.waiting[part][size:]
@@ -176,8 +176,9 @@ def test_history_may_pause_without_loss(play):
 
 
 @pytest.mark.parametrize(
-    ("windows", "end"), [(Windows(size=10), 30), (Windows(size=10, slide=5), 35), (Windows(gap=4), 30)]
-)  # fmt: skip
+    ("windows", "end"),
+    [(Windows(size=10), 30), (Windows(size=10, slide=5), 35), (Windows(gap=4), 30)],
+)
 @pytest.mark.parametrize(("idle", "wait"), [(None, DAY), (2, 3)])
 def test_the_clock_closes_open_windows_and_no_others(play, windows, end, idle, wait):
     _, watched, step = play(windows=windows, idle=idle)
