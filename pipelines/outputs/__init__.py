@@ -1,4 +1,7 @@
-"""Where results and rejected records go. Each kind's library is imported when it is opened."""
+"""Where results and rejected records go. Each kind's library is imported when it is opened.
+
+The formats are public, and this package's names are not.
+"""
 
 from __future__ import annotations
 
@@ -11,22 +14,16 @@ from ..settings import JobSettings
 from ..tally import Reject
 from . import columns
 from .base import Output
-from .checks import check_outputs
+from .checks import check_outputs as check_outputs
 from .fanout import Fanout
 from .kafka import KafkaTopic
 from .kafka_client import Producer
 from .lines import open_csv, open_jsonl, reject_row
-from .targets import STORES, is_local, kind_of, path_of, rejects_kind_of, wants_sketches
+from .targets import STORES, kind_of, path_of, rejects_kind_of
+from .targets import is_local as is_local
+from .targets import wants_sketches as wants_sketches
 
-__all__ = [
-    "Output",
-    "check_outputs",
-    "is_local",
-    "open_output",
-    "open_outputs",
-    "open_rejects",
-    "wants_sketches",
-]
+__all__: list[str] = []
 
 
 def open_outputs(

@@ -21,7 +21,6 @@ import tenacity
 from sqlalchemy.exc import ArgumentError, DBAPIError, InterfaceError, OperationalError
 
 from ..errors import ProbstreamError, UsageError
-from ..outputs.formats import json_text
 from ..outputs.patience import patience
 from ..outputs.targets import kind_of, path_of
 from ..text import redact, say
@@ -61,8 +60,8 @@ class Database:
 
     def __init__(self, target: str) -> None:
         self.name = redact(target)
-        # Rows and parameters stay out of error messages.
-        options: dict[str, Any] = {"hide_parameters": True, "json_serializer": json_text}
+        # Rows stay out of error messages. JSON comes as text, made before the lock is taken.
+        options: dict[str, Any] = {"hide_parameters": True, "json_serializer": str}
         self.path: Path | None = None
         self._anchor = _Anchor()
         match kind_of(target, otherwise="sqlite") if _may_be_store(target) else None:

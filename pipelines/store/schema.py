@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import re
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import sqlalchemy as sa
@@ -28,6 +29,7 @@ NUMBERS = (
 
 _UNSTORABLE = re.compile("[\x00\ud800-\udfff]")
 _KEY_BYTES = 256
+_iso = lru_cache(maxsize=64)(iso)  # The rows of a batch share a few bounds.
 
 
 class _Instant(sa.TypeDecorator[int]):
@@ -40,7 +42,7 @@ class _Instant(sa.TypeDecorator[int]):
         return sa.Text() if dialect.name == "sqlite" else sa.DateTime(timezone=True)
 
     def process_bind_param(self, value: int | None, dialect: sa.Dialect) -> str | None:
-        return None if value is None else iso(value)
+        return None if value is None else _iso(value)
 
 
 _ID = sa.BigInteger().with_variant(sa.Integer(), "sqlite")

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
+from ..outputs.formats import json_text
 from ..results import Result
 from ..settings import JobSettings
 from . import catalog, rollups, schema
@@ -48,7 +49,7 @@ def to_row(result: Result, grid: Grid) -> Row:
             "a store needs each result's sketch; use Result.of(pane, with_sketch=True)"
         )
     figures = result.figures
-    top = figures.get("top")
+    quantiles, top = figures.get("quantiles"), figures.get("top")
     return {
         **schema.key_columns(result.key),
         "window_start": result.start,
@@ -56,8 +57,8 @@ def to_row(result: Result, grid: Grid) -> Row:
         "pane": result.pane,
         "items": figures["items"],
         **{name: figures.get(name) for name in schema.NUMBERS},
-        "quantiles": figures.get("quantiles"),
-        "top": top and [_storable_entry(entry) for entry in top],
+        "quantiles": None if quantiles is None else json_text(quantiles),
+        "top": None if top is None else json_text(list(map(_storable_entry, top))),
         "disjoint": grid.is_disjoint(result.start or 0),
         # The one window of a run without windows stands at [0, 0).
         "start_us": result.start or 0,

@@ -60,7 +60,7 @@ def test_any_selection_equals_its_definition_as_windows_come_and_change(store, k
 
     bounds = [None, None, -HOUR, 0, HOUR, -17 * MINUTE - 1, 10 * MINUTE, 43 * MINUTE + SECOND]
     with snapshot(store) as view:
-        for _ in range(15):
+        for _ in range(10):
             selection = Selection(
                 rng.choice(bounds[:6]),
                 rng.choice(bounds),

@@ -2,7 +2,8 @@
 
 import itertools
 import random
-from concurrent.futures import ThreadPoolExecutor
+import threading
+from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 
 import pytest
@@ -144,26 +145,28 @@ def test_plain_columns_hold_the_results_fields(store):
 
 
 def test_writers_at_once_agree_and_a_reader_misses_no_change(store):
-    minutes, keys = range(12), "abc"
-    panes = [result(k, 60 * m, items=n) for k in keys for m in minutes for n in (1, 2, 3)]
+    shared = [result(k, 60 * m, items=n) for k in "ab" for m in range(12) for n in (1, 2, 3)]
+    own = [[result(f"only {seed}", 60 * m) for m in range(4)] for seed in range(4)]
 
     def work(seed):
-        mine = random.Random(seed).sample(panes, len(panes))
+        mine = random.Random(seed).sample(shared, len(shared))
         with open_output(store, MINUTES, live=True) as output:
-            for start in range(0, len(mine), 18):
-                output.write(mine[start : start + 18])
+            opened.set()
+            for turn, pane in enumerate(own[seed]):
+                output.write([pane, *mine[turn::4]])
 
-    revision, seen = 0, set()
+    revision, seen, opened = 0, set(), threading.Event()
     with ThreadPoolExecutor(4) as pool:
-        writers = [pool.submit(work, seed) for seed in range(4)]
-        for writer in writers:
-            writer.result()
+        running = writers = [pool.submit(work, seed) for seed in range(4)]
+        assert opened.wait(120)
+        while running:
+            running = wait(writers, timeout=0.02).not_done
             with snapshot(store) as view:
                 seen |= set(view.changes(revision))
                 revision = view.revision
-    assert [row[3] for row in stored(store)] == [3] * 36
-    assert seen == {(pane.key, pane.start, pane.end) for pane in panes}
-    assert query(store)["items"].to_pylist() == [36] * 3
+    assert [writer.exception() for writer in writers] == [None] * 4
+    assert seen == {(p.key, p.start, p.end) for p in itertools.chain(shared, *own)}
+    assert query(store)["items"].to_pylist() == [36, 36, 4, 4, 4, 4]
 
 
 def test_rejects_go_to_a_table_once(store):
