@@ -24,7 +24,6 @@ RPC_PORT=${PROBSTREAM_FLINK_RPC_PORT:-16123}
 POOL_PORT=${PROBSTREAM_POOL_PORT:-50000}
 TASKMANAGERS=${PROBSTREAM_TASKMANAGERS:-2}
 SLOTS=${PROBSTREAM_SLOTS:-4}
-PYTHON=${PYTHON:-$DEPLOY/../.venv/bin/python}
 
 export FLINK_HOME=$CACHE/flink-$VERSION
 
@@ -42,6 +41,8 @@ fetch_flink() {
 }
 
 configure() {
+    local agent
+    agent=$("$PYTHON" -m probstream.pipelines.flink.loopback)
     mkdir -p "$FLINK_CONF_DIR" "$STATE"/flink/{tmp,checkpoints,savepoints}
     chmod 700 "$STATE/flink"  # a job's files hold the addresses of its outputs
     cp "$FLINK_HOME"/conf/log4j*.properties "$FLINK_CONF_DIR"
@@ -67,6 +68,7 @@ taskmanager.load-balance.mode: SLOTS
 parallelism.default: 2
 io.tmp.dirs: $STATE/flink/tmp
 web.tmpdir: $STATE/flink/tmp
+env.java.opts.taskmanager: "$agent"
 env.java.opts.all: $QUICK_JVM $(grep -o -e '--add-[^ ]*' "$FLINK_HOME/conf/config.yaml" | xargs)
 
 execution.checkpointing.dir: file://$STATE/flink/checkpoints

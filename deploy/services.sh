@@ -2,12 +2,14 @@
 # A one-node Kafka and a PostgreSQL on loopback, for development and tests. They take no password.
 #
 #   services.sh up|down|status|wipe [kafka|postgres]...
+#   services.sh topic NAME [PARTITIONS]
 #
 # `down` keeps the data and `wipe` deletes it. From the environment:
 #   PROBSTREAM_KAFKA_PORT      19092; the controller takes the next, or PROBSTREAM_CONTROLLER_PORT
 #   PROBSTREAM_POSTGRES_PORT   15432
 #   PROBSTREAM_STATE           data, logs and process ids; /tmp/probstream-UID
 #   PROBSTREAM_CACHE           downloads; ~/.cache/probstream
+#   PYTHON                     one that has probstream, for `topic`; the checkout's .venv
 # shellcheck disable=SC2317  # functions are called by their names, as "${name}_start"
 set -euo pipefail
 # shellcheck source=deploy/common.sh
@@ -94,12 +96,30 @@ postgres_start() {
 postgres_ready() { "$(postgres_bin)/pg_isready" -q -h 127.0.0.1 -p "$POSTGRES_PORT" -U postgres; }
 postgres_stop() { halt postgres INT; }  # TERM would wait for every client to leave
 
+create_topic() {
+    running kafka || fail "Kafka is down; start it with $0 up"
+    "$PYTHON" - "$(kafka_address)" "$1" "${2:-1}" <<'END'
+import sys
+from confluent_kafka.admin import AdminClient, NewTopic
+
+broker, name, partitions = sys.argv[1:]
+admin = AdminClient({"bootstrap.servers": broker})
+if error := admin.create_topics([NewTopic(name, int(partitions))])[name].exception(60):
+    sys.exit(f"error: {error.args[0].str()}")
+print(f"kafka://{broker}/{name}")
+END
+}
+
+if [[ ${1:-} == topic && -n ${2:-} && ${3:-1} =~ ^[1-9][0-9]*$ ]]; then
+    create_topic "${@:2}"
+    exit
+fi
 command=${1:-}
 services=("${@:2}")
 ((${#services[@]})) || services=(kafka postgres)
 for word in "command:$command" "${services[@]}"; do
     if [[ ! $word =~ ^(command:(up|down|status|wipe)|kafka|postgres)$ ]]; then
-        say "usage: $0 up|down|status|wipe [kafka|postgres]..."
+        say "usage: $0 up|down|status|wipe [kafka|postgres]... | topic NAME [PARTITIONS]"
         exit 2
     fi
 done

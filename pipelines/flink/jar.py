@@ -9,7 +9,6 @@ import os
 import shutil
 import subprocess
 import sys
-import tempfile
 import urllib.request
 import zipfile
 from http.client import HTTPException
@@ -19,30 +18,18 @@ from pathlib import Path
 
 from ..errors import ProbstreamError
 from ..text import say
+from .cache import cached
 
 
 def job_server_jar(flink: str) -> Path:
     """The jar for this version of Flink, such as "1.20", and the installed version of Beam."""
     beam = version("apache-beam")
-    jar = _cache() / f"job-server-flink-{flink}-beam-{beam}.jar"
-    if jar.exists():
-        return jar
-    say(f"fetching Beam's job server for Flink {flink} into {jar.parent}; this happens once")
-    try:
-        jar.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=jar.parent) as name:
-            folder = Path(name)
-            (_download(flink, folder) or _build(flink, beam, folder)).replace(jar)
-    except OSError as error:
-        raise ProbstreamError(
-            f"cannot write to {jar.parent} ({error.strerror}); set PROBSTREAM_CACHE to a folder"
-        ) from None
-    return jar
 
+    def fetch(folder: Path) -> Path:
+        say(f"fetching Beam's job server for Flink {flink} into {folder.parent}; this happens once")
+        return _download(flink, folder) or _build(flink, beam, folder)
 
-def _cache() -> Path:
-    caches = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-    return Path(os.environ.get("PROBSTREAM_CACHE") or Path(caches, "probstream")).absolute()
+    return cached(f"job-server-flink-{flink}-beam-{beam}.jar", fetch)
 
 
 def _ready_made_url(flink: str) -> str:

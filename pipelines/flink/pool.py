@@ -9,6 +9,7 @@ loopback alone, which is all that a TaskManager on the same host, or in the same
 from __future__ import annotations
 
 import argparse
+import json
 import logging
 import os
 import signal
@@ -18,7 +19,7 @@ import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, NoReturn
 
 import grpc
 from apache_beam.portability.api import beam_fn_api_pb2 as messages
@@ -34,23 +35,23 @@ _STATE_CACHE_BYTES = 100 << 20
 
 
 class _Pool(services.BeamFnExternalWorkerPoolServicer):
+    """Workers are forks of a process that has imported Beam and done nothing else.
+
+    So they start in milliseconds. That matters beyond speed: a TaskManager whose task is cancelled
+    while a worker starts never hangs up on that worker, which then stays for ever.
+    """
+
     def __init__(self, quiet: bool) -> None:
         self._output = subprocess.DEVNULL if quiet else None
-        self._workers: set[subprocess.Popen[bytes]] = set()
         self._lock = threading.Lock()
+        self._parent = self._start_parent()
 
     def StartWorker(self, request: Any, context: Any) -> Any:
-        code = f"import sys, {__package__}.pool as pool; pool.work(*sys.argv[1:])"
-        worker = subprocess.Popen(
-            [sys.executable, "-c", code, request.control_endpoint.url, request.worker_id],
-            stdin=subprocess.PIPE,
-            stdout=self._output,
-            stderr=self._output,
-            start_new_session=True,  # Ctrl-C must not reach it before the job has been stopped.
-        )
+        order = json.dumps([request.control_endpoint.url, request.worker_id])
         with self._lock:
-            self._workers.add(worker)
-        threading.Thread(target=self._reap, args=(worker,), daemon=True).start()
+            if self._parent.poll() is not None:
+                self._parent = self._start_parent()
+            print(order, file=self._parent.stdin, flush=True)
         return messages.StartWorkerResponse()
 
     def StopWorker(self, request: Any, context: Any) -> Any:
@@ -59,26 +60,29 @@ class _Pool(services.BeamFnExternalWorkerPoolServicer):
 
     def close(self) -> None:
         with self._lock:
-            for worker in self._workers:
-                worker.kill()
+            self._parent.communicate()
 
-    def _reap(self, worker: subprocess.Popen[bytes]) -> None:
-        worker.wait()
-        worker.communicate()  # Closes its pipe.
-        with self._lock:
-            self._workers.remove(worker)
+    def _start_parent(self) -> subprocess.Popen[str]:
+        return subprocess.Popen(
+            [sys.executable, "-P", "-c", f"import {__package__}.pool as p; p.fork_workers()"],
+            stdin=subprocess.PIPE,
+            stdout=self._output,
+            stderr=self._output,
+            text=True,
+            start_new_session=True,  # Ctrl-C must not reach workers before their job has stopped.
+        )
 
 
 @contextmanager
 def worker_pool(port: int = 0, quiet: bool = False) -> Iterator[str]:
     """Serve while the block runs, and give the address."""
-    pool = _Pool(quiet)
     server = grpc.server(ThreadPoolExecutor(4), options=[("grpc.so_reuseport", 0)])
-    services.add_BeamFnExternalWorkerPoolServicer_to_server(pool, server)
     try:
         port = server.add_insecure_port(f"127.0.0.1:{port}")
     except RuntimeError:
         raise ProbstreamError(f"port {port} is in use; choose another with --port") from None
+    pool = _Pool(quiet)
+    services.add_BeamFnExternalWorkerPoolServicer_to_server(pool, server)
     server.start()
     try:
         yield f"127.0.0.1:{port}"
@@ -87,22 +91,40 @@ def worker_pool(port: int = 0, quiet: bool = False) -> Iterator[str]:
         pool.close()
 
 
-def work(control: str, worker_id: str) -> None:
-    """Be one worker, until the TaskManager or the pool goes away."""
-    logging.basicConfig(format=f"%(asctime)s worker {os.getpid()} %(levelname)s %(message)s")
+def fork_workers() -> None:
+    """One for each line of standard input. When that ends, however the pool died, all end."""
+    signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # Nobody waits for them.
+    for order in sys.stdin:
+        if os.fork() == 0:
+            signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+            _work(*json.loads(order))
+    os.killpg(0, signal.SIGKILL)
 
-    def follow_the_pool() -> None:
-        os.read(0, 1)
-        os._exit(1)
 
-    threading.Thread(target=follow_the_pool, daemon=True).start()
+def _work(control: str, worker_id: str) -> NoReturn:
+    """Be one worker, until the TaskManager hangs up or dies."""
     try:
+        line = f"%(asctime)s worker {os.getpid()} %(levelname)s %(message)s"
+        logging.basicConfig(format=line, force=True)
+        logging.root.handlers[0].addFilter(lambda record: not _is_hang_up(record.exc_info))
+        threading.excepthook = lambda failure: _log_failure(failure[:3])
         harness = SdkHarness(control, worker_id=worker_id, state_cache_size=_STATE_CACHE_BYTES)
-        with suppress(grpc.RpcError):  # How a TaskManager's death arrives.
+        with suppress(grpc.RpcError):
             harness.run()
     except Exception:
         logging.exception("the worker failed")
-    os._exit(0)  # Threads that wait on the TaskManager would keep the process for ever.
+    finally:
+        os._exit(0)  # Threads that wait on the TaskManager would keep the process for ever.
+
+
+def _is_hang_up(failure: Any) -> bool:
+    """Beam logs the end of every job as an error."""
+    error = failure[1] if failure else None
+    return isinstance(error, grpc.Call) and error.code() == grpc.StatusCode.CANCELLED
+
+
+def _log_failure(failure: Any) -> None:
+    logging.error("a thread failed", exc_info=failure)
 
 
 def main() -> int:

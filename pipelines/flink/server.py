@@ -27,6 +27,7 @@ from apache_beam.utils.subprocess_server import JavaJarServer
 
 from ..errors import ProbstreamError, UsageError
 from .jar import job_server_jar
+from .loopback import loopback_flags
 from .options import Options, for_python
 
 EMBEDDED = "[local]"
@@ -153,8 +154,8 @@ def _java(options: Options, folder: Path) -> list[str]:
     flags += [f"-Djava.io.tmpdir={folder}", "-XX:+UseSerialGC", "-XX:-UsePerfData"]
     if options["flink_master"] != EMBEDDED:
         flags.append("-XX:TieredStopAtLevel=1")  # It lives for seconds.
-    own = options.get("job_server_jvm_properties", [])
-    return [options.get("job_server_java_launcher", "java"), *flags, *own]
+    java = options.get("job_server_java_launcher", "java")
+    return [java, *flags, *loopback_flags(java), *options.get("job_server_jvm_properties", [])]
 
 
 def _jar(options: Options) -> str:

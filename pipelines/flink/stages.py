@@ -27,7 +27,7 @@ from .delivery import Delivery, Direct
 from .placement import placed
 
 COUNTS = ("read", "used", "filtered", "rejected", "late")
-"""The fields of a tally. Each is a counter, `probstream.records_read` and so on."""
+"""The fields of a tally. Each is a counter, `probstream_records_read` and so on."""
 
 _PANES_PER_WRITE = 500
 _REMIND_SECONDS = 60.0

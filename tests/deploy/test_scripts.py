@@ -2,11 +2,13 @@ import os
 import shutil
 import socket
 import subprocess
+import sys
 
 import psycopg
 import pytest
+from confluent_kafka.admin import AdminClient
 
-from support.services import DEPLOY, free_ports, need
+from support.services import DEPLOY, free_ports, fresh_name, need
 
 
 def script(name, *words, **environment):
@@ -48,6 +50,15 @@ def test_a_port_in_use_is_not_taken_for_our_server(tmp_path, kafka):
         )
     assert done.returncode == 1
     assert f"port {port}, wanted for kafka, is in use" in done.stderr
+
+
+def test_a_topic_is_created_once(kafka):
+    name, admin = fresh_name(), AdminClient({"bootstrap.servers": kafka})
+    made, again = (script("services.sh", "topic", name, "3", PYTHON=sys.executable) for _ in "12")
+    assert made.stdout == f"kafka://{kafka}/{name}\n"
+    assert len(admin.list_topics(name, timeout=60).topics[name].partitions) == 3
+    assert (again.returncode, "already exists" in again.stderr) == (1, True)
+    admin.delete_topics([name])[name].result(60)
 
 
 def test_data_outlives_a_restart(private_postgres):

@@ -69,11 +69,11 @@ def fresh_topics(bootstrap):
             deleted.exception(60)  # the test may have deleted it
 
 
-def create_topic(admin, partitions, config):
+def create_topic(admin, partitions, config=None, name=None):
     from confluent_kafka import TopicPartition
     from confluent_kafka.admin import NewTopic, OffsetSpec
 
-    name = fresh_name()
+    name = name or fresh_name()
     admin.create_topics([NewTopic(name, partitions, 1, config=config or {})])[name].result(60)
 
     def served():

@@ -1,0 +1,64 @@
+import json
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+
+from probstream.pipelines.errors import ProbstreamError
+from probstream.pipelines.flink.delivery import Direct, Relay
+from probstream.pipelines.settings import JobSettings
+from probstream.pipelines.tally import Reject
+from probstream.sketches import Items, Summary
+from probstream.transforms import Pane, Windows
+
+SETTINGS = JobSettings(Windows(size=60), Summary().settings)
+
+
+def pane(key):
+    summary = Summary()
+    summary.update(Items.from_dicts([{1: 0.5}]))
+    return Pane(key, 0, 60_000_000, "on_time", summary)
+
+
+@pytest.fixture
+def folder():
+    with tempfile.TemporaryDirectory() as name:  # A socket's path must be short.
+        yield Path(name)
+
+
+def relay_to(folder, output):
+    return Relay(Direct([str(output)], str(folder / "bad.jsonl"), SETTINGS, None, {}), folder)
+
+
+def rows(path):
+    return [json.loads(line) for line in path.read_text().splitlines()]
+
+
+def test_many_workers_share_one_file_and_a_write_is_done_when_it_returns(folder):
+    relay = relay_to(folder, folder / "out.jsonl")
+
+    def work(key):
+        with relay.delivery.open_panes() as panes, relay.delivery.open_rejects() as rejects:
+            panes.write([pane(key)])
+            rejects.write([Reject("broken", key, "{")])
+
+    with relay.serving(), ThreadPoolExecutor(4) as workers:
+        list(workers.map(work, "abcdefgh"))
+        assert sorted(row["key"] for row in rows(folder / "out.jsonl")) == list("abcdefgh")
+        assert len(rows(folder / "bad.jsonl")) == 8
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a disk that is always full")
+def test_a_failed_write_fails_the_worker_and_the_command(folder):
+    (folder / "full.jsonl").symlink_to("/dev/full")
+    relay = relay_to(folder, folder / "full.jsonl")
+    with pytest.raises(ProbstreamError, match="No space left"), relay.serving():
+        with pytest.raises(ProbstreamError), relay.delivery.open_panes() as panes:
+            panes.write([pane("a")])
+        relay.check()
+
+
+def test_a_worker_says_when_the_command_has_gone(folder):
+    with pytest.raises(ProbstreamError, match="cannot reach the command"):
+        relay_to(folder, folder / "out.jsonl").delivery.open_panes()

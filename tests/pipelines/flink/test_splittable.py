@@ -1,0 +1,149 @@
+"""The splittable DoFn, driven as a runner drives it, and the bytes that it leaves in state."""
+
+import json
+import os
+
+import pytest
+from apache_beam.runners.sdf_utils import ThreadsafeRestrictionTracker
+from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
+
+from probstream.pipelines.errors import ProbstreamError
+from probstream.pipelines.live import splittable
+from probstream.pipelines.live.clock import TimeRules
+from probstream.pipelines.live.source import Source
+from probstream.pipelines.live.splittable import Remainder, RemainderCoder, WatermarkCoder
+from probstream.pipelines.reading import ReadOptions
+from probstream.transforms import Windows
+from support.services import wait_for
+
+START = 1_767_571_200
+
+# As release 0.1.0 wrote them. Every later release must read these.
+STORED = [
+    (splittable.decode_shard, "0102000000030000002a000000", (2, 3)),
+    (RemainderCoder().decode, "01007b2276657273696f6e223a317d", Remainder(b'{"version":1}')),
+    (WatermarkCoder().decode, "0100c07dbd98470600", Timestamp(START)),
+]
+
+
+@pytest.mark.parametrize(("decode", "text", "value"), STORED)
+def test_stored_state_is_read(decode, text, value):
+    assert decode(bytes.fromhex(text)) == value
+
+
+@pytest.mark.parametrize(("decode", "text", "value"), STORED)
+def test_a_later_version_is_refused(decode, text, value):
+    with pytest.raises(ProbstreamError, match=r"of version 1, found \[2\]"):
+        decode(bytes.fromhex("02" + text[2:]))
+
+
+class Runner:
+    """Keeps nothing between turns but bytes, as a checkpoint does."""
+
+    def __init__(self, source, shard=(0, 1)):
+        self._source, self._element = source, splittable.encode_shard(shard)
+        self.state = RemainderCoder().encode(Remainder()), WatermarkCoder().encode(MIN_TIMESTAMP)
+        self.fn = None
+        self.restart()
+
+    def restart(self):
+        if self.fn is not None:
+            self.fn.teardown()
+        self.fn = splittable.ReadShard(self._source)
+        self.fn.setup()
+
+    @property
+    def watermark(self):
+        return WatermarkCoder().decode(self.state[1])
+
+    def turn(self, split_first=False):
+        remainder = RemainderCoder().decode(self.state[0])
+        tracker = ThreadsafeRestrictionTracker(splittable._Remainders().create_tracker(remainder))
+        estimator = splittable._Watermarks().create_watermark_estimator(self.watermark)
+        outputs = self.fn.process(self._element, tracker, estimator)
+        taken = tracker.try_split(0) if split_first else None
+        outputs = list(outputs)
+        assert all(output.timestamp >= self.watermark for output in outputs)
+        tracker.check_done()
+        rest = taken[1] if taken else tracker.deferred_status()[0]
+        self.state = (
+            RemainderCoder().encode(rest),
+            WatermarkCoder().encode(estimator.get_estimator_state()),
+        )
+        return [t // 10**6 - START for out in outputs for t in out.value.events.times.tolist()]
+
+    def read(self, count):
+        seconds = []
+        wait_for(lambda: seconds.extend(self.turn()) or len(seconds) >= count, "records")
+        return seconds
+
+
+def lines(*seconds):
+    return [json.dumps({"time": START + second, "value": 1, "prob": 0.5}) for second in seconds]
+
+
+def append(path, *seconds):
+    with path.open("a") as file:
+        file.write("".join(f"{line}\n" for line in lines(*seconds)))
+
+
+def source_of(name):
+    return Source((os.fspath(name),), ReadOptions(), TimeRules(Windows(size=3600), delay=2))
+
+
+@pytest.fixture
+def runner(tmp_path):
+    append(tmp_path / "a.jsonl", 1, 2, 3)
+    runner = Runner(source_of(tmp_path))
+    assert runner.read(3) == [1, 2, 3]
+    yield runner
+    runner.fn.teardown()
+
+
+def test_a_new_worker_goes_on_from_the_saved_position(runner, tmp_path):
+    assert runner.watermark == Timestamp(START + 1)
+    runner.restart()
+    append(tmp_path / "a.jsonl", 4, 5)
+    assert runner.read(2) == [4, 5]
+    assert runner.watermark == Timestamp(START + 3)
+
+
+def test_an_open_reader_goes_back_with_the_runner(runner, tmp_path):
+    checkpoint = runner.state
+    append(tmp_path / "a.jsonl", 4, 5)
+    assert runner.read(2) == [4, 5]
+    runner.state = checkpoint
+    assert runner.read(2) == [4, 5]
+
+
+def test_a_remainder_taken_by_the_runner_keeps_its_records(runner, tmp_path):
+    append(tmp_path / "a.jsonl", 4, 5)
+    assert runner.turn(split_first=True) == []
+    assert runner.read(2) == [4, 5]
+
+
+def test_a_file_that_appears_later_is_read(runner, tmp_path):
+    append(tmp_path / "b.jsonl", 7, 8)
+    assert runner.read(2) == [7, 8]
+
+
+def test_a_partition_added_later_is_read_by_one_shard(topic, kafka):
+    from confluent_kafka import Producer
+    from confluent_kafka.admin import AdminClient, NewPartitions
+
+    url = topic(2)
+    name, source = url.rpartition("/")[2], source_of(url)
+    even, odd = (Runner(source, shard) for shard in source.shards())
+    assert even.turn() == odd.turn() == []
+
+    admin = AdminClient({"bootstrap.servers": kafka})
+    admin.create_partitions([NewPartitions(name, 4)])[name].result(60)
+    wait_for(lambda: len(admin.list_topics(name).topics[name].partitions) == 4, "the partitions")
+    producer = Producer({"bootstrap.servers": kafka})
+    for partition in (2, 3):
+        producer.produce(name, lines(partition)[0], partition=partition)
+    assert producer.flush(60) == 0
+
+    assert (even.read(1), odd.read(1)) == ([2], [3])
+    even.fn.teardown()
+    odd.fn.teardown()
