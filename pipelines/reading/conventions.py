@@ -14,13 +14,15 @@ from ..errors import UsageError
 from .cells.dates import orders_of
 from .cells.instants import UNITS, time_text, unit_of
 from .cells.numbers import mark_of
-from .cells.text import as_plain_text, shown
+from .cells.text import as_plain_text, pc, shown
 from .form import Form
 from .shaping import Shaper
 from .table import Table
 
 _COMPACT = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _EXCEL_2000_TO_2050 = (36_526, 54_789)
+_ENOUGH = 25
+_NOT_WHOLE = r"[0-9][^0-9]|[$€£¥]"
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first"}
 _NUMBER = re.compile(r"-?\d+([.,]\d+)?([eE][+-]?\d+)?", re.ASCII)
 _WITH_UNIT = re.compile(r"[$€£¥] ?-?[\d.,]+|-?[\d.,]+ ?[^\W\d]{1,3}|\([\d.,]+\)|[\d.,]+ ?[-$€£]")
@@ -56,19 +58,27 @@ class _Decimal:
 
     @property
     def in_doubt(self) -> bool:
-        return self._doubtful is not None and not self._proofs
+        suspect = self._doubtful is not None or self._comma_is_likely
+        return self._open and suspect and not self._proofs
 
     def hear(self, table: Table) -> None:
-        for field in self._fields if self._open and not self._proofs else ():
-            for cell in _cells(as_plain_text(table.column(field), "", {})):
-                mark = mark_of(cell)
-                if mark == "?" and field == self._value:
-                    if "," in cell or self._comma_is_likely:
-                        self._doubtful = self._doubtful or cell
-                elif mark:
-                    self._proofs[mark if mark != "?" else "," if "," in cell else "."] += 1
-                elif field == self._value and _WITH_UNIT.fullmatch(cell):
-                    self._with_unit = self._with_unit or cell
+        for field in filter(None, self._fields) if self._open and not self._proofs else ():
+            text = as_plain_text(table.column(field), "", {})
+            for cell in _cells(text.filter(pc.match_substring_regex(text, _NOT_WHOLE))):
+                if self._proofs.total() >= _ENOUGH:
+                    return
+                self._weigh(cell, is_value=field == self._value)
+
+    def _weigh(self, cell: str, is_value: bool) -> None:
+        mark = mark_of(cell)
+        if mark == "?" and not is_value:  # No probability has thousands.
+            mark = "," if "," in cell else "."
+        if mark in (".", ","):
+            self._proofs[mark] += 1
+        elif mark and ("," in cell or self._comma_is_likely):
+            self._doubtful = self._doubtful or cell
+        elif is_value and _WITH_UNIT.fullmatch(cell):
+            self._with_unit = self._with_unit or cell
 
     def answer(self, form: Form) -> Form:
         if self._with_unit:

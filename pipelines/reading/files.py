@@ -21,6 +21,7 @@ _NOT_DATA = re.compile(
     r"|.*\.(md|rst|html?|pdf|docx?|png|jpe?g|svg|py|ipynb|r|sh|ya?ml|toml|tmp|part|db(-\w+)?)$",
     re.IGNORECASE,
 )
+_SET_ASIDE = re.compile(r"_.*\.(csv|tsv|jsonl?|parquet|xlsx|gz|zst)$", re.IGNORECASE)
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -29,6 +30,12 @@ class Listing(NamedTuple):
 
     files: list[str]
     others: list[str]
+
+    def add(self, path: str, name: str) -> None:
+        if not _is_marker(name):
+            (self.others if _NOT_DATA.match(name) else self.files).append(path)
+        elif _SET_ASIDE.match(name):
+            self.others.append(path)
 
 
 def is_remote(path: str) -> bool:
@@ -106,8 +113,8 @@ def _walk(folder: Path, listing: Listing) -> None:
         seen.add(real)
         folders[:] = sorted(name for name in folders if not _is_marker(name))
         for name in sorted(names):
-            if not _is_marker(name) and (path := Path(parent, name)).is_file():
-                (listing.others if _NOT_DATA.match(name) else listing.files).append(str(path))
+            if (path := Path(parent, name)).is_file():
+                listing.add(str(path), name)
 
 
 def _file_systems() -> Any:
@@ -126,8 +133,8 @@ def _find_remote(pattern: str) -> Listing:
     with contextlib.suppress(OSError):
         for path in [] if _WILDCARD.search(pattern) else _match(f"{folder}**"):
             names = path.removeprefix(folder).split("/")
-            if not any(map(_is_marker, names)):
-                (listing.others if _NOT_DATA.match(names[-1]) else listing.files).append(path)
+            if not any(map(_is_marker, names[:-1])):
+                listing.add(path, names[-1])
     if listing.files:
         return listing
     asked = pattern.rpartition("/")[2]

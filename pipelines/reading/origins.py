@@ -21,7 +21,7 @@ class Source(Protocol):
 
     @property
     def numbers(self) -> Ints:
-        """Each record's line or row in the whole input."""
+        """Each record's line, row or count in the whole input."""
         ...
 
     def describe(self, records: Ints) -> Iterable[Origin]: ...

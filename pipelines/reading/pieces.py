@@ -6,6 +6,7 @@ import io
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import chain, repeat
 from typing import IO
 
 from .files import open_file
@@ -16,6 +17,8 @@ from .formats.text import TextReader
 from .table import Table
 
 BLOCK_BYTES = 8 << 20
+_PACKED_BYTES = 1 << 20
+_LONG_LINE = 1 << 12
 _BYTES_A_ROW = BLOCK_BYTES // columnar.BATCH_ROWS
 
 
@@ -43,7 +46,8 @@ class Piece:
 
     def tables(self, block: int = BLOCK_BYTES, first_block: int | None = None) -> Iterator[Table]:
         """Each of about `block` bytes of text, or of as many rows as that would hold."""
-        rows = max(1, block // _BYTES_A_ROW)
+        sizes = chain([first_block or block], repeat(block))
+        rows = max(1, (first_block or block) // _BYTES_A_ROW)
         with open_file(self.path) as file:
             if self.form.format == "parquet":
                 yield from columnar.read_parquet(
@@ -53,44 +57,52 @@ class Piece:
                 yield from columnar.read_arrow(file, self.form, rows)
             elif self.packing == "workbook":
                 ((_, text),) = workbook.sheets(file, self.form.options.sheet)
-                yield from self._text_tables(io.BytesIO(text), None, block, first_block)
+                yield from self._text_tables(io.BytesIO(text), sizes)
             else:
-                yield from self._text_tables(file, self.packing, block, first_block)
+                yield from self._text_tables(file, sizes)
 
-    def _text_tables(
-        self, file: IO[bytes], compression: str | None, block: int, first_block: int | None
-    ) -> Iterator[Table]:
+    def _text_tables(self, file: IO[bytes], sizes: Iterator[int]) -> Iterator[Table]:
         reader = TextReader(self.form, self.line)
         file.seek(position := self.start)
-        limit = math.inf if self.stop is None else self.stop - self.start
-        for data in blocks(file, Inflater(self.form.name, compression), block, first_block, limit):
-            for table in reader.feed(data):
+        if self.packing in (None, "workbook"):
+            texts = _lines(file, sizes, math.inf if self.stop is None else self.stop)
+        else:
+            texts = inflated(file, Inflater(self.form.name, self.packing), sizes)
+        for text in texts:
+            for table in reader.feed(text):
                 table.size, position = file.tell() - position, file.tell()
                 yield table
         yield from reader.feed(b"", final=True)
 
 
-def blocks(
-    file: IO[bytes],
-    inflater: Inflater,
-    size: int,
-    first: int | None = None,
-    limit: float = math.inf,
-) -> Iterator[bytes]:
-    """Up to `limit` bytes of the file, inflated, in blocks of at most `size`."""
-    wanted, gathered = first or size, bytearray()
-    while limit and (raw := file.read(int(min(wanted, limit)))):
-        limit -= len(raw)
-        for data in inflater.feed(raw):
-            if data is raw:
-                yield data
-                wanted = size
-                continue
+def inflated(file: IO[bytes], inflater: Inflater, sizes: Iterator[int]) -> Iterator[bytes]:
+    """The file's contents in blocks of those sizes."""
+    size, gathered = next(sizes), bytearray()
+    while packed := file.read(min(size, _PACKED_BYTES)):
+        for data in inflater.feed(packed):
             gathered += data
-            while len(gathered) >= wanted:
-                yield bytes(gathered[:wanted])
-                del gathered[:wanted]
-                wanted = size
+            while len(gathered) >= size:
+                yield bytes(gathered[:size])
+                del gathered[:size]
+                size = next(sizes)
     if gathered:
         yield bytes(gathered)
     inflater.finish()
+
+
+def head_of(file: IO[bytes], inflater: Inflater, size: int) -> bytes:
+    file.seek(0)
+    return next(inflated(file, inflater, repeat(size)), b"")
+
+
+def _lines(file: IO[bytes], sizes: Iterator[int], stop: float) -> Iterator[bytes]:
+    """Blocks that mostly end with a line, which spares the framer two copies of each."""
+    for size in sizes:
+        start = file.tell()
+        if start + size < stop and size > _PACKED_BYTES:
+            file.seek(start + size)
+            size += file.read(_LONG_LINE).find(b"\n") + 1
+            file.seek(start)
+        if not (data := file.read(int(min(size, stop - start)))):
+            return
+        yield data

@@ -10,13 +10,14 @@ import tempfile
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import repeat
 from pathlib import Path
 
 from ..errors import ProbstreamError, UsageError
 from .files import find, is_remote, local, open_file
 from .formats.compression import Inflater, compression_of
 from .options import ReadOptions
-from .pieces import BLOCK_BYTES, Piece, blocks
+from .pieces import BLOCK_BYTES, Piece, head_of, inflated
 from .splits import Split
 from .survey import binary_format, survey
 
@@ -69,7 +70,9 @@ def _expand(inputs: Sequence[str], notes: dict[str, list[str]]) -> list[str]:
         if not found:
             raise UsageError(_nothing_at(pattern))
         if others:
-            notes["passed over, not being data; name such a file to read it"] += others
+            notes["passed over because of the name; give such a file as an input to read it"] += (
+                others
+            )
         for file in found:
             identity = file if file == "-" or is_remote(file) else os.path.realpath(file)
             if identity in files:
@@ -103,11 +106,10 @@ def _seekable(file: str, spool: Path | None) -> str:
         with open_file(file) as pipe:
             file = _copy(iter(lambda: pipe.read(1 << 20), b""), spool)
     with open_file(file) as packed:
-        if compression := compression_of(packed.read(4)):
+        compression = compression_of(packed.read(4))
+        if compression and binary_format(head_of(packed, Inflater(file, compression), 4096)):
             packed.seek(0)
-            if binary_format(next(blocks(packed, Inflater(file, compression), 4096), b"")):
-                packed.seek(0)
-                return _copy(blocks(packed, Inflater(file, compression), 1 << 20), spool)
+            return _copy(inflated(packed, Inflater(file, compression), repeat(1 << 20)), spool)
     return file if is_remote(file) else str(Path(file).absolute())
 
 

@@ -118,12 +118,12 @@ def _readings(form: Form, text: bytes, complete: bool) -> Iterator[tuple[Form, l
     given = form.given
     start = _start_of(text)
     is_array = text.startswith(b"[", start) and _JSON_START.match(text, start)
-    if given.input_format == "jsonl" or not (given.input_format or given.records or is_array):
-        if given.input_format or not _PRETTY.match(text, start):
-            objects = _objects(LineFramer(form.name).feed(text, complete))
-            yield replace(form, format="jsonl"), objects
-            if given.input_format or len(objects) > 1:
-                return
+    is_document = given.records or is_array or _PRETTY.match(text, start)
+    if given.input_format == "jsonl" or not (given.input_format or is_document):
+        objects = _objects(LineFramer(form.name).feed(text, complete))
+        yield replace(form, format="jsonl"), objects
+        if given.input_format or len(objects) > 1:
+            return
     form = replace(form, format="json")
     yield form, _objects(DocumentFramer(form.name, given.records).feed(text, complete))
     if not given.records and (survey := _survey(text, complete)).documents == 1:

@@ -17,7 +17,7 @@ from .batch import Batch
 from .conventions import settle
 from .files import partition_of
 from .form import Form
-from .formats.chunk import Chunk, line_of
+from .formats.chunk import Chunk
 from .formats.compression import Inflater, compression_of, may_become_compressed
 from .formats.text import TextReader
 from .layout import MissingColumn
@@ -98,7 +98,7 @@ class StreamDecoder:
             "undecoded": [_pack(undecoded), flags],
             "framer": self._reader.framer.state(),
             "pending": _pack(self._reader.framer.pending),
-            "held": [[origin.number, origin.text] for origin in self._assembler.held],
+            "held": [list(origin) for origin in self._assembler.held],
         }
 
     @classmethod
@@ -115,11 +115,11 @@ class StreamDecoder:
 
     def _restore(self, state: dict[str, Any]) -> None:
         columns = state["columns"] and tuple(state["columns"])
-        # What the user now says outranks what was guessed before.
+        # What the user now says outranks a guess, except that bytes are half decoded already.
         guesses = {
-            k: v
-            for k, v in state["guesses"].items()
-            if k == "encoding" or getattr(self._blank.given, k) is None
+            name: guess
+            for name, guess in state["guesses"].items()
+            if name == "encoding" or getattr(self._blank.given, name) is None
         }
         self._begin(
             replace(
@@ -140,10 +140,9 @@ class StreamDecoder:
         self._reader.framer.restore(state["framer"])
         self._reader.framer.pending = bytearray(base64.b64decode(state["pending"]))
         if state["held"]:
-            numbers, texts = zip(*state["held"], strict=True)
-            held = Chunk.of(
-                [t.encode() for t in texts], np.array(numbers), line_of(self._blank.name)
-            )
+            numbers, places, texts = zip(*state["held"], strict=True)
+            place = dict(zip(numbers, places, strict=True)).__getitem__
+            held = Chunk.of([text.encode() for text in texts], np.array(numbers), place)
             for table in self._reader.parse(replace(held, regular=False)):
                 self._assembler.add(table)
 

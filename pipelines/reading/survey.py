@@ -17,17 +17,18 @@ from .form import Form
 from .formats import columnar, workbook
 from .formats.compression import Inflater, compression_of
 from .formats.csv_records import is_total, split_cells
-from .formats.encodings import is_utf8, mend
+from .formats.encodings import is_utf8
 from .formats.json_schema import paths
 from .formats.text import line_framer
 from .layout import MissingColumn
 from .limits import MAX_RECORD_BYTES
 from .options import ReadOptions
-from .pieces import Piece, blocks
+from .pieces import Piece, head_of
 from .sniffing import sniff
 
 _SAMPLES = (1 << 14, 1 << 20, MAX_RECORD_BYTES + (1 << 20))
 _SCAN_BYTES = 1 << 19
+_TAIL_BYTES = 1 << 10
 _BINARY = {
     b"PAR1": "parquet",
     b"ARROW1": "arrow",
@@ -57,10 +58,12 @@ def survey(
         form = _sniff_sheets(file, blank) if kind else _sniff_text(file, packing, blank)
         if form is None:
             return []
+        if not packing:
+            file.seek(max(0, size - _TAIL_BYTES))
+            form = _with_totals_noted(form, file.read())
         whole = _settled(Piece(path, form, size, packing))
         if packing or form.format == "json" or not is_utf8(form.options.encoding):
             return [whole]
-        whole = _with_totals_noted(file, whole)
         return _cut(whole, _text_cuts(file, whole, split_bytes) if size > split_bytes else [])
 
 
@@ -68,16 +71,14 @@ def _settled(piece: Piece) -> Piece:
     form = piece.form
     _ = form.layout
     if form.format == "csv" or form.layout.time:
-        first = _SAMPLES[0]
-        form = settle(form, piece.tables(first if form.format == "parquet" else 1 << 20, first))
+        form = settle(form, piece.tables(_SAMPLES[1], first_block=_SAMPLES[0]))
     return replace(piece, form=form)
 
 
 def _sniff_text(file: IO[bytes], compression: str | None, blank: Form) -> Form | None:
     """From a small sample, and from larger ones only if that lacks a record or a column."""
     for size in _SAMPLES:
-        file.seek(0)
-        head = next(blocks(file, Inflater(blank.name, compression), size), b"")
+        head = head_of(file, Inflater(blank.name, compression), size)
         complete = len(head) < size
         try:
             form = sniff(blank, head, complete or size == _SAMPLES[-1])
@@ -99,7 +100,7 @@ def _sniff_sheets(file: IO[bytes], blank: Form) -> Form | None:
         count += 1
         try:
             if form := _sniff_text(io.BytesIO(text), None, replace(blank, given=given)):
-                found[sheet] = form
+                found[sheet] = _with_totals_noted(form, text)
         except UsageError as error:
             complaints.append(f"sheet {sheet!r}: {error}")
     if not found:
@@ -113,17 +114,12 @@ def _sniff_sheets(file: IO[bytes], blank: Form) -> Form | None:
     return found[sheet].guess(note, sheet=sheet)
 
 
-def _with_totals_noted(file: IO[bytes], piece: Piece) -> Piece:
+def _with_totals_noted(form: Form, tail: bytes) -> Form:
     """A key may well be called Total, so such a row is only pointed out."""
-    form = piece.form
-    if form.format != "csv":
-        return piece
-    file.seek(max(0, piece.size - 1024))
-    last = mend((file.read().rstrip(b"\r\n\t ,;|").splitlines() or [b""])[-1]).decode()
-    if not is_total(split_cells(last, form.options.separator or ",")):
-        return piece
-    note = "warning: the last row looks like a total, and is read like any other; delete it if so"
-    return replace(piece, form=form.guess(note))
+    last = tail[-_TAIL_BYTES:].rstrip(b"\r\n\t ,;|").rpartition(b"\n")[2].decode(errors="replace")
+    if form.format != "csv" or not is_total(split_cells(last, form.options.separator or ",")):
+        return form
+    return form.guess("warning: the last row looks like a total; if it is one, delete it")
 
 
 def _columnar(file: IO[bytes], piece: Piece, split_bytes: int) -> list[Piece]:
@@ -155,7 +151,7 @@ def _text_cuts(file: IO[bytes], piece: Piece, split_bytes: int) -> Iterator[tupl
     file.seek(0)
     while last + 1.5 * step < piece.size and (data := file.read(min(_SCAN_BYTES, split_bytes))):
         position += len(data)
-        framer.feed(data)
+        framer.skip(data)
         start = position - len(framer.pending)
         if start >= last + step and not framer.overflowed and start < piece.size:
             yield (last := start), framer.line, start

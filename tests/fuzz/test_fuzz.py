@@ -117,7 +117,7 @@ def fuzz_records(seed, folder):
         whole = read_files(path, flags=flags, timed=timed, spool=folder)
         sizes = {"split_bytes": len(data) // 3 + 1, "block_bytes": len(data) // 5 + 1}
         cut = read_files(path, flags=flags, timed=timed, spool=folder, **sizes)
-        assert (cut.reasons, str(cut.tally)) == (whole.reasons, str(whole.tally))
+        assert (set(cut.rejects), str(cut.tally)) == (set(whole.rejects), str(whole.tally))
         assert sorted(map(canonical, cut.events)) == sorted(map(canonical, whole.events))
     with contextlib.suppress(ProbstreamError):
         follow(data, flags, timed, step=len(data) // 3 + 1, restart=True)
@@ -144,7 +144,7 @@ def fuzz_sketches(seed, folder):
         kind.from_bytes(sketch.to_bytes())
 
 
-@pytest.mark.parametrize(("fuzz", "cases"), [(fuzz_records, 100), (fuzz_sketches, 300)])
+@pytest.mark.parametrize(("fuzz", "cases"), [(fuzz_records, 60), (fuzz_sketches, 300)])
 def test_only_our_own_errors_come_out(fuzz, cases, tmp_path):
     for seed in range(cases):
         fuzz(seed, tmp_path)

@@ -1,6 +1,7 @@
 """Read input as the jobs do, and gather what comes out."""
 
 import json
+import re
 import shlex
 from dataclasses import dataclass, field
 
@@ -58,7 +59,7 @@ class Reading:
     @property
     def reasons(self):
         """By line or row."""
-        return {int(reject.place.rpartition(":")[2]): reject.reason for reject in self.rejects}
+        return {int(re.findall(r":(\d+)", r.place)[-1]): r.reason for r in self.rejects}
 
     @property
     def said(self):
@@ -82,7 +83,7 @@ def read_files(*inputs, flags="", timed=False, **sizes):
 
 
 def follow(data, flags="", timed=False, step=None, restart=False):
-    """Feed `step` bytes at a time; with `restart`, to a decoder resumed from its state each time."""
+    """Feed `step` bytes at a time; with `restart`, each time to a newly resumed decoder."""
     given, reading = options(flags), Reading()
     decoder, position = StreamDecoder("input", given, timed), 0
     for stop in range(step or len(data), len(data) + (step or 1), step or len(data) or 1):

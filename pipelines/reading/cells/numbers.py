@@ -11,11 +11,12 @@ import pyarrow as pa
 
 from ....sketches.arrays import Floats
 from ..table import Faults
-from .text import as_plain_text, distinct, flags, is_number, pc, shown, spread
+from .text import NULL, as_plain_text, distinct, flags, is_number, pc, shown, spread
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "nil", "\\n", "-"})
 
 _PLAIN = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.ASCII | re.IGNORECASE)
+_SIMPLE = r"^[0-9]+([.,][0-9]+)?([eE][-+]?[0-9]{1,2})?$"
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 _WRITTEN = {
     mark: re.compile(
@@ -69,10 +70,18 @@ def as_probabilities(cells: pa.Array, percent: bool, faults: Faults) -> Floats:
     if not is_number(cells.type):
         cells = as_plain_text(cells, "probability", faults)
     try:
-        numbers = cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+        cells[:16].cast(pa.float64(), safe=False)  # Failing on every cell is slow.
+        numbers = _floats(cells)
     except pa.ArrowInvalid:
-        return _read_probabilities(cells, scale, faults)
+        simple = flags(pc.match_substring_regex(cells, _SIMPLE))
+        numbers = _read_probabilities(pc.if_else(simple, NULL, cells), scale, faults)
+        numbers[simple] = _floats(pc.replace_substring(cells.filter(simple), ",", ".")) / scale
+        return numbers
     return numbers / scale if percent else numbers
+
+
+def _floats(cells: pa.Array) -> Floats:
+    return cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
 
 
 def _read_probabilities(cells: pa.Array, scale: int, faults: Faults) -> Floats:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 from itertools import chain
 from typing import Any, NamedTuple
@@ -123,8 +124,10 @@ def as_lists(column: Column, part: str, faults: Faults) -> Lists:
 
 def scalars(lengths: Ints, flat: Column, part: str, faults: Faults) -> Ragged:
     """Rows of numbers or of text."""
-    if isinstance(flat, list) and set(map(type, flat)) == {float}:
-        flat = pa.array(flat, pa.float64())
+    if isinstance(flat, list) and set(map(type, flat)) <= {int, float, type(None)}:
+        # Arrow refuses an integer that it could not keep exactly.
+        with contextlib.suppress(pa.ArrowInvalid, OverflowError):
+            flat = pa.array(flat)
     if not isinstance(flat, list) and is_number(flat.type):
         return Ragged(lengths, flat.cast(pa.float64()) if flat.type == pa.float16() else flat)
     cells: Faults = {}

@@ -14,7 +14,7 @@ from ..table import Column, Faults
 
 pc: Any = pyarrow.compute  # Its functions are generated at import, unseen by type checkers.
 
-NESTED = (list, tuple, dict)
+_NESTED = (list, tuple, dict)
 NULL = pa.scalar(None, pa.string())
 
 
@@ -43,14 +43,14 @@ def shown(cell: Any) -> str:
 
 
 def spell(cell: Any) -> str | None:
-    if cell is None or isinstance(cell, str):
-        return cell
-    if isinstance(cell, bool):
-        return "true" if cell else "false"
     if isinstance(cell, float):
         if cell.is_integer() and abs(cell) < 2**64:
             return str(int(cell))
         return None if cell != cell else repr(cell)
+    if cell is None or isinstance(cell, str):
+        return cell
+    if isinstance(cell, bool):
+        return "true" if cell else "false"
     return cell.decode(errors="backslashreplace") if isinstance(cell, bytes) else str(cell)
 
 
@@ -121,14 +121,14 @@ def joined(parts: Sequence[pa.Array]) -> pa.Array:
 
 def _spell_all(cells: list[Any], part: str, faults: Faults) -> pa.Array:
     kinds = set(map(type, cells))
-    if not kinds.isdisjoint(NESTED):
-        nested = [isinstance(cell, NESTED) for cell in cells]
-        blame(
-            np.array(nested), f"expected text or a number as {part}, found a list or object", faults
-        )
+    if not kinds.isdisjoint(_NESTED):
+        nested = [type(cell) in _NESTED for cell in cells]
+        reason = f"expected text or a number as {part}, found a list or object"
+        reason += "; for a map of probabilities give --dist" * (part == "probability")
+        blame(np.array(nested), reason, faults)
         cells = [None if bad else cell for cell, bad in zip(cells, nested, strict=True)]
     if not kinds <= {str, type(None)}:
-        cells = list(map(spell, cells))
+        cells = [cell if type(cell) is str else spell(cell) for cell in cells]
     try:
         return pa.array(cells, pa.string())
     except UnicodeEncodeError:  # JSON can escape half a surrogate pair.

@@ -19,7 +19,7 @@ _SHOWN_OF_LONG = 1000
 
 @dataclass(frozen=True)
 class Chunk:
-    """Record `i` is `data[starts[i]:ends[i]]`, and begins on line `numbers[i]`.
+    """Record `i` is `data[starts[i]:ends[i]]`, and `numbers[i]` is its line or its count.
 
     A line end follows each record. `regular` says that Arrow would read the quotes of CSV as
     they are meant.

@@ -15,7 +15,7 @@ _SEPARATORS = "\t;|,"
 _NO_SEPARATOR = "\x1f"
 _SEP_LINE = re.compile(rb'(?:\xef\xbb\xbf)?"?sep=([\t -!#-~])"?\s', re.IGNORECASE)
 _NUMBER = re.compile(r"[+-]?[\d.,]+([eE][+-]?\d+)?%?")
-_LOOK_AT = 100
+_GLANCE, _LOOK_AT = 8, 100
 
 
 class Header(NamedTuple):
@@ -45,15 +45,20 @@ def find_header(sample: bytes, complete: bool, options: ReadOptions) -> Header |
     given = options.separator or (declared and declared[1].decode())
     separators = given or [mark for mark in _SEPARATORS if mark.encode() in sample] or ","
     wanted = wanted_names(options)
-    candidates = []
-    for separator in separators:
-        rows = _rows(sample, complete, separator, skip)
-        last = 1 if options.skip_lines is not None else len(rows)
-        for at in range(min(last, len(rows))):
-            candidates.append((_merit(rows, at, wanted, options.no_header), -at, separator, rows))
-    if not candidates:
-        return None
-    _, before, separator, rows = max(candidates, key=lambda candidate: candidate[:2])
+    # Nearly always the header is the first row, and plain to see.
+    for most in (_GLANCE, _LOOK_AT):
+        tables = {mark: _rows(sample, complete, mark, skip, most) for mark in separators}
+        candidates = [
+            (_merit(rows, at, wanted, options.no_header), -at, mark)
+            for mark, rows in tables.items()
+            for at in range(len(rows) if options.skip_lines is None else min(1, len(rows)))
+        ]
+        if not candidates:
+            return None
+        merit, before, separator = max(candidates, key=lambda candidate: candidate[:2])
+        if before == 0 and merit >= (2, True, True):
+            break
+    rows = tables[separator]
     header, below = rows[-before], [row for row in rows[1 - before :] if not row.comment]
     if options.no_header:
         columns = tuple(str(number + 1) for number in range(len(header.cells)))
@@ -70,14 +75,16 @@ def find_header(sample: bytes, complete: bool, options: ReadOptions) -> Header |
     return Header(separator, columns, first_line, -before, bool(below))
 
 
-def _rows(sample: bytes, complete: bool, separator: str, skip: int) -> list[_Row]:
+def _rows(sample: bytes, complete: bool, separator: str, skip: int, most: int) -> list[_Row]:
     """The first rows that are neither blank nor broken."""
     chunk = CsvFramer("", separator).feed(sample, complete)
     if chunk is None:
         return []
     chunk, rows = chunk.checked(), []
     for index in chunk.sound().tolist():
-        if chunk.numbers[index] > skip and len(rows) < _LOOK_AT:
+        if len(rows) == most:
+            break
+        if chunk.numbers[index] > skip:
             text = chunk.record(index).decode()
             if any(cells := split_cells(text, separator)):
                 line = int(chunk.numbers[index])

@@ -11,7 +11,7 @@ import numpy as np
 from ...errors import ProbstreamError
 from ..layout import fold
 from ..limits import MAX_DEPTH, MAX_RECORD_BYTES, TOO_DEEP, TOO_LONG
-from .chunk import Chunk, line_of
+from .chunk import Chunk
 from .encodings import end_lines
 
 # A string ends with its line at the latest, so a lost quote spoils only one.
@@ -43,6 +43,7 @@ class DocumentFramer:
         self.lists: dict[str, None] = {}
         self.documents = 0
         self._name = name
+        self._count = 0
         self._path = fold(path) if path and path != "." else None
         # The containers around the position: None for an array, an object's latest key.
         self._stack: list[str | None] = []
@@ -51,35 +52,44 @@ class DocumentFramer:
         data = b"".join((self.pending, data))
         undecided = b"\r" if data.endswith(b"\r") and not final else b""
         data = end_lines(data.removesuffix(undecided))
-        records, numbers, counted, position = [], [], 0, 0
+        records, lines, counted, position = [], [], 0, 0
         while step := self._step(data, position, final):
             start, position = step
             if start < position:
                 self.line += data.count(b"\n", counted, start)
                 counted = start
                 records.append(data[start:position])
-                numbers.append(self.line)
+                lines.append(self.line)
         self.line += data.count(b"\n", counted, position)
         self.pending = bytearray(data[position:].lstrip(b", ") + undecided)
         if len(self.pending) > 2 * MAX_RECORD_BYTES:
             raise self._refusal(f"{TOO_LONG}; if it holds a list of records, give --records")
         notes = (_UNCLOSED,) if final and self._stack else ()
-        if not records and not notes:
-            return None
-        chunk = Chunk.of(records, np.array(numbers, np.int64), line_of(self._name))
-        return replace(chunk, notes=notes)
+        return replace(self._chunk(records, lines), notes=notes) if records or notes else None
 
     def state(self) -> dict[str, Any]:
-        return {"line": self.line, "stack": list(self._stack)}
+        return {"line": self.line, "count": self._count, "stack": list(self._stack)}
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.line, self._stack = state["line"], list(state["stack"])
+        self.line, self._count, self._stack = state["line"], state["count"], list(state["stack"])
+
+    def _chunk(self, records: list[bytes], lines: list[int]) -> Chunk:
+        """Records are counted, since a whole document may be one line."""
+        first = self._count + 1
+        self._count += len(records)
+
+        def place(number: int) -> str:
+            return f"{self._name}:{lines[number - first]} (record {number})"
+
+        return Chunk.of(records, np.arange(first, self._count + 1), place)
 
     def _step(self, data: bytes, position: int, final: bool) -> tuple[int, int] | None:
         """The span of the next record; an empty one after anything else; None to wait for more."""
         token = _TOKEN.match(data, position)
         if not token or (token.end() == len(data) and not final and not token["bracket"]):
             return None
+        if (token["skip"] or b"").startswith(b"/*") and not token["skip"].endswith(b"*/"):
+            raise self._refusal("a comment is left open; close it with */")
         end, bracket, stack = token.end(), token["bracket"], self._stack
         if bracket in (b"]", b"}"):
             if stack and (bracket == b"]") == (stack[-1] is None):

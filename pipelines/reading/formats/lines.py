@@ -15,6 +15,7 @@ from .chunk import Chunk, line_of
 from .encodings import end_lines
 
 _LF, _CR, _QUOTE = b'\n\r"'
+_SLICE = 1 << 18
 _BAD_QUOTE = "a quote is left open, or has text after it; write a quote inside a cell twice"
 
 
@@ -37,7 +38,7 @@ class LineFramer:
         data = end_lines(data.removesuffix(undecided))
         if final and data and not data.endswith(b"\n"):
             data += b"\n"
-        newlines = np.flatnonzero(np.frombuffer(data, np.uint8) == _LF)
+        newlines = _positions(data, _LF)
         lasts, broken, regular = self._last_lines(data, newlines, final)
         cut = int(newlines[lasts[-1]]) + 1 if len(lasts) else 0
         self.pending = bytearray(data[cut:] + undecided)
@@ -50,6 +51,15 @@ class LineFramer:
         self.line += int(lasts[-1]) + 1
         self.overflowed = False
         return Chunk(data[:cut], starts, ends, numbers, self._place, broken, regular)
+
+    def skip(self, data: bytes) -> None:
+        """As `feed`, for a caller that wants only `line` and `pending`. It is quicker."""
+        first, last = data.find(b"\n") + 1, data.rfind(b"\n") + 1
+        self.feed(data[:first])
+        if first < last and not self.pending and self._is_plain(data):
+            self.line += int(np.count_nonzero(np.frombuffer(data, np.uint8)[first:] == _LF))
+            first = last
+        self.feed(data[first:])
 
     def state(self) -> dict[str, Any]:
         return {"line": self.line}
@@ -67,6 +77,10 @@ class LineFramer:
     def _last_lines(self, data: bytes, newlines: Ints, final: bool) -> tuple[Ints, Faults, bool]:
         """Each complete record's last line, the broken records, and whether all are regular."""
         return np.arange(len(newlines)), {}, True
+
+    def _is_plain(self, data: bytes) -> bool:
+        """Whether every line feed, and nothing else, ends a record."""
+        return b"\r" not in data
 
 
 class CsvFramer(LineFramer):
@@ -89,10 +103,13 @@ class CsvFramer(LineFramer):
         others, broken = self._by_grammar(data, newlines, regular, final)
         return np.append(regular, others) if others else regular, broken, not others
 
+    def _is_plain(self, data: bytes) -> bool:
+        return b'"' not in data and super()._is_plain(data)
+
     def _by_parity(self, data: bytes, newlines: Ints) -> Ints:
         """Where every quote opens or closes a cell, counting them tells what is inside one."""
         text = np.frombuffer(data, np.uint8, int(newlines[-1]) + 1)
-        quotes = np.flatnonzero(text == _QUOTE)
+        quotes = _positions(text.data, _QUOTE)
         opens = self._boundary[text[quotes[::2] - 1]]
         opens[:1] |= data.startswith(codecs.BOM_UTF8 + b'"')
         closes = self._boundary[text[quotes[1::2] + 1]]
@@ -127,6 +144,13 @@ class CsvFramer(LineFramer):
             lasts.append(line)
             line += 1
         return lasts, broken
+
+
+def _positions(data: bytes | memoryview, byte: int) -> Ints:
+    """A slice at a time, so that the comparison's result stays in the processor's cache."""
+    text = np.frombuffer(data, np.uint8)
+    slices = range(0, len(text) + 1, _SLICE)
+    return np.concatenate([(text[at : at + _SLICE] == byte).nonzero()[0] + at for at in slices])
 
 
 def padding(separator: str) -> str:

@@ -51,7 +51,8 @@ def dig_python(values: list[Any], field: Field) -> list[Any]:
     """ABSENT for each value that lacks the field. Whatever lies under a null is null."""
     if not field:
         return values
-    objects = [value if isinstance(value, dict) else {} for value in values]
+    kinds = set(map(type, values))
+    objects = values if kinds == {dict} else [v if type(v) is dict else {} for v in values]
     found = [None if value is None else ABSENT for value in values]
     for name, rest in routes(field, set().union(*objects)):
         cells = dig_python([value.get(name, ABSENT) for value in objects], rest)
@@ -59,7 +60,8 @@ def dig_python(values: list[Any], field: Field) -> list[Any]:
             new if old is ABSENT or (old is None and new is not ABSENT) else old
             for old, new in zip(found, cells, strict=True)
         ]
-    if rows := [row for row, value in enumerate(values) if isinstance(value, list)]:
+    if list in kinds:
+        rows = [row for row, value in enumerate(values) if type(value) is list]
         inner = iter(dig_python([cell for row in rows for cell in values[row]], field))
         for row in rows:
             cells = [next(inner) for _ in values[row]]

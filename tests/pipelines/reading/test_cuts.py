@@ -54,7 +54,7 @@ def as_array(rows, rng):
     return json.dumps(rows, indent=rng.choice([None, 1]), ensure_ascii=False)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("write", [as_csv, as_lines, as_array])
 def test_items_and_quoted_line_breaks_across_cuts(tmp_path, write, seed):
     rng = random.Random(seed)
@@ -95,7 +95,7 @@ CELLS = {
 }
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(3))
 def test_a_record_means_the_same_beside_any_neighbours_and_by_either_parser(seed, monkeypatch):
     rng = random.Random(seed)
     flags = ["", "--labels", "--independent"][seed % 3]

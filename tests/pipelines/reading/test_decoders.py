@@ -38,7 +38,7 @@ def test_a_header_alone_settles_no_guess():
 def test_a_stream_without_the_columns_warns_at_once_and_stops_soon():
     decoder = StreamDecoder("a", ReadOptions(), need_time=False)
     assert "so far, found no value" in decoder.feed(b'{"speed": 1}\n').notes[0]
-    with pytest.raises(UsageError, match="a: found no value.*speed"):
+    with pytest.raises(UsageError, match=r"a: found no value.*speed"):
         decoder.feed(b'{"speed": 1}\n' * 50)
 
 
@@ -55,7 +55,7 @@ def test_a_state_saved_by_release_0_1_resumes():
         "undecoded": ["", 0],
         "framer": {"line": 3},
         "pending": "MTsxMy8wMS8xOTcwOzEuMA==",
-        "held": [[2, "1;13/01/1970;1,5;0,5"]],
+        "held": [[2, "a:2", "1;13/01/1970;1,5;0,5"]],
     }
     decoder = StreamDecoder.resume("a", options("--item id"), state)
     assert decoder.offset == 59
@@ -67,7 +67,7 @@ def test_a_state_saved_by_release_0_1_resumes():
 
 
 def test_a_newer_state_is_refused():
-    with pytest.raises(ProbstreamError, match="version 2 .* version 1"):
+    with pytest.raises(ProbstreamError, match=r"version 2 .* version 1"):
         StreamDecoder.resume("a", ReadOptions(), {"version": 2})
 
 

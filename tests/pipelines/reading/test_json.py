@@ -92,6 +92,11 @@ def test_a_broken_record_in_an_array_is_rejected_alone(read):
     assert (reading.items, list(reading.reasons)) == ([{1: 1}, {3: 1}, {4: 1}], [3, 5])
 
 
+def test_a_reject_in_a_document_of_one_line_is_placed_by_its_count(read):
+    (reject,) = read('[{"value": 1}, {"value": }]').rejects
+    assert reject.place.endswith(":1 (record 2)")
+
+
 def test_an_array_cut_short_says_so(read):
     reading = read('[{"value": 1},\n{"val')
     assert (reading.items, list(reading.reasons)) == ([{1: 1}], [2])

@@ -59,7 +59,7 @@ def test_an_open_quote_holds_a_stream_back_only_so_long():
 
 def test_an_endless_item_is_refused(read, monkeypatch):
     monkeypatch.setattr(assembly, "MAX_ALTERNATIVES", 100)
-    with pytest.raises(ProbstreamError, match="input:2: an item goes on.*--item"):
+    with pytest.raises(ProbstreamError, match=r"input:2: an item goes on.*--item"):
         read("id,value,prob\n" + "1,1,0\n" * 101, "--item id")
 
 

@@ -203,7 +203,7 @@ def test_a_missing_column_stops_before_any_work(read, text, flags, message):
 
 def test_time_is_needed_only_for_windows(read):
     assert read("time,value\nsoon,1\n").items == [{1: 1}]
-    with pytest.raises(UsageError, match="no time column.*--time"):
+    with pytest.raises(UsageError, match=r"no time column.*--time"):
         read("value\n1\n", timed=True)
 
 

@@ -132,6 +132,11 @@ def test_an_ambiguous_comma_is_settled_by_the_whole_file_or_refused(tmp_path):
     assert read_files(path).items[0] == {1.234: 1}
 
 
+def test_whole_numbers_at_the_top_of_a_semicolon_file_settle_nothing(tmp_path):
+    (path := tmp_path / "a.csv").write_text("value;x\n" + "12;a\n" * 5000 + "1.234;a\n1,5;a\n")
+    assert read_files(path).items[-2:] == [{1234: 1}, {1.5: 1}]
+
+
 def test_a_number_against_the_files_convention_is_rejected(read):
     assert "--decimal" in read('value,prob\n1.5,0.5\n"2,5",0.5\n').reasons[3]
 
