@@ -5,7 +5,7 @@ DEPLOY=$(cd "$(dirname "${BASH_SOURCE[0]}")" && pwd)
 CACHE=${PROBSTREAM_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/probstream}
 # Not under the cache: PostgreSQL refuses to run as root, and nobody else may enter root's home.
 STATE=${PROBSTREAM_STATE:-${TMPDIR:-/tmp}/probstream-$(id -u)}
-PYTHON=${PYTHON:-$DEPLOY/../.venv/bin/python}
+PYTHON=${PROBSTREAM_PYTHON:-$DEPLOY/../.venv/bin/python}
 PATIENCE=${PROBSTREAM_PATIENCE:-180}  # seconds that a server may take to start
 
 # Start quickly and stay small: these servers are for development and tests.

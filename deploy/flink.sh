@@ -13,7 +13,7 @@
 #   PROBSTREAM_POOL_PORT      50000
 #   PROBSTREAM_TASKMANAGERS   2
 #   PROBSTREAM_SLOTS          4, on each TaskManager
-#   PYTHON                    one that has probstream; the checkout's .venv
+#   PROBSTREAM_PYTHON         one that has probstream; the checkout's .venv
 set -euo pipefail
 # shellcheck source=deploy/common.sh
 source "$(dirname "${BASH_SOURCE[0]}")/common.sh"
@@ -101,7 +101,7 @@ start_taskmanager() {
 up() {
     need java default-jre-headless
     need curl curl
-    command -v "$PYTHON" >/dev/null || fail "$PYTHON is not there; set PYTHON to one with probstream"
+    command -v "$PYTHON" >/dev/null || fail "$PYTHON is not there; run make flink-up, or set PROBSTREAM_PYTHON"
     local name fetching
     cached "flink-$VERSION" fetch_flink &
     fetching=$!

@@ -9,7 +9,7 @@
 #   PROBSTREAM_POSTGRES_PORT   15432
 #   PROBSTREAM_STATE           data, logs and process ids; /tmp/probstream-UID
 #   PROBSTREAM_CACHE           downloads; ~/.cache/probstream
-#   PYTHON                     one that has probstream, for `topic`; the checkout's .venv
+#   PROBSTREAM_PYTHON          one that has probstream, for `topic`; the checkout's .venv
 # shellcheck disable=SC2317  # functions are called by their names, as "${name}_start"
 set -euo pipefail
 # shellcheck source=deploy/common.sh

@@ -13,12 +13,13 @@ import urllib.request
 import zipfile
 from http.client import HTTPException
 from importlib.metadata import version
-from importlib.resources import files
 from pathlib import Path
 
 from ..errors import ProbstreamError
 from ..text import say
 from .cache import cached
+
+_POM = Path(__file__).with_name("job-server.xml")
 
 
 def job_server_jar(flink: str) -> Path:
@@ -60,7 +61,7 @@ def _build(flink: str, beam: str, folder: Path) -> Path:
             f"Maven; install that (on Debian: apt-get install maven), {fix}"
         )
     say("the ready-made jar cannot be had, so Maven builds one; allow two minutes")
-    (folder / "pom.xml").write_bytes((files(__package__) / "job-server.xml").read_bytes())
+    (folder / "pom.xml").write_bytes(_POM.read_bytes())
     versions = [f"-Dflink.version={flink}", f"-Dbeam.version={beam}"]
     goals = ["org.apache.maven.plugins:maven-jar-plugin:3.4.1:jar", "shade:shade"]
     built = subprocess.run(

@@ -7,7 +7,7 @@ import glob
 import shlex
 import tempfile
 import time
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
 from apache_beam import Pipeline
@@ -23,21 +23,22 @@ from ..outputs.targets import kind_of, path_of
 from ..tally import Tally
 from ..text import say
 from .causes import explain
+from .counters import PANES, Totals, tally_of
 from .delivery import Direct, Relay
 from .running import RunningJob
 from .site import Build, Site
-from .stages import COUNTS, build_finite, build_live
+from .stages import build_finite, build_live
 
 _SHARED = "write to postgresql:// or kafka://"
 
 
 def run(job: Job) -> Tally | None:
-    """A live job has no closing tally: its counts are in Flink's metrics."""
+    """A live job has a tally only if it was followed until it stopped with a savepoint."""
     job = dataclasses.replace(job, inputs=[_anchored(name) for name in job.inputs])
     return _run_live(job) if job.live else _run_finite(job)
 
 
-def _run_live(job: Job) -> None:
+def _run_live(job: Job) -> Tally | None:
     if pipes := [name for name in job.inputs if "://" not in name and is_pipe(name)]:
         raise UsageError(
             f"Flink goes back in its input after a failure, which the pipe {pipes[0]} cannot do; "
@@ -69,30 +70,56 @@ def _run_live(job: Job) -> None:
             check()
         if job.args.detach:
             say("the job is running, and goes on without this command")
-            return
+            return None
+
+        def check_all() -> None:
+            check()
+            if site.embedded and (outcome := server.outcome()):  # Its web page ends with the job.
+                raise ProbstreamError(f"the job failed: {explain(outcome)}")
+
         try:
             say("the job is running; Ctrl-C stops it")
-            running.follow(check)
+            running.follow(check_all)
+            say("the job was stopped on the cluster")
         except KeyboardInterrupt:
-            _stop(running)
+            if site.embedded:
+                say("stopped; without a cluster there is no savepoint, so open windows are lost")
+                return None
+            if not _stop(running):
+                return None
+        if (counts := running.counters()) is None:
+            return None
+        say("since the job last began or restarted:")
+        return tally_of(counts)
 
 
-def _stop(running: RunningJob) -> None:
+def _stop(running: RunningJob) -> bool:
+    """Whether it could take a savepoint."""
+    with suppress(KeyboardInterrupt):  # Wrappers such as `timeout` send each signal twice.
+        time.sleep(0.3)
     say("stopping the job; another Ctrl-C cancels it")
-    if savepoint := running.stop():
-        say(f"to go on from here, add --savepoint_path {shlex.quote(savepoint)}")
-    else:
+    if not (savepoint := running.stop()):
+        say("cancelling the job without a savepoint")
         running.cancel()
-        say("cancelled the job without a savepoint, so its open windows were not kept")
+    running.await_end()
+    if path := savepoint or running.last_checkpoint():
+        say(f"to go on from here, add --savepoint_path {shlex.quote(path)}")
+    return savepoint is not None
 
 
 def _preview(source: Source) -> None:
     """Read a little here, so that the columns are named, or found missing, before any work."""
     source.shards()
     with closing(source.open()) as reader:
-        notes = [note for batch in reader.poll(1.0) for note in batch.notes]
-    for note in dict.fromkeys(notes):
+        batches = reader.poll(1.0)
+    for note in dict.fromkeys(note for batch in batches for note in batch.notes):
         say(note)
+    if refused := [reject for batch in batches for reject in batch.rejects]:
+        read, first = sum(batch.tally.read for batch in batches), refused[0]
+        say(
+            f"warning: {len(refused):,} of the first {read:,} records cannot be used, such as "
+            f"{first.place}: {first.reason}"
+        )
 
 
 def _run_finite(job: Job) -> Tally:
@@ -103,7 +130,10 @@ def _run_finite(job: Job) -> Tally:
         raise UsageError("workers on other machines cannot read this command's pipe; name a file")
     if piped or _local_targets(job):
         # The job of one machine, where results pass through a temporary folder.
-        return finite.run(job, lambda _job, _plan, build: _complete(site, build))
+        def engine(_job: Job, _plan: reading.Plan, build: Build) -> None:
+            _complete(site, build)
+
+        return finite.run(job, engine)
 
     with tempfile.TemporaryDirectory(prefix="probstream-") as folder:
         timed = job.settings.windows.timed
@@ -111,13 +141,12 @@ def _run_finite(job: Job) -> Tally:
         _check_outputs(job, plan.files)
         for note in plan.notes:
             say(note)
-        counts: dict[str, int] = {}
-        _complete(site, lambda pipeline: build_finite(pipeline, job, plan, _direct(job)), counts)
-    say(f"wrote {counts.get('panes_written', 0):,} results")
-    return Tally(*(counts.get(f"records_{name}", 0) for name in COUNTS))
+        counts = _complete(site, lambda pipeline: build_finite(pipeline, job, plan, _direct(job)))
+    say(f"wrote {counts.get(PANES, 0):,} results")
+    return tally_of(counts)
 
 
-def _complete(site: Site, build: Build, counts: dict[str, int] | None = None) -> None:
+def _complete(site: Site, build: Build) -> Totals:
     def checked(pipeline: Pipeline) -> None:
         _ = pipeline | "Check workers" >> Seed([])
         build(pipeline)
@@ -127,8 +156,7 @@ def _complete(site: Site, build: Build, counts: dict[str, int] | None = None) ->
             time.sleep(0.5)
         if outcome:
             raise ProbstreamError(f"the job failed: {explain(outcome)}")
-        if counts is not None:
-            counts |= server.counters()
+        return server.counters()
 
 
 def _check_reach(job: Job, site: Site) -> None:

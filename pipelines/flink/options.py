@@ -26,7 +26,9 @@ _LIVE: Options = {
     "max_parallelism": 120,
     # What is chained depends on the parallelism, and a savepoint finds its state by the chains.
     "operator_chaining": False,
+    # However a job ends, its last checkpoint is there to resume from.
     "externalized_checkpoints_enabled": True,
+    "retain_externalized_checkpoints_on_cancellation": True,
 }
 
 _REFUSED = {
@@ -45,8 +47,9 @@ def given(flags: Sequence[str]) -> Options:
             options[name[2:]] = _convert(name, text if assigned else "true")
     parsed = PipelineOptions(python)
     options |= parsed.get_all_options(drop_default=True)
-    if any(flag.startswith("--flink_version=") for flag in python):  # Even if Beam's default.
-        options["flink_version"] = parsed.get_all_options()["flink_version"]
+    # A flag that repeats Beam's default must still override ours.
+    named = {flag[2:].partition("=")[0] for flag in python}
+    options |= {name: value for name, value in parsed.get_all_options().items() if name in named}
     options.pop("runner", None)
 
     for name, reason in _REFUSED.items():

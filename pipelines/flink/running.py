@@ -10,6 +10,7 @@ from typing import Any
 from ..errors import ProbstreamError
 from ..text import say
 from .causes import explain, is_final
+from .counters import Totals, totals
 from .rest import Cluster, Unanswered
 from .server import JobServer
 
@@ -63,7 +64,7 @@ class RunningJob:
         _wait(healthy, "the job's first checkpoint")
 
     def follow(self, check: Callable[[], None]) -> None:
-        """Report each restart, until the job ends or `check` raises."""
+        """Report each restart, until the job is stopped or `check` raises."""
         seen_at = time.monotonic()
         while True:
             check()
@@ -78,8 +79,9 @@ class RunningJob:
                 raise ProbstreamError(f"the job failed: {causes[-1] if causes else self.page}")
             for cause in causes:
                 say(f"the job goes back to its last checkpoint: {cause}")
-            if state in _ENDED:
-                say("the job was cancelled" if state == "CANCELED" else "the job was stopped")
+            if state == "CANCELED":
+                raise ProbstreamError("the job was cancelled on the cluster")
+            if state == "FINISHED":
                 return
             time.sleep(2 * _POLL_SECONDS)
 
@@ -100,6 +102,23 @@ class RunningJob:
         """Harmless if the job has ended, or never began."""
         with suppress(Unanswered):
             self._cluster.call(f"/jobs/{self.id}?mode=cancel", method="PATCH")
+
+    def await_end(self) -> None:
+        _wait(lambda: self._call("/status")["status"] in _ENDED, "the job to end")
+
+    def last_checkpoint(self) -> str | None:
+        """Its path, unless there is none or it was held in the JobManager's memory."""
+        with suppress(Unanswered):
+            latest = self._call("/checkpoints")["latest"]
+            path = (latest["completed"] or latest["restored"] or {}).get("external_path", "")
+            return path if ":/" in path else None
+
+    def counters(self) -> Totals | None:
+        """Those of a job that has been stopped, since it last began or restarted."""
+        for accumulator in self._call("/accumulators")["user-task-accumulators"]:
+            if accumulator["name"] == "__metricscontainers":
+                return totals(accumulator["value"])
+        return None
 
     def _new_causes(self) -> list[str]:
         entries = self._call("/exceptions")["exceptionHistory"]["entries"]

@@ -18,14 +18,11 @@ import apache_beam as beam
 import grpc
 from apache_beam.portability.api import beam_job_api_pb2 as messages
 from apache_beam.portability.api import beam_job_api_pb2_grpc as services
-from apache_beam.runners.portability.portable_runner import (
-    JobServiceHandle,
-    PortableMetrics,
-    PortableRunner,
-)
+from apache_beam.runners.portability.portable_runner import JobServiceHandle, PortableRunner
 from apache_beam.utils.subprocess_server import JavaJarServer
 
 from ..errors import ProbstreamError, UsageError
+from .counters import Totals, totals
 from .jar import job_server_jar
 from .loopback import loopback_flags
 from .options import Options, for_python
@@ -101,11 +98,10 @@ class JobServer:
         except grpc.RpcError as error:
             raise self._lost(error) from None
 
-    def counters(self) -> dict[str, int]:
-        """The totals of a job that has succeeded."""
-        answer = self._service.GetJobMetrics(messages.GetJobMetricsRequest(job_id=self._job))
-        found = PortableMetrics(answer).query()["counters"]
-        return {counter.key.metric.name: counter.attempted for counter in found}
+    def counters(self) -> Totals:
+        """Those of a job that has succeeded."""
+        request = messages.GetJobMetricsRequest(job_id=self._job)
+        return totals(self._service.GetJobMetrics(request))
 
     def close(self) -> None:
         self._channel.close()

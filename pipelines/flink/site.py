@@ -45,7 +45,9 @@ class Site:
             fitted = preflight.fit(self._cluster, given, job.live)
             fitted["environment_type"] = "EXTERNAL"
         master = EMBEDDED if self.embedded else self._cluster.address
-        self.options = options.defaults(job) | fitted | given | {"flink_master": master}
+        self.options: options.Options = (
+            options.defaults(job) | fitted | given | {"flink_master": master}
+        )
         options.check(job, self.options)
 
         self.here = self.embedded or self._cluster.is_here()

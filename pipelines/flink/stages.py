@@ -11,7 +11,6 @@ from importlib.metadata import version
 from typing import Any
 
 import apache_beam as beam
-from apache_beam.metrics import Metrics
 from apache_beam.options.pipeline_options import FlinkRunnerOptions
 
 from ...transforms import Events, Pane, Summarize
@@ -23,11 +22,9 @@ from ..outputs import Output, open_outputs, wants_sketches
 from ..reading import Batch, Plan, read_split
 from ..results import Result
 from ..text import say
+from .counters import PANES, RECORDS, counter
 from .delivery import Delivery, Direct
 from .placement import placed
-
-COUNTS = ("read", "used", "filtered", "rejected", "late")
-"""The fields of a tally. Each is a counter, `probstream_records_read` and so on."""
 
 _PANES_PER_WRITE = 500
 _REMIND_SECONDS = 60.0
@@ -77,7 +74,7 @@ class _Account(beam.DoFn):
                 f"{self._submitted_with}; install the same on both"
             )
         self._rejects = self._delivery.open_rejects()
-        self._counters = {name: Metrics.counter("probstream", f"records_{name}") for name in COUNTS}
+        self._counters = {field: counter(name) for field, name in RECORDS.items()}
         self._remind_at = 0.0
 
     def process(self, element: Any) -> Iterator[Any]:
@@ -91,8 +88,8 @@ class _Account(beam.DoFn):
             if time.monotonic() >= self._remind_at:
                 self._remind_at = time.monotonic() + _REMIND_SECONDS
                 say(f"records are being refused, such as {refused[0].place}: {refused[0].reason}")
-        for name, counter in self._counters.items():
-            counter.inc(getattr(element.tally, name))
+        for field, count in self._counters.items():
+            count.inc(getattr(element.tally, field))
         if len(element.events):
             yield element.events
 
@@ -113,7 +110,7 @@ class _Write(beam.DoFn):
     def flush(self) -> None:
         if self._panes:
             self.write(self._panes)
-            Metrics.counter("probstream", "panes_written").inc(len(self._panes))
+            counter(PANES).inc(len(self._panes))
             self._panes = []
 
     def write(self, panes: list[Pane]) -> None:

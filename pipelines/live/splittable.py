@@ -12,8 +12,9 @@ from importlib import import_module
 from typing import Any, NamedTuple
 
 import apache_beam as beam
-from apache_beam.coders import Coder, PickleCoder, registry
+from apache_beam.coders import Coder, PickleCoder
 from apache_beam.coders.coder_impl import CallbackCoderImpl
+from apache_beam.coders.typecoders import registry
 from apache_beam.io.iobase import RestrictionProgress, RestrictionTracker
 from apache_beam.io.watermark_estimators import ManualWatermarkEstimator
 from apache_beam.transforms.core import RestrictionProvider, WatermarkEstimatorProvider

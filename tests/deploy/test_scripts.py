@@ -54,7 +54,8 @@ def test_a_port_in_use_is_not_taken_for_our_server(tmp_path, kafka):
 
 def test_a_topic_is_created_once(kafka):
     name, admin = fresh_name(), AdminClient({"bootstrap.servers": kafka})
-    made, again = (script("services.sh", "topic", name, "3", PYTHON=sys.executable) for _ in "12")
+    words = "services.sh", "topic", name, "3"
+    made, again = (script(*words, PROBSTREAM_PYTHON=sys.executable) for _ in range(2))
     assert made.stdout == f"kafka://{kafka}/{name}\n"
     assert len(admin.list_topics(name, timeout=60).topics[name].partitions) == 3
     assert (again.returncode, "already exists" in again.stderr) == (1, True)

@@ -4,6 +4,7 @@ import os
 import re
 import signal
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 from urllib.parse import quote
@@ -28,7 +29,8 @@ rest = Cluster(MASTER).call
 
 
 def script(*words):
-    return subprocess.run([DEPLOY / "flink.sh", *words], capture_output=True, text=True)
+    env = os.environ | {"PROBSTREAM_PYTHON": sys.executable}
+    return subprocess.run([DEPLOY / "flink.sh", *words], env=env, capture_output=True, text=True)
 
 
 def process(name):

@@ -17,6 +17,7 @@ import psycopg
 import pytest
 from confluent_kafka import OFFSET_BEGINNING, Consumer, TopicPartition
 
+from support.cli import Outcome
 from support.flink import (
     MASTER,
     ON_FLINK,
@@ -248,6 +249,11 @@ def test_a_savepoint_holds_no_pickle_and_no_password(savepoints, kind):
     assert content.count(b'"inputs":{"kafka:') == 3, "the positions should be legible"
     for mark in (b"probstream.", b"pickle", b"\x80\x04\x95", b"\x80\x05\x95", PASSWORD.encode()):
         assert mark not in content
+
+
+def test_an_attached_command_ends_with_a_tally(story, savepoints):
+    tally = Outcome(0, "", story.jobs["fixed"].stderr).tally
+    assert 0 < tally["used"] < len(story.ledger.records)
 
 
 @pytest.fixture(scope="module")

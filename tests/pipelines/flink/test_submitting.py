@@ -164,7 +164,7 @@ def test_every_default_can_be_overridden():
         "checkpointing_interval": -1,
         "finish_bundle_before_checkpointing": False,
         "max_bundle_time_mills": 50,
-        "max_parallelism": 16,
+        "max_parallelism": -1,
         "operator_chaining": True,
         "externalized_checkpoints_enabled": False,
     }

@@ -1,0 +1,36 @@
+"""The job's counters. Flink shows them as `probstream_records_read` and so on."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from apache_beam.metrics.metric import Metrics
+from apache_beam.portability.api import beam_job_api_pb2 as messages
+from apache_beam.runners.portability.portable_metrics import from_monitoring_infos
+from google.protobuf import json_format
+
+from ..tally import Tally
+
+RECORDS = {field: f"records_{field}" for field in ("read", "used", "filtered", "rejected", "late")}
+"""The counter for each field of a tally."""
+PANES = "panes_written"
+
+Totals = dict[str, int]
+
+
+def counter(name: str) -> Any:
+    return Metrics.counter("probstream", name)
+
+
+def totals(answer: Any) -> Totals:
+    """From Beam's `GetJobMetricsResponse`, or that message as JSON."""
+    if isinstance(answer, str):
+        empty = messages.GetJobMetricsResponse()
+        answer = json_format.Parse(answer, empty, ignore_unknown_fields=True)
+    counters = from_monitoring_infos(answer.metrics.attempted, user_metrics_only=True)[0]
+    return {key.metric.name: value for key, value in counters.items()}
+
+
+def tally_of(counts: Totals) -> Tally:
+    fields: dict[str, Any] = {field: counts.get(name, 0) for field, name in RECORDS.items()}
+    return Tally(**fields)
