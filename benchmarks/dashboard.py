@@ -138,10 +138,10 @@ def _update_figures(shelf):
     sent = 100 * cost("day", "other keys", 1) / cost("day", "first", 1)
     longer = cost("day", "other keys") / cost("hour", "other keys")
     return [
-        share("nothing", "nothing changed", 2),
-        share("one key", "one key's window changed", 10),
-        share("other keys", "19 keys' windows changed", 25),
-        share("new window", "a new window for each key, range rolling", 40),
-        Figure("Update: series sent", sent, "%", at_most=15, detail="of the day's first answer"),
-        Figure("Update: day against hour", longer, "x", at_most=6, detail="24 times the range"),
+        share("nothing", "nothing changed", 1),
+        share("one key", "one key's window changed", 4),
+        share("other keys", "19 keys' windows changed", 10),
+        share("new window", "a new window for each key, range rolling", 25),
+        Figure("Update: series sent", sent, "%", at_most=5, detail="of the day's first answer"),
+        Figure("Update: day against hour", longer, "x", at_most=3, detail="24 times the range"),
     ]

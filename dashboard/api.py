@@ -200,5 +200,5 @@ def _length(seconds: float | None) -> str | None:
 
 
 def _short_name(name: str) -> str:
-    """A file's or database's own name. Where it is, and who logs in to it, stay on the server."""
+    """The name of the file or of the database, without the way to it."""
     return Path(re.sub(r"\?.*", "", name) if "://" in name else name).name

@@ -53,12 +53,14 @@ def require_extra() -> None:
 @contextmanager
 def until_interrupted() -> Iterator[None]:
     """Ctrl-C, or a supervisor's SIGTERM, is how a server is meant to end: it is no failure."""
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    stops = signal.SIGINT, signal.SIGTERM
+    before = {stop: signal.signal(stop, signal.default_int_handler) for stop in stops}
     try:
         with suppress(KeyboardInterrupt):
             yield
     finally:
-        signal.signal(signal.SIGTERM, before)
+        for stop, handler in before.items():
+            signal.signal(stop, handler)
 
 
 def _port(text: str) -> int:

@@ -24,7 +24,7 @@ from ..transforms import Pane, Windows
 
 _WINDOWS = Windows(size=10)
 _JOB = ["run", "-", "--follow", f"--window={_WINDOWS.size}s", "--early=2s", "--delay=1s"]
-_HISTORY_US = 3600 * 10**6
+_HISTORY_US = 1800 * 10**6
 _TICK = 0.25
 
 

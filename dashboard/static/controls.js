@@ -60,7 +60,7 @@ function startCustomRange() {
     changeView({ from: start, to: end, last: null, every: null });
     close();
   };
-  menu.onkeydown = ({ key }) => key === "Escape" && close();
+  menu.addEventListener("keydown", ({ key }) => key === "Escape" && close());
   addEventListener("pointerdown", ({ target }) => (menu.open &&= menu.contains(target)));
 }
 
@@ -83,7 +83,7 @@ function showTime(view, status, answer) {
     to: Date.parse(answer.to),
     step: millis(answer.every),
   };
-  setText(byId("range"), shown ? period(shown.from, shown.to) : "Choose a range");
+  setText(byId("range"), shown ? period(shown.from, shown.to, shown.step) : "Choose a range");
   const chosen = view.last ?? (view.from || view.to ? null : answer?.last);
   reconcile(byId("presets"), status.ranges, preset).forEach((button, place) => {
     button.ariaPressed = status.ranges[place] === chosen;

@@ -56,9 +56,9 @@ export const iso = (time) => new Date(time).toISOString().replace(".000", "");
 
 const day = new Intl.DateTimeFormat("en-GB", { dateStyle: "medium", timeZone: "UTC" }).format;
 
-/** A range of times in milliseconds, to no finer a unit than its ends need. */
-export function period(from, to) {
-  const onEvery = (unit) => from % unit === 0 && to % unit === 0;
+/** A range of times in milliseconds, to no finer a unit than its ends and its `step` need. */
+export function period(from, to, step = 0) {
+  const onEvery = (unit) => [from, to, step].every((time) => time % unit === 0);
   if (onEvery(UNITS.d)) {
     const last = to - UNITS.d;
     return from === last ? `${day(from)} UTC` : `${day(from)} – ${day(last)} UTC`;

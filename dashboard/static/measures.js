@@ -8,9 +8,24 @@ const MEASURES = [
   { field: "count", title: "Count", about: "expected items present", format: amount },
   { field: "sum", title: "Sum", about: "expected total of the values", format: amount },
   { field: "avg", title: "Average", about: "expected mean value", format: value },
-  { field: "median", title: "Median", about: "with the middle 50% and 80% of values", format: value },
-  { field: "distinct_count", title: "Distinct", about: "expected different values", format: amount },
-  { field: "repeat_rate", title: "Repeat rate", about: "sum of squared frequencies", format: amount },
+  {
+    field: "median",
+    title: "Median",
+    about: "with the middle 50% and 80% of values",
+    format: value,
+  },
+  {
+    field: "distinct_count",
+    title: "Distinct",
+    about: "expected different values",
+    format: amount,
+  },
+  {
+    field: "repeat_rate",
+    title: "Repeat rate",
+    about: "sum of squared frequencies",
+    format: amount,
+  },
 ];
 
 /** Those that any of these rows has. Labels have no sum, and a job may leave aggregates out. */

@@ -11,8 +11,20 @@ const library = new Promise((resolve) => {
   if (window.Plotly) resolve(window.Plotly);
   byId("library").onload = () => resolve(window.Plotly);
 });
-const CONFIG = { displayModeBar: false, doubleClick: false, showTips: false, showAxisDragHandles: false };
-const MOVES = { ArrowLeft: -1, ArrowRight: 1, PageUp: -10, PageDown: 10, Home: -Infinity, End: Infinity };
+const CONFIG = {
+  displayModeBar: false,
+  doubleClick: false,
+  showTips: false,
+  showAxisDragHandles: false,
+};
+const MOVES = {
+  ArrowLeft: -1,
+  ArrowRight: 1,
+  PageUp: -10,
+  PageDown: 10,
+  Home: -Infinity,
+  End: Infinity,
+};
 const touchScreen = matchMedia("(pointer: coarse)");
 
 /** The plot whose tooltip is open. */
@@ -101,7 +113,14 @@ export class Plot {
       hovermode: false,
       dragmode: zooms && "zoom",
       xaxis: { ...axis, ...ticks, showgrid: false, zeroline: false, fixedrange: !zooms, ...xaxis },
-      yaxis: { ...axis, fixedrange: true, automargin: true, nticks: 5, separatethousands: true, ...yaxis },
+      yaxis: {
+        ...axis,
+        fixedrange: true,
+        automargin: true,
+        nticks: 5,
+        separatethousands: true,
+        ...yaxis,
+      },
       ...layout,
     };
   }

@@ -81,7 +81,13 @@ const isLevel = (field) => field === "avg" || field === "median";
 function single(measure, steps) {
   const { field } = measure;
   const shade = isLevel(field) ? "values" : "accent";
-  const middles = field === "median" ? [["0.1", "0.9"], ["0.25", "0.75"]] : [];
+  const middles =
+    field === "median"
+      ? [
+          ["0.1", "0.9"],
+          ["0.25", "0.75"],
+        ]
+      : [];
   const between = (shares) => (row) => row.median != null && shares.map((q) => row.quantiles[q]);
   const traces = [
     ...middles.map((shares) => band(steps, between(shares), shade, 0.14)),
@@ -91,10 +97,12 @@ function single(measure, steps) {
   ];
   const read = (cell) => {
     const { row } = cell;
-    const ranges = middles.filter(() => row.median != null).map((shares) => {
-      const name = shares.map((share) => `p${share * 100}`).join(" to ");
-      return reading([name], between(shares)(row).map(value).join(" to "));
-    });
+    const ranges = middles
+      .filter(() => row.median != null)
+      .map((shares) => {
+        const name = shares.map((share) => `p${share * 100}`).join(" to ");
+        return reading([name], between(shares)(row).map(value).join(" to "));
+      });
     return [measured([measure.title], row, measure), ...ranges.reverse()];
   };
   return { ...measure, traces, read, fromZero: !isLevel(field) };

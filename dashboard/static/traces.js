@@ -21,7 +21,9 @@ export function line(steps, valueOf, shade) {
   const path = (paths) => joined(paths.map((run) => points(run, valueOf)));
   // A lone step that a link reaches is on the line already.
   const linked = new Set(links.flat());
-  const solid = runs(known.filter((step) => !step.open)).filter((run) => run[1] || !linked.has(run[0]));
+  const solid = runs(known.filter((step) => !step.open)).filter(
+    (run) => run[1] || !linked.has(run[0]),
+  );
   return [
     { meta: "finished", ...path(solid), ...stroke(1.75) },
     { meta: "link", ...path(links), ...stroke(1, "2px,2px") },
@@ -51,7 +53,9 @@ export function rails(steps, boundsOf, shade) {
 
 function edges(steps, boundsOf) {
   const bounded = steps.filter(({ row }) => boundsOf(row));
-  return runs(bounded).map((run) => [0, 1].map((side) => points(run, (row) => boundsOf(row)[side])));
+  return runs(bounded).map((run) =>
+    [0, 1].map((side) => points(run, (row) => boundsOf(row)[side])),
+  );
 }
 
 function runs(steps) {

@@ -52,7 +52,8 @@ export function showTopValues({ total: { top } }, charted) {
       userText(text),
       element("span", { className: "track" }, sure, bounded && unsure),
       element("span", { className: "amount" }, exactly(count, amount)),
-      bounded && element("span", { className: "amount quiet" }, `${amount(low)} to ${amount(high)}`),
+      bounded &&
+        element("span", { className: "amount quiet" }, `${amount(low)} to ${amount(high)}`),
     );
   });
   fill(byId("top-values"), ...entries);

@@ -21,7 +21,8 @@ export function queryOf(view, names) {
       if (view[name]) query.set(name, view[name]);
       continue;
     }
-    for (const key of view.keys) query.append(...(key === null ? ["null_key", true] : ["key", key]));
+    for (const key of view.keys)
+      query.append(...(key === null ? ["null_key", true] : ["key", key]));
   }
   return query.toString().replaceAll("%3A", ":");
 }
@@ -30,7 +31,11 @@ export function queryOf(view, names) {
 export function changeView(changes, { replace = false } = {}) {
   const query = queryOf({ ...currentView(), ...changes }, [...SETTINGS, "keys"]);
   if (query === queryOf(currentView(), [...SETTINGS, "keys"])) return false;
-  history[replace ? "replaceState" : "pushState"](null, "", query ? `?${query}` : location.pathname);
+  history[replace ? "replaceState" : "pushState"](
+    null,
+    "",
+    query ? `?${query}` : location.pathname,
+  );
   dispatchEvent(new PopStateEvent("popstate"));
   return true;
 }

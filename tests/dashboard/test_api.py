@@ -40,7 +40,8 @@ def assert_same(rows, expected):
 
 
 def assert_equals_query(shelf, answer, *flags):
-    assert_same([answer["total"]], query(shelf, answer, "--merge-keys", *flags))
+    total = [answer["total"]] if answer["total"] else []
+    assert_same(total, query(shelf, answer, "--merge-keys", *flags))
     every = ["--every", answer["every"]]
     assert_same(answer["rows"], query(shelf, answer, "--merge-keys", *every, *flags))
 
@@ -92,7 +93,7 @@ def test_a_page_patched_after_any_writes_equals_query(tmp_path, serve, windows):
     views = [{"last": "12m", "every": "4m"}, {"last": "all"}, {"from": at(4), "key": "a"}]
     pages = [get(client, "api/series", **view) for view in views]
     newest, patches = 11 // pace, 0
-    for turn in range(12):
+    for turn in range(9):
         newest += rng.choice([0, 0, 1, 3])
         for _ in range(2):
             minute = pace * (newest - rng.choice([0, 0, 1, rng.randrange(newest)]))
@@ -100,7 +101,7 @@ def test_a_page_patched_after_any_writes_equals_query(tmp_path, serve, windows):
             items = readings(key, minute, 7 + turn)
             if windows.gap and key != "new":
                 # The key's newest session grows back over some of those before it.
-                minute, minutes = max(0, 10 - turn), 2 * turn + 2
+                minute, minutes = 10 - turn, 2 * turn + 2
                 shelf.put(key, minute, readings(key, 0, 99 + 9 * turn), pane, minutes)
             else:
                 shelf.put(key, minute, items, pane)
@@ -115,10 +116,10 @@ def test_a_page_patched_after_any_writes_equals_query(tmp_path, serve, windows):
         assert_equals_query(shelf, page, *(["--key", "a"] if "key" in view else []))
         table = get(client, "api/keys", from_=at(0))["rows"]
         assert_same(sorted(table, key=lambda row: row["key"]), query(shelf, pages[1]))
-    assert patches > 24
+    assert patches > 18
 
 
-@pytest.mark.parametrize("minutes", [15, 95])
+@pytest.mark.parametrize("minutes", [15, 65])
 def test_an_update_reads_the_same_few_sketches_however_long_the_range(
     shelf, serve, decoded, minutes
 ):

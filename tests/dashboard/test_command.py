@@ -46,10 +46,10 @@ def test_it_serves_on_loopback_without_beam_until_it_is_stopped(shelf, tmp_path)
 
 def test_the_demo_has_history_then_live_windows_and_ctrl_c_ends_all_of_it(tmp_path):
     with running("demo", TMPDIR=str(tmp_path)) as (process, client):
-        history = client.get("api/series?last=30m&every=1m").json()["rows"]
+        history = client.get("api/series?last=25m&every=1m").json()["rows"]
         counts = sorted(row["count"] for row in history)
-        assert len(history) == 30
-        assert counts[-1] > 1.25 * counts[15]  # The burst.
+        assert len(history) == 25
+        assert counts[-1] > 1.25 * counts[12]  # The burst.
         assert len(client.get("api/keys").json()["rows"]) == 6
 
         def live_pane():

@@ -9,33 +9,52 @@ from urllib.parse import parse_qs, urlencode, urlsplit
 import pytest
 from playwright.sync_api import expect
 
+from probstream.dashboard.server import listen
 from probstream.transforms import Windows
 from support.cli import call
 from support.dashboards import HOSTILE, Shelf, at, dashboard, readings
+from support.services import wait_for
 
 PATIENCE_MS = 90_000
 FIELDS = ["items", "count", "sum", "avg", "median", "distinct_count", "repeat_rate"]
 
 
+@pytest.fixture(scope="module")
+def listener():
+    with listen("127.0.0.1", 0) as held:
+        yield held
+
+
+@pytest.fixture(scope="module")
+def desktop(browser):
+    """One tab and one address serve most tests, so that the chart library is compiled once."""
+    return browser.new_page(timezone_id="Asia/Kolkata")
+
+
 @pytest.fixture
-def visit(browser):
+def visit(desktop, listener):
     """`visit(shelf, **view)` opens the page, in a zone far from UTC, and waits for it."""
     expect.set_options(timeout=PATIENCE_MS)
     faults = []
 
-    def start(shelf, device=None, expected=(), **view):
-        address = stack.enter_context(dashboard(shelf.target))
-        context = browser.new_context(timezone_id="Asia/Kolkata", **(device or {}))
-        page = stack.enter_context(context).new_page()
+    def start(shelf, page=desktop, expected=(), **view):
+        address = stack.enter_context(dashboard(shelf.target, listener))
         page.set_default_timeout(PATIENCE_MS)
 
         def logged(message):
             if not any(f"status of {status}" in message.text for status in expected):
                 faults.append(message.text)
 
-        page.on("console", logged)
-        page.on("pageerror", lambda error: faults.append(error.stack))
-        page.on("request", lambda sent: sent.url.startswith(address) or faults.append(sent.url))
+        # Leave the page before its server stops, but not its origin.
+        stack.callback(lambda: page.is_closed() or page.goto(f"{address}static/icon.svg"))
+        for event, handler in {
+            "console": logged,
+            "pageerror": lambda error: faults.append(error.stack),
+            "request": lambda sent: sent.url.startswith(address) or faults.append(sent.url),
+        }.items():
+            page.on(event, handler)
+            stack.callback(page.remove_listener, event, handler)
+        page.mouse.move(0, 0)
         page.goto(f"{address}?{urlencode(view, doseq=True)}")
         return settled(page)
 
@@ -66,7 +85,8 @@ def numbers(locator):
 
 
 def assert_headline(page, row):
-    expect(page.locator("#total-items data")).to_have_attribute("value", str(row["items"]))
+    """Waits for the sum, which is exact and differs between any two of these tests' views."""
+    expect(page.locator("#total-sum data")).to_have_attribute("value", f"{row['sum']:.15g}")
     assert numbers(page.locator("#headline")) == pytest.approx([row[name] for name in FIELDS])
 
 
@@ -241,6 +261,7 @@ def test_a_store_that_is_empty_fills_goes_away_and_comes_back(shelf, visit):
     assert_headline(page, *query(shelf.fill(["a"], range(3))))
 
     [last_seen], store = query(shelf), Path(shelf.target)
+    wait_for(lambda: not Path(f"{store}-wal").exists(), "the store to be one file")
     away = store.rename(store.with_name("away.db"))
     expect(page.get_by_role("alert")).to_contain_text("There is no store at")
     expect(page.locator("#freshness")).to_have_text("Disconnected")
@@ -280,10 +301,10 @@ def test_other_windows_and_fewer_aggregates(
     expect(page.locator("#keys")).to_be_hidden()
 
 
-def test_a_dark_phone(shelf, visit):
+def test_a_dark_phone(shelf, browser, visit):
     phone = {"viewport": {"width": 360, "height": 740}, "has_touch": True, "color_scheme": "dark"}
     keys = ["a", "long " * 60]
-    page = visit(shelf.fill(keys, range(20)), phone, key=keys)
+    page = visit(shelf.fill(keys, range(20)), browser.new_page(**phone), key=keys)
     assert page.evaluate("document.documentElement.scrollWidth") == 360
     chart(page, "Count").tap()
     tooltip = page.locator("#tooltip").bounding_box()
@@ -295,3 +316,4 @@ def test_a_dark_phone(shelf, visit):
     expect(paper).to_have_css("background-color", "rgb(255, 255, 255)")
     page.reload()
     expect(page.locator("html")).to_have_attribute("data-theme", "light")
+    page.close()

@@ -76,9 +76,10 @@ class Shelf:
 
 
 @contextmanager
-def dashboard(target):
+def dashboard(target, listener=None):
     """Yield the address of a server in this process."""
-    with Api(str(target)) as api, listen("127.0.0.1", 0) as listener, serving(api, listener) as url:
+    own = listener.dup() if listener else listen("127.0.0.1", 0)
+    with own, Api(str(target)) as api, serving(api, own) as url:
         yield url
 
 
