@@ -21,6 +21,7 @@ from .folder import Folder
 from .tap import LEAST_BYTES, NO_TIMES, SETTLE_AFTER, Tap
 
 _SCAN_EVERY = 0.05
+_SCAN_SHARE = 0.1
 
 
 def is_pipe(name: str) -> bool:
@@ -104,7 +105,7 @@ class FileTap(Tap):
         return [(name, cursor) for name in parts if (cursor := self._folder.cursors.get(name))]
 
     def _scan(self) -> None:
-        """A huge folder is listed less often, so that listing takes at most a tenth of the time."""
+        """A huge folder is listed less often, so that listing takes only a share of the time."""
         if (began := time.monotonic()) < self._scan_at:
             return
         self._folder.scan()
@@ -112,7 +113,7 @@ class FileTap(Tap):
         self._refused &= followed
         self._settled = {cursor: at for cursor, at in self._settled.items() if cursor in followed}
         self._scanned_at = began
-        self._scan_at = began + max(_SCAN_EVERY, 10 * (time.monotonic() - began))
+        self._scan_at = began + max(_SCAN_EVERY, (time.monotonic() - began) / _SCAN_SHARE)
 
     def _unsettled(self, cursor: Cursor) -> bool:
         at_end = cursor.offset >= cursor.size and cursor not in self._refused

@@ -99,7 +99,8 @@ class Folder:
 
     def _track(self, cursor: Cursor, listing: Listing) -> bool:
         """Bring the cursor up to date. False if there will be nothing more to read."""
-        cursor.path, status = listing.get(cursor.identity) or (cursor.path, _status(cursor.path))
+        known_as = cursor.path
+        cursor.path, status = listing.get(cursor.identity) or (known_as, _status(known_as))
         if status is not None and identity(status) != cursor.identity:
             status = None
         listed = cursor.identity in listing
@@ -109,6 +110,7 @@ class Folder:
         with contextlib.suppress(OSError):
             there = (status is not None or cursor in self._unnamed) and cursor.update(status)
             if not there and cursor not in self._unnamed:
+                cursor.path = known_as
                 there = self._search(cursor, status is None)
             if cursor.changed_at != changed_at or cursor.offset < cursor.size:
                 self.touch(cursor)

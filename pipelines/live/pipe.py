@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 import queue
+import select
 import sys
 import threading
 import time
@@ -81,7 +82,10 @@ class PipeTap(Tap):
             descriptor = os.open(self._path, os.O_RDONLY) if own else sys.stdin.fileno()
             with open(descriptor, "rb", buffering=0, closefd=own) as stream:
                 while not self._closed:
-                    self._chunks.put(chunk := stream.read(_CHUNK))
+                    if (chunk := stream.read(_CHUNK)) is None:  # It was set not to block.
+                        select.select([stream], [], [])
+                        continue
+                    self._chunks.put(chunk)
                     if not chunk:
                         return
         except OSError as error:

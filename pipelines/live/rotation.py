@@ -51,17 +51,13 @@ def is_copy(path: str, cursors: Iterable[Cursor], former: Container[Mark]) -> bo
     None if too little of it has been written to tell.
     """
     with io.FileIO(path) as file:
-        if compression := compression_of(file.read(MARK_BYTES) or b""):
-            file.seek(0)
-            head = _inflated_head(path, compression, file.read(_ENOUGH_TO_INFLATE) or b"")
+        start = file.read(MARK_BYTES) or b""
+        if compression := compression_of(start):
+            head = _inflated_head(path, compression, start + (file.read(_ENOUGH_TO_INFLATE) or b""))
             return head and (head in former or any(head == cursor.head for cursor in cursors))
-        folder, name = os.path.split(path)
-        return any(
-            cursor.head.length and cursor.head.is_in(file)
-            for cursor in cursors
-            if (original := os.path.split(cursor.path))[0] == folder
-            and _is_named_after(name, original[1])
-        )
+    head, copy = Mark.of(start), Path(path)
+    originals = (Path(cursor.path) for cursor in cursors if start and cursor.head == head)
+    return any(o.parent == copy.parent and _is_named_after(copy.name, o.name) for o in originals)
 
 
 def _is_named_after(name: str, original: str) -> bool:

@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import math
 import random
 import shutil
 from pathlib import Path
@@ -18,6 +19,7 @@ from support.live import append, lines, record
 def quick(monkeypatch):
     monkeypatch.setattr(files, "SETTLE_AFTER", 0.05)
     monkeypatch.setattr(files, "_SCAN_EVERY", 0)
+    monkeypatch.setattr(files, "_SCAN_SHARE", math.inf)
 
 
 @pytest.fixture
