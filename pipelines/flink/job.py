@@ -60,8 +60,9 @@ def _run_live(job: Job) -> Tally | None:
             relay = Relay(delivery, Path(folder))
             stack.enter_context(relay.serving())
             delivery, check = relay.delivery, relay.check
-        submission = site.submit(lambda pipeline: build_live(pipeline, job, source, delivery))
-        running, server = stack.enter_context(submission)
+        running, server = stack.enter_context(
+            site.submit(lambda pipeline: build_live(pipeline, job, source, delivery, site.options))
+        )
         if not site.embedded:
             server.close()
         try:

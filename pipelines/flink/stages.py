@@ -11,28 +11,32 @@ from importlib.metadata import version
 from typing import Any
 
 import apache_beam as beam
-from apache_beam.options.pipeline_options import FlinkRunnerOptions
 
 from ...transforms import Events, Pane, Summarize
 from ..errors import ProbstreamError
 from ..job import Job
 from ..live.source import Source
-from ..live.splittable import ReadShards
+from ..live.splittable import TURN_SECONDS, ReadShards
 from ..outputs import Output, open_outputs, wants_sketches
 from ..reading import Batch, Plan, read_split
 from ..results import Result
 from ..text import say
 from .counters import PANES, RECORDS, counter
 from .delivery import Delivery, Direct
+from .options import Options
 from .placement import placed
 
 _PANES_PER_WRITE = 500
 _REMIND_SECONDS = 60.0
 
 
-def build_live(pipeline: beam.Pipeline, job: Job, source: Source, delivery: Delivery) -> None:
-    key_groups = pipeline.options.view_as(FlinkRunnerOptions).max_parallelism
-    batches = pipeline | "Read" >> ReadShards(source, partial(placed, key_groups=key_groups))
+def build_live(
+    pipeline: beam.Pipeline, job: Job, source: Source, delivery: Delivery, options: Options
+) -> None:
+    encode = partial(placed, key_groups=options["max_parallelism"])
+    # A shard gets one turn a bundle, so a shorter turn would leave its worker idle.
+    turn = max(TURN_SECONDS, options["max_bundle_time_mills"] / 1000)
+    batches = pipeline | "Read" >> ReadShards(source, encode, turn)
     _ = _summarize(batches, job, delivery) | "Write" >> beam.ParDo(_WriteLive(delivery))
 
 

@@ -30,7 +30,7 @@ _VERSION = b"\x01"
 _SHARD = struct.Struct("<III")
 _MICROS = struct.Struct("<q")
 
-_TURN_SECONDS = 0.5
+TURN_SECONDS = 0.5
 """The longest that one shard keeps its worker. Checkpoints and watermarks wait for a turn's end."""
 _BACKLOG_RECORDS = 1000
 """A poll that gives fewer has caught up."""
@@ -51,14 +51,19 @@ def decode_shard(encoded: bytes) -> Shard:
 class ReadShards(beam.PTransform):
     """An unbounded PCollection of `Batch`, each stamped with the watermark before it."""
 
-    def __init__(self, source: Source, encode: Callable[[Shard], bytes] = encode_shard) -> None:
+    def __init__(
+        self,
+        source: Source,
+        encode: Callable[[Shard], bytes] = encode_shard,
+        turn: float = TURN_SECONDS,
+    ) -> None:
         super().__init__()
-        self._source, self._encode = source, encode
+        self._source, self._encode, self._turn = source, encode, turn
 
     def expand(self, input_or_inputs: Any) -> Any:
         # One element a shard, since Flink runs all the splits of one element in one place.
         shards = [self._encode(shard) for shard in self._source.shards()]
-        poll = beam.ParDo(ReadShard(self._source)).with_output_types(Batch)
+        poll = beam.ParDo(ReadShard(self._source, self._turn)).with_output_types(Batch)
         return input_or_inputs | "Shards" >> Seed(shards) | "Poll" >> poll
 
 
@@ -205,9 +210,9 @@ _WATERMARK: Any = beam.DoFn.WatermarkEstimatorParam(_Watermarks())
 class ReadShard(beam.DoFn):
     """Keeps its readers open between turns: they are slow to open, and they time the silences."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: Source, turn: float = TURN_SECONDS) -> None:
         super().__init__()
-        self._source = source
+        self._source, self._turn = source, turn
 
     def setup(self) -> None:
         self._resting: dict[bytes, tuple[Reader, bytes, float]] = {}
@@ -218,7 +223,7 @@ class ReadShard(beam.DoFn):
     ) -> Iterator[Any]:
         position = tracker.current_restriction().position
         reader = self._reader(element, position)
-        deadline = time.monotonic() + _TURN_SECONDS
+        deadline = time.monotonic() + self._turn
         try:
             while True:
                 batches = reader.poll(_POLL_SECONDS)

@@ -1,0 +1,170 @@
+"""The live job on the local Flink cluster, beside DirectRunner. Starts the cluster if need be.
+
+Both read the same load from two Kafka partitions: four keys, and three alternatives an item with
+values that hardly repeat, so that every sketch is far past its exact range.
+"""
+
+import json
+import statistics
+import sys
+import time
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+import numpy as np
+import psutil
+from confluent_kafka import OFFSET_BEGINNING, Consumer, Producer, TopicPartition
+
+from probstream.sketches import Items, Summary
+
+from .figures import Figure
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from support.flink import ON_FLINK, Run, process, script
+from support.services import KAFKA_PORT, fresh_topics, wait_for
+
+BOOTSTRAP = f"127.0.0.1:{KAFKA_PORT}"
+KEYS, ALTERNATIVES, PARTITIONS = 4, 3, 2
+SMALL, LARGE, TIMED = 100_000, 1_000_000, 2_000_000
+WINDOW = 3600
+ORIGIN = 1_767_571_200
+
+
+class Load:
+    """One job, and the two topics around it."""
+
+    def __init__(self, stack, *flags):
+        topic = stack.enter_context(fresh_topics(BOOTSTRAP))
+        source, results = topic(PARTITIONS), topic()
+        self._topic, self._window = source.rpartition("/")[2], 0
+        self._rng = np.random.default_rng(0)
+        config = {"bootstrap.servers": BOOTSTRAP, "log_level": 0}
+        transactions = {"transactional.id": self._topic, "transaction.timeout.ms": 600_000}
+        self._producer = Producer(config | transactions)
+        self._producer.init_transactions(60)
+        consumer = Consumer(config | {"group.id": "none", "fetch.wait.max.ms": 10})
+        self._results = stack.enter_context(closing(consumer))
+        self._results.assign([TopicPartition(results.rpartition("/")[2], 0, OFFSET_BEGINNING)])
+        words = source, f"--window={WINDOW}s", "--delay=0", "--output", results, *flags
+        self.job = stack.enter_context(Run(*words))
+
+    def stage(self, items, closing=False):
+        """Write items to the open window, unseen until `release`; then maybe close the window."""
+        self._producer.begin_transaction()
+        for first in range(0, items, 20_000):
+            self._write(min(20_000, items - first))
+        if closing:
+            self._window += 1
+            self._write(KEYS * PARTITIONS)
+
+    def release(self):
+        self._producer.commit_transaction(60)
+        return time.perf_counter()
+
+    def closed(self):
+        """Wait for the next window of every key, and give its items."""
+        panes = self._results.consume(KEYS, timeout=240)
+        assert len(panes) == KEYS, self.job.stderr
+        return sum(json.loads(pane.value())["items"] for pane in panes)
+
+    def _write(self, items):
+        values = self._rng.integers(0, 10**7, (items, ALTERNATIVES)).tolist()
+        probs = (self._rng.integers(1, 333, (items, ALTERNATIVES)) / 1000).tolist()
+        when = ORIGIN + self._window * WINDOW
+        for n, (some, chances) in enumerate(zip(values, probs, strict=True)):
+            record = f'{{"time":{when},"key":"k{n % KEYS}","values":{some},"probs":{chances}}}'
+            self._producer.produce(self._topic, record, partition=n // KEYS % PARTITIONS)
+        self._producer.flush(60)
+
+
+def checkpoint_bytes(load):
+    """With SMALL and then LARGE items in one open window."""
+    sizes = []
+    for before, total in ((0, SMALL), (SMALL, LARGE)):
+        load.stage(total - before)
+        load.release()
+        wait_for(lambda n=total: load.job.counters().get("records_read") == n, "the items")
+        sizes.append(load.job.next_checkpoint()["state_size"])
+    return sizes
+
+
+def throughput(load, processes):
+    """Items a second, and a CPU second, from a backlog that appears at once on a warm job."""
+
+    def cpu():
+        family = [one for root in processes for one in (root, *root.children(recursive=True))]
+        return sum(sum(one.cpu_times()[:2]) for one in family)
+
+    load.stage(SMALL, closing=True)
+    load.release()
+    load.closed()
+    load.stage(TIMED, closing=True)
+    used, began = cpu(), load.release()
+    assert load.closed() == TIMED + KEYS * PARTITIONS
+    return TIMED / (time.perf_counter() - began), TIMED / (cpu() - used)
+
+
+def delay(load):
+    """The median time from the record that closes a window to the last of its results."""
+    delays = []
+    for _ in range(9):
+        load.stage(1000, closing=True)
+        began = load.release()
+        load.closed()
+        delays.append(time.perf_counter() - began)
+    return statistics.median(delays)
+
+
+def fold_seconds():
+    """What one key's subtask does with each partial summary that it is sent."""
+    rng, parts = np.random.default_rng(0), []
+    for items in (LARGE // KEYS, SMALL // KEYS):
+        summary = Summary()
+        values = rng.integers(0, 10**7, items * ALTERNATIVES)
+        summary.update(Items.from_dicts([dict.fromkeys(row, 0.2) for row in _rows(values)]))
+        parts.append(summary.to_bytes())
+    began = time.process_time()
+    for _ in range(50):
+        Summary.merged(map(Summary.from_bytes, parts)).to_bytes()
+    return (time.process_time() - began) / 50
+
+
+def _rows(values):
+    return values.reshape(-1, ALTERNATIVES).tolist()
+
+
+def run():
+    if script("status").returncode == 0:
+        return measure()
+    try:
+        if (started := script("up")).returncode:
+            sys.exit(started.stderr)
+        return measure()
+    finally:
+        script("down")
+
+
+def measure():
+    with ExitStack() as stack:
+        load = Load(stack, *ON_FLINK, "--parallelism=2", "--sdk_worker_parallelism=1", "--detach")
+        load.job.says("the job is running")
+        small, large = checkpoint_bytes(load)
+        cluster = [process(n) for n in ("jobmanager", "taskmanager-1", "taskmanager-2", "pool")]
+        (flink, flink_cpu), flink_delay = throughput(load, cluster), delay(load)
+    with ExitStack() as stack:
+        load = Load(stack)
+        command = [psutil.Process(load.job.process.pid)]
+        (direct, direct_cpu), direct_delay = throughput(load, command), delay(load)
+
+    sizes = f"{small:,} bytes at {SMALL:,} items, {large:,} at {LARGE:,}; {KEYS} keys"
+    cores = f"{psutil.cpu_count()} cores, shared with Kafka"
+    return [
+        Figure("Checkpoint at ten times the items", large / small, "x", at_most=2, detail=sizes),
+        Figure("Flink, parallelism 2", flink * ALTERNATIVES, "tuples/s", detail=cores),
+        Figure("DirectRunner", direct * ALTERNATIVES, "tuples/s", detail=cores),
+        Figure("Flink, for its CPU", flink_cpu, "items/CPU s", detail="Java and Python together"),
+        Figure("DirectRunner, for its CPU", direct_cpu, "items/CPU s"),
+        Figure("Window delay on Flink", flink_delay, "s", detail="median of 9"),
+        Figure("Window delay on DirectRunner", direct_delay, "s", detail="median of 9"),
+        Figure("Folding a partial into a key's window", fold_seconds() * 1000, "ms", detail="CPU"),
+    ]
