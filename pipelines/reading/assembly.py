@@ -113,41 +113,32 @@ class Assembler:
         return Batch(batch.events, tally, rejects, lineage=batch.lineage)
 
     def _screen(self, rows: Rows, starts: Ints | None) -> tuple[Events, Lineage, Faults]:
-        """Each item is marked with its first row, and so are the rows that it is made of."""
-        offsets = rows.values.offsets
-        record_marks = marks = np.arange(len(rows))
-        if starts is not None:
-            marks, offsets = starts, np.append(offsets[starts], offsets[-1])
-            record_marks = starts.repeat(np.diff(starts, append=len(rows)))
-        elif rows.separate.any():
-            lengths = rows.values.lengths
-            marks = marks.repeat(np.where(rows.separate, lengths, 1))
-            offsets = np.append(0, np.where(rows.separate, 1, lengths)[marks].cumsum())
+        offsets, row_marks, marks = _items_of(rows, starts)
         values, probs = (
             pa.LargeListArray.from_arrays(offsets, part.flat) for part in (rows.values, rows.probs)
         )
         items, unfit = Items.screen(values, probs, self._form.options.labels)
         if not unfit and not rows.faults:
-            events = _events(items, rows, None if marks is record_marks else marks)
-            return events, Lineage(rows.origins, record_marks, marks), {}
+            events = _events(items, rows, None if marks is row_marks else marks)
+            return events, Lineage(rows.origins, row_marks, marks), {}
 
+        # The first reason for each mark, which takes all its rows and items with it.
         reasons: Faults = {}
         for row in sorted(rows.faults):
-            reasons.setdefault(int(record_marks[row]), rows.faults[row])
+            reasons.setdefault(int(row_marks[row]), rows.faults[row])
         chances = rows.probs.flat.to_numpy(zero_copy_only=False)
         for item, reason in unfit.items():
             hint = self._hint(reason, chances[offsets[item] : offsets[item + 1]])
             reasons.setdefault(int(marks[item]), reason + hint)
-        marks = np.delete(marks, list(unfit))
-        good = np.flatnonzero(~np.isin(marks, list(reasons)))
-        refused = np.isin(record_marks, list(reasons))
-        used = np.flatnonzero(~refused)
+        refused = np.isin(row_marks, list(reasons))
         shared = "" if starts is None else "in this row's --item, "
         faults = {
-            row: rows.faults.get(row) or shared + reasons[int(record_marks[row])]
+            row: rows.faults.get(row) or shared + reasons[int(row_marks[row])]
             for row in np.flatnonzero(refused).tolist()
         }
-        lineage = Lineage(rows.origins.take(used), record_marks[used], marks[good])
+        marks = np.delete(marks, list(unfit))
+        good, used = np.flatnonzero(~np.isin(marks, list(reasons))), np.flatnonzero(~refused)
+        lineage = Lineage(rows.origins.take(used), row_marks[used], marks[good])
         return _events(items.take(good), rows, marks[good]), lineage, faults
 
     def _hint(self, reason: str, probs: np.ndarray) -> str:
@@ -163,6 +154,22 @@ class Assembler:
         if self._form.options.percent:
             return " after --percent"
         return "; for percentages give --percent" if np.nanmax(probs) <= 100 else ""
+
+
+def _items_of(rows: Rows, starts: Ints | None) -> tuple[Ints, Ints, Ints]:
+    """Where each item's alternatives begin, each row's mark, and each item's.
+
+    An item is marked with its first row, and so are all the rows that it is made of.
+    """
+    offsets, each = rows.values.offsets, np.arange(len(rows))
+    if starts is not None:
+        row_marks = starts.repeat(np.diff(starts, append=len(rows)))
+        return np.append(offsets[starts], offsets[-1]), row_marks, starts
+    if not rows.separate.any():
+        return offsets, each, each
+    lengths = rows.values.lengths
+    marks = each.repeat(np.where(rows.separate, lengths, 1))
+    return np.append(0, np.where(rows.separate, 1, lengths)[marks].cumsum()), each, marks
 
 
 def _events(items: Items, rows: Rows, firsts: Ints | None) -> Events:

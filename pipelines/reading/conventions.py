@@ -16,11 +16,13 @@ from .cells.instants import UNITS, time_text, unit_of
 from .cells.numbers import mark_of
 from .cells.text import as_plain_text, pc, shown
 from .form import Form
+from .layout import matches
 from .shaping import Shaper
 from .table import Table
 
 _COMPACT = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _EXCEL_2000_TO_2050 = (36_526, 54_789)
+_LAST_HHMMSS = 235_959
 _ENOUGH = 25
 _NOT_WHOLE = r"[0-9][^0-9]|[$€£¥]"
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first"}
@@ -155,6 +157,11 @@ def _with_unit(form: Form, cells: list[str]) -> Form:
         note = f"times such as {cells[0]} are read as {layout} (--time-format, --time-unit)"
         return form.guess(note, time_format=layout)
     sizes = np.abs([float(cell.replace(",", ".")) for cell in cells])
+    if sizes.max() <= _LAST_HHMMSS and not form.given.time and matches(("date",), form.names):
+        raise UsageError(
+            f"the time {cells[0]} may be a time of day, since there is a date column; give "
+            '--time date,time --time-format "%Y-%m-%d %H%M", or --time-unit s for seconds'
+        )
     low, high = _EXCEL_2000_TO_2050
     if form.format == "csv" and low <= sizes.min() and sizes.max() < high:
         raise UsageError(

@@ -51,6 +51,8 @@ class Form:
 
     def report(self) -> list[str]:
         """What to tell the user about this file, without its name."""
+        if self.columns is None:
+            return list(self.notes)
         layout = self.layout
         doubts = [] if layout.has_prob or self.given.certain else layout.passed_over(self.names)
         return [*self.notes, layout.describe(self.names), *doubts]

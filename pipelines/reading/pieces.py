@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from itertools import chain, repeat
 from typing import IO
 
-from .files import open_file
+from .files import is_remote, open_file
 from .form import Form
 from .formats import columnar, workbook
 from .formats.compression import Inflater
@@ -65,7 +65,8 @@ class Piece:
         reader = TextReader(self.form, self.line)
         file.seek(position := self.start)
         if self.packing in (None, "workbook"):
-            texts = _lines(file, sizes, math.inf if self.stop is None else self.stop)
+            stop = math.inf if self.stop is None else self.stop
+            texts = _plain(file, sizes, stop, cheap_seeks=not is_remote(self.path))
         else:
             texts = inflated(file, Inflater(self.form.name, self.packing), sizes)
         for text in texts:
@@ -95,11 +96,13 @@ def head_of(file: IO[bytes], inflater: Inflater, size: int) -> bytes:
     return next(inflated(file, inflater, repeat(size)), b"")
 
 
-def _lines(file: IO[bytes], sizes: Iterator[int], stop: float) -> Iterator[bytes]:
+def _plain(
+    file: IO[bytes], sizes: Iterator[int], stop: float, cheap_seeks: bool
+) -> Iterator[bytes]:
     """Blocks that mostly end with a line, which spares the framer two copies of each."""
     for size in sizes:
         start = file.tell()
-        if start + size < stop and size > _PACKED_BYTES:
+        if cheap_seeks and size > _LONG_LINE:
             file.seek(start + size)
             size += file.read(_LONG_LINE).find(b"\n") + 1
             file.seek(start)

@@ -125,7 +125,11 @@ def _readings(form: Form, text: bytes, complete: bool) -> Iterator[tuple[Form, l
         if given.input_format or len(objects) > 1:
             return
     form = replace(form, format="json")
-    yield form, _objects(DocumentFramer(form.name, given.records).feed(text, complete))
+    objects = _objects(DocumentFramer(form.name, given.records).feed(text, complete))
+    may_be_lines = not (is_document or given.input_format or b"\n" in text[start:])
+    if may_be_lines and len(objects) == 1 and not complete:
+        return  # The first of JSON Lines, whose line end is yet to come.
+    yield form, objects
     if not given.records and (survey := _survey(text, complete)).documents == 1:
         wanted = wanted_names(given)
         for path in [path for path in survey.lists if path and fold(path) not in wanted][:20]:

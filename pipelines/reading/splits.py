@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 
 import numpy as np
@@ -17,6 +17,8 @@ from .shaping import Shaper
 from .table import Table
 
 _PEEK_BYTES = 1 << 16
+# Roughly what a batch holds in memory, beside its input.
+_RECORD_BYTES, _TUPLE_BYTES = 32, 16
 
 
 @dataclass(frozen=True)
@@ -40,14 +42,12 @@ def read_split(split: Split) -> Iterator[Batch]:
 def _read_piece(piece: Piece, block: int) -> Iterator[Batch]:
     assembler, left = Assembler(piece.form), piece.size
     tables = _whole_items(piece, block) if piece.form.layout.item else piece.tables(block)
-    for batch in chain(map(assembler.add, tables), [None]):
-        if batch is None:
-            batch = assembler.finish()
-            batch.size = left
+    for batch in map(assembler.add, tables):
         batch.size = min(batch.size, left)
         batch.notes = [f"{piece.form.name}: {note}" for note in batch.notes]
         left -= batch.size
         yield batch
+    yield replace(assembler.finish(), size=left)
 
 
 def _coalesce(batches: Iterable[Batch], enough: int) -> Iterator[Batch]:
@@ -55,7 +55,8 @@ def _coalesce(batches: Iterable[Batch], enough: int) -> Iterator[Batch]:
     waiting: list[Batch] = []
     total = 0
     for batch in batches:
-        weight = batch.size + 32 * batch.tally.read + 16 * batch.events.items.tuples
+        weight = batch.size + _RECORD_BYTES * batch.tally.read
+        weight += _TUPLE_BYTES * batch.events.items.tuples
         if waiting and total + weight > enough:
             yield Batch.concat(waiting)
             waiting, total = [], 0

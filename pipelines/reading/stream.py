@@ -80,6 +80,10 @@ class StreamDecoder:
         batches = list(self._read(b"", final=True))
         if self._form is not None and len(self._assembler.held):
             batches.append(self._assembler.finish())
+        if self._inflater and self._inflater.unfinished:
+            batches[0].notes.append(
+                f"{self._blank.name}: warning: the compressed data is cut short"
+            )
         return _joined(batches)
 
     def state(self) -> dict[str, Any]:

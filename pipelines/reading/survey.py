@@ -111,7 +111,10 @@ def _sniff_sheets(file: IO[bytes], blank: Form) -> Form | None:
     note = f"read the sheet {sheet!r} (--sheet)" if count > 1 else None
     if others:
         note = f"warning: {note}, and not {', '.join(map(repr, others))}"
-    return found[sheet].guess(note, sheet=sheet)
+    form = found[sheet].guess(note, sheet=sheet)
+    if workbook.has_error_cells(file):
+        return form.guess("warning: cells that hold an error, such as #DIV/0!, are read as empty")
+    return form
 
 
 def _with_totals_noted(form: Form, tail: bytes) -> Form:

@@ -43,7 +43,8 @@ TEXTS = [
     json.dumps(RECORDS),
     'time,key,id,value,prob\n2026-10-25 02:30,"a\nb",1,1.5,0.5\n2026-01-05T10:00Z,,1,NA,25%\n' * 3,
     "Title\n\ntime;id;value;prob\n13/01/2026 10:00;1;1.234,5;0,5\n1767607203;2;x;1\n",
-    "time\tid\tvalues\tprobs\tdist\n1\t1\t['a' 'b']\t[0.2, 0.7]\t\n2\t1\t\t\t{'a': np.float32(1)}\n",
+    "time\tid\tvalues\tprobs\tdist\n1\t1\t['a' 'b']\t[0.2, 0.7]\t\n"
+    "2\t1\t\t\t{'a': np.float32(1)}\n",
 ]
 FLAGS = [
     *["", "--item id", "--independent"] * 2,

@@ -95,7 +95,10 @@ def _pairs(cell: Any) -> list[tuple[Any, Any]]:
         return [_pair(entry) for entry in cell]
     if cell is None or (isinstance(cell, str) and cell.lower() in MISSING):
         return []
-    raise ValueError(f"expected a map or a list of label/score objects, found {shown(cell)}")
+    raise ValueError(
+        f"expected a map or a list of label/score objects, found {shown(cell)}; "
+        "if that column is no distribution, give --value and --prob"
+    )
 
 
 def _pair(entry: Any) -> tuple[Any, Any]:

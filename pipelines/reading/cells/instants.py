@@ -27,7 +27,7 @@ _FIRST, _LAST = to_micros(datetime(1000, 1, 1)), to_micros(datetime(9000, 1, 1))
 _NEVER = np.iinfo(np.int64).max
 _MINUTE, _DAY = 60_000_000, 86_400_000_000
 _EXCEL_1970 = 25_569
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_NUMBER = re.compile(r"[+-]?(\d++\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _HAS_ZONE = re.compile(r"[T ].*[Z+-]")
 
 

@@ -15,7 +15,7 @@ from .text import NULL, as_plain_text, distinct, flags, is_number, pc, shown, sp
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "nil", "\\n", "-"})
 
-_PLAIN = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.ASCII | re.IGNORECASE)
+_PLAIN = re.compile(r"[+-]?((\d++\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.ASCII | re.IGNORECASE)
 _SIMPLE = r"^[0-9]+([.,][0-9]+)?([eE][-+]?[0-9]{1,2})?$"
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 _WRITTEN = {

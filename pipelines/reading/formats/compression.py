@@ -47,8 +47,12 @@ class Inflater:
                     raise self._damaged(str(error)) from None
                 rest, self._member = (member.unused_data, None) if member.eof else (b"", member)
 
+    @property
+    def unfinished(self) -> bool:
+        return self._member is not None
+
     def finish(self) -> None:
-        if self._member:
+        if self.unfinished:
             raise self._damaged("it is cut short")
 
     def _begin(self) -> Any:

@@ -60,7 +60,10 @@ def paths_in(values: list[Any], prefix: str = "", depth: int = 0) -> list[str]:
         return []
     inner = [cell for value in values if isinstance(value, list) for cell in value]
     found = paths_in(inner, prefix, depth + 1)
-    for name, cells in _by_field([value for value in values if isinstance(value, dict)]).items():
+    objects = [value for value in values if isinstance(value, dict)]
+    if prefix and len(set().union(*objects)) > _MAX_FIELDS:
+        return found  # These are the labels of a map.
+    for name, cells in _by_field(objects).items():
         found += [prefix + name, *paths_in(cells, f"{prefix}{name}.", depth + 1)]
     return list(dict.fromkeys(found))
 

@@ -91,10 +91,18 @@ class CsvFramer(LineFramer):
         self._boundary = np.zeros(256, bool)
         self._boundary[[_LF, _CR, _QUOTE, ord(separator)]] = True
         mark, pad = re.escape(separator), padding(separator)
-        cell = rf'(?:{pad}"(?:[^"]++|"")*+"{pad}|(?!{pad}")[^{mark}\n]*+)'
-        before = rf"(?:\xef\xbb\xbf)?+(?:{cell}{mark})*+"
-        self._record = re.compile(rf"{before}{cell}\r?\n".encode())
-        self._open = re.compile(rf'{before}{pad}"(?:[^"]++|"")*+\Z'.encode())
+        quoted = rf'{pad}"(?:[^"]++|"")*+'
+        loose = rf'(?:{quoted}"{pad}|(?!{pad}")[^{mark}\n]*+)'
+        # Only a record with no stray quote may span lines, so no line is scanned over and over.
+        strict = rf'(?:{quoted}"{pad}|[^{mark}"\n]*+)'
+        self._line, self._lines, self._open = (
+            re.compile(rf"(?:\xef\xbb\xbf)?+(?:{cell}{mark})*+{last}".encode())
+            for cell, last in (
+                (loose, rf"{loose}\r?\n"),
+                (strict, rf"{strict}\r?\n"),
+                (strict, rf"{quoted}\Z"),
+            )
+        )
 
     def _last_lines(self, data: bytes, newlines: Ints, final: bool) -> tuple[Ints, Faults, bool]:
         if not len(newlines) or b'"' not in data:
@@ -135,7 +143,8 @@ class CsvFramer(LineFramer):
             stop = min(
                 starts[min(line + MAX_RECORD_LINES, len(newlines))], start + MAX_RECORD_BYTES
             )
-            if match := self._record.match(data, start, stop):
+            match = self._line.match(data, start, min(stop, starts[line + 1]))
+            if match := match or self._lines.match(data, start, stop):
                 line += data.count(b"\n", start, match.end()) - 1
             elif not final and stop == starts[-1] and self._open.match(data, start, stop):
                 break

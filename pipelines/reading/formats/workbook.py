@@ -45,6 +45,15 @@ def sheets(file: IO[bytes], wanted: str | None) -> Iterator[tuple[str, bytes]]:
         raise UsageError(f"cannot read the workbook ({error}); save it anew, or as CSV") from None
 
 
+def has_error_cells(file: IO[bytes]) -> bool:
+    """Such as `#DIV/0!`, which the workbook's reader gives as empty."""
+    if not zipfile.is_zipfile(file):
+        return False
+    archive = zipfile.ZipFile(file)
+    parts = (name for name in archive.namelist() if name.startswith("xl/worksheets/"))
+    return any(b' t="e"' in archive.read(name) for name in parts)
+
+
 def _check_archive(file: IO[bytes]) -> None:
     if file.read(2) == b"PK":
         archive = zipfile.ZipFile(file)

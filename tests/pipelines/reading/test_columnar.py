@@ -162,6 +162,14 @@ def test_a_workbook_is_read_from_the_first_sheet_that_has_the_columns(tmp_path):
         read_files(path, flags="--sheet third")
 
 
+def test_an_error_in_a_sheet_is_pointed_out(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["value", "prob"], ["#DIV/0!", 1]):
+        book.active.append(row)
+    book.save(tmp_path / "a.xlsx")
+    assert "#DIV/0!, are read as empty" in read_files(tmp_path / "a.xlsx").said
+
+
 def test_a_sheet_with_a_cell_in_its_far_corner_is_refused(tmp_path):
     book = openpyxl.Workbook()
     book.active["A1"], book.active["XFD99999"] = "value", 1

@@ -29,6 +29,13 @@ def test_an_item_waits_for_the_next_and_feeding_goes_on_after_a_finish():
     assert decoder.feed(b"3,a,x\n4,a,1\n").rejects[0].place == "a:5"
 
 
+def test_a_first_line_whose_end_comes_apart_is_still_one_of_json_lines():
+    decoder = StreamDecoder("a", ReadOptions(), need_time=False)
+    assert decoder.feed(b'{"value": 1}') is None
+    reading = Reading().add(decoder.feed(b'\n{"value": [\n{"value": 2}\n'))
+    assert (reading.items, list(reading.reasons)) == ([{1: 1}, {2: 1}], [2])
+
+
 def test_a_header_alone_settles_no_guess():
     decoder = StreamDecoder("a", ReadOptions())
     assert (decoder.feed(b"time,value\n"), decoder.finish()) == (None, None)

@@ -57,6 +57,12 @@ def test_an_open_quote_holds_a_stream_back_only_so_long():
     assert (tally.used, tally.rejected) == (MAX_RECORD_LINES + 2, 1)
 
 
+def test_stray_quotes_on_every_line_do_not_chain_the_lines_together():
+    decoder = StreamDecoder("a", ReadOptions(), need_time=False)
+    tally = decoder.feed(b"key,value\na,1\n" + b'a","b\n' * 5000).tally
+    assert (tally.used, tally.rejected) == (1, 5000)
+
+
 def test_an_endless_item_is_refused(read, monkeypatch):
     monkeypatch.setattr(assembly, "MAX_ALTERNATIVES", 100)
     with pytest.raises(ProbstreamError, match=r"input:2: an item goes on.*--item"):

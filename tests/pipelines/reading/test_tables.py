@@ -190,3 +190,4 @@ def test_a_compressed_file_cut_short_is_an_error(tmp_path, compress):
     (path := tmp_path / "a").write_bytes(compress(CLEAN.encode())[:-6])
     with pytest.raises(ProbstreamError, match="cut short"):
         read_files(path)
+    assert "cut short" in follow(path.read_bytes()).said

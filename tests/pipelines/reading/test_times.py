@@ -138,6 +138,11 @@ def test_a_spreadsheets_day_number_is_not_taken_for_seconds(read):
         read(table(46047.5), timed=True)
 
 
+def test_nor_is_a_time_of_day_beside_a_date(read):
+    with pytest.raises(UsageError, match="--time date,time"):
+        read("date,time,value\n2026-01-05,0935,1\n", timed=True)
+
+
 def test_nanoseconds_keep_their_digits_beside_fractions(read):
     records = [{"time": time, "value": 1} for time in [0.5] * 100 + [1769349900_000_000_999]]
     assert read(lines(*records), timed=True).times[-1] == MOMENT
