@@ -77,8 +77,8 @@ class Api:
             if scale:
                 frame = scale.frame(ask, ask.every or scale.unit)
                 keys, more = self._memory.ranking(snapshot, scale, frame, ask.search)
-                span = frame.start, frame.end
-                totals = self._memory.merges.totals(snapshot, _apart(keys), *span, scale.settled)
+                span, settled = (frame.start, frame.end), self._memory.settled(scale)
+                totals = self._memory.merges.totals(snapshot, _apart(keys), *span, settled)
             else:
                 keys, more = budget.busiest_keys(snapshot, None, None, ask.search)
                 span, totals = None, untimed(snapshot, _apart(keys))
@@ -97,10 +97,9 @@ def _series(snapshot: Snapshot, scale: Scale, memory: Memory, ask: Ask) -> Json:
     choice = memory.choice(snapshot, scale, ask)
     frame = scale.frame(choice.ask, choice.every)
     span, grid, lines = (frame.start, frame.end), snapshot.grid, _lines(ask)
-    steps = memory.merges.steps(snapshot, list(lines), frame, scale.settled)
-    [total] = memory.merges.totals(
-        snapshot, [ask.keys], *span, scale.settled, histogram=True
-    ).values()
+    settled = memory.settled(scale)
+    steps = memory.merges.steps(snapshot, list(lines), frame, settled)
+    [total] = memory.merges.totals(snapshot, [ask.keys], *span, settled, histogram=True).values()
     stale = outdated(ask.since, snapshot, frame, ask.keys)
     rows = [
         _row(key, figures, grid, step) | {"from": iso(step[0]), "to": iso(step[1])}

@@ -32,11 +32,20 @@ class Memory:
         if changes is None:
             self._clear()
         elif written := changes.keys:
+            self._live = True
             self.merges.forget(changes)
             for view, (keys, _) in list(self._rankings.items()):
                 if not written <= set(keys):
                     del self._rankings[view]
         self._identity, self._revision = snapshot.identity, snapshot.revision
+
+    def settled(self, scale: Scale) -> int:
+        """Windows that start earlier are not expected to change.
+
+        A live job may finish one window after it has opened the next. Until a write is seen, no
+        window is set apart, as that would forgo the roll-ups that hold it.
+        """
+        return scale.last - (2 * scale.unit if self._live else 0)
 
     def choice(self, snapshot: Snapshot, scale: Scale, ask: Ask) -> Choice:
         """It stands until the range gains a step."""
@@ -55,6 +64,7 @@ class Memory:
         return self._rankings[view]
 
     def _clear(self) -> None:
+        self._live = False
         self.merges = Merges()
         self._choices = LRUCache[Ask, tuple[Choice, range]](_VIEWS)
         self._rankings = LRUCache[tuple[int, int | None, str], Ranking](_VIEWS)

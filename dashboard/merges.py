@@ -83,9 +83,10 @@ class Merges:
         self._heads = LRUCache[tuple[Keys, int], _Head](_HEADS)
 
     def forget(self, changes: Changes) -> None:
-        for figures in (self._steps, self._totals):
-            for stale in [span for span in figures if changes.touch(*span[:3])]:
-                del figures[stale]
+        for step in [step for step in self._steps if changes.touch(*step)]:
+            del self._steps[step]
+        for total in [total for total in self._totals if changes.touch(*total[:3])]:
+            del self._totals[total]
         for (keys, start), head in list(self._heads.items()):
             if changes.touch(keys, start, head.until):
                 del self._heads[keys, start]

@@ -71,11 +71,6 @@ class Scale:
     def usual_range(self) -> int:
         return next(n for n in self.ranges if n >= _USUAL_RANGE * self.unit or n == ALL)
 
-    @property
-    def settled(self) -> int:
-        """Only late panes change what starts earlier: a window may close after the next opens."""
-        return self.last - 2 * self.unit
-
     def fit(self, step: int) -> int:
         """The shortest step, no shorter than this one, that cuts no window."""
         return ceil_to(step, self._grid.stride or 1)

@@ -53,8 +53,8 @@ export function showTimeline(answer, view) {
 const TICKS = [
   { dtickrange: [null, 999], value: "%M:%S.%L" },
   { dtickrange: [999, 59_999], value: "%H:%M:%S" },
-  { dtickrange: [59_999, 43_199_999], value: "%H:%M" },
-  { dtickrange: [43_199_999, 86_399_999], value: "%a %H:%M" },
+  { dtickrange: [59_999, 21_599_999], value: "%H:%M" },
+  { dtickrange: [21_599_999, 86_399_999], value: "%a %Hh" },
   { dtickrange: [86_399_999, 2_000_000_000], value: "%-d %b" },
   { dtickrange: [2_000_000_000, null], value: "%b %Y" },
 ];

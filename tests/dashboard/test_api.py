@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 from probstream.dashboard import budget
+from probstream.pipelines.outputs import open_output
 from probstream.sketches import Summary
 from probstream.transforms import Windows
 from support.cli import call
@@ -132,14 +133,25 @@ def test_an_update_reads_the_same_few_sketches_however_long_the_range(
         return answer
 
     first = look()
-    assert len(decoded) >= 2 * 3 * (minutes // 10 + 5)
+    assert len(decoded) > 3 * (minutes // 10 + 5)
     assert look(since=first["cursor"])["rows"] == decoded == []
+    # The first write shows that the store is live, and the newest windows are set apart.
+    shelf.write([shelf.result(key, minutes - 1, readings(key, 0, 7)) for key in ("a", "bb", "ccc")])
+    first = look()
 
     shelf.put("a", minutes - 1, readings("a", 0, 9), "late")
     update = look(since=first["cursor"])
     assert [row["from"] for row in update["rows"]] == update["replaces"] == [at(minutes - 5)]
     # The two newest windows: of three keys for the step and the total, and of one for the table.
     assert len(decoded) == 2 * (3 + 3 + 1)
+
+
+def test_a_finished_store_is_read_from_its_roll_ups_alone(shelf, serve, decoded):
+    with open_output(shelf.target, shelf.settings) as output:
+        output.write([shelf.result("a", minute) for minute in range(20)])
+    decoded.clear()
+    assert get(serve(shelf), "api/series", every="10m")["total"]["items"] == 20 * 6
+    assert len(decoded) == 2
 
 
 def test_a_store_made_anew_is_not_mistaken_for_the_old_one(shelf, serve):
