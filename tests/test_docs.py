@@ -16,7 +16,13 @@ import probstream.sketches
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"^```(python|console)\n(.*?)^```", re.MULTILINE | re.DOTALL)
-STEP = re.compile(r"^\$ ((?:.*[\\|]\n)*.*(?:<<'?(\w+)'?\n(?s:.*?)^\2)?)\n((?:(?!\$ ).*\n)*)", re.M)
+STEP = re.compile(
+    r"""^\$[ ](
+        .*<<'?(\w+)'?\n(?s:.*?)^\2  # a command with a here-document,
+        | (?:.*[\\|]\n)*.*          # or one whose lines are continued
+    )\n((?:(?!\$[ ]).*\n)*)         # what it prints""",
+    re.MULTILINE | re.VERBOSE,
+)
 
 
 def shell(command, folder):

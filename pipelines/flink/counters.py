@@ -14,6 +14,8 @@ from ..tally import Tally
 RECORDS = {field: f"records_{field}" for field in ("read", "used", "filtered", "rejected", "late")}
 """The counter for each field of a tally."""
 PANES = "panes_written"
+MIXED = "panes_mixed"
+"""Panes that hold both numbers and text."""
 
 Totals = dict[str, int]
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import glob
+import re
 import shlex
 import tempfile
 import time
@@ -23,13 +24,15 @@ from ..outputs.targets import kind_of, path_of
 from ..tally import Tally
 from ..text import say
 from .causes import explain
-from .counters import PANES, Totals, tally_of
+from .counters import MIXED, PANES, Totals, tally_of
 from .delivery import Direct, Relay
+from .rest import is_loopback
 from .running import RunningJob
 from .site import Build, Site
 from .stages import build_finite, build_live
 
 _SHARED = "write to postgresql:// or kafka://"
+_HOST = re.compile(r"[\w+]+://(?:[^/]*@)?(\[.*?\]|[^/:,?]+)")
 
 
 def run(job: Job) -> Tally | None:
@@ -144,6 +147,11 @@ def _run_finite(job: Job) -> Tally:
             say(note)
         counts = _complete(site, lambda pipeline: build_finite(pipeline, job, plan, _direct(job)))
     say(f"wrote {counts.get(PANES, 0):,} results")
+    if mixed := counts.get(MIXED):
+        say(
+            f"warning: {mixed:,} of them hold both numbers and text, so their sum, avg and "
+            "quantiles are null; mend the text, or pass --labels if all values are labels"
+        )
     return tally_of(counts)
 
 
@@ -161,11 +169,16 @@ def _complete(site: Site, build: Build) -> Totals:
 
 
 def _check_reach(job: Job, site: Site) -> None:
-    if not site.here and (local := _local_targets(job)):
+    if site.here:
+        return
+    if local := _local_targets(job):
         raise UsageError(
             f"the cluster runs on other machines, which cannot write {_spoken(local[0])} on this "
             f"one; {_SHARED}"
         )
+    for name in (*job.inputs, *job.outputs, job.rejects or ""):
+        if (host := _HOST.match(name)) and is_loopback(host[1].strip("[]")):
+            say(f"warning: to the cluster's workers, {name} is their own machine and not this one")
 
 
 def _check_outputs(job: Job, inputs: list[str]) -> None:

@@ -68,10 +68,10 @@ class Cluster:
         """Whether all of it runs on this machine, and not behind a forwarded port."""
         paths = [manager["path"] for manager in self.taskmanagers()]
         hosts = [urlsplit(re.sub(r"^.*://", "//", path)).hostname or "" for path in paths]
-        return bool(hosts) and all(map(_is_loopback, [self._host, *hosts]))
+        return bool(hosts) and all(map(is_loopback, [self._host, *hosts]))
 
 
-def _is_loopback(host: str) -> bool:
+def is_loopback(host: str) -> bool:
     try:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:

@@ -56,10 +56,15 @@ class RunningJob:
                 return False
             if not checkpoints:
                 return True
-            latest = self._call("/checkpoints")["latest"]
-            if latest["completed"] is None and "expired" in str(latest["failed"]):
+            report = self._call("/checkpoints")
+            if report["counts"]["completed"]:
+                return True
+            if "expired" in str(report["latest"]["failed"]):
                 raise ProbstreamError(f"the job's first checkpoint timed out; see {self.page}")
-            return latest["completed"] is not None
+            if not report["counts"]["total"]:
+                with suppress(Unanswered):  # Ask for it, since the interval may be long.
+                    self._call("/checkpoints", {})
+            return False
 
         _wait(healthy, "the job's first checkpoint")
 

@@ -19,9 +19,9 @@ from ..live.source import Source
 from ..live.splittable import TURN_SECONDS, ReadShards
 from ..outputs import Output, open_outputs, wants_sketches
 from ..reading import Batch, Plan, read_split
-from ..results import Result
+from ..results import Result, mixed_warning
 from ..text import say
-from .counters import PANES, RECORDS, counter
+from .counters import MIXED, PANES, RECORDS, counter
 from .delivery import Delivery, Direct
 from .options import Options
 from .placement import placed
@@ -115,6 +115,7 @@ class _Write(beam.DoFn):
         if self._panes:
             self.write(self._panes)
             counter(PANES).inc(len(self._panes))
+            counter(MIXED).inc(sum(mixed_warning(pane) is not None for pane in self._panes))
             self._panes = []
 
     def write(self, panes: list[Pane]) -> None:

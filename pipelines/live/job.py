@@ -19,8 +19,8 @@ from ..outputs import Output, check_outputs, open_rejects
 from ..reading import Batch
 from ..tally import Reject, Tally
 from ..text import say
+from .ahead import ReadAhead
 from .feed import Drain, Feed
-from .reader import Reader
 from .source import Source
 from .writer import PaneWriter
 
@@ -40,7 +40,7 @@ def run(job: Job) -> Tally:
         kafka_config=job.kafka_config,
     )
     with contextlib.ExitStack() as stack:
-        reader = stack.enter_context(contextlib.closing(source.open()))
+        reader = stack.enter_context(contextlib.closing(ReadAhead(source.open())))
         writer = stack.enter_context(
             PaneWriter(job.outputs, job.settings, job.format, job.kafka_config)
         )
@@ -81,7 +81,7 @@ class _Ends:
     """
 
     def __init__(
-        self, reader: Reader, writer: Output[Pane], rejects: Output[Reject] | None, strict: bool
+        self, reader: ReadAhead, writer: Output[Pane], rejects: Output[Reject] | None, strict: bool
     ) -> None:
         self._reader, self._writer, self._rejects, self._strict = reader, writer, rejects, strict
         self._stopped = False

@@ -6,12 +6,11 @@ import itertools
 import time
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from confluent_kafka import (
     OFFSET_BEGINNING,
-    Consumer,
     KafkaError,
     KafkaException,
     Message,
@@ -22,15 +21,12 @@ from numpy.typing import NDArray
 from ..errors import ProbstreamError
 from ..reading import Batch, MessageDecoder, ReadOptions
 from ..text import say
+from .payloads import Payloads
+from .tails import Tails
 from .tap import Tap
 from .topic import Topic, Watcher
 
 _SLICE = 2000
-_OVERHEAD = 32
-"""Bytes charged for a message beyond its payload, so that empty ones fill a batch too."""
-_TAIL = 200
-_TAIL_EVERY = 0.2
-_TAIL_TIMEOUT = 2.0
 _NO_SUCH_OFFSET = (KafkaError._AUTO_OFFSET_RESET, KafkaError.OFFSET_OUT_OF_RANGE)
 _WATCHER_REPORTS = (
     KafkaError.UNKNOWN_TOPIC_OR_PART,
@@ -79,7 +75,7 @@ class KafkaTap(Tap):
     def read(self, parts: Sequence[str], timeout: float, limit: int) -> Iterator[tuple[str, Batch]]:
         self._assign({int(part) for part in parts})
         for number, gathered in self._consume(timeout, limit).items():
-            yield str(number), _decode(self._decoder, *gathered)
+            yield str(number), gathered.decode(self._decoder, f"{self._topic.name}[{number}]")
 
     def elsewhere(self) -> tuple[list[NDArray[np.int64]], float]:
         others = {n: end for n, end in self._watcher.ends.items() if not self._owns(n)}
@@ -108,9 +104,9 @@ class KafkaTap(Tap):
             self._consumer.incremental_assign(places)
         self._assigned = wanted
 
-    def _consume(self, timeout: float, limit: int) -> dict[int, _Gathered]:
+    def _consume(self, timeout: float, limit: int) -> dict[int, Payloads]:
         """Gather for the whole of `timeout`, and for longer while there is a backlog."""
-        gathered: dict[int, _Gathered] = defaultdict(lambda: _Gathered([], []))
+        gathered: dict[int, Payloads] = defaultdict(Payloads)
         deadline = time.monotonic() + timeout
         size = 0
         while size < limit:
@@ -120,11 +116,8 @@ class KafkaTap(Tap):
                 if (error := last.error()) is not None:
                     self._handle(error, last)
                     continue
-                payloads = list(map(Message.value, run))
-                gathered[last.partition()].messages.extend(run)
-                gathered[last.partition()].payloads.extend(payloads)
+                size += gathered[last.partition()].add(run)
                 self._next[last.partition()] = last.offset() + 1
-                size += sum(map(len, filter(None, payloads))) + _OVERHEAD * len(run)
             if len(messages) < _SLICE:
                 break
         return gathered
@@ -164,11 +157,6 @@ class KafkaTap(Tap):
             self._next[number] = first
 
 
-class _Gathered(NamedTuple):
-    messages: list[Any]
-    payloads: list[Any]
-
-
 def _runs(messages: list[Any]) -> Iterator[list[Any]]:
     """Stretches of one partition's records, and each error alone."""
     marks = np.array(list(map(Message.partition, messages)), np.float64)
@@ -177,63 +165,3 @@ def _runs(messages: list[Any]) -> Iterator[list[Any]]:
         marks[[error is not None for error in errors]] = np.nan
     starts = np.flatnonzero(np.diff(marks, prepend=np.nan) != 0).tolist()
     return (messages[start:stop] for start, stop in itertools.pairwise([*starts, len(messages)]))
-
-
-def _decode(decoder: MessageDecoder, messages: list[Any], payloads: list[Any]) -> Batch:
-    """A tombstone holds no record, and counts as filtered."""
-    if tombstones := payloads.count(None):
-        messages = [message for message in messages if message.value() is not None]
-        payloads = [message.value() for message in messages]
-
-    def place(index: int) -> str:
-        message = messages[index]
-        return f"{message.topic()}[{message.partition()}]@{message.offset()}"
-
-    batch = decoder.decode(payloads, place)
-    batch.tally.read += tombstones
-    batch.tally.filtered += tombstones
-    return batch
-
-
-class Tails:
-    """The event times of the last records in partitions that other shards read."""
-
-    def __init__(self, topic: Topic, options: ReadOptions) -> None:
-        self._topic = topic
-        self._decoder = MessageDecoder(options)
-        self._consumer: Consumer | None = None
-        self._seen: dict[int, int] = {}
-        self._due = 0.0
-        self.times: dict[int, NDArray[np.int64]] = {}
-
-    def refresh(self, ends: dict[int, int | None]) -> bool:
-        """Look again at one partition that has grown. True if none is left to look at."""
-        grown = {n: end for n, end in ends.items() if end and end != self._seen.get(n)}
-        if grown and time.monotonic() >= self._due:
-            turns = list(self._seen)
-            number = min(grown, key=lambda n: turns.index(n) if n in turns else -1)
-            self._seen.pop(number, None)
-            self._seen[number] = grown[number] if self._look(number, grown[number]) else -1
-            self._due = time.monotonic() + _TAIL_EVERY
-        return not grown
-
-    def close(self) -> None:
-        if self._consumer is not None:
-            self._consumer.close()
-
-    def _look(self, number: int, end: int) -> bool:
-        if self._consumer is None:
-            self._consumer = self._topic.consumer(on_missing_offset="earliest")
-        self._consumer.assign([TopicPartition(self._topic.name, number, max(0, end - _TAIL))])
-        messages, reached = [], False
-        while not reached and (message := self._consumer.poll(_TAIL_TIMEOUT)) is not None:
-            if (error := message.error()) is None:
-                messages.append(message)
-                reached = (message.offset() or 0) >= end - 1
-            elif not (reached := error.code() == KafkaError._PARTITION_EOF):
-                break
-        self._consumer.unassign()
-        batch = _decode(self._decoder, messages, [message.value() for message in messages])
-        if (times := batch.events.times) is not None and len(times):
-            self.times[number] = times
-        return reached

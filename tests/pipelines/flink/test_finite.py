@@ -1,13 +1,14 @@
 """Finite files on Flink give what they give on one machine."""
 
 import json
+from pathlib import Path
 
 import psycopg
 import pytest
 
 from support.cli import call
 from support.flink import ON_FLINK
-from support.ledger import WINDOWS, Ledger, assert_exact, assert_same, stored
+from support.ledger import ORIGIN, WINDOWS, Ledger, assert_exact, assert_same, stored
 
 pytestmark = [pytest.mark.flink, pytest.mark.timeout(600)]
 
@@ -35,11 +36,15 @@ def test_results_come_back_in_order_from_the_cluster(cluster, ledger):
 
 
 def test_workers_write_to_a_database_themselves(cluster, ledger, postgres):
+    mixed = [{"time": ORIGIN, "key": "mixed", "value": value} for value in (1, "one")]
+    Path("in/c.jsonl").write_text("\n".join(map(json.dumps, mixed)))
     outputs = "--output", postgres, "--rejects", postgres
     outcome = call("run", "in", *WINDOWS["sliding"], *outputs, *ON_FLINK)
     assert outcome.code == 0, outcome.stderr
-    assert_exact(stored(postgres), ledger.answer("sliding"))
-    assert (outcome.tally["used"], outcome.tally["rejected"]) == (len(ledger.records), 1)
+    rows = {window: row for window, row in stored(postgres).items() if window[0] != "mixed"}
+    assert_exact(rows, ledger.answer("sliding"))
+    assert "2 of them hold both numbers and text" in outcome.stderr
+    assert (outcome.tally["used"], outcome.tally["rejected"]) == (len(ledger.records) + 2, 1)
     with psycopg.connect(postgres) as database:
         rejects = database.execute("SELECT record FROM probstream_rejects").fetchall()
     assert rejects == [("{broken",)]

@@ -134,6 +134,12 @@ def test_flags_that_cannot_work(run, words, phrase):
     assert_refused(run(*words), 2, phrase)
 
 
+def test_a_loopback_address_is_pointed_out(run, postgres):
+    said = run("-o", postgres.replace("postgres@", "postgres:secret@")).stderr
+    assert "is their own machine and not this one" in said
+    assert "secret" not in said
+
+
 def test_a_pipe_cannot_be_followed(run):
     assert_refused(run(*LIVE, input="-"), 2, "which the pipe - cannot do")
 
