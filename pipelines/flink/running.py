@@ -87,6 +87,7 @@ class RunningJob:
             if state == "CANCELED":
                 raise ProbstreamError("the job was cancelled on the cluster")
             if state == "FINISHED":
+                self.await_end()
                 return
             time.sleep(2 * _POLL_SECONDS)
 
@@ -109,7 +110,8 @@ class RunningJob:
             self._cluster.call(f"/jobs/{self.id}?mode=cancel", method="PATCH")
 
     def await_end(self) -> None:
-        _wait(lambda: self._call("/status")["status"] in _ENDED, "the job to end")
+        # Not `/status`, which runs ahead of the cached view that the other pages are drawn from.
+        _wait(lambda: self._call("")["state"] in _ENDED, "the job to end")
 
     def last_checkpoint(self) -> str | None:
         """Its path, unless there is none or it was held in the JobManager's memory."""
