@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ Mask = NDArray[np.bool_]
 
 NO_FLOATS: Floats = np.empty(0)
 
-_DENSE_SLOTS_PER_KEY = 4
+_SAMPLE = 1024
 
 
 def dot(a: Floats, b: Floats) -> float:
@@ -30,9 +31,14 @@ def run_starts(ordered: NDArray[Any]) -> Ints:
     return fresh.nonzero()[0]
 
 
-def group_positions(keys: NDArray[Any], *columns: Floats) -> tuple[Ints, list[Floats]]:
-    """One position of each different key, in the keys' order, and each column's sum there."""
-    order = keys.argsort()
+def group_positions(
+    keys: NDArray[Any], *columns: Floats, in_runs: bool = False
+) -> tuple[Ints, list[Floats]]:
+    """One position of each different key, in the keys' order, and each column's sum there.
+
+    `in_runs` says that the keys are a few ascending runs, which a stable sort merges in one pass.
+    """
+    order = keys.argsort(kind="stable" if in_runs else None)
     starts = run_starts(keys[order])
     if len(starts) == len(keys):
         return order, [column[order] for column in columns]
@@ -44,15 +50,30 @@ def group_sums(keys: NDArray[Any], *columns: Floats) -> tuple[NDArray[Any], list
 
     The first column holds weights, and keys of no weight are left out.
     """
-    if keys.dtype.kind == "i" and len(keys) > 1024:
+    if keys.dtype.kind == "i" and len(keys) > _SAMPLE:
+        # Class numbers, counts and dictionary codes crowd at the low end, and need no sort there.
         least = int(keys.min())
-        if int(keys.max()) - least < _DENSE_SLOTS_PER_KEY * len(keys):
-            # Class numbers, counts and dictionary codes need no sort.
-            least = 0 if 0 <= least < len(keys) else least
-            slots = keys - least if least else keys
-            sums: list[Any] = [np.bincount(slots, column) for column in columns]
-            used = (sums[0] > 0).nonzero()[0]
-            return used + least, [column[used] for column in sums]
+        least = 0 if 0 <= least < _SAMPLE else least
+        slots = keys - least if least else keys
+        if (slots[:: len(keys) // _SAMPLE] < len(keys)).mean() > 0.25:
+            found, sums = _count(slots, columns)
+            return found + least, sums
+    return _sort(keys, columns)
+
+
+def _count(slots: Ints, columns: Sequence[Floats]) -> tuple[Ints, list[Floats]]:
+    """By a table with a place for each low slot, and by sorting for the rest."""
+    places = len(slots)
+    high = (slots >= places).nonzero()[0]
+    low = np.minimum(slots, places) if len(high) else slots
+    tables: list[Any] = [np.bincount(low, column)[:places] for column in columns]
+    used = (tables[0] > 0).nonzero()[0]
+    others, rest = _sort(slots[high], [column[high] for column in columns])
+    sums = [np.concatenate((table[used], more)) for table, more in zip(tables, rest, strict=True)]
+    return np.concatenate((used, others)), sums
+
+
+def _sort(keys: NDArray[Any], columns: Sequence[Floats]) -> tuple[NDArray[Any], list[Floats]]:
     positions, sums = group_positions(keys, *columns)
     used = sums[0] > 0
     if used.all():

@@ -14,6 +14,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -31,9 +32,11 @@ _NEGLIGIBLE = 1e-20
 _CHUNK = 8192
 """Items whose powers fit in the processor's cache."""
 
-_ORDERS = np.arange(_TERMS + 1)
+_ORDERS = np.arange(float(_TERMS))
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(48)
-_NODE_POWERS = ((_NODES[:, None] + 1) / 2) ** _ORDERS
+_NODES = (_NODES[:, None] + 1) / 2
+_NODE_POWERS = _NODES**_ORDERS
+_EXPONENT_TERMS = -_NODE_POWERS * _NODES / (_ORDERS + 1)
 _NO_POWER_SUMS = np.zeros((2, _TERMS))
 _NO_ITEMS = np.array([[1.0], [0.0]])
 
@@ -118,27 +121,29 @@ class AvgSketch(Sketch):
 
 def _power_sums(masses: Floats, means: Floats) -> Floats:
     sums = np.zeros((2, _TERMS))
+    terms = _terms_needed(float(masses.sum())) if len(masses) > _CHUNK else _TERMS
+    factors = np.array([masses, means])[:, None]
     for start in range(0, len(masses), _CHUNK):
         p = masses[start : start + _CHUNK]
-        powers = np.empty((_TERMS + 1, len(p)))
-        powers[0], powers[1] = 1, p
-        known = 1
-        while known < _TERMS:
-            more = min(known, _TERMS - known)
-            np.multiply(powers[1 : more + 1], powers[known], powers[known + 1 : known + more + 1])
-            known += more
-        sums[0] += powers[1:].sum(axis=1)
-        sums[1] += np.einsum("ri,i", powers[:-1], means[start : start + _CHUNK])
+        powers = np.empty((terms, len(p)))
+        powers[0] = 1
+        for lower, higher in pairwise(powers):
+            np.multiply(lower, p, higher)
+        sums[:, :terms] += np.vecdot(factors[..., start : start + _CHUNK], powers)
     return sums
 
 
+def _terms_needed(count: float) -> int:
+    """Term r adds a share of at most r! / COUNT^r, and merges only make COUNT larger."""
+    return next((r for r in range(1, _TERMS) if math.factorial(r) < 1e-16 * count**r), _TERMS)
+
+
 def _series(power_sums: Floats) -> float:
-    counts, sums = power_sums
-    end = _REACH / counts[0]
-    scales = end**_ORDERS
-    exponent = _NODE_POWERS[:, 1:] @ (counts * scales[1:] / _ORDERS[1:])
-    integrand = np.exp(-exponent) * (_NODE_POWERS[:, :-1] @ (sums * scales[:-1]))
-    return float(integrand @ _NODE_WEIGHTS * end / 2)
+    """By Gauss-Legendre quadrature, with t = end · node."""
+    end = _REACH / power_sums.item(0)
+    counts, sums = power_sums * end**_ORDERS
+    integrand = np.exp(_EXPONENT_TERMS.dot(counts) * end) * _NODE_POWERS.dot(sums)
+    return float(integrand.dot(_NODE_WEIGHTS)) * end / 2
 
 
 def _table_of(masses: Floats, means: Floats) -> Floats:

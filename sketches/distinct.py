@@ -18,7 +18,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from .arrays import NO_FLOATS, Floats, Ints, group_sums
+from .arrays import NO_FLOATS, Floats, Ints, group_positions
 from .frequencies import Frequencies
 from .hashing import scramble
 from .limits import DELTA, EPSILON, check_accuracy
@@ -67,7 +67,8 @@ class DistinctSketch(TieredSketch):
         mantissas, exponents = np.frexp(ranks[near].astype(np.float64))
         steps = ((2 * mantissas - 1) * self._resolution).astype(np.int64)
         cells = (exponents.astype(np.int64) - 1) * self._resolution + steps
-        self._add_cells(cells, table.hazards[near], float(table.weights.sum()))
+        order = cells.argsort()
+        self._add_cells(cells[order], table.hazards[near[order]], float(table.weights.sum()))
 
     def _merge_approximate(self, other: Self) -> None:
         self._cut = min(self._cut, other._cut)
@@ -75,10 +76,11 @@ class DistinctSketch(TieredSketch):
 
     def _add_cells(self, cells: Ints, hazards: Floats, count: float) -> None:
         cells = np.concatenate([self._cells, cells])
-        under = cells < self._cut
-        cells, (hazards,) = group_sums(
-            cells[under], np.concatenate([self._hazards, hazards])[under]
-        )
+        hazards = np.concatenate([self._hazards, hazards])
+        positions, (hazards,) = group_positions(cells, hazards, in_runs=True)
+        cells = cells[positions]
+        under = cells.searchsorted(self._cut)
+        cells, hazards = cells[:under], hazards[:under]
         # The slack keeps the order of additions from deciding a tie.
         last = int((-np.expm1(-hazards)).cumsum().searchsorted(self._sample - 1e-6))
         if last < len(cells):

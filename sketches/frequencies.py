@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import NO_FLOATS, Floats, dot, group_positions
+from .arrays import NO_FLOATS, Floats, group_positions
 from .values import NO_VALUES, Values
 from .wire import Reader, Writer
 
@@ -30,11 +30,6 @@ class Frequencies:
         return len(self.weights)
 
     @staticmethod
-    def terms(probs: Floats) -> tuple[Floats, float]:
-        """Each tuple's hazard, and the variance of them all."""
-        return _hazards(probs), max(0.0, dot(probs, 1 - probs))
-
-    @staticmethod
     def merged(tables: Sequence[Frequencies]) -> Frequencies:
         tables = [table for table in tables if len(table) or table.has_text]
         if len(tables) <= 1:
@@ -54,7 +49,7 @@ class Frequencies:
         out.fields("d?", self.variance, self.has_text)
         out.array(self.weights)
         # The hazard of a value seen once follows from its weight.
-        repeated = self.hazards != _hazards(self.weights)
+        repeated = self.hazards != hazards_of(self.weights)
         out.mask(repeated)
         out.array(self.hazards[repeated])
 
@@ -63,7 +58,7 @@ class Frequencies:
         values = Values.read(source)
         variance, has_text = source.fields("d?")
         weights = source.weights(len(values))
-        hazards = _hazards(weights)
+        hazards = hazards_of(weights)
         repeated = source.mask(len(values))
         hazards[repeated] = source.array(int(np.count_nonzero(repeated)))
         source.require(0 <= variance < 1e30 and hazards.min(initial=1) > 0, "positive weights")
@@ -72,7 +67,7 @@ class Frequencies:
         return Frequencies(values, weights, hazards, variance, has_text)
 
 
-def _hazards(probs: Floats) -> Floats:
+def hazards_of(probs: Floats) -> Floats:
     hazards = np.negative(probs)
     np.maximum(hazards, -1, out=hazards)
     with np.errstate(divide="ignore"):  # A certain value has an infinite hazard.

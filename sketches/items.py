@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
 from itertools import chain, pairwise
 from typing import Any
 
@@ -11,9 +10,10 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import ArrayLike, NDArray
 
-from .arrays import NO_FLOATS, Floats, group_sums
+from .arrays import NO_FLOATS, Floats, dot, group_sums
 from .errors import InvalidItem
-from .frequencies import Frequencies
+from .frequencies import Frequencies, hazards_of
+from .lazy import lazy
 from .rows import Rows
 from .screening import ALMOST_ONE, screen
 from .spelling import to_arrow, unique
@@ -142,34 +142,40 @@ class Items:
 
     # What the sketches read. Each is worked out once and shared by all of them.
 
-    @cached_property
+    @lazy
     def _numbers(self) -> Floats:
         """Each tuple's value; NaN for a label."""
         if self._dictionary is None:
             return self._entries.astype(np.float64, copy=False)
         return self._dictionary.numbers[self._entries]
 
-    @cached_property
+    @lazy
     def _label_count(self) -> int:
         if self._dictionary is None or self._dictionary.names is None:
             return 0
         return int(np.count_nonzero(np.isnan(self._numbers)))
 
-    @cached_property
+    @lazy
     def _masses(self) -> Floats:
         """Each item's probability of being present."""
         masses = self._rows.sums(self._probs)
         return np.maximum(np.minimum(masses, 1, out=masses), masses > ALMOST_ONE, out=masses)
 
-    @cached_property
-    def _means(self) -> Floats:
-        """Each item's expected contribution to the sum."""
-        return self._rows.sums(self._numbers * self._probs)
+    @lazy
+    def _shares(self) -> Floats:
+        """Each tuple's expected contribution to the sum."""
+        return self._numbers * self._probs
 
-    @cached_property
+    @lazy
+    def _means(self) -> Floats:
+        """Each item's."""
+        return self._rows.sums(self._shares)
+
+    @lazy
     def _frequencies(self) -> Frequencies:
-        hazards, variance = Frequencies.terms(self._probs)
-        entries, (weights, hazards) = group_sums(self._entries, self._probs, hazards)
+        probs = self._probs
+        entries, (weights, hazards) = group_sums(self._entries, probs, hazards_of(probs))
+        variance = max(0.0, float(weights.sum()) - dot(probs, probs))
         return Frequencies(self._decode(entries), weights, hazards, variance, self._label_count > 0)
 
     def _decode(self, entries: NDArray[Any]) -> Values:

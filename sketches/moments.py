@@ -58,11 +58,15 @@ class SumSketch(_Moments):
         if items._label_count:
             self._add(math.nan, 0.0, math.nan)
             return
-        # E[(X - mean)²], not E[X²] - mean², which cancels for large values of small spread.
         with np.errstate(over="ignore", invalid="ignore"):
-            means = items._means
-            gaps = items._rows.spread(means)
-            gaps -= items._numbers
-            gaps *= gaps
-            variance = dot(gaps, items._probs) + dot((1 - items._masses) * means, means)
-            self._add(float(means.sum()), 0.0, variance)
+            self._add(float(items._means.sum()), 0.0, _variance(items))
+
+
+def _variance(items: Items) -> float:
+    means = items._means
+    squares = dot(items._shares, items._numbers)
+    if (variance := squares - dot(means, means)) > squares / 1000:
+        return variance
+    # E[X²] - mean² has cancelled, as for large values of small spread. E[(X - mean)²] cannot.
+    gaps = items._rows.spread(means) - items._numbers
+    return dot(gaps * gaps, items._probs) + dot((1 - items._masses) * means, means)

@@ -15,7 +15,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from .arrays import NO_FLOATS, Floats, group_sums
+from .arrays import NO_FLOATS, Floats, Ints, group_sums
 from .frequencies import Frequencies
 from .limits import RANK_ERROR, check_quantile, check_rank_error
 from .sketch import UNDEFINED, Estimate
@@ -56,14 +56,23 @@ class _Ranks(NamedTuple):
 
     def thin(self, error: float) -> _Ranks:
         """The fewest values whose gaps stay within 2 · error · COUNT."""
-        gap, last = 2 * error * self.total, len(self.values) - 1
-        if last < 2:
+        if len(self.values) < 3:
             return self
+        beyond = self.below.searchsorted(self.up_to + 2 * error * self.total).tolist()
         kept = [0]
-        while (at := kept[-1]) < last:
-            kept.append(max(at + 1, int(self.below.searchsorted(self.up_to[at] + gap)) - 1))
-        chosen = np.array(kept)
-        return _Ranks(self.values[chosen], self.below[chosen], self.up_to[chosen])
+        while (at := kept[-1]) < len(beyond) - 1:
+            kept.append(max(at + 1, beyond[at] - 1))
+        return self._take(np.array(kept))
+
+    def sample(self, error: float) -> _Ranks:
+        """As `thin`, for exact ranks: the values at evenly spaced ranks, however many there are."""
+        if 2 * error * len(self.values) <= 1:
+            return self
+        ranks = np.linspace(0, self.total, math.ceil(1 / (2 * error)) + 1)[:-1]
+        return self._take(np.union1d(self.up_to.searchsorted(ranks), [len(self.values) - 1]))
+
+    def _take(self, kept: Ints) -> _Ranks:
+        return _Ranks(self.values[kept], self.below[kept], self.up_to[kept])
 
     def quantile(self, share: float) -> Estimate:
         target = share * self.total * _SLACK
@@ -131,7 +140,7 @@ class QuantilesSketch(TieredSketch):
         if self._ranks is None or table.has_text:
             self._ranks = None
         else:
-            self._add_ranks(_Ranks.of(table).thin(self._budget(len(table)) / 2), len(table))
+            self._add_ranks(_Ranks.of(table).sample(self._budget(len(table)) / 2), len(table))
 
     def _merge_approximate(self, other: Self) -> None:
         self._add_ranks(other._ranks, other._absorbed)

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .arrays import Floats, Ints, Mask, run_starts
+from .lazy import lazy
 
 _NARROW = 8
 """Up to this width, a pass for each position in a row beats a step for each row."""
@@ -30,7 +30,7 @@ class Rows:
     def __len__(self) -> int:
         return len(self.lengths)
 
-    @cached_property
+    @lazy
     def widest(self) -> int:
         return int(self.lengths.max(initial=0))
 
@@ -40,10 +40,11 @@ class Rows:
 
     def sums(self, flat: Floats) -> Floats:
         """A new array with the sum of each row."""
-        if self.uniform and 0 < self.widest <= _NARROW:
-            sums = flat[:: self.widest].copy()
-            for position in range(1, self.widest):
-                sums += flat[position :: self.widest]
+        width = self.widest
+        if self.uniform and 0 < width <= _NARROW:
+            sums = flat.copy() if width == 1 else flat[::width] + flat[1::width]
+            for position in range(2, width):
+                sums += flat[position::width]
             return sums
         sums = np.zeros(len(self))
         filled = self.lengths > 0
@@ -74,10 +75,14 @@ class Rows:
         if self.widest > _NARROW:
             return self._pool_by_sorting(keys, weights)
         pooled = weights.copy()
-        row = self.spread(np.arange(len(self), dtype=np.int32))
+        goes_on = np.ones(len(keys), bool)
+        goes_on[self.offsets[1:] - 1] = False
+        same_row = {1: goes_on[:-1]}  # As the entry so many steps on.
+        for step in range(2, self.widest):
+            same_row[step] = same_row[step - 1][1:] & goes_on[:-step]
         # The longest step first: weight goes straight to a key's first entry, and stays there.
-        for step in range(self.widest - 1, 0, -1):
-            first = ((keys[step:] == keys[:-step]) & (row[step:] == row[:-step])).nonzero()[0]
+        for step in reversed(same_row):
+            first = ((keys[step:] == keys[:-step]) & same_row[step]).nonzero()[0]
             pooled[first] += pooled[step:][first]
             pooled[step:][first] = 0
         return pooled

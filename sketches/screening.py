@@ -91,7 +91,7 @@ def _flatten(
     if not _is_list(values):
         return Rows(np.arange(len(values) + 1)), values, _floats(probs)
 
-    lengths, prob_lengths = _lengths(values), _lengths(probs)
+    lengths, prob_lengths = list_lengths(values), list_lengths(probs)
     if (unequal := lengths != prob_lengths).any():
         for row in unequal.nonzero()[0].tolist():
             faults[row] = (
@@ -113,9 +113,12 @@ def _is_list(array: pa.Array) -> bool:
     return isinstance(array.type, pa.ListType | pa.LargeListType | pa.FixedSizeListType)
 
 
-def _lengths(lists: pa.Array) -> Ints:
-    lengths = lists.value_lengths()
-    return (lengths.fill_null(0) if lengths.null_count else lengths).to_numpy()
+def list_lengths(lists: pa.Array) -> Ints:
+    """A null list has none."""
+    if lists.null_count or not len(lists) or isinstance(lists.type, pa.FixedSizeListType):
+        return lists.value_lengths().fill_null(0).to_numpy().astype(np.int64)
+    offsets = lists.offsets.to_numpy()
+    return (offsets[1:] - offsets[:-1]).astype(np.int64, copy=False)
 
 
 def _floats(probs: pa.Array) -> Floats:

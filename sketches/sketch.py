@@ -27,7 +27,8 @@ class Estimate:
 
     @classmethod
     def exact(cls, value: float, stddev: float | None = None) -> Estimate:
-        return cls(finite(value), finite(value), finite(value), finite(stddev))
+        known = finite(value)
+        return cls(known, known, known, finite(stddev))
 
 
 UNDEFINED = Estimate(None, None, None)
@@ -72,7 +73,7 @@ class Sketch(ABC):
         """The result so far. Asking changes nothing."""
 
     def copy(self) -> Self:
-        twin = object.__new__(type(self))
+        twin: Any = object.__new__(type(self))
         twin.__dict__ = self.__dict__.copy()
         return twin
 

@@ -27,7 +27,8 @@ class TieredSketch(Sketch):
 
     def _add(self, table: Frequencies) -> None:
         if self._exact is not None:
-            table = Frequencies.merged([self._exact, table])
+            if self._exact is not NO_FREQUENCIES:
+                table = Frequencies.merged([self._exact, table])
             self._exact = table if len(table) <= EXACT_VALUES else None
         if self._exact is None:
             self._absorb(table)

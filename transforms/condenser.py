@@ -1,27 +1,28 @@
 """Turn batches of events into few partial summaries, in bounded memory."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 from ..sketches import Summary
-from .accumulator import Accumulator
 from .coders import Span
-from .events import Events
-from .slicing import slices
+from .events import Events, concat_events
+from .slicing import earliest_start, slices
 from .windows import Windows
 
 Partial = tuple[str | None, Span]
 
 _MAX_OPEN = 100_000
-_MAX_BACKLOG = 8_000_000
-"""Tuples that may wait in buffers. With many keys, only waiting makes an update worth its cost."""
+# An update has a fixed cost, so events wait until there are about this many tuples for each.
+_TUPLES_PER_UPDATE = 1000
+_MIN_BACKLOG, _MAX_BACKLOG = 32_768, 8_000_000
 
 
 @dataclass(slots=True)
 class _Open:
     start: int
     end: int
-    accumulator: Accumulator[Summary]
+    summary: Summary
 
 
 class Condenser:
@@ -34,12 +35,35 @@ class Condenser:
         self._windows, self._empty = windows, empty
         # Sessions have no fixed start, so each key has one place, for its newest.
         self._open: dict[tuple[str | None, int], _Open] = {}
-        # Buffers hold views, which keep a whole batch alive until its last slice has gone.
-        self._backlog: list[tuple[int, int]] = []
+        self._backlog = _Backlog()
+        self._patience = _MIN_BACKLOG
+        self._edge = -math.inf
 
     def add(self, events: Events) -> Iterator[Partial]:
-        in_sessions = bool(self._windows.gap)
-        earliest, latest = 2**63, -(2**63)
+        if not len(events):
+            return
+        if self._windows.timed:
+            # Most input is roughly in order, so what lies before this batch is likely complete.
+            before, self._edge = self._edge, earliest_start(events, self._windows)
+            if self._edge > before:
+                yield from self._advance()
+        self._backlog.add(events)
+        if self._backlog.size >= self._patience:
+            yield from self._condense(self._backlog.take_all())
+
+    def drain(self) -> Iterator[Partial]:
+        self._edge = math.inf
+        yield from self._advance()
+
+    def _advance(self) -> Iterator[Partial]:
+        yield from self._condense(self._backlog.take_before(self._edge))
+        for place in [place for place, held in self._open.items() if held.end <= self._edge]:
+            yield self._release(place)
+
+    def _condense(self, events: Events | None) -> Iterator[Partial]:
+        if events is None:
+            return
+        in_sessions, updates = bool(self._windows.gap), 0
         for key, start, end, items in slices(events, self._windows):
             place = key, 0 if in_sessions else start
             held = self._open.get(place)
@@ -49,33 +73,41 @@ class Condenser:
             if held:
                 held.start, held.end = min(held.start, start), max(held.end, end)
             else:
-                held = self._open[place] = _Open(start, end, Accumulator(self._empty.copy()))
-            held.accumulator.add(items)
-            earliest, latest = min(earliest, start), max(latest, end)
-        if not len(events):
-            return
-
-        self._backlog.append((latest, events.items.tuples))
-        if len(self._open) > _MAX_OPEN:
-            yield from self.drain()
-        elif self._windows.timed:
-            # Most input is roughly in order, so what ends before this batch is likely complete.
-            for place in [place for place, held in self._open.items() if held.end <= earliest]:
+                held = self._open[place] = _Open(start, end, self._empty.copy())
+            held.summary.update(items)
+            updates += 1
+            if held.end <= self._edge or len(self._open) > _MAX_OPEN:
                 yield self._release(place)
-            self._backlog = [batch for batch in self._backlog if batch[0] > earliest]
-        if sum(tuples for _, tuples in self._backlog) > self._room():
-            for held in self._open.values():
-                held.accumulator.settle()
-            self._backlog = []
-
-    def drain(self) -> Iterator[Partial]:
-        for place in list(self._open):
-            yield self._release(place)
-        self._backlog = []
-
-    def _room(self) -> int:
-        return min(_MAX_BACKLOG, 1000 * len(self._open))
+        self._patience = min(max(_MIN_BACKLOG, _TUPLES_PER_UPDATE * updates), _MAX_BACKLOG)
 
     def _release(self, place: tuple[str | None, int]) -> Partial:
         held = self._open.pop(place)
-        return place[0], Span(held.start, held.end, held.accumulator.settle().to_bytes())
+        return place[0], Span(held.start, held.end, held.summary.to_bytes())
+
+
+class _Backlog:
+    """Events that wait. `size` counts tuples, or items where those are more."""
+
+    def __init__(self) -> None:
+        self._batches: list[Events] = []
+        self.size = 0
+
+    def add(self, events: Events) -> None:
+        self._batches.append(events)
+        self.size += max(events.items.tuples, len(events))
+
+    def take_all(self) -> Events | None:
+        return self.take_before(math.inf)
+
+    def take_before(self, edge: float) -> Events | None:
+        batches, self._batches, self.size = self._batches, [], 0
+        taken = []
+        for events in batches:
+            if edge == math.inf or events.times is None or (early := events.times < edge).all():
+                taken.append(events)
+            elif early.any():
+                taken.append(events.take(early.nonzero()[0]))
+                self.add(events.take((~early).nonzero()[0]))
+            else:
+                self.add(events)
+        return concat_events(taken) if taken else None

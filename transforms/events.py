@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,3 +38,19 @@ class Events:
             None if self.times is None else self.times[indices],
             None if self.keys is None else self.keys.take(indices),
         )
+
+
+def key_column(keys: pa.Array | pa.ChunkedArray) -> pa.Array:
+    return keys.combine_chunks() if isinstance(keys, pa.ChunkedArray) else keys
+
+
+def concat_events(parts: Sequence[Events]) -> Events:
+    if len(parts) == 1:
+        return parts[0]
+    times = [part.times for part in parts if part.times is not None]
+    keys = None
+    if any(part.keys is not None for part in parts):
+        columns = (pa.nulls(len(p)) if p.keys is None else key_column(p.keys) for p in parts)
+        keys = pa.concat_arrays([column.cast(pa.string()) for column in columns])
+    items = Items.concat([part.items for part in parts])
+    return Events(items, np.concatenate(times) if times else None, keys)

@@ -9,8 +9,10 @@ import pyarrow as pa
 
 from ..sketches import Items
 from ..sketches.arrays import Ints, run_starts
-from .events import Events
+from .events import Events, key_column
 from .windows import Windows
+
+_STRETCH = 16_384
 
 
 class Slice(NamedTuple):
@@ -26,10 +28,8 @@ def slices(events: Events, windows: Windows) -> Iterator[Slice]:
     """In order of key and time. A session's slice runs to one gap past its last item."""
     if not len(events):
         return
-    if windows.timed and events.times is None:
-        raise ValueError("windows need event times, and these Events have none")
     names, codes = _encode_keys(events.keys)
-    times = events.times if windows.timed else None
+    times = _times(events) if windows.timed else None
     if times is None:
         order, firsts = _group(codes)
         starts = ends = np.zeros(len(firsts), np.int64)
@@ -39,21 +39,42 @@ def slices(events: Events, windows: Windows) -> Iterator[Slice]:
         order, firsts = _group(_combine(codes, _slice_numbers(times, windows)))
         starts, ends = _bounds(times[firsts if order is None else order[firsts]], windows)
 
-    items = events.items if order is None else events.items.take(order)
     if codes is None:
         keys = [None] * len(firsts)
     else:
         keys = names.take(codes[firsts if order is None else order[firsts]]).to_pylist()
-    spans = pairwise([*firsts.tolist(), len(items)])
-    for key, start, end, span in zip(keys, starts.tolist(), ends.tolist(), spans, strict=True):
-        yield Slice(key, start, end, items if len(firsts) == 1 else items.slice(*span))
+    parts = _parts(events.items, order, firsts)
+    yield from map(Slice, keys, starts.tolist(), ends.tolist(), parts)
+
+
+def earliest_start(events: Events, windows: Windows) -> int:
+    """The start of the first slice of a batch that has events."""
+    first = _times(events).min(keepdims=True)
+    return int(first[0] if windows.gap else _bounds(first, windows)[0][0])
+
+
+def _times(events: Events) -> Ints:
+    if events.times is None:
+        raise ValueError("windows need event times, and these Events have none")
+    return events.times
+
+
+def _parts(items: Items, order: Ints | None, firsts: Ints) -> Iterator[Items]:
+    """Items are put in order a stretch at a time, which spares a copy of them all."""
+    if len(firsts) == 1:
+        yield items
+        return
+    stretch, origin = items if order is None else items.slice(0, 0), 0
+    for first, stop in pairwise([*firsts.tolist(), len(items)]):
+        if order is not None and stop > origin + len(stretch):
+            stretch, origin = items.take(order[first : max(stop, first + _STRETCH)]), first
+        yield stretch.slice(first - origin, stop - origin)
 
 
 def _encode_keys(keys: pa.Array | None) -> tuple[pa.Array, Ints | None]:
     if keys is None:
         return pa.nulls(0), None
-    whole = keys.combine_chunks() if isinstance(keys, pa.ChunkedArray) else keys
-    coded = whole.dictionary_encode()
+    coded = key_column(keys).dictionary_encode()
     names = pa.concat_arrays([coded.dictionary.cast(pa.string()), pa.nulls(1, pa.string())])
     return names, coded.indices.cast(pa.int64()).fill_null(len(names) - 1).to_numpy()
 

@@ -5,8 +5,9 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
-from apache_beam.coders import PickleCoder, registry
+from apache_beam.coders import PickleCoder
 from apache_beam.coders.coder_impl import CallbackCoderImpl
+from apache_beam.coders.typecoders import registry
 from apache_beam.transforms.window import GlobalWindow, GlobalWindows, SlidingWindows
 from apache_beam.typehints.decorators import with_output_types
 from apache_beam.utils.timestamp import Duration, Timestamp

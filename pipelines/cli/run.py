@@ -16,6 +16,7 @@ from ..reading import flags as reading_flags
 from ..text import say
 from .arguments import duration, fractions, names
 from .beam_flags import sort_words
+from .tuning import tune_process
 
 if TYPE_CHECKING:
     from ..job import Job
@@ -80,6 +81,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
+    tune_process()
     # Before Beam is imported, which already logs.
     logging.basicConfig(level=logging.INFO if args.verbose else logging.CRITICAL)
     logging.captureWarnings(True)

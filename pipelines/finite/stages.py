@@ -1,5 +1,6 @@
 """The pipeline of a finite job: splits → events → panes → the spool."""
 
+import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,6 +14,8 @@ from ..outputs import wants_sketches
 from ..reading import Plan, read_split
 from ..results import Result, mixed_warning
 from .spool import Report, ResultFile, Spool
+
+_REPORT_SECONDS = 0.5
 
 
 def build(pipeline: beam.Pipeline, job: Job, plan: Plan, spool: Spool) -> None:
@@ -34,7 +37,7 @@ class _Read(beam.DoFn):
 
     def process(self, element: Any) -> Iterator[Any]:
         number, split = element
-        report = Report()
+        report, due = Report(), time.monotonic() + _REPORT_SECONDS
         try:
             for count, batch in enumerate(read_split(split)):
                 if self._spool.noted("failure"):
@@ -46,8 +49,11 @@ class _Read(beam.DoFn):
                 report.tally.add(batch.tally)
                 report.size += batch.size
                 report.notes += batch.notes
-                self._spool.report(number, report)
+                if time.monotonic() > due:
+                    self._spool.report(number, report)
+                    due = time.monotonic() + _REPORT_SECONDS
                 yield batch.events
+            self._spool.report(number, report)
         except ProbstreamError as error:
             # Runners wrap exceptions, or bring back only a traceback's text.
             self._spool.note("failure", str(error))

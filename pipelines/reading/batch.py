@@ -7,11 +7,10 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
 from ...sketches import Items
 from ...sketches.arrays import Ints, Mask
-from ...transforms.events import Events
+from ...transforms.events import Events, concat_events
 from ..tally import Reject, Tally
 from .origins import Origins
 
@@ -64,7 +63,7 @@ class Batch:
             tally.add(batch.tally)
         filled = [batch for batch in batches if len(batch.events)] or batches[:1]
         return cls(
-            _concat_events([batch.events for batch in filled]),
+            concat_events([batch.events for batch in filled]),
             tally,
             [reject for batch in batches for reject in batch.rejects],
             sum(batch.size for batch in batches),
@@ -95,19 +94,6 @@ class Batch:
             rejects=self.rejects + rejects,
             lineage=Lineage(origins.take(records), record_marks[records], event_marks[events]),
         )
-
-
-def _concat_events(parts: Sequence[Events]) -> Events:
-    if len(parts) == 1:
-        return parts[0]
-    times = [part.times for part in parts if part.times is not None]
-    keys = [pa.nulls(len(part)) if part.keys is None else part.keys for part in parts]
-    keyed = any(part.keys is not None for part in parts)
-    return Events(
-        Items.concat([part.items for part in parts]),
-        np.concatenate(times) if times else None,
-        pa.concat_arrays([column.cast(pa.string()) for column in keys]) if keyed else None,
-    )
 
 
 def _concat_lineages(parts: Sequence[Lineage]) -> Lineage:

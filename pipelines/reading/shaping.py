@@ -116,7 +116,7 @@ class Shaper:
             times = self._instants.read([table.column(field) for field in layout.time], faults)
         if layout.key:
             keys = joined([as_text(table.column(field), "key", faults) for field in layout.key])
-        separate = certain | self._options.independent
+        separate = np.ones_like(certain) if self._options.independent else certain
         return Rows(
             Origins((table.source, table.records)), values, probs, separate, times, keys, faults
         )
@@ -165,14 +165,15 @@ class Shaper:
         """From a value and a probability column, either of which may be missing."""
         layout = self._layout
         given = as_lists(open_literals(table.column(layout.prob)), "probability", faults)
-        certain = rows & ~table.has(layout.prob) & (not layout.has_prob)
+        none = np.zeros(len(table), bool)
+        certain = none if layout.has_prob else rows & ~table.has(layout.prob)
         # Beside a single probability, `[UNK]` and `[0, 5]` are labels.
-        opened = given.listed | (certain & (not self._options.labels))
+        opened = given.listed if self._options.labels else given.listed | certain
         named = as_lists(open_literals(self._values(table, faults), opened), "value", faults)
         values, probs = named.cells, self._probabilities(given.cells, faults)
 
         width = np.where(given.null, 1, probs.lengths) if named.null.any() else probs.lengths
-        unnamed = ~table.has(layout.value) & (not layout.has_value)
+        unnamed = none if layout.has_value else ~table.has(layout.value)
         values = values.fill(unnamed, 1, width).fill(named.null & ~unnamed, None, width)
         probs = probs.fill(certain, 1.0, values.lengths)
         probs = probs.fill(given.null & ~certain, np.nan, values.lengths)

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from ....sketches.screening import list_lengths
 from ..layout import matches
 from ..table import Column, Faults
 from .numbers import MISSING
-from .ragged import Ragged, is_list, lengths_of, nulls_of, open_literals, scalars
+from .ragged import Ragged, is_list, nulls_of, open_literals, scalars
 from .text import concat, is_number, shown
 
 _LABELS = ("label", "value", "name", "class_name", "class", "category", "outcome", "token", "key")
@@ -58,7 +59,7 @@ def _from_arrow(column: pa.Array, faults: Faults) -> tuple[Ragged, Ragged] | Non
         column = column.cast(pa.list_(entries))
         values, probs = column.flatten().flatten()
         if probs.null_count:
-            lengths = lengths_of(column)
+            lengths = list_lengths(column)
             given = ~nulls_of(probs)
             kept = np.bincount(np.arange(len(column)).repeat(lengths)[given], minlength=len(column))
             return _both(kept, values.filter(given), probs.filter(given), faults)
@@ -74,7 +75,7 @@ def _from_arrow(column: pa.Array, faults: Faults) -> tuple[Ragged, Ragged] | Non
             return None
     else:
         return None
-    return _both(lengths_of(column), values, probs, faults)
+    return _both(list_lengths(column), values, probs, faults)
 
 
 def _both(lengths: Any, values: pa.Array, probs: pa.Array, faults: Faults) -> tuple[Ragged, Ragged]:

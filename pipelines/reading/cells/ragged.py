@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from ....sketches.arrays import Ints, Mask
+from ....sketches.screening import list_lengths
 from ..table import Column, Faults
 from .literals import OPENS, parse_literal
 from .text import as_text, concat, flags, is_number, is_text, pc, plain
@@ -78,11 +79,6 @@ def is_list(kind: pa.DataType) -> bool:
     return isinstance(kind, pa.ListType | pa.LargeListType | pa.FixedSizeListType)
 
 
-def lengths_of(lists: pa.Array) -> Ints:
-    lengths = lists.value_lengths()
-    return (lengths.fill_null(0) if lengths.null_count else lengths).to_numpy().astype(np.int64)
-
-
 def nulls_of(column: Column) -> Mask:
     if isinstance(column, list):
         return np.array([cell is None for cell in column], bool)
@@ -116,7 +112,7 @@ def as_lists(column: Column, part: str, faults: Faults) -> Lists:
         lengths = np.fromiter(map(len, rows), np.int64, len(rows))
         flat: Column = list(chain.from_iterable(rows))
     elif is_list(column.type):
-        listed, lengths, flat = ~null, lengths_of(column), column.flatten()
+        listed, lengths, flat = ~null, list_lengths(column), column.flatten()
     else:
         listed, lengths, flat = np.zeros(len(column), bool), np.ones(len(column), np.int64), column
     return Lists(scalars(lengths, flat, part, faults), listed, null)

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ..cells.ragged import is_list, lengths_of
+from ....sketches.screening import list_lengths
+from ..cells.ragged import is_list
 from ..layout import Field, fold, matches
 
 ABSENT: Any = object()
@@ -34,7 +35,7 @@ def dig_arrow(array: pa.Array, field: Field) -> pa.Array:
     if not field:
         return array
     if is_list(array.type):
-        offsets = np.append(0, lengths_of(array).cumsum())
+        offsets = np.append(0, list_lengths(array).cumsum())
         inner = dig_arrow(array.flatten(), field)
         return pa.LargeListArray.from_arrays(offsets, inner, mask=array.is_null())
     children = {}

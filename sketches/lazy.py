@@ -1,0 +1,22 @@
+"""An attribute that is worked out on first use."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+T = TypeVar("T")
+
+
+class lazy(Generic[T]):
+    """`functools.cached_property` without the lock that, before Python 3.12, makes the threads of
+    all instances take turns."""
+
+    def __init__(self, method: Callable[[Any], T]) -> None:
+        self._method, self._name, self.__doc__ = method, method.__name__, method.__doc__
+
+    def __get__(self, instance: Any, owner: type | None = None) -> T:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        value = instance.__dict__[self._name] = self._method(instance)
+        return value
