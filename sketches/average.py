@@ -153,12 +153,15 @@ def _table_of(masses: Floats, means: Floats) -> Floats:
     tables[0, 0] = 1 - tables[0, 1]
     tables[1, 1, : len(masses)] = means
     while half := tables.shape[2] // 2:
-        left, right = tables[:, :, :half], tables[:, :, half:]
         width = tables.shape[1]
-        tables = np.zeros((2, 2 * width - 1, half))
-        for z in range(width):
-            tables[:, z : z + width] += left[0, z] * right
-            tables[1, z : z + width] += left[1, z] * right[0]
+        padded = np.zeros((2, 3 * width - 2, half))
+        padded[:, width - 1 : 2 * width - 1] = tables[:, :, half:]
+        # A view in which shifts[k, z, j] is padded[k, z + j].
+        k, z, pair = padded.strides
+        shifts = np.ndarray((2, 2 * width - 1, width, half), float, padded, 0, (k, z, z, pair))
+        a, b = tables[:, ::-1, :half]
+        tables = np.einsum("kzjp,jp->kzp", shifts, a)
+        tables[1] += np.einsum("zjp,jp->zp", shifts[0], b)
         if width > 4:
             tables = _trim(tables)
     return tables[:, :, 0]

@@ -36,7 +36,7 @@ class Condenser:
         # Sessions have no fixed start, so each key has one place, for its newest.
         self._open: dict[tuple[str | None, int], _Open] = {}
         self._backlog = _Backlog()
-        self._patience = _MIN_BACKLOG
+        self._updates = 0  # How many the backlog is likely to take.
         self._edge = -math.inf
 
     def add(self, events: Events) -> Iterator[Partial]:
@@ -48,7 +48,10 @@ class Condenser:
             if self._edge > before:
                 yield from self._advance()
         self._backlog.add(events)
-        if self._backlog.size >= self._patience:
+        if not self._updates:
+            self._updates = 1 if events.keys is None else len(events.keys.unique())
+        worthwhile = max(_MIN_BACKLOG, _TUPLES_PER_UPDATE * self._updates)
+        if self._backlog.size >= min(worthwhile, _MAX_BACKLOG):
             yield from self._condense(self._backlog.take_all())
 
     def drain(self) -> Iterator[Partial]:
@@ -63,7 +66,7 @@ class Condenser:
     def _condense(self, events: Events | None) -> Iterator[Partial]:
         if events is None:
             return
-        in_sessions, updates = bool(self._windows.gap), 0
+        in_sessions, self._updates = bool(self._windows.gap), 0
         for key, start, end, items in slices(events, self._windows):
             place = key, 0 if in_sessions else start
             held = self._open.get(place)
@@ -75,10 +78,9 @@ class Condenser:
             else:
                 held = self._open[place] = _Open(start, end, self._empty.copy())
             held.summary.update(items)
-            updates += 1
+            self._updates += 1
             if held.end <= self._edge or len(self._open) > _MAX_OPEN:
                 yield self._release(place)
-        self._patience = min(max(_MIN_BACKLOG, _TUPLES_PER_UPDATE * updates), _MAX_BACKLOG)
 
     def _release(self, place: tuple[str | None, int]) -> Partial:
         held = self._open.pop(place)

@@ -1,7 +1,8 @@
 """`Summarize.Events`: windows over batches that carry their own keys and times."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any
 
 import apache_beam as beam
@@ -59,12 +60,8 @@ class SummarizeEvents(beam.PTransform):
         # A savepoint finds its state by these labels, so they never change.
         events, windows = input_or_inputs, self._windows
         if events.is_bounded and not self._streaming:
-            return (
-                events
-                | "Condense" >> beam.ParDo(_CondenseToBlocks(windows, self._empty))
-                | "Gather" >> beam.GroupByKey()
-                | "Assemble" >> beam.FlatMap(_assemble, windows)
-            )
+            partials = events | "Condense" >> beam.ParDo(_CondenseToBlocks(windows, self._empty))
+            return self._per_group(partials, partial(_assemble, windows))
         if windows.gap:
             partials = events | "Condense" >> beam.ParDo(_CondenseToKeys(windows, self._empty))
             fold = FoldSessions(windows.gap_us, windows.lateness_us, windows.early)
@@ -76,6 +73,9 @@ class SummarizeEvents(beam.PTransform):
             )
             fold = FoldWindow(windows.lateness_us if windows.size else 0, windows.early)
         return partials | "Fold" >> beam.ParDo(fold) | "Panes" >> beam.Map(_pane, windows.timed)
+
+    def _per_group(self, pairs: Any, fn: Callable[[Any], Iterable[Any]]) -> Any:
+        return pairs | "Gather" >> beam.GroupByKey() | "Assemble" >> beam.FlatMap(fn)
 
 
 class _Condense(beam.DoFn):
@@ -136,7 +136,7 @@ def _window_into(windows: Windows) -> beam.WindowInto:
     return beam.WindowInto(cuts, allowed_lateness=lateness)
 
 
-def _assemble(group: Any, windows: Windows) -> Any:
+def _assemble(windows: Windows, group: Any) -> Any:
     (key, block), encoded = group
     spans = (span for one in encoded for span in SPANS.decode(one))
     for start, end, summary in assemble(block, spans, windows):

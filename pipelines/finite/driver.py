@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import errno
+import os
 import tempfile
 from collections.abc import Callable
 from contextlib import closing
@@ -69,7 +71,10 @@ def _execute(job: Job, plan: reading.Plan, spool: Spool, engine: Engine | None) 
     try:
         with progress_bar(total, lambda: sum(report.size for report in spool.reports())):
             (engine or run_locally)(job, plan, lambda pipeline: build(pipeline, job, plan, spool))
-    except Exception:
+    except Exception as error:
+        if os.strerror(errno.ENOSPC) in str(error):  # Some runners bring back only the text.
+            where = spool.folder.parent
+            raise ProbstreamError(f"{where} is full; point TMPDIR at a larger disk") from None
         if not spool.noted("failure"):
             raise
     if failure := spool.noted("failure"):

@@ -1,18 +1,22 @@
 """The pipeline of a finite job: splits → events → panes → the spool."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
 from typing import Any
 
 import apache_beam as beam
 from apache_beam.typehints.decorators import with_output_types
 
-from ...transforms import Events, Summarize
+from ...transforms import Events
+from ...transforms.summarize_events import SummarizeEvents
 from ..errors import ProbstreamError
 from ..job import Job
 from ..outputs import wants_sketches
 from ..reading import Plan, read_split
 from ..results import Result, mixed_warning
+from ..settings import JobSettings
+from .shuffle import PerGroupOnDisk
 from .spool import Report, ResultFile, Spool
 
 _REPORT_SECONDS = 0.5
@@ -24,9 +28,18 @@ def build(pipeline: beam.Pipeline, job: Job, plan: Plan, spool: Spool) -> None:
         pipeline
         | "Splits" >> beam.Create(list(enumerate(plan.splits)))
         | "Read" >> beam.ParDo(_Read(spool, job.strict, keep_rejects=job.rejects is not None))
-        | "Summarize" >> Summarize.Events(settings.windows, **settings.summary)
+        | "Summarize" >> _Summarize(spool.folder, settings)
         | "Spool" >> beam.ParDo(_Spool(spool, wants_sketches(job.outputs)))
     )
+
+
+class _Summarize(SummarizeEvents):
+    def __init__(self, folder: Path, settings: JobSettings) -> None:
+        super().__init__(settings.windows, **settings.summary)
+        self._folder = folder
+
+    def _per_group(self, pairs: Any, fn: Callable[[Any], Iterable[Any]]) -> Any:
+        return pairs | "Assemble" >> PerGroupOnDisk(self._folder, fn)
 
 
 @with_output_types(Events)

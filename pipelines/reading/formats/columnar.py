@@ -21,7 +21,7 @@ from ..table import Column, Table
 from .nesting import ABSENT, Ambiguous, dig_arrow, dig_python, routes
 
 BATCH_ROWS = 1 << 18
-_BATCH_CELLS = 200_000
+_BATCH_CELLS = 400_000
 _BUFFER = 1 << 20
 _CODED_FROM = 20_000
 
