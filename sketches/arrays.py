@@ -55,15 +55,15 @@ def group_sums(keys: NDArray[Any], *columns: Floats) -> tuple[NDArray[Any], list
         least = int(keys.min())
         least = 0 if 0 <= least < _SAMPLE else least
         slots = keys - least if least else keys
-        if (slots[:: len(keys) // _SAMPLE] < len(keys)).mean() > 0.25:
-            found, sums = _count(slots, columns)
+        places, sample = len(keys) // 2, slots[:: len(keys) // _SAMPLE]
+        if 4 * np.count_nonzero(sample < places) > len(sample):
+            found, sums = _count(slots, places, columns)
             return found + least, sums
     return _sort(keys, columns)
 
 
-def _count(slots: Ints, columns: Sequence[Floats]) -> tuple[Ints, list[Floats]]:
-    """By a table with a place for each low slot, and by sorting for the rest."""
-    places = len(slots)
+def _count(slots: Ints, places: int, columns: Sequence[Floats]) -> tuple[Ints, list[Floats]]:
+    """By a table for the slots below `places`, and by sorting for the rest."""
     high = (slots >= places).nonzero()[0]
     low = np.minimum(slots, places) if len(high) else slots
     tables: list[Any] = [np.bincount(low, column)[:places] for column in columns]

@@ -62,8 +62,10 @@ class DistinctSketch(TieredSketch):
 
     def _absorb(self, table: Frequencies) -> None:
         ranks = (scramble(table.values.ids, self.seed, stream=0) >> np.uint64(11)) + np.uint64(1)
-        # Most values are plainly above the cut: those of a later octave.
-        near = (ranks < np.uint64(2 << self._cut // self._resolution)).nonzero()[0]
+        # Most values are plainly above the cut, even with a cell to spare for rounding.
+        octave, step = divmod(self._cut + 1, self._resolution)
+        beyond = ((self._resolution + step) << octave) // self._resolution + 1
+        near = (ranks < np.uint64(beyond)).nonzero()[0]
         mantissas, exponents = np.frexp(ranks[near].astype(np.float64))
         steps = ((2 * mantissas - 1) * self._resolution).astype(np.int64)
         cells = (exponents.astype(np.int64) - 1) * self._resolution + steps

@@ -24,6 +24,8 @@ AGGREGATES = ("count", "sum", "avg", "distinct", "repeat-rate", "quantiles", "to
 
 _MERGE_VALUES = 200_000
 """How many table rows `merged` gathers before it groups them."""
+_BACKLOG_VALUES = 65_536
+"""How many table rows of large batches may wait. They take about twice a full summary's room."""
 
 
 class Summary(Sketch):
@@ -57,6 +59,7 @@ class Summary(Sketch):
         # window holds each value once, and a large one pays for their upkeep once per overflow.
         self._table = NO_FREQUENCIES
         self._tiered: dict[str, TieredSketch] | None = None
+        self._backlog: tuple[Frequencies, ...] = ()
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -73,8 +76,8 @@ class Summary(Sketch):
         for other in rest:
             total._check_mergeable(other)
             total._merge_sketches(other)
-            tables.append(other._table)
-            gathered += len(other._table) + 1
+            tables += other._tables()
+            gathered += sum(map(len, other._tables())) + 1
             if gathered > _MERGE_VALUES:
                 total._add_tables(tables)
                 tables, gathered = [], 0
@@ -125,15 +128,20 @@ class Summary(Sketch):
         self.has_numbers |= items._label_count < items.tuples
         for sketch in self._linear.values():
             sketch._update(items)
-        if self._plan.tiered:
-            self._add_tables([items._frequencies])
+        if not self._plan.tiered:
+            return
+        table = items._frequencies
+        if self._tiered and EXACT_VALUES < len(table) < _BACKLOG_VALUES - self._waiting():
+            self._backlog += (table,)
+        else:
+            self._add_tables([table])
 
     def _shape(self) -> dict[str, Any]:
         return self._plan.shape
 
     def _merge(self, other: Self) -> None:
         self._merge_sketches(other)
-        self._add_tables([other._table])
+        self._add_tables(other._tables())
 
     def _merge_sketches(self, other: Summary) -> None:
         self.items += other.items
@@ -146,14 +154,21 @@ class Summary(Sketch):
             for name, sketch in self._tiered.items():
                 sketch._merge(other._tiered[name])
 
+    def _tables(self) -> list[Frequencies]:
+        """What the sketches of values have yet to be fed."""
+        return [self._table, *self._backlog]
+
+    def _waiting(self) -> int:
+        return sum(map(len, self._backlog))
+
     def _add_tables(self, tables: list[Frequencies]) -> None:
-        self._table = Frequencies.merged([self._table, *tables])
+        self._table, self._backlog = Frequencies.merged(self._tables() + tables), ()
         if len(self._table) > EXACT_VALUES:
             self._tiered, self._table = self._settled(), NO_FREQUENCIES
 
     def _settled(self) -> dict[str, TieredSketch]:
         """The sketches of values, with all that the summary has seen."""
-        return self._fed(self._table)
+        return self._fed(Frequencies.merged(self._tables()) if self._backlog else self._table)
 
     def _fed(self, table: Frequencies) -> dict[str, TieredSketch]:
         fed = {name: sketch.copy() for name, sketch in (self._tiered or self._plan.tiered).items()}

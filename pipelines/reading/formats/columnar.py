@@ -22,7 +22,7 @@ from .nesting import ABSENT, Ambiguous, dig_arrow, dig_python, routes
 
 BATCH_ROWS = 1 << 18
 _BATCH_CELLS = 400_000
-_BUFFER = 1 << 20
+_BUFFER = 1 << 16
 _CODED_FROM = 20_000
 
 
