@@ -3,6 +3,7 @@
 import contextlib
 import os
 import time
+from typing import Any
 
 import apache_beam as beam
 import datasketches
@@ -70,7 +71,8 @@ def _seconds(work):
 @contextlib.contextmanager
 def _elements(name):
     with beam.Pipeline(FnApiRunner(), PipelineOptions([])) as pipeline:
-        yield pipeline | beam.Impulse() | beam.FlatMap(_fetch, name)
+        # Without a type, Beam would infer one by walking through all of the input.
+        yield pipeline | beam.Impulse() | beam.FlatMap(_fetch, name).with_output_types(Any)
 
 
 def _fetch(_, name):
@@ -80,10 +82,10 @@ def _fetch(_, name):
 def _stock():
     with _elements("certain") as batches:
         values = batches | "Unbatch" >> beam.FlatMap(lambda batch: batch.tolist())
-        values | beam.combiners.Count.Globally()
-        values | beam.combiners.Mean.Globally()
-        values | ApproximateUnique.Globally(error=0.03)
-        values | ApproximateQuantiles.Globally(5)
+        values | "Count" >> beam.combiners.Count.Globally()
+        values | "Mean" >> beam.combiners.Mean.Globally()
+        values | "Unique" >> ApproximateUnique.Globally(error=0.03)
+        values | "Quantiles" >> ApproximateQuantiles.Globally(5)
 
 
 def _summarize():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import atexit
 import ctypes
 import gc
 import os
@@ -15,6 +16,7 @@ def tune_process() -> None:
     # Importing Beam makes half a million lasting objects, and so do many open windows. At the
     # default of 700, the collector would walk through them again and again.
     gc.set_threshold(100_000)
+    atexit.register(gc.freeze)  # Taking them apart at the end would add a quarter of a second.
     if platform.libc_ver()[0] == "glibc":
         # Each batch needs the memory that the last one freed. Handing it back to the kernel in
         # between costs a page fault for every 4 KB. Arrow shares this heap instead of adding one.

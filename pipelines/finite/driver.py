@@ -19,6 +19,7 @@ from ..tally import Tally
 from ..text import say
 from .progress import progress_bar
 from .spool import Spool
+from .workers import block_bytes
 
 if TYPE_CHECKING:
     from apache_beam import Pipeline
@@ -34,7 +35,7 @@ def run(job: Job, engine: Engine | None = None) -> Tally:
     with tempfile.TemporaryDirectory(prefix="probstream-", ignore_cleanup_errors=True) as folder:
         spool = Spool(Path(folder))
         timed = job.settings.windows.timed
-        plan = reading.plan(job.inputs, job.read, need_time=timed, spool=spool.folder)
+        plan = reading.plan(job.inputs, job.read, timed, spool.folder, block_bytes=block_bytes())
         check_outputs(
             job.outputs,
             job.settings,

@@ -19,7 +19,7 @@ from .table import Table
 BLOCK_BYTES = 8 << 20
 _PACKED_BYTES = 1 << 20
 _LONG_LINE = 1 << 12
-_BYTES_A_ROW = BLOCK_BYTES // columnar.BATCH_ROWS
+_BYTES_A_CELL = 40
 
 
 @dataclass(frozen=True)
@@ -45,16 +45,16 @@ class Piece:
         return replace(self, start=self.stop, stop=None, line=self.next_line, next_line=None)
 
     def tables(self, block: int = BLOCK_BYTES, first_block: int | None = None) -> Iterator[Table]:
-        """Each of about `block` bytes of text, or of as many rows as that would hold."""
+        """Each of about `block` bytes of text, or of as many cells as that would hold."""
         sizes = chain([first_block or block], repeat(block))
-        rows = max(1, (first_block or block) // _BYTES_A_ROW)
+        cells = max(1, (first_block or block) // _BYTES_A_CELL)
         with open_file(self.path) as file:
             if self.form.format == "parquet":
                 yield from columnar.read_parquet(
-                    file, self.form, self.start, self.stop, self.line, rows
+                    file, self.form, self.start, self.stop, self.line, cells
                 )
             elif self.form.format == "arrow":
-                yield from columnar.read_arrow(file, self.form, rows)
+                yield from columnar.read_arrow(file, self.form, cells)
             elif self.packing == "workbook":
                 ((_, text),) = workbook.sheets(file, self.form.options.sheet)
                 yield from self._text_tables(io.BytesIO(text), sizes)

@@ -62,7 +62,7 @@ def _coalesce(batches: Iterable[Batch], enough: int) -> Iterator[Batch]:
             waiting, total = [], 0
         waiting.append(batch)
         total += weight
-        if total > enough // 4:
+        if total > enough // 2:
             yield Batch.concat(waiting)
             waiting, total = [], 0
     if waiting:

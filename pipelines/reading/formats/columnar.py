@@ -20,10 +20,9 @@ from ..origins import Origin
 from ..table import Column, Table
 from .nesting import ABSENT, Ambiguous, dig_arrow, dig_python, routes
 
-BATCH_ROWS = 1 << 18
-_BATCH_CELLS = 400_000
 _BUFFER = 1 << 16
 _CODED_FROM = 20_000
+_MOST_CODED = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -74,7 +73,10 @@ def arrow_batches(file: IO[bytes]) -> tuple[pa.Schema, Iterator[pa.RecordBatch]]
 def read_parquet(
     file: IO[bytes], form: Form, start: int, stop: int | None, row: int, most: int
 ) -> Iterator[Table]:
-    """Row groups `start` to `stop`, of which the first begins with row number `row`."""
+    """Row groups `start` to `stop`, of which the first begins with row number `row`.
+
+    A table has about `most` cells in its widest column, unless it has a long dictionary.
+    """
     with explained(form.name):
         parquet = parquet_file(file)
         metadata, names = parquet.metadata, _wanted(form, parquet.schema_arrow)
@@ -82,12 +84,11 @@ def read_parquet(
         groups = list(range(metadata.num_row_groups))[start:stop]
         if not groups:
             return
-        cells, coded = _survey(metadata.row_group(groups[0]), names)
+        size, coded = _survey(metadata.row_group(groups[0]), names, most)
         if coded:
             parquet = parquet_file(file, metadata=metadata, read_dictionary=coded)
         # Arrow cannot put the dictionaries of two row groups into one batch of lists.
         apart = coded or "dictionary<" in str(parquet.schema_arrow)
-        size = max(1, min(most, int(_BATCH_CELLS / cells)))
         for run in [[group] for group in groups] if apart else [groups]:
             rows = sum(metadata.row_group(group).num_rows for group in run)
             even = -(-rows // max(1, round(rows / size))) or 1
@@ -113,18 +114,21 @@ def _wanted(form: Form, schema: pa.Schema) -> list[str]:
     return list(dict.fromkeys(found)) or schema.names[:1]
 
 
-def _survey(group: Any, names: list[str]) -> tuple[float, list[str]]:
-    """The cells in a row of the widest column, and the text columns to keep dictionary-encoded."""
+def _survey(group: Any, names: list[str], most: int) -> tuple[int, list[str]]:
+    """The rows in a batch, and the text columns to keep dictionary-encoded."""
     cells, coded = 1.0, []
     for column in map(group.column, range(group.num_columns)):
         path = column.path_in_schema
         if any(path == name or path.startswith(f"{name}.") for name in names):
             cells = max(cells, column.num_values / max(1, group.num_rows))
             # Plain text takes at least five bytes a cell, so less means a small dictionary.
-            small = column.total_uncompressed_size < 3 * column.num_values
+            small = column.total_uncompressed_size < 4 * column.num_values
             if column.physical_type == "BYTE_ARRAY" and small and group.num_rows >= _CODED_FROM:
                 coded.append(path)
-    return cells, coded
+                # Each batch goes through the whole dictionary again, so a long one needs company.
+                start = column.dictionary_page_offset or column.data_page_offset
+                most = max(most, min(4 * (column.data_page_offset - start), _MOST_CODED))
+    return max(1, int(most / cells)), coded
 
 
 def _table(form: Form, batch: pa.RecordBatch, row: int, size: int = 0) -> Table:
