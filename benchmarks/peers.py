@@ -3,6 +3,7 @@
 import contextlib
 import os
 import time
+from operator import mul
 from typing import Any
 
 import apache_beam as beam
@@ -39,7 +40,8 @@ def run():
         return [
             _ratio("Speed beside Beam's stock combiners", _stock, _summarize, at_least=100),
             _ratio("Speed beside DataSketches", _datasketches, _summary, at_least=2),
-            _ratio("Time of SummaryFn on dicts ÷ Beam's mean", _summary_fn, _mean, at_most=3),
+            _ratio("SummaryFn's time ÷ Beam's mean, same dicts", _summary_fn, _mean, at_most=3),
+            _ratio("The same ÷ Beam's mean on plain numbers", _summary_fn, _plain_mean),
         ]
 
 
@@ -54,18 +56,15 @@ def _one_core():
 
 
 def _ratio(name, top, bottom, **target):
-    above, below = _seconds(top), _seconds(bottom)
+    """Of the best of three runs each, taken in turns."""
+    above, below = map(min, zip(*(map(_seconds, (top, bottom)) for _ in range(3)), strict=True))
     return Figure(name, above / below, "x", detail=f"{above:.2f} s ÷ {below:.2f} s", **target)
 
 
 def _seconds(work):
-    """The best of up to five runs, or of as many as start within five seconds."""
-    times = []
-    while len(times) < 5 and sum(times) < 5:
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return min(times)
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
 
 
 @contextlib.contextmanager
@@ -113,6 +112,13 @@ def _summary():
 
 
 def _mean():
+    """Beam's mean takes numbers, so each dict is first turned into its expected value."""
+    with _elements("dicts") as pairs:
+        numbers = pairs | beam.MapTuple(lambda key, d: (key, sum(map(mul, d, d.values()))))
+        numbers | beam.CombinePerKey(beam.combiners.MeanCombineFn())
+
+
+def _plain_mean():
     with _elements("numbers") as pairs:
         pairs | beam.CombinePerKey(beam.combiners.MeanCombineFn())
 

@@ -82,7 +82,7 @@ class AvgSketch(Sketch):
             if self._power_sums is None or items._label_count:
                 self._power_sums = self._table = None
                 return
-            self._add_power_sums(self._power_sums + _power_sums(masses, items._means))
+            self._add_power_sums(self._power_sums + _power_sums(items))
             if self._table is not None:
                 self._table = _convolve(self._table, _table_of(masses, items._means))
 
@@ -119,7 +119,10 @@ class AvgSketch(Sketch):
                 self._table = np.array([source.weights(width), source.array(width)])
 
 
-def _power_sums(masses: Floats, means: Floats) -> Floats:
+def _power_sums(items: Items) -> Floats:
+    masses, means = items._masses, items._means
+    if items._certain:
+        return np.array([[len(masses)], [means.sum()]]).repeat(_TERMS, axis=1)
     sums = np.zeros((2, _TERMS))
     terms = _terms_needed(float(masses.sum())) if len(masses) > _CHUNK else _TERMS
     factors = np.array([masses, means])[:, None]

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import chain, pairwise
+from functools import reduce
+from itertools import pairwise
+from operator import iadd
 from typing import Any
 
 import numpy as np
@@ -43,11 +45,12 @@ class Items:
             raise InvalidItem("expected a list of dicts, found one dict; write [item]")
         dicts = list(dicts)
         try:
-            probs = np.array(list(chain.from_iterable([d.values() for d in dicts])), np.float64)
+            chances = reduce(iadd, (item.values() for item in dicts), [])
+            probs = np.fromiter(chances, np.float64, len(chances))
         except (AttributeError, TypeError, ValueError) as error:
             raise InvalidItem(f"expected dicts of value → probability: {error}") from None
         offsets = Rows.of_lengths(np.fromiter(map(len, dicts), np.int64, len(dicts))).offsets
-        values = to_arrow(list(chain.from_iterable(dicts)))
+        values = to_arrow(reduce(iadd, dicts, []))
         lists = pa.LargeListArray.from_arrays
         return cls.from_arrow(lists(offsets, values), lists(offsets, probs), labels)
 
@@ -156,8 +159,15 @@ class Items:
         return int(np.count_nonzero(np.isnan(self._numbers)))
 
     @lazy
+    def _certain(self) -> bool:
+        """Whether every item surely has its one value, as in ordinary data."""
+        return self.tuples == len(self) and self._probs.min(initial=1) == 1
+
+    @lazy
     def _masses(self) -> Floats:
         """Each item's probability of being present."""
+        if self._certain:
+            return self._probs
         masses = self._rows.sums(self._probs)
         return np.maximum(np.minimum(masses, 1, out=masses), masses > ALMOST_ONE, out=masses)
 
@@ -169,13 +179,17 @@ class Items:
     @lazy
     def _means(self) -> Floats:
         """Each item's."""
-        return self._rows.sums(self._shares)
+        return self._numbers if self._certain else self._rows.sums(self._shares)
 
     @lazy
     def _frequencies(self) -> Frequencies:
         probs = self._probs
-        entries, (weights, hazards) = group_sums(self._entries, probs, hazards_of(probs))
-        variance = max(0.0, float(weights.sum()) - dot(probs, probs))
+        if self._certain:
+            entries, (weights,) = group_sums(self._entries, probs)
+            hazards, variance = np.full(len(weights), np.inf), 0.0
+        else:
+            entries, (weights, hazards) = group_sums(self._entries, probs, hazards_of(probs))
+            variance = max(0.0, float(weights.sum()) - dot(probs, probs))
         return Frequencies(self._decode(entries), weights, hazards, variance, self._label_count > 0)
 
     def _decode(self, entries: NDArray[Any]) -> Values:

@@ -63,6 +63,8 @@ class SumSketch(_Moments):
 
 
 def _variance(items: Items) -> float:
+    if items._certain:
+        return 0.0
     means = items._means
     squares = dot(items._shares, items._numbers)
     if (variance := squares - dot(means, means)) > squares / 1000:

@@ -45,8 +45,10 @@ class _Counters(NamedTuple):
         spare = len(self.values) - size
         if spare <= 0:
             return self
-        order = self.counters.argpartition(spare - 1)
-        taken, kept = float(self.counters[order[spare - 1]]), order[spare:]
+        # Sorting beats `partition`, which is slow where many counters tie.
+        taken = float(np.sort(self.counters)[spare - 1])
+        larger, tied = (self.counters > taken).nonzero()[0], (self.counters == taken).nonzero()[0]
+        kept = np.concatenate((larger, tied))[:size]
         counters = self.counters[kept] - taken
         return _Counters(self.values.take(kept), counters, self.seen[kept], self.error + taken)
 

@@ -8,8 +8,9 @@ from ..sketches.sketch import Sketch
 
 S = TypeVar("S", bound=Sketch)
 
-_FLUSH_DICTS = 8192
-_FLUSH_TUPLES = 32_768
+_FLUSH_DICTS = 2048
+"""Few enough to be still in the processor's cache when they become a batch."""
+_FLUSH_TUPLES = 65_536
 
 
 class Accumulator(Generic[S]):
@@ -25,7 +26,7 @@ class Accumulator(Generic[S]):
         if type(element) is dict or isinstance(element, Mapping):
             self._dicts.append(element)
             if len(self._dicts) >= _FLUSH_DICTS:
-                self.settle()
+                self._batch_dicts()
         elif not isinstance(element, Items):
             raise TypeError(
                 "expected a dict of value → probability or an Items batch, "
@@ -45,9 +46,12 @@ class Accumulator(Generic[S]):
     def settle(self) -> S:
         """The sketch, with everything that was added."""
         if self._dicts:
-            self._sketch.update(Items.from_dicts(self._dicts, self._labels))
-            self._dicts = []
+            self._batch_dicts()
         if self._batches:
             self._sketch.update(Items.concat(self._batches))
             self._batches, self._tuples = [], 0
         return self._sketch
+
+    def _batch_dicts(self) -> None:
+        dicts, self._dicts = self._dicts, []
+        self.add(Items.from_dicts(dicts, self._labels))

@@ -7,12 +7,13 @@ import os
 import pty
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
-from probstream.pipelines.finite import engine, progress
+from probstream.pipelines.finite import engine, progress, shuffle
 from probstream.pipelines.times import iso
 from probstream.sketches import Summary
 from support.cli import call, spawn
@@ -76,7 +77,7 @@ def test_fire_detections():
     ],
 )
 def test_rows_are_right_and_in_order_over_several_files_and_threads(flags, shape, monkeypatch):
-    monkeypatch.setattr(engine, "_threads", lambda plan: 3)
+    monkeypatch.setattr(engine, "threads", lambda plan: 3)
     rng = np.random.default_rng(0)
     keys = [("a", "b", None)[k] for k in rng.integers(0, 3, 90)]
     records = list(zip(rng.integers(0, 100, 90).tolist(), keys, small_items(rng, 90), strict=True))
@@ -240,3 +241,10 @@ def test_help_imports_nothing_heavy(command):
         "assert not {'apache_beam', 'numpy', 'pyarrow', 'sqlalchemy'} & set(sys.modules)"
     )
     assert b"usage: probstream" in subprocess.check_output([sys.executable, "-c", script])
+
+
+def test_a_full_temporary_folder_is_named(monkeypatch):
+    monkeypatch.setattr(shuffle, "_path", lambda *_: Path("/dev/full"))
+    outcome = call("run", write("x.jsonl", [{"value": 1}]))
+    assert outcome.code == 1
+    assert "is full; point TMPDIR at a larger disk" in outcome.stderr

@@ -133,6 +133,25 @@ def test_purged_counters_still_carry_their_error():
         assert first.low <= 4 <= first.high
 
 
+@pytest.mark.parametrize("shape", SHAPES)
+def test_a_summary_answers_for_the_batches_that_still_wait(shape):
+    items, truth = stream(shape)
+    halves, early = [Summary(), Summary()], None
+    for number, start in enumerate(range(0, len(items), 12_500)):
+        halves[number // 4].update(items.slice(start, start + 12_500))
+        if number == 1:
+            early, then = halves[0].copy(), halves[0].estimate()
+    assert early.estimate() == then
+    stored = [Summary.from_bytes(half.to_bytes()) for half in halves]
+    totals = Summary.merged(halves), Summary.merged(stored), halves[0]
+    halves[0].merge(halves[1])
+    whole = fed(Summary(), items).estimate()
+    for result in (total.estimate() for total in totals):
+        for field in ("count", "avg", "distinct_count", "repeat_rate"):
+            assert result[field] == pytest.approx(whole[field], rel=1e-9)
+        assert truth.rank_error(0.5, result["median"]) <= 0.005
+
+
 @pytest.mark.parametrize("scale", [1, 1e-9])
 def test_a_summary_of_ten_million_tuples_fits_in_a_megabyte(scale):
     rng, summary = np.random.default_rng(0), Summary()

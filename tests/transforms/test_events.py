@@ -9,7 +9,7 @@ import pytest
 from apache_beam.testing import test_stream
 
 from probstream.sketches import Items, SketchFormatError, Summary
-from probstream.transforms import Events, Summarize, Windows, condenser
+from probstream.transforms import Events, Summarize, Windows, condenser, slicing
 from probstream.transforms.coders import SPANS, Span, decode_key, encode_key
 from support.pipelines import run
 from support.streams import fed, small_items
@@ -61,6 +61,7 @@ def test_every_window_holds_exactly_its_items(shape, mode, monkeypatch):
     if mode == "cramped":
         monkeypatch.setattr(condenser, "_MAX_OPEN", 20)
         monkeypatch.setattr(condenser, "_MAX_BACKLOG", 50)
+        monkeypatch.setattr(slicing, "_STRETCH", 5)
 
     source = beam.Create(batches, reshuffle=False)
     if mode == "streaming":
@@ -80,6 +81,15 @@ def test_every_window_holds_exactly_its_items(shape, mode, monkeypatch):
     assert len(panes) == len(expected)
     assert found == close(expected)
     assert {pane.timing for pane in panes} == {"on_time"}
+
+
+def test_ordered_input_gives_each_window_once_and_as_soon_as_it_has_passed():
+    held = condenser.Condenser(Windows(size=10), Summary())
+    batches = [(1, 2), (3, 11), (12, 13), (19, 31), (32,)]
+    given = [[span for _, span in held.add(certain(*times))] for times in batches]
+    given.append([span for _, span in held.drain()])
+    sums = [[Summary.from_bytes(s.sketch).estimate()["sum"] for s in spans] for spans in given]
+    assert sums == [[], [], [6], [], [55], [63]]
 
 
 def test_early_on_time_and_late_panes_each_hold_the_whole_window():
