@@ -5,6 +5,8 @@ import os
 import subprocess
 import sys
 import time
+from pathlib import Path
+from types import SimpleNamespace
 from typing import NamedTuple
 
 PROBSTREAM = [sys.executable, "-m", "probstream.pipelines"]
@@ -18,11 +20,21 @@ class Cost(NamedTuple):
         return f"{self.seconds:.1f} s, {self.megabytes:,.0f} MB"
 
 
-def measure(command, cores=1, repeats=1):
-    """The quickest of `repeats` runs, pinned to that many cores."""
+def measure(command, cores=1):
+    """Pinned to that many cores, and with its files in the page cache."""
+    for path in (word for word in command if isinstance(word, Path) and word.exists()):
+        with path.open("rb", buffering=0) as file:
+            while file.read(1 << 22):
+                pass
     # A child starts with its parent's peak memory, so a small launcher stands between.
     launcher = [sys.executable, "-S", __file__, str(cores), *map(str, command)]
-    return min(Cost(*json.loads(subprocess.check_output(launcher))) for _ in range(repeats))
+    return Cost(*json.loads(subprocess.check_output(launcher)))
+
+
+def race(rounds, **runs):
+    """Each one's quickest run. They take turns, so that a slow spell of the machine hits all."""
+    costs = [{name: run() for name, run in runs.items()} for _ in range(rounds)]
+    return SimpleNamespace(**{name: min(round[name] for round in costs) for name in runs})
 
 
 def _launch(cores, *command):

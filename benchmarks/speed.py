@@ -4,21 +4,20 @@ import json
 import math
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 from . import rivals, workload
 from .figures import Figure
-from .process import PROBSTREAM, measure
-
-REPEATS = 3
+from .process import PROBSTREAM, measure, race
 
 
-def job(path, *flags, cores=1, repeats=REPEATS):
-    return measure([*PROBSTREAM, "run", path, *(flags or ["--window", "1m"])], cores, repeats)
+def job(path, *flags, cores=1):
+    return partial(measure, [*PROBSTREAM, "run", path, *(flags or ["--window", "1m"])], cores)
 
 
-def rival(name, path, repeats=REPEATS):
-    return measure([sys.executable, rivals.__file__, name, path], 1, repeats)
+def rival(name, path):
+    return partial(measure, [sys.executable, rivals.__file__, name, path])
 
 
 def ratio(name, top, bottom, field="seconds", **target):
@@ -27,30 +26,36 @@ def ratio(name, top, bottom, field="seconds", **target):
 
 
 def run():
-    zipf = workload.parquet()
-    ours, exact = job(zipf), rival("sql", zipf)
-    tenth = job(workload.parquet(items=workload.ITEMS // 10))
-    sliding = job(zipf, "--window", "10m", "--slide", "1m")
+    zipf, tenth = workload.parquet(), workload.parquet(items=workload.ITEMS // 10)
+    best = race(
+        5,
+        ours=job(zipf),
+        exact=rival("sql", zipf),
+        decode=rival("decode", zipf),
+        tenth=job(tenth),
+        two_cores=job(zipf, cores=2),
+        sliding=job(zipf, "--window", "10m", "--slide", "1m"),
+    )
+    ours = best.ours
     figures = [
         Figure("Tuples a second", workload.ITEMS * workload.WIDTH / ours.seconds, detail=str(ours)),
-        ratio("Time ÷ importing Beam and decoding", ours, rival("decode", zipf), at_most=6),
-        ratio("Speed beside DuckDB", exact, ours, at_least=1.5),
-        ratio("Memory beside DuckDB", ours, exact, "megabytes", at_most=0.5),
-        ratio("Memory beside a tenth of the input", ours, tenth, "megabytes", at_most=1.25),
-        ratio("Speed on two cores", ours, job(zipf, cores=2), at_least=1.5),
-        ratio("Time of 10m sliding by 1m ÷ fixed", sliding, ours, at_most=1.5),
-        _disagreement(workload.parquet(items=workload.ITEMS // 10)),
+        ratio("Time ÷ importing Beam and decoding", ours, best.decode, at_most=6),
+        ratio("Speed beside DuckDB", best.exact, ours, at_least=1.5),
+        ratio("Memory beside DuckDB", ours, best.exact, "megabytes", at_most=0.5),
+        ratio("Memory beside a tenth of the input", ours, best.tenth, "megabytes", at_most=1.25),
+        ratio("Speed on two cores", ours, best.two_cores, at_least=1.5),
+        ratio("Time of 10m sliding by 1m ÷ fixed", best.sliding, ours, at_most=1.5),
+        _disagreement(tenth),
     ]
-    for variant, query in (("labels", "sql_on_labels"), ("doubles", "sql")):
-        path = workload.parquet(variant)
-        theirs, mine = rival(query, path, 1), job(path, repeats=1)
-        figures.append(ratio(f"Speed beside DuckDB, {variant}", theirs, mine, at_least=1))
+    for name, path, peer, rounds, target in (
+        ("DuckDB, labels", workload.parquet("labels"), "sql_on_labels", 4, 1),
+        ("DuckDB, doubles", workload.parquet("doubles"), "sql", 1, 1),
+        ("Arrow's parser, JSON Lines", workload.json_lines(), "parse", 2, 0.6),
+    ):
+        best = race(rounds, theirs=rival(peer, path), ours=job(path))
+        figures.append(ratio(f"Speed beside {name}", best.theirs, best.ours, at_least=target))
 
-    lines = workload.json_lines()
-    parser, mine = rival("parse", lines, 1), job(lines, repeats=1)
-    figures.append(ratio("Speed beside Arrow's parser, JSON Lines", parser, mine, at_least=0.6))
-
-    keyed = job(workload.parquet("keys"), repeats=1)
+    keyed = race(2, ours=job(workload.parquet("keys"))).ours
     rate = workload.KEYS * workload.MINUTES / keyed.seconds
     return [*figures, Figure("Rows a second, 10,000 keys", rate, at_least=2000, detail=str(keyed))]
 
@@ -59,7 +64,7 @@ def _disagreement(path):
     """Proof that both sides of the race work out the same things."""
     with tempfile.TemporaryDirectory() as folder:
         output = Path(folder, "rows.jsonl")
-        job(path, "--window", "1m", "--output", output, repeats=1)
+        job(path, "--window", "1m", "--output", output)()
         rows = [json.loads(line) for line in output.read_text().splitlines()]
     worst = 0
     for ours, exact in zip(rows, rivals.sql(path), strict=True):

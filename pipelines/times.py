@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import re
 from datetime import UTC, datetime, timedelta
+from functools import lru_cache
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _UNITS = {"w": 604_800, "d": 86_400, "h": 3600, "m": 60, "s": 1, "ms": 0.001}
 _PART = re.compile(r"(\d+(?:\.\d+)?)(ms|[wdhms])")
 
 
+@lru_cache(maxsize=1024)  # Every key of a window has the same bounds.
 def iso(micros: int) -> str:
     """ISO 8601 in UTC, with a fraction only where there is one."""
     digits = "microseconds" if micros % 1000 else "milliseconds" if micros % 10**6 else "seconds"

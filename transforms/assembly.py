@@ -6,7 +6,7 @@ windows that start within one window's length of each other.
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from itertools import accumulate
+from itertools import accumulate, chain
 
 from ..sketches import Summary
 from .coders import Span
@@ -37,7 +37,9 @@ def assemble(block: int, spans: Iterable[Span], windows: Windows) -> Iterator[As
 
 
 def merged(spans: Iterable[Span]) -> Summary:
-    return Summary.merged(Summary.from_bytes(span.sketch) for span in spans)
+    parts = (Summary.from_bytes(span.sketch) for span in spans)
+    first, second = next(parts), next(parts, None)
+    return first if second is None else Summary.merged(chain((first, second), parts))
 
 
 def overlapping(spans: Iterable[Span]) -> Iterator[list[Span]]:

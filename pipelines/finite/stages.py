@@ -8,7 +8,7 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.typehints.decorators import with_output_types
 
-from ...transforms import Events
+from ...transforms import Events, Pane
 from ...transforms.summarize_events import SummarizeEvents
 from ..errors import ProbstreamError
 from ..job import Job
@@ -20,6 +20,8 @@ from .shuffle import PerGroupOnDisk
 from .spool import Report, ResultFile, Spool
 
 _REPORT_SECONDS = 0.5
+_PANES_IN_A_ROW = 16
+"""Doing one step for several panes keeps its code in the processor's cache."""
 
 
 def build(pipeline: beam.Pipeline, job: Job, plan: Plan, spool: Spool) -> None:
@@ -80,13 +82,22 @@ class _Spool(beam.DoFn):
 
     def start_bundle(self) -> None:
         self._file: ResultFile = self._spool.open_results()
+        self._panes: list[Pane] = []
         self._warned = False
 
     def process(self, element: Any) -> None:
-        self._file.write(Result.of(element, with_sketch=self._with_sketch))
+        self._panes.append(element)
+        if len(self._panes) == _PANES_IN_A_ROW:
+            self._write()
         if not self._warned and (warning := mixed_warning(element)):
             self._spool.note("mixed", warning)
             self._warned = True
 
     def finish_bundle(self) -> None:
+        self._write()
         self._file.finish()
+
+    def _write(self) -> None:
+        for pane in self._panes:
+            self._file.write(Result.of(pane, with_sketch=self._with_sketch))
+        self._panes = []
