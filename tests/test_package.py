@@ -20,6 +20,9 @@ PUBLIC = {
     "TopSketch TopValue",
     "transforms": "AvgFn CountFn DistinctFn Events Pane QuantilesFn RepeatRateFn SumFn Summarize "
     "SummaryFn TopFn Windows",
+    "pipelines.errors": "ProbstreamError UsageError",
+    "pipelines.live": "FollowFiles ReadKafka",
+    "pipelines.store": "query",
 }
 
 

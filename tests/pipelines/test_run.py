@@ -243,6 +243,7 @@ def test_help_imports_nothing_heavy(command):
     assert b"usage: probstream" in subprocess.check_output([sys.executable, "-c", script])
 
 
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a disk that is always full")
 def test_a_full_temporary_folder_is_named(monkeypatch):
     monkeypatch.setattr(shuffle, "_path", lambda *_: Path("/dev/full"))
     outcome = call("run", write("x.jsonl", [{"value": 1}]))
