@@ -3,6 +3,8 @@
 import sys
 from importlib import import_module
 
+import psutil
+
 NAMES = ("speed", "peers", "accuracy", "paper", "live", "dashboard", "flink")
 
 
@@ -11,9 +13,12 @@ def main(names):
         sys.exit(f"unknown benchmark {unknown.pop()!r}; choose from {', '.join(NAMES)}")
     met = True
     for name in names or NAMES:
+        psutil.cpu_times_percent()
         figures = import_module(f"benchmarks.{name}").run()
         print(f"\n## {name}\n\n| Figure | Measured | Target | Detail |\n|---|---|---|---|")
         print("\n".join(figure.row() for figure in figures), flush=True)
+        if (stolen := getattr(psutil.cpu_times_percent(), "steal", 0)) >= 1:
+            print(f"\nThis machine's host withheld {stolen:.0f}% of its time; expect noise.")
         met &= all(figure.met for figure in figures)
     return 0 if met else 1
 

@@ -39,7 +39,7 @@ class Frequencies:
             values.keys,
             np.concatenate([table.weights for table in tables]),
             np.concatenate([table.hazards for table in tables]),
-            in_runs=len(tables) <= 16,
+            in_runs=values.names is None and len(tables) <= 16,
         )
         variance = sum(table.variance for table in tables)
         has_text = any(table.has_text for table in tables)

@@ -156,7 +156,7 @@ class Items:
     def _label_count(self) -> int:
         if self._dictionary is None or self._dictionary.names is None:
             return 0
-        return int(np.count_nonzero(np.isnan(self._numbers)))
+        return int(np.count_nonzero(np.isnan(self._dictionary.numbers).take(self._entries)))
 
     @lazy
     def _certain(self) -> bool:

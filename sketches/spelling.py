@@ -114,11 +114,17 @@ def _read_coded(array: pa.DictionaryArray, labels: bool) -> Column:
     infinite = np.isinf(numbers)
     unusable = absent | infinite
     numbers[unusable] = 0
-    dictionary, went = unique(Values(numbers, pc.if_else(unusable, None, names)))
+    if unusable[:-1].any():
+        names = pc.if_else(unusable, None, names)
+    dictionary, entries = Values(numbers, names), codes.astype(np.int64)
+    # Labels seldom have two spellings, and need no order. Numbers are wanted ascending.
+    if dictionary.names is None or len(run_starts(np.sort(dictionary.ids))) < len(dictionary):
+        dictionary, went = unique(dictionary)
+        entries = went.take(entries)
     if not array.indices.null_count:
         absent[-1] = False
     return Column(
-        went[codes],
+        entries,
         dictionary,
         absent[codes] if absent.any() else None,
         infinite[codes] if infinite.any() else None,
