@@ -4,6 +4,7 @@ import functools
 from pathlib import Path
 
 import matplotlib.figure
+import matplotlib.ticker
 import numpy as np
 
 from probstream.sketches import (
@@ -21,7 +22,7 @@ from .figures import Figure
 PLOT = Path(__file__).parent / "out" / "accuracy.png"
 MERGES = (1, 1000)
 COVERAGE_SEEDS = 1000
-CURVE_SEEDS = 5
+CURVE_SEEDS = 15
 HASHED_ITEMS = 100_000
 # Enough that each of 1,001 parts is itself past the exact range, in most shapes.
 ORDERED_ITEMS = 2_500_000
@@ -74,7 +75,9 @@ def _top_point(top, shape, merges):
     truth = _stream(shape, ORDERED_ITEMS)[1]
     found = sketch.estimate(100)
     exact = truth.weights[truth.different.searchsorted([entry.value for entry in found])]
-    return len(sketch.to_bytes()), np.abs(exact - [e.count for e in found]).max() / truth.count
+    lows, highs = np.array([(entry.low, entry.high) for entry in found]).T
+    assert ((lows * (1 - 1e-9) <= exact) & (exact <= highs * (1 + 1e-9))).all()
+    return len(sketch.to_bytes()), (highs - lows).max() / truth.count
 
 
 def _linear_error(shape, merges):
@@ -109,7 +112,7 @@ CURVES = {
         0.03,
     ),
     "Quantiles: worst rank error": (_quantiles_point, (0.002, 0.005, 0.02), 0.005),
-    "Top values: worst error ÷ COUNT": (_top_point, (400, 100, 1600), 0.001),
+    "Top values: widest bounds ÷ COUNT": (_top_point, (400, 100, 1600), 0.001),
 }
 
 
@@ -141,6 +144,8 @@ def _plot(points):
                 label = f"{shape}, {merges:,} merge{'s' * (merges > 1)}"
                 axes.loglog(sizes / 1000, errors.clip(1e-8), style, color=f"C{colour}", label=label)
         axes.set(title=title, xlabel="KB")
+        axes.xaxis.set(major_formatter="{x:g}", minor_formatter="")
+        axes.xaxis.set_major_locator(matplotlib.ticker.LogLocator(subs=(1, 3)))
         axes.grid(alpha=0.3)
     figure.legend(
         *axes.get_legend_handles_labels(), loc="outside lower center", ncols=5, fontsize=8
