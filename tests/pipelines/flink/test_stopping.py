@@ -20,7 +20,7 @@ class Flink:
 
     def call(self, path, body=None, method=None):
         if path.endswith("?mode=cancel"):
-            self.pages["/status"] = {"status": "CANCELED"}
+            self.pages[""] = {"state": "CANCELED"}
             return {}
         if (page := self.pages[path.removeprefix("/jobs/id")]) is None:
             raise Unanswered("no folder for savepoints", 400)
