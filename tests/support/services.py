@@ -71,14 +71,17 @@ def fresh_topics(bootstrap):
 
 def create_topic(admin, partitions, config=None, name=None):
     from confluent_kafka import TopicPartition
-    from confluent_kafka.admin import NewTopic, OffsetSpec
+    from confluent_kafka.admin import AdminClient, NewTopic, OffsetSpec
 
     name = name or fresh_name()
     admin.create_topics([NewTopic(name, partitions, 1, config=config or {})])[name].result(60)
 
     def served():
+        # A new client each time: one that asked too soon remembers for minutes that there is none.
+        (broker,) = admin.list_topics(timeout=60).brokers.values()
+        asker = AdminClient({"bootstrap.servers": f"{broker.host}:{broker.port}", "log_level": 0})
         ends = {TopicPartition(name, number): OffsetSpec.latest() for number in range(partitions)}
-        return not any(end.exception() for end in admin.list_offsets(ends).values())
+        return not any(end.exception() for end in asker.list_offsets(ends).values())
 
     wait_for(served, f"the leaders of {name}")
     return name
