@@ -8,7 +8,7 @@ windows are hours long, so that the wall clock closes none of them however slow 
 import json
 import re
 import time
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from types import SimpleNamespace
 from urllib.parse import urlsplit
@@ -168,10 +168,12 @@ def test_counters_show_in_flinks_metrics(story, late):
 
     def counts():
         found = story.jobs["sliding"].counters()
-        counts = {name: found.get(f"records_{name}", 0) for name in wanted}
-        return counts if counts["read"] >= wanted["read"] else None
+        return {name: found.get(f"records_{name}", 0) for name in wanted}
 
-    assert wait_for(counts, "the counters") == wanted
+    # Each counter is fetched on its own, so one reading may mix older and newer ones.
+    with suppress(TimeoutError):
+        wait_for(lambda: counts() == wanted, "the counters")
+    assert counts() == wanted
 
 
 def test_the_command_names_the_columns_and_the_page_and_can_detach(story):
