@@ -38,7 +38,7 @@ def screen(values: pa.Array, probs: pa.Array | None, labels: bool) -> Screened:
         if _is_list(values):
             raise InvalidItem("lists of values need lists of probabilities")
         probs = pa.array(np.ones(len(values)))
-    rows, flat_values, chances = _flatten(_whole(values), _whole(probs), faults)
+    rows, flat_values, chances = _flatten(unchunked(values), unchunked(probs), faults)
     column = read_column(flat_values, labels)
 
     def blame(entries: Mask, reason: Callable[[int], str]) -> None:
@@ -103,7 +103,7 @@ def _flatten(
     return Rows.of_lengths(lengths), values.flatten(), _floats(probs.flatten())
 
 
-def _whole(array: pa.Array | pa.ChunkedArray) -> pa.Array:
+def unchunked(array: pa.Array | pa.ChunkedArray) -> pa.Array:
     if isinstance(array, pa.ChunkedArray):
         return array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
     return array

@@ -10,6 +10,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from ..sketches import Items
+from ..sketches.screening import unchunked
 
 
 @dataclass(frozen=True)
@@ -40,17 +41,13 @@ class Events:
         )
 
 
-def key_column(keys: pa.Array | pa.ChunkedArray) -> pa.Array:
-    return keys.combine_chunks() if isinstance(keys, pa.ChunkedArray) else keys
-
-
 def concat_events(parts: Sequence[Events]) -> Events:
     if len(parts) == 1:
         return parts[0]
     times = [part.times for part in parts if part.times is not None]
     keys = None
     if any(part.keys is not None for part in parts):
-        columns = (pa.nulls(len(p)) if p.keys is None else key_column(p.keys) for p in parts)
+        columns = (pa.nulls(len(p)) if p.keys is None else unchunked(p.keys) for p in parts)
         keys = pa.concat_arrays([column.cast(pa.string()) for column in columns])
     items = Items.concat([part.items for part in parts])
     return Events(items, np.concatenate(times) if times else None, keys)

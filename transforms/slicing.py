@@ -9,7 +9,8 @@ import pyarrow as pa
 
 from ..sketches import Items
 from ..sketches.arrays import Ints, run_starts
-from .events import Events, key_column
+from ..sketches.screening import unchunked
+from .events import Events
 from .windows import Windows
 
 _STRETCH = 16_384
@@ -74,7 +75,7 @@ def _parts(items: Items, order: Ints | None, firsts: Ints) -> Iterator[Items]:
 def _encode_keys(keys: pa.Array | None) -> tuple[pa.Array, Ints | None]:
     if keys is None:
         return pa.nulls(0), None
-    coded = key_column(keys).dictionary_encode()
+    coded = unchunked(keys).dictionary_encode()
     names = pa.concat_arrays([coded.dictionary.cast(pa.string()), pa.nulls(1, pa.string())])
     return names, coded.indices.cast(pa.int64()).fill_null(len(names) - 1).to_numpy()
 

@@ -13,7 +13,7 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 def tune_process() -> None:
     """Call before Beam and Arrow are imported."""
-    # Importing Beam makes half a million lasting objects, and so do many open windows. At the
+    # Importing Beam makes a great many lasting objects, and so do many open windows. At the
     # default of 700, the collector would walk through them again and again.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)  # Taking them apart at the end would add a quarter of a second.
