@@ -15,10 +15,10 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from probstream.dashboard.api import Api
-from probstream.dashboard.ask import Ask
-from probstream.pipelines.outputs import open_output
-from probstream.pipelines.results import Result
+from probstream.dashboard.api.answers import Api
+from probstream.dashboard.api.ask import Ask
+from probstream.pipelines.outputs.opening import open_output
+from probstream.pipelines.results.rows import Result
 from probstream.sketches import Items, Summary
 from tests.support.dashboards import MINUTE, TEN_O_CLOCK, Shelf, chromium, dashboard
 

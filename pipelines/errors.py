@@ -1,5 +1,8 @@
 """Failures that a user can act on. Each message names the cause and the fix."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class ProbstreamError(Exception):
     """The work could not be finished. The command line exits 1."""
@@ -7,3 +10,14 @@ class ProbstreamError(Exception):
 
 class UsageError(ProbstreamError):
     """The call is wrong, and no work was done. The command line exits 2."""
+
+
+@contextmanager
+def writing(name: object) -> Iterator[None]:
+    """Turns a full disk and the like into our own error."""
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise ProbstreamError(f"cannot write {name}: {error.strerror or error}") from error

@@ -2,19 +2,31 @@
 
 from __future__ import annotations
 
-from argparse import Namespace
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-from .settings import JobSettings
+if TYPE_CHECKING:  # `--help` reads this module, and must not wait for Arrow.
+    from .reading.options import ReadOptions
+    from .results.settings import JobSettings
 
-if TYPE_CHECKING:
-    from .reading import ReadOptions
+DELAY = 5.0
+MAX_AHEAD = 3600.0
+
+
+@dataclass(frozen=True)
+class LiveOptions:
+    """One field for each flag of live input, under the flag's name. Lengths are in seconds."""
+
+    follow: bool = False
+    delay: float = DELAY
+    idle: float | None = None
+    max_ahead: float = MAX_AHEAD
+    start: str = "earliest"
 
 
 @dataclass(frozen=True)
 class Job:
-    """`args` has the flags that only one engine reads. Addresses may hold passwords: no repr."""
+    """Addresses may hold passwords: no repr."""
 
     inputs: list[str] = field(repr=False)
     read: ReadOptions
@@ -27,8 +39,9 @@ class Job:
     kafka_config: dict[str, str] = field(repr=False)
     beam_flags: list[str] = field(repr=False)
     runner: str
-    args: Namespace = field(repr=False)
+    unbounded: LiveOptions
+    detach: bool
 
     @property
     def live(self) -> bool:
-        return self.args.follow or any(name.startswith("kafka://") for name in self.inputs)
+        return self.unbounded.follow or any(name.startswith("kafka://") for name in self.inputs)

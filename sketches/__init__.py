@@ -3,16 +3,16 @@
 Every sketch has the same verbs: `update`, `merge`, `estimate`, `copy`, `to_bytes`, `from_bytes`.
 """
 
-from .average import AvgEstimate, AvgSketch
-from .distinct import DistinctSketch
+from .aggregates.average import AvgEstimate, AvgSketch
+from .aggregates.distinct import DistinctSketch
+from .aggregates.moments import CountSketch, SumSketch
+from .aggregates.quantiles import QuantilesSketch
+from .aggregates.repeat_rate import RepeatRateSketch
+from .aggregates.top import TopSketch, TopValue
 from .errors import InvalidItem, SketchFormatError, SketchMismatch
-from .items import Items
-from .moments import CountSketch, SumSketch
-from .quantiles import QuantilesSketch
-from .repeat_rate import RepeatRateSketch
+from .items.batch import Items
 from .sketch import Estimate
 from .summary import AGGREGATES, Summary
-from .top import TopSketch, TopValue
 
 __all__ = [
     "AGGREGATES",

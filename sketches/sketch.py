@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 from .errors import SketchFormatError, SketchMismatch
-from .items import Items
-from .wire import Reader, Writer
+from .items.batch import Items
+from .kernels.wire import Reader, Writer
 
 
 @dataclass(frozen=True, slots=True)

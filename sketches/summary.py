@@ -7,17 +7,17 @@ from functools import lru_cache
 from typing import Any, Self
 
 from . import limits
-from .average import AvgSketch
-from .distinct import DistinctSketch
-from .frequencies import NO_FREQUENCIES, Frequencies
-from .items import Items
-from .moments import CountSketch, SumSketch
-from .quantiles import QuantilesSketch
-from .repeat_rate import RepeatRateSketch
+from .aggregates.average import AvgSketch
+from .aggregates.distinct import DistinctSketch
+from .aggregates.moments import CountSketch, SumSketch
+from .aggregates.quantiles import QuantilesSketch
+from .aggregates.repeat_rate import RepeatRateSketch
+from .aggregates.top import TopSketch, counters_for
+from .items.batch import Items
+from .items.frequencies import NO_FREQUENCIES, Frequencies
+from .kernels.wire import Reader, Writer
 from .sketch import Estimate, Sketch
 from .tiered import EXACT_VALUES, TieredSketch
-from .top import TopSketch, counters_for
-from .wire import Reader, Writer
 
 AGGREGATES = ("count", "sum", "avg", "distinct", "repeat-rate", "quantiles", "top")
 """In the order of the result's fields, and of their bits in the byte format."""

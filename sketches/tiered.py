@@ -5,10 +5,10 @@ from __future__ import annotations
 from abc import abstractmethod
 from typing import Any, Self
 
-from .frequencies import NO_FREQUENCIES, Frequencies
-from .items import Items
+from .items.batch import Items
+from .items.frequencies import NO_FREQUENCIES, Frequencies
+from .kernels.wire import Reader, Writer
 from .sketch import Sketch
-from .wire import Reader, Writer
 
 EXACT_VALUES = 4096
 """Up to this many different values, every result is exact."""

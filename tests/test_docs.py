@@ -69,7 +69,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_docstring_examples():
-    names = pkgutil.iter_modules(probstream.sketches.__path__, "probstream.sketches.")
+    names = pkgutil.walk_packages(probstream.sketches.__path__, "probstream.sketches.")
     results = [doctest.testmod(importlib.import_module(module.name)) for module in names]
     assert sum(result.attempted for result in results) > 0
     assert sum(result.failed for result in results) == 0

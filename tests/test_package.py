@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-FOLDERS = ("sketches", "transforms", "pipelines", "dashboard")
+FOLDERS = ("sketches", "windowing", "transforms", "pipelines", "dashboard")
 
 # Programs rely on these. A release may add names, and never removes one.
 PUBLIC = {

@@ -1,27 +1,19 @@
-"""Beam transforms over the sketches.
+"""Beam transforms over the sketches."""
 
-Names load on first use: `Events`, `Windows` and `Pane` are plain data, and the store and the
-dashboard use them without paying for an import of Beam.
-"""
-
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from .combiners import (
-        AvgFn,
-        CountFn,
-        DistinctFn,
-        QuantilesFn,
-        RepeatRateFn,
-        SumFn,
-        SummaryFn,
-        TopFn,
-    )
-    from .events import Events
-    from .pane import Pane
-    from .summarize import Summarize
-    from .windows import Windows
+from ..windowing.events import Events
+from ..windowing.pane import Pane
+from ..windowing.windows import Windows
+from .combiners import (
+    AvgFn,
+    CountFn,
+    DistinctFn,
+    QuantilesFn,
+    RepeatRateFn,
+    SumFn,
+    SummaryFn,
+    TopFn,
+)
+from .summarize import Summarize
 
 __all__ = [
     "AvgFn",
@@ -37,11 +29,3 @@ __all__ = [
     "TopFn",
     "Windows",
 ]
-
-_MODULES = {"Events": "events", "Pane": "pane", "Summarize": "summarize", "Windows": "windows"}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in __all__:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f".{_MODULES.get(name, 'combiners')}", __name__), name)

@@ -5,12 +5,13 @@ None of them pickles, so a checkpoint holds no class of ours and a later release
 
 import struct
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from apache_beam.coders import Coder
 
 from ..sketches import SketchFormatError
 from ..sketches.sketch import Sketch
+from ..windowing.span import Span
 from .accumulator import Accumulator
 
 _SPANS_VERSION = 1
@@ -28,20 +29,6 @@ class AccumulatorCoder(Coder):
 
     def decode(self, encoded: bytes) -> Accumulator[Any]:
         return Accumulator(self._kind.from_bytes(encoded), self._labels)
-
-
-class Span(NamedTuple):
-    """A summary's bytes and its stretch of event time, in microseconds.
-
-    In state, `closed` says that the on-time pane is out, and `fresh` that items have come since
-    the last pane.
-    """
-
-    start: int
-    end: int
-    sketch: bytes
-    closed: bool = False
-    fresh: bool = False
 
 
 class SpansCoder(Coder):

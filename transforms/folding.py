@@ -13,8 +13,9 @@ from apache_beam.transforms.userstate import ReadModifyWriteStateSpec, TimerSpec
 from apache_beam.transforms.window import GlobalWindow
 from apache_beam.utils.timestamp import Timestamp
 
-from .assembly import merged, overlapping
-from .coders import SPANS, Span
+from ..windowing.assembly import merged, overlapping
+from ..windowing.span import Span
+from .coders import SPANS
 
 _HELD = ReadModifyWriteStateSpec("held", SPANS)
 _WINDOW_DUE = TimerSpec("window-due", TimeDomain.WATERMARK)

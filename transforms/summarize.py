@@ -14,9 +14,10 @@ from apache_beam.typehints.typehints import KV
 from apache_beam.utils.windowed_value import WindowedValue
 
 from ..sketches import Summary
+from ..windowing.assembly import merged
+from ..windowing.span import Span
 from .accumulator import Accumulator
-from .assembly import merged
-from .coders import SPANS, Span
+from .coders import SPANS
 from .folding import FoldWindow
 from .summarize_events import SummarizeEvents
 

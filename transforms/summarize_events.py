@@ -15,13 +15,14 @@ from apache_beam.utils.timestamp import Duration, Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
 from ..sketches import Summary
-from .assembly import assemble, blocks
-from .coders import SPANS, Span, decode_key, encode_key
-from .condenser import Condenser, Partial
-from .events import Events
+from ..windowing.assembly import assemble, blocks
+from ..windowing.condenser import Condenser, Partial
+from ..windowing.events import Events
+from ..windowing.pane import Pane
+from ..windowing.span import Span
+from ..windowing.windows import Windows
+from .coders import SPANS, decode_key, encode_key
 from .folding import FoldSessions, FoldWindow
-from .pane import Pane
-from .windows import Windows
 
 
 class _EventsCoder(PickleCoder):

@@ -19,9 +19,9 @@ from .arguments import Parser
 _COMMANDS = {
     "run": (".run", "compute expected aggregates, per key and window"),
     "query": (".query", "merge a store's windows over any range of time"),
-    "dashboard": ("...dashboard.command", "serve a live page over a store"),
+    "dashboard": ("...dashboard.commands.serve", "serve a live page over a store"),
     "generate": (".generate", "write a seeded sample stream"),
-    "demo": ("...dashboard.demo", "run a live stream, the job and the dashboard together"),
+    "demo": ("...dashboard.commands.demo", "run a live stream, the job and the dashboard together"),
 }
 
 

@@ -4,23 +4,14 @@ from __future__ import annotations
 
 import argparse
 import time
-from collections.abc import Iterator
 from datetime import datetime
-from typing import TYPE_CHECKING
 
 from ..errors import UsageError
 from ..times import to_micros
 from .arguments import duration
 
-if TYPE_CHECKING:
-    import pyarrow as pa
-
-    from ..samples import Stream
-
 _DEFAULT_ITEMS = 10_000
 _DEFAULT_START = "2026-01-05T10:00:00Z"
-_TICK_US = 100_000
-_BLOCKS_PER_TABLE = 32
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -48,9 +39,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from ..outputs.kafka_client import load_config
-    from ..sample_writers import write_samples
-    from ..samples import Stream
+    from ..addresses.kafka import load_config
+    from ..samples.pacing import paced
+    from ..samples.stream import Stream
+    from ..samples.writers import write_samples
 
     if not 0.001 <= args.rate <= 1e7:
         raise UsageError(f"--rate must be from 0.001 to 10,000,000, found {args.rate:g}")
@@ -63,36 +55,13 @@ def main(args: argparse.Namespace) -> int:
     items = _DEFAULT_ITEMS if args.items is None and not endless else args.items
 
     stream = Stream(args.kind, args.rate, args.keys, args.seed, disorder=args.disorder)
-    tables = _tables(stream, start, stop, items, args.realtime)
+    tables = paced(stream, start, stop, items, args.realtime)
     write_samples(tables, args.output, load_config(args.kafka_config))
     return 0
 
 
 def _instant(text: str) -> int:
     try:
-        return _now() if text == "now" else to_micros(datetime.fromisoformat(text))
+        return time.time_ns() // 1000 if text == "now" else to_micros(datetime.fromisoformat(text))
     except ValueError:
         raise UsageError(f"--start {text!r} is not a time; write it as {_DEFAULT_START}") from None
-
-
-def _tables(
-    stream: Stream, at: int, stop: int | None, items: int | None, realtime: bool
-) -> Iterator[pa.Table]:
-    """At least one table, so that even an empty file gets its columns."""
-    # In real time, a start in the future moves the clock; one in the past is caught up on.
-    ahead = max(0, at - _now())
-    while True:
-        until = at + stream.block_length * _BLOCKS_PER_TABLE
-        if realtime:
-            time.sleep(max(0, at + _TICK_US - _now() - ahead) / 1e6)
-            until = min(until, _now() + ahead)
-        until = until if stop is None else min(until, stop)
-        table = stream.between(at, until).slice(0, items)
-        yield table
-        at, items = until, None if items is None else items - len(table)
-        if at == stop or items == 0:
-            return
-
-
-def _now() -> int:
-    return time.time_ns() // 1000

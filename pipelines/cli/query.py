@@ -40,10 +40,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from ..outputs import check_outputs, open_outputs, wants_sketches
-    from ..outputs.kafka_client import load_config
-    from ..store.querying import answering
-    from ..store.question import Question
+    from ..addresses.kafka import load_config
+    from ..addresses.targets import wants_sketches
+    from ..outputs.checks import check_outputs
+    from ..outputs.opening import open_outputs
+    from ..store.querying.answer import answering
+    from ..store.querying.question import Question
 
     targets, config = args.output or ["-"], load_config(args.kafka_config)
     form = "jsonl" if args.format == "json" else args.format

@@ -10,18 +10,18 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from ..errors import ProbstreamError, UsageError
-from ..flink import flags as flink_flags
-from ..live import flags as live_flags
-from ..reading import flags as reading_flags
 from ..text import say
 from .arguments import duration, fractions, names
-from .beam_flags import sort_words
+from .flags import flink as flink_flags
+from .flags import input as input_flags
+from .flags import live as live_flags
+from .flags.beam import sort_words
 from .tuning import tune_process
 
 if TYPE_CHECKING:
     from ..job import Job
-    from ..settings import JobSettings
-    from ..tally import Tally
+    from ..results.settings import JobSettings
+    from ..results.tally import Tally
 
 _SUMMARY_FLAGS = ("aggregates", "quantiles", "top", "epsilon", "delta", "rank_error", "seed")
 
@@ -34,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "Compute expected aggregates, per key and window. INPUT is a file, glob or folder "
         "(JSON Lines, JSON, CSV, Parquet, Arrow, Excel), - or kafka://HOST:PORT/TOPIC."
     )
-    reading_flags.add_arguments(parser)
+    input_flags.add_arguments(parser)
 
     add = parser.add_argument_group("windows (default: the whole input is one)").add_argument
     add("--window", type=duration, metavar="1m", help="the length of a window")
@@ -90,20 +90,20 @@ def main(args: argparse.Namespace) -> int:
 
     job = _job(args)
     engine = "flink" if job.runner == "FlinkRunner" else "live" if job.live else "finite"
-    tally = import_module(f"...{engine}", __name__).run(job)
+    tally = import_module(f"...{engine}.driver", __name__).run(job)
     if tally is not None:
         _report(tally, job)
     return 0
 
 
 def _job(args: argparse.Namespace) -> Job:
+    from ..addresses.kafka import load_config
     from ..job import Job
-    from ..outputs.kafka_client import load_config
 
     inputs, beam_flags, runner = sort_words(args.rest, args.own_flags)
     if not inputs:
         raise UsageError("name an INPUT: a file, a folder, kafka://... or - for standard input")
-    read = reading_flags.options_from(args)
+    read = input_flags.options_from(args)
     job = Job(
         inputs=inputs,
         read=read,
@@ -116,7 +116,8 @@ def _job(args: argparse.Namespace) -> Job:
         kafka_config=load_config(args.kafka_config),
         beam_flags=beam_flags,
         runner=runner,
-        args=args,
+        unbounded=live_flags.options_from(args),
+        detach=args.detach,
     )
     if job.format and "-" not in job.outputs:
         raise UsageError("--format is for standard output; an --output file goes by its suffix")
@@ -129,8 +130,8 @@ def _job(args: argparse.Namespace) -> Job:
 
 def _settings(args: argparse.Namespace, labels: bool) -> JobSettings:
     from ...sketches import Summary
-    from ...transforms import Windows
-    from ..settings import JobSettings
+    from ...windowing.windows import Windows
+    from ..results.settings import JobSettings
 
     if args.window is not None and args.session is not None:
         raise UsageError("--window and --session exclude each other; keep one")

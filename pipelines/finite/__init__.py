@@ -1,5 +1,1 @@
 """The job on finite input: plan the files, run the pipeline, then write its results in order."""
-
-from .driver import run
-
-__all__ = ["run"]

@@ -11,11 +11,13 @@ from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from .. import reading
 from ..errors import ProbstreamError
 from ..job import Job
-from ..outputs import check_outputs, open_outputs, open_rejects
-from ..tally import Tally
+from ..outputs.checks import check_outputs
+from ..outputs.opening import open_outputs, open_rejects
+from ..reading.finite import planning
+from ..reading.finite.planning import Plan
+from ..results.tally import Tally
 from ..text import say
 from .progress import progress_bar
 from .spool import Spool
@@ -24,7 +26,7 @@ from .workers import block_bytes
 if TYPE_CHECKING:
     from apache_beam import Pipeline
 
-Engine = Callable[[Job, reading.Plan, Callable[["Pipeline"], None]], None]
+Engine = Callable[[Job, Plan, Callable[["Pipeline"], None]], None]
 """Makes a pipeline, has the given function fill it, and runs it to its end."""
 
 _RESULTS_PER_WRITE = 500
@@ -35,7 +37,7 @@ def run(job: Job, engine: Engine | None = None) -> Tally:
     with tempfile.TemporaryDirectory(prefix="probstream-", ignore_cleanup_errors=True) as folder:
         spool = Spool(Path(folder))
         timed = job.settings.windows.timed
-        plan = reading.plan(job.inputs, job.read, timed, spool.folder, block_bytes=block_bytes())
+        plan = planning.plan(job.inputs, job.read, timed, spool.folder, block_bytes=block_bytes())
         check_outputs(
             job.outputs,
             job.settings,
@@ -63,7 +65,7 @@ def run(job: Job, engine: Engine | None = None) -> Tally:
         return tally
 
 
-def _execute(job: Job, plan: reading.Plan, spool: Spool, engine: Engine | None) -> None:
+def _execute(job: Job, plan: Plan, spool: Spool, engine: Engine | None) -> None:
     # Beam takes a second to import, which a wrong call should not have to wait for.
     from .engine import run_locally
     from .stages import build

@@ -9,7 +9,7 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.runners.portability.fn_api_runner.fn_runner import FnApiRunner
 
 from ..job import Job
-from ..reading import Plan
+from ..reading.finite.planning import Plan
 from .workers import threads
 
 

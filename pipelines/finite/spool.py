@@ -17,8 +17,8 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import BinaryIO
 
-from ..results import Result
-from ..tally import Reject, Tally
+from ..results.rows import Result
+from ..results.tally import Reject, Tally
 
 _RESULT = struct.Struct("<III")  # Lengths of: key and bounds, figures, sketch.
 

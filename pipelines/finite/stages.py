@@ -8,14 +8,16 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.typehints.decorators import with_output_types
 
-from ...transforms import Events, Pane
 from ...transforms.summarize_events import SummarizeEvents
+from ...windowing.events import Events
+from ...windowing.pane import Pane
+from ..addresses.targets import wants_sketches
 from ..errors import ProbstreamError
 from ..job import Job
-from ..outputs import wants_sketches
-from ..reading import Plan, read_split
-from ..results import Result, mixed_warning
-from ..settings import JobSettings
+from ..reading.finite.planning import Plan
+from ..reading.finite.splits import read_split
+from ..results.rows import Result, mixed_warning
+from ..results.settings import JobSettings
 from .shuffle import PerGroupOnDisk
 from .spool import Report, ResultFile, Spool
 

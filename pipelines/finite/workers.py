@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 
-from ..reading import Plan
+from ..reading.finite.planning import Plan
 
 _MAX_THREADS = 4
 """Arrow and numpy release the interpreter's lock, but the Python between their calls does not."""

@@ -9,7 +9,7 @@ from apache_beam.portability.api import beam_job_api_pb2 as messages
 from apache_beam.runners.portability.portable_metrics import from_monitoring_infos
 from google.protobuf import json_format
 
-from ..tally import Tally
+from ..results.tally import Tally
 
 RECORDS = {field: f"records_{field}" for field in ("read", "used", "filtered", "rejected", "late")}
 """The counter for each field of a tally."""

@@ -11,7 +11,7 @@ from apache_beam.options.pipeline_options import PipelineOptions
 
 from ..errors import UsageError
 from ..job import Job
-from .flags import JAVA_FLAGS
+from .java_options import JAVA_FLAGS
 
 Options = dict[str, Any]
 
@@ -68,7 +68,7 @@ def defaults(job: Job) -> Options:
 def check(job: Job, options: Options) -> None:
     """Refuse the combinations that Flink would take, and then hang on or get wrong."""
     if not job.live:
-        if job.args.detach:
+        if job.detach:
             raise UsageError("--detach is for live input; a finite job is followed to its end")
         for name in ("streaming", "checkpointing_interval", "savepoint_path"):
             if name in options:

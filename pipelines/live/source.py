@@ -4,21 +4,19 @@ from __future__ import annotations
 
 import contextlib
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from ...transforms.windows import Windows
+from ...windowing.windows import Windows
 from ..errors import UsageError
-from ..reading import ReadOptions
-from .clock import TimeRules
-from .files import FileTap, check_files, is_pipe
-from .kafka import KafkaTap
-from .pipe import PipeTap
-from .reader import Reader, parse_position
+from ..job import Job, LiveOptions
+from ..reading.options import ReadOptions
+from .files.growing import FileTap, check_files, is_pipe
+from .files.pipe import PipeTap
+from .kafka.partitions import KafkaTap
+from .kafka.topic import Topic
 from .tap import Tap
-from .topic import Topic
-
-if TYPE_CHECKING:
-    from ..job import Job
+from .watermarks.clock import TimeRules
+from .watermarks.reader import Reader, parse_position
 
 Shard = tuple[int, int]
 """`(index, count)`: the partitions whose number is `index` modulo `count`, now or in future."""
@@ -42,11 +40,11 @@ class Source:
 
     @classmethod
     def of(cls, job: Job) -> Source:
-        args = job.args
-        if not args.follow and (finite := [name for name in job.inputs if not _is_kafka(name)]):
+        live = job.unbounded
+        if not live.follow and (finite := [name for name in job.inputs if not _is_kafka(name)]):
             raise UsageError(f"{finite[0]} would end and Kafka does not; add --follow")
-        rules = _rules(job.settings.windows, args.delay, args.idle, args.max_ahead)
-        return cls(tuple(job.inputs), job.read, rules, args.start or "earliest", job.kafka_config)
+        rules = _rules(job.settings.windows, live)
+        return cls(tuple(job.inputs), job.read, rules, live.start, job.kafka_config)
 
     def shards(self) -> list[Shard]:
         """Pieces that can be read side by side. Fails plainly if an input is not there.
@@ -97,13 +95,10 @@ def _is_kafka(name: str) -> bool:
     return name.startswith("kafka://")
 
 
-def _rules(
-    windows: Windows, delay: float | None, idle: float | None, max_ahead: float | None
-) -> TimeRules:
+def _rules(windows: Windows, live: LiveOptions) -> TimeRules:
     if not windows.timed:
         raise UsageError("live input never ends, so it needs windows: add --window or --session")
-    chosen = {"delay": delay, "idle": idle, "max_ahead": max_ahead}
     try:
-        return TimeRules(windows, **{name: x for name, x in chosen.items() if x is not None})
+        return TimeRules(windows, live.delay, live.idle, live.max_ahead)
     except ValueError as error:
         raise UsageError(str(error)) from None

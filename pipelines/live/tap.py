@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..reading import Batch
+from ..reading.items.batch import Batch
 
 BATCH_BYTES = 8 << 20
 """About the most that one read takes in. A step of the runner costs the same whatever it holds."""

@@ -13,13 +13,15 @@ import apache_beam as beam
 from apache_beam.metrics.metric import Metrics
 from apache_beam.pvalue import TaggedOutput
 
-from ...transforms import Events, Windows
-from ..reading import Batch, ReadOptions
-from ..tally import Reject
-from .clock import TimeRules
-from .feed import Feed, is_local
-from .flags import DELAY, MAX_AHEAD
+from ...windowing.events import Events
+from ...windowing.windows import Windows
+from ..job import DELAY, MAX_AHEAD
+from ..reading.items.batch import Batch
+from ..reading.options import ReadOptions
+from ..results.tally import Reject
+from .adapters.local import Feed, is_local
 from .source import Source
+from .watermarks.clock import TimeRules
 
 _LOG = logging.getLogger(__name__)
 
@@ -42,7 +44,7 @@ class _ReadLive(beam.PTransform):
             read = Feed(reader)
             weakref.finalize(read, reader.close).atexit = False
         else:
-            from .splittable import ReadShards
+            from .adapters.splittable import ReadShards
 
             read = ReadShards(self._source)
         sort = beam.FlatMap(_sort, self._with_rejects).with_outputs("rejects", main="events")

@@ -10,13 +10,14 @@ from fnmatch import fnmatch
 from pathlib import Path
 from typing import Any
 
-from ..errors import UsageError
-from ..settings import JobSettings
+from ..addresses import kafka as kafka_client
+from ..addresses.targets import STORES, Kind, is_local, is_stream, kind_of, path_of, rejects_kind_of
+from ..errors import UsageError, writing
+from ..results import columns
+from ..results.settings import JobSettings
 from ..text import redact
-from . import columns, kafka_client, resume
-from .files import is_stream, writing
+from . import resume
 from .lines import csv_header
-from .targets import STORES, Kind, is_local, kind_of, path_of, rejects_kind_of
 
 
 def check_outputs(
@@ -44,7 +45,7 @@ def check_outputs(
                 _check_path(path_of(target), kind, inputs, live)
     for index, (target, kind) in enumerate(everything):
         if kind in STORES:
-            from ..store.writer import check_store
+            from ..store.writing.writer import check_store
 
             check_store(target, settings if index < len(outputs) else None)
         elif live and kind == "csv":

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
 
-from .base import Output, T
+from ..results.output import Output, T
 
 
 class Fanout(Output[T]):

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .base import Output, T
-from .formats import json_text
-from .kafka_client import Producer
+from ..addresses.kafka import Producer
+from ..results.formats import json_text
+from ..results.output import Output, T
 
 
 class KafkaTopic(Output[T]):

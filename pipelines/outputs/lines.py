@@ -6,14 +6,14 @@ import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from ..results import Result
-from ..tally import Reject
+from ..addresses.targets import is_stream, path_of
+from ..results.formats import csv_text, jsonl_text
+from ..results.output import Output, T
+from ..results.rows import Result
+from ..results.tally import Reject
 from ..text import printable
 from . import resume
-from .base import Output, T
-from .files import GrowingFile, Sink, StandardOutput, Stream, WholeFile, is_stream
-from .formats import csv_text, jsonl_text
-from .targets import path_of
+from .sinks import GrowingFile, Sink, StandardOutput, Stream, WholeFile
 
 
 class Lines(Output[T]):

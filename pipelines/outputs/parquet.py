@@ -12,11 +12,11 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ..errors import ProbstreamError, UsageError
-from ..results import Result
-from .base import Output
-from .columns import to_arrow
-from .files import WholeFile, writing
+from ..errors import ProbstreamError, UsageError, writing
+from ..results.columns import to_arrow
+from ..results.output import Output
+from ..results.rows import Result
+from .sinks import WholeFile
 
 _GROUP_ROWS = 10_000
 ROLL_SECONDS = 5.0

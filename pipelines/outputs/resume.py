@@ -7,9 +7,8 @@ import mmap
 import os
 from pathlib import Path
 
-from ..errors import UsageError
+from ..errors import UsageError, writing
 from ..text import say
-from .files import writing
 
 
 def check_header(path: Path, header: bytes) -> None:

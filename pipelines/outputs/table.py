@@ -10,11 +10,11 @@ from typing import Any
 from rich.cells import cell_len, set_cell_size
 
 from ...sketches.limits import QUANTILES
-from ..results import Result
+from ..results.output import Output
+from ..results.rows import Result
 from ..text import printable, say
 from ..times import iso
-from .base import Output
-from .files import StandardOutput
+from .sinks import StandardOutput
 
 _PAGE_ROWS = 1000
 """How many rows of a finite run are measured before any is printed."""

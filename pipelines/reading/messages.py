@@ -8,14 +8,14 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import UsageError
-from .assembly import Assembler
-from .batch import Batch
-from .form import Form
-from .formats.chunk import Chunk
-from .formats.encodings import Transcoder
-from .formats.json_records import JsonParser
-from .layout import MissingColumn
+from .formats.text.chunk import Chunk
+from .formats.text.encodings import Transcoder
+from .formats.text.json_records import JsonParser
+from .items.batch import Batch
+from .items.from_rows import Assembler
 from .options import ReadOptions
+from .records.form import Form
+from .records.roles import MissingColumn
 
 
 class MessageDecoder:

@@ -12,19 +12,19 @@ from typing import Any
 import numpy as np
 
 from ..errors import ProbstreamError, UsageError
-from .assembly import Assembler
-from .batch import Batch
-from .conventions import settle
-from .files import partition_of
-from .form import Form
-from .formats.chunk import Chunk
+from .files.listing import partition_of
+from .files.stretch import BLOCK_BYTES
 from .formats.compression import Inflater, compression_of, may_become_compressed
-from .formats.text import TextReader
-from .layout import MissingColumn
+from .formats.text.chunk import Chunk
+from .formats.text.reader import TextReader
+from .guessing.notation import settle
+from .guessing.text_form import sniff
+from .items.batch import Batch
+from .items.from_rows import Assembler
 from .limits import MAX_RECORD_BYTES
 from .options import ReadOptions
-from .pieces import BLOCK_BYTES
-from .sniffing import sniff
+from .records.form import Form
+from .records.roles import MissingColumn
 
 STATE_VERSION = 1
 

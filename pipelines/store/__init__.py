@@ -1,5 +1,5 @@
 """A database of windows and their sketches, which merge into any range of time."""
 
-from .querying import query
+from .querying.answer import query
 
 __all__ = ["query"]

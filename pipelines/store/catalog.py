@@ -11,10 +11,10 @@ from typing import Any
 import sqlalchemy as sa
 
 from ...sketches import Summary
-from ...sketches.top import counters_for
-from ...transforms.windows import Windows
+from ...sketches.aggregates.top import counters_for
+from ...windowing.windows import Windows
 from ..errors import ProbstreamError, UsageError
-from ..settings import JobSettings
+from ..results.settings import JobSettings
 from ..times import format_duration
 from . import schema
 

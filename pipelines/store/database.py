@@ -20,9 +20,9 @@ import sqlalchemy as sa
 import tenacity
 from sqlalchemy.exc import ArgumentError, DBAPIError, InterfaceError, OperationalError
 
+from ..addresses.patience import patience
+from ..addresses.targets import kind_of, path_of
 from ..errors import ProbstreamError, UsageError
-from ..outputs.patience import patience
-from ..outputs.targets import kind_of, path_of
 from ..text import redact, say
 
 T = TypeVar("T")

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from ...transforms.windows import Windows
+from ...windowing.windows import Windows
 
 _MINUTE = 60_000_000
 _ROLLUPS = (_MINUTE, 10 * _MINUTE, 60 * _MINUTE, 1440 * _MINUTE)

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from probstream.dashboard import budget
-from probstream.pipelines.outputs import open_output
+from probstream.dashboard.api import budget
+from probstream.pipelines.outputs.opening import open_output
 from probstream.sketches import Summary
 from probstream.transforms import Windows
 from support.cli import call

@@ -13,8 +13,8 @@ import httpx
 import psutil
 import pytest
 
-from probstream.dashboard.api import Api
-from probstream.dashboard.server import serving
+from probstream.dashboard.api.answers import Api
+from probstream.dashboard.web.server import serving
 from support.cli import COMMAND, call
 from support.services import wait_for
 

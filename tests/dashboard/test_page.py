@@ -9,7 +9,7 @@ from urllib.parse import parse_qs, urlencode, urlsplit
 import pytest
 from playwright.sync_api import expect
 
-from probstream.dashboard.server import listen
+from probstream.dashboard.web.server import listen
 from probstream.transforms import Windows
 from support.cli import call
 from support.dashboards import HOSTILE, Shelf, at, dashboard, readings

@@ -11,7 +11,7 @@ import pytest
 import yaml
 
 from probstream.pipelines.cli.arguments import Parser
-from probstream.pipelines.cli.beam_flags import sort_words
+from probstream.pipelines.cli.flags.beam import sort_words
 from probstream.pipelines.flink import options
 from support.services import DEPLOY
 
@@ -27,7 +27,7 @@ MAIN, WORKERS = FLINK["taskManager"]["podTemplate"]["spec"]["containers"]
 MODULES = {
     "run": "probstream.pipelines.cli.run",
     "generate": "probstream.pipelines.cli.generate",
-    "dashboard": "probstream.dashboard.command",
+    "dashboard": "probstream.dashboard.commands.serve",
 }
 
 

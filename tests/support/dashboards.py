@@ -3,11 +3,11 @@
 import shutil
 from contextlib import contextmanager
 
-from probstream.dashboard.api import Api
-from probstream.dashboard.server import listen, serving
-from probstream.pipelines.outputs import open_output
-from probstream.pipelines.results import Result
-from probstream.pipelines.settings import JobSettings
+from probstream.dashboard.api.answers import Api
+from probstream.dashboard.web.server import listen, serving
+from probstream.pipelines.outputs.opening import open_output
+from probstream.pipelines.results.rows import Result
+from probstream.pipelines.results.settings import JobSettings
 from probstream.pipelines.times import iso
 from probstream.sketches import Items, Summary
 from probstream.transforms import Pane, Windows

@@ -8,10 +8,10 @@ import time
 
 from confluent_kafka import Producer
 
-from probstream.pipelines.live.clock import TimeRules
 from probstream.pipelines.live.source import WHOLE, Source
-from probstream.pipelines.reading import ReadOptions
-from probstream.pipelines.tally import Tally
+from probstream.pipelines.live.watermarks.clock import TimeRules
+from probstream.pipelines.reading.options import ReadOptions
+from probstream.pipelines.results.tally import Tally
 from probstream.transforms import Windows
 
 from .cli import COMMAND, Outcome

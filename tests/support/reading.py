@@ -6,8 +6,12 @@ import shlex
 from dataclasses import dataclass, field
 
 from probstream.pipelines.cli.arguments import Parser
-from probstream.pipelines.reading import MessageDecoder, StreamDecoder, flags, plan, read_split
-from probstream.pipelines.tally import Tally
+from probstream.pipelines.cli.flags import input as flags
+from probstream.pipelines.reading.finite.planning import plan
+from probstream.pipelines.reading.finite.splits import read_split
+from probstream.pipelines.reading.messages import MessageDecoder
+from probstream.pipelines.reading.stream import StreamDecoder
+from probstream.pipelines.results.tally import Tally
 
 _PARSER = Parser()
 flags.add_arguments(_PARSER)

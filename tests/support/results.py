@@ -5,11 +5,11 @@ from contextlib import closing, contextmanager
 import pytest
 import sqlalchemy as sa
 
-from probstream.pipelines.outputs import open_output
-from probstream.pipelines.results import Result
-from probstream.pipelines.settings import JobSettings
+from probstream.pipelines.outputs.opening import open_output
+from probstream.pipelines.results.rows import Result
+from probstream.pipelines.results.settings import JobSettings
 from probstream.pipelines.store.database import Database
-from probstream.pipelines.store.reader import Store
+from probstream.pipelines.store.querying.snapshot import Store
 from probstream.sketches import Items, Summary
 from probstream.transforms import Pane, Windows
 

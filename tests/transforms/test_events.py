@@ -9,8 +9,10 @@ import pytest
 from apache_beam.testing import test_stream
 
 from probstream.sketches import Items, SketchFormatError, Summary
-from probstream.transforms import Events, Summarize, Windows, condenser, slicing
-from probstream.transforms.coders import SPANS, Span, decode_key, encode_key
+from probstream.transforms import Events, Summarize, Windows
+from probstream.transforms.coders import SPANS, decode_key, encode_key
+from probstream.windowing import condenser, slicing
+from probstream.windowing.span import Span
 from support.pipelines import run
 from support.streams import fed, small_items
 from support.truth import close, windows_of

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ....sketches.screening import list_lengths
-from ..layout import matches
-from ..table import Column, Faults
+from ....sketches.items.screening import list_lengths
+from ..records.roles import matches
+from ..records.table import Column, Faults
 from .numbers import MISSING
 from .ragged import Ragged, is_list, nulls_of, open_literals, scalars
 from .text import concat, is_number, shown

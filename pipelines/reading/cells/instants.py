@@ -10,11 +10,11 @@ from datetime import UTC, datetime, tzinfo
 import numpy as np
 import pyarrow as pa
 
-from ....sketches.arrays import Ints, Mask
+from ....sketches.kernels.arrays import Ints, Mask
 from ...times import to_datetime, to_micros
-from ..form import Form
 from ..options import find_zone
-from ..table import Column, Faults
+from ..records.form import Form
+from ..records.table import Column, Faults
 from .dates import read_date, read_formatted
 from .numbers import MISSING, respell
 from .ragged import nulls_of

@@ -9,8 +9,8 @@ from decimal import Decimal
 import numpy as np
 import pyarrow as pa
 
-from ....sketches.arrays import Floats
-from ..table import Faults
+from ....sketches.kernels.arrays import Floats
+from ..records.table import Faults
 from .text import NULL, as_plain_text, distinct, flags, is_number, pc, shown, spread
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "nil", "\\n", "-"})

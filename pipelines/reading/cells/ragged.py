@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from ....sketches.arrays import Ints, Mask
-from ....sketches.screening import list_lengths
-from ..table import Column, Faults
+from ....sketches.items.screening import list_lengths
+from ....sketches.kernels.arrays import Ints, Mask
+from ..records.table import Column, Faults
 from .literals import OPENS, parse_literal
 from .text import as_text, concat, flags, is_number, is_text, pc, plain
 

@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute
 
-from ....sketches.arrays import Ints, Mask
-from ..table import Column, Faults
+from ....sketches.kernels.arrays import Ints, Mask
+from ..records.table import Column, Faults
 
 pc: Any = pyarrow.compute  # Its functions are generated at import, unseen by type checkers.
 

@@ -12,12 +12,12 @@ from typing import IO, Any
 import numpy as np
 import pyarrow as pa
 
-from ....sketches.arrays import Ints
+from ....sketches.kernels.arrays import Ints
 from ...errors import ProbstreamError
-from ..form import Form
-from ..layout import Field
-from ..origins import Origin
-from ..table import Column, Table
+from ..records.form import Form
+from ..records.origins import Origin
+from ..records.roles import Field
+from ..records.table import Column, Table
 from .nesting import ABSENT, Ambiguous, dig_arrow, dig_python, routes
 
 _BUFFER = 1 << 16

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ....sketches.screening import list_lengths
+from ....sketches.items.screening import list_lengths
 from ..cells.ragged import is_list
-from ..layout import Field, fold, matches
+from ..records.roles import Field, fold, matches
 
 ABSENT: Any = object()
 

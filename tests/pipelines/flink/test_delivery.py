@@ -6,9 +6,9 @@ from pathlib import Path
 import pytest
 
 from probstream.pipelines.errors import ProbstreamError
-from probstream.pipelines.flink.delivery import Direct, Relay
-from probstream.pipelines.settings import JobSettings
-from probstream.pipelines.tally import Reject
+from probstream.pipelines.flink.graph.delivery import Direct, Relay
+from probstream.pipelines.results.settings import JobSettings
+from probstream.pipelines.results.tally import Reject
 from probstream.sketches import Items, Summary
 from probstream.transforms import Pane, Windows
 

@@ -8,11 +8,11 @@ from apache_beam.runners.sdf_utils import ThreadsafeRestrictionTracker
 from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 
 from probstream.pipelines.errors import ProbstreamError
-from probstream.pipelines.live import splittable
-from probstream.pipelines.live.clock import TimeRules
+from probstream.pipelines.live.adapters import splittable
+from probstream.pipelines.live.adapters.splittable import Remainder, RemainderCoder, WatermarkCoder
 from probstream.pipelines.live.source import Source
-from probstream.pipelines.live.splittable import Remainder, RemainderCoder, WatermarkCoder
-from probstream.pipelines.reading import ReadOptions
+from probstream.pipelines.live.watermarks.clock import TimeRules
+from probstream.pipelines.reading.options import ReadOptions
 from probstream.transforms import Windows
 from support.services import wait_for
 

@@ -2,9 +2,9 @@
 
 import pytest
 
-from probstream.pipelines.flink.job import _stop
-from probstream.pipelines.flink.rest import Unanswered
-from probstream.pipelines.flink.running import RunningJob
+from probstream.pipelines.flink.cluster.rest import Unanswered
+from probstream.pipelines.flink.cluster.running import RunningJob
+from probstream.pipelines.flink.driver import _stop
 
 
 class Flink:

@@ -7,8 +7,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from probstream.pipelines.flink import options, preflight, server
-from probstream.pipelines.flink.rest import Cluster
+from probstream.pipelines.flink import options
+from probstream.pipelines.flink.cluster import preflight, server
+from probstream.pipelines.flink.cluster.rest import Cluster
 from support.cli import call
 from support.services import free_ports
 

@@ -7,8 +7,8 @@ from contextlib import closing
 import pytest
 from confluent_kafka import Consumer, TopicPartition
 
+from probstream.pipelines.addresses.kafka import parse_url
 from probstream.pipelines.errors import ProbstreamError
-from probstream.pipelines.outputs.kafka_client import parse_url
 from support.cli import call
 from support.live import Sender
 from support.results import close_to, sql

@@ -11,8 +11,9 @@ import pyarrow as pa
 import pytest
 from apache_beam.metrics import MetricsFilter
 
-from probstream.pipelines.live import FollowFiles, ReadKafka, feed
-from probstream.pipelines.live.feed import Drain, Feed
+from probstream.pipelines.live import FollowFiles, ReadKafka
+from probstream.pipelines.live.adapters import local as feed
+from probstream.pipelines.live.adapters.local import Drain, Feed
 from probstream.pipelines.live.tap import BATCH_BYTES
 from probstream.sketches import Items
 from probstream.transforms import Events, Summarize, Windows

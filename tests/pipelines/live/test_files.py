@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 from probstream.pipelines.errors import UsageError
-from probstream.pipelines.live import files
+from probstream.pipelines.live.files import growing as files
 from support.live import append, lines, record
 
 

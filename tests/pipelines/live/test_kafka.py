@@ -8,7 +8,7 @@ from confluent_kafka import TopicPartition
 from confluent_kafka.admin import AdminClient, NewPartitions
 
 from probstream.pipelines.errors import ProbstreamError, UsageError
-from probstream.pipelines.live import topic as topic_module
+from probstream.pipelines.live.kafka import topic as topic_module
 from support.live import Sender, record, source
 from support.services import free_ports
 

@@ -9,11 +9,12 @@ import numpy as np
 import pytest
 
 from probstream.pipelines.errors import ProbstreamError
-from probstream.pipelines.live import reader as reader_module
-from probstream.pipelines.live.clock import NEVER, Clock, TimeRules
-from probstream.pipelines.live.reader import Reader, parse_position
 from probstream.pipelines.live.tap import Tap
-from probstream.pipelines.reading import MessageDecoder, ReadOptions
+from probstream.pipelines.live.watermarks import reader as reader_module
+from probstream.pipelines.live.watermarks.clock import NEVER, Clock, TimeRules
+from probstream.pipelines.live.watermarks.reader import Reader, parse_position
+from probstream.pipelines.reading.messages import MessageDecoder
+from probstream.pipelines.reading.options import ReadOptions
 from probstream.transforms import Windows
 from support.live import Watched, record
 

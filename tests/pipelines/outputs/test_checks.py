@@ -5,8 +5,9 @@ from pathlib import Path
 
 import pytest
 
+from probstream.pipelines.addresses.targets import is_local, wants_sketches
 from probstream.pipelines.errors import UsageError
-from probstream.pipelines.outputs import check_outputs, is_local, wants_sketches
+from probstream.pipelines.outputs.checks import check_outputs
 from support.cli import COMMAND
 from support.results import MINUTES
 

@@ -12,8 +12,10 @@ import pyarrow.parquet as pq
 import pytest
 
 from probstream.pipelines.errors import UsageError
-from probstream.pipelines.outputs import check_outputs, open_output, open_rejects, parquet
-from probstream.pipelines.tally import Reject
+from probstream.pipelines.outputs import parquet
+from probstream.pipelines.outputs.checks import check_outputs
+from probstream.pipelines.outputs.opening import open_output, open_rejects
+from probstream.pipelines.results.tally import Reject
 from support.cli import COMMAND
 from support.results import MINUTES, result, settings, write
 from support.services import wait_for

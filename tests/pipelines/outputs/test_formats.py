@@ -10,8 +10,8 @@ import pyarrow.parquet as pq
 import pytest
 from rich.cells import cell_len
 
-from probstream.pipelines.outputs import open_output, open_rejects
-from probstream.pipelines.tally import Reject
+from probstream.pipelines.outputs.opening import open_output, open_rejects
+from probstream.pipelines.results.tally import Reject
 from support.results import MINUTES, result, settings, write
 
 CONTROLS = "\x1b[2J\x9b1m\x07\r\n\u202e\x7f\0"

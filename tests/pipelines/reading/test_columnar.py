@@ -11,7 +11,9 @@ import pyarrow.parquet as pq
 import pytest
 
 from probstream.pipelines.errors import UsageError
-from probstream.pipelines.reading import ReadOptions, plan, read_split
+from probstream.pipelines.reading.finite.planning import plan
+from probstream.pipelines.reading.finite.splits import read_split
+from probstream.pipelines.reading.options import ReadOptions
 from support.reading import read_files
 
 

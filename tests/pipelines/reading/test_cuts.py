@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from probstream.pipelines.reading import plan
-from probstream.pipelines.reading.formats import json_records
+from probstream.pipelines.reading.finite.planning import plan
+from probstream.pipelines.reading.formats.text import json_records
 from support.reading import decode, follow, lines, options, read_files
 
 FLAGS = "--item id --where keep=y"

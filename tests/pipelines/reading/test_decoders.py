@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 from probstream.pipelines.errors import ProbstreamError, UsageError
-from probstream.pipelines.reading import MessageDecoder, ReadOptions, StreamDecoder
+from probstream.pipelines.reading.messages import MessageDecoder
+from probstream.pipelines.reading.options import ReadOptions
+from probstream.pipelines.reading.stream import StreamDecoder
 from support.reading import Reading, decode, lines, options
 
 

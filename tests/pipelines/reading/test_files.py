@@ -10,7 +10,10 @@ import zipfile
 import pytest
 
 from probstream.pipelines.errors import UsageError
-from probstream.pipelines.reading import ReadOptions, list_files, plan, read_split
+from probstream.pipelines.reading.files.listing import list_files
+from probstream.pipelines.reading.finite.planning import plan
+from probstream.pipelines.reading.finite.splits import read_split
+from probstream.pipelines.reading.options import ReadOptions
 from support.reading import read_files
 
 
@@ -131,9 +134,11 @@ def test_any_of_beams_file_systems(folder):
 def test_local_files_are_read_without_beam_and_flags_without_arrow(folder):
     script = """if True:
         import sys
-        from probstream.pipelines.reading import flags
+        from probstream.pipelines.cli.flags import input
         assert "pyarrow" not in sys.modules
-        from probstream.pipelines.reading import ReadOptions, plan, read_split
+        from probstream.pipelines.reading.finite.planning import plan
+        from probstream.pipelines.reading.finite.splits import read_split
+        from probstream.pipelines.reading.options import ReadOptions
         assert list(read_split(plan(sys.argv[1:], ReadOptions()).splits[0]))
         assert not {"apache_beam", "pandas"} & set(sys.modules)
     """

@@ -5,7 +5,7 @@ import json
 import pytest
 
 from probstream.pipelines.errors import UsageError
-from probstream.pipelines.reading.formats import json_records
+from probstream.pipelines.reading.formats.text import json_records
 from support.reading import follow, lines
 
 RECORDS = [

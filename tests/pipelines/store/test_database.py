@@ -9,9 +9,10 @@ import psycopg
 import pytest
 
 from probstream.pipelines.errors import ProbstreamError, UsageError
-from probstream.pipelines.outputs import check_outputs, open_output
+from probstream.pipelines.outputs.checks import check_outputs
+from probstream.pipelines.outputs.opening import open_output
 from probstream.pipelines.store import database, query
-from probstream.pipelines.store.reader import Store
+from probstream.pipelines.store.querying.snapshot import Store
 from probstream.pipelines.store.selection import Selection
 from support.cli import call
 from support.results import MINUTES, result, snapshot, stored, write

@@ -12,9 +12,9 @@ from pathlib import Path
 
 import pytest
 
-from probstream.pipelines.outputs import open_rejects
+from probstream.pipelines.outputs.opening import open_rejects
+from probstream.pipelines.results.tally import Reject
 from probstream.pipelines.store import query, schema
-from probstream.pipelines.tally import Reject
 from support.results import result, sql, write
 
 SAMPLES = Path(__file__).with_name("stored")

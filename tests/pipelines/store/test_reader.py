@@ -5,10 +5,11 @@ from collections import defaultdict
 
 import pytest
 
-from probstream.pipelines.outputs import open_output
-from probstream.pipelines.store import query, rollups
-from probstream.pipelines.store.merging import merge
+from probstream.pipelines.outputs.opening import open_output
+from probstream.pipelines.store import query
+from probstream.pipelines.store.querying.merging import merge
 from probstream.pipelines.store.selection import Selection
+from probstream.pipelines.store.writing import rollups
 from support.results import MINUTES, SECOND, result, settings, snapshot, sql, write
 
 MINUTE, HOUR = 60 * SECOND, 3600 * SECOND

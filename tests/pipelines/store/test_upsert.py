@@ -8,9 +8,10 @@ from pathlib import Path
 
 import pytest
 
-from probstream.pipelines.outputs import open_output, open_rejects
-from probstream.pipelines.store import query, rollups
-from probstream.pipelines.tally import Reject
+from probstream.pipelines.outputs.opening import open_output, open_rejects
+from probstream.pipelines.results.tally import Reject
+from probstream.pipelines.store import query
+from probstream.pipelines.store.writing import rollups
 from support.results import MINUTES, SESSIONS, result, settings, snapshot, sql, stored, write
 
 

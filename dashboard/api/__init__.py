@@ -1,0 +1,1 @@
+"""The JSON answers, and what is remembered to give them quickly."""

@@ -1,0 +1,1 @@
+"""`probstream dashboard` and `probstream demo`, which the command line loads by name."""

@@ -1,0 +1,94 @@
+"""The demo's stream: its past goes straight into the store, and its present through a real job."""
+
+from __future__ import annotations
+
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import NoReturn, Self
+
+import pyarrow as pa
+
+from ...pipelines.errors import ProbstreamError
+from ...pipelines.outputs.opening import open_output
+from ...pipelines.results.formats import jsonl_text
+from ...pipelines.results.rows import Result
+from ...pipelines.results.settings import JobSettings
+from ...pipelines.samples.stream import Stream
+from ...pipelines.samples.writers import records
+from ...pipelines.store.selection import floor_to
+from ...sketches import Items, Summary
+from ...windowing.pane import Pane
+from ...windowing.windows import Windows
+
+_WINDOWS = Windows(size=10)
+_JOB = ["run", "-", "--follow", f"--window={_WINDOWS.size}s", "--early=2s", "--delay=1s"]
+_HISTORY_US = 1800 * 10**6
+_TICK = 0.25
+
+
+class DemoStream:
+    def __init__(self, kind: str, store: Path) -> None:
+        self._stream = Stream(kind, rate=40, keys=6)
+        self._store, self._log = store, store.with_suffix(".log")
+        # History ends, and the job begins, between two windows.
+        self._present = floor_to(_now(), _WINDOWS.size_us)
+
+    def __enter__(self) -> Self:
+        """Starts the job, which imports Beam while history is written.
+
+        Should this process be killed, the job's input ends, and so does the job.
+        """
+        command = [sys.executable, "-m", "probstream.pipelines", *_JOB, f"--output={self._store}"]
+        with self._log.open("wb") as log:
+            self._job = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=log, stderr=log)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        """The store is about to be deleted, so there is nothing for the job to finish."""
+        self._job.kill()
+        self._job.communicate()
+
+    def write_history(self) -> None:
+        size = _WINDOWS.size_us
+        results = [
+            result
+            for start in range(self._present - _HISTORY_US, self._present, size)
+            for result in _summarise(self._stream.between(start, start + size), start, start + size)
+        ]
+        settings = JobSettings(_WINDOWS, Summary().settings)
+        with open_output(str(self._store), settings, live=True) as output:
+            output.write(results)
+
+    def feed_job(self) -> NoReturn:
+        """Sends each item when the clock reaches it."""
+        assert self._job.stdin
+        at = self._present
+        with suppress(BrokenPipeError):
+            while self._job.poll() is None:
+                # After a laptop's sleep, catch up by pieces.
+                until = max(at, min(_now(), at + 6 * _WINDOWS.size_us))
+                self._job.stdin.write(jsonl_text(records(self._stream.between(at, until))).encode())
+                self._job.stdin.flush()
+                at = until
+                time.sleep(_TICK)
+        code, said = self._job.wait(), self._log.read_text(errors="replace").strip()
+        raise ProbstreamError(f"the demo's job ended with status {code}\n{said}")
+
+
+def _summarise(table: pa.Table, start: int, end: int) -> list[Result]:
+    items = Items.from_arrow(table["values"].combine_chunks(), table["probs"].combine_chunks())
+    keys = table["key"].combine_chunks().dictionary_encode()
+    codes = keys.indices.to_numpy()
+    results = []
+    for code, key in enumerate(keys.dictionary.to_pylist()):
+        summary = Summary()
+        summary.update(items.take((codes == code).nonzero()[0]))
+        results.append(Result.of(Pane(key, start, end, "on_time", summary), with_sketch=True))
+    return results
+
+
+def _now() -> int:
+    return time.time_ns() // 1000

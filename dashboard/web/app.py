@@ -1,0 +1,61 @@
+"""The routes: the page, its files and the API. All of them only read."""
+
+from __future__ import annotations
+
+from starlette.applications import Starlette
+from starlette.middleware import Middleware
+from starlette.middleware.gzip import GZipMiddleware
+from starlette.requests import Request
+from starlette.responses import HTMLResponse, Response
+from starlette.routing import Mount, Route
+from starlette.staticfiles import StaticFiles
+
+from ...pipelines.errors import ProbstreamError
+from ...pipelines.results.formats import json_text
+from ...pipelines.text import redact
+from ..api.answers import Api, Json
+from ..api.ask import Ask, Refusal
+from .guard import Guard
+from .page import STATIC, load_page
+
+
+def create_app(api: Api, *, local: bool) -> Starlette:
+    page = load_page()
+
+    def ask(request: Request) -> Ask:
+        return Ask.parse(request.query_params.multi_items())
+
+    def download(request: Request) -> Response:
+        headers = {"Content-Disposition": 'attachment; filename="probstream.csv"'}
+        return Response(api.csv(ask(request)), media_type="text/csv", headers=headers)
+
+    def library(_: Request) -> Response:
+        """The page's address for it changes when it does."""
+        headers = {"Cache-Control": "max-age=31536000, immutable"}
+        return Response(page.library, media_type="text/javascript", headers=headers)
+
+    routes = [
+        Route("/", lambda _: HTMLResponse(page.html)),
+        Route("/api/status", lambda _: _json(api.status())),
+        Route("/api/series", lambda request: _json(api.series(ask(request)))),
+        Route("/api/series.csv", download),
+        Route("/api/keys", lambda request: _json(api.keys(ask(request)))),
+        Route("/plotly.min.js", library),
+        Mount("/static", StaticFiles(directory=STATIC)),
+    ]
+    compression = [] if local else [Middleware(GZipMiddleware, compresslevel=4)]
+    return Starlette(
+        routes=routes,
+        middleware=[Middleware(Guard, local=local), *compression],
+        exception_handlers={ProbstreamError: _failure},
+    )
+
+
+def _json(answer: Json, status: int = 200) -> Response:
+    """Starlette's own encoder fails on a key with half a surrogate pair."""
+    return Response(json_text(answer), status, media_type="application/json")
+
+
+def _failure(_: Request, error: Exception) -> Response:
+    status = 400 if isinstance(error, Refusal) else 503
+    return _json({"error": redact(str(error))}, status)

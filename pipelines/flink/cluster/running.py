@@ -1,0 +1,146 @@
+"""A job that has been submitted: wait for it to start, follow it, stop it."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from ...errors import ProbstreamError
+from ...text import say
+from ..counters import Totals, totals
+from .causes import explain, is_final
+from .rest import Cluster, Unanswered
+from .server import JobServer
+
+_POLL_SECONDS = 0.5
+_START_SECONDS = 600
+_OUTAGE_SECONDS = 300
+"""How long a JobManager may be away, as when a standby takes over."""
+_ENDED = ("FINISHED", "CANCELED", "FAILED")
+
+
+class RunningJob:
+    def __init__(self, cluster: Cluster, id: str) -> None:
+        self.id = id
+        self.page = f"{cluster.url}/#/job/running/{id}/overview"
+        self._cluster = cluster
+        self._reported = 0
+
+    def await_accepted(self, server: JobServer) -> None:
+        def accepted() -> bool:
+            if outcome := server.outcome():
+                raise ProbstreamError(f"the job did not start: {explain(outcome)}")
+            with suppress(Unanswered):  # An embedded Flink is not up yet, or no longer.
+                states = {job["id"]: job["status"] for job in self._cluster.call("/jobs")["jobs"]}
+                if states.get(self.id) not in (None, "INITIALIZING", "FAILED"):
+                    return True
+            return outcome is not None
+
+        _wait(accepted, "Flink to accept the job")
+
+    def await_healthy(self, checkpoints: bool) -> None:
+        """Wait for the first checkpoint, which passes only once the workers have read.
+
+        Flink would restart for ever a job that cannot work, so any failure before then is final.
+        """
+
+        def healthy() -> bool:
+            job = self._call("")
+            if causes := self._new_causes():
+                raise ProbstreamError(f"the job did not start: {causes[0]}")
+            if job["state"] in _ENDED:
+                raise ProbstreamError(f"the job was {job['state'].lower()} before it had started")
+            if not all(vertex["status"] == "RUNNING" for vertex in job["vertices"]):
+                return False
+            if not checkpoints:
+                return True
+            report = self._call("/checkpoints")
+            if report["counts"]["completed"]:
+                return True
+            if "expired" in str(report["latest"]["failed"]):
+                raise ProbstreamError(f"the job's first checkpoint timed out; see {self.page}")
+            if not report["counts"]["total"]:
+                with suppress(Unanswered):  # Ask for it, since the interval may be long.
+                    self._call("/checkpoints", {})
+            return False
+
+        _wait(healthy, "the job's first checkpoint")
+
+    def follow(self, check: Callable[[], None]) -> None:
+        """Report each restart, until the job is stopped or `check` raises."""
+        seen_at = time.monotonic()
+        while True:
+            check()
+            try:
+                state, causes = self._call("/status")["status"], self._new_causes()
+                seen_at = time.monotonic()
+            except Unanswered as error:
+                if time.monotonic() > seen_at + _OUTAGE_SECONDS:
+                    raise ProbstreamError(f"lost sight of job {self.id}: {error}") from None
+                state, causes = None, []
+            if state == "FAILED" or any(map(is_final, causes)):
+                raise ProbstreamError(f"the job failed: {causes[-1] if causes else self.page}")
+            for cause in causes:
+                say(f"the job goes back to its last checkpoint: {cause}")
+            if state == "CANCELED":
+                raise ProbstreamError("the job was cancelled on the cluster")
+            if state == "FINISHED":
+                self.await_end()
+                return
+            time.sleep(2 * _POLL_SECONDS)
+
+    def stop(self) -> str | None:
+        """Stop with a savepoint and give its path, or None if the cluster has no place for one."""
+        try:
+            ticket = self._call("/stop", {"drain": False})["request-id"]
+        except Unanswered as error:
+            if error.status is None:
+                raise
+            return None
+        done = _wait(lambda: self._call(f"/savepoints/{ticket}").get("operation"), "the savepoint")
+        if "location" not in done:
+            say(f"no savepoint was taken: {explain(done['failure-cause']['stack-trace'])}")
+        return done.get("location")
+
+    def cancel(self) -> None:
+        """Harmless if the job has ended, or never began."""
+        with suppress(Unanswered):
+            self._cluster.call(f"/jobs/{self.id}?mode=cancel", method="PATCH")
+
+    def await_end(self) -> None:
+        # Not `/status`, which runs ahead of the cached view that the other pages are drawn from.
+        _wait(lambda: self._call("")["state"] in _ENDED, "the job to end")
+
+    def last_checkpoint(self) -> str | None:
+        """Its path, unless there is none or it was held in the JobManager's memory."""
+        with suppress(Unanswered):
+            latest = self._call("/checkpoints")["latest"]
+            path = (latest["completed"] or latest["restored"] or {}).get("external_path", "")
+            return path if ":/" in path else None
+
+    def counters(self) -> Totals | None:
+        """Those of a job that has been stopped, since it last began or restarted."""
+        for accumulator in self._call("/accumulators")["user-task-accumulators"]:
+            if accumulator["name"] == "__metricscontainers":
+                return totals(accumulator["value"])
+        return None
+
+    def _new_causes(self) -> list[str]:
+        entries = self._call("/exceptions")["exceptionHistory"]["entries"]
+        new = [entry for entry in reversed(entries) if entry["timestamp"] > self._reported]
+        self._reported = max([self._reported, *(entry["timestamp"] for entry in new)])
+        return [explain(entry["stacktrace"]) for entry in new]
+
+    def _call(self, path: str, body: object = None) -> Any:
+        return self._cluster.call(f"/jobs/{self.id}{path}", body)
+
+
+def _wait(condition: Callable[[], Any], what: str) -> Any:
+    deadline = time.monotonic() + _START_SECONDS
+    while not (value := condition()):
+        if time.monotonic() > deadline:
+            raise ProbstreamError(f"waited {_START_SECONDS} s for {what}; see Flink's own log")
+        time.sleep(_POLL_SECONDS)
+    return value

@@ -1,0 +1,264 @@
+"""The reader as a splittable DoFn, for runners that checkpoint: Flink.
+
+A checkpoint holds, for each shard, the element that names it, the reader's position and the
+watermark. Each begins with a version, and none is pickled. The labels in `expand` are part of
+that format, because a savepoint finds its state by them.
+"""
+
+import struct
+import time
+from collections.abc import Callable, Iterator
+from importlib import import_module
+from typing import Any, NamedTuple
+
+import apache_beam as beam
+from apache_beam.coders import Coder, PickleCoder
+from apache_beam.coders.coder_impl import CallbackCoderImpl
+from apache_beam.coders.typecoders import registry
+from apache_beam.io.iobase import RestrictionProgress, RestrictionTracker
+from apache_beam.io.watermark_estimators import ManualWatermarkEstimator
+from apache_beam.transforms.core import RestrictionProvider, WatermarkEstimatorProvider
+from apache_beam.transforms.window import TimestampedValue
+from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
+
+from ...errors import ProbstreamError
+from ...reading.items.batch import Batch
+from ..source import Shard, Source
+from ..watermarks.reader import Reader
+
+_VERSION = b"\x01"
+_SHARD = struct.Struct("<III")
+_MICROS = struct.Struct("<q")
+
+TURN_SECONDS = 0.5
+"""The longest that one shard keeps its worker. Checkpoints and watermarks wait for a turn's end."""
+_BACKLOG_RECORDS = 1000
+"""A poll that gives fewer has caught up."""
+_POLL_SECONDS = 0.02
+_ABANDONED_SECONDS = 300.0
+
+
+def encode_shard(shard: Shard, salt: int = 0) -> bytes:
+    """The salt means nothing, but changes where a runner that hashes elements puts this one."""
+    return _VERSION + _SHARD.pack(*shard, salt)
+
+
+def decode_shard(encoded: bytes) -> Shard:
+    index, count, _ = _SHARD.unpack(_payload(encoded, "shard"))
+    return index, count
+
+
+class ReadShards(beam.PTransform):
+    """An unbounded PCollection of `Batch`, each stamped with the watermark before it."""
+
+    def __init__(
+        self,
+        source: Source,
+        encode: Callable[[Shard], bytes] = encode_shard,
+        turn: float = TURN_SECONDS,
+    ) -> None:
+        super().__init__()
+        self._source, self._encode, self._turn = source, encode, turn
+
+    def expand(self, input_or_inputs: Any) -> Any:
+        # One element a shard, since Flink runs all the splits of one element in one place.
+        shards = [self._encode(shard) for shard in self._source.shards()]
+        poll = beam.ParDo(ReadShard(self._source, self._turn)).with_output_types(Batch)
+        return input_or_inputs | "Shards" >> Seed(shards) | "Poll" >> poll
+
+
+class Seed(beam.PTransform):
+    """The given elements, from a stage that a worker can load even if it has no probstream.
+
+    A worker that cannot load its first stage keeps Flink waiting for three minutes, and the
+    cause is lost. Failing while the stage runs reports it at once.
+    """
+
+    def __init__(self, elements: list[bytes]) -> None:
+        super().__init__()
+        self._elements = elements
+
+    def expand(self, input_or_inputs: Any) -> Any:
+        elements, module = self._elements, __name__
+
+        def each(_impulse: bytes) -> Any:  # Nested, so that it is pickled whole and not by name.
+            import_module(module)
+            return elements
+
+        return (
+            input_or_inputs
+            | "Start" >> beam.Impulse()
+            | "Each" >> beam.FlatMap(each).with_output_types(bytes)
+            | "Spread" >> beam.Reshuffle()
+        )
+
+
+class Remainder(NamedTuple):
+    """A restriction: all of a shard from `position` on or, once `handed_on`, nothing."""
+
+    position: bytes = b""
+    handed_on: bool = False
+
+
+class RemainderCoder(Coder):
+    def encode(self, value: Remainder) -> bytes:
+        return _VERSION + bytes([value.handed_on]) + value.position
+
+    def decode(self, encoded: bytes) -> Remainder:
+        payload = _payload(encoded, "position")
+        return Remainder(payload[1:], bool(payload[0]))
+
+    def is_deterministic(self) -> bool:
+        return True
+
+
+class WatermarkCoder(Coder):
+    def encode(self, value: Timestamp) -> bytes:
+        return _VERSION + _MICROS.pack(value.micros)
+
+    def decode(self, encoded: bytes) -> Timestamp:
+        return Timestamp(micros=_MICROS.unpack(_payload(encoded, "watermark"))[0])
+
+    def is_deterministic(self) -> bool:
+        return True
+
+
+class _BatchCoder(PickleCoder):
+    """A batch stays in its worker, but Beam samples its size, by default by pickling it whole."""
+
+    def _create_impl(self) -> CallbackCoderImpl:
+        plain = super()._create_impl()
+        return CallbackCoderImpl(plain.encode, plain.decode, lambda batch: batch.size)
+
+    def to_type_hint(self) -> Any:
+        return Batch
+
+
+registry.register_coder(Batch, _BatchCoder)
+
+
+def _payload(encoded: bytes, what: str) -> bytes:
+    if encoded[:1] != _VERSION:
+        raise ProbstreamError(
+            f"expected a saved {what} of version {_VERSION[0]}, found {list(encoded[:1])}; "
+            "resume with the release that saved it, or a later one"
+        )
+    return encoded[1:]
+
+
+class _Tracker(RestrictionTracker):
+    """To claim a position is to own every record before it."""
+
+    def __init__(self, remainder: Remainder) -> None:
+        self._remainder = remainder
+
+    def current_restriction(self) -> Remainder:
+        return self._remainder
+
+    def current_progress(self) -> RestrictionProgress:
+        return RestrictionProgress(completed=0, remaining=1)
+
+    def try_claim(self, position: bytes) -> bool:
+        if self._remainder.handed_on:
+            return False
+        self._remainder = Remainder(position)
+        return True
+
+    def try_split(self, fraction_of_remainder: float) -> tuple[Remainder, Remainder] | None:
+        if fraction_of_remainder or self._remainder.handed_on:
+            return None
+        rest, self._remainder = self._remainder, Remainder(handed_on=True)
+        return self._remainder, rest
+
+    def check_done(self) -> None:
+        if not self._remainder.handed_on:
+            raise ValueError("a shard never ends, so its remainder must be handed on")
+
+    def is_bounded(self) -> bool:
+        return False
+
+
+class _Remainders(RestrictionProvider):
+    def initial_restriction(self, element: bytes) -> Remainder:
+        return Remainder()
+
+    def create_tracker(self, restriction: Remainder) -> _Tracker:
+        return _Tracker(restriction)
+
+    def restriction_coder(self) -> Coder:
+        return RemainderCoder()
+
+    def restriction_size(self, element: bytes, restriction: Remainder) -> int:
+        return 1
+
+
+class _Watermarks(WatermarkEstimatorProvider):
+    def initial_estimator_state(self, element: bytes, restriction: Remainder) -> Timestamp:
+        return MIN_TIMESTAMP
+
+    def create_watermark_estimator(self, estimator_state: Timestamp) -> ManualWatermarkEstimator:
+        return ManualWatermarkEstimator(estimator_state)
+
+    def estimator_state_coder(self) -> Coder:
+        return WatermarkCoder()
+
+
+_TRACKER: Any = beam.DoFn.RestrictionParam(_Remainders())
+_WATERMARK: Any = beam.DoFn.WatermarkEstimatorParam(_Watermarks())
+
+
+class ReadShard(beam.DoFn):
+    """Keeps its readers open between turns: they are slow to open, and they time the silences."""
+
+    def __init__(self, source: Source, turn: float = TURN_SECONDS) -> None:
+        super().__init__()
+        self._source, self._turn = source, turn
+
+    def setup(self) -> None:
+        self._resting: dict[bytes, tuple[Reader, bytes, float]] = {}
+
+    @beam.DoFn.unbounded_per_element()
+    def process(
+        self, element: bytes, tracker: Any = _TRACKER, watermark: Any = _WATERMARK
+    ) -> Iterator[Any]:
+        position = tracker.current_restriction().position
+        reader = self._reader(element, position)
+        deadline = time.monotonic() + self._turn
+        try:
+            while True:
+                batches = reader.poll(_POLL_SECONDS)
+                if not tracker.try_claim(position := reader.position()):
+                    reader.close()  # The runner took the remainder, and those batches with it.
+                    return
+                before = watermark.current_watermark()
+                yield from (TimestampedValue(batch, before) for batch in batches)
+                # Timers sit just before a window's end, and runners count in milliseconds.
+                reached = max(before.micros, reader.watermark // 1000 * 1000)
+                watermark.set_watermark(Timestamp(micros=reached))
+                read = sum(batch.tally.read for batch in batches)
+                if read < _BACKLOG_RECORDS or time.monotonic() > deadline:
+                    break
+        except BaseException:
+            reader.close()
+            raise
+        self._resting[element] = reader, position, time.monotonic()
+        tracker.defer_remainder()
+
+    def finish_bundle(self) -> None:
+        """Close the readers of shards that the runner has moved to another worker."""
+        for element, (reader, _, since) in list(self._resting.items()):
+            if time.monotonic() > since + _ABANDONED_SECONDS:
+                del self._resting[element]
+                reader.close()
+
+    def teardown(self) -> None:
+        while self._resting:
+            self._resting.popitem()[1][0].close()
+
+    def _reader(self, element: bytes, position: bytes) -> Reader:
+        if element in self._resting:
+            reader, reached, _ = self._resting.pop(element)
+            if reached == position:
+                return reader
+            reader.close()  # The runner has gone back to a checkpoint.
+        return self._source.open(decode_shard(element), position)

@@ -1,0 +1,166 @@
+"""What the brokers say about a topic: its partitions, where each ends, and since when."""
+
+from __future__ import annotations
+
+import difflib
+import threading
+import time
+from typing import Any, NamedTuple
+
+from confluent_kafka import Consumer, IsolationLevel, KafkaError, KafkaException, TopicPartition
+from confluent_kafka.admin import AdminClient, OffsetSpec  # pyright: ignore[reportPrivateImportUsage]
+
+from ...addresses.kafka import parse_url
+from ...errors import ProbstreamError, UsageError
+from ...text import say
+
+_FIRST_TIMEOUT = 10.0
+_TIMEOUT = 5.0
+_ASK_EVERY = 0.5
+_COMPLAIN_AFTER = 5.0
+_COMPLAIN_EVERY = 60.0
+
+_DEFAULTS = {
+    # The client insists on a group. No group is joined, and no offset is committed.
+    "group.id": "probstream",
+    "isolation.level": "read_committed",
+    "fetch.wait.max.ms": 100,
+    "fetch.queue.backoff.ms": 10,
+    "queued.max.messages.kbytes": 32 << 10,
+    "reconnect.backoff.max.ms": 2000,
+}
+_REQUIRED = {
+    "enable.auto.commit": False,
+    "enable.auto.offset.store": False,
+    "enable.partition.eof": True,
+}
+
+
+class Topic:
+    def __init__(self, url: str, config: dict[str, Any]) -> None:
+        self.brokers, self.name = parse_url(url)
+        self._config = {
+            "log_level": 0,
+            **config,
+            "bootstrap.servers": self.brokers,
+            "allow.auto.create.topics": False,
+        }
+        self._trouble: list[KafkaError] = []
+        self._admin = _client(AdminClient, {**self._config, "error_cb": self._trouble.append})
+
+    def consumer(self, on_missing_offset: str) -> Consumer:
+        reset = {"auto.offset.reset": on_missing_offset}
+        return _client(Consumer, {**_DEFAULTS, **self._config, **_REQUIRED, **reset})
+
+    def count_partitions(self, timeout: float | None = None) -> int:
+        timeout = timeout or _FIRST_TIMEOUT
+        try:
+            found = self._admin.list_topics(self.name, timeout=timeout).topics[self.name]
+            if found.error and found.error.code() == KafkaError.UNKNOWN_TOPIC_OR_PART:
+                raise self._unknown(list(self._admin.list_topics(timeout=timeout).topics))
+        except KafkaException as error:
+            raise self._unreachable(error) from None
+        if found.error:
+            raise ProbstreamError(f"cannot read the Kafka topic {self.name}: {found.error.str()}")
+        return len(found.partitions)
+
+    def ends(self, timeout: float) -> dict[int, int | None]:
+        """Each partition's next offset, or None where its leader did not answer.
+
+        Open transactions are included, so that a partition is not idle while it has one.
+        """
+        count = self.count_partitions(timeout)
+        answers = self._admin.list_offsets(
+            {TopicPartition(self.name, number): OffsetSpec.latest() for number in range(count)},
+            isolation_level=IsolationLevel.READ_UNCOMMITTED,
+            request_timeout=timeout,
+        )
+        return {
+            place.partition: None if answer.exception() else answer.result().offset
+            for place, answer in answers.items()
+        }
+
+    def _unknown(self, topics: list[str]) -> UsageError:
+        close = difflib.get_close_matches(self.name, topics, n=1, cutoff=0.8)
+        fix = f"did you mean {close[0]}?" if close else "create it, or start its producer first"
+        return UsageError(f"Kafka at {self.brokers} has no topic {self.name}; {fix}")
+
+    def _unreachable(self, error: KafkaException) -> ProbstreamError:
+        self._admin.poll(0)
+        causes = [e for e in self._trouble if e.code() != KafkaError._ALL_BROKERS_DOWN]
+        self._trouble.clear()
+        cause = (causes[-1] if causes else error.args[0]).str()
+        return ProbstreamError(
+            f"cannot reach Kafka at {self.brokers} ({cause}); check the address, "
+            "and give any TLS or SASL settings with --kafka-config"
+        )
+
+
+def _client(kind: Any, config: dict[str, Any]) -> Any:
+    try:
+        return kind(config)
+    except KafkaException as error:
+        raise UsageError(f"cannot use --kafka-config: {error.args[0].str()}") from None
+
+
+class End(NamedTuple):
+    """A partition ended at `offset` all the time from `since` to `until`."""
+
+    offset: int | None
+    since: float
+    until: float
+
+    @property
+    def quiet(self) -> float:
+        return 0.0 if self.offset is None else max(0.0, self.until - self.since)
+
+
+class Watcher:
+    """Keeps `ends` up to date, in a thread, so that a broker that is down blocks no poll.
+
+    A consumer hears the same silence from an idle partition and from a dead broker. Only an
+    answer from the broker tells them apart, so quiet is counted between answers.
+    """
+
+    def __init__(self, topic: Topic) -> None:
+        self._topic = topic
+        self._closed = threading.Event()
+        self.ends: dict[int, End] = {}
+        self._record(time.monotonic(), topic.ends(_FIRST_TIMEOUT))
+        self._thread = threading.Thread(target=self._watch, name="kafka-watcher", daemon=True)
+        self._thread.start()
+
+    def close(self) -> None:
+        self._closed.set()
+        self._thread.join(timeout=1)
+
+    def _record(self, asked: float, offsets: dict[int, int | None]) -> None:
+        ends = {}
+        for number, offset in offsets.items():
+            known = self.ends.get(number)
+            since = known.since if known and known.offset == offset else time.monotonic()
+            ends[number] = End(offset, since, asked)
+        self.ends = ends
+
+    def _watch(self) -> None:
+        topic = self._topic
+        complain_at, complained = time.monotonic() + _COMPLAIN_AFTER, False
+        while not self._closed.wait(_ASK_EVERY):
+            asked = time.monotonic()
+            offsets: dict[int, int | None] = dict.fromkeys(self.ends)
+            try:
+                offsets |= topic.ends(_TIMEOUT)
+                missing = [number for number, offset in offsets.items() if offset is None]
+                trouble = missing and f"no broker answers for {topic.name}[{missing[0]}]"
+            except ProbstreamError as error:
+                trouble = str(error).rpartition("; ")[0] or str(error)
+            self._record(asked, offsets)
+            if self._closed.is_set():
+                return
+            if not trouble:
+                if complained:
+                    say(f"the Kafka topic {topic.name} is back")
+                complain_at, complained = time.monotonic() + _COMPLAIN_AFTER, False
+            elif time.monotonic() >= complain_at:
+                say(f"warning: {trouble}; still trying, and windows stay open meanwhile")
+                complain_at, complained = time.monotonic() + _COMPLAIN_EVERY, True

@@ -1,0 +1,1 @@
+"""How far event time has come, and which records are too late."""

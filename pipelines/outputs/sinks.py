@@ -1,0 +1,113 @@
+"""Where bytes go: a file that appears whole, a file that grows, or standard output."""
+
+from __future__ import annotations
+
+import os
+import secrets
+import shutil
+import sys
+from contextlib import suppress
+from pathlib import Path
+from typing import Protocol
+
+from ..errors import writing
+
+
+class Sink(Protocol):
+    def write(self, data: bytes, /) -> None: ...
+    def close(self) -> None: ...
+    def abort(self) -> None: ...
+
+
+class WholeFile:
+    """Written under a hidden name beside its own, which it takes in one step on `close`."""
+
+    def __init__(self, path: Path) -> None:
+        self._name, self._path = path, path.resolve()  # A link stays a link.
+        self._draft = self._path.with_name(f".probstream-{secrets.token_hex(8)}.tmp")
+        with writing(path):
+            self.file = self._draft.open("xb")
+        with suppress(OSError):
+            shutil.copymode(self._path, self._draft)
+
+    def write(self, data: bytes, /) -> None:
+        with writing(self._name):
+            self.file.write(data)
+
+    def close(self) -> None:
+        if self.file.closed:
+            return
+        try:
+            with writing(self._name):
+                self.file.flush()
+                os.fsync(self.file.fileno())
+                self.file.close()
+                self._draft.replace(self._path)
+        finally:
+            self.abort()
+
+    def abort(self) -> None:
+        with suppress(OSError):
+            self.file.close()
+        self._draft.unlink(missing_ok=True)
+
+
+class GrowingFile:
+    """Appended to, a batch at a time. It is opened afresh for each, so that it can be rotated."""
+
+    def __init__(self, path: Path, header: bytes = b"") -> None:
+        self._path, self._header = path, header
+        self.write(b"")
+
+    def write(self, data: bytes, /) -> None:
+        with writing(self._path), self._path.open("ab") as file:
+            file.write(data if file.tell() else self._header + data)
+
+    def close(self) -> None:
+        pass
+
+    abort = close
+
+
+class Stream:
+    """A device or a named pipe. It stays open, because closing it would end its reader."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        with writing(path):
+            self._file = path.open("ab")
+
+    def write(self, data: bytes, /) -> None:
+        with writing(self._path):
+            self._file.write(data)
+            self._file.flush()
+
+    def close(self) -> None:
+        with suppress(OSError):
+            self._file.close()
+
+    abort = close
+
+
+class StandardOutput:
+    """UTF-8 whatever the locale, flushed at every batch."""
+
+    def write(self, data: bytes, /) -> None:
+        with writing("standard output"):
+            try:
+                sys.stdout.flush()
+                if hasattr(sys.stdout, "buffer"):
+                    sys.stdout.buffer.write(data)
+                else:
+                    sys.stdout.write(data.decode())
+                sys.stdout.flush()
+            except OSError:
+                # Or Python would try to flush what is left at exit, and fail again.
+                with Path(os.devnull).open("wb") as nowhere:
+                    os.dup2(nowhere.fileno(), sys.stdout.fileno())
+                raise
+
+    def close(self) -> None:
+        pass
+
+    abort = close

@@ -1,0 +1,1 @@
+"""Input that ends: cut into splits, which workers read side by side."""

@@ -1,0 +1,175 @@
+"""Looking at one file before the work begins: what it holds, and where it can be cut."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import pairwise
+from typing import IO
+
+import pyarrow as pa
+
+from ...errors import UsageError
+from ..files.listing import open_file, partition_of
+from ..files.stretch import Stretch, head_of
+from ..formats import columnar, workbook
+from ..formats.compression import Inflater, compression_of
+from ..formats.text.csv_records import is_total, split_cells
+from ..formats.text.encodings import is_utf8
+from ..formats.text.json_schema import paths
+from ..formats.text.reader import line_framer
+from ..guessing.notation import settle
+from ..guessing.text_form import sniff
+from ..limits import MAX_RECORD_BYTES
+from ..options import ReadOptions
+from ..records.form import Form
+from ..records.roles import MissingColumn
+
+_SAMPLES = (1 << 14, 1 << 20, MAX_RECORD_BYTES + (1 << 20))
+_SCAN_BYTES = 1 << 19
+_TAIL_BYTES = 1 << 10
+_BINARY = {
+    b"PAR1": "parquet",
+    b"ARROW1": "arrow",
+    b"\xff\xff\xff\xff": "arrow",
+    b"PK\x03\x04": "workbook",
+    b"\xd0\xcf\x11\xe0": "workbook",
+}
+
+
+def binary_format(head: bytes) -> str | None:
+    return next((kind for magic, kind in _BINARY.items() if head.startswith(magic)), None)
+
+
+def survey(
+    path: str, name: str, options: ReadOptions, need_time: bool, split_bytes: int
+) -> list[Stretch]:
+    """The file's stretches, of about `split_bytes` each; none if it holds no records."""
+    blank = Form(name, "", options, need_time, partition=partition_of(name))
+    with open_file(path) as file:
+        head = file.read(8)
+        size = file.seek(0, io.SEEK_END)
+        file.seek(0)
+        kind = binary_format(head)
+        if kind in ("parquet", "arrow"):
+            return _columnar(file, Stretch(path, replace(blank, format=kind), size), split_bytes)
+        packing = kind or compression_of(head)
+        form = _sniff_sheets(file, blank) if kind else _sniff_text(file, packing, blank)
+        if form is None:
+            return []
+        if not packing:
+            file.seek(max(0, size - _TAIL_BYTES))
+            form = _with_totals_noted(form, file.read())
+        whole = _settled(Stretch(path, form, size, packing))
+        if packing or form.format == "json" or not is_utf8(form.options.encoding):
+            return [whole]
+        return _cut(whole, _text_cuts(file, whole, split_bytes) if size > split_bytes else [])
+
+
+def _settled(stretch: Stretch) -> Stretch:
+    form = stretch.form
+    _ = form.layout
+    if form.format == "csv" or form.layout.time:
+        form = settle(form, stretch.tables(_SAMPLES[1], first_block=_SAMPLES[0]))
+    return replace(stretch, form=form)
+
+
+def _sniff_text(file: IO[bytes], compression: str | None, blank: Form) -> Form | None:
+    """From a small sample, and from larger ones only if that lacks a record or a column."""
+    for size in _SAMPLES:
+        head = head_of(file, Inflater(blank.name, compression), size)
+        complete = len(head) < size
+        try:
+            form = sniff(blank, head, complete or size == _SAMPLES[-1])
+        except MissingColumn:
+            if complete or size > _SAMPLES[0]:
+                raise
+        else:
+            if form is not None or complete:
+                return form
+    raise UsageError(f"found no record in the first {MAX_RECORD_BYTES >> 20} MiB, a record's limit")
+
+
+def _sniff_sheets(file: IO[bytes], blank: Form) -> Form | None:
+    """The first sheet that has the columns."""
+    given = replace(blank.given, separator=workbook.SEPARATOR, encoding="utf-8", input_format="csv")
+    found: dict[str, Form] = {}
+    complaints, count = [], 0
+    for sheet, text in workbook.sheets(file, given.sheet):
+        count += 1
+        try:
+            if form := _sniff_text(io.BytesIO(text), None, replace(blank, given=given)):
+                found[sheet] = _with_totals_noted(form, text)
+        except UsageError as error:
+            complaints.append(f"sheet {sheet!r}: {error}")
+    if not found:
+        if complaints:
+            raise UsageError("; ".join(complaints[:3]))
+        return None
+    sheet, *others = found
+    note = f"read the sheet {sheet!r} (--sheet)" if count > 1 else None
+    if others:
+        note = f"warning: {note}, and not {', '.join(map(repr, others))}"
+    form = found[sheet].guess(note, sheet=sheet)
+    if workbook.has_error_cells(file):
+        return form.guess("warning: cells that hold an error, such as #DIV/0!, are read as empty")
+    return form
+
+
+def _with_totals_noted(form: Form, tail: bytes) -> Form:
+    """A key may well be called Total, so such a row is only pointed out."""
+    last = tail[-_TAIL_BYTES:].rstrip(b"\r\n\t ,;|").rpartition(b"\n")[2].decode(errors="replace")
+    if form.format != "csv" or not is_total(split_cells(last, form.options.separator or ",")):
+        return form
+    return form.guess("warning: the last row looks like a total; if it is one, delete it")
+
+
+def _columnar(file: IO[bytes], stretch: Stretch, split_bytes: int) -> list[Stretch]:
+    cuts, size = [], 0
+    with columnar.explained(stretch.form.name):
+        if stretch.form.format == "arrow":
+            schema, _ = columnar.arrow_batches(file)
+        else:
+            parquet = columnar.parquet_file(file)
+            schema, metadata, row = parquet.schema_arrow, parquet.metadata, 1
+            for number, group in enumerate(map(metadata.row_group, range(metadata.num_row_groups))):
+                if size >= split_bytes:
+                    cuts.append(
+                        (number, row, stretch.size * (row - 1) // max(1, metadata.num_rows))
+                    )
+                    size = 0
+                # Rows that compress to nothing still take time.
+                size += max(group.total_byte_size, 8 * group.num_rows)
+                row += group.num_rows
+        columns = tuple(paths(pa.struct(schema)))
+    return _cut(_settled(replace(stretch, form=replace(stretch.form, columns=columns))), cuts)
+
+
+def _text_cuts(
+    file: IO[bytes], stretch: Stretch, split_bytes: int
+) -> Iterator[tuple[int, int, int]]:
+    """Only a pass from the start tells a quoted line break from a record's end, and line numbers.
+
+    It is made by the reader's own framer, at a small fraction of the cost of parsing.
+    """
+    step = stretch.size / round(stretch.size / split_bytes)
+    framer, position, last = line_framer(stretch.form), 0, 0
+    file.seek(0)
+    while last + 1.5 * step < stretch.size and (data := file.read(min(_SCAN_BYTES, split_bytes))):
+        position += len(data)
+        framer.skip(data)
+        start = position - len(framer.pending)
+        if start >= last + step and not framer.overflowed and start < stretch.size:
+            yield (last := start), framer.line, start
+
+
+def _cut(
+    whole: Stretch, cuts: Iterator[tuple[int, int, int]] | list[tuple[int, int, int]]
+) -> list[Stretch]:
+    """Each cut gives a stretch's start, its first line or row, and the bytes before it."""
+    bounds = pairwise([(0, 1, 0), *cuts, (None, None, whole.size)])
+    return [
+        replace(whole, start=start, stop=stop, line=line, next_line=next_line, size=after - before)
+        for (start, line, before), (stop, next_line, after) in bounds
+    ]

@@ -1,0 +1,1 @@
+"""CSV and JSON: bytes to UTF-8, to whole records, to tables."""

@@ -1,0 +1,86 @@
+"""Whole records of text, not yet parsed."""
+
+from __future__ import annotations
+
+import codecs
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from .....sketches.kernels.arrays import Ints
+from ...limits import MAX_RECORD_BYTES, TOO_LONG
+from ...records.origins import Origin
+from ...records.table import Faults
+from .encodings import STRAY_BYTES, is_valid, mend
+
+_SHOWN_OF_LONG = 1000
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Record `i` is `data[starts[i]:ends[i]]`, and `numbers[i]` is its line or its count.
+
+    A line end follows each record. `regular` says that Arrow would read the quotes of CSV as
+    they are meant.
+    """
+
+    data: bytes
+    starts: Ints
+    ends: Ints
+    numbers: Ints
+    place: Callable[[int], str]
+    broken: Faults = field(default_factory=dict)
+    regular: bool = True
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, records: Sequence[bytes], numbers: Ints, place: Callable[[int], str]) -> Chunk:
+        lengths = np.fromiter(map(len, records), np.int64, len(records))
+        ends = (lengths + 1).cumsum() - 1
+        return cls(b"\n".join([*records, b""]), ends - lengths, ends, numbers, place)
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def record(self, index: int) -> bytes:
+        return self.data[self.starts[index] : self.ends[index]]
+
+    def records(self, indices: Ints | slice = slice(None)) -> list[bytes]:
+        spans = map(slice, self.starts[indices].tolist(), self.ends[indices].tolist())
+        return list(map(self.data.__getitem__, spans))
+
+    def text_of(self, ascending: Ints) -> bytes | memoryview:
+        """Those records, a line each."""
+        first, last = ascending[0], ascending[-1]
+        if last - first + 1 > len(ascending):
+            return b"\n".join([*self.records(ascending), b""])
+        stop = self.starts[last + 1] if last + 1 < len(self) else len(self.data)
+        return memoryview(self.data)[self.starts[first] : stop]
+
+    def rewritten(self, change: Callable[[bytes], bytes]) -> Chunk:
+        new = Chunk.of(list(map(change, self.records())), self.numbers, self.place)
+        return replace(self, data=new.data, starts=new.starts, ends=new.ends)
+
+    def checked(self) -> Chunk:
+        """With every record in valid UTF-8, and those that are too long marked as broken."""
+        long = np.flatnonzero(self.ends - self.starts > MAX_RECORD_BYTES).tolist()
+        chunk = replace(self, broken=self.broken | dict.fromkeys(long, TOO_LONG)) if long else self
+        if self.data.isascii():
+            return chunk
+        if not is_valid(self.data):
+            return replace(chunk.rewritten(mend), notes=(*self.notes, STRAY_BYTES))
+        return chunk.rewritten(mend) if codecs.BOM_UTF8 in self.data else chunk
+
+    def sound(self) -> Ints:
+        """The records that are not broken."""
+        return np.delete(np.arange(len(self)), list(self.broken))
+
+    def describe(self, records: Ints) -> Iterator[Origin]:
+        for number, text in zip(self.numbers[records].tolist(), self.records(records), strict=True):
+            shown = text[:_SHOWN_OF_LONG] + b"..." if len(text) > MAX_RECORD_BYTES else text
+            yield Origin(number, self.place(number), shown.decode(errors="replace"))
+
+
+def line_of(name: str) -> Callable[[int], str]:
+    return lambda number: f"{name}:{number}"

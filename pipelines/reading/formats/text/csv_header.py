@@ -1,0 +1,127 @@
+"""Finding the separator and the header in the first lines of a table."""
+
+from __future__ import annotations
+
+import re
+from typing import NamedTuple
+
+from ...options import ReadOptions
+from ...records.roles import MissingColumn, fold, wanted_names
+from .csv_records import is_comment, split_cells
+from .lines import CsvFramer
+
+# Of two that do equally well the first wins, since a comma may be a decimal mark.
+_SEPARATORS = "\t;|,"
+_NO_SEPARATOR = "\x1f"
+_SEP_LINE = re.compile(rb'(?:\xef\xbb\xbf)?"?sep=([\t -!#-~])"?\s', re.IGNORECASE)
+_NUMBER = re.compile(r"[+-]?[\d.,]+([eE][+-]?\d+)?%?")
+_GLANCE, _LOOK_AT = 8, 100
+
+
+class Header(NamedTuple):
+    """Records begin at `first_line`. `above` counts the filled lines before the header."""
+
+    separator: str
+    columns: tuple[str, ...]
+    first_line: int
+    above: int
+    has_rows: bool
+
+
+class _Row(NamedTuple):
+    line: int
+    cells: list[str]
+    comment: bool
+    quoted: bool
+
+
+def find_header(sample: bytes, complete: bool, options: ReadOptions) -> Header | None:
+    """The row that names most of the wanted columns, under the separator that gives most.
+
+    None if there are no rows.
+    """
+    declared = _SEP_LINE.match(sample)
+    skip = max(options.skip_lines or 0, bool(declared))
+    given = options.separator or (declared and declared[1].decode())
+    separators = given or [mark for mark in _SEPARATORS if mark.encode() in sample] or ","
+    wanted = wanted_names(options)
+    # Nearly always the header is the first row, and plain to see.
+    for most in (_GLANCE, _LOOK_AT):
+        tables = {mark: _rows(sample, complete, mark, skip, most) for mark in separators}
+        candidates = [
+            (_merit(rows, at, wanted, options.no_header), -at, mark)
+            for mark, rows in tables.items()
+            for at in range(len(rows) if options.skip_lines is None else min(1, len(rows)))
+        ]
+        if not candidates:
+            return None
+        merit, before, separator = max(candidates, key=lambda candidate: candidate[:2])
+        if before == 0 and merit >= (2, True, True):
+            break
+    rows = tables[separator]
+    header, below = rows[-before], [row for row in rows[1 - before :] if not row.comment]
+    if options.no_header:
+        columns = tuple(str(number + 1) for number in range(len(header.cells)))
+        return Header(separator, columns, header.line, -before, True)
+    if len(header.cells) == 1 and not given:
+        separator = _NO_SEPARATOR
+    if all(_NUMBER.fullmatch(cell) for cell in header.cells[-2:]) and not _names(header, wanted):
+        raise MissingColumn(
+            "the first row holds numbers, not names; give --no-header and name the columns by "
+            "number: --value 1 --prob 2"
+        )
+    first_line = header.line + 1 + sum(cell.count("\n") for cell in header.cells)
+    columns = _columns(header, [] if separator == _NO_SEPARATOR else below)
+    return Header(separator, columns, first_line, -before, bool(below))
+
+
+def _rows(sample: bytes, complete: bool, separator: str, skip: int, most: int) -> list[_Row]:
+    """The first rows that are neither blank nor broken."""
+    chunk = CsvFramer("", separator).feed(sample, complete)
+    if chunk is None:
+        return []
+    chunk, rows = chunk.checked(), []
+    for index in chunk.sound().tolist():
+        if len(rows) == most:
+            break
+        if chunk.numbers[index] > skip:
+            text = chunk.record(index).decode()
+            if any(cells := split_cells(text, separator)):
+                line = int(chunk.numbers[index])
+                rows.append(_Row(line, cells, is_comment(text), text.startswith('"')))
+    return rows
+
+
+def _names(row: _Row, wanted: set[str]) -> int:
+    return len(wanted.intersection(map(fold, row.cells)))
+
+
+def _merit(rows: list[_Row], at: int, wanted: set[str], no_header: bool) -> tuple[int, ...]:
+    row, width = rows[at], len(rows[at].cells)
+    below = [len(other.cells) for other in rows[at + 1 : at + 6] if not other.comment]
+    if no_header:
+        # Anything may be data, so only lines that the separator does not cut are passed over.
+        widths = [len(other.cells) for other in rows[:20]]
+        return not row.comment, width > 1, -at, widths.count(width)
+    above = rows[at - 1] if at else None
+    follows_on = above and not above.comment and len(above.cells) == width and all(above.cells[1:])
+    if follows_on and any(map(_NUMBER.fullmatch, row.cells)):
+        return (-1,)  # A row of data, whatever words it holds.
+    fits = not below or any(abs(other - width) <= 1 for other in below)
+    return _names(row, wanted), not row.comment, fits and width > 1, sum(map(bool, row.cells)) > 1
+
+
+def _columns(header: _Row, below: list[_Row]) -> tuple[str, ...]:
+    """The names, with an empty one for a column that the rows have and the header leaves out."""
+    names = [header.cells[0].removeprefix("# "), *header.cells[1:]]
+    if below and all(len(row.cells) == len(names) + 1 for row in below):
+        if not any(row.cells[-1] for row in below):
+            return (*names, "")
+        if all(row.quoted and row.cells[0].isdigit() for row in below) and _rising(below):
+            return ("", *names)  # R writes row numbers so.
+    return tuple(names)
+
+
+def _rising(rows: list[_Row]) -> bool:
+    numbers = [(len(row.cells[0]), row.cells[0]) for row in rows]
+    return numbers == sorted(set(numbers))

@@ -1,0 +1,164 @@
+"""Parsing the records of CSV and its kin. Every cell stays text, so `007` and `NA` survive."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
+from .....sketches.kernels.arrays import Ints, Mask
+from ....errors import ProbstreamError
+from ...cells.text import NULL, flags, pc
+from ...records.form import Form
+from ...records.roles import fold
+from ...records.table import Faults, Table
+from .chunk import Chunk
+from .lines import padding
+
+_COMMENT = re.compile(r"#([#\s]|$)|```|sep=.$")
+_TOTAL = re.compile(r"\W*(grand )?(totals?|sum)\W*", re.IGNORECASE)
+
+
+def split_cells(record: str, separator: str) -> list[str]:
+    if '"' not in record:
+        return [cell.strip() for cell in record.split(separator)]
+    found = _cell_pattern(separator).findall(record + separator)
+    return [(quoted.replace('""', '"') or bare).strip() for quoted, bare in found]
+
+
+def is_comment(record: str) -> bool:
+    return bool(_COMMENT.match(record))
+
+
+def is_total(cells: list[str]) -> bool:
+    return bool(_TOTAL.fullmatch(next(filter(None, cells), "")))
+
+
+@cache
+def _cell_pattern(separator: str) -> re.Pattern[str]:
+    mark, pad = re.escape(separator), padding(separator)
+    return re.compile(rf'(?:{pad}"((?:[^"]++|"")*+)"{pad}|([^{mark}]*+)){mark}')
+
+
+class CsvParser:
+    """Blank rows, comments and repeats of the header are no records."""
+
+    def __init__(self, form: Form) -> None:
+        self._form = form
+        self._separator = form.options.separator or ","
+        self._columns = columns = list(form.columns or ())
+        self._header = [] if form.options.no_header else [fold(name) for name in columns if name]
+        self._wanted = {f: columns.index(f[0]) for f in form.layout.fields if f[0] in columns}
+        self._positions = sorted(set(self._wanted.values())) or [0]
+
+    def parse(self, chunk: Chunk) -> Iterator[Table]:
+        first = int(chunk.numbers.searchsorted(self._form.first_line))
+        broken = {
+            index: reason
+            for index, reason in chunk.broken.items()
+            if index >= first and not is_comment(chunk.record(index)[:9].decode(errors="replace"))
+        }
+        records = chunk.sound()
+        records = records[records >= first]
+        parsed = self._by_arrow(chunk, records, broken) if chunk.regular and len(records) else None
+        records, cells = parsed or self._by_python(chunk, records, broken)
+        columns = {field: cells[position] for field, position in self._wanted.items()}
+        table = Table(chunk, records, columns, broken, notes=list(chunk.notes))
+        yield table.filter(self._holds_data(chunk, records, cells))
+
+    def _by_arrow(
+        self, chunk: Chunk, records: Ints, broken: Faults
+    ) -> tuple[Ints, dict[int, pa.Array]] | None:
+        misfits: list[int] = []
+
+        def skip(row: Any) -> str:
+            misfits.append(row.number - 1)
+            return "skip"
+
+        text = chunk.text_of(records)
+        wanted = list(map(str, self._positions))
+        names = list(map(str, range(len(self._columns))))
+        try:
+            parsed = pyarrow.csv.read_csv(
+                pa.BufferReader(text),
+                pyarrow.csv.ReadOptions(
+                    use_threads=False, block_size=len(text) + 1, column_names=names
+                ),
+                pyarrow.csv.ParseOptions(
+                    delimiter=self._separator,
+                    newlines_in_values=True,
+                    ignore_empty_lines=False,
+                    invalid_row_handler=skip,
+                ),
+                pyarrow.csv.ConvertOptions(
+                    include_columns=wanted,
+                    column_types=dict.fromkeys(wanted, pa.string()),
+                    check_utf8=False,
+                ),
+            )
+        except pa.ArrowException:
+            return None
+        if len(parsed) + len(misfits) != len(records):
+            return None
+        if any(self._cells(chunk, index, broken) for index in records[misfits].tolist()):
+            return None
+        columns = (_tidy(column.combine_chunks()) for column in parsed.columns)
+        return np.delete(records, misfits), dict(zip(self._positions, columns, strict=True))
+
+    def _by_python(
+        self, chunk: Chunk, records: Ints, broken: Faults
+    ) -> tuple[Ints, dict[int, pa.Array]]:
+        rows = {index: self._cells(chunk, index, broken) for index in records.tolist()}
+        rows = {index: cells for index, cells in rows.items() if cells}
+        columns = {
+            position: pa.array([cells[position] or None for cells in rows.values()], pa.string())
+            for position in self._positions
+        }
+        return np.array(list(rows), np.int64), columns
+
+    def _cells(self, chunk: Chunk, index: int, broken: Faults) -> list[str] | None:
+        """None for what is no record, or a broken one."""
+        text = chunk.record(index).decode()
+        cells, width = split_cells(text, self._separator), len(self._columns)
+        if len(cells) >= width and not any(cells[width:]):
+            return cells
+        if len(cells) == width - 1 and not self._columns[-1]:
+            return [*cells, ""]
+        if any(cells) and not is_comment(text) and not self._is_header(chunk, index, cells):
+            advice = f"; a cell that holds {self._separator!r} needs quotes" * (len(cells) > width)
+            broken[index] = f"expected {width} cells, found {len(cells)}{advice}"
+        return None
+
+    def _holds_data(self, chunk: Chunk, records: Ints, cells: dict[int, pa.Array]) -> Mask:
+        suspect = np.logical_and.reduce([flags(column.is_null()) for column in cells.values()])
+        if self._header:
+            names = pa.array([name.lower() for name in self._columns], pa.string())
+            suspect |= flags(pc.is_in(pc.utf8_lower(cells[self._positions[0]]), names))
+        keep = np.ones(len(records), bool)
+        for row in np.flatnonzero(suspect).tolist():
+            found = split_cells(chunk.record(records[row]).decode(), self._separator)
+            keep[row] = any(found) and not self._is_header(chunk, records[row], found)
+        return keep
+
+    def _is_header(self, chunk: Chunk, index: int, cells: list[str]) -> bool:
+        names = [fold(cell) for cell in cells if cell]
+        if not self._header or names == self._header:
+            return bool(self._header)
+        wanted = {fold(self._columns[position]) for position in self._positions}
+        if len(wanted) > 1 and wanted.issubset(names) and not any(map(str.isdigit, wanted)):
+            raise ProbstreamError(
+                f"{chunk.place(chunk.numbers[index])}: a second header with other columns, or in "
+                "another order; give the files that were joined here as separate inputs"
+            )
+        return False
+
+
+def _tidy(column: pa.Array) -> pa.Array:
+    trimmed = pc.utf8_trim_whitespace(column)
+    empty = pc.equal(pc.binary_length(trimmed), 0)
+    return pc.if_else(empty, NULL, trimmed) if pc.any(empty).as_py() else trimmed

@@ -1,0 +1,208 @@
+"""Parsing JSON records.
+
+Arrow parses those that fit the types seen so far, and is told to fail on any field that it does
+not know. Python parses the rest, several times slower, and teaches the new types. Both give the
+same values, so it does not matter which a record meets.
+"""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.json
+
+from .....sketches.kernels.arrays import Ints, Mask
+from ...cells.ragged import is_list, nulls_of
+from ...cells.text import pc
+from ...limits import MAX_DEPTH, TOO_DEEP
+from ...records.roles import Field, Layout
+from ...records.table import Faults, Table
+from ..nesting import ABSENT, Ambiguous, dig_arrow, dig_python, routes
+from .chunk import Chunk
+from .json_schema import learn, parseable, paths, paths_in
+
+_LESSON = 64
+_PART = 4000
+_STRING = r'"(?:[^"\\]++|\\.)*+"'
+_STRINGS = re.compile(_STRING.encode())
+_COMMENT = r"//[^\n]*+|/\*.*?(?:\*/|\Z)"
+_LAPSES = re.compile(
+    rf'({_STRING}|".*)|(-NaN|Inf\b)|{_COMMENT}|,(?=(?:\s|{_COMMENT})*+[\]}}])', re.DOTALL
+)
+_RESPELLED = {"-NaN": "NaN", "Inf": "Infinity", None: ""}
+_NO_RECORD = re.compile(rb"|(//|#|```).*|[\[\]]")
+_DECODER = json.JSONDecoder()
+
+
+class JsonParser:
+    """With `lines`, blank lines and comments are passed over. A message is always a record."""
+
+    def __init__(self, layout: Layout, lines: bool = True) -> None:
+        self._fields = layout.fields
+        self._optional = (layout.value, layout.prob, layout.dist)
+        self._lines = lines
+        self._known: pa.DataType | None = None
+        self._names: list[str] = []
+        self._options: Any = None
+
+    def parse(self, chunk: Chunk) -> Iterator[Table]:
+        chunk, records = find_objects(chunk, self._lines)
+        if self._known is None and len(records) > _LESSON:
+            self._learn(load(chunk, records[:_LESSON], {})[1])
+        for number, table in enumerate(self._tables(chunk, records)):
+            if number == 0:
+                table.broken |= chunk.broken
+                table.notes += chunk.notes
+            yield table
+
+    def _tables(self, chunk: Chunk, records: Ints) -> Iterator[Table]:
+        """One odd record slows down only its own part of the chunk."""
+        if (table := self._by_arrow(chunk, records)) is not None:
+            yield table
+        elif len(records) <= _PART:
+            yield self._by_python(chunk, records)
+        else:
+            for start in range(0, len(records), _PART):
+                yield from self._tables(chunk, records[start : start + _PART])
+
+    def _learn(self, objects: list[dict[str, Any]]) -> None:
+        known = learn(objects, self._known)
+        if known is not None and (self._known is None or known != self._known):
+            self._names = paths(known)
+            self._options = pyarrow.json.ParseOptions(
+                explicit_schema=pa.schema(parseable(known)), unexpected_field_behavior="error"
+            )
+        self._known = known
+
+    def _by_python(self, chunk: Chunk, records: Ints) -> Table:
+        broken: Faults = {}
+        records, objects = load(chunk, records, broken)
+        self._learn(objects)
+        table = Table(chunk, records, {}, broken)
+        table.names = paths_in(objects) if self._known is None else self._names
+        for field in self._fields:
+            cells = dig_python(objects, field)
+            present = np.array([cell is not ABSENT for cell in cells], bool)
+            if present.any():
+                table.columns[field] = [None if cell is ABSENT else cell for cell in cells]
+                table.present[field] = present
+        return table
+
+    def _by_arrow(self, chunk: Chunk, records: Ints) -> Table | None:
+        if not len(records) or self._known is None or not self._names:
+            return None
+        text = chunk.text_of(records)
+        if len(self._names) * len(records) > 2 * len(text):
+            return None  # Mostly nulls: a map whose keys keep changing.
+        reading = pyarrow.json.ReadOptions(use_threads=False, block_size=len(text) + 1)
+        try:
+            parsed = pyarrow.json.read_json(pa.BufferReader(text), reading, self._options)
+            if len(parsed) != len(records):
+                return None
+            (batch,) = parsed.combine_chunks().to_batches()
+            whole = batch.to_struct_array()
+            wanted = (field for field in self._fields if any(routes(field, batch.schema.names)))
+            columns = {field: dig_arrow(whole, field) for field in wanted}
+        except (pa.ArrowException, Ambiguous):
+            return None
+        if any(map(_lost_digits, columns.values())):
+            return None
+        present = {
+            field: _present(chunk, records, field, column)
+            for field, column in columns.items()
+            if column.null_count and field in self._optional
+        }
+        return Table(chunk, records, columns, present=present, names=self._names)
+
+
+def find_objects(chunk: Chunk, lines: bool) -> tuple[Chunk, Ints]:
+    """The records that begin and end with a brace. The chunk marks the others as broken.
+
+    Arrow ignores line ends. But where `}` meets `{` an outermost object ends, so if it then finds
+    as many objects as there are records, each record is exactly one.
+    """
+    if not _braced(chunk).all():
+        chunk = chunk.rewritten(lambda record: record.strip(b" \t\r\n,\x1e\0"))
+    braced = _braced(chunk)
+    broken = dict.fromkeys(_too_deep(chunk), TOO_DEEP) | chunk.broken
+    for index in np.flatnonzero(~braced).tolist():
+        record = chunk.record(index)
+        if index not in broken and not (lines and _NO_RECORD.fullmatch(record)):
+            broken[index] = _complaint(record)
+    braced[list(broken)] = False
+    return replace(chunk, broken=broken), np.flatnonzero(braced)
+
+
+def load(chunk: Chunk, records: Ints, broken: Faults) -> tuple[Ints, list[dict[str, Any]]]:
+    """The records that Python can parse, and what they hold."""
+    kept, objects = [], []
+    for index, record in zip(records.tolist(), chunk.records(records), strict=True):
+        try:
+            objects.append(_decode(record.decode()))
+            kept.append(index)
+        except (ValueError, RecursionError):
+            broken[index] = _complaint(record)
+    return np.array(kept, np.int64), objects
+
+
+def _decode(text: str) -> Any:
+    try:
+        return _DECODER.decode(text)
+    except json.JSONDecodeError:
+        # Comments and trailing commas, and the spellings of numbers that only Arrow knows.
+        return _DECODER.decode(_LAPSES.sub(lambda match: match[1] or _RESPELLED[match[2]], text))
+
+
+def _complaint(record: bytes) -> str:
+    try:
+        _DECODER.decode(record.decode())
+    except json.JSONDecodeError as error:
+        if error.msg == "Extra data" and record.startswith(b"{"):
+            return "broken JSON: expected one record, found more after it"
+        return f"broken JSON: {error.msg.removesuffix(' at').lower()} at character {error.pos + 1}"
+    except (ValueError, RecursionError):
+        return "broken JSON: a number or a nesting is too large to read"
+    return "expected a JSON object"
+
+
+def _braced(chunk: Chunk) -> Mask:
+    text = np.frombuffer(chunk.data, np.uint8)
+    return (text[chunk.starts] == ord("{")) & (text[chunk.ends - 1] == ord("}"))
+
+
+def _too_deep(chunk: Chunk) -> Iterator[int]:
+    for index in np.flatnonzero(chunk.ends - chunk.starts > MAX_DEPTH).tolist():
+        record = chunk.record(index)
+        if index not in chunk.broken and record.count(b"[") + record.count(b"{") > MAX_DEPTH:
+            letters = np.frombuffer(_STRINGS.sub(b"", record), np.uint8) | 0x20  # [ becomes {
+            steps = (letters == ord("{")).view(np.int8) - (letters == ord("}")).view(np.int8)
+            if steps[steps != 0].cumsum(dtype=np.int32).max(initial=0) > MAX_DEPTH:
+                yield index
+
+
+def _lost_digits(column: pa.Array) -> bool:
+    """Whether a whole number may have been rounded by sharing a column with fractions."""
+    if is_list(column.type):
+        return _lost_digits(column.flatten())
+    if pa.types.is_struct(column.type):
+        return any(map(_lost_digits, column.flatten()))
+    if not pa.types.is_floating(column.type):
+        return False
+    return any(abs(end or 0) >= 2**53 for end in pc.min_max(column).as_py().values())
+
+
+def _present(chunk: Chunk, records: Ints, field: Field, column: pa.Array) -> Mask:
+    """Arrow gives null both for a null and for a field that is not there."""
+    present = ~nulls_of(column)
+    rows = np.flatnonzero(~present)
+    if b"null" in chunk.data:
+        texts = chunk.records(records[rows])
+        objects = [_decode(text.decode()) if b"null" in text else {} for text in texts]
+        present[rows] = [cell is not ABSENT for cell in dig_python(objects, field)]
+    return present

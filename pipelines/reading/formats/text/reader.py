@@ -1,0 +1,46 @@
+"""The one way from the bytes of a text file to its tables, whether it is finite or followed."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from ...records.form import Form
+from ...records.table import Table
+from .chunk import Chunk
+from .csv_records import CsvParser
+from .documents import DocumentFramer
+from .encodings import Transcoder
+from .json_records import JsonParser
+from .lines import CsvFramer, LineFramer
+
+_UNDECODABLE = "warning: some bytes are not {}, and are read as U+FFFD (--encoding)"
+
+
+def line_framer(form: Form, line: int = 1) -> LineFramer:
+    if form.format == "csv":
+        return CsvFramer(form.name, form.options.separator or ",", line)
+    return LineFramer(form.name, line)
+
+
+class TextReader:
+    """`line` is where the first byte fed lies, which must be the start of a record."""
+
+    def __init__(self, form: Form, line: int = 1) -> None:
+        self._encoding = form.options.encoding
+        self.transcoder = Transcoder(self._encoding)
+        document = form.format == "json"
+        self.framer = (
+            DocumentFramer(form.name, form.options.records) if document else line_framer(form, line)
+        )
+        self._parser = CsvParser(form) if form.format == "csv" else JsonParser(form.layout)
+
+    def feed(self, data: bytes, final: bool = False) -> Iterator[Table]:
+        text = self.transcoder.feed(data, final)
+        if (chunk := self.framer.feed(text, final)) is not None:
+            for table in self.parse(chunk):
+                if text is not data and "\ufffd".encode() in chunk.data:
+                    table.notes.append(_UNDECODABLE.format(self._encoding))
+                yield table
+
+    def parse(self, chunk: Chunk) -> Iterator[Table]:
+        return self._parser.parse(chunk.checked())

@@ -1,0 +1,1 @@
+"""What is decided once for a file, from its beginning."""

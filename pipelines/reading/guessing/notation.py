@@ -1,0 +1,185 @@
+"""How a file writes its numbers and times. Each is decided once, never row by row."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+from datetime import datetime
+
+import numpy as np
+import pyarrow as pa
+
+from ...errors import UsageError
+from ..cells.dates import orders_of
+from ..cells.instants import UNITS, time_text, unit_of
+from ..cells.numbers import mark_of
+from ..cells.text import as_plain_text, pc, shown
+from ..items.from_columns import Shaper
+from ..records.form import Form
+from ..records.roles import matches
+from ..records.table import Table
+
+_COMPACT = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_EXCEL_2000_TO_2050 = (36_526, 54_789)
+_LAST_HHMMSS = 235_959
+_ENOUGH = 25
+_NOT_WHOLE = r"[0-9][^0-9]|[$€£¥]"
+_ORDER_NAMES = {"dmy": "day first", "mdy": "month first"}
+_NUMBER = re.compile(r"-?\d+([.,]\d+)?([eE][+-]?\d+)?", re.ASCII)
+_WITH_UNIT = re.compile(r"[$€£¥] ?-?[\d.,]+|-?[\d.,]+ ?[^\W\d]{1,3}|\([\d.,]+\)|[\d.,]+ ?[-$€£]")
+
+
+def settle(form: Form, tables: Iterable[Table]) -> Form:
+    """The form with its conventions. Tables after the first are read only while one is in doubt."""
+    shaper = Shaper(form)
+    questions = [_Decimal(form), _Times(form)]
+    for table in tables:
+        if len(table := shaper.select(table)):
+            for question in questions:
+                question.hear(table)
+            if not any(question.in_doubt for question in questions):
+                break
+    for question in questions:
+        form = question.answer(form)
+    return form
+
+
+class _Decimal:
+    """Whether `1,234` and `1.234` are a little over one or over a thousand."""
+
+    def __init__(self, form: Form) -> None:
+        layout, options = form.layout, form.options
+        self._value = () if options.labels else layout.value
+        self._fields = [self._value, layout.prob, *(field for field, _ in layout.outcomes)]
+        self._open = form.format == "csv" and options.decimal is None
+        self._comma_is_likely = options.separator == ";"
+        self._proofs: Counter[str] = Counter()
+        self._doubtful: str | None = None
+        self._with_unit: str | None = None
+
+    @property
+    def in_doubt(self) -> bool:
+        suspect = self._doubtful is not None or self._comma_is_likely
+        return self._open and suspect and not self._proofs
+
+    def hear(self, table: Table) -> None:
+        for field in filter(None, self._fields) if self._open and not self._proofs else ():
+            text = as_plain_text(table.column(field), "", {})
+            for cell in _cells(text.filter(pc.match_substring_regex(text, _NOT_WHOLE))):
+                if self._proofs.total() >= _ENOUGH:
+                    return
+                self._weigh(cell, is_value=field == self._value)
+
+    def _weigh(self, cell: str, is_value: bool) -> None:
+        mark = mark_of(cell)
+        if mark == "?" and not is_value:  # No probability has thousands.
+            mark = "," if "," in cell else "."
+        if mark in (".", ","):
+            self._proofs[mark] += 1
+        elif mark and ("," in cell or self._comma_is_likely):
+            self._doubtful = self._doubtful or cell
+        elif is_value and _WITH_UNIT.fullmatch(cell):
+            self._with_unit = self._with_unit or cell
+
+    def answer(self, form: Form) -> Form:
+        if self._with_unit:
+            form = form.guess(f"values such as {shown(self._with_unit)} are text, and have no sum")
+        if self._proofs:
+            ((mark, _),) = self._proofs.most_common(1)
+            note = "numbers have a decimal comma (--decimal)" if mark == "," else None
+            return form.guess(note, decimal=mark)
+        if self._doubtful is None:
+            return form
+        if "," in self._doubtful and not self._comma_is_likely:
+            raise UsageError(
+                f"the comma in {shown(self._doubtful)} may mark decimals or thousands; "
+                "give --decimal , for decimals or --decimal . for thousands"
+            )
+        mark = "," if "," in self._doubtful else "."
+        note = f"the mark in {shown(self._doubtful)} is read as the decimal mark (--decimal)"
+        return form.guess(note, decimal=mark)
+
+
+class _Times:
+    """Whether the day or the month comes first, and what a time that is a number counts."""
+
+    def __init__(self, form: Form) -> None:
+        options = form.options
+        self._fields = () if options.time_format else form.layout.time
+        self._ask_order = options.date_order is None
+        self._proofs: Counter[str] = Counter()
+        self._doubtful: str | None = None
+        self._numbers: list[str] | None = None if options.time_unit is None else []
+
+    @property
+    def in_doubt(self) -> bool:
+        return self._doubtful is not None and not self._proofs
+
+    def hear(self, table: Table) -> None:
+        if not self._fields or self._proofs:
+            return
+        columns = [table.column(field) for field in self._fields]
+        if not isinstance(columns[0], list) and pa.types.is_temporal(columns[0].type):
+            return
+        cells = _cells(time_text(columns, {}))
+        if self._numbers is None:
+            numbers = [cell for cell in cells if _NUMBER.fullmatch(cell)]
+            self._numbers = numbers if 2 * len(numbers) >= len(cells) else []
+        for cell in cells if self._ask_order else ():
+            orders = orders_of(cell) or ()
+            if len(orders) == 1:
+                self._proofs.update(orders)
+            elif orders:
+                self._doubtful = self._doubtful or cell
+
+    def answer(self, form: Form) -> Form:
+        if self._proofs:
+            ((order, _),) = self._proofs.most_common(1)
+            return form.guess(
+                f"dates are read {_ORDER_NAMES[order]} (--date-order)", date_order=order
+            )
+        if self._doubtful:
+            raise UsageError(
+                f"the date {shown(self._doubtful)} may have the day or the month first; "
+                "give --date-order dmy or --date-order mdy"
+            )
+        return _with_unit(form, self._numbers) if self._numbers else form
+
+
+def _with_unit(form: Form, cells: list[str]) -> Form:
+    layout = _COMPACT.get(len(cells[0]))
+    if (
+        layout
+        and form.given.date_order is None
+        and sum(_is_date(c, layout) for c in cells) > 0.9 * len(cells)
+    ):
+        note = f"times such as {cells[0]} are read as {layout} (--time-format, --time-unit)"
+        return form.guess(note, time_format=layout)
+    sizes = np.abs([float(cell.replace(",", ".")) for cell in cells])
+    if sizes.max() <= _LAST_HHMMSS and not form.given.time and matches(("date",), form.names):
+        raise UsageError(
+            f"the time {cells[0]} may be a time of day, since there is a date column; give "
+            '--time date,time --time-format "%Y-%m-%d %H%M", or --time-unit s for seconds'
+        )
+    low, high = _EXCEL_2000_TO_2050
+    if form.format == "csv" and low <= sizes.min() and sizes.max() < high:
+        raise UsageError(
+            f"the time {cells[0]} may be a spreadsheet's day number or seconds; "
+            "give --time-unit excel or --time-unit s"
+        )
+    unit = list(UNITS)[unit_of(np.sort(sizes)[len(sizes) // 2])]
+    if unit == "s":
+        return form
+    return form.guess(f"times are read as {UNITS[unit]} since 1970 (--time-unit)", time_unit=unit)
+
+
+def _is_date(cell: str, layout: str) -> bool:
+    try:
+        return cell.isdigit() and 1950 <= datetime.strptime(cell, layout).year < 2100
+    except ValueError:
+        return False
+
+
+def _cells(text: pa.Array) -> list[str]:
+    return [cell.strip() for cell in text.drop_null().unique().to_pylist()]

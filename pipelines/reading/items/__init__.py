@@ -1,0 +1,1 @@
+"""From a table's columns to rows, and from rows to a batch of items."""

@@ -1,0 +1,108 @@
+"""What reading gives: events, and an account of every record behind them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ....sketches import Items
+from ....sketches.kernels.arrays import Ints, Mask
+from ....windowing.events import Events, concat_events
+from ...results.tally import Reject, Tally
+from ..records.origins import Origins
+
+_EXAMPLES = 5
+
+
+class Lineage(NamedTuple):
+    """Ties events to the records used. Those with one mark stand or fall together.
+
+    Under `--item` many records share a mark, and under `--independent` many events.
+    """
+
+    origins: Origins
+    record_marks: Ints
+    event_marks: Ints
+
+
+_NO_LINEAGE = Lineage(Origins(), np.zeros(0, np.int64), np.zeros(0, np.int64))
+
+
+@dataclass
+class Batch:
+    """Events are in input order. `size` is the input's bytes consumed, and `notes` are lines
+    for the user, which another batch of the same input may repeat."""
+
+    events: Events
+    tally: Tally = field(default_factory=Tally)
+    rejects: list[Reject] = field(default_factory=list)
+    size: int = 0
+    notes: list[str] = field(default_factory=list)
+    lineage: Lineage = field(default=_NO_LINEAGE, repr=False)
+
+    def __post_init__(self) -> None:
+        self.tally.examples = self.rejects[:_EXAMPLES]
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The raw input stays behind, so `refuse` works only in the process that read it.
+        return {**vars(self), "lineage": _NO_LINEAGE}
+
+    @classmethod
+    def empty(cls, timed: bool) -> Batch:
+        return cls(Events(Items.concat([]), np.zeros(0, np.int64) if timed else None))
+
+    @classmethod
+    def concat(cls, batches: Sequence[Batch]) -> Batch:
+        if len(batches) == 1:
+            return batches[0]
+        tally = Tally()
+        for batch in batches:
+            tally.add(batch.tally)
+        filled = [batch for batch in batches if len(batch.events)] or batches[:1]
+        return cls(
+            concat_events([batch.events for batch in filled]),
+            tally,
+            [reject for batch in batches for reject in batch.rejects],
+            sum(batch.size for batch in batches),
+            list(dict.fromkeys(note for batch in batches for note in batch.notes)),
+            _concat_lineages([batch.lineage for batch in filled]),
+        )
+
+    def refuse(self, mask: Mask, reason: str, late: bool = False) -> Batch:
+        """The batch with the records behind the masked events moved to its rejects."""
+        origins, record_marks, event_marks = self.lineage
+        marks = event_marks[mask]
+        refused = np.isin(record_marks, marks)
+        rejects = [
+            Reject(reason, origin.place, origin.text, late)
+            for origin in origins.take(np.flatnonzero(refused))
+        ]
+        tally = replace(self.tally)
+        tally.used -= len(rejects)
+        if late:
+            tally.late += len(rejects)
+        else:
+            tally.rejected += len(rejects)
+        records, events = np.flatnonzero(~refused), np.flatnonzero(~np.isin(event_marks, marks))
+        return replace(
+            self,
+            events=self.events.take(events),
+            tally=tally,
+            rejects=self.rejects + rejects,
+            lineage=Lineage(origins.take(records), record_marks[records], event_marks[events]),
+        )
+
+
+def _concat_lineages(parts: Sequence[Lineage]) -> Lineage:
+    if len(parts) == 1:
+        return parts[0]
+    shifts = np.cumsum([0, *(part.record_marks.max(initial=0) + 1 for part in parts[:-1])])
+    shifted = list(zip(parts, shifts, strict=True))
+    return Lineage(
+        Origins.concat(part.origins for part in parts),
+        np.concatenate([part.record_marks + shift for part, shift in shifted]),
+        np.concatenate([part.event_marks + shift for part, shift in shifted]),
+    )

@@ -1,0 +1,58 @@
+"""Everything that is decided once for a file."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+from ..options import ReadOptions
+from .roles import Layout
+
+JSON_FORMATS = ("jsonl", "json")
+
+
+@dataclass(frozen=True)
+class Form:
+    """`guesses` holds values for options that the user left open.
+
+    `columns` is None for messages, where nothing is known beforehand. `partition` holds the
+    columns that a file's folders give it (`region=eu/`).
+    """
+
+    name: str
+    format: str
+    given: ReadOptions
+    need_time: bool
+    columns: tuple[str, ...] | None = None
+    guesses: dict[str, Any] = field(default_factory=dict)
+    partition: dict[str, str | None] = field(default_factory=dict)
+    first_line: int = 1
+    notes: tuple[str, ...] = ()
+
+    @cached_property
+    def options(self) -> ReadOptions:
+        return replace(self.given, **self.guesses) if self.guesses else self.given
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        own = self.columns or ()
+        return (*own, *(name for name in self.partition if name not in own))
+
+    @cached_property
+    def layout(self) -> Layout:
+        names = None if self.columns is None else self.names
+        return Layout.choose(self.given, names, self.need_time, self.format not in JSON_FORMATS)
+
+    def guess(self, note: str | None = None, **guesses: Any) -> Form:
+        """The form with more guesses, and a line that reports them."""
+        notes = (*self.notes, note) if note else self.notes
+        return replace(self, guesses={**self.guesses, **guesses}, notes=notes)
+
+    def report(self) -> list[str]:
+        """What to tell the user about this file, without its name."""
+        if self.columns is None:
+            return list(self.notes)
+        layout = self.layout
+        doubts = [] if layout.has_prob or self.given.certain else layout.passed_over(self.names)
+        return [*self.notes, layout.describe(self.names), *doubts]

@@ -1,0 +1,55 @@
+"""Where records came from. Places and texts are worked out only for the few that are rejected."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ....sketches.kernels.arrays import Ints
+
+
+class Origin(NamedTuple):
+    number: int
+    place: str
+    text: str
+
+
+class Source(Protocol):
+    """A stretch of one input."""
+
+    @property
+    def numbers(self) -> Ints:
+        """Each record's line, row or count in the whole input."""
+        ...
+
+    def describe(self, records: Ints) -> Iterable[Origin]: ...
+
+
+class Origins:
+    """A sequence of records, as runs that each pick some from one source."""
+
+    def __init__(self, *runs: tuple[Source, Ints]) -> None:
+        self._runs = [run for run in runs if len(run[1])]
+
+    @classmethod
+    def concat(cls, parts: Iterable[Origins]) -> Origins:
+        return cls(*(run for part in parts for run in part._runs))
+
+    def __len__(self) -> int:
+        return sum(len(records) for _, records in self._runs)
+
+    def __iter__(self) -> Iterator[Origin]:
+        for source, records in self._runs:
+            yield from source.describe(records)
+
+    def take(self, ascending: Ints) -> Origins:
+        starts = np.cumsum([0, *(len(records) for _, records in self._runs)])
+        cuts = ascending.searchsorted(starts)
+        return Origins(
+            *(
+                (source, records[ascending[cuts[run] : cuts[run + 1]] - starts[run]])
+                for run, (source, records) in enumerate(self._runs)
+            )
+        )

@@ -1,0 +1,68 @@
+"""Parsed records: what every format gives, and `items` takes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from ....sketches.kernels.arrays import Ints, Mask
+from .origins import Source
+from .roles import Field
+
+Column = pa.Array | list[Any]
+"""Python values are the slow way, for records that share no Arrow type."""
+
+Faults = dict[int, str]
+"""A reason for each row that cannot be used."""
+
+
+@dataclass
+class Table:
+    """The wanted columns of some `records` of a source. `broken` ones could not be parsed.
+
+    Where records need not all have the same fields, `present` tells a missing field from a null,
+    and `names` lists the fields that were seen.
+    """
+
+    source: Source
+    records: Ints
+    columns: dict[Field, Column]
+    broken: Faults = field(default_factory=dict)
+    present: dict[Field, Mask] = field(default_factory=dict)
+    names: Sequence[str] = ()
+    notes: list[str] = field(default_factory=list)
+    size: int = 0
+
+    def __len__(self) -> int:
+        return len(self.records)
+
+    def column(self, name: Field) -> Column:
+        return self.columns[name] if name in self.columns else pa.nulls(len(self), pa.string())
+
+    def has(self, name: Field) -> Mask:
+        if name in self.present:
+            return self.present[name]
+        return np.full(len(self), name in self.columns)
+
+    def filter(self, mask: Mask) -> Table:
+        if mask.all():
+            return self
+        rows = np.flatnonzero(mask)
+        columns = {
+            name: [cells[row] for row in rows.tolist()]
+            if isinstance(cells, list)
+            else cells.take(rows)
+            for name, cells in self.columns.items()
+        }
+        present = {name: given[rows] for name, given in self.present.items()}
+        return replace(self, records=self.records[rows], columns=columns, present=present)
+
+    def between(self, first: float, stop: float) -> Table:
+        """Only the records whose line or row is from `first` to before `stop`."""
+        inside = (self.source.numbers >= first) & (self.source.numbers < stop)
+        broken = {record: reason for record, reason in self.broken.items() if inside[record]}
+        return replace(self.filter(inside[self.records]), broken=broken)

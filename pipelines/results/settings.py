@@ -1,0 +1,20 @@
+"""What a job computes. A store records this, and merges only with jobs that agree."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from ...windowing.windows import Windows
+
+
+@dataclass(frozen=True)
+class JobSettings:
+    """`summary` holds the keyword arguments of `Summary`, as `Summary.settings` gives them.
+
+    `labels` is recorded because the label "1" and the number 1 are different values.
+    """
+
+    windows: Windows = field(default_factory=Windows)
+    summary: dict[str, Any] = field(default_factory=dict)
+    labels: bool = False

@@ -1,0 +1,54 @@
+"""The account of every record: read = used + filtered + rejected + late."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from ..errors import ProbstreamError
+
+_EXAMPLES = 5
+
+
+@dataclass(frozen=True)
+class Reject:
+    """A record that counts in no result. `place` says where it came from: `day1.csv:17`."""
+
+    reason: str
+    place: str
+    record: str
+    late: bool = False
+
+    def as_error(self) -> ProbstreamError:
+        """The failure that `--strict` makes of it."""
+        return ProbstreamError(f"{self.place}: {self.reason} (stopped by --strict)")
+
+
+@dataclass
+class Tally:
+    """Each count is kept on its own, so that a lost record shows as a sum that is off."""
+
+    read: int = 0
+    used: int = 0
+    filtered: int = 0
+    rejected: int = 0
+    late: int = 0
+    examples: list[Reject] = field(default_factory=list)
+
+    def add(self, other: Tally) -> None:
+        self.read += other.read
+        self.used += other.used
+        self.filtered += other.filtered
+        self.rejected += other.rejected
+        self.late += other.late
+        self.examples += other.examples[: max(0, _EXAMPLES - len(self.examples))]
+
+    @property
+    def all_rejected(self) -> bool:
+        """Whether records were wanted and none could be used."""
+        return self.rejected > 0 and not self.used
+
+    def __str__(self) -> str:
+        return (
+            f"read {self.read:,} records: {self.used:,} used, {self.filtered:,} filtered, "
+            f"{self.rejected:,} rejected, {self.late:,} late"
+        )

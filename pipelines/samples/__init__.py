@@ -1,0 +1,1 @@
+"""The seeded streams of `probstream generate` and the demo."""

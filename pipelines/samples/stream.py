@@ -1,0 +1,100 @@
+"""Seeded sample streams with a story: one key drifts, and one has bursts.
+
+A stream is a function of its settings and of time, so that history and live items fit together
+however they are asked for.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import pyarrow as pa
+
+from ...sketches.kernels.arrays import Floats, Ints
+
+KINDS = ("readings", "labels")
+
+_KEYS = ("north", "south", "east", "west", "centre", "coast")
+_LABELS = pa.array(["car", "person", "bicycle", "bus", "truck", "animal", "scooter", "tram"])
+_DRIFTING, _BURSTING = 1, 2
+_BURST = (0.7, 0.8)
+"""The part of each period in which the bursting key has four times its usual traffic."""
+
+
+@dataclass(frozen=True)
+class Stream:
+    """Items from street sensors: speeds (`readings`) or what a camera saw (`labels`).
+
+    `rate` is items a second over all keys, bursts aside. The story repeats every `period`
+    seconds. Each item is dated up to `disorder` seconds before its place in the stream.
+    """
+
+    kind: str = "readings"
+    rate: float = 100
+    keys: int = 4
+    seed: int = 0
+    period: float = 600
+    disorder: float = 0
+
+    def between(self, start: int, stop: int) -> pa.Table:
+        """The items that arrive in that span of microseconds: time, key, values, probs."""
+        length = self.block_length
+        parts = []
+        for number in range(start // length, max(start, stop - 1) // length + 1):
+            arrivals, table = _block(self, number)
+            first, last = arrivals.searchsorted([start, stop])
+            parts.append(table.slice(first, max(0, last - first)))
+        return pa.concat_tables(parts)
+
+    @property
+    def block_length(self) -> int:
+        """Microseconds that hold a few thousand items, drawn from one seed."""
+        return math.ceil(4000 / self.rate * 1000) * 1000
+
+
+@lru_cache(maxsize=2)
+def _block(stream: Stream, number: int) -> tuple[Ints, pa.Table]:
+    rng = np.random.default_rng([stream.seed, number % 2**64])
+    length = stream.block_length
+    usual = rng.poisson(stream.rate * length / 1e6)
+    extra = rng.poisson(3 * usual / stream.keys)
+    arrivals = number * length + rng.integers(0, length // 1000, usual + extra) * 1000
+    bursting = _BURSTING % stream.keys
+    keys = np.append(rng.integers(0, stream.keys, usual), np.full(extra, bursting))
+    phases = arrivals / 1e6 / stream.period % 1
+    burst = (keys == bursting) & (phases >= _BURST[0]) & (phases < _BURST[1])
+    kept = (burst | (np.arange(len(keys)) < usual)).nonzero()[0]
+    kept = kept[arrivals[kept].argsort(kind="stable")]
+    arrivals, keys, burst = arrivals[kept], keys[kept], burst[kept]
+
+    drift = (keys == _DRIFTING) * (1 - np.cos(2 * np.pi * phases[kept])) / 2
+    values = (_speeds if stream.kind == "readings" else _labels)(rng, keys, drift, burst)
+    # The share left over is the chance that nothing was there. Rounding down keeps totals legal.
+    probs = np.floor(rng.dirichlet([6, 2, 1, 1.2], len(keys))[:, :3] * 1000) / 1000
+    lags = rng.integers(0, round(stream.disorder * 1000) + 1, len(keys)) * 1000
+    names = [_KEYS[key] if key < len(_KEYS) else f"site-{key + 1}" for key in keys.tolist()]
+    offsets = np.arange(0, probs.size + 1, 3, dtype=np.int32)
+    return arrivals, pa.table(
+        {
+            "time": pa.array(arrivals - lags, pa.timestamp("us", "UTC")),
+            "key": pa.array(names, pa.string()),
+            "values": pa.ListArray.from_arrays(offsets, values),
+            "probs": pa.ListArray.from_arrays(offsets, probs.ravel()),
+        }
+    )
+
+
+def _speeds(rng: np.random.Generator, keys: Ints, drift: Floats, jam: np.ndarray) -> pa.Array:
+    typical = (38 + 6 * (keys % 4) + 25 * drift) * np.where(jam, 0.4, 1)
+    speeds = typical * rng.lognormal(0, 0.2, len(keys))
+    return pa.array(np.round(speeds[:, None] * [1, 0.9, 1.15], 1).ravel())
+
+
+def _labels(rng: np.random.Generator, keys: Ints, drift: Floats, crowd: np.ndarray) -> pa.Array:
+    scores = rng.gumbel(size=(len(keys), len(_LABELS))) - 0.6 * np.arange(len(_LABELS))
+    scores[:, 2] += 2.5 * drift
+    scores[:, 1] += 2.5 * crowd
+    return _LABELS.take((-scores).argsort(axis=1)[:, :3].ravel())

@@ -1,0 +1,72 @@
+"""Where `probstream generate` sends its tables."""
+
+from __future__ import annotations
+
+import csv
+import json
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import nullcontext
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from ..errors import ProbstreamError, UsageError
+from ..times import iso
+
+
+def write_samples(tables: Iterable[pa.Table], target: str, kafka_config: dict[str, str]) -> None:
+    """Each table is flushed as it comes, so that a job can follow the stream."""
+    if target.startswith("kafka://"):
+        return _to_kafka(tables, target, kafka_config)
+    suffix = ".jsonl" if target == "-" else Path(target).suffix.lower()
+    if suffix not in (".jsonl", ".csv", ".parquet"):
+        raise UsageError(
+            f"cannot write {target}; name a .jsonl, .csv or .parquet file, or kafka://"
+        )
+    try:
+        if suffix == ".parquet":
+            return _to_parquet(iter(tables), target)
+        with (
+            nullcontext(sys.stdout) if target == "-" else Path(target).open("w", newline="") as out
+        ):
+            rows = csv.writer(out, lineterminator="\n")
+            if suffix == ".csv":
+                rows.writerow(["time", "key", "values", "probs"])
+            for table in tables:
+                if suffix == ".csv":
+                    rows.writerows(record.values() for record in records(table))
+                else:
+                    out.write("".join(json.dumps(record) + "\n" for record in records(table)))
+                out.flush()
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise ProbstreamError(f"cannot write {target}: {error.strerror or error}") from None
+
+
+def records(table: pa.Table) -> list[dict[str, Any]]:
+    """The table's items as JSON would have them."""
+    times = [iso(time) for time in table["time"].cast(pa.int64()).to_pylist()]
+    return table.set_column(0, "time", pa.array(times, pa.string())).to_pylist()
+
+
+def _to_parquet(tables: Iterator[pa.Table], path: str) -> None:
+    from pyarrow import parquet
+
+    first = next(tables)
+    with parquet.ParquetWriter(path, first.schema) as writer:
+        for table in chain([first], tables):
+            writer.write_table(table)
+
+
+def _to_kafka(tables: Iterable[pa.Table], url: str, config: dict[str, str]) -> None:
+    from ..addresses.kafka import producer
+
+    sender = producer(url, config)
+    for table in tables:
+        for record in records(table):
+            sender.send(json.dumps(record).encode(), record["key"].encode())
+        sender.flush()

@@ -1,0 +1,1 @@
+"""Merging a store's windows over a range of time."""

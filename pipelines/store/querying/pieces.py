@@ -1,0 +1,88 @@
+"""The SQL that finds the fewest stored sketches that make up a selection.
+
+A piece is a window or a roll-up. It is chosen if it lies in the range and no longer roll-up that
+lies in the range holds it. All of that is decided from indexes, without touching a sketch.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import sqlalchemy as sa
+
+from ...errors import UsageError
+from .. import schema
+from ..schema import Select
+from ..selection import Grid, Selection, floor_to
+
+_MAX_KEYS = 5000
+"""Each key is a parameter in up to five branches, and SQLite takes 32,766."""
+
+Extras = Callable[[sa.Table], Sequence[sa.ColumnElement[Any]]]
+
+
+def pieces(grid: Grid, selection: Selection, extras: Extras = lambda _: ()) -> sa.Subquery:
+    """Columns `step`, `key_id`, `at`, `rolled` (which table) and `id`, and any `extras`."""
+    if selection.keys is not None and len(selection.keys) > _MAX_KEYS:
+        raise UsageError(f"expected at most {_MAX_KEYS:,} keys, found {len(selection.keys):,}")
+    lengths = [
+        length
+        for length in reversed(grid.rollups)
+        if not selection.phase and (selection.every or length) % length == 0
+        if selection.start is None
+        or selection.end is None
+        or floor_to(selection.end, length) - length >= selection.start
+    ]
+    branches = [
+        _branch(grid, selection, length, lengths[:index], extras)
+        for index, length in enumerate([*lengths, 0])
+    ]
+    return sa.union_all(*branches).subquery("pieces")
+
+
+def _branch(
+    grid: Grid, selection: Selection, length: int, longer: list[int], extras: Extras
+) -> Select:
+    """The chosen roll-ups of one length, or with a length of 0 the chosen windows."""
+    table = schema.rollups if length else schema.windows
+    at = table.c.bucket_us if length else table.c.start_us
+    step = _floor_to(at, selection.every) if selection.every else sa.literal(0, sa.BigInteger)
+    query = sa.select(
+        step.label("step"),
+        table.c.key_id,
+        at.label("at"),
+        sa.literal(1 if length else 0).label("rolled"),
+        table.c.id,
+        *extras(table),
+    ).where(*_within(selection, at, length or 1))
+    if selection.keys is not None:
+        query = query.where(table.c.key_id.in_([schema.key_id(key) for key in selection.keys]))
+    if length:
+        query = query.where(table.c.length_us == length)
+    elif grid.sliding:
+        query = query.where((at - selection.phase) % grid.stride == 0)
+    for outer_length in longer:
+        outer = schema.rollups.alias()
+        bucket = _floor_to(at, outer_length)
+        holder = sa.select(outer.c.id).where(
+            outer.c.length_us == outer_length,
+            outer.c.bucket_us == bucket,
+            outer.c.key_id == table.c.key_id,
+            *_within(selection, bucket, outer_length),
+        )
+        # Unlike NOT EXISTS, this is one probe of an index even where statistics are stale.
+        query = query.where(holder.scalar_subquery().is_(None))
+    return query
+
+
+def _within(
+    selection: Selection, at: sa.ColumnElement[int], length: int
+) -> list[sa.ColumnElement[bool]]:
+    after = [] if selection.start is None else [at >= selection.start]
+    return after if selection.end is None else [*after, at <= selection.end - length]
+
+
+def _floor_to(at: sa.ColumnElement[int], length: int) -> sa.ColumnElement[int]:
+    """SQL's remainder takes the sign of the dividend, and times before 1970 are negative."""
+    return at - (at % length + length) % length

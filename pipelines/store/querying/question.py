@@ -1,0 +1,137 @@
+"""What a query asks, from the forms in which people give it."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from datetime import UTC, date, datetime, timedelta
+from typing import Any
+
+from ....sketches import Summary
+from ....windowing.windows import micros
+from ...errors import UsageError
+from ...results.settings import JobSettings
+from ...times import format_duration, iso, parse_duration, to_micros
+from ..selection import Grid, Selection, ceil_to, floor_to
+
+Instant = datetime | date | str | float
+Length = timedelta | str | float
+
+# Short of the years 1 and 9999, so that a bound can be rounded to a window and still be printed.
+_EARLIEST, _LATEST = (to_micros(datetime(year, 1, 1)) for year in (1000, 9000))
+_EPOCH_SECONDS = re.compile(r"-?\d+(\.\d+)?")
+
+
+@dataclass(frozen=True)
+class Question:
+    selection: Selection
+    quantiles: tuple[float, ...] | None = None
+    top: int | None = None
+
+    @classmethod
+    def of(
+        cls,
+        start: Instant | None,
+        end: Instant | None,
+        keys: str | Iterable[str | None] | None,
+        every: Length | None,
+        merge_keys: bool,
+        quantiles: Iterable[float] | None,
+        top: int | None,
+    ) -> Question:
+        now = datetime.now(UTC)
+        first, last = (None if at is None else _instant(at, now) for at in (start, end))
+        if first is not None and last is not None and first >= last:
+            raise UsageError(f"the range is empty: {iso(first)} is not before {iso(last)}")
+        if keys is not None:
+            keys = [keys] if isinstance(keys, str) else [_key(key) for key in keys]
+        step = None if every is None else _length(every)
+        shares = None if quantiles is None else tuple(quantiles)
+        return cls(Selection(first, last, keys, step, merge_keys), shares, top)
+
+    def settings(self, stored: JobSettings) -> JobSettings:
+        """Those of a job that would print the same fields."""
+        asked: dict[str, Any] = {"quantiles": self.quantiles, "top": self.top}
+        asked = {name: value for name, value in asked.items() if value is not None}
+        for name in asked:
+            if name not in stored.summary["aggregates"]:
+                kept = ",".join(stored.summary["aggregates"])
+                raise UsageError(f"the store has no {name}: its job ran with --aggregates {kept}")
+        try:
+            return replace(stored, summary=Summary(**stored.summary | asked).settings)
+        except ValueError as error:
+            raise UsageError(str(error)) from None
+
+    def selection_on(self, grid: Grid) -> Selection:
+        """With sliding windows tiled from the range's own edge, unless steps fix the tiling."""
+        selection, windows = self.selection, grid.windows
+        start, end, every = selection.start, selection.end, selection.every
+        if not windows.timed and (start, end, every) != (None, None, None):
+            raise UsageError(
+                "the store's job ran without --window or --session, so its results have no time "
+                "to choose from or to step through"
+            )
+        if every and grid.stride and every % grid.stride:
+            step, stride = (format_duration(length / 1e6) for length in (every, grid.stride))
+            raise UsageError(
+                f"a step of {step} would cut through the stored windows; use a multiple of {stride}"
+            )
+        if every or not grid.sliding:
+            return selection
+        if start is not None:
+            return replace(selection, phase=ceil_to(start, windows.slide_us) % grid.stride)
+        if end is not None:
+            last = floor_to(end - windows.size_us, windows.slide_us)
+            return replace(selection, phase=last % grid.stride)
+        return selection
+
+
+def _key(key: str | None) -> str | None:
+    if key is not None and not isinstance(key, str):
+        raise UsageError(f"keys are text, as in results; write {str(key)!r}, not {key!r}")
+    return key
+
+
+def _instant(given: Instant, now: datetime) -> int:
+    try:
+        moment = _parse(given.strip(), now) if isinstance(given, str) else given
+        if isinstance(moment, datetime):
+            instant = to_micros(moment)
+        elif isinstance(moment, date):
+            instant = to_micros(datetime(moment.year, moment.month, moment.day))
+        else:
+            instant = round(moment * 1e6)
+        if _EARLIEST <= instant <= _LATEST:
+            return instant
+    except (ValueError, OverflowError):
+        pass
+    raise UsageError(
+        f"{given!r} is not a time between the years 1000 and 9000; write 2026-01-05T10:00Z, "
+        "2026-01-05, seconds since 1970, now, or '2h ago'"
+    )
+
+
+def _parse(text: str, now: datetime) -> datetime | float:
+    if text == "now":
+        return now
+    if text.endswith("ago"):
+        return now - timedelta(seconds=parse_duration(text.removesuffix("ago").strip()))
+    if len(text) in (4, 8) and text.isdigit() and text.startswith(("19", "20")):
+        raise ValueError  # More likely a year or a date than a moment in 1970.
+    if _EPOCH_SECONDS.fullmatch(text):
+        return float(text)
+    return datetime.fromisoformat(text.upper())
+
+
+def _length(given: Length) -> int:
+    try:
+        seconds = parse_duration(given) if isinstance(given, str) else given
+    except ValueError as error:
+        raise UsageError(str(error)) from None
+    if isinstance(seconds, timedelta):
+        seconds = seconds.total_seconds()
+    if not 0.001 <= seconds < 1e10 or not math.isclose(seconds * 1e6, micros(seconds)):
+        raise UsageError(f"a step must be a positive whole number of milliseconds, found {given}")
+    return micros(seconds)

@@ -1,0 +1,128 @@
+"""Reading a store, while any number of jobs write to it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from typing import NamedTuple
+
+import sqlalchemy as sa
+
+from ....windowing.windows import Windows
+from .. import catalog, schema
+from ..database import Database
+from ..selection import Grid, Selection
+from .merging import Merged, merge
+from .pieces import pieces
+
+
+class Cost(NamedTuple):
+    """What a merge would read, and how many results it would give."""
+
+    sketches: int
+    bytes: int
+    rows: int
+
+
+class Store:
+    """Never writes. It may be shared among threads, and outlives the database going away."""
+
+    def __init__(self, target: str) -> None:
+        self._database = Database(target)
+        self.name = self._database.name
+
+    @contextmanager
+    def snapshot(self) -> Iterator[Snapshot]:
+        with self._database.reading() as connection, ExitStack() as cursors:
+            stored = catalog.read(connection, self.name) or catalog.Catalog()
+            yield Snapshot(connection, stored, cursors)
+
+    def close(self) -> None:
+        self._database.close()
+
+
+class Snapshot:
+    """The store at one revision. `settings` is None until a job has claimed it."""
+
+    def __init__(
+        self, connection: sa.Connection, stored: catalog.Catalog, cursors: ExitStack
+    ) -> None:
+        self._connection, self._cursors, self._longest = connection, cursors, stored.longest
+        self.settings = stored.settings
+        self.revision, self.identity = stored.revision, stored.identity
+        self.written = stored.written
+        self.grid = Grid(stored.settings.windows if stored.settings else Windows())
+
+    def span(self) -> tuple[int, int] | None:
+        """From the first window's start to the last one's end."""
+        if not self.grid.windows.timed:
+            return None
+        columns = schema.windows.c
+        # Apart, each is one look at an index.
+        ends = sa.func.min(columns.start_us), sa.func.max(columns.end_us)
+        first, last = (self._connection.execute(sa.select(end)).scalar_one() for end in ends)
+        return None if first is None else (first, last)
+
+    def changes(
+        self, since: int, limit: int = 10_000
+    ) -> list[tuple[str | None, int | None, int | None]] | None:
+        """The key and bounds of each window written after that revision; None if too many."""
+        if since >= self.revision:
+            return []
+        columns = schema.windows.c
+        query = sa.select(*columns["key", "key_utf8", "start_us", "end_us"])
+        query = query.where(columns.revision > since).order_by(columns.revision).limit(limit + 1)
+        rows = self._connection.execute(query).all()
+        if len(rows) > limit:
+            return None
+        if not self.grid.windows.timed:
+            return [(schema.key_of(row), None, None) for row in rows]
+        return [(schema.key_of(row), row.start_us, row.end_us) for row in rows]
+
+    def merge(self, selection: Selection) -> Iterator[Merged]:
+        """In order of step, then key, in constant memory. It ends with the snapshot."""
+        if self.settings is None:
+            return iter(())
+        return self._cursors.enter_context(closing(merge(self._connection, self.grid, selection)))
+
+    def cost(self, selection: Selection) -> Cost:
+        if self.settings is None:
+            return Cost(0, 0, 0)
+        found = pieces(self.grid, selection, lambda t: [sa.func.length(t.c.sketch).label("size")])
+        results = (
+            sa.select(sa.func.count().label("sketches"), sa.func.sum(found.c.size).label("size"))
+            .group_by(found.c.step, *([] if selection.merge_keys else [found.c.key_id]))
+            .subquery()
+        )
+        totals = sa.select(*map(sa.func.sum, results.c), sa.func.count())
+        return Cost(*(int(total or 0) for total in self._connection.execute(totals).one()))
+
+    def keys(
+        self, selection: Selection, containing: str = "", limit: int | None = None
+    ) -> list[tuple[str | None, int]]:
+        """The keys and their numbers of items, busiest first. The search ignores ASCII case."""
+        if self.settings is None:
+            return []
+        found = pieces(self.grid, selection, lambda t: list(t.c["key", "key_utf8", "items"]))
+        total = sa.func.sum(found.c["items"]).label("total")
+        query = (
+            sa.select(found.c.key, found.c.key_utf8, total)
+            .group_by(found.c.key_id, found.c.key, found.c.key_utf8)
+            .order_by(total.desc(), found.c.key_id)
+            .limit(limit)
+        )
+        if containing:
+            query = query.where(found.c.key.icontains(schema.storable(containing), autoescape=True))
+        return [(schema.key_of(row), int(row.total)) for row in self._connection.execute(query)]
+
+    def straddling(self, instant: int, selection: Selection) -> int:
+        """How many windows of the selected keys start before the instant and end after it."""
+        if self.settings is None:
+            return 0
+        columns = schema.windows.c
+        query = sa.select(sa.func.count()).where(
+            columns.start_us.between(instant - self._longest, instant - 1), columns.end_us > instant
+        )
+        if selection.keys is not None:
+            query = query.where(columns.key_id.in_([schema.key_id(k) for k in selection.keys]))
+        return self._connection.execute(query).scalar_one()

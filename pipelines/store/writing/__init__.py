@@ -1,0 +1,1 @@
+"""Putting windows, roll-ups and rejects into a store."""

@@ -1,0 +1,171 @@
+"""From an Arrow column to values. `1`, `1.0` and `"1"` are one number; `"007"` is a label.
+
+Every rule looks at one value alone, so that no result depends on how input was cut into batches.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute
+from numpy.typing import NDArray
+
+from ..errors import InvalidItem
+from ..kernels.arrays import Floats, Mask, run_starts
+from .values import WHOLE_DOUBLES, Values
+
+pc: Any = pyarrow.compute  # Its functions are generated at import, unseen by type checkers.
+
+_NUMBER = r"^[+-]?(((0|[1-9][0-9]*)(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?|(?i:inf|infinity))$"
+_MISSING = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "null", "NULL", "None")
+_TEXT = pa.large_string()
+
+
+class Column(NamedTuple):
+    """`entries` are the numbers themselves or, with a `dictionary`, positions in it.
+
+    Equal values have equal entries. The masks are None where they would be all false.
+    """
+
+    entries: NDArray[Any]
+    dictionary: Values | None = None
+    absent: Mask | None = None
+    infinite: Mask | None = None
+
+
+def read_column(array: pa.Array, labels: bool) -> Column:
+    kind = array.type
+    if not labels and (pa.types.is_integer(kind) or pa.types.is_floating(kind)):
+        column = _read_plain_numbers(array)
+        if column is not None:
+            return column
+    if pa.types.is_null(kind) or pa.types.is_float16(kind):
+        return read_column(array.cast(pa.float64()), labels)
+    if pa.types.is_nested(kind):
+        raise InvalidItem(f"expected numbers or text as values, found {kind}")
+    return _read_coded(array if pa.types.is_dictionary(kind) else array.dictionary_encode(), labels)
+
+
+def to_arrow(values: Sequence[Any]) -> pa.Array:
+    """Python values as one column; where their types differ, as the text that spells each."""
+    kinds = set(map(type, values))
+    try:
+        if len(kinds) == 1 or kinds <= {int, float, type(None)}:
+            return pa.array(values)
+    except (pa.ArrowException, OverflowError):
+        pass
+    return pa.array([_spell(value) for value in values], _TEXT)
+
+
+def unique(values: Values) -> tuple[Values, NDArray[np.int64]]:
+    """The different values in the order of their keys, and where each of the given ones went."""
+    order = values.keys.argsort()
+    starts = run_starts(values.keys[order])
+    went = np.empty(len(order), np.int64)
+    went[order] = np.arange(len(starts)).repeat(np.diff(starts, append=len(order)))
+    return values.take(order[starts]), went
+
+
+def _spell(value: Any) -> str | None:
+    if value is None or isinstance(value, str):
+        return value
+    if isinstance(value, bool | np.bool_):
+        return "true" if value else "false"
+    if isinstance(value, Integral):
+        return str(value)
+    if isinstance(value, Real):
+        number = float(value)
+        if number.is_integer() and abs(number) < 2**64:
+            return str(int(number))
+        return None if number != number else repr(number)
+    raise InvalidItem(f"expected a number or text as a value, found {value!r}")
+
+
+def _read_plain_numbers(array: pa.Array) -> Column | None:
+    """The common case, at almost no cost; None if some number is too large for it."""
+    numbers = array.to_numpy(zero_copy_only=False)
+    absent = None
+    least, most = (numbers.min(), numbers.max()) if len(numbers) else (0, 0)
+    if least != least:
+        absent = np.isnan(numbers)
+        numbers = np.where(absent, 0, numbers)
+        least, most = numbers.min(), numbers.max()
+    if max(-float(least), float(most)) >= WHOLE_DOUBLES:
+        return None
+    if numbers.dtype.kind == "f":
+        return Column(np.add(numbers, 0.0, dtype=np.float64), absent=absent)  # -0.0 + 0.0 is 0.0
+    return Column(numbers.astype(np.int64, copy=False), absent=absent)
+
+
+def _read_coded(array: pa.DictionaryArray, labels: bool) -> Column:
+    # Nulls point at one more entry, which is itself null.
+    spelled = pa.concat_arrays([_as_text(array.dictionary), pa.nulls(1, _TEXT)])
+    indices = array.indices
+    if indices.null_count:
+        indices = indices.cast(pa.int64()).fill_null(len(spelled) - 1)
+    codes = indices.to_numpy()
+
+    absent = _flags(pc.is_in(spelled, pa.array([None, "", *(() if labels else _MISSING)], _TEXT)))
+    numbers, names = (np.full(len(spelled), np.nan), spelled) if labels else _parse(spelled)
+    infinite = np.isinf(numbers)
+    unusable = absent | infinite
+    numbers[unusable] = 0
+    if unusable[:-1].any():
+        names = pc.if_else(unusable, None, names)
+    dictionary, entries = Values(numbers, names), codes.astype(np.int64)
+    # Labels seldom have two spellings, and need no order. Numbers are wanted ascending.
+    if dictionary.names is None or len(run_starts(np.sort(dictionary.ids))) < len(dictionary):
+        dictionary, went = unique(dictionary)
+        entries = went.take(entries)
+    if not array.indices.null_count:
+        absent[-1] = False
+    return Column(
+        entries,
+        dictionary,
+        absent[codes] if absent.any() else None,
+        infinite[codes] if infinite.any() else None,
+    )
+
+
+def _as_text(array: pa.Array) -> pa.Array:
+    """Text that reads back as the same values. Whole numbers have no point or exponent."""
+    if not pa.types.is_floating(array.type):
+        try:
+            return array.cast(_TEXT)
+        except pa.ArrowException as error:
+            raise InvalidItem(f"expected numbers or text as values: {error}") from None
+    numbers = np.add(array.to_numpy(zero_copy_only=False), 0.0, dtype=np.float64)
+    whole = (numbers == np.trunc(numbers)) & (np.abs(numbers) < 2.0**64)
+    text = pa.array(numbers, mask=np.isnan(numbers)).cast(_TEXT)
+    return pc.replace_with_mask(text, whole, _digits(numbers[whole]))
+
+
+def _digits(whole: Floats) -> pa.Array:
+    signs = pa.array(np.where(whole < 0, "-", ""), _TEXT)
+    sizes = pa.array(np.abs(whole).astype(np.uint64)).cast(_TEXT)
+    return pc.binary_join_element_wise(signs, sizes, pa.scalar("", _TEXT))
+
+
+def _parse(spelled: pa.Array) -> tuple[Floats, pa.Array]:
+    """Each text's number (NaN for a label), and its name where it needs one."""
+    numbers = np.full(len(spelled), np.nan)
+    numeric = _flags(pc.match_substring_regex(spelled, _NUMBER))
+    if not numeric.any():
+        return numbers, spelled
+    spelled = pc.replace_with_mask(spelled, numeric, pc.utf8_ltrim(spelled.filter(numeric), "+"))
+    numbers[numeric] = spelled.filter(numeric).cast(pa.float64()).to_numpy() + 0.0
+    named = ~numeric
+    if (large := np.abs(numbers) >= WHOLE_DOUBLES).any():
+        in_digits = large & _flags(pc.match_substring_regex(spelled, "^-?[0-9]+$"))
+        respelled = large & ~in_digits & (np.abs(numbers) < 2.0**64)
+        spelled = pc.replace_with_mask(spelled, respelled, _digits(numbers[respelled]))
+        named |= in_digits | respelled
+    return numbers, pc.if_else(named, spelled, None)
+
+
+def _flags(array: pa.Array) -> Mask:
+    return array.fill_null(False).to_numpy(zero_copy_only=False)

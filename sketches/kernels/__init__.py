@@ -1,0 +1,1 @@
+"""Array routines, hashing and the byte frame. They know nothing of items."""

@@ -1,0 +1,113 @@
+"""The frame around every sketch's bytes, and the fields inside it.
+
+    "PS" | kind (1 byte) | version (1 byte) | body | CRC-32 of all that (4 bytes)
+
+Everything is little-endian. A reader checks each length against what is left, so foreign bytes
+cannot make it allocate more than a small multiple of their own size.
+"""
+
+from __future__ import annotations
+
+import struct
+import zlib
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import SketchFormatError
+from .arrays import Floats, Mask
+
+VERSION = 1
+
+_MAGIC = b"PS"
+_KINDS = {
+    "CountSketch": b"c",
+    "SumSketch": b"s",
+    "AvgSketch": b"a",
+    "DistinctSketch": b"d",
+    "RepeatRateSketch": b"r",
+    "QuantilesSketch": b"q",
+    "TopSketch": b"t",
+    "Summary": b"S",
+}
+
+
+class Writer:
+    def __init__(self, kind: str) -> None:
+        self._parts = [_MAGIC, _KINDS[kind], bytes([VERSION])]
+
+    def fields(self, layout: str, *values: float) -> None:
+        self._parts.append(struct.pack("<" + layout, *values))
+
+    def array(self, array: NDArray[Any], dtype: str = "<f8") -> None:
+        """The elements alone; the reader must know how many."""
+        self._parts.append(array.astype(dtype, copy=False).tobytes())
+
+    def mask(self, mask: Mask) -> None:
+        self._parts.append(np.packbits(mask).tobytes())
+
+    def finish(self) -> bytes:
+        data = b"".join(self._parts)
+        return data + zlib.crc32(data).to_bytes(4, "little")
+
+
+class Reader:
+    def __init__(self, data: bytes, kind: str) -> None:
+        data = bytes(data)
+        if len(data) < 8:
+            raise SketchFormatError(f"expected at least 8 bytes of a {kind}, found {len(data)}")
+        if data[:2] != _MAGIC:
+            raise SketchFormatError(
+                f"expected a {kind}, which begins with {_MAGIC!r}, found {data[:2]!r}"
+            )
+        if data[2:3] != _KINDS[kind]:
+            found = next((name for name, tag in _KINDS.items() if tag == data[2:3]), None)
+            raise SketchFormatError(f"expected a {kind}, found a {found or 'kind unknown here'}")
+        if data[3] != VERSION:
+            raise SketchFormatError(
+                f"expected format version {VERSION}, found {data[3]}; "
+                "upgrade probstream if a later release wrote these bytes"
+            )
+        self._kind, self._data, self._at, self._end = kind, data, 4, len(data) - 4
+        stated = int.from_bytes(data[-4:], "little")
+        if (actual := zlib.crc32(memoryview(data)[:-4])) != stated:
+            raise SketchFormatError(
+                f"the {kind} is truncated or damaged: expected checksum {stated:08x}, "
+                f"found {actual:08x} over {len(data)} bytes"
+            )
+
+    def fields(self, layout: str) -> tuple[Any, ...]:
+        layout = "<" + layout
+        return struct.unpack_from(layout, self._data, self._advance(struct.calcsize(layout)))
+
+    def array(self, count: int, dtype: str = "<f8") -> NDArray[Any]:
+        return np.frombuffer(self._data, dtype, count, self._advance(count * int(dtype[2:])))
+
+    def weights(self, count: int) -> Floats:
+        """Expected counts, which no real stream takes anywhere near overflow."""
+        weights = self.array(count)
+        self.require(not count or 0 <= weights.min() <= weights.max() < 1e30, "weights in range")
+        return weights
+
+    def mask(self, count: int) -> Mask:
+        return np.unpackbits(self.array((count + 7) // 8, "<u1"), count=count).view(bool)
+
+    def require(self, holds: bool | np.bool_, expected: str) -> None:
+        if not holds:
+            raise SketchFormatError(
+                f"the {self._kind} is damaged: expected {expected}, "
+                f"found otherwise before byte {self._at}"
+            )
+
+    def finish(self) -> None:
+        self.require(self._at == self._end, f"its end at byte {self._end}")
+
+    def _advance(self, size: int) -> int:
+        if size > self._end - self._at:
+            raise SketchFormatError(
+                f"the {self._kind} is truncated: expected {size} more bytes, "
+                f"found {self._end - self._at}"
+            )
+        self._at += size
+        return self._at - size

@@ -1,0 +1,71 @@
+import json
+import time
+from datetime import datetime
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pytest
+
+from probstream.pipelines.samples.stream import Stream
+from support.cli import call
+from support.truth import close
+
+
+def test_the_seed_decides_the_stream():
+    first, again, other = (call("generate", "--items", 50, "--seed", s).stdout for s in (1, 1, 2))
+    assert first == again != other
+    assert len(first.splitlines()) == 50
+
+
+@pytest.mark.parametrize("kind", ["readings", "labels"])
+def test_every_format_holds_the_same_usable_items(kind, tmp_path):
+    outcomes = []
+    for suffix in ("jsonl", "csv", "parquet"):
+        path = tmp_path / f"sample.{suffix}"
+        call("generate", "--kind", kind, "--items", 300, "--disorder", "1s", "--output", path)
+        outcomes.append(call("run", path, "--window", "2s"))
+    assert [outcome.tally["used"] for outcome in outcomes] == [300] * 3
+    assert outcomes[0].rows == close(outcomes[1].rows) == close(outcomes[2].rows)
+
+
+def test_pieces_of_a_stream_fit_together():
+    stream, cuts = Stream(rate=500), [-3_000_000, 1, 7_999_999, 8_000_000, 30_000_000]
+    pieces = [stream.between(cuts[n], cuts[n + 1]) for n in range(4)]
+    assert pa.concat_tables(pieces).equals(stream.between(cuts[0], cuts[-1]))
+
+
+def test_the_story_has_a_drift_and_a_burst():
+    def minute(number, key):
+        table = Stream().between(number * 60 * 10**6, (number + 1) * 60 * 10**6)
+        return pc.list_flatten(table.filter(pc.field("key") == key)["values"]).to_numpy()
+
+    assert minute(5, "south").mean() > 1.4 * minute(0, "south").mean()
+    assert len(minute(7, "east")) > 3 * len(minute(0, "east"))
+
+
+def test_realtime_never_runs_ahead_of_the_clock():
+    rows = call("generate", "--realtime", "--duration", "500ms", "--rate", 1000).rows
+    assert datetime.fromisoformat(rows[-1]["time"]).timestamp() <= time.time()
+    assert 300 < len(rows) < 1500
+
+
+def test_generate_writes_to_kafka(topic):
+    from confluent_kafka import Consumer, TopicPartition
+
+    url = topic()
+    assert call("generate", "--items", 20, "--output", url).code == 0
+    server, name = url.removeprefix("kafka://").split("/")
+    consumer = Consumer({"bootstrap.servers": server, "group.id": name})
+    consumer.assign([TopicPartition(name, 0, 0)])
+    messages = consumer.consume(20, timeout=60)
+    consumer.close()
+    assert [json.loads(m.value()) for m in messages] == call("generate", "--items", 20).rows
+
+
+@pytest.mark.parametrize(
+    "words", [["--rate", "0"], ["--keys", "0"], ["--start", "noon"], ["-o", "x.txt"], ["--itms"]]
+)
+def test_a_wrong_call_is_refused(words):
+    outcome = call("generate", *words)
+    assert outcome.code == 2
+    assert words[-1] in outcome.stderr
