@@ -45,7 +45,7 @@ def check_outputs(
                 _check_path(path_of(target), kind, inputs, live)
     for index, (target, kind) in enumerate(everything):
         if kind in STORES:
-            from ..store.writing.writer import check_store
+            from ..store.preflight import check_store
 
             check_store(target, settings if index < len(outputs) else None)
         elif live and kind == "csv":
