@@ -15,6 +15,7 @@ from importlib.metadata import version
 from ..errors import ProbstreamError, UsageError
 from ..text import say
 from .arguments import Parser
+from .without_pandas import hide_pandas
 
 _COMMANDS = {
     "run": (".run", "compute expected aggregates, per key and window"),
@@ -26,6 +27,8 @@ _COMMANDS = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if argv is None:
+        hide_pandas()
     try:
         return _dispatch(list(sys.argv[1:] if argv is None else argv))
     except ProbstreamError as error:

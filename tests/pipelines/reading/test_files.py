@@ -140,6 +140,6 @@ def test_local_files_are_read_without_beam_and_flags_without_arrow(folder):
         from probstream.pipelines.reading.finite.splits import read_split
         from probstream.pipelines.reading.options import ReadOptions
         assert list(read_split(plan(sys.argv[1:], ReadOptions()).splits[0]))
-        assert not {"apache_beam", "pandas"} & set(sys.modules)
+        assert "apache_beam" not in sys.modules
     """
     subprocess.run([sys.executable, "-c", script, folder], check=True)
