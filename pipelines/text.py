@@ -3,12 +3,20 @@
 from __future__ import annotations
 
 import re
+import select
 import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TextIO
 
 # C0 and C1 controls, line and paragraph separators, bidirectional overrides, lone surrogates.
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 _URL_PASSWORD = re.compile(r"(://[^/:@\s]*:)\S*(@)")
 _QUERY_PASSWORD = re.compile(r"(password=)[^&\s]*", re.IGNORECASE)
+
+_stamping = threading.Event()
 
 
 def printable(text: str) -> str:
@@ -23,4 +31,38 @@ def redact(text: str) -> str:
 
 def say(message: str) -> None:
     """Tell the user one line, on standard error."""
-    print(f"probstream: {printable(redact(message))}", file=sys.stderr, flush=True)
+    stamp = time.strftime("%Y-%m-%dT%H:%M:%SZ ", time.gmtime()) if _stamping.is_set() else ""
+    line = f"{stamp}probstream: {printable(redact(message))}\n"
+    if sys.stderr is not None:
+        write_whole(sys.stderr, line, sys.stderr.encoding or "utf-8")
+
+
+@contextmanager
+def timestamps() -> Iterator[None]:
+    """Whatever any thread says meanwhile begins with the time."""
+    _stamping.set()
+    try:
+        yield
+    finally:
+        _stamping.clear()
+
+
+def write_whole(stream: TextIO, data: str | bytes, encoding: str = "utf-8") -> None:
+    """Write and flush all of it, or raise.
+
+    An unbuffered stream, as under PYTHONUNBUFFERED, takes what fits and leaves the rest in
+    silence. A buffered one fails if another process has set its pipe not to block.
+    """
+    stream.flush()
+    if not hasattr(stream, "buffer"):
+        stream.write(data if isinstance(data, str) else data.decode(encoding))
+        stream.flush()
+        return
+    raw = getattr(stream.buffer, "raw", stream.buffer)
+    rest = memoryview(data.encode(encoding, "backslashreplace") if isinstance(data, str) else data)
+    while rest:
+        if (taken := raw.write(rest)) is None:
+            select.select([], [raw], [])
+        else:
+            rest = rest[taken:]
+    raw.flush()

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Protocol
 
 from ..errors import writing
+from ..text import write_whole
 
 
 class Sink(Protocol):
@@ -95,12 +96,7 @@ class StandardOutput:
     def write(self, data: bytes, /) -> None:
         with writing("standard output"):
             try:
-                sys.stdout.flush()
-                if hasattr(sys.stdout, "buffer"):
-                    sys.stdout.buffer.write(data)
-                else:
-                    sys.stdout.write(data.decode())
-                sys.stdout.flush()
+                write_whole(sys.stdout, data)
             except OSError:
                 # Or Python would try to flush what is left at exit, and fail again.
                 with Path(os.devnull).open("wb") as nowhere:

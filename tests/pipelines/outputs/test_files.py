@@ -1,6 +1,7 @@
 """Finite files appear whole; live files can be read, and carried on."""
 
 import csv
+import io
 import json
 import os
 import resource
@@ -58,6 +59,37 @@ def test_a_full_disk_is_said_and_leaves_nothing(tmp_path):
         )
         assert done.stderr == f"probstream: error: cannot write {flags[-1]}: File too large\n"
         assert (done.returncode, list(folder.iterdir())) == (1, [])
+
+
+@pytest.mark.parametrize("unbuffered", ["1", ""])
+def test_standard_output_that_fills_up_fails_the_command(tmp_path, unbuffered):
+    write(tmp_path / "x.db", [result(str(key)) for key in range(300)])
+    script = (
+        "import resource, sys; from probstream.pipelines.cli import main; "
+        f"resource.setrlimit({resource.RLIMIT_FSIZE}, (40_000, 40_000)); sys.exit(main())"
+    )
+    with (tmp_path / "out").open("wb") as out:
+        done = subprocess.run(
+            [sys.executable, "-c", script, "query", tmp_path / "x.db"],
+            stdout=out,
+            stderr=subprocess.PIPE,
+            env=os.environ | {"PYTHONUNBUFFERED": unbuffered},
+        )
+    assert done.stderr == b"probstream: error: cannot write standard output: File too large\n"
+    assert done.returncode == 1
+
+
+@pytest.mark.parametrize("buffering", [0, -1])
+def test_a_pipe_that_takes_a_little_at_a_time_gets_every_row(monkeypatch, buffering):
+    reader, writer = os.pipe()
+    os.set_blocking(writer, False)
+    names = [str(key) for key in range(500)]
+    with ThreadPoolExecutor(1) as pool, os.fdopen(reader, "rb") as source:
+        taken = pool.submit(source.read)
+        with io.TextIOWrapper(os.fdopen(writer, "wb", buffering), write_through=True) as out:
+            monkeypatch.setattr(sys, "stdout", out)
+            write("-", [result(name) for name in names])
+        assert [json.loads(line)["key"] for line in taken.result().splitlines()] == names
 
 
 def test_a_reader_that_leaves_does_not_cost_the_other_outputs(tmp_path):
