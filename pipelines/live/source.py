@@ -16,7 +16,8 @@ from .kafka.partitions import KafkaTap
 from .kafka.topic import Topic
 from .tap import Tap
 from .watermarks.clock import TimeRules
-from .watermarks.reader import Reader, parse_position
+from .watermarks.position import parse_position
+from .watermarks.reader import Reader
 
 Shard = tuple[int, int]
 """`(index, count)`: the partitions whose number is `index` modulo `count`, now or in future."""

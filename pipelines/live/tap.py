@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +21,11 @@ SETTLE_AFTER = 5.0
 """Seconds of silence after which a last record or `--item` that looks whole is taken to be."""
 
 NO_TIMES = np.empty(0, np.int64)
+
+
+class Backlog(NamedTuple):
+    size: int
+    unit: Literal["messages", "bytes"]
 
 
 class Tap(ABC):
@@ -45,6 +50,25 @@ class Tap(ABC):
 
     @abstractmethod
     def close(self) -> None: ...
+
+    def label(self, part: str) -> str:
+        """The part as the user knows it."""
+        return part
+
+    def backlogs(self) -> dict[str, Backlog]:
+        """What waits unread, by label, where that can be known. Any thread may ask."""
+        return {}
+
+    def outage(self) -> float:
+        """For how many seconds some of the input has been out of reach. Any thread may ask."""
+        return 0.0
+
+    def take_gaps(self) -> dict[str, NDArray[np.int64]]:
+        """The parts that have skipped records since the last call, with the last of their times.
+
+        There are no times if the records are gone: the gap then reaches to the next one read.
+        """
+        return {}
 
     def preview(self, part: str) -> NDArray[np.int64]:
         """The first few event times of an unread part, where they are cheap to look at."""

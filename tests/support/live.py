@@ -68,6 +68,11 @@ class Watched:
     def late(self):
         return [json.loads(reject.record)["time"] for reject in self.rejects if reject.late]
 
+    def partial(self, *starts):
+        """Those of the windows that begin then which are known to lack records."""
+        size = self._source.rules.windows.size_us
+        return [s for s in starts if self.reader.holes.touch(s * SECOND, s * SECOND + size)]
+
     def poll(self):
         told = self.reader.watermark
         for batch in self.reader.poll(0.01):

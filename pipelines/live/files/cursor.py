@@ -12,7 +12,7 @@ from ...reading.formats.compression import compression_of
 from ...reading.items.batch import Batch
 from ...reading.options import ReadOptions
 from ...reading.stream import StreamDecoder
-from ..tap import ends_whole
+from ..tap import NO_TIMES, ends_whole
 
 MARK_BYTES = 1024
 _SAMPLE_BYTES = 16 << 10
@@ -46,7 +46,10 @@ class Mark(NamedTuple):
 
 
 class Cursor:
-    """Bytes before `skip` are decoded, for the header and the line numbers, and passed over."""
+    """Bytes before `skip` are decoded, for the header and the line numbers, and passed over.
+
+    `passed` holds the event times that the last read passed over.
+    """
 
     def __init__(self, path: str, options: ReadOptions, skip: int = 0) -> None:
         self.path = path
@@ -55,6 +58,8 @@ class Cursor:
         self.changed_at = time.monotonic()
         self.head = self.tail = Mark()
         self.decoder = StreamDecoder(path, options)
+        self.passed = NO_TIMES
+        self._name = path
         self._options = options
         self._skip = skip
         self._modified: int | None = None
@@ -104,6 +109,8 @@ class Cursor:
             return None
         self.offset, self.tail = self.offset + len(data), tail
         batch = self.decoder.feed(data)
+        if skipping and batch is not None and batch.events.times is not None:
+            self.passed = batch.events.times
         return None if skipping else batch
 
     def preview(self) -> Batch | None:
@@ -127,6 +134,7 @@ class Cursor:
     def state(self) -> dict[str, Any]:
         return {
             "path": self.path,
+            "name": self._name,
             "inode": self.identity[1],
             "skip": self._skip,
             "head": self.head,
@@ -138,11 +146,13 @@ class Cursor:
     @classmethod
     def resume(cls, state: dict[str, Any], options: ReadOptions) -> Cursor:
         """The device is left unknown, as it differs between machines. A search finds the file."""
-        cursor = cls(state["path"], options, state["skip"])
-        cursor.identity = (-1, state["inode"])
+        # Rejects keep their places through a rename, so that a store knows them again.
+        name = state.get("name", state["path"])
+        cursor = cls(name, options, state["skip"])
+        cursor.path, cursor.identity = state["path"], (-1, state["inode"])
         cursor.head, cursor.tail = Mark(*state["head"]), Mark(*state["tail"])
         cursor.size = cursor.offset = state["offset"]
-        cursor.decoder = StreamDecoder.resume(cursor.path, options, state["decoder"])
+        cursor.decoder = StreamDecoder.resume(name, options, state["decoder"])
         return cursor
 
     def _has_marks(self, file: io.FileIO) -> bool:

@@ -47,17 +47,14 @@ class Folder:
         self._open: dict[Cursor, None] = {}
         self._unnamed: set[Cursor] = set()
         self._passed: dict[Identity, tuple[int, int, int]] = {}
-        if state is not None:
+        if state is None:
+            self._begin(latest)
+        else:
             self.scan()
-            return
-        for path, status in self._list().values():
-            try:
-                cursor = self._add(path, status.st_size if latest else 0)
-            except OSError as error:
-                self.close()
-                raise UsageError(f"cannot read {path}: {error.strerror}") from None
-            # So that files which were finished long ago hold no window from the start.
-            cursor.changed_at -= max(0.0, time.time() - max(status.st_mtime, status.st_ctime))
+        # So that files which were finished long ago hold no window from the start.
+        for cursor in self.cursors.values():
+            if status := _status(cursor.path):
+                cursor.changed_at -= max(0.0, time.time() - max(status.st_mtime, status.st_ctime))
 
     def scan(self) -> None:
         listing = self._list()
@@ -89,6 +86,14 @@ class Folder:
     def close(self) -> None:
         for cursor in self.cursors.values():
             cursor.close()
+
+    def _begin(self, latest: bool) -> None:
+        for path, status in self._list().values():
+            try:
+                self._add(path, status.st_size if latest else 0)
+            except OSError as error:
+                self.close()
+                raise UsageError(f"cannot read {path}: {error.strerror}") from None
 
     def _list(self) -> Listing:
         listing: Listing = {}

@@ -17,7 +17,7 @@ from ...reading.items.batch import Batch
 from ...reading.options import ReadOptions
 from ...results.tally import Reject, Tally
 from ...text import say
-from ..tap import LEAST_BYTES, NO_TIMES, SETTLE_AFTER, Tap
+from ..tap import LEAST_BYTES, NO_TIMES, SETTLE_AFTER, Backlog, Tap
 from .cursor import Cursor
 from .folder import Folder
 
@@ -56,8 +56,10 @@ class FileTap(Tap):
         self._folder = Folder(patterns, options, latest, state)
         self._scanned_at = self._scan_at = time.monotonic()
         self._settled: dict[Cursor, int] = {}
-        self._refused: set[Cursor] = set()
-        self._has_worked = state is not None
+        self._gaps: dict[str, NDArray[np.int64]] = {}
+        refused = (state or {}).get("refused", ())
+        self._refused = {cursor for name, cursor in self._followed().items() if name in refused}
+        self._has_worked = state is not None and state.get("has_worked", True)
 
     def parts(self) -> dict[str, float]:
         quiet = {name: 0.0 for name, _ in self._folder.ended}
@@ -82,9 +84,25 @@ class FileTap(Tap):
         share = max(LEAST_BYTES, limit // max(1, len(behind)))
         for name, cursor in behind[: limit // share]:
             yield from self._decode(name, cursor, partial(cursor.read, share))
+            if len(cursor.passed) and cursor not in self._refused:
+                self._gaps[name], cursor.passed = cursor.passed, NO_TIMES
         for name, cursor in cursors:
             if self._unsettled(cursor) and self._scanned_at > cursor.changed_at + SETTLE_AFTER:
                 yield from self._decode(name, cursor, partial(self._settle, cursor))
+
+    def label(self, part: str) -> str:
+        return (self._folder.cursors.get(part) or dict(self._folder.ended)[part]).path
+
+    def backlogs(self) -> dict[str, Backlog]:
+        return {
+            cursor.path: Backlog(max(0, cursor.size - cursor.offset), "bytes")
+            for cursor in list(self._folder.cursors.values())
+            if cursor not in self._refused
+        }
+
+    def take_gaps(self) -> dict[str, NDArray[np.int64]]:
+        gaps, self._gaps = self._gaps, {}
+        return gaps
 
     def preview(self, part: str) -> NDArray[np.int64]:
         if (cursor := self._folder.cursors.get(part)) is None:
@@ -97,10 +115,14 @@ class FileTap(Tap):
         return NO_TIMES if batch is None or batch.events.times is None else batch.events.times
 
     def state(self) -> dict[str, Any]:
-        return self._folder.state()
+        refused = [name for name, cursor in self._followed().items() if cursor in self._refused]
+        return self._folder.state() | {"refused": refused, "has_worked": self._has_worked}
 
     def close(self) -> None:
         self._folder.close()
+
+    def _followed(self) -> dict[str, Cursor]:
+        return self._folder.cursors | dict(self._folder.ended)
 
     def _among(self, parts: Sequence[str]) -> list[tuple[str, Cursor]]:
         return [(name, cursor) for name in parts if (cursor := self._folder.cursors.get(name))]
@@ -110,7 +132,7 @@ class FileTap(Tap):
         if (began := time.monotonic()) < self._scan_at:
             return
         self._folder.scan()
-        followed = {*self._folder.cursors.values(), *(cursor for _, cursor in self._folder.ended)}
+        followed = set(self._followed().values())
         self._refused &= followed
         self._settled = {cursor: at for cursor, at in self._settled.items() if cursor in followed}
         self._scanned_at = began

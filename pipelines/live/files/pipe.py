@@ -53,6 +53,9 @@ class PipeTap(Tap):
             if (batch := self._decoder.finish()) is not None:
                 yield "", batch
 
+    def label(self, part: str) -> str:
+        return self._name
+
     def state(self) -> None:
         """What was read from a pipe is gone, so there is nothing to resume."""
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from confluent_kafka import (
     OFFSET_BEGINNING,
+    OFFSET_END,
     KafkaError,
     KafkaException,
     Message,
@@ -23,12 +24,13 @@ from ...reading.items.batch import Batch
 from ...reading.messages import MessageDecoder
 from ...reading.options import ReadOptions
 from ...text import say
-from ..tap import Tap
+from ..tap import NO_TIMES, Backlog, Tap
 from .payloads import Payloads
 from .tails import Tails
 from .topic import Topic, Watcher
 
 _SLICE = 2000
+_AFRESH = "start the job afresh, without its checkpoint or savepoint"
 _NO_SUCH_OFFSET = (KafkaError._AUTO_OFFSET_RESET, KafkaError.OFFSET_OUT_OF_RANGE)
 _WATCHER_REPORTS = (
     KafkaError.UNKNOWN_TOPIC_OR_PART,
@@ -39,7 +41,11 @@ _WATCHER_REPORTS = (
 
 
 class KafkaTap(Tap):
-    """The state is each partition's next offset. Nothing is committed to the brokers."""
+    """The state is the topic's id and each partition's next offset. Nothing is committed.
+
+    A partition whose end was unknown under `--start latest` stands at `OFFSET_END` until it has
+    a leader. `passed` holds those whose earlier records have yet to be reported as a gap.
+    """
 
     def __init__(
         self,
@@ -47,7 +53,7 @@ class KafkaTap(Tap):
         options: ReadOptions,
         shard: tuple[int, int],
         latest: bool,
-        state: dict[str, int] | None,
+        state: dict[str, Any] | None,
     ) -> None:
         self._topic = topic
         self._shard = shard
@@ -61,10 +67,19 @@ class KafkaTap(Tap):
         self._tails = Tails(topic, options)
         self._assigned: set[int] = set()
         self._warned: set[int] = set()
-        self._next = {int(number): offset for number, offset in (state or {}).items()}
+        self._gaps: dict[str, NDArray[np.int64]] = {}
+        saved = state or {"next": {}}
+        self._id: str | None = saved.get("id") or self._watcher.topic_id(fresh=False)
+        self._began: int = saved.get("began", time.time_ns() // 1_000_000)
+        self._next = {int(number): offset for number, offset in saved["next"].items()}
+        self._passed: set[int] = set(saved.get("passed", ()))
         if state is None and latest:
-            ends = self._watcher.ends
-            self._next = {n: end.offset for n, end in ends.items() if end.offset and self._owns(n)}
+            self._next = {
+                number: OFFSET_END if end.offset is None else end.offset
+                for number, end in self._watcher.ends.items()
+                if end.offset != 0 and self._owns(number)
+            }
+            self._passed = set(self._next)
 
     def parts(self) -> dict[str, float]:
         quiet = {str(number): 0.0 for number in self._next}
@@ -75,9 +90,32 @@ class KafkaTap(Tap):
         return quiet
 
     def read(self, parts: Sequence[str], timeout: float, limit: int) -> Iterator[tuple[str, Batch]]:
-        self._assign({int(part) for part in parts})
-        for number, gathered in self._consume(timeout, limit).items():
-            yield str(number), gathered.decode(self._decoder, f"{self._topic.name}[{number}]")
+        self._check_id(fresh=False)
+        self._place_passed()
+        self._assign({int(part) for part in parts} - self._passed)
+        consumed = self._consume(timeout, limit)
+        self._check_id(fresh=bool(consumed))
+        for number, gathered in consumed.items():
+            yield str(number), gathered.decode(self._decoder, self.label(str(number)))
+
+    def label(self, part: str) -> str:
+        return f"{self._topic.name}[{part}]"
+
+    def backlogs(self) -> dict[str, Backlog]:
+        return {
+            self.label(str(number)): Backlog(max(0, end.offset - max(0, offset)), "messages")
+            for number, end in self._watcher.ends.items()
+            if end.offset is not None
+            and (offset := self._next.get(number, OFFSET_END)) != OFFSET_END
+        }
+
+    def outage(self) -> float:
+        since = self._watcher.down_since
+        return 0.0 if since is None else time.monotonic() - since
+
+    def take_gaps(self) -> dict[str, NDArray[np.int64]]:
+        gaps, self._gaps = self._gaps, {}
+        return gaps
 
     def elsewhere(self) -> tuple[list[NDArray[np.int64]], float]:
         others = {n: end for n, end in self._watcher.ends.items() if not self._owns(n)}
@@ -85,8 +123,13 @@ class KafkaTap(Tap):
         quiet = min((end.quiet for end in others.values()), default=float("inf"))
         return list(self._tails.times.values()), quiet if current else 0.0
 
-    def state(self) -> dict[str, int]:
-        return {str(number): offset for number, offset in self._next.items()}
+    def state(self) -> dict[str, Any]:
+        return {
+            "id": self._id,
+            "next": {str(number): offset for number, offset in self._next.items()},
+            "began": self._began,
+            "passed": sorted(self._passed),
+        }
 
     def close(self) -> None:
         self._watcher.close()
@@ -97,12 +140,38 @@ class KafkaTap(Tap):
         index, count = self._shard
         return partition % count == index
 
+    def _check_id(self, *, fresh: bool) -> None:
+        found = self._watcher.topic_id(fresh=fresh)
+        self._id = self._id or found
+        if found and found != self._id:
+            raise ProbstreamError(
+                f"the Kafka topic {self._topic.name} was read under the id {self._id} but now has "
+                f"{found}: the topic was made anew, so its offsets mean nothing; {_AFRESH}"
+            )
+
+    def _place_passed(self) -> None:
+        """Find where `--start latest` begins in each partition, and the times just before that."""
+        for number in sorted(self._passed):
+            if (end := self._watcher.ends.get(number)) is None or end.offset is None:
+                continue
+            if self._next[number] == OFFSET_END:
+                # What was sent since the job began is not passed over.
+                if (first := self._topic.first_since(number, self._began)) is None:
+                    continue
+                self._next[number] = end.offset if first < 0 else first
+            self._passed.remove(number)
+            if offset := self._next[number]:
+                times, reached = self._tails.before(number, offset)
+                if len(times) or not reached:
+                    self._gaps[str(number)] = times if reached else NO_TIMES
+
     def _assign(self, wanted: set[int]) -> None:
         name = self._topic.name
         if dropped := self._assigned - wanted:
             self._consumer.incremental_unassign([TopicPartition(name, n) for n in dropped])
         if added := wanted - self._assigned:
-            places = [TopicPartition(name, number, self._next[number]) for number in added]
+            # Offset 0 and not the beginning, so that the broker says if retention has removed it.
+            places = [TopicPartition(name, number, max(0, self._next[number])) for number in added]
             self._consumer.incremental_assign(places)
         self._assigned = wanted
 
@@ -138,7 +207,7 @@ class KafkaTap(Tap):
             say(f"warning: Kafka topic {self._topic.name}: {error.str()}")
 
     def _skip_lost(self, number: int) -> None:
-        place, wanted = f"{self._topic.name}[{number}]", self._next[number]
+        place, wanted = self.label(str(number)), self._next[number]
         self._assign(self._assigned - {number})  # The next read assigns it anew.
         try:
             first, end = self._consumer.get_watermark_offsets(
@@ -149,14 +218,18 @@ class KafkaTap(Tap):
         if wanted > end:
             raise ProbstreamError(
                 f"{place} was read up to offset {wanted:,} but now ends at {end:,}: the topic was "
-                "made anew, or the broker lost records; start the job afresh"
+                f"made anew, or the broker lost records; {_AFRESH}"
             )
-        if 0 <= wanted < first:
+        if first <= max(0, wanted):
+            return
+        if wanted >= 0:
             say(
                 f"warning: Kafka deleted offsets {wanted:,} to {first - 1:,} of {place} before "
                 "they were read, so their windows are incomplete; raise the topic's retention"
             )
-            self._next[number] = first
+        if wanted >= 0 or first < end:
+            self._gaps[str(number)] = NO_TIMES
+        self._next[number] = first
 
 
 def _runs(messages: list[Any]) -> Iterator[list[Any]]:

@@ -1,4 +1,4 @@
-"""The event times of the last records in partitions that other shards read.
+"""The last event times in partitions that other shards read, or before `--start latest`.
 
 Shards cannot talk to each other, so this is how a quiet one learns how far the stream has come.
 """
@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from ...reading.messages import MessageDecoder
 from ...reading.options import ReadOptions
+from ..tap import NO_TIMES
 from .payloads import Payloads
 from .topic import Topic
 
@@ -37,7 +38,10 @@ class Tails:
             turns = list(self._seen)
             number = min(grown, key=lambda n: turns.index(n) if n in turns else -1)
             self._seen.pop(number, None)
-            self._seen[number] = grown[number] if self._look(number, grown[number]) else -1
+            times, reached = self.before(number, grown[number])
+            if len(times):
+                self.times[number] = times
+            self._seen[number] = grown[number] if reached else -1
             self._due = time.monotonic() + _TAIL_EVERY
         return not grown
 
@@ -45,19 +49,19 @@ class Tails:
         if self._consumer is not None:
             self._consumer.close()
 
-    def _look(self, number: int, end: int) -> bool:
+    def before(self, number: int, end: int) -> tuple[NDArray[np.int64], bool]:
+        """The last times before an offset, and whether the broker gave all that lead up to it."""
         if self._consumer is None:
             self._consumer = self._topic.consumer(on_missing_offset="earliest")
         self._consumer.assign([TopicPartition(self._topic.name, number, max(0, end - _TAIL))])
         payloads, reached = Payloads(), False
         while not reached and (message := self._consumer.poll(_TAIL_TIMEOUT)) is not None:
             if (error := message.error()) is None:
-                payloads.add([message])
-                reached = (message.offset() or 0) >= end - 1
+                if (offset := message.offset() or 0) < end:
+                    payloads.add([message])
+                reached = offset >= end - 1
             elif not (reached := error.code() == KafkaError._PARTITION_EOF):
                 break
         self._consumer.unassign()
         times = payloads.decode(self._decoder, self._topic.name).events.times
-        if times is not None and len(times):
-            self.times[number] = times
-        return reached
+        return NO_TIMES if times is None else times, reached

@@ -1,13 +1,21 @@
-"""What the brokers say about a topic: its partitions, where each ends, and since when."""
+"""What the brokers say about a topic: its id, its partitions, where each ends, and since when."""
 
 from __future__ import annotations
 
 import difflib
 import threading
 import time
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from confluent_kafka import Consumer, IsolationLevel, KafkaError, KafkaException, TopicPartition
+from confluent_kafka import (
+    Consumer,
+    IsolationLevel,
+    KafkaError,
+    KafkaException,
+    TopicCollection,
+    TopicPartition,
+)
 from confluent_kafka.admin import AdminClient, OffsetSpec  # pyright: ignore[reportPrivateImportUsage]
 
 from ...addresses.kafka import parse_url
@@ -17,6 +25,7 @@ from ...text import say
 _FIRST_TIMEOUT = 10.0
 _TIMEOUT = 5.0
 _ASK_EVERY = 0.5
+_STALE_AFTER = 1.5
 _COMPLAIN_AFTER = 5.0
 _COMPLAIN_EVERY = 60.0
 
@@ -69,9 +78,25 @@ class Topic:
 
         Open transactions are included, so that a partition is not idle while it has one.
         """
-        count = self.count_partitions(timeout)
+        return self._offsets(range(self.count_partitions(timeout)), OffsetSpec.latest(), timeout)
+
+    def first_since(self, number: int, millis: int) -> int | None:
+        """The offset of a partition's first message from that time on. Negative if it has none."""
+        return self._offsets([number], OffsetSpec.for_timestamp(millis), _TIMEOUT)[number]
+
+    def identify(self) -> str | None:
+        """What tells this topic from an earlier one of its name. Old brokers do not say."""
+        names = TopicCollection([self.name])
+        (answer,) = self._admin.describe_topics(names, request_timeout=_TIMEOUT).values()
+        if answer.exception():
+            return None
+        found = answer.result().topic_id
+        known = found.get_most_significant_bits() or found.get_least_significant_bits()
+        return str(found) if known else None
+
+    def _offsets(self, numbers: Iterable[int], spec: Any, timeout: float) -> dict[int, int | None]:
         answers = self._admin.list_offsets(
-            {TopicPartition(self.name, number): OffsetSpec.latest() for number in range(count)},
+            {TopicPartition(self.name, number): spec for number in numbers},
             isolation_level=IsolationLevel.READ_UNCOMMITTED,
             request_timeout=timeout,
         )
@@ -126,9 +151,21 @@ class Watcher:
         self._topic = topic
         self._closed = threading.Event()
         self.ends: dict[int, End] = {}
+        self.down_since: float | None = None
         self._record(time.monotonic(), topic.ends(_FIRST_TIMEOUT))
+        self._identified = time.monotonic(), topic.identify()
         self._thread = threading.Thread(target=self._watch, name="kafka-watcher", daemon=True)
         self._thread.start()
+
+    def topic_id(self, *, fresh: bool) -> str | None:
+        """If `fresh`, not an answer from before a pause in which it may have been made anew."""
+        if fresh and time.monotonic() > self._identified[0] + _STALE_AFTER:
+            self._identify()
+        return self._identified[1]
+
+    def _identify(self) -> None:
+        asked = time.monotonic()
+        self._identified = asked, self._topic.identify() or self._identified[1]
 
     def close(self) -> None:
         self._closed.set()
@@ -141,6 +178,7 @@ class Watcher:
             since = known.since if known and known.offset == offset else time.monotonic()
             ends[number] = End(offset, since, asked)
         self.ends = ends
+        self.down_since = (self.down_since or asked) if None in offsets.values() else None
 
     def _watch(self) -> None:
         topic = self._topic
@@ -150,6 +188,7 @@ class Watcher:
             offsets: dict[int, int | None] = dict.fromkeys(self.ends)
             try:
                 offsets |= topic.ends(_TIMEOUT)
+                self._identify()
                 missing = [number for number, offset in offsets.items() if offset is None]
                 trouble = missing and f"no broker answers for {topic.name}[{missing[0]}]"
             except ProbstreamError as error:

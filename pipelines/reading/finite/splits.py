@@ -35,7 +35,9 @@ class Split:
 
 def read_split(split: Split) -> Iterator[Batch]:
     """Bounded batches, whose sizes add up to the split's."""
-    batches = (batch for stretch in split.stretches for batch in _read_stretch(stretch, split.block))
+    batches = (
+        batch for stretch in split.stretches for batch in _read_stretch(stretch, split.block)
+    )
     return _coalesce(batches, split.block)
 
 

@@ -197,6 +197,26 @@ def test_a_senseless_file_among_good_ones_is_one_reject(watch, log):
     assert [Path(reject.place).name for reject in watched.rejects] == ["notes.csv"]
 
 
+@pytest.mark.parametrize("rows", [1, 100])
+def test_a_senseless_file_is_not_rejected_again_after_a_restart(watch, log, rows):
+    watched = watch(log.parent, size=1000)
+    watched.until_read(2)
+    append(log.with_name("notes.csv"), "name,colour\n" + "a,red\n" * rows)
+    watched.until_read(3)
+    watched.reopen()
+    watched.linger()
+    assert watched.tally.read == 3
+
+
+def test_a_reject_keeps_its_place_through_a_rotation_and_a_restart(follow, log):
+    rotated = log.rename(log.with_name("app.log.1"))
+    follow.poll()
+    follow.reopen()
+    append(rotated, "junk\n")
+    follow.until_read(3)
+    assert follow.rejects[0].place == f"{log}:3"
+
+
 def test_a_senseless_file_alone_means_wrong_flags(watch, tmp_path):
     append(path := tmp_path / "a.csv", "name,colour\na,red\n")
     with pytest.raises(UsageError, match="colour"):
@@ -225,12 +245,13 @@ def test_every_record_counts_once_whatever_happens_to_the_log(watch, tmp_path, s
     expect(watched, *range(written))
 
 
-def test_a_position_saved_by_the_first_release_resumes(watch, tmp_path, monkeypatch):
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_position_resumes(watch, tmp_path, monkeypatch, version):
     """It was taken in the middle of the fourth line. The file's inode has changed since."""
     monkeypatch.chdir(tmp_path)
     append(Path("a.csv"), "time;value\n1;1,5\n25;2,5\n26;3,5\n4;1\n")
-    position = (Path(__file__).parent / "stored" / "files-v1.json").read_bytes()
-    assert json.loads(position)["version"] == 1
+    position = (Path(__file__).parent / "stored" / f"files-v{version}.json").read_bytes()
+    assert json.loads(position)["version"] == version
     watched = watch("a.csv", position=position)
     watched.until_read(2)
     assert watched.times == [26]

@@ -10,7 +10,7 @@ from confluent_kafka.admin import AdminClient, NewPartitions
 from probstream.pipelines.errors import ProbstreamError, UsageError
 from probstream.pipelines.live.kafka import topic as topic_module
 from support.live import Sender, record, source
-from support.services import free_ports
+from support.services import create_topic, free_ports, wait_for
 
 
 @pytest.fixture(autouse=True)
@@ -124,13 +124,19 @@ def test_offsets_lost_to_retention_are_reported(watch, topic, admin, capsys):
     sender.send(1, 2)
     watched = watch(url)
     watched.until_read(2)
-    sender.send(3, 4, 5, 6)
+    sender.send(3, 14, 15, 26)
     for deleted in admin.delete_records([TopicPartition(sender.topic, 0, 5)]).values():
         deleted.result(60)
     watched.reopen()
     watched.until_read(3)
-    assert watched.times == [1, 2, 6]
+    assert watched.times == [1, 2, 26]
+    assert watched.partial(-10, 0, 10, 20, 30) == [0, 10, 20]
     assert f"deleted offsets 2 to 4 of {sender.topic}[0]" in capsys.readouterr().err
+
+    afresh = watch(url)
+    afresh.until_read(1)
+    assert afresh.partial(20, 30) == [20]
+    assert "deleted" not in capsys.readouterr().err
 
 
 def test_a_topic_made_anew_is_not_mistaken_for_the_old_one(watch, topic):
@@ -138,6 +144,71 @@ def test_a_topic_made_anew_is_not_mistaken_for_the_old_one(watch, topic):
     position = json.dumps({"version": 1, "inputs": {f"kafka:{name}": {"0": 7}}}).encode()
     with pytest.raises(ProbstreamError, match="read up to offset 7 but now ends at 0"):
         watch(url, position=position).until_read(1)
+
+
+@pytest.mark.parametrize("how", ["resumed", "frozen"])
+def test_a_topic_made_anew_is_noticed_though_it_has_grown_longer(
+    watch, topic, admin, monkeypatch, how
+):
+    monkeypatch.setattr(topic_module, "_ASK_EVERY", 3600)  # As in a process that is suspended.
+    monkeypatch.setattr(topic_module, "_STALE_AFTER", 0)
+    sender = Sender(url := topic())
+    sender.send(*range(100))
+    watched = watch(url)
+    watched.until_read(100)
+    admin.delete_topics([sender.topic])[sender.topic].result(60)
+    wait_for(lambda: sender.topic not in admin.list_topics().topics, "the deletion")
+    create_topic(admin, 1, name=sender.topic)
+    Sender(url).send(*range(100, 400))
+    if how == "resumed":
+        watched.reopen()
+    with pytest.raises(ProbstreamError, match="the topic was made anew"):
+        watched.until_read(101)
+    assert watched.tally.read == 100
+
+
+def test_latest_waits_for_the_end_of_a_partition_that_has_no_leader(watch, topic, monkeypatch):
+    sender = Sender(url := topic(2))
+    sender.send(1, 2)
+    sender.send(3, 14, partition=1)
+    ends = topic_module.Topic.ends
+    with monkeypatch.context() as outage:
+        outage.setattr(topic_module.Topic, "ends", lambda *args: ends(*args) | {1: None})
+        watched = watch(url, start="latest")
+        sender.send(21, 45)
+        sender.send(22, 46, partition=1)
+        watched.until_read(2)
+        watched.reopen()
+        watched.linger()
+        assert watched.watermark < 0 < watched.reader.outage()
+    watched.until_watermark(45)
+    assert sorted(watched.times) == [21, 22, 45, 46]
+    assert watched.partial(0, 10, 20) == [0, 10]
+
+
+def test_a_position_of_version_2_resumes(watch, topic):
+    """It was taken after the second message, under `--start latest` on an empty topic."""
+    sender = Sender(url := topic())
+    sender.send(1, 25, 4, 26)
+    saved = (Path(__file__).parent / "stored" / "kafka-v2.json").read_text()
+    saved = saved.replace("events", sender.topic)
+    with pytest.raises(ProbstreamError, match="made anew"):
+        watch(url, position=saved.encode()).poll()
+    old_id = json.loads(saved)["inputs"][f"kafka:{sender.topic}"]["id"]
+    position = saved.replace(old_id, topic_module.Topic(url, {}).identify())
+    watched = watch(url, position=position.encode())
+    watched.until_read(2)
+    assert (watched.late, watched.times) == ([4], [26])
+
+
+def test_the_backlog_is_counted_in_messages(watch, topic):
+    sender = Sender(url := topic(2))
+    sender.send(1, 2, 3)
+    watched = watch(url)
+    first, second = f"{sender.topic}[0]", f"{sender.topic}[1]"
+    assert watched.reader.backlogs() == {first: (3, "messages"), second: (0, "messages")}
+    watched.until_read(3)
+    assert watched.reader.backlogs()[first].size == 0
 
 
 def test_topics_and_files_share_one_watermark(watch, topic, tmp_path):
