@@ -14,6 +14,7 @@ from .patience import patience
 
 _URL = re.compile(r"(?i:kafka)://(?P<servers>[^/@\s]+)/(?P<topic>[\w.-]{1,249})/?", re.ASCII)
 _PROBE_SECONDS = 15
+_TOO_LARGE = ("MSG_SIZE_TOO_LARGE", "RECORD_LIST_TOO_LARGE")
 _LOG = logging.getLogger(__name__)
 _LOG.addHandler(logging.NullHandler())
 
@@ -47,6 +48,14 @@ def load_config(path: str | Path | None) -> dict[str, str]:
     return config
 
 
+class TooLarge(ProbstreamError):
+    """Some messages were refused for their size, and all others have arrived or are queued."""
+
+    def __init__(self, message: str, values: list[bytes]) -> None:
+        super().__init__(message)
+        self.values = values
+
+
 class Producer:
     """Sends to one topic, in order and without duplicates. `flush` raises unless all arrived."""
 
@@ -57,6 +66,7 @@ class Producer:
         self._url = url
         self._refused = confluent_kafka.KafkaException
         self._failure: Any = None
+        self._too_large: list[bytes] = []
         self._trouble = ""
         config = {k: v for k, v in (config or {}).items() if not k.startswith("group.")}
         defaults = {
@@ -83,16 +93,25 @@ class Producer:
             self._client.poll(0)
             raise self._error(error)
 
-    def send(self, value: bytes, key: bytes | None = None) -> None:
-        """Queue a message, waiting while the queue is full."""
+    def send(self, value: bytes, key: bytes | None = None, partition: int = -1) -> None:
+        """Queue a message, waiting while the queue is full. By default its key places it."""
         while True:
             try:
-                self._client.produce(self.topic, value, key, on_delivery=self._on_delivery)
+                self._client.produce(
+                    self.topic, value, key, partition, on_delivery=self._on_delivery
+                )
                 return
             except BufferError:
                 self._client.poll(0.1)
                 self._raise_failure()
             except self._refused as error:
+                if error.args[0].name() in _TOO_LARGE:
+                    raise TooLarge(
+                        f"cannot write to {self._url}: a message of {len(value):,} bytes is too "
+                        "large for the client; raise message.max.bytes in --kafka-config, and the "
+                        "topic's max.message.bytes",
+                        [value],
+                    ) from None
                 raise self._error(error.args[0]) from None
 
     def flush(self) -> None:
@@ -103,14 +122,28 @@ class Producer:
             raise self._error(error.args[0]) from None
         self._raise_failure()
         self._trouble = ""
+        if values := self._too_large:
+            self._too_large = []
+            # The topic's limit is on a batch, and the client does not split one that is refused.
+            what, fix = f"a message of {max(map(len, values)):,} bytes", ""
+            if len(values) > 1:
+                what = f"a batch with {what}"
+                fix = ", or set batch.size below that in --kafka-config"
+            raise TooLarge(
+                f"cannot write to {self._url}: {what} is too large for the topic; "
+                f"raise its max.message.bytes{fix}",
+                values,
+            )
 
     def discard(self) -> None:
         """Give up the messages that have not been sent."""
         self._client.purge(blocking=False)
         self._client.poll(0)
 
-    def _on_delivery(self, error: Any, _message: Any) -> None:
-        if self._failure is None:
+    def _on_delivery(self, error: Any, message: Any) -> None:
+        if error is not None and error.name() in _TOO_LARGE:
+            self._too_large.append(message.value())
+        elif self._failure is None:
             self._failure = error
 
     def _on_trouble(self, error: Any) -> None:

@@ -59,11 +59,55 @@ def test_a_broker_that_stays_down_fails_with_the_cause(monkeypatch):
         write(url, [result()], live=True)
 
 
-def test_an_unknown_topic_and_a_message_too_large_are_said(kafka, topic):
+def test_an_unknown_topic_is_said(kafka):
     with pytest.raises(ProbstreamError, match="no such topic"):
         check_outputs([f"kafka://{kafka}/no-such-topic"], MINUTES, [], kafka_config={})
-    with pytest.raises(ProbstreamError, match="too large"):
-        write(topic(config={"max.message.bytes": "200"}), [result()])
+
+
+@pytest.mark.parametrize(
+    ("label", "limit", "fix"),
+    [(2000, 2000, "for the topic; raise its max"), (1 << 20, 1 << 22, "for the client; raise")],
+)
+def test_a_result_that_is_too_large_is_named(topic, label, limit, fix):
+    url = topic(config={"max.message.bytes": str(limit)})
+    with pytest.raises(ProbstreamError, match=rf"of [\d,]+ bytes is too large {fix}") as failure:
+        write(url, [result("small"), result("wide", items=[{"x" * label: 1}])])
+    assert "the row of key 'wide' at 1970-01-01T00:00:00Z" in str(failure.value)
+
+
+@pytest.mark.parametrize("limit", [1000, 1_048_588])
+def test_no_reject_is_too_large(topic, limit):
+    url = topic(config={"max.message.bytes": str(limit)})
+    small = [Reject("why", f"small {number}", "x" * 100) for number in range(30)]
+    large = [
+        Reject("why", "escapes", '"\x01' * 445_000),
+        Reject("é" * 600_000, "reason", "this", late=True),
+        Reject("why", "p" * 1_100_000, "this"),
+    ]
+    with open_rejects(url, live=True) as output:
+        output.write([*small[:10], *large, *small[10:20]])
+        output.write(small[20:])
+    rows = [row for _, row in messages(url, 33)]
+    whole = [Reject(**row) for row in rows if "truncated" not in row]
+    assert sorted(whole, key=small.index) == small
+    for row, reject in zip([row for row in rows if "truncated" in row], large, strict=True):
+        assert row["late"] == reject.late
+        for field in ("reason", "place", "record"):
+            assert row[field] and getattr(reject, field).startswith(row[field])
+        assert len(json.dumps(row)) > limit / 4
+
+
+def test_a_topic_too_small_for_any_reject_is_said(topic):
+    output = open_rejects(topic(config={"max.message.bytes": "80"}), live=True)
+    with pytest.raises(ProbstreamError, match=r"raise its max\.message\.bytes"), output:
+        output.write([Reject("why", "here", "this")])
+
+
+def test_panes_without_a_key_stay_in_order(topic):
+    url = topic(partitions=8)
+    panes = [result(key, items=n, pane="early") for n in range(1, 9) for key in (None, "")]
+    write(url, panes, live=True, kafka_config={"sticky.partitioning.linger.ms": "0"})
+    assert [row for _, row in messages(url, 16)] == [pane.row() for pane in panes]
 
 
 def test_client_properties(tmp_path):
