@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import os
 from contextlib import closing
+from pathlib import Path
 
 import sqlalchemy as sa
 
@@ -10,33 +12,87 @@ from ..addresses.patience import patience
 from ..errors import ProbstreamError
 from ..results.settings import JobSettings
 from . import catalog, schema
+from .backends.guests import log_files
 from .database import Database
 
 _CHECK_SECONDS = 5
 """Before a job begins, silence more likely means a wrong address than a restart."""
 
+_RESULTS = {
+    schema.store.name: ("UPDATE",),
+    schema.windows.name: ("SELECT", "INSERT", "DELETE"),
+    schema.rollups.name: ("SELECT", "INSERT", "DELETE"),
+}
+_REJECTS = {schema.rejects.name: ("INSERT",)}
+
+# This transaction is read-only in any case, so it asks how the next one would begin.
+_READ_ONLY = sa.text("SELECT pg_is_in_recovery(), current_setting('default_transaction_read_only')")
+# Those of `serial` columns. An identity column's takes no rights.
+_BARRED_SEQUENCES = sa.text(
+    "SELECT objid::regclass::text FROM pg_depend JOIN pg_sequence ON seqrelid = objid "
+    "WHERE classid = 'pg_class'::regclass AND refobjid = to_regclass(:table) AND deptype = 'a' "
+    "AND NOT has_sequence_privilege(seqrelid, 'USAGE, UPDATE')"
+)
+
 
 def check_store(target: str, settings: JobSettings | None) -> None:
-    """Fail unless the store answers and, given `settings`, would take that job's results."""
+    """Fail unless the store answers and would take that job's results, or else its rejects."""
     with closing(Database(target)) as database:
 
         def check(connection: sa.Connection) -> None:
             stored = catalog.read(connection, database.name)
             if stored and settings:
                 catalog.check(connection, database.name, stored, settings)
-            if database.path is None:
-                _check_privileges(connection, database.name, exists=stored is not None)
+            if database.path:
+                refusal = _log_refusal(database.path)
+            else:
+                needs = (_RESULTS if settings else _REJECTS) if stored else None
+                refusal = _server_refusal(connection) or _rights_refusal(connection, needs)
+            if refusal:
+                raise ProbstreamError(f"cannot write to {database.name}: {refusal}")
 
         if database.path is None or database.path.exists():
             database.read(check, min(_CHECK_SECONDS, patience()))
 
 
-def _check_privileges(connection: sa.Connection, name: str, *, exists: bool) -> None:
-    if exists:
-        allowed = sa.func.has_table_privilege(schema.windows.name, "INSERT")
-        need = "write to the store's tables"
-    else:
-        allowed = sa.func.has_schema_privilege(sa.func.current_schema(), "CREATE")
-        need = "create tables; GRANT CREATE on a schema in its search_path"
-    if not connection.scalar(sa.select(allowed)):
-        raise ProbstreamError(f"cannot write to {name}: this user may not {need}")
+def _log_refusal(store: Path) -> str | None:
+    log, index = log_files(store)
+    if all(os.access(path, os.W_OK) or not path.exists() for path in (log, index)):
+        return None
+    return (
+        f"another user's program has left {log.name} and {index.name} beside it; "
+        f"have them made yours, or, if {log.name} is empty and nobody reads the store, remove both"
+    )
+
+
+def _server_refusal(connection: sa.Connection) -> str | None:
+    standby, read_only = connection.execute(_READ_ONLY).one()
+    if standby:
+        return "the server is a standby; name the primary, or all hosts as in a:5432,b:5432"
+    if read_only == "on":
+        return "default_transaction_read_only is on for this user or database; use another"
+    return None
+
+
+def _rights_refusal(
+    connection: sa.Connection, needs: dict[str, tuple[str, ...]] | None
+) -> str | None:
+    """`needs` has the rights on each table, or is None if the tables are yet to be made."""
+    if needs is None:
+        if connection.scalar(sa.func.has_schema_privilege(sa.func.current_schema(), "CREATE")):
+            return None
+        return "this user may not create tables; GRANT CREATE on a schema in its search_path"
+    grants = []
+    for table, rights in needs.items():
+        held = connection.execute(
+            sa.select(*(sa.func.has_table_privilege(table, right) for right in rights))
+        ).one()
+        if lacking := [right for right, has in zip(rights, held, strict=True) if not has]:
+            grants.append(f"{', '.join(lacking)} ON {table}")
+        for sequence in connection.scalars(_BARRED_SEQUENCES, {"table": table}):
+            grants.append(f"USAGE ON SEQUENCE {sequence}")
+    if not grants:
+        return None
+    user = connection.scalar(sa.func.quote_ident(sa.func.current_user()))
+    statements = " ".join(f"GRANT {grant} TO {user};" for grant in grants)
+    return f"this user may not write to the store's tables; their owner can run: {statements}"

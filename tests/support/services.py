@@ -159,6 +159,30 @@ class PrivatePostgres(PrivateService):
     def url(self):
         return f"postgresql://postgres@127.0.0.1:{self.port}/postgres"
 
+    def become_standby(self):
+        """One with no primary to follow. `SELECT pg_promote()` ends that."""
+        self.stop()
+        (self.state / "postgres" / "standby.signal").touch()
+        self.start()
+
+
+def is_listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+@contextmanager
+def serving(command, port, **options):
+    """Run a server that listens on that port of loopback, for the length of the block."""
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen(command, **quiet, **options) as server:
+        try:
+            wait_for(lambda: server.poll() is not None or is_listening(port), command[0])
+            assert server.poll() is None, f"{command} ended with code {server.returncode}"
+            yield
+        finally:
+            server.kill()
+
 
 @pytest.fixture(scope="session")
 def kafka():
@@ -184,6 +208,22 @@ def postgres(postgres_port):
     """The URL of a new, empty database."""
     with fresh_database(postgres_port) as url:
         yield url
+
+
+@pytest.fixture
+def pgbouncer(postgres, tmp_path):
+    """The URL of a new database, behind a pooler that gives all transactions one session."""
+    program = shutil.which("pgbouncer") or shutil.which("/usr/sbin/pgbouncer")
+    need("PgBouncer: apt-get install pgbouncer", program)
+    (port,), name = free_ports(1), postgres.rpartition("/")[2]
+    (users := tmp_path / "users.txt").write_text('"postgres" ""\n')
+    (settings := tmp_path / "pgbouncer.ini").write_text(
+        f"[databases]\npooled = host=127.0.0.1 port={POSTGRES_PORT} dbname={name} user=postgres\n"
+        f"[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\n"
+        f"auth_type = trust\nauth_file = {users}\npool_mode = transaction\ndefault_pool_size = 1\n"
+    )
+    with serving([program, *(["--user=nobody"] if os.getuid() == 0 else []), settings], port):
+        yield f"postgresql://postgres@127.0.0.1:{port}/pooled"
 
 
 # A shared server that runs shows that a private one can start with nothing left to install.

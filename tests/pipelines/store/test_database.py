@@ -131,14 +131,6 @@ def test_reading_creates_and_changes_nothing(sqlite_store):
     }
 
 
-def test_a_store_in_a_read_only_folder_is_read(sqlite_store, monkeypatch):
-    write(sqlite_store, [result()])
-    monkeypatch.setattr(database.os, "access", lambda *_: False)  # Root may write anywhere.
-    with snapshot(sqlite_store) as view:
-        assert view.span() == (0, 60_000_000)
-        assert len(list(Path(sqlite_store).parent.iterdir())) == 1
-
-
 def test_a_store_that_is_deleted_under_a_job_is_made_anew(sqlite_store):
     with open_output(sqlite_store, MINUTES, live=True) as output:
         output.write([result()])

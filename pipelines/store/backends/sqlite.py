@@ -1,0 +1,111 @@
+"""A SQLite file in write-ahead mode."""
+
+from __future__ import annotations
+
+import os
+import sqlite3
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import sqlalchemy as sa
+
+from ...errors import UsageError
+from . import guests
+from .backend import ENGINE_OPTIONS
+
+_READ = ("PRAGMA query_only = ON", "BEGIN")
+_READ_SECONDS = 30
+_PASSING = (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED, sqlite3.SQLITE_PROTOCOL)
+
+
+class Sqlite:
+    error = sqlite3.Error
+
+    def __init__(self, path: Path, name: str) -> None:
+        self._path, self._name = path, name
+        self._anchor = _Anchor()
+        self._engines: dict[tuple[str, float], sa.Engine] = {}
+
+    @contextmanager
+    def reading(self) -> Iterator[sa.Connection]:
+        if not os.path.isfile(self._path):  # noqa: PTH113 (which, unlike Path's, never raises)
+            raise UsageError(
+                f"there is no store at {self._name}; `probstream run --output` makes one"
+            )
+        with ExitStack() as stack:
+            guest = guests.is_guest(self._path)
+            mode = stack.enter_context(guests.visit(self._path)) if guest else "rw"
+            connection = stack.enter_context(self._engine(mode, _READ_SECONDS).connect())
+            for statement in _READ:
+                connection.exec_driver_sql(statement)
+            if not guest:
+                connection.exec_driver_sql("PRAGMA schema_version")  # It opens the log.
+                guests.share_log(self._path)
+            yield connection
+
+    @contextmanager
+    def writing(self, seconds: float) -> Iterator[sa.Connection]:
+        self._anchor.hold(self._path, seconds)
+        with self._engine("rw", seconds).begin() as connection:
+            if guests.are_reading(self._path):
+                connection.exec_driver_sql("PRAGMA wal_autocheckpoint = 0")
+            connection.exec_driver_sql("PRAGMA journal_size_limit = 67108864")
+            connection.exec_driver_sql("BEGIN IMMEDIATE")
+            yield connection
+
+    def may_pass(self, error: Any) -> bool:
+        return getattr(error, "sqlite_errorcode", 0) & 0xFF in _PASSING
+
+    def close(self) -> None:
+        self._anchor.release()
+
+    def _engine(self, mode: str, seconds: float) -> sa.Engine:
+        def connect() -> sqlite3.Connection:
+            address = f"{self._path.as_uri()}?mode={mode}"
+            return sqlite3.connect(
+                address, seconds, uri=True, isolation_level=None, check_same_thread=False
+            )
+
+        if (mode, seconds) not in self._engines:
+            # A connection for each transaction follows a file that was replaced.
+            self._engines[mode, seconds] = sa.create_engine(
+                "sqlite://", creator=connect, poolclass=sa.NullPool, **ENGINE_OPTIONS
+            )
+        return self._engines[mode, seconds]
+
+
+class _Anchor:
+    """A writer's idle connection to its SQLite file, which it makes if need be.
+
+    The last connection to close locks the file to fold in the log. Without this one that would
+    happen after every batch, and users' own readers would find the store locked.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.RLock()
+        self._connection: sqlite3.Connection | None = None
+        self._inode: int | None = None
+
+    def hold(self, path: Path, seconds: float) -> None:
+        with self._lock:
+            if self._inode is None or self._inode != _inode(path):
+                self.release()
+                self._connection = sqlite3.connect(path, seconds, check_same_thread=False)
+                self._connection.executescript("PRAGMA journal_mode = WAL; PRAGMA schema_version")
+                self._inode = _inode(path)
+                guests.share_log(path)
+
+    def release(self) -> None:
+        with self._lock:
+            if self._connection:
+                self._connection.close()
+            self._connection = self._inode = None
+
+
+def _inode(path: Path) -> int | None:
+    with suppress(OSError):
+        return path.stat().st_ino
+    return None
