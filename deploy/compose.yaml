@@ -76,22 +76,31 @@ services:
     depends_on:
       flink-volume: {condition: service_completed_successfully}
 
+  # The TaskManager and its workers find each other on loopback, so they share a network stack.
+  # A container that restarts gets a new one, so it belongs to this one, which only sleeps.
+  taskmanager-network:
+    image: flink:1.20-java17
+    entrypoint: ["sleep", "infinity"]
+    user: flink
+    init: true
+    restart: unless-stopped
+
   taskmanager:
     <<: *flink
     command: ["taskmanager"]
+    network_mode: service:taskmanager-network
     depends_on: [jobmanager]
     healthcheck:
       test: wget -qO- http://jobmanager:8081/overview | grep -q '"taskmanagers":[1-9]'
       interval: 5s
       start_period: 2m
 
-  # The TaskManager and its workers find each other on loopback, so they share a network stack.
   workers:
     <<: *probstream
     build: {context: .., dockerfile: deploy/Dockerfile}
     pull_policy: build
     restart: unless-stopped
-    network_mode: service:taskmanager
+    network_mode: service:taskmanager-network
     healthcheck:
       test: ["CMD", "bash", "-c", ": </dev/tcp/127.0.0.1/50000"]
       interval: 5s

@@ -1,7 +1,8 @@
 # A session cluster for the Flink Kubernetes Operator. It starts TaskManagers as jobs need them,
-# each with a pool of Python workers beside it. First push the image, and make the secret:
+# each with a pool of Python workers beside it. First push the image, and make the secret,
+# without the newline that ends the file:
 #
-#   kubectl create secret generic probstream --from-file=PGPASSWORD=password.txt
+#   tr -d '\r\n' <password.txt | kubectl create secret generic probstream --from-file=PGPASSWORD=/dev/stdin
 apiVersion: v1
 kind: PersistentVolumeClaim
 metadata:

@@ -1,12 +1,17 @@
 # Submits the job to the cluster of cluster.yaml, and ends once it is running.
-# To resume, add --savepoint_path=... to the command, and apply this again.
+#
+#   kubectl create -f deploy/kubernetes/job.yaml
+#
+# A Job runs once and cannot be changed, so each call makes one under a new name. To resume a job
+# that was stopped, add --savepoint_path=... to the command, and call that again.
 apiVersion: batch/v1
 kind: Job
 metadata:
-  name: probstream-submit
+  generateName: probstream-submit-
 spec:
   # A second attempt could start a second copy of the job.
   backoffLimit: 0
+  ttlSecondsAfterFinished: 604800
   template:
     spec:
       restartPolicy: Never

@@ -15,6 +15,7 @@ from probstream.pipelines.cli.flags.beam import sort_words
 from probstream.pipelines.flink import options
 from support.services import DEPLOY
 
+GUIDE = DEPLOY.parent / "docs" / "flink.md"
 SERVICES = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]
 KINDS = {
     resource["kind"]: resource
@@ -96,7 +97,9 @@ def test_compose_gives_grafana_every_variable_that_it_reads():
 
 
 def test_workers_sit_beside_each_taskmanager():
-    assert SERVICES["workers"]["network_mode"] == "service:taskmanager"
+    (network,) = {SERVICES[name]["network_mode"] for name in ("taskmanager", "workers")}
+    # Whatever owns their network must have no cause to restart.
+    assert SERVICES[network.removeprefix("service:")]["entrypoint"] == ["sleep", "infinity"]
     assert MAIN["name"] == FLINK["podTemplate"]["spec"]["containers"][0]["name"]
     assert WORKERS["envFrom"] == SUBMIT["envFrom"]
 
@@ -106,3 +109,21 @@ def test_kubernetes_keeps_checkpoints_on_the_volume():
     places = [value for key, value in FLINK["flinkConfiguration"].items() if "dir" in key.lower()]
     assert len(places) == 3
     assert all(place.startswith(f"file://{mount['mountPath']}/") for place in places)
+
+
+def test_the_job_can_be_submitted_again():
+    assert KINDS["Job"]["metadata"].keys() == {"generateName"}
+    for page in (GUIDE, DEPLOY / "kubernetes" / "job.yaml"):  # `apply` takes only a fixed name.
+        assert re.findall(r"kubectl (\w+) -f \S+job.yaml", page.read_text()) == ["create"]
+
+
+@pytest.mark.parametrize(
+    "page", [GUIDE, DEPLOY / "kubernetes" / "cluster.yaml"], ids=["guide", "file"]
+)
+def test_the_secret_holds_the_password_alone(page, tmp_path):
+    (command,) = re.findall(r"^[# ]*(.*kubectl create secret.*)", page.read_text(), re.M)
+    (tmp_path / "password.txt").write_bytes(b"a b$c\r\n")
+    kubectl = 'kubectl() { cat "${5#--from-file=PGPASSWORD=}"; }'
+    assert (
+        subprocess.check_output(["bash", "-c", f"{kubectl}; {command}"], cwd=tmp_path) == b"a b$c"
+    )
