@@ -70,18 +70,19 @@ def _run_live(job: Job) -> Tally | None:
         )
         if not site.embedded:
             server.close()
-        try:
-            running.await_healthy(site.options["checkpointing_interval"] > 0)
-        finally:
-            check()
-        if job.detach:
-            say("the job is running, and goes on without this command")
-            return None
 
         def check_all() -> None:
             check()
             if site.embedded and (outcome := server.outcome()):  # Its web page ends with the job.
                 raise ProbstreamError(f"the job failed: {explain(outcome)}")
+
+        try:
+            running.await_healthy(site.options["checkpointing_interval"] > 0, check_all)
+        finally:
+            check()
+        if job.detach:
+            say("the job is running, and goes on without this command")
+            return None
 
         try:
             say("the job is running; Ctrl-C stops it")
@@ -107,10 +108,18 @@ def _stop(running: RunningJob) -> bool:
     if not (savepoint := running.stop()):
         say("cancelling the job without a savepoint")
         running.cancel()
-    running.await_end()
-    if path := savepoint or running.last_checkpoint():
-        say(f"to go on from here, add --savepoint_path {shlex.quote(path)}")
+    try:
+        running.await_end()
+    finally:  # Whatever becomes of the cluster, a savepoint is there.
+        if savepoint:
+            _offer(savepoint)
+    if not savepoint and (checkpoint := running.last_checkpoint()):
+        _offer(checkpoint)
     return savepoint is not None
+
+
+def _offer(path: str) -> None:
+    say(f"to go on from here, add --savepoint_path {shlex.quote(path)}")
 
 
 def _preview(source: Source) -> None:

@@ -37,8 +37,10 @@ _KNOWN = {
     r"Max parallelism mismatch.*max parallelism (\d+) to": (
         r"the savepoint needs --max_parallelism \1"
     ),
-    r"Multiplexer hanging up|Logging client failed|CANCELLED: client cancelled": (
-        "a Python worker ended; the log of its pool may say why"
+    # A TaskManager speaks gRPC with its workers alone. The words depend on the moment.
+    r"Multiplexer hanging up|Logging client failed|SDK Harness connection lost|call already "
+    r"(?:half-)?closed|StatusRuntimeException: (?:CANCELLED|UNAVAILABLE)": (
+        "a Python worker ended, perhaps killed for its memory; the log of its pool may say why"
     ),
 }
 

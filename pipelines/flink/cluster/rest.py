@@ -24,6 +24,11 @@ class Unanswered(ProbstreamError):
         super().__init__(message)
         self.status = status
 
+    @property
+    def is_outage(self) -> bool:
+        """Whether no JobManager leads, or none was reached."""
+        return self.status in (None, 502, 503, 504)
+
 
 class Cluster:
     def __init__(self, master: str) -> None:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
+import uuid
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from typing import Any
 
@@ -18,6 +19,10 @@ _POLL_SECONDS = 0.5
 _START_SECONDS = 600
 _OUTAGE_SECONDS = 300
 """How long a JobManager may be away, as when a standby takes over."""
+_FAULT_SECONDS = 15
+"""How long one that is there may answer with errors, as while it recovers its jobs."""
+_GONE = (404, 409)
+"""The answers to cancelling a job that is not there, or has ended."""
 _ENDED = ("FINISHED", "CANCELED", "FAILED")
 
 
@@ -40,13 +45,14 @@ class RunningJob:
 
         _wait(accepted, "Flink to accept the job")
 
-    def await_healthy(self, checkpoints: bool) -> None:
+    def await_healthy(self, checkpoints: bool, check: Callable[[], None]) -> None:
         """Wait for the first checkpoint, which passes only once the workers have read.
 
         Flink would restart for ever a job that cannot work, so any failure before then is final.
         """
 
         def healthy() -> bool:
+            check()
             job = self._call("")
             if causes := self._new_causes():
                 raise ProbstreamError(f"the job did not start: {causes[0]}")
@@ -66,7 +72,7 @@ class RunningJob:
                     self._call("/checkpoints", {})
             return False
 
-        _wait(healthy, "the job's first checkpoint")
+        _wait(lambda: _patiently(healthy, _OUTAGE_SECONDS), "the job's first checkpoint")
 
     def follow(self, check: Callable[[], None]) -> None:
         """Report each restart, until the job is stopped or `check` raises."""
@@ -93,36 +99,44 @@ class RunningJob:
 
     def stop(self) -> str | None:
         """Stop with a savepoint and give its path, or None if the cluster has no place for one."""
+        # Under an id of ours, a request that is sent twice takes one savepoint.
+        request = {"drain": False, "triggerId": uuid.uuid4().hex}
         try:
-            ticket = self._call("/stop", {"drain": False})["request-id"]
-        except Unanswered as error:
-            if error.status is None:
+            ticket = self._insist("/stop", request)["request-id"]
+            page = f"/savepoints/{ticket}"
+            done = _wait(lambda: self._insist(page).get("operation"), "the savepoint")
+        except Unanswered as error:  # A new leader knows nothing of the old one's tickets.
+            if error.is_outage:
                 raise
             return None
-        done = _wait(lambda: self._call(f"/savepoints/{ticket}").get("operation"), "the savepoint")
         if "location" not in done:
             say(f"no savepoint was taken: {explain(done['failure-cause']['stack-trace'])}")
         return done.get("location")
 
     def cancel(self) -> None:
         """Harmless if the job has ended, or never began."""
-        with suppress(Unanswered):
-            self._cluster.call(f"/jobs/{self.id}?mode=cancel", method="PATCH")
+        path = f"/jobs/{self.id}?mode=cancel"
+        try:
+            _patiently(lambda: self._cluster.call(path, method="PATCH"), _FAULT_SECONDS, _GONE)
+        except Unanswered as error:
+            if error.status not in _GONE:
+                say(f"warning: job {self.id} may still be running: {error}")
 
     def await_end(self) -> None:
         # Not `/status`, which runs ahead of the cached view that the other pages are drawn from.
-        _wait(lambda: self._call("")["state"] in _ENDED, "the job to end")
+        _wait(lambda: self._insist("")["state"] in _ENDED, "the job to end")
 
     def last_checkpoint(self) -> str | None:
         """Its path, unless there is none or it was held in the JobManager's memory."""
         with suppress(Unanswered):
-            latest = self._call("/checkpoints")["latest"]
-            path = (latest["completed"] or latest["restored"] or {}).get("external_path", "")
+            latest = self._insist("/checkpoints")["latest"]
+            taken = filter(None, map(latest.get, ("completed", "savepoint", "restored")))
+            path = max(taken, key=lambda one: one["id"], default={}).get("external_path", "")
             return path if ":/" in path else None
 
     def counters(self) -> Totals | None:
         """Those of a job that has been stopped, since it last began or restarted."""
-        for accumulator in self._call("/accumulators")["user-task-accumulators"]:
+        for accumulator in self._insist("/accumulators")["user-task-accumulators"]:
             if accumulator["name"] == "__metricscontainers":
                 return totals(accumulator["value"])
         return None
@@ -135,6 +149,23 @@ class RunningJob:
 
     def _call(self, path: str, body: object = None) -> Any:
         return self._cluster.call(f"/jobs/{self.id}{path}", body)
+
+    def _insist(self, path: str, body: object = None) -> Any:
+        return _patiently(lambda: self._call(path, body), _OUTAGE_SECONDS)
+
+
+def _patiently(ask: Callable[[], Any], outage: float, final: Collection[int] = (400,)) -> Any:
+    """Ask again unless the status is `final`. Giving up costs the user a job, or its savepoint."""
+    began = away = time.monotonic()
+    while True:
+        try:
+            return ask()
+        except Unanswered as error:
+            now = time.monotonic()
+            away = now if error.is_outage else away
+            if error.status in final or now > min(began + outage, away + _FAULT_SECONDS):
+                raise
+        time.sleep(_POLL_SECONDS)
 
 
 def _wait(condition: Callable[[], Any], what: str) -> Any:

@@ -90,7 +90,8 @@ class Site:
                 yield running, server
             except BaseException:
                 server.close()  # First, or it might yet submit what we have just cancelled.
-                running.cancel()
+                if not self.embedded:
+                    running.cancel()
                 raise
 
     def _embedded_settings(self, folder: Path) -> dict[str, Any]:

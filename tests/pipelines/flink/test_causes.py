@@ -14,6 +14,10 @@ Traceback (most recent call last):
 
 \tat java.base/java.util.concurrent.CompletableFuture.get(CompletableFuture.java:2073)
 """
+KILLED = """org.apache.flink.runtime.taskmanager.AsynchronousException: Caught exception
+Caused by: java.lang.RuntimeException: Failed to finish remote bundle
+Caused by: org.apache.beam.vendor.grpc.v1p69p0.io.grpc.StatusRuntimeException: CANCELLED: {}
+"""
 
 
 @pytest.mark.parametrize(
@@ -32,6 +36,10 @@ Traceback (most recent call last):
             "java.lang.RuntimeException: Failed to start remote bundle\n"
             "Caused by: java.lang.RuntimeException: No client connected within timeout\n",
             "a Python worker could not load the job",
+        ),
+        *(
+            (KILLED.format(words), "a Python worker ended")
+            for words in ("client cancelled", "call already cancelled. Use ServerCallStream")
         ),
         ("a.Outer: one\n\tat b\nCaused by: c.Middle\nCaused by: d.Inner: two\n", "d.Inner: two"),
         ("a.Alone: one\n\tat b\n", "a.Alone: one"),

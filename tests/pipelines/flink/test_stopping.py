@@ -15,7 +15,7 @@ class Flink:
             "/stop": stop,
             "/savepoints/1": {"operation": {"failure-cause": {"stack-trace": "not running"}}},
             "/status": {"status": "RESTARTING"},
-            "/checkpoints": {"latest": {"completed": {"external_path": checkpoint}}},
+            "/checkpoints": {"latest": {"completed": {"id": 7, "external_path": checkpoint}}},
         }
 
     def call(self, path, body=None, method=None):

@@ -34,6 +34,8 @@ def flink(monkeypatch):
             self.end_headers()
             self.wfile.write(json.dumps(pages.get(self.path)).encode())
 
+        do_PATCH = do_GET
+
         def log_message(self, *_):
             pass
 
