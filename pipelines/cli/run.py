@@ -99,10 +99,12 @@ def main(args: argparse.Namespace) -> int:
 def _job(args: argparse.Namespace) -> Job:
     from ..addresses.kafka import load_config
     from ..job import Job
+    from ..reading.files import remote
 
     inputs, beam_flags, runner = sort_words(args.rest, args.own_flags)
     if not inputs:
         raise UsageError("name an INPUT: a file, a folder, kafka://... or - for standard input")
+    remote.use_flags(beam_flags)
     read = input_flags.options_from(args)
     job = Job(
         inputs=inputs,

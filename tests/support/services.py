@@ -4,6 +4,7 @@ import os
 import shutil
 import socket
 import subprocess
+import sys
 import tempfile
 import time
 import uuid
@@ -224,6 +225,48 @@ def pgbouncer(postgres, tmp_path):
     )
     with serving([program, *(["--user=nobody"] if os.getuid() == 0 else []), settings], port):
         yield f"postgresql://postgres@127.0.0.1:{port}/pooled"
+
+
+@pytest.fixture(scope="session")
+def s3_endpoint():
+    (port,) = free_ports(1)
+    command = [sys.executable, "-m", "moto.server", "--host=127.0.0.1", f"--port={port}"]
+    with serving(command, port, env=os.environ | {"AWS_EC2_METADATA_DISABLED": "true"}):
+        yield f"http://127.0.0.1:{port}"
+
+
+class Bucket:
+    def __init__(self, endpoint):
+        import boto3
+
+        self.endpoint, self.name = endpoint, fresh_name().replace("_", "-")
+        self.url = f"s3://{self.name}"
+        self.client = boto3.session.Session().client("s3", endpoint_url=endpoint)
+        self.client.create_bucket(Bucket=self.name)
+
+    def put(self, key, data=b""):
+        self.client.put_object(Bucket=self.name, Key=key, Body=data)
+        return f"{self.url}/{key}"
+
+
+@pytest.fixture
+def bucket(s3_endpoint, monkeypatch):
+    """A new one. Whoever is not told its endpoint finds a closed port of loopback, never AWS."""
+    for name in [name for name in os.environ if name.startswith("AWS_")]:
+        monkeypatch.delenv(name)
+    for name, value in {
+        "ENDPOINT_URL": f"http://127.0.0.1:{free_ports(1)[0]}",
+        "EC2_METADATA_DISABLED": "true",
+        "ACCESS_KEY_ID": "fake",
+        "SECRET_ACCESS_KEY": "fake",
+        "DEFAULT_REGION": "us-east-1",
+        "CONFIG_FILE": os.devnull,
+        "SHARED_CREDENTIALS_FILE": os.devnull,
+        "MAX_ATTEMPTS": "1",
+    }.items():
+        monkeypatch.setenv(f"AWS_{name}", value)
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    return Bucket(s3_endpoint)
 
 
 # A shared server that runs shows that a private one can start with nothing left to install.

@@ -7,14 +7,15 @@ import glob
 import os
 import re
 from collections.abc import Iterator
+from fnmatch import fnmatchcase
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, NamedTuple
 from urllib.parse import unquote
 
 from ...errors import ProbstreamError, UsageError
+from . import remote
 
 _SCHEME = re.compile(r"[a-zA-Z][\w+.-]+://")
-_WILDCARD = re.compile(r"[*?\[]")
 _MARKER = re.compile(r"[._]|~\$|(Thumbs\.db|desktop\.ini)$|.*(\.crc|_\$folder\$|~)$")
 _NOT_DATA = re.compile(
     r"(readme|licen[cs]e)(\.\w+)?$"
@@ -82,7 +83,7 @@ def partition_of(path: str) -> dict[str, str | None]:
 def open_file(path: str) -> Iterator[IO[bytes]]:
     """Seekable, and not decompressed."""
     try:
-        with _open_remote(path) if is_remote(path) else Path(path).open("rb") as file:
+        with remote.open_object(path) if is_remote(path) else Path(path).open("rb") as file:
             yield file
     except OSError as error:
         raise ProbstreamError(f"cannot read {path}: {error.strerror or error}") from None
@@ -117,34 +118,39 @@ def _walk(folder: Path, listing: Listing) -> None:
                 listing.add(str(path), name)
 
 
-def _file_systems() -> Any:
-    from apache_beam.io.filesystems import FileSystems
-
-    return FileSystems
-
-
 def _find_remote(pattern: str) -> Listing:
+    """What `find` would give if the same names were on a disk."""
     try:
-        found = _match(pattern)
-    except (OSError, ValueError) as error:
+        paths = remote.candidates(pattern)
+    except OSError as error:
         raise UsageError(f"cannot list {pattern}: {error}") from None
-    # Some file systems match a folder as if it were a file, and some refuse to list a file.
-    folder, listing = pattern.rstrip("/") + "/", Listing([], [])
-    with contextlib.suppress(OSError):
-        for path in [] if _WILDCARD.search(pattern) else _match(f"{folder}**"):
-            names = path.removeprefix(folder).split("/")
-            if not any(map(_is_marker, names[:-1])):
-                listing.add(path, names[-1])
-    if listing.files:
-        return listing
-    asked = pattern.rpartition("/")[2]
-    return Listing([path for path in found if not _is_marker(path.rpartition("/")[2], asked)], [])
+    listing = Listing([], [])
+    if pattern in paths and not any(path.startswith(f"{pattern}/") for path in paths):
+        return Listing([pattern], [])
+    asked = pattern.rstrip("/").split("/")
+    # The folders that exist are meant literally.
+    root = len(asked)
+    while root and not any(path.startswith("/".join([*asked[:root], ""])) for path in paths):
+        root -= 1
+    for path in paths:
+        names = path.split("/")
+        depths = _depths(asked[root:], names, root) if names[:root] == asked[:root] else ()
+        matched = {depth for depth in depths if not _is_marker(names[depth - 1], asked[-1])}
+        if len(names) in matched:
+            listing.files.append(path)
+        elif any(not any(map(_is_marker, names[depth:-1])) for depth in matched):
+            listing.add(path, names[-1])
+    return listing
 
 
-def _match(pattern: str) -> list[str]:
-    (result,) = _file_systems().match([pattern])
-    return sorted(entry.path for entry in result.metadata_list if not entry.path.endswith("/"))
-
-
-def _open_remote(path: str) -> IO[bytes]:
-    return _file_systems().open(path, compression_type="uncompressed")
+def _depths(globs: list[str], names: list[str], start: int) -> set[int]:
+    """Each `depth` at which the globs match `names[start:depth]`."""
+    depths = {start}
+    for part in globs:
+        shown = {n for n, name in enumerate(names) if part[:1] == "." or name[:1] != "."}
+        if part == "**":
+            for n in range(start, len(names)):
+                depths |= {n + 1} if n in depths & shown else set()
+        else:
+            depths = {n + 1 for n in depths & shown if fnmatchcase(names[n], part)}
+    return depths - {start} if globs else depths

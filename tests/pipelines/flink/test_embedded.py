@@ -7,6 +7,7 @@ from contextlib import closing
 import psutil
 import pytest
 
+from support.cli import spawn
 from support.flink import Run, listening_on
 from support.ledger import WINDOWS, Ledger, assert_exact, settled
 from support.services import wait_for
@@ -47,3 +48,9 @@ def test_it_follows_files_on_loopback_and_dies_with_the_command(cluster, postgre
             return True
 
     wait_for(lambda: all(map(gone, family)), "Java and the workers to end")
+
+
+def test_workers_get_the_flags_of_an_object_store(cluster, bucket):
+    path = bucket.put("a.csv", b"value,prob\n1,0.5\n")
+    outcome = spawn("run", path, "--runner=FlinkRunner", "--s3_endpoint_url", bucket.endpoint)
+    assert outcome.rows[0]["count"] == 0.5

@@ -1,0 +1,134 @@
+"""Input from S3, on moto's server."""
+
+import gzip
+import io
+import sys
+
+import pyarrow as pa
+import pytest
+from pyarrow import parquet
+
+from probstream.pipelines.errors import ProbstreamError
+from probstream.pipelines.reading.files import remote
+from probstream.pipelines.reading.files.listing import find, open_file
+from support.cli import call, spawn
+
+CSV = b"value,prob\n1,0.5\n"
+TREE = [
+    *("logs/a.csv", "logs/b.jsonl", "logs/README.md", "logs/_SUCCESS", "logs/_old.csv"),
+    *("logs/.hidden.csv", "logs/.git/c.csv", "logs/_temporary/d.csv", "logs/day=1/e.csv"),
+    *("logs/day=1/deep/f.csv", "logs/day=2/é +%20.csv", "logs/day=2/plot.png", "logs2/g.csv"),
+    *("run [2]/h.csv", "run 2/i.csv", "j[1].csv", "j1.csv"),
+]
+PATTERNS = [
+    *("", "logs", "logs/", "logs/a.csv", "logs/_SUCCESS", "logs/_temporary", "log", "none/*"),
+    *("logs/*", "logs/*.csv", "logs/**", "logs/**/*.csv", "**/*.csv", "**/deep", "logs/**.csv"),
+    *("logs/day=*", "logs/day=?/*.csv", "logs*/?.csv", "logs/*/", "logs/.*", "logs/_*.csv"),
+    *("*/**/[ef].csv", "logs/day=[!1]/*", "run [2]", "run [2]/*.csv", "j[1].csv", "j[0-9].csv"),
+]
+
+
+@pytest.fixture(autouse=True)
+def no_options(monkeypatch):
+    monkeypatch.setattr(remote, "_options", None)
+
+
+@pytest.fixture
+def tree(tmp_path):
+    for name in TREE:
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_bytes(CSV)
+    return tmp_path
+
+
+def test_names_folders_and_globs_mean_what_they_do_on_a_disk(bucket, tree):
+    def found(root, pattern):
+        files, others = find(f"{root}/{pattern}")
+        files, others = ({path.removeprefix(f"{root}/") for path in ps} for ps in (files, others))
+        return files, others - files
+
+    for name in [*TREE, "logs/", "logs/empty/"]:
+        bucket.put(name, b"" if name.endswith("/") else CSV)
+    remote.use_flags([f"--s3_endpoint_url={bucket.endpoint}"])
+    assert {p: found(bucket.url, p) for p in PATTERNS} == {p: found(tree, p) for p in PATTERNS}
+    assert {"logs/a.csv", "logs/day=1/deep/f.csv"} < found(bucket.url, "logs/**/*.csv")[0]
+
+
+def test_a_file_system_that_lists_one_level_as_hdfs_does(tree):
+    from apache_beam.io.filesystem import FileMetadata
+    from apache_beam.io.localfilesystem import LocalFileSystem
+
+    class Levels(LocalFileSystem):
+        @classmethod
+        def scheme(cls):
+            return "levels"
+
+        def _list(self, folder):
+            for path in (tree / folder.removeprefix("levels://top").strip("/")).iterdir():
+                size = path.stat().st_size * path.is_file()
+                yield FileMetadata(f"levels://top/{path.relative_to(tree)}", size)
+
+        def exists(self, path):
+            return (tree / path.removeprefix("levels://top/")).exists()
+
+    assert find("levels://top/logs/**/*.csv").files == [
+        f"levels://top/logs/{name}"
+        for name in ("_temporary/d.csv", "a.csv", "day=1/deep/f.csv", "day=1/e.csv")
+    ] + ["levels://top/logs/day=2/é +%20.csv"]
+
+
+def test_a_job_reads_every_form(bucket):
+    parquet.write_table(pa.table({"value": [4], "prob": [0.5]}), packed := io.BytesIO())
+    bucket.put("in/day=1/a.csv", CSV + b"2,0.5\n" * 300_000)  # More than a buffer holds.
+    bucket.put("in/day=2/b.csv.gz", gzip.compress(CSV))
+    bucket.put("in/day=2/c.parquet", packed.getvalue())
+    outcome = call("run", f"{bucket.url}/in", "--key=day", "--s3_endpoint_url", bucket.endpoint)
+    assert {row["key"]: row["sum"] for row in outcome.rows} == {"1": 300_000.5, "2": 2.5}
+
+
+def test_the_environment_is_enough(bucket, monkeypatch):
+    monkeypatch.setenv("AWS_ENDPOINT_URL", bucket.endpoint)
+    assert spawn("run", bucket.put("a.csv", CSV)).rows[0]["count"] == 0.5
+
+
+def test_what_is_missing_is_said_at_once(bucket, monkeypatch):
+    def said(url, *flags):
+        outcome = call("run", url, *flags)
+        assert outcome.code == 2
+        return outcome.stderr
+
+    here = f"--s3_endpoint_url={bucket.endpoint}"
+    assert "no file matches" in said(f"{bucket.url}/a.csv", here)
+    assert "no file matches" in said(bucket.url, here)
+    assert "there is no bucket no-such" in said("s3://no-such/a.csv", here)
+    assert "Could not connect to the endpoint" in said(bucket.url)
+    monkeypatch.delenv("AWS_ACCESS_KEY_ID")
+    assert "Unable to locate credentials" in said(bucket.url, here)
+
+
+def test_an_object_that_goes_while_it_is_read(bucket, monkeypatch):
+    monkeypatch.setattr("apache_beam.utils.retry.Clock.sleep", lambda *_: None)
+    remote.use_flags([f"--s3_endpoint_url={bucket.endpoint}"])
+    path = bucket.put("a.csv", CSV)
+    with pytest.raises(ProbstreamError, match=f"cannot read {path}: .*NoSuchKey"):  # noqa: SIM117
+        with open_file(path) as file:
+            bucket.client.delete_object(Bucket=bucket.name, Key="a.csv")
+            file.read()
+
+
+@pytest.mark.parametrize(
+    ("scheme", "module", "extra"),
+    [
+        ("s3", "boto3", "probstream[s3]"),
+        ("gs", "google.cloud.storage", "apache-beam[gcp]"),
+        ("azfs", "azure.storage.blob", "apache-beam[azure]"),
+        ("hdfs", "hdfs", "apache-beam[hadoop]"),
+    ],
+)
+def test_a_missing_extra_is_named(scheme, module, extra, monkeypatch):
+    import apache_beam.io.filesystems  # noqa: F401 (which remembers what it could import)
+
+    monkeypatch.setitem(sys.modules, module, None)
+    outcome = call("run", f"{scheme}://bucket/a.csv")
+    assert outcome.code == 2
+    assert f"pip install '{extra}'" in outcome.stderr
