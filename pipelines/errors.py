@@ -7,6 +7,9 @@ from contextlib import contextmanager
 class ProbstreamError(Exception):
     """The work could not be finished. The command line exits 1."""
 
+    remedy: str | None = None
+    """A command that would work, quoted for a shell."""
+
 
 class UsageError(ProbstreamError):
     """The call is wrong, and no work was done. The command line exits 2."""

@@ -14,7 +14,7 @@ from importlib.metadata import version
 
 from ..errors import ProbstreamError, UsageError
 from ..text import say
-from .arguments import Parser
+from .arguments import Parser, say_remedy
 from .without_pandas import hide_pandas
 
 _COMMANDS = {
@@ -34,6 +34,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except ProbstreamError as error:
         for line in f"error: {error}".splitlines():
             say(line)
+        if error.remedy:
+            say_remedy(error.remedy)
         return 2 if isinstance(error, UsageError) else 1
     except BrokenPipeError:
         # The reader (`| head`) has what it wants. Python must not flush into the pipe at exit.

@@ -4,11 +4,23 @@ from __future__ import annotations
 
 import argparse
 import difflib
+import sys
 from collections.abc import Iterable, Sequence
 from typing import Any, NoReturn
 
 from ..errors import UsageError
+from ..text import printable, redact, say, write_whole
 from ..times import parse_duration
+
+
+class _Store(argparse.Action):
+    """As argparse's own, but no value is overridden in silence."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+        given = vars(namespace).setdefault("given_once", {})
+        if given.setdefault(self.dest, values) != values:
+            note_lost(option_string)
+        setattr(namespace, self.dest, values)
 
 
 class Parser(argparse.ArgumentParser):
@@ -16,6 +28,7 @@ class Parser(argparse.ArgumentParser):
 
     def __init__(self, **options: Any) -> None:
         super().__init__(allow_abbrev=False, **options)
+        self.register("action", None, _Store)
 
     def error(self, message: str) -> NoReturn:
         raise UsageError(f"{message} (see `{self.prog} --help`)")
@@ -23,12 +36,24 @@ class Parser(argparse.ArgumentParser):
     def parse_command(self, argv: Sequence[str]) -> argparse.Namespace:
         """A command that sets a default for `rest` gets there the words that it did not declare."""
         args, unknown = self.parse_known_args(argv)
+        args.words = list(argv)
         args.own_flags = list(self._option_string_actions)
         if "rest" in args:
             args.rest = unknown
         elif unknown:
             self.error(unknown_flag(unknown[0], args.own_flags))
         return args
+
+
+def note_lost(flag: str) -> None:
+    say(f"warning: {flag} was given more than once, and only its last value is used")
+
+
+def say_remedy(command: str) -> None:
+    """With no prefix, so that the line can be copied or cut out by a script."""
+    if sys.stderr is not None:
+        line = f"try: {printable(redact(command))}\n"
+        write_whole(sys.stderr, line, sys.stderr.encoding or "utf-8")
 
 
 def unknown_flag(word: str, known: Iterable[str]) -> str:

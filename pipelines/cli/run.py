@@ -7,11 +7,11 @@ import logging
 import signal
 import threading
 from importlib import import_module
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ..errors import ProbstreamError, UsageError
 from ..text import say
-from .arguments import duration, fractions, names
+from .arguments import duration, fractions, names, say_remedy
 from .flags import flink as flink_flags
 from .flags import input as input_flags
 from .flags import live as live_flags
@@ -32,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s INPUT... [options] [Beam pipeline options]"
     parser.description = (
         "Compute expected aggregates, per key and window. INPUT is a file, glob or folder "
-        "(JSON Lines, JSON, CSV, Parquet, Arrow, Excel), - or kafka://HOST:PORT/TOPIC."
+        "(JSON Lines, JSON, CSV, Parquet, Arrow, ORC, Avro, .npy, Excel), - or kafka://HOST:PORT/TOPIC."
     )
     input_flags.add_arguments(parser)
 
@@ -90,9 +90,16 @@ def main(args: argparse.Namespace) -> int:
 
     job = _job(args)
     engine = "flink" if job.runner == "FlinkRunner" else "live" if job.live else "finite"
-    tally = import_module(f"...{engine}.driver", __name__).run(job)
-    if tally is not None:
-        _report(tally, job)
+    try:
+        tally = import_module(f"...{engine}.driver", __name__).run(job)
+        if tally is not None:
+            _report(tally, job, args.words)
+    except UsageError as error:
+        # A plan tries other flags itself, while it still has its copy of standard input.
+        about_columns = job.live and "column" in str(error)  # Beam keeps only an error's text.
+        changes = _advice(job) if about_columns else getattr(error, "changes", None)
+        error.remedy = input_flags.command_with(args.words, changes) if changes else None
+        raise
     return 0
 
 
@@ -154,11 +161,33 @@ def _settings(args: argparse.Namespace, labels: bool) -> JobSettings:
     return JobSettings(windows, summary.settings, labels)
 
 
-def _report(tally: Tally, job: Job) -> None:
+def _advice(job: Job) -> dict[str, Any] | None:
+    from ..reading.finite.planning import offer
+
+    files = [name for name in job.inputs if not name.startswith("kafka://")]
+    return offer(files, job.read, job.settings.windows.timed)
+
+
+def _report(tally: Tally, job: Job, words: list[str]) -> None:
+    from ..results.tally import ABSENT_WORDS
+
+    if tally.dropped:
+        say(f"warning: a probability of {tally.dropped:,.6g} in all was dropped: {ABSENT_WORDS}")
+    if tally.all_filtered and job.read.where:
+        tests = " ".join(f"--where {column}={cell}" for column, cell in job.read.where)
+        say(f"warning: {tests} matched nothing; check the spelling and the case")
     say(str(tally))
     for example in tally.examples:
         say(f"  {example.place}: {example.reason}")
     if tally.rejected + tally.late > len(tally.examples) and job.rejects is None:
         say("  ...; --rejects FILE.jsonl saves them all")
-    if tally.all_rejected and not job.live:
-        raise ProbstreamError("every record was rejected, so there is no result")
+    if job.live or tally.rejected <= tally.used:
+        return
+    remedy = input_flags.command_with(words, changes) if (changes := _advice(job)) else None
+    if tally.all_rejected:
+        error = ProbstreamError("every record was rejected, so there is no result")
+        error.remedy = remedy
+        raise error
+    if remedy:
+        say("warning: most records were rejected")
+        say_remedy(remedy)

@@ -7,6 +7,8 @@ MAX_DEPTH = 500
 MAX_WORKBOOK_BYTES = 1 << 30
 """Unzipped. A sheet is read into memory whole."""
 MAX_SHEET_CELLS = 50_000_000
+MAX_LOADED_BYTES = 256 << 20
+"""Of what is parsed in one piece: a block of Avro, or a table in one of pandas' JSON orients."""
 
 TOO_LONG = f"the record is longer than the limit of {MAX_RECORD_BYTES >> 20} MiB"
 TOO_DEEP = f"the record is nested deeper than the limit of {MAX_DEPTH} levels"

@@ -1,21 +1,33 @@
-"""Reading messages that each hold one JSON record."""
+"""Reading messages, each of which holds a JSON record, an array of them, or JSON Lines."""
 
 from __future__ import annotations
 
+import contextlib
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from ..errors import UsageError
+from ..errors import ProbstreamError, UsageError
+from ..results.tally import ABSENT_WORDS, Tally
 from .formats.text.chunk import Chunk
+from .formats.text.documents import DocumentFramer
 from .formats.text.encodings import Transcoder
 from .formats.text.json_records import JsonParser
+from .guessing.leaves import json_values
+from .guessing.offers import as_note, best_changes
 from .items.batch import Batch
 from .items.from_rows import Assembler
+from .limits import MAX_RECORD_BYTES
 from .options import ReadOptions
-from .records.form import Form
-from .records.roles import MissingColumn
+from .records.form import BY_NAME, Form
+from .records.names import Misfit, within
+
+_SEVERAL = re.compile(rb"(?:\xef\xbb\xbf)?\s*+(?:\[\s*+[\[\]{]|\{.*\n\s*+\S)")
+_SCHEMA_ID = re.compile(rb"\0(\0...).", re.DOTALL)
+_SAMPLE_BYTES = 1 << 18
+_FRAMED = "the message is in Confluent's framing, with schema id {}; give --schema-registry URL"
 
 
 class MessageDecoder:
@@ -25,34 +37,90 @@ class MessageDecoder:
     """
 
     def __init__(self, options: ReadOptions, need_time: bool = True) -> None:
-        if options.item or options.records or options.no_header or options.input_format == "csv":
-            raise UsageError(
-                "a message holds one whole JSON record, so --item, --records, --no-header and "
-                "--input-format csv do not apply; send an item's alternatives as lists or --dist"
-            )
         self._form = Form("", "jsonl", options, need_time)
-        self._parser = JsonParser(self._form.layout, lines=False)
+        layout = self._form.layout
+        if options.no_header or options.input_format == "csv":
+            raise UsageError(
+                "a message holds JSON, so --no-header and --input-format csv do not apply"
+            )
+        if options.item and not layout.records:
+            raise UsageError(
+                "an item cannot span messages, so --item needs --records; or send an item's "
+                "alternatives as lists or --dist"
+            )
+        if BY_NAME in layout.records.split("."):
+            raise UsageError("records keyed by name are read only from files; send them as a list")
+        self._parser = JsonParser(layout, lines=False)
         self._assembler = Assembler(self._form)
-        self._introduced = False
+        self._introduced = self._advised = False
 
     def decode(self, payloads: Sequence[bytes], place: Callable[[int], str]) -> Batch:
         """`place` names the message at a position in `payloads`."""
-        if encoding := self._form.given.encoding:
-            payloads = [Transcoder(encoding).feed(payload, final=True) for payload in payloads]
-        chunk = Chunk.of(payloads, np.arange(len(payloads)), place).checked()
-        batches = []
-        for table in self._parser.parse(chunk):
-            batches.append(batch := self._assembler.add(table))
-            if batch.tally.used and not self._introduced:
-                batch.notes[:0] = self._introduce(tuple(table.names))
-        batch = Batch.concat(batches)
-        batch.size = len(chunk.data) - len(chunk)
+        batch = self._decode(payloads, place)
+        if batch.tally.all_rejected and not (self._introduced or self._advised):
+            self._advised = True
+            batch.notes += self._advice(payloads)
         return batch
 
-    def _introduce(self, names: tuple[str, ...]) -> list[str]:
-        try:
-            line = replace(self._form, columns=names).layout.describe(names)
-        except MissingColumn as error:
-            line = f"warning: {error}"
+    def _advice(self, payloads: Sequence[bytes]) -> list[str]:
+        options, timed = self._form.given, self._form.need_time
+        sizes = np.cumsum([len(payload) + 1 for payload in payloads])
+        sample = payloads[: int(sizes.searchsorted(_SAMPLE_BYTES)) + 1]
+
+        def trial(other: ReadOptions) -> Tally:
+            return MessageDecoder(other, timed)._decode(sample, str).tally
+
+        with contextlib.suppress(RecursionError):
+            records = list(json_values(b"\n".join(sample)[:_SAMPLE_BYTES].decode(errors="replace")))
+            return as_note(best_changes(options, options, records, timed, trial))
+        return []
+
+    def _decode(self, payloads: Sequence[bytes], place: Callable[[int], str]) -> Batch:
+        if encoding := self._form.given.encoding:
+            payloads = [Transcoder(encoding).feed(payload, final=True) for payload in payloads]
+        messages = Chunk.of(payloads, np.arange(len(payloads)), place)
+        batches, names = [], ()
+        for table in self._parser.parse(_records(messages).checked()):
+            batches.append(self._assembler.add(table))
+            names = tuple(table.names) if batches[-1].tally.used or not names else names
+        if len(self._assembler.held):
+            batches.append(self._assembler.finish())
+        batch = Batch.concat(batches)
+        if not self._introduced and (batch.tally.used or (names and not batch.tally.read)):
+            batch.notes[:0] = self._introduce(names, bool(batch.tally.used))
+        batch.notes += [f"warning: {ABSENT_WORDS}"] * (batch.tally.dropped > 0)
+        batch.size = len(messages.data) - len(messages)
+        return batch
+
+    def _introduce(self, names: tuple[str, ...], used: bool) -> list[str]:
+        """The columns used. Until there is a record, only whether the list of them is missing."""
+        if not used:
+            path = self._form.layout.records
+            found = any(within(name, path.partition(".")[0]) for name in names)
+            return [] if found else [f"warning: some messages have no list at {path!r} (--records)"]
         self._introduced = True
-        return [line]
+        try:
+            return [replace(self._form, columns=names).layout.describe(names)]
+        except Misfit as error:
+            return [f"warning: {error}"]
+
+
+def _records(messages: Chunk) -> Chunk:
+    """Each record has the number of its message. Nearly always they are one and the same."""
+    firsts = np.frombuffer(messages.data, np.uint8)[messages.starts]
+    if (firsts == ord("{")).all() and messages.data.count(b"\n") == len(messages):
+        return messages
+    records, numbers, broken, notes = [], [], {}, {}
+    for number, payload in enumerate(messages.records()):
+        found = [payload]
+        if framed := _SCHEMA_ID.match(payload):
+            broken[len(records)] = _FRAMED.format(int.from_bytes(framed[1]))
+        elif len(payload) <= MAX_RECORD_BYTES and _SEVERAL.match(payload):
+            with contextlib.suppress(ProbstreamError):  # It is then rejected whole.
+                chunk = DocumentFramer("", None).feed(payload, final=True)
+                found = [] if chunk is None else chunk.records()
+                notes |= dict.fromkeys(() if chunk is None else chunk.notes)
+        records += found
+        numbers += [number] * len(found)
+    chunk = Chunk.of(records, np.array(numbers, np.int64), messages.place)
+    return replace(chunk, broken=broken, notes=tuple(notes))

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, fields
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from typing import Any
 from zoneinfo import ZoneInfo
 
 from ..errors import UsageError
@@ -15,11 +17,13 @@ CHOICES = {
     "repeated_hour": ("first", "second", "reject"),
     "input_format": ("csv", "jsonl", "json"),
     "decimal": (".", ","),
+    "scores": ("probability", "percent", "log", "logit"),
+    "quote": ("double", "backslash", "none"),
 }
 _EXCLUSIVE = {
     "dist": ("value", "prob", "outcomes"),
     "outcomes": ("value", "prob"),
-    "certain": ("prob", "dist", "outcomes", "percent"),
+    "certain": ("prob", "dist", "outcomes", "percent", "scores"),
     "independent": ("item",),
     "time_format": ("time_unit", "date_order"),
 }
@@ -30,7 +34,8 @@ _OFFSET = re.compile(r"(?:UTC|GMT)?([+-])([01]?\d|2[0-3])(?::?([0-5]\d))?")
 class ReadOptions:
     """One field for each input flag of `probstream run`, under the flag's name.
 
-    `outcomes` holds (column, value) pairs, and `where` (column, wanted text) pairs.
+    `outcomes` holds (column, value) pairs, and `where` (column, wanted text) pairs. `value`
+    and `prob` may each name several columns, with commas.
     """
 
     time: tuple[str, ...] = ()
@@ -41,6 +46,8 @@ class ReadOptions:
     item: tuple[str, ...] = ()
     outcomes: tuple[tuple[str, str], ...] = ()
     where: tuple[tuple[str, str], ...] = ()
+    classes: tuple[str, ...] = ()
+    scores: str | None = None
     percent: bool = False
     independent: bool = False
     certain: bool = False
@@ -53,6 +60,7 @@ class ReadOptions:
     input_format: str | None = None
     encoding: str | None = None
     separator: str | None = None
+    quote: str | None = None
     decimal: str | None = None
     no_header: bool = False
     skip_lines: int | None = None
@@ -70,6 +78,11 @@ class ReadOptions:
             for other in others:
                 if getattr(self, name) and getattr(self, other):
                     raise UsageError(f"give either {_flag(name)} or {_flag(other)}, not both")
+        if self.percent and self.scores not in (None, "percent"):
+            raise UsageError(f"give either --percent or --scores {self.scores}, not both")
+        object.__setattr__(self, "percent", self.scale == "percent")
+        if not all(self.classes):
+            raise UsageError("--classes holds an empty name; give one for each class, in order")
         if (mark := self.separator) is not None and not re.fullmatch(r"[\x01-\t\x0e-!#-~]", mark):
             raise UsageError(f"--separator takes one ASCII character, or `tab`, not {mark!r}")
         if self.skip_lines is not None and self.skip_lines < 0:
@@ -77,6 +90,31 @@ class ReadOptions:
         find_zone(self.timezone)
         _check_encoding(self.encoding)
         _check_time_format(self.time_format)
+
+    @property
+    def scale(self) -> str:
+        return self.scores or ("percent" if self.percent else "probability")
+
+    def changes_to(self, other: ReadOptions) -> dict[str, Any]:
+        """In the order in which one would write the flags."""
+        names = dict.fromkeys(["no_header", "records", *(field.name for field in fields(self))])
+        return {n: getattr(other, n) for n in names if getattr(other, n) != getattr(self, n)}
+
+
+def as_flags(changes: Mapping[str, Any]) -> Iterator[str]:
+    """The words that set those fields."""
+    for name, value in changes.items():
+        if value is True:
+            yield _flag(name)
+        elif value:
+            if name == "where":
+                texts = ["=".join(condition) for condition in value]
+            elif name == "outcomes":
+                texts = [",".join(column for column, _ in value)]
+            else:
+                texts = [value if isinstance(value, str) else ",".join(value)]
+            for text in texts:
+                yield from [f"{_flag(name)}={text}"] if text[0] == "-" else [_flag(name), text]
 
 
 def find_zone(name: str) -> tzinfo:

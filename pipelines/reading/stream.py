@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import contextlib
+import json
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain
@@ -12,11 +13,13 @@ from typing import Any
 import numpy as np
 
 from ..errors import ProbstreamError, UsageError
+from ..results.tally import ABSENT_WORDS
 from .files.listing import partition_of
 from .files.stretch import BLOCK_BYTES
 from .formats.compression import Inflater, compression_of, may_become_compressed
 from .formats.text.chunk import Chunk
 from .formats.text.reader import TextReader
+from .guessing.json_form import LONG_SAMPLE
 from .guessing.notation import settle
 from .guessing.text_form import sniff
 from .items.batch import Batch
@@ -24,7 +27,7 @@ from .items.from_rows import Assembler
 from .limits import MAX_RECORD_BYTES
 from .options import ReadOptions
 from .records.form import Form
-from .records.roles import MissingColumn
+from .records.names import MissingColumn
 
 STATE_VERSION = 1
 
@@ -99,6 +102,7 @@ class StreamDecoder:
             "columns": form.columns and list(form.columns),
             "guesses": form.guesses,
             "first_line": form.first_line,
+            "cut": form.cut,
             "undecoded": [_pack(undecoded), flags],
             "framer": self._reader.framer.state(),
             "pending": _pack(self._reader.framer.pending),
@@ -114,7 +118,7 @@ class StreamDecoder:
             )
         decoder = cls(name, options, state["need_time"])
         if "format" in state:
-            decoder._restore(state)
+            decoder._restore(state if "cut" in state else _with_cut(state, options))
         return decoder
 
     def _restore(self, state: dict[str, Any]) -> None:
@@ -132,6 +136,7 @@ class StreamDecoder:
                 columns=columns,
                 guesses=guesses,
                 first_line=state["first_line"],
+                cut=state["cut"],
             )
         )
         self._fed = state["offset"]
@@ -145,8 +150,11 @@ class StreamDecoder:
         self._reader.framer.pending = bytearray(base64.b64decode(state["pending"]))
         if state["held"]:
             numbers, places, texts = zip(*state["held"], strict=True)
-            place = dict(zip(numbers, places, strict=True)).__getitem__
-            held = Chunk.of([text.encode() for text in texts], np.array(numbers), place)
+            # The elements of one record share its number, and each now needs its own.
+            steps = np.arange(len(numbers))
+            numbers = np.maximum.accumulate(np.array(numbers) - steps) + steps
+            place = dict(zip(numbers.tolist(), places, strict=True)).__getitem__
+            held = Chunk.of([text.encode() for text in texts], numbers, place)
             for table in self._reader.parse(replace(held, regular=False)):
                 self._assembler.add(table)
 
@@ -171,6 +179,7 @@ class StreamDecoder:
         tables = self._reader.feed(data, final) if self._form else ()
         batches = [self._assembler.add(table) for table in tables]
         batch = Batch.concat(batches or [Batch.empty(self._blank.need_time)])
+        notes += [f"warning: {ABSENT_WORDS}"] * (batch.tally.dropped > 0)
         batch.notes = [f"{self._blank.name}: {note}" for note in notes + batch.notes]
         batch.size = size
         yield batch
@@ -191,7 +200,9 @@ class StreamDecoder:
             parts = ((head[:_SAMPLE_BYTES], False), (head[_SAMPLE_BYTES:], final))
             tables = (table for part in parts for table in reader.feed(*part))
             first = next((table for table in tables if len(table) or table.broken), None)
-            return None if first is None else settle(form, chain([first], tables))
+            if first is None:
+                return form if len(head) >= LONG_SAMPLE else None
+            return settle(form, chain([first], tables))
         except UsageError as error:
             # Titles and broken records may come first, so the columns may be yet to come.
             patient = not final and head.count(b"\n") <= _PATIENCE_LINES
@@ -208,6 +219,16 @@ class StreamDecoder:
                 if form := sniff(self._blank, head[:_SAMPLE_BYTES], complete=False):
                     return form
         return sniff(self._blank, head, final)
+
+
+def _with_cut(state: dict[str, Any], options: ReadOptions) -> dict[str, Any]:
+    """Release 0.1 cut a document at its records, and named their fields from there."""
+    path = options.records or state["guesses"].get("records")
+    if state["format"] != "json" or path in (None, "."):
+        return state | {"cut": None}
+    columns = state["columns"] and [path, *(f"{path}.{name}" for name in state["columns"])]
+    held = [[*place, f"{{{json.dumps(path)}: {text}}}"] for *place, text in state["held"]]
+    return state | {"cut": path, "columns": columns, "held": held}
 
 
 def _joined(batches: list[Batch]) -> Batch | None:

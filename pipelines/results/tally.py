@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from ..errors import ProbstreamError
 
 _EXAMPLES = 5
+ABSENT_WORDS = "values such as None or NA are read as absent; give --labels if they are classes"
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,10 @@ class Reject:
 
 @dataclass
 class Tally:
-    """Each count is kept on its own, so that a lost record shows as a sum that is off."""
+    """Each count is kept on its own, so that a lost record shows as a sum that is off.
+
+    `dropped` is the probability, in records that were used, of values such as `None`.
+    """
 
     read: int = 0
     used: int = 0
@@ -33,6 +37,7 @@ class Tally:
     rejected: int = 0
     late: int = 0
     examples: list[Reject] = field(default_factory=list)
+    dropped: float = 0.0
 
     def add(self, other: Tally) -> None:
         self.read += other.read
@@ -40,12 +45,17 @@ class Tally:
         self.filtered += other.filtered
         self.rejected += other.rejected
         self.late += other.late
+        self.dropped += other.dropped
         self.examples += other.examples[: max(0, _EXAMPLES - len(self.examples))]
 
     @property
     def all_rejected(self) -> bool:
         """Whether records were wanted and none could be used."""
         return self.rejected > 0 and not self.used
+
+    @property
+    def all_filtered(self) -> bool:
+        return self.read == self.filtered > 0
 
     def __str__(self) -> str:
         return (

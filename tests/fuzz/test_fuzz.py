@@ -19,14 +19,17 @@ import warnings
 import zlib
 from pathlib import Path
 
+import fastavro
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from pyarrow import orc
 
 from probstream import sketches
-from probstream.pipelines.errors import ProbstreamError
-from support.reading import decode, follow, lines, read_files
+from probstream.pipelines.errors import ProbstreamError, UsageError
+from probstream.pipelines.reading.messages import MessageDecoder
+from support.reading import decode, follow, lines, options, read_files
 
 RECORDS = [
     {"time": "2026-01-05T10:00:03Z", "key": "eu", "id": 1, "values": ["a", 2], "probs": [0.2, 0.7]},
@@ -34,7 +37,19 @@ RECORDS = [
     {"time": 1767607204000, "id": 2, "dist": [{"label": "car", "score": 0.2}]},
     {"time": "5 Jan 2026 1:05 PM", "key": 7, "id": 3, "value": 21.5, "prob": 0.9, "x": {"y": [1]}},
 ]
+FRAME = {"time": 5, "key": "a", "rows": [{"id": 1, "value": "None", "prob": 0.5, "c": [1]}] * 2}
 TEXTS = [
+    lines(FRAME, FRAME | {"rows": []}) * 40,
+    json.dumps({"key": "a", "all": [FRAME] * 3, "time": 5}, indent=1),
+    json.dumps(dict(zip("abcd", RECORDS, strict=True))),
+    json.dumps([[{"label": "a", "score": 0.5}, {"label": "b", "score": 0.25}]] * 3),
+    json.dumps({"columns": ["time", "value", "prob"], "index": [0], "data": [[1, "a", 0.5]]}),
+    json.dumps({"time": {"0": 1, "1": 2}, "prob": {"0": 0.5, "1": 0.25}}),
+    lines({"time": 1, "prob": {"type": 0, "size": 2, "indices": [1], "values": [0.5]}}) * 70,
+    "[[0.5, 0.25], [-1.5, 0]]",
+    'time,id,value,prob\n1,1,"a \\"b\\", \\\\",0.5\n' * 3,
+    'time\tid\tvalue\tprob\n1\t1\t"a\t0.5\n2\t1\tb"\t0.5\n',
+    "time  id value prob\n1 1  a 0.5\n2 1 b 0.25 \n",
     lines(*RECORDS),
     lines(RECORDS[0] | {"values": [1, 2]}) * 70,
     lines(RECORDS[1]) * 70,
@@ -51,6 +66,10 @@ FLAGS = [
     *("--labels --percent", "--key key,id --where id=1", "--timezone Europe/Paris", "--dist dist"),
     *("--time-unit excel", "--time-unit ns", "--time-format %Y%m%d", "--outcomes id,prob=a"),
     *("--no-header --time 1 --value 3", "--value x.y", "--records rows", "--encoding cp932"),
+    *("--records rows --item id", "--records all.rows --where c=1", "--records * --key @name"),
+    *("--value rows.value --prob rows.prob --independent", "--value value,id --prob prob,prob"),
+    *("--scores log", "--scores logit", "--classes a,None", "--outcomes p*", "--where values=a"),
+    *("--quote none", "--quote backslash", "--value label --prob score"),
 ]
 TOKENS = [
     *(bytes([letter]) for letter in b'"\n\r,;:{}[]\\\0\xff %#.-09'),
@@ -88,7 +107,14 @@ def binary_files():
     pq.write_table(table, parquet, row_group_size=4, compression="none")
     with pa.ipc.new_file(arrow, table.schema) as file:
         file.write_table(table)
-    return [parquet.getvalue(), arrow.getvalue(), gzip.compress(TEXTS[0].encode(), mtime=0)]
+    stripes, avro, matrix = io.BytesIO(), io.BytesIO(), io.BytesIO()
+    orc.write_table(table, stripes)
+    fields = [{"name": "time", "type": "long"}, {"name": "value", "type": ["null", "string"]}]
+    schema = {"type": "record", "name": "r", "fields": fields}
+    fastavro.writer(avro, schema, [{"time": 1, "value": "a"}] * 9, sync_marker=b"x" * 16)
+    np.save(matrix, np.full((9, 2), 0.5))
+    files = (parquet, arrow, stripes, avro, matrix)
+    return [*(file.getvalue() for file in files), gzip.compress(lines(*RECORDS).encode(), mtime=0)]
 
 
 @functools.cache
@@ -109,7 +135,7 @@ def stored_sketches():
 def fuzz_records(seed, folder):
     rng = random.Random(seed)
     flags, timed = rng.choice(FLAGS), rng.random() < 0.7
-    if rng.random() < 0.15:
+    if rng.random() < 0.2:
         data = mutate(rng.choice(binary_files()), rng, NUMBERS, keep_length=True)
     else:
         data = mutate(rng.choice(TEXTS).encode(), rng, TOKENS)
@@ -122,9 +148,21 @@ def fuzz_records(seed, folder):
         assert sorted(map(canonical, cut.events)) == sorted(map(canonical, whole.events))
     with contextlib.suppress(ProbstreamError):
         follow(data, flags, timed, step=len(data) // 3 + 1, restart=True)
-    if not any(flag in flags for flag in ("--item", "--records", "--no-header")):
-        payloads = data.split(b"\n")
-        assert decode(payloads, flags, timed).tally.read == len(payloads)
+    with contextlib.suppress(UsageError):
+        MessageDecoder(options(flags))
+        fuzz_messages(data, flags, timed)
+
+
+def fuzz_messages(data, flags, timed):
+    """No error at all may come out, and no message go unaccounted for."""
+    payloads = [*data.split(b"\n"), data]
+    try:
+        together, apart = (decode(payloads, flags, timed, step) for step in (None, 7))
+    except ProbstreamError as error:
+        raise AssertionError("a message stopped the job") from error
+    assert str(together.tally) == str(apart.tally)
+    if "--records" not in flags and "--prob" not in flags:
+        assert together.tally.read >= sum(b"[" not in payload for payload in payloads)
 
 
 def canonical(event):

@@ -3,11 +3,17 @@
 from __future__ import annotations
 
 import argparse
+import re
+import shlex
+from collections.abc import Mapping, Sequence
 from dataclasses import fields
+from pathlib import Path
 from typing import Any
 
-from ...reading.options import CHOICES, ReadOptions
-from ..arguments import names
+from ...reading.options import CHOICES, ReadOptions, as_flags
+from ..arguments import names, note_lost
+
+_SECRET = re.compile(r"--\w*(secret|password|token|access_key|connection_string)\w*")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,7 +29,31 @@ def options_from(args: argparse.Namespace) -> ReadOptions:
         for name, value in given
         if value is not None
     }
+    # Repeated, these two make pairs. If they do not, the last holds, as for any flag.
+    paired = len(args.value or ()) == len(args.prob or ())
+    for name in {"value", "prob"}.intersection(chosen):
+        if not paired and len(set(chosen[name])) > 1:
+            note_lost(f"--{name}")
+        chosen[name] = ",".join(chosen[name]) if paired else chosen[name][-1]
     return ReadOptions(**chosen)
+
+
+def command_with(words: Sequence[str], changes: Mapping[str, Any]) -> str:
+    """The `run` command of those words, with new values for some fields of `ReadOptions`."""
+    changed = {"--" + name.replace("_", "-"): value for name, value in changes.items()}
+    if "--percent" in changed or "--scores" in changed:  # Either may have set the scale.
+        changed = {"--percent": False, "--scores": None} | changed
+    kept, rest = [], iter(words)
+    for word in rest:
+        if _SECRET.fullmatch(flag := word.partition("=")[0]):
+            kept.append(f"{flag}=***")
+            if flag == word:
+                next(rest, None)
+        elif flag not in changed:
+            kept.append(word)
+        elif flag == word and not isinstance(changed[flag], bool):
+            next(rest, None)
+    return shlex.join(["probstream", "run", *kept, *as_flags(changes)])
 
 
 def _add_columns(parser: argparse.ArgumentParser) -> None:
@@ -33,8 +63,9 @@ def _add_columns(parser: argparse.ArgumentParser) -> None:
     several = {"type": names, "action": "extend", "metavar": "COL[,COL]"}
     add("--time", **several, help="event time; several columns are joined with a space")
     add("--key", **several, help="one result per key")
-    add("--value", metavar="COL", help="a value or a list of them; with none, the value is 1")
-    add("--prob", metavar="COL", help="a probability or a list; with none, values are certain")
+    pairs: dict[str, Any] = {"action": "append", "metavar": "COL[,COL]"}
+    add("--value", **pairs, help="a value or a list of them; several columns pair up with --prob")
+    add("--prob", **pairs, help="a probability, a list or a vector; with none, values are certain")
     add("--dist", metavar="COL", help="a map of value to probability, or label/score objects")
     add("--item", **several, help="neighbouring rows that agree on these are one item")
     add(
@@ -42,7 +73,7 @@ def _add_columns(parser: argparse.ArgumentParser) -> None:
         type=_outcomes,
         action="extend",
         metavar="COL[=VALUE],...",
-        help="one probability column per outcome",
+        help="one probability column per outcome; * is a wildcard",
     )
     add(
         "--where",
@@ -51,7 +82,14 @@ def _add_columns(parser: argparse.ArgumentParser) -> None:
         metavar="COL=VALUE",
         help="keep only matching rows; repeatable",
     )
-    add("--percent", action="store_true", help="probabilities run from 0 to 100")
+    add(
+        "--classes",
+        type=_classes,
+        metavar="NAME,...|@FILE",
+        help="names for the positions of a vector, or for class numbers from 0",
+    )
+    add("--scores", choices=CHOICES["scores"], help="what the probabilities are given as")
+    add("--percent", action="store_true", help="short for --scores percent")
     add("--independent", action="store_true", help="each score of a record is an item of its own")
     add("--certain", action="store_true", help="ignore probability columns: values are certain")
     add("--labels", action="store_true", help="all values are text")
@@ -77,16 +115,28 @@ def _add_forms(parser: argparse.ArgumentParser) -> None:
     add("--input-format", choices=CHOICES["input_format"], help="of text files")
     add("--encoding", metavar="NAME", help="such as utf-16 or cp1251")
     add("--separator", type=_separator, metavar="CHAR", help="between cells; `tab` for a tab")
+    add("--quote", choices=CHOICES["quote"], help="how a quote inside a cell is written")
     add("--decimal", choices=CHOICES["decimal"], metavar="MARK", help="a point or a comma")
     add("--no-header", action="store_true", help="columns are named 1, 2, ...")
     add("--skip-lines", type=int, metavar="N", help="lines above the header")
-    add("--records", metavar="PATH", help="where a JSON document keeps its list of records")
+    add("--records", metavar="PATH", help="the list, at any depth, whose elements are the records")
     add("--sheet", metavar="NAME", help="of a workbook")
 
 
 def _outcomes(text: str) -> list[tuple[str, str]]:
     parts = (name.partition("=") for name in names(text))
     return [(column.strip(), value.strip() or column.strip()) for column, _, value in parts]
+
+
+def _classes(text: str) -> tuple[str, ...]:
+    if not text.startswith("@"):
+        return names(text)
+    try:
+        lines = Path(text[1:]).expanduser().read_text("utf-8-sig").rstrip().splitlines()
+    except (OSError, ValueError, RuntimeError) as error:
+        cause = getattr(error, "strerror", None) or "it is not UTF-8 text"
+        raise argparse.ArgumentTypeError(f"cannot read {text[1:]}: {cause}") from None
+    return tuple(line.strip() for line in lines or [""])
 
 
 def _condition(text: str) -> tuple[str, str]:

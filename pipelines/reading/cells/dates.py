@@ -23,6 +23,7 @@ _CLOCK = (
 _NUMERIC = r"(?P<a>\d\d?)(?P<mark>[-/.]) ?(?P<b>\d\d?)(?P=mark) ?(?P<c>\d{4}|\d\d)"
 _DATES = (
     r"(?P<year>\d{4})[-/.\u5e74] ?(?P<month>\d\d?|[a-z]{3,9})[-/.\u6708] ?(?P<day>\d\d?)\u65e5?",
+    r"(?P<year>\d{4}):(?P<month>\d\d):(?P<day>\d\d)",  # as cameras write it
     _NUMERIC,
     rf"{_DAY}[-/ ]?{_NAME},?[-/ ]?{_YEAR}",
     rf"{_NAME}[-/ ]{_DAY},?[-/ ]{_YEAR}",

@@ -1,4 +1,4 @@
-"""The `--dist` column: a map, a struct, or a list of label/score objects or pairs."""
+"""The `--dist` column: a map, a struct, a vector, or a list of label/score objects or pairs."""
 
 from __future__ import annotations
 
@@ -10,22 +10,24 @@ import numpy as np
 import pyarrow as pa
 
 from ....sketches.items.screening import list_lengths
-from ..records.roles import matches
+from ....sketches.kernels.arrays import Mask
+from ..records.names import matches
 from ..records.table import Column, Faults
 from .numbers import MISSING
 from .ragged import Ragged, is_list, nulls_of, open_literals, scalars
 from .text import concat, is_number, shown
+from .vectors import is_vector, positions
 
 _LABELS = ("label", "value", "name", "class_name", "class", "category", "outcome", "token", "key")
-_SCORES = ("score", "prob", "probability", "confidence", "conf", "p")
+_SCORES = ("score", "prob", "probability", "confidence", "conf", "p", "logprob", "logit")
 
 
-def as_distributions(column: Column, faults: Faults) -> tuple[Ragged, Ragged]:
-    """Values and their probabilities. In a map, a null probability is no entry."""
+def as_distributions(column: Column, faults: Faults) -> tuple[Ragged, Ragged, Mask]:
+    """Values, their probabilities, and the rows that are maps. There, a null is no entry."""
     column = open_literals(column)
     if not isinstance(column, list):
         if found := _from_arrow(column, faults):
-            return found
+            return *found, np.full(len(column), not is_list(column.type))
         column = column.to_pylist()
     lengths, values, probs = np.zeros(len(column), np.int64), [], []
     for row, cell in enumerate(column):
@@ -37,7 +39,8 @@ def as_distributions(column: Column, faults: Faults) -> tuple[Ragged, Ragged]:
         lengths[row] = len(pairs)
         values += [value for value, _ in pairs]
         probs += [prob for _, prob in pairs]
-    return scalars(lengths, values, "value", faults), scalars(lengths, probs, "probability", faults)
+    maps = np.array([isinstance(cell, dict) for cell in column], bool)
+    return *_both(lengths, values, probs, faults), maps
 
 
 def side_by_side(labels: Sequence[str], columns: Sequence[pa.Array]) -> tuple[Ragged, Ragged]:
@@ -63,11 +66,13 @@ def _from_arrow(column: pa.Array, faults: Faults) -> tuple[Ragged, Ragged] | Non
             given = ~nulls_of(probs)
             kept = np.bincount(np.arange(len(column)).repeat(lengths)[given], minlength=len(column))
             return _both(kept, values.filter(given), probs.filter(given), faults)
+    elif is_list(kind) and is_number(kind.value_type) and not column.flatten().null_count:
+        values, probs = positions(list_lengths(column), None, 0, {}).flat, column.flatten()
     elif is_list(kind) and pa.types.is_struct(kind.value_type):
         names = tuple(field.name for field in kind.value_type)
         entries = column.flatten()
         children = dict(zip(names, entries.flatten(), strict=True))
-        labels, scores = _fields(names)
+        labels, scores = label_and_score(names)
         if not (labels and scores) or children[labels[0]].null_count:
             return None
         values, probs = children[labels[0]], children[scores[0]]
@@ -78,21 +83,28 @@ def _from_arrow(column: pa.Array, faults: Faults) -> tuple[Ragged, Ragged] | Non
     return _both(list_lengths(column), values, probs, faults)
 
 
-def _both(lengths: Any, values: pa.Array, probs: pa.Array, faults: Faults) -> tuple[Ragged, Ragged]:
+def _both(lengths: Any, values: Column, probs: Column, faults: Faults) -> tuple[Ragged, Ragged]:
     return scalars(lengths, values, "value", faults), scalars(lengths, probs, "probability", faults)
 
 
 @lru_cache(maxsize=256)
-def _fields(names: tuple[Any, ...]) -> tuple[list[str], list[str]]:
+def label_and_score(names: tuple[Any, ...]) -> tuple[list[str], list[str]]:
     """Those that may hold an object's label, and its score, best first."""
     texts = [name for name in names if isinstance(name, str)]
     return matches(_LABELS, texts), matches(_SCORES, texts)
 
 
 def _pairs(cell: Any) -> list[tuple[Any, Any]]:
+    if isinstance(cell, dict) and is_vector(cell) and isinstance(scores := cell["values"], list):
+        indices = cell.get("indices")
+        return (
+            list(zip(indices, scores, strict=True)) if isinstance(indices, list) else _pairs(scores)
+        )
     if isinstance(cell, dict):
         return [(value, prob) for value, prob in cell.items() if prob is not None]
     if isinstance(cell, list):
+        if all(type(entry) in (int, float) for entry in cell):
+            return list(enumerate(cell, int(len(cell) == 1)))
         return [_pair(entry) for entry in cell]
     if cell is None or (isinstance(cell, str) and cell.lower() in MISSING):
         return []
@@ -108,7 +120,7 @@ def _pair(entry: Any) -> tuple[Any, Any]:
     if isinstance(entry, dict):
         labels, scores = (
             [entry[name] for name in names if entry[name] is not None]
-            for names in _fields(tuple(entry))
+            for names in label_and_score(tuple(entry))
         )
         if labels and scores:
             return labels[0], scores[0]

@@ -64,8 +64,10 @@ def respell(cell: str, decimal: str | None) -> str | None:
     return None
 
 
-def as_probabilities(cells: pa.Array, percent: bool, faults: Faults) -> Floats:
-    """NaN where one is missing."""
+def as_probabilities(cells: pa.Array, percent: bool, faults: Faults) -> np.ndarray:
+    """NaN where one is missing. Single precision is kept where there is nothing to work out."""
+    if cells.type == pa.float32() and not percent:
+        return cells.to_numpy(zero_copy_only=False)
     scale = 100 if percent else 1
     if not is_number(cells.type):
         cells = as_plain_text(cells, "probability", faults)

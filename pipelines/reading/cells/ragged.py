@@ -30,6 +30,14 @@ class Ragged(NamedTuple):
         lengths, flats = zip(*parts, strict=True)
         return cls(np.concatenate(lengths), concat(flats))
 
+    @classmethod
+    def beside(cls, parts: Sequence[Ragged]) -> Ragged:
+        """Each row with its cells from every part."""
+        if len(parts) == 1:
+            return parts[0]
+        order = np.arange(len(parts) * len(parts[0].lengths)).reshape(len(parts), -1).T.ravel()
+        return cls(np.sum([part.lengths for part in parts], 0), cls.concat(parts).take(order).flat)
+
     @property
     def offsets(self) -> Ints:
         offsets = np.zeros(len(self.lengths) + 1, np.int64)
@@ -58,6 +66,10 @@ class Ragged(NamedTuple):
         own = self._replace(flat=plain(self.flat))
         scalar = pa.scalar(cell, own.flat.type if cell is None else None)
         return own.replace(rows, Ragged.repeat(scalar, lengths * rows))
+
+    def any(self, cells: Mask) -> Mask:
+        """The rows that hold one of those cells."""
+        return np.diff(np.append(0, cells.cumsum())[self.offsets]) > 0
 
     def blame(self, cells: Faults, faults: Faults) -> None:
         """Pass faults of single cells on to their rows."""

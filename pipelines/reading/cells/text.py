@@ -96,10 +96,11 @@ def blame(rows: Mask, reason: str, faults: Faults) -> None:
 
 
 def concat(arrays: Sequence[pa.Array]) -> pa.Array:
-    """As text, if their types differ."""
+    """As text, if their types differ in more than precision."""
     arrays = [array for array in arrays if len(array)] or arrays[:1]
     if any(array.type != arrays[0].type for array in arrays):
-        arrays = [as_plain_text(array, "value", {}) for array in arrays]
+        floats = all(pa.types.is_floating(array.type) for array in arrays)
+        arrays = [a.cast(pa.float64()) if floats else as_plain_text(a, "value", {}) for a in arrays]
     return arrays[0] if len(arrays) == 1 else pa.concat_arrays([plain(a) for a in arrays])
 
 
@@ -123,9 +124,13 @@ def _spell_all(cells: list[Any], part: str, faults: Faults) -> pa.Array:
     kinds = set(map(type, cells))
     if not kinds.isdisjoint(_NESTED):
         nested = [type(cell) in _NESTED for cell in cells]
-        reason = f"expected text or a number as {part}, found a list or object"
-        reason += "; for a map of probabilities give --dist" * (part == "probability")
-        blame(np.array(nested), reason, faults)
+        for row in np.flatnonzero(nested).tolist():
+            if type(cells[row]) is not dict:
+                advice = "; --records names a list whose elements are the records"
+            else:
+                advice = "; for a map of probabilities give --dist" * (part == "probability")
+            reason = f"expected text or a number as {part}, found a list or object{advice}"
+            faults.setdefault(row, reason)
         cells = [None if bad else cell for cell, bad in zip(cells, nested, strict=True)]
     if not kinds <= {str, type(None)}:
         cells = [cell if type(cell) is str else spell(cell) for cell in cells]

@@ -6,10 +6,10 @@ import io
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import chain, repeat
+from itertools import chain, repeat, takewhile
 from typing import IO
 
-from ..formats import columnar, workbook
+from ..formats import columnar, conversion, workbook
 from ..formats.compression import Inflater
 from ..formats.text.reader import TextReader
 from ..records.form import Form
@@ -27,7 +27,7 @@ class Stretch:
     """`start` and `stop` count bytes of text, or row groups of Parquet.
 
     The stretch has `size` bytes. Its first record is on line or row `line`, and the next stretch's
-    on `next_line`, if there is one. `packing` is gzip, zstd or workbook.
+    on `next_line`, if there is one. `packing` is gzip, zstd, workbook, or a kind of `conversion`.
     """
 
     path: str
@@ -53,8 +53,8 @@ class Stretch:
                 yield from columnar.read_parquet(
                     file, self.form, self.start, self.stop, self.line, cells
                 )
-            elif self.form.format == "arrow":
-                yield from columnar.read_arrow(file, self.form, cells)
+            elif self.form.format in columnar.KINDS:
+                yield from columnar.read_batches(file, self.form, cells)
             elif self.packing == "workbook":
                 ((_, text),) = workbook.sheets(file, self.form.options.sheet)
                 yield from self._text_tables(io.BytesIO(text), sizes)
@@ -67,6 +67,9 @@ class Stretch:
         if self.packing in (None, "workbook"):
             stop = math.inf if self.stop is None else self.stop
             texts = _plain(file, sizes, stop, cheap_seeks=not is_remote(self.path))
+        elif self.packing in conversion.KINDS:
+            lines = conversion.as_lines(self.packing, self.form.name, file)
+            texts = takewhile(bool, map(lines.read, sizes))
         else:
             texts = inflated(file, Inflater(self.form.name, self.packing), sizes)
         for text in texts:

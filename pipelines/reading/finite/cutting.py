@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import io
+import re
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import IO
 
 import pyarrow as pa
@@ -13,33 +14,49 @@ import pyarrow as pa
 from ...errors import UsageError
 from ..files.listing import open_file, partition_of
 from ..files.stretch import Stretch, head_of
-from ..formats import columnar, workbook
+from ..formats import columnar, conversion, frames, workbook
 from ..formats.compression import Inflater, compression_of
 from ..formats.text.csv_records import is_total, split_cells
 from ..formats.text.encodings import is_utf8
 from ..formats.text.json_schema import paths
 from ..formats.text.reader import line_framer
-from ..guessing.notation import settle
+from ..guessing.json_form import is_one_object
+from ..guessing.notation import check_scale, settle
 from ..guessing.text_form import sniff
 from ..limits import MAX_RECORD_BYTES
 from ..options import ReadOptions
 from ..records.form import Form
-from ..records.roles import MissingColumn
+from ..records.names import MissingColumn
 
 _SAMPLES = (1 << 14, 1 << 20, MAX_RECORD_BYTES + (1 << 20))
 _SCAN_BYTES = 1 << 19
 _TAIL_BYTES = 1 << 10
-_BINARY = {
-    b"PAR1": "parquet",
-    b"ARROW1": "arrow",
-    b"\xff\xff\xff\xff": "arrow",
-    b"PK\x03\x04": "workbook",
-    b"\xd0\xcf\x11\xe0": "workbook",
+_MAGIC = {
+    rb"PAR1": "parquet",
+    rb"ARROW1|\xff{4}": "arrow",
+    rb"ORC[^\0-\x08]{0,12}[\0-\x08]": "orc",
+    rb"\x93NUMPY": "npy",
+    rb"Obj\x01": "avro",
+    rb"PK\x03\x04|\xd0\xcf\x11\xe0": "workbook",
 }
 
 
 def binary_format(head: bytes) -> str | None:
-    return next((kind for magic, kind in _BINARY.items() if head.startswith(magic)), None)
+    return next((kind for magic, kind in _MAGIC.items() if re.match(magic, head)), None)
+
+
+def kind_of(file: IO[bytes], blank: Form) -> str | None:
+    """A binary format, `frame`, or the compression of other text."""
+    kind = binary_format(head := file.read(16))
+    if kind is None:
+        kind = compression_of(head)
+        head = head_of(file, Inflater(blank.name, kind), _SAMPLES[0])
+        free = blank.given.records is None and blank.given.input_format in (None, "json")
+        likely = free and frames.may_be_frame(head, blank.given.no_header)
+        if likely and frames.is_frame(frames.load(blank.name, file)):
+            kind = "frame"
+    file.seek(0)
+    return kind
 
 
 def survey(
@@ -48,14 +65,19 @@ def survey(
     """The file's stretches, of about `split_bytes` each; none if it holds no records."""
     blank = Form(name, "", options, need_time, partition=partition_of(name))
     with open_file(path) as file:
-        head = file.read(8)
         size = file.seek(0, io.SEEK_END)
         file.seek(0)
-        kind = binary_format(head)
-        if kind in ("parquet", "arrow"):
-            return _columnar(file, Stretch(path, replace(blank, format=kind), size), split_bytes)
-        packing = kind or compression_of(head)
-        form = _sniff_sheets(file, blank) if kind else _sniff_text(file, packing, blank)
+        packing = kind_of(file, blank)
+        if packing in columnar.KINDS:
+            return _columnar(file, Stretch(path, replace(blank, format=packing), size), split_bytes)
+        if packing == "workbook":
+            form = _sniff_sheets(file, blank)
+        elif packing in conversion.KINDS:
+            head = conversion.as_lines(packing, name, file).read(2 * _SAMPLES[1])
+            given = replace(options, input_format="jsonl", encoding="utf-8")
+            form = _sniff_text(io.BytesIO(head), None, replace(blank, given=given))
+        else:
+            form = _sniff_text(file, packing, blank)
         if form is None:
             return []
         if not packing:
@@ -69,9 +91,12 @@ def survey(
 
 def _settled(stretch: Stretch) -> Stretch:
     form = stretch.form
-    _ = form.layout
+    tables = stretch.tables(_SAMPLES[1], first_block=_SAMPLES[0])
+    if form.layout.scores and (first := next(filter(len, tables), None)):
+        check_scale(form, first)
+        tables = chain([first], tables)
     if form.format == "csv" or form.layout.time:
-        form = settle(form, stretch.tables(_SAMPLES[1], first_block=_SAMPLES[0]))
+        form = settle(form, tables)
     return replace(stretch, form=form)
 
 
@@ -83,10 +108,13 @@ def _sniff_text(file: IO[bytes], compression: str | None, blank: Form) -> Form |
         try:
             form = sniff(blank, head, complete or size == _SAMPLES[-1])
         except MissingColumn:
-            if complete or size > _SAMPLES[0]:
+            # A document's own fields may come after its list.
+            if complete or size == _SAMPLES[-1] or (size > _SAMPLES[0] and not is_one_object(head)):
                 raise
         else:
-            if form is not None or complete:
+            # Whether tabs come with quoting shows only where there is a quote.
+            early = form and size == _SAMPLES[0] and form.options.separator == "\t"
+            if complete or (form is not None and not early):
                 return form
     raise UsageError(f"found no record in the first {MAX_RECORD_BYTES >> 20} MiB, a record's limit")
 
@@ -128,8 +156,8 @@ def _with_totals_noted(form: Form, tail: bytes) -> Form:
 def _columnar(file: IO[bytes], stretch: Stretch, split_bytes: int) -> list[Stretch]:
     cuts, size = [], 0
     with columnar.explained(stretch.form.name):
-        if stretch.form.format == "arrow":
-            schema, _ = columnar.arrow_batches(file)
+        if stretch.form.format != "parquet":
+            schema, _ = columnar.opened(stretch.form.format, file)
         else:
             parquet = columnar.parquet_file(file)
             schema, metadata, row = parquet.schema_arrow, parquet.metadata, 1
@@ -168,6 +196,8 @@ def _cut(
     whole: Stretch, cuts: Iterator[tuple[int, int, int]] | list[tuple[int, int, int]]
 ) -> list[Stretch]:
     """Each cut gives a stretch's start, its first line or row, and the bytes before it."""
+    if whole.form.layout.item and whole.form.layout.records:
+        return [whole]  # An item may end inside a record, where no cut can fall.
     bounds = pairwise([(0, 1, 0), *cuts, (None, None, whole.size)])
     return [
         replace(whole, start=start, stop=stop, line=line, next_line=next_line, size=after - before)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import difflib
 import os
 import shutil
@@ -9,21 +10,31 @@ import sys
 import tempfile
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from itertools import repeat
+from dataclasses import dataclass, replace
+from itertools import islice, repeat
 from pathlib import Path
+from typing import Any, NoReturn
 
 from ...errors import ProbstreamError, UsageError
-from ..files.listing import find, is_remote, local, open_file
+from ..files.lakes import find_table
+from ..files.listing import find, is_remote, list_files, local, open_file
 from ..files.stretch import BLOCK_BYTES, Stretch, head_of, inflated
 from ..formats.compression import Inflater, compression_of
+from ..guessing.offers import as_note
+from ..guessing.proposals import is_like_label
 from ..options import ReadOptions
+from ..records.form import Form
+from ..records.names import Misfit, MissingColumn, MissingList, matches
+from .advice import advise
 from .cutting import binary_format, survey
 from .splits import Split
 
 SPLIT_BYTES = 24 << 20
 _FILES_A_SPLIT = 200
 _INFLATION = 5
+_PATIENCE = 200
+"""How many files may lack the columns before one is found that has them."""
+_ADVISED_FILES = 10
 
 
 @dataclass(frozen=True)
@@ -46,21 +57,77 @@ def plan(
     """What can be read only once, such as `-`, is first copied into the folder `spool`."""
     notes: dict[str, list[str]] = defaultdict(list)
     files = _expand(inputs, notes)
-    stretches: list[Stretch] = []
+    surveyed: dict[str, list[Stretch]] = {}
+    lacking: dict[str, tuple[str, MissingColumn]] = {}
     for file in files:
-        name = "stdin" if file == "-" else file
+        name, path = "stdin" if file == "-" else file, None
         try:
-            found = survey(_seekable(file, spool), name, options, need_time, split_bytes)
+            path = _seekable(file, spool)
+            surveyed[name] = survey(path, name, options, need_time, split_bytes)
         except ProbstreamError as error:
-            raise UsageError(
-                str(error) if name in str(error)[: len(name) + 12] else f"{name}: {error}"
-            ) from None
+            if not (path and isinstance(error, MissingColumn)):
+                _refuse([(name, path, error)], options, need_time)
+            lacking[name] = path, error
+            if len(lacking) > _PATIENCE and not any(surveyed.values()):
+                break
+    stretches = [stretch for found in surveyed.values() for stretch in found]
+    guessed = {stretch.form.guesses.get("records") for stretch in stretches} - {None}
+    for name, (path, error) in list(lacking.items()):
+        # Beside files that have the list of records, one without it just has none.
+        if (stretches and isinstance(error, MissingList)) or _is_empty_at(guessed, path, options):
+            surveyed[name] = []
+            del lacking[name]
+    if lacking:
+        _refuse([(name, *failure) for name, failure in lacking.items()], options, need_time)
+    for name, found in surveyed.items():
         for note in found[0].form.report() if found else ["warning: it holds no records"]:
             notes[note].append(name)
-        stretches += found
+    if doubtful := next((s for s in stretches if _is_doubtful(s.form)), None):
+        for note in as_note(advise(doubtful.path, options, need_time)):
+            notes[note].append(doubtful.form.name)
     lines = [f"{_some(names)}: {note}" for note, names in notes.items()]
     splits = [Split(group, block_bytes) for group in _pack(stretches, split_bytes)]
     return Plan(splits, files, lines)
+
+
+def offer(inputs: Sequence[str], options: ReadOptions, need_time: bool) -> dict[str, Any] | None:
+    """Changes to the options that suit the first of those files for which any are found."""
+    files = (file for pattern in inputs for file in list_files(pattern))
+    readable = (file for file in files if is_remote(file) or Path(file).is_file())
+    found = (advise(file, options, need_time) for file in islice(readable, _ADVISED_FILES))
+    return next(filter(None, found), None)
+
+
+def _refuse(
+    failures: list[tuple[str, str | None, ProbstreamError]], options: ReadOptions, need_time: bool
+) -> NoReturn:
+    """With the first file's error and, if other flags would do, those."""
+    name, _, error = failures[0]
+    message = str(error) if name in str(error)[: len(name) + 12] else f"{name}: {error}"
+    if not isinstance(error, Misfit):
+        raise UsageError(message) from None
+    misfit = Misfit(message)
+    misfit.changes = offer([path for _, path, _ in failures if path], options, need_time)
+    raise misfit from None
+
+
+def _is_doubtful(form: Form) -> bool:
+    """Whether it is read by the usual names alone, and they leave a telling column aside."""
+    given, layout = form.given, form.layout
+    if given.value or given.prob or given.dist or given.outcomes or given.certain:
+        return False
+    if not layout.has_prob:
+        return bool(layout.passed_over(form.names))
+    unlabelled = not (layout.has_value or matches(layout.dist, form.names))
+    return unlabelled and any(map(is_like_label, form.names))
+
+
+def _is_empty_at(lists: Iterable[str | None], path: str, options: ReadOptions) -> bool:
+    for records in lists:
+        with contextlib.suppress(ProbstreamError):
+            if not survey(path, path, replace(options, records=records), False, SPLIT_BYTES):
+                return True
+    return False
 
 
 def _expand(inputs: Sequence[str], notes: dict[str, list[str]]) -> list[str]:
@@ -69,6 +136,8 @@ def _expand(inputs: Sequence[str], notes: dict[str, list[str]]) -> list[str]:
         found, others = (["-"], []) if pattern == "-" else find(pattern)
         if not found:
             raise UsageError(_nothing_at(pattern))
+        if table := find_table(found):
+            _refuse_table(pattern, *table, notes)
         if others:
             notes["passed over because of the name; give such a file as an input to read it"] += (
                 others
@@ -79,6 +148,19 @@ def _expand(inputs: Sequence[str], notes: dict[str, list[str]]) -> list[str]:
                 notes["given more than once, and read once"].append(file)
             files.setdefault(identity, file)
     return list(files.values())
+
+
+def _refuse_table(
+    pattern: str, file: str, kind: str, folder: str, notes: dict[str, list[str]]
+) -> None:
+    """A file that is named outright is read, with a warning."""
+    cause = f"the {kind} table {folder}, whose files also hold deleted and overwritten rows"
+    if pattern != file and (is_remote(pattern) or not local(pattern).is_file()):
+        raise UsageError(
+            f"{pattern} belongs to {cause}; export the table to plain Parquet, or name each "
+            "of the files to read"
+        )
+    notes[f"warning: read as a plain file, though it belongs to {cause}"].append(file)
 
 
 def _nothing_at(pattern: str) -> str:

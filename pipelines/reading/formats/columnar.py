@@ -1,4 +1,4 @@
-"""Parquet and Arrow files. Only the wanted columns are decoded."""
+"""Parquet, Arrow, ORC and `.npy` files. Where it can, only the wanted columns are decoded."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import contextlib
 import io
 import json
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import IO, Any
 
 import numpy as np
@@ -16,11 +16,14 @@ from ....sketches.kernels.arrays import Ints
 from ...errors import ProbstreamError
 from ..records.form import Form
 from ..records.origins import Origin
-from ..records.roles import Field
 from ..records.table import Column, Table
-from .nesting import ABSENT, Ambiguous, dig_arrow, dig_python, routes
+from . import matrices
+from .elements import Elements
+from .nesting import ABSENT, Ambiguous, routes
 
+KINDS = ("parquet", "arrow", "orc", "npy")
 _BUFFER = 1 << 16
+_SAMPLE_BYTES = 1 << 20
 _CODED_FROM = 20_000
 _MOST_CODED = 1 << 20
 
@@ -60,7 +63,31 @@ def parquet_file(file: IO[bytes], **options: Any) -> Any:
     )
 
 
-def arrow_batches(file: IO[bytes]) -> tuple[pa.Schema, Iterator[pa.RecordBatch]]:
+def first_rows(kind: str, file: IO[bytes], most: int) -> list[dict[str, Any]]:
+    batches = parquet_file(file).iter_batches(most) if kind == "parquet" else opened(kind, file)[1]
+    if (batch := next(filter(len, batches), None)) is None:
+        return []
+    batch.validate(full=True)
+    rows = max(1, min(most, len(batch) * _SAMPLE_BYTES // max(1, batch.nbytes)))
+    columns = (_python(column[:rows]) for column in batch.columns)
+    return [dict(zip(batch.schema.names, row, strict=True)) for row in zip(*columns, strict=True)]
+
+
+def opened(
+    kind: str, file: IO[bytes], form: Form | None = None
+) -> tuple[pa.Schema, Iterator[pa.RecordBatch]]:
+    """Anything but Parquet. The batches have at least the columns that the form needs."""
+    file.seek(0)
+    if kind == "npy":
+        return matrices.batches(file)
+    if kind == "orc":
+        from pyarrow import orc
+
+        stripes = orc.ORCFile(file)
+        names = form and _wanted(form, stripes.schema)
+        # To ORC, a dot in a name is a path.
+        names = None if any("." in name for name in names or ()) else names
+        return stripes.schema, (stripes.read_stripe(n, names) for n in range(stripes.nstripes))
     is_file = file.read(6) == b"ARROW1"
     file.seek(0)
     if not is_file:
@@ -97,9 +124,9 @@ def read_parquet(
                 row += len(batch)
 
 
-def read_arrow(file: IO[bytes], form: Form, most: int) -> Iterator[Table]:
+def read_batches(file: IO[bytes], form: Form, most: int) -> Iterator[Table]:
     with explained(form.name):
-        schema, batches = arrow_batches(file)
+        schema, batches = opened(form.format, file, form)
         names, row = _wanted(form, schema), 1
         for whole in batches:
             batch = whole.select(names)
@@ -110,7 +137,8 @@ def read_arrow(file: IO[bytes], form: Form, most: int) -> Iterator[Table]:
 
 
 def _wanted(form: Form, schema: pa.Schema) -> list[str]:
-    found = (name for field in form.layout.fields for name, _ in routes(field, schema.names))
+    fields = [*form.layout.fields, *[(form.layout.records,)] * bool(form.layout.records)]
+    found = (name for field in fields for name, _ in routes(field, schema.names))
     return list(dict.fromkeys(found)) or schema.names[:1]
 
 
@@ -132,22 +160,25 @@ def _survey(group: Any, names: list[str], most: int) -> tuple[int, list[str]]:
 
 
 def _table(form: Form, batch: pa.RecordBatch, row: int, size: int = 0) -> Table:
-    columns: dict[Field, Column] = {}
-    for field in form.layout.fields:
-        if field[0] in batch.schema.names:
-            columns[field] = batch.column(field[0])
-        elif field[0] in (form.columns or ()):
-            columns[field] = _nested(batch, field)
-    source = RowSource(form.name, batch, np.arange(row, row + len(batch)))
-    return Table(source, np.arange(len(batch)), columns, size=size)
+    source, layout = RowSource(form.name, batch, np.arange(row, row + len(batch))), form.layout
+    fields = [field for field in layout.fields if field[0] in (form.columns or ())]
+    if not layout.records and all(field[0] in batch.schema.names for field in fields):
+        columns = {field: batch.column(field[0]) for field in fields}
+        return Table(source, np.arange(len(batch)), columns, size=size)
 
+    def dug(records: Column) -> Table:
+        elements = Elements(records, layout.records)
+        table = elements.table(source, np.arange(len(batch)), layout, json.loads)
+        for field in fields:
+            if isinstance(cells := elements.column(field), list):
+                cells = [None if cell is ABSENT else cell for cell in cells]
+            table.columns[field] = cells
+        return replace(table, size=size)
 
-def _nested(batch: pa.RecordBatch, field: Field) -> Column:
     try:
-        return dig_arrow(batch.to_struct_array(), field)
+        return dug(batch.to_struct_array())
     except Ambiguous:
-        cells = dig_python(batch.to_pylist(), field)
-        return [None if cell is ABSENT else cell for cell in cells]
+        return dug(batch.to_pylist())
 
 
 def _python(column: pa.Array) -> list[Any]:

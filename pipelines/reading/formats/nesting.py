@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ import pyarrow as pa
 
 from ....sketches.items.screening import list_lengths
 from ..cells.ragged import is_list
-from ..records.roles import Field, fold, matches
+from ..records.names import Field, fold, matches
+from ..records.table import Column
 
 ABSENT: Any = object()
 
@@ -41,11 +43,8 @@ def dig_arrow(array: pa.Array, field: Field) -> pa.Array:
     children = {}
     if pa.types.is_struct(array.type):
         children = dict(zip((child.name for child in array.type), array.flatten(), strict=True))
-    dug = (dig_arrow(children[name], rest) for name, rest in routes(field, children))
-    filled = [column for column in dug if column.null_count < len(column)]
-    if len(filled) > 1:
-        raise Ambiguous
-    return filled[0] if filled else pa.nulls(len(array), pa.string())
+    dug = [dig_arrow(children[name], rest) for name, rest in routes(field, children)]
+    return _first_of_arrow([*dug, pa.nulls(len(array), pa.string())])
 
 
 def dig_python(values: list[Any], field: Field) -> list[Any]:
@@ -57,10 +56,7 @@ def dig_python(values: list[Any], field: Field) -> list[Any]:
     found = [None if value is None else ABSENT for value in values]
     for name, rest in routes(field, set().union(*objects)):
         cells = dig_python([value.get(name, ABSENT) for value in objects], rest)
-        found = [
-            new if old is ABSENT or (old is None and new is not ABSENT) else old
-            for old, new in zip(found, cells, strict=True)
-        ]
+        found = _or_else(found, cells)
     if list in kinds:
         rows = [row for row, value in enumerate(values) if type(value) is list]
         inner = iter(dig_python([cell for row in rows for cell in values[row]], field))
@@ -68,3 +64,22 @@ def dig_python(values: list[Any], field: Field) -> list[Any]:
             cells = [next(inner) for _ in values[row]]
             found[row] = [None if cell is ABSENT else cell for cell in cells]
     return found
+
+
+def first_given(columns: list[Any]) -> Column:
+    """For each row, the first of its cells that is neither missing nor null."""
+    return reduce(_or_else, columns) if isinstance(columns[0], list) else _first_of_arrow(columns)
+
+
+def _or_else(cells: list[Any], others: list[Any]) -> list[Any]:
+    return [
+        new if old is ABSENT or (old is None and new is not ABSENT) else old
+        for old, new in zip(cells, others, strict=True)
+    ]
+
+
+def _first_of_arrow(columns: list[pa.Array]) -> pa.Array:
+    filled = [column for column in columns if column.null_count < len(column)]
+    if len(filled) > 1 and filled[0].null_count:
+        raise Ambiguous
+    return filled[0] if filled else columns[-1]

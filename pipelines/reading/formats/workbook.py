@@ -14,7 +14,7 @@ from typing import IO, Any
 from ...errors import UsageError
 from ..cells.text import spell
 from ..limits import MAX_SHEET_CELLS, MAX_WORKBOOK_BYTES
-from ..records.roles import matches
+from ..records.names import matches
 
 SEPARATOR = ","
 _ZIP_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}

@@ -14,15 +14,18 @@ from ...errors import UsageError
 from ..cells.dates import orders_of
 from ..cells.instants import UNITS, time_text, unit_of
 from ..cells.numbers import mark_of
+from ..cells.ragged import as_lists
 from ..cells.text import as_plain_text, pc, shown
 from ..items.from_columns import Shaper
 from ..records.form import Form
-from ..records.roles import matches
+from ..records.names import Misfit, matches
 from ..records.table import Table
+from .evidence import are_logarithms, number
 
 _COMPACT = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _EXCEL_2000_TO_2050 = (36_526, 54_789)
 _LAST_HHMMSS = 235_959
+_YEAR = 365 * 86_400
 _ENOUGH = 25
 _NOT_WHOLE = r"[0-9][^0-9]|[$€£¥]"
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first"}
@@ -45,13 +48,25 @@ def settle(form: Form, tables: Iterable[Table]) -> Form:
     return form
 
 
+def check_scale(form: Form, table: Table) -> None:
+    """As probabilities, the logarithms of certainty would count as 0, and the rest be rejected."""
+    if form.options.scores is None and (fields := form.layout.scores):
+        columns = (as_lists(table.column(field), "", {}).cells.flat[:1000] for field in fields)
+        scores = [number(cell) for column in columns for cell in column.to_pylist()]
+        if are_logarithms(name := fields[0][0], [score for score in scores if score is not None]):
+            raise Misfit(
+                f"no score in {name!r} is above 0; give --scores log if they are "
+                "log-probabilities, or else --scores probability"
+            )
+
+
 class _Decimal:
     """Whether `1,234` and `1.234` are a little over one or over a thousand."""
 
     def __init__(self, form: Form) -> None:
         layout, options = form.layout, form.options
         self._value = () if options.labels else layout.value
-        self._fields = [self._value, layout.prob, *(field for field, _ in layout.outcomes)]
+        self._fields = [self._value, *layout.scores]
         self._open = form.format == "csv" and options.decimal is None
         self._comma_is_likely = options.separator == ";"
         self._proofs: Counter[str] = Counter()
@@ -170,7 +185,8 @@ def _with_unit(form: Form, cells: list[str]) -> Form:
         )
     unit = list(UNITS)[unit_of(np.sort(sizes)[len(sizes) // 2])]
     if unit == "s":
-        return form
+        early = "times are read as seconds, and fall in 1970 (--time-unit)"
+        return form.guess(early if sizes.max() < _YEAR else None)
     return form.guess(f"times are read as {UNITS[unit]} since 1970 (--time-unit)", time_unit=unit)
 
 

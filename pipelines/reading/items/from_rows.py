@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 
 import numpy as np
-import pyarrow as pa
 
 from ....sketches import Items
 from ....sketches.items.screening import MAX_ALTERNATIVES
@@ -19,6 +18,7 @@ from ..records.origins import Origin, Origins
 from ..records.table import Faults, Table
 from .batch import Batch, Lineage
 from .from_columns import Rows, Shaper
+from .scores import as_chances, hint, screen
 
 _Refusal = tuple[Origin, str]
 
@@ -102,25 +102,26 @@ class Assembler:
 
     def _build(self, rows: Rows | None, starts: Ints | None, broken: list[_Refusal]) -> Batch:
         if rows is None:
-            batch, refusals = Batch.empty(self._form.need_time), broken
+            batch, refusals, dropped = Batch.empty(self._form.need_time), broken, 0.0
         else:
-            events, lineage, faults = self._screen(rows, starts)
+            events, lineage, faults, dropped = self._screen(rows, starts)
             batch = Batch(events, lineage=lineage)
             refusals = broken + _describe(rows.origins.take, faults)
         refusals.sort(key=lambda refusal: refusal[0].number)
         rejects = [Reject(reason, origin.place, origin.text) for origin, reason in refusals]
-        tally = Tally(used=len(batch.lineage.record_marks), rejected=len(rejects))
+        tally = Tally(used=len(batch.lineage.record_marks), rejected=len(rejects), dropped=dropped)
         return Batch(batch.events, tally, rejects, lineage=batch.lineage)
 
-    def _screen(self, rows: Rows, starts: Ints | None) -> tuple[Events, Lineage, Faults]:
+    def _screen(self, rows: Rows, starts: Ints | None) -> tuple[Events, Lineage, Faults, float]:
+        options = self._form.options
         offsets, row_marks, marks = _items_of(rows, starts)
-        values, probs = (
-            pa.LargeListArray.from_arrays(offsets, part.flat) for part in (rows.values, rows.probs)
-        )
-        items, unfit = Items.screen(values, probs, self._form.options.labels)
+        probs = as_chances(rows.probs.flat, offsets, options.scale)
+        named = rows.named if marks is row_marks else rows.named[marks]
+        items, unfit, dropped = screen(rows.values.flat, probs, offsets, named, options.labels)
         if not unfit and not rows.faults:
             events = _events(items, rows, None if marks is row_marks else marks)
-            return events, Lineage(rows.origins, row_marks, marks), {}
+            lost = 0.0 if dropped is None else float(dropped.sum())
+            return events, Lineage(rows.origins, row_marks, marks), {}, lost
 
         # The first reason for each mark, which takes all its rows and items with it.
         reasons: Faults = {}
@@ -128,8 +129,8 @@ class Assembler:
             reasons.setdefault(int(row_marks[row]), rows.faults[row])
         chances = rows.probs.flat.to_numpy(zero_copy_only=False)
         for item, reason in unfit.items():
-            hint = self._hint(reason, chances[offsets[item] : offsets[item + 1]])
-            reasons.setdefault(int(marks[item]), reason + hint)
+            cause = hint(reason, chances[offsets[item] : offsets[item + 1]], options)
+            reasons.setdefault(int(marks[item]), reason + cause)
         refused = np.isin(row_marks, list(reasons))
         shared = "" if starts is None else "in this row's --item, "
         faults = {
@@ -139,21 +140,8 @@ class Assembler:
         marks = np.delete(marks, list(unfit))
         good, used = np.flatnonzero(~np.isin(marks, list(reasons))), np.flatnonzero(~refused)
         lineage = Lineage(rows.origins.take(used), row_marks[used], marks[good])
-        return _events(items.take(good), rows, marks[good]), lineage, faults
-
-    def _hint(self, reason: str, probs: np.ndarray) -> str:
-        """The likely cause, where probabilities are of another kind altogether."""
-        if "add up" in reason:
-            if self._form.layout.item:
-                return "; does --item name enough columns to tell items apart?"
-            return "; if the scores do not exclude each other, give --independent"
-        if "outside" not in reason:
-            return ""
-        if (probs < 0).any():
-            return "; logits and log-probabilities must go through softmax or exp first"
-        if self._form.options.percent:
-            return " after --percent"
-        return "; for percentages give --percent" if np.nanmax(probs) <= 100 else ""
+        lost = 0.0 if dropped is None else float(dropped[good].sum())
+        return _events(items.take(good), rows, marks[good]), lineage, faults, lost
 
 
 def _items_of(rows: Rows, starts: Ints | None) -> tuple[Ints, Ints, Ints]:

@@ -7,9 +7,15 @@ from functools import cached_property
 from typing import Any
 
 from ..options import ReadOptions
+from .names import Finder
 from .roles import Layout
 
 JSON_FORMATS = ("jsonl", "json")
+BY_NAME = "*"
+"""In a path, each value of an object. A record that is found so has its key as the field `NAME`."""
+NAME = "@name"
+ARRAYS = "[]"
+"""As a `cut`: each innermost array is a record, which holds it as the field `dist`."""
 
 
 @dataclass(frozen=True)
@@ -17,7 +23,8 @@ class Form:
     """`guesses` holds values for options that the user left open.
 
     `columns` is None for messages, where nothing is known beforehand. `partition` holds the
-    columns that a file's folders give it (`region=eu/`).
+    columns that a file's folders give it (`region=eu/`). A JSON document is cut into
+    records at the path `cut`, or else at its outermost objects.
     """
 
     name: str
@@ -28,6 +35,7 @@ class Form:
     guesses: dict[str, Any] = field(default_factory=dict)
     partition: dict[str, str | None] = field(default_factory=dict)
     first_line: int = 1
+    cut: str | None = None
     notes: tuple[str, ...] = ()
 
     @cached_property
@@ -42,7 +50,8 @@ class Form:
     @cached_property
     def layout(self) -> Layout:
         names = None if self.columns is None else self.names
-        return Layout.choose(self.given, names, self.need_time, self.format not in JSON_FORMATS)
+        finder = Finder(names, self.format not in JSON_FORMATS, "dist" * (self.cut == ARRAYS))
+        return Layout.choose(self.options, finder, self.need_time)
 
     def guess(self, note: str | None = None, **guesses: Any) -> Form:
         """The form with more guesses, and a line that reports them."""

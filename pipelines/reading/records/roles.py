@@ -2,56 +2,44 @@
 
 from __future__ import annotations
 
-import difflib
 import re
-import unicodedata
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, replace
 
-from ...errors import UsageError
 from ..options import ReadOptions
+from .names import (
+    Field,
+    Finder,
+    Misfit,
+    MissingColumn,
+    MissingList,
+    fold,
+    listing,
+    matches,
+    outwards,
+    parent,
+    within,
+)
 
-Field = tuple[str, ...]
-"""The names that one column may go by, best first. Empty for a part that no column plays."""
-
-_USUAL = {
+USUAL = {
     "time": ("time", "timestamp"),
     "key": ("key",),
     "value": ("value", "values"),
     "prob": ("prob", "probs", "probability", "probabilities"),
     "dist": ("dist", "distribution"),
 }
-_LIKE_PROBABILITY = re.compile(
-    r"confiden|score|probab|likelihood|certainty|softmax|posterior|chance"
+LIKE_PROBABILITY = re.compile(
+    r"confiden|score|probab|likelihood|certainty|softmax|posterior|chance|logit|logprob"
     r"|(^|[\W_])(p|pr|conf|confs|prob|probs|proba|probas)(\d*$|[\W_])|^dist(ribution)?$"
 )
-_LISTED = 40
-
-
-class MissingColumn(UsageError):
-    """Further on in the file, the column may yet turn up."""
-
-
-@lru_cache(maxsize=4096)
-def fold(name: str) -> str:
-    """The same for `Bin Start`, `bin_start`, `binStart` and `# bin-start`."""
-    plain = unicodedata.normalize("NFKC", name).casefold()
-    return re.sub(r"^#\s|[\s_\ufeff]|(?<=[^\W\d])-(?=[^\W\d])", "", plain)
-
-
-def matches(field: Field, names: Iterable[str]) -> list[str]:
-    """The names that spell the field, best first."""
-    ranks = {fold(name): rank for rank, name in reversed(list(enumerate(field)))}
-    found = (name for name in names if fold(name) in ranks)
-    return sorted(found, key=lambda name: (ranks[fold(name)], name not in field, name))
 
 
 @dataclass(frozen=True)
 class Layout:
     """`has_value` and `has_prob` say that a record without one lacks something.
 
-    Otherwise such a record has the value 1, or is certain.
+    Otherwise such a record has the value 1, or is certain. `others` are the pairs of a value and
+    a probability after the first. With `records`, the rows are the elements of the list there.
     """
 
     time: tuple[Field, ...]
@@ -59,63 +47,82 @@ class Layout:
     item: tuple[Field, ...]
     value: Field
     prob: Field
+    others: tuple[tuple[Field, Field], ...]
     dist: Field
     outcomes: tuple[tuple[Field, str], ...]
     where: tuple[tuple[Field, str], ...]
     has_value: bool
     has_prob: bool
+    records: str
 
     @classmethod
-    def choose(
-        cls, options: ReadOptions, columns: Sequence[str] | None, need_time: bool, fixed: bool
-    ) -> Layout:
-        """`columns` are those seen so far (None: do not check), and `fixed` if no more can come."""
-        named = _named(options)
+    def choose(cls, options: ReadOptions, finder: Finder, need_time: bool) -> Layout:
+        """Names are looked for under `--records`, unless the finder has a base of its own."""
+        records = _given_records(options, finder)
+        finder = replace(finder, base=finder.base or records)
+        named = named_columns(options)
         taken = {fold(name) for flag, name in named if flag != "where"}
 
         def given(flag: str) -> tuple[Field, ...]:
-            return tuple(_find(name, flag, columns, fixed) for f, name in named if f == flag)
+            return tuple(finder.find(name, flag) for f, name in named if f == flag)
 
         def usual(part: str, wanted: bool = True) -> tuple[Field, ...]:
-            field = tuple(name for name in _USUAL[part] if wanted and name not in taken)
-            if fixed and (found := matches(field, columns or ())):
-                return (_find(found[0], part, columns, fixed),)
-            return (field,) if field and not fixed else ()
-
-        def seen(*fields: Field) -> bool:
-            return any(matches(field, columns or ()) for field in fields)
+            names = [name for name in USUAL[part] if wanted and name not in taken]
+            scopes = outwards(records) if part in ("time", "key") else [records]
+            return (field,) if (field := finder.usual(names, part, scopes)) else ()
 
         paired = not (options.dist or options.outcomes)
         guess_dist = paired and not (options.value or options.prob or options.certain)
-        (value,) = given("value") or usual("value", paired) or [()]
-        (prob,) = given("prob") or usual("prob", paired and not options.certain) or [()]
+        (value, prob), *others = _pairs(options, finder)
+        (value,) = [value] if value else usual("value", paired and not others) or [()]
+        (prob,) = [prob] if prob else usual("prob", paired and not options.certain) or [()]
         (dist,) = given("dist") or usual("dist", guess_dist) or [()]
+        time = (given("time") or usual("time")) if need_time else ()
+        key, item = given("key") or usual("key"), given("item")
+        where = tuple(zip(given("where"), (v for _, v in options.where), strict=True))
+        used = (*time, *key, *item, *(field for field, _ in where))
         layout = cls(
-            time=(given("time") or usual("time")) if need_time else (),
-            key=given("key") or usual("key"),
-            item=given("item"),
+            time=time,
+            key=key,
+            item=item,
             value=value,
             prob=prob,
+            others=tuple(others),
             dist=dist,
-            outcomes=tuple(zip(given("outcomes"), (v for _, v in options.outcomes), strict=True)),
-            where=tuple(zip(given("where"), (v for _, v in options.where), strict=True)),
-            has_value=bool(options.value) or seen(value),
-            has_prob=bool(options.prob) or not paired or seen(prob, dist),
+            outcomes=_outcomes(options, finder, {fold(path) for f in used for path in f}),
+            where=where,
+            has_value=bool(options.value) or finder.seen(value),
+            has_prob=bool(options.prob) or not paired or finder.seen(prob, dist),
+            records=records,
         )
-        if columns is not None:
+        if finder.columns is not None:
             given("time")  # A mistyped name is an error even where no time is needed.
             if not (layout.has_value or layout.has_prob):
-                raise _lacking(
-                    "value or probability", "--value, --prob, --dist or --outcomes", columns
-                )
-            if need_time and not seen(*layout.time):
-                raise _lacking("time", "--time", columns)
-        return layout
+                flags = "--value, --prob, --dist or --outcomes"
+                raise _lacking("value or probability", flags, finder.columns)
+            if need_time and not finder.seen(*layout.time):
+                raise _lacking("time", "--time", finder.columns)
+        return replace(layout, records=_implied_records(layout, options, finder) or records)
+
+    @property
+    def pairs(self) -> list[tuple[Field, Field]]:
+        return [(self.value, self.prob), *self.others]
+
+    @property
+    def scores(self) -> list[Field]:
+        """The columns that hold nothing but probabilities."""
+        fields = [*(prob for _, prob in self.pairs), *(field for field, _ in self.outcomes)]
+        return list(filter(None, fields))
+
+    @property
+    def optional(self) -> list[Field]:
+        """The columns in which a null means something else than no field."""
+        return [*(field for pair in self.pairs for field in pair), self.dist]
 
     @property
     def fields(self) -> list[Field]:
-        pairs = (field for field, _ in self.outcomes + self.where)
-        every = (*self.time, *self.key, *self.item, self.value, self.prob, self.dist, *pairs)
+        named = (field for field, _ in self.outcomes + self.where)
+        every = (*self.time, *self.key, *self.item, *self.optional, *named)
         return list(dict.fromkeys(filter(None, every)))
 
     def describe(self, columns: Sequence[str]) -> str:
@@ -123,8 +130,8 @@ class Layout:
             "time": self.time,
             "key": self.key,
             "item": self.item,
-            "value": [self.value],
-            "prob": [self.prob],
+            "value": [value for value, _ in self.pairs],
+            "prob": [prob for _, prob in self.pairs],
             "dist": [self.dist],
             "outcomes": [field for field, _ in self.outcomes],
         }
@@ -132,12 +139,15 @@ class Layout:
         for flag, fields in parts.items():
             found = [name for field in fields for name in matches(field, columns)[: len(field)]]
             if found:
-                used.append(f"{flag}={_listing(found, ',')}")
+                used.append(f"{flag}={listing(found, ',')}")
         line = f"columns used: {' '.join(used)}"
         if not self.has_prob:
             return f"{line}; no probability column (--prob), so every value is certain"
         if not self.has_value and matches(self.prob, columns):
-            return f"{line}; no value column (--value), so every value is 1"
+            return (
+                f"{line}; no value column (--value), so every value is 1, "
+                "or its position in a vector (--classes)"
+            )
         return line
 
     def passed_over(self, columns: Iterable[str]) -> list[str]:
@@ -147,17 +157,18 @@ class Layout:
             f"warning: rows count as certain although there is a column {name!r}; "
             f"give --prob {name} to use it, or --certain to ignore it"
             for name in columns
-            if fold(name) not in used and _LIKE_PROBABILITY.search(name.lower())
+            if fold(name) not in used and LIKE_PROBABILITY.search(name.lower())
         ][:3]
 
 
 def wanted_names(options: ReadOptions) -> set[str]:
     """What marks a row as the header, folded."""
-    usual = (name for field in _USUAL.values() for name in field)
-    return {*usual, *(fold(name) for _, name in _named(options))}
+    usual = (name for field in USUAL.values() for name in field)
+    named = (part for _, name in named_columns(options) for part in (name, *name.split(",")))
+    return {*usual, *map(fold, named)}
 
 
-def _named(options: ReadOptions) -> list[tuple[str, str]]:
+def named_columns(options: ReadOptions) -> list[tuple[str, str]]:
     """Every column that a flag names, after the flag."""
     return [
         *((flag, name) for flag in ("time", "key", "item") for name in getattr(options, flag)),
@@ -166,30 +177,73 @@ def _named(options: ReadOptions) -> list[tuple[str, str]]:
     ]
 
 
-def _find(name: str, flag: str, columns: Sequence[str] | None, fixed: bool) -> Field:
-    if columns is None:
-        return (name,)
-    found = [column for column in columns if column == name] or matches((name,), columns)
-    if not found:
-        close = difflib.get_close_matches(name, columns[:1000], n=1)
-        advice = f"did you mean {close[0]!r}? The" if close else "the"
-        raise MissingColumn(
-            f"no column {name!r} (--{flag}); {advice} columns are: {_listing(columns)}"
+def _given_records(options: ReadOptions, finder: Finder) -> str:
+    path = options.records if options.records and options.records != "." else ""
+    if not path or finder.columns is None or finder.seen((path,)):
+        return path
+    if finder.fixed:
+        return ""  # A table among documents is a list of records already.
+    objects = sorted(set(map(parent, finder.columns)) - {""})
+    raise MissingList(
+        f"no list of records at {path!r} (--records); the lists are: {listing(objects)}"
+    )
+
+
+def _implied_records(layout: Layout, options: ReadOptions, finder: Finder) -> str:
+    """The list that holds the scores, where its elements are told apart and not one item."""
+    named = [value for value, _ in layout.pairs if options.value]
+    named += [prob for _, prob in layout.pairs if options.prob]
+    if not named:
+        return ""
+    # With no columns to go by, a name that spells out `--records` is a whole path.
+    homes = [parent([p for p in f if within(p, layout.records) or p == f[0]][-1]) for f in named]
+    path = next(
+        outer
+        for outer in outwards(homes[-1])
+        if all(within(home, outer) or within(outer, home) for home in homes)
+    )
+    apart = options.independent or any(within(p, path) for field in layout.item for p in field)
+    exists = finder.columns is None or finder.seen((path,))
+    return path if apart and exists and within(path, layout.records) else ""
+
+
+def _pairs(options: ReadOptions, finder: Finder) -> list[tuple[Field, Field]]:
+    """Each column of values with its column of probabilities."""
+    values, probs = (
+        finder.split(names) if names else [] for names in (options.value, options.prob)
+    )
+    if finder.columns is None and len(values) != len(probs):
+        values, probs = ([names] if names else [] for names in (options.value, options.prob))
+    fields = [finder.find(name, "value") for name in values]
+    scores = [finder.find(name, "prob") for name in probs]
+    if len(fields) == len(scores) > 0:
+        return list(dict.fromkeys(zip(fields, scores, strict=True)))
+    if max(len(fields), len(scores)) > 1:
+        raise Misfit(
+            f"--value names {len(fields)} columns and --prob {len(scores)}; give them in pairs, "
+            "or --outcomes if each column is the probability of one class"
         )
-    if fixed and len(found) > 1:
-        raise UsageError(
-            f"{len(found)} columns go by the name {name!r} (--{flag}); rename one, or number "
-            "the columns with --no-header --skip-lines 1"
-        )
-    return (found[0] if fixed else name,)
+    return [(fields[0] if fields else (), scores[0] if scores else ())]
+
+
+def _outcomes(
+    options: ReadOptions, finder: Finder, taken: set[str]
+) -> tuple[tuple[Field, str], ...]:
+    named, matched = [], []
+    for pattern, value in options.outcomes:
+        for name in finder.expand(pattern, taken):
+            field = finder.find(name, "outcomes")
+            if name == pattern:
+                named.append((field, value))
+            else:
+                nested = parent(name) and finder.seen((parent(name),))
+                own = name.rpartition(".")[2] if nested else name
+                matched.append((field, own if value == pattern else value))
+    # A column that is named as well as matched keeps the value given with its name.
+    return (*named, *(pair for pair in dict(matched).items() if pair[0] not in dict(named)))
 
 
 def _lacking(part: str, flags: str, columns: Sequence[str]) -> MissingColumn:
     return MissingColumn(
-        f"found no {part} column; name one with {flags}. The columns are: {_listing(columns)}"
+        f"found no {part} column; name one with {flags}. The columns are: {listing(columns)}"
     )
-
-
-def _listing(names: Sequence[str], comma: str = ", ") -> str:
-    shown = comma.join(name[:60] for name in names[:_LISTED]) or "(none)"
-    return shown + (f" and {len(names) - _LISTED:,} more" if len(names) > _LISTED else "")

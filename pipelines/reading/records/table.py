@@ -10,8 +10,8 @@ import numpy as np
 import pyarrow as pa
 
 from ....sketches.kernels.arrays import Ints, Mask
+from .names import Field
 from .origins import Source
-from .roles import Field
 
 Column = pa.Array | list[Any]
 """Python values are the slow way, for records that share no Arrow type."""

@@ -46,6 +46,17 @@ def as_csv(rows, rng):
     return text.getvalue()
 
 
+def as_backslash_csv(rows, rng):
+    def cell(value):
+        return '"{}"'.format(str(value).replace("\\", "\\\\").replace('"', '\\"'))
+
+    return "".join(",".join(map(cell, row)) + "\n" for row in [rows[0], *map(dict.values, rows)])
+
+
+def as_keyed(rows, rng):
+    return json.dumps({f'"{n}': row for n, row in enumerate(rows)}, indent=rng.choice([None, 1]))
+
+
 def as_lines(rows, rng):
     return "".join(rng.choice([""] * 40 + ["\n", '{"id": \n']) + lines(row) for row in rows)
 
@@ -55,20 +66,21 @@ def as_array(rows, rng):
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("write", [as_csv, as_lines, as_array])
+@pytest.mark.parametrize("write", [as_csv, as_backslash_csv, as_lines, as_array, as_keyed])
 def test_items_and_quoted_line_breaks_across_cuts(tmp_path, write, seed):
     rng = random.Random(seed)
     rows, events = alternatives(rng)
     (path := tmp_path / "input").write_bytes(data := write(rows, rng).encode())
-    whole = read_files(path, flags=FLAGS)
+    flags = FLAGS + " --quote backslash" * (write is as_backslash_csv)
+    whole = read_files(path, flags=flags)
     assert whole.events == events
 
     sizes = {"split_bytes": rng.randint(200, 900), "block_bytes": rng.randint(150, 1500)}
-    assert write is as_array or len(plan([str(path)], options(FLAGS), **sizes).splits) > 3
-    assert read_files(path, flags=FLAGS, **sizes).outcome == whole.outcome
-    assert (
-        follow(data, FLAGS, step=rng.randint(100, 900), restart=seed % 2).outcome == whole.outcome
-    )
+    splits = plan([str(path)], options(flags), **sizes).splits
+    assert write in (as_array, as_keyed) or len(splits) > 3
+    assert read_files(path, flags=flags, **sizes).outcome == whole.outcome
+    followed = follow(data, flags, step=rng.randint(100, 900), restart=seed % 2)
+    assert followed.outcome == whole.outcome
 
 
 @pytest.mark.parametrize("seed", range(3))

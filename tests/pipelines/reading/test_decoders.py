@@ -81,8 +81,8 @@ def test_a_newer_state_is_refused():
 
 
 @pytest.mark.parametrize("step", [1, 3, None])
-def test_a_message_is_exactly_one_record(step):
-    bad = [b"null", b"", b'{"value": 1}\n{"value": 2}', b'{"value":', b"1}", b"\xff", b"// x"]
+def test_a_broken_message_takes_no_other_with_it(step):
+    bad = [b"null", b"", b'{"value": 1}{"value": 2}', b'{"value":', b"1}", b"\xff", b"// x"]
     good = [b'{"value": 7}', b'{\n "value": 7\n}\n', b'\xef\xbb\xbf{"value": 7}']
     reading = decode(bad + good * 30 + bad, step=step)
     assert reading.items == [{7: 1}] * 90

@@ -193,7 +193,6 @@ def test_percent_on_plain_probabilities_is_questioned(read):
         ("1,0.5\n2,0.5\n", "--value 1 --prob 3", "no column '3'"),
         ("7,0.5\n8,0.5\n", "", "--no-header"),
         ("name,kind\nx,y\n5,value\n", "", "name, kind"),
-        ('{"value": {"0": 1, "1": 2}, "prob": {"0": 1, "1": 1}}', "", "orient"),
     ],
 )
 def test_a_missing_column_stops_before_any_work(read, text, flags, message):

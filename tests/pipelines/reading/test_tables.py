@@ -45,6 +45,10 @@ FORMS = {
     "spaces around quotes": 'key, value, prob\n"Zoë" , "1,234.5", 0.25 \nb, -2, 1\n',
     "quoted breaks": 'x,key,value,prob\n"a,\n""b""",Zoë,1234.5,0.25\n"\r\n",b,-2,1\n',
     "quote inside a cell": 'x,key,value,prob\n5" pipe,Zoë,1234.5,0.25\n6",b,-2,1\n',
+    "backslash quotes": 'x,key,value,prob\n"a \\"b,\n\\\\",Zoë,1234.5,0.25\n"5\\" b",b,-2,1\n',
+    "tabs and no quoting": 'x\tkey\tvalue\tprob\n"a" b\tZoë\t1234.5\t0.25\n"\tb\t-2\t1\n',
+    "spaces": CLEAN.replace(",", " "),
+    "spaces that line up": " key  value  prob\n Zoë 1234.5  0.25 \n   b     -2     1\n",
     "decimal commas": "key;value;prob\nZoë;1.234,5;0,25\nb;-2;1,00\n",
     "spaces in thousands": "key;value;prob\nZoë;1\u00a0234,5;25 %\nb;\u22122;100%\n",
     "exponents": HEADER + "Zoë,1.2345E+03,2.5e-1\nb,-2.0,1.\n",
@@ -178,6 +182,26 @@ def test_a_broken_row_takes_no_other_with_it(read):
     assert reading.items == [{1: 1}, {3: 1}, {6: 1}]
     assert list(reading.reasons) == [4, 6, 7, 9]
     assert reading.rejects[0].record == '"open,2'
+
+
+def test_quotes_in_tabs_do_not_swallow_rows(read):
+    text = 'prob\tvalue\n0.5\t"Up\n0.5\tand\n0.5\taway"\n'
+    assert read(text).items == [{'"Up': 0.5}, {"and": 0.5}, {'away"': 0.5}]
+    assert len(read(text, "--quote double").items) == 1
+    late = follow(text.replace("\n", "\n1\ta\n", 1).encode(), step=15)
+    assert "--quote none" in late.reasons[3]
+
+
+def test_backslashes_escape_only_inside_quotes(read):
+    text = 'value,prob\n"a \\"b\\" \\\\",1\nC:\\\\d,1\n"\\"",x\n'
+    reading = read(text)
+    assert reading.items == [{'a "b" \\': 1}, {"C:\\\\d": 1}]
+    assert reading.rejects[0].record == '"\\"",x'
+
+
+def test_spaces_separate_cells_only_where_one_column_will_not_do(read):
+    assert read("New York\nSan Jose\n", "--no-header --value 1").items[0] == {"New York": 1}
+    assert read("3 0.1 0.5\n", "--no-header --value 1 --prob 3").items == [{3: 0.5}]
 
 
 def test_joined_files_with_columns_in_another_order_are_refused(read):

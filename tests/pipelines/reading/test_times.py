@@ -158,3 +158,10 @@ def test_local_times_across_a_clock_change(read):
     flags = "--timezone Europe/Paris --repeated-hour"
     assert read(text, f"{flags} second", timed=True).times[-1] == utc(2026, 10, 25, 1, 30)
     assert read(text, f"{flags} reject", timed=True).times == spring
+
+
+def test_offsets_that_fall_in_1970_are_pointed_out(read):
+    text = "time,value\n0,1\n1500,1\n"
+    assert "read as seconds, and fall in 1970 (--time-unit)" in read(text, timed=True).said
+    reading = read(text, "--time-unit ms", timed=True)
+    assert (reading.times, "fall in" in reading.said) == ([0, 1.5], False)

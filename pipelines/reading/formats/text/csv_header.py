@@ -6,9 +6,10 @@ import re
 from typing import NamedTuple
 
 from ...options import ReadOptions
-from ...records.roles import MissingColumn, fold, wanted_names
-from .csv_records import is_comment, split_cells
-from .lines import CsvFramer
+from ...records.names import MissingColumn, fold
+from ...records.roles import wanted_names
+from .csv_records import doubled, is_comment, split_cells
+from .lines import csv_framer
 
 # Of two that do equally well the first wins, since a comma may be a decimal mark.
 _SEPARATORS = "\t;|,"
@@ -47,7 +48,9 @@ def find_header(sample: bytes, complete: bool, options: ReadOptions) -> Header |
     wanted = wanted_names(options)
     # Nearly always the header is the first row, and plain to see.
     for most in (_GLANCE, _LOOK_AT):
-        tables = {mark: _rows(sample, complete, mark, skip, most) for mark in separators}
+        tables = {
+            mark: _rows(sample, complete, mark, options.quote, skip, most) for mark in separators
+        }
         candidates = [
             (_merit(rows, at, wanted, options.no_header), -at, mark)
             for mark, rows in tables.items()
@@ -75,9 +78,11 @@ def find_header(sample: bytes, complete: bool, options: ReadOptions) -> Header |
     return Header(separator, columns, first_line, -before, bool(below))
 
 
-def _rows(sample: bytes, complete: bool, separator: str, skip: int, most: int) -> list[_Row]:
+def _rows(
+    sample: bytes, complete: bool, separator: str, quote: str | None, skip: int, most: int
+) -> list[_Row]:
     """The first rows that are neither blank nor broken."""
-    chunk = CsvFramer("", separator).feed(sample, complete)
+    chunk = csv_framer("", separator, quote).feed(sample, complete)
     if chunk is None:
         return []
     chunk, rows = chunk.checked(), []
@@ -85,8 +90,8 @@ def _rows(sample: bytes, complete: bool, separator: str, skip: int, most: int) -
         if len(rows) == most:
             break
         if chunk.numbers[index] > skip:
-            text = chunk.record(index).decode()
-            if any(cells := split_cells(text, separator)):
+            text = (doubled if quote == "backslash" else bytes)(chunk.record(index)).decode()
+            if any(cells := split_cells(text, separator, quote)):
                 line = int(chunk.numbers[index])
                 rows.append(_Row(line, cells, is_comment(text), text.startswith('"')))
     return rows

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -15,17 +16,38 @@ from .....sketches.kernels.arrays import Ints, Mask
 from ....errors import ProbstreamError
 from ...cells.text import NULL, flags, pc
 from ...records.form import Form
-from ...records.roles import fold
+from ...records.names import fold
 from ...records.table import Faults, Table
 from .chunk import Chunk
 from .lines import padding
 
 _COMMENT = re.compile(r"#([#\s]|$)|```|sep=.$")
 _TOTAL = re.compile(r"\W*(grand )?(totals?|sum)\W*", re.IGNORECASE)
+_QUOTED = re.compile(rb'(?<!\\)"((?:[^"\\]++|\\.)*+)"', re.DOTALL)
+_ESCAPES = re.compile(rb'\\([\\"])')
+_SPACES = re.compile(rb'("[^"\n]*+")|(?m:^ ++| ++(?=\r?$))|( ) ++')
+_SWALLOWED = (
+    "a quoted cell holds what look like whole rows; give --quote none if quotes are plain text, "
+    "or else --quote double"
+)
 
 
-def split_cells(record: str, separator: str) -> list[str]:
-    if '"' not in record:
+def doubled(record: bytes) -> bytes:
+    """With the backslash quotes of its cells written as CSV's own."""
+
+    def respell(cell: re.Match[bytes]) -> bytes:
+        return b'"%s"' % _ESCAPES.sub(lambda mark: b'""' if mark[1] == b'"' else mark[1], cell[1])
+
+    return _QUOTED.sub(respell, record) if b"\\" in record else record
+
+
+def squeezed(text: bytes) -> bytes:
+    """With one space between cells, where several line them up."""
+    return _SPACES.sub(rb"\1\2", text)
+
+
+def split_cells(record: str, separator: str, quote: str | None = None) -> list[str]:
+    if quote == "none" or '"' not in record:
         return [cell.strip() for cell in record.split(separator)]
     found = _cell_pattern(separator).findall(record + separator)
     return [(quoted.replace('""', '"') or bare).strip() for quoted, bare in found]
@@ -51,12 +73,14 @@ class CsvParser:
     def __init__(self, form: Form) -> None:
         self._form = form
         self._separator = form.options.separator or ","
+        self._quote = form.options.quote
         self._columns = columns = list(form.columns or ())
         self._header = [] if form.options.no_header else [fold(name) for name in columns if name]
         self._wanted = {f: columns.index(f[0]) for f in form.layout.fields if f[0] in columns}
         self._positions = sorted(set(self._wanted.values())) or [0]
 
-    def parse(self, chunk: Chunk) -> Iterator[Table]:
+    def parse(self, source: Chunk) -> Iterator[Table]:
+        chunk = self._respelled(source)
         first = int(chunk.numbers.searchsorted(self._form.first_line))
         broken = {
             index: reason
@@ -68,8 +92,29 @@ class CsvParser:
         parsed = self._by_arrow(chunk, records, broken) if chunk.regular and len(records) else None
         records, cells = parsed or self._by_python(chunk, records, broken)
         columns = {field: cells[position] for field, position in self._wanted.items()}
-        table = Table(chunk, records, columns, broken, notes=list(chunk.notes))
+        table = Table(source, records, columns, broken, notes=list(chunk.notes))
         yield table.filter(self._holds_data(chunk, records, cells))
+
+    def _respelled(self, chunk: Chunk) -> Chunk:
+        if self._quote == "backslash" and b"\\" in chunk.data:
+            chunk = chunk.rewritten(doubled)
+        if self._separator == " " and self._form.given.separator is None:
+            padded = chunk.data.startswith(b" ") or re.search(rb"  | \r?\n|\n ", chunk.data)
+            return chunk.rewritten(squeezed) if padded else chunk
+        if self._separator == "\t" and self._quote is None and b'"' in chunk.data:
+            return replace(chunk, broken=chunk.broken | self._swallowed(chunk))
+        return chunk
+
+    def _swallowed(self, chunk: Chunk) -> Faults:
+        """Tabs are often written with no quoting, which the file's beginning may not show."""
+        spans = np.diff(chunk.numbers, append=chunk.numbers[-1] + 2)
+        tabs = len(self._columns) - 1
+        return {
+            index: _SWALLOWED
+            for index in np.flatnonzero(spans > 1).tolist()
+            if len(lines := chunk.record(index).split(b"\n")) > 1
+            and all(line.count(b"\t") == tabs > 0 for line in lines)
+        }
 
     def _by_arrow(
         self, chunk: Chunk, records: Ints, broken: Faults
@@ -91,6 +136,7 @@ class CsvParser:
                 ),
                 pyarrow.csv.ParseOptions(
                     delimiter=self._separator,
+                    quote_char=self._quote != "none" and '"',
                     newlines_in_values=True,
                     ignore_empty_lines=False,
                     invalid_row_handler=skip,
@@ -124,7 +170,7 @@ class CsvParser:
     def _cells(self, chunk: Chunk, index: int, broken: Faults) -> list[str] | None:
         """None for what is no record, or a broken one."""
         text = chunk.record(index).decode()
-        cells, width = split_cells(text, self._separator), len(self._columns)
+        cells, width = split_cells(text, self._separator, self._quote), len(self._columns)
         if len(cells) >= width and not any(cells[width:]):
             return cells
         if len(cells) == width - 1 and not self._columns[-1]:
@@ -141,7 +187,7 @@ class CsvParser:
             suspect |= flags(pc.is_in(pc.utf8_lower(cells[self._positions[0]]), names))
         keep = np.ones(len(records), bool)
         for row in np.flatnonzero(suspect).tolist():
-            found = split_cells(chunk.record(records[row]).decode(), self._separator)
+            found = split_cells(chunk.record(records[row]).decode(), self._separator, self._quote)
             keep[row] = any(found) and not self._is_header(chunk, records[row], found)
         return keep
 

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
+import json
 import re
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +13,8 @@ import numpy as np
 
 from ....errors import ProbstreamError
 from ...limits import MAX_DEPTH, MAX_RECORD_BYTES, TOO_DEEP, TOO_LONG
-from ...records.roles import fold
+from ...records.form import ARRAYS, BY_NAME, NAME
+from ...records.names import fold, within
 from .chunk import Chunk
 from .encodings import end_lines
 
@@ -25,28 +29,44 @@ _TOKEN = re.compile(
 _FILLER = rb'[^"\[\]{}/]++|%s' % _STRING
 _NEXT_BRACKET = re.compile(rb"(?:%s|%s|/)*+([\[\]{}])" % (_FILLER, _COMMENT))
 _SHALLOW = re.compile(rb"\{(?:%s|\[(?:%s)*+\])*+\}" % (_FILLER, _FILLER))
+_SPACE = re.compile(rb"\s*+")
 _LISTS = 100
+_AROUND = 100
+_LONGEST_AROUND = 2000
 _BEFORE_OBJECT = {b"{": b":/", b"[": b"[,/"}
 _UNCLOSED = "warning: the JSON document ends before its closing bracket; it may be cut short"
+_TOO_LATE = (
+    "warning: the field {!r} comes after the list of records that it belongs to, and they were "
+    "read without it; name it in its flag, or write it before the list"
+)
 
 
 class DocumentFramer:
     """Gives the same records however the bytes are cut. `pending` begins on line `line`.
 
-    `lists` gathers the paths of the outermost lists that were passed, and `documents` counts
-    the outermost values.
+    A record at a `path` is given with the `wanted` fields that came before it in the objects
+    around it, each under its whole path: `{"camera": "a", "data.rows": {...}}`.
+
+    `lists` gathers the paths of the lists that were passed, and whether each lies in no other.
+    `documents` counts the outermost values.
     """
 
-    def __init__(self, name: str, path: str | None) -> None:
+    def __init__(self, name: str, path: str | None, wanted: Iterable[str] | None = None) -> None:
         self.pending = bytearray()
         self.line = 1
-        self.lists: dict[str, None] = {}
+        self.lists: dict[str, bool] = {}
         self.documents = 0
         self._name = name
         self._count = 0
-        self._path = fold(path) if path and path != "." else None
+        self._path = path if path != "." else None
+        self._steps = fold(path or "").split(".")
+        self._wanted = None if wanted is None else set(map(fold, wanted))
         # The containers around the position: None for an array, an object's latest key.
         self._stack: list[str | None] = []
+        self._around: dict[str, str] = {}
+        self._opening: bytes | None = None
+        self._served = False
+        self._notes: list[str] = []
 
     def feed(self, data: bytes, final: bool = False) -> Chunk | None:
         data = b"".join((self.pending, data))
@@ -58,20 +78,22 @@ class DocumentFramer:
             if start < position:
                 self.line += data.count(b"\n", counted, start)
                 counted = start
-                records.append(data[start:position])
+                records.append(self._enclosed(data[start:position]))
                 lines.append(self.line)
         self.line += data.count(b"\n", counted, position)
         self.pending = bytearray(data[position:].lstrip(b", ") + undecided)
         if len(self.pending) > 2 * MAX_RECORD_BYTES:
             raise self._refusal(f"{TOO_LONG}; if it holds a list of records, give --records")
-        notes = (_UNCLOSED,) if final and self._stack else ()
+        notes, self._notes = (*self._notes, *[_UNCLOSED] * bool(final and self._stack)), []
         return replace(self._chunk(records, lines), notes=notes) if records or notes else None
 
     def state(self) -> dict[str, Any]:
-        return {"line": self.line, "count": self._count, "stack": list(self._stack)}
+        position = {"line": self.line, "count": self._count, "stack": list(self._stack)}
+        return position | {"around": dict(self._around)}
 
     def restore(self, state: dict[str, Any]) -> None:
         self.line, self._count, self._stack = state["line"], state["count"], list(state["stack"])
+        self._around = dict(state.get("around", {}))
 
     def _chunk(self, records: list[bytes], lines: list[int]) -> Chunk:
         """Records are counted, since a whole document may be one line."""
@@ -94,36 +116,100 @@ class DocumentFramer:
         if bracket in (b"]", b"}"):
             if stack and (bracket == b"]") == (stack[-1] is None):
                 stack.pop()
-        elif not token["skip"] and bracket != b"[" and self._among_records():
+        elif self._path == ARRAYS and bracket == b"[" and not _opens_array(data, end):
+            stop = _end_of_array(data, end) or (len(data) if final else None)
+            return None if stop is None else (end - 1, stop)
+        elif not token["skip"] and bracket != b"[" and self._among_records(token):
             if not bracket:
                 return token.start("word" if token["word"] else "string"), end
             stop = _end_of_object(data, end - 1) or (len(data) if final else None)
             return None if stop is None else (end - 1, stop)
         elif bracket:
             self._enter(bracket)
-        elif token["colon"] and stack and stack[-1] is not None:
-            stack[-1] = token["string"].decode(errors="replace").strip('"')
+        elif not token["skip"] and stack and stack[-1] is not None:
+            if token["colon"]:
+                stack[-1], self._opening = _key(token["string"]), None
+            else:
+                self._keep(token["string"] or token["word"])
         return end, end
 
     def _enter(self, bracket: bytes) -> None:
-        stack = self._stack
+        stack, where = self._stack, self._where()
         self.documents += not stack
-        if bracket == b"[" and None not in stack and len(self.lists) < _LISTS:
-            self.lists[self._where()] = None
+        if bracket == b"[" and len(self.lists) < _LISTS:
+            self.lists.setdefault(where, None not in stack)
         if len(stack) >= MAX_DEPTH:
             raise self._refusal(TOO_DEEP)
+        if bracket == b"{" and (not stack or stack[-1] is None):
+            self._around = {p: text for p, text in self._around.items() if not within(p, where)}
+            self._served = False
         stack.append(None if bracket == b"[" else "")
+        self._opening = None
 
-    def _among_records(self) -> bool:
-        if self._path is None:
+    def _among_records(self, token: re.Match[bytes]) -> bool:
+        if self._path in (None, ARRAYS):
             return True
-        return bool(self._stack) and self._stack[-1] is None and fold(self._where()) == self._path
+        keys, in_array = self._keys(), self._stack[-1:] == [None]
+        if self._steps[-1] != BY_NAME:
+            return in_array and fold(".".join(keys)) == ".".join(self._steps)
+        under = len(keys) == len(self._steps) and list(map(fold, keys[:-1])) == self._steps[:-1]
+        return under and (in_array or not token["colon"])
+
+    def _keep(self, cell: bytes) -> None:
+        """Remember a plain field, for the records that follow it."""
+        if self._path == "\0":
+            return
+        path = self._where()
+        if self._wanted is None:
+            if len(self._around) >= _AROUND or len(cell) > _LONGEST_AROUND:
+                return
+        elif fold(path) not in self._wanted:
+            return
+        elif self._served:
+            self._notes.append(_TOO_LATE.format(path))
+        with contextlib.suppress(ValueError):
+            self._around[path] = json.dumps(json.loads(cell.decode(errors="replace")))
+
+    def _enclosed(self, record: bytes) -> bytes:
+        if self._path is None:
+            return record
+        if self._opening is None:
+            fields = dict(self._around)
+            if self._steps[-1] == BY_NAME:
+                fields[NAME] = json.dumps(self._keys()[-1])
+            fields["dist" if self._path == ARRAYS else self._path] = ""
+            members = (f"{json.dumps(path)}: {text}" for path, text in fields.items())
+            self._opening = f"{{{', '.join(members)}".encode()
+        self._served = True
+        return self._opening + record + b"}"
+
+    def _keys(self) -> list[str]:
+        return [key for key in self._stack if key is not None]
 
     def _where(self) -> str:
-        return ".".join(key for key in self._stack if key is not None)
+        return ".".join(self._keys())
 
     def _refusal(self, reason: str) -> ProbstreamError:
         return ProbstreamError(f"{self._name}:{self.line}: {reason}")
+
+
+def _key(string: bytes) -> str:
+    text = string.decode(errors="replace")
+    with contextlib.suppress(ValueError):
+        return json.loads(text) if "\\" in text else text.strip('"')
+    return text.strip('"')
+
+
+def _opens_array(data: bytes, position: int) -> bool:
+    space = _SPACE.match(data, position)
+    return data.startswith(b"[", space.end() if space else position)
+
+
+def _end_of_array(data: bytes, position: int) -> int | None:
+    depth = 1
+    while depth and (match := _NEXT_BRACKET.match(data, position)):
+        depth, position = depth + (match[1] == b"[") - (match[1] == b"]"), match.end()
+    return None if depth else position
 
 
 def _end_of_object(data: bytes, start: int) -> int | None:

@@ -21,9 +21,11 @@ from .....sketches.kernels.arrays import Ints, Mask
 from ...cells.ragged import is_list, nulls_of
 from ...cells.text import pc
 from ...limits import MAX_DEPTH, TOO_DEEP
-from ...records.roles import Field, Layout
+from ...records.names import Field, within
+from ...records.roles import Layout
 from ...records.table import Faults, Table
-from ..nesting import ABSENT, Ambiguous, dig_arrow, dig_python, routes
+from ..elements import Elements
+from ..nesting import ABSENT, Ambiguous, routes
 from .chunk import Chunk
 from .json_schema import learn, parseable, paths, paths_in
 
@@ -44,8 +46,7 @@ class JsonParser:
     """With `lines`, blank lines and comments are passed over. A message is always a record."""
 
     def __init__(self, layout: Layout, lines: bool = True) -> None:
-        self._fields = layout.fields
-        self._optional = (layout.value, layout.prob, layout.dist)
+        self._layout = layout
         self._lines = lines
         self._known: pa.DataType | None = None
         self._names: list[str] = []
@@ -84,10 +85,12 @@ class JsonParser:
         broken: Faults = {}
         records, objects = load(chunk, records, broken)
         self._learn(objects)
-        table = Table(chunk, records, {}, broken)
+        elements = Elements(objects, self._layout.records)
+        table = elements.table(chunk, records, self._layout, _decode)
+        table.broken = broken
         table.names = paths_in(objects) if self._known is None else self._names
-        for field in self._fields:
-            cells = dig_python(objects, field)
+        for field in self._layout.fields:
+            cells = elements.column(field)
             present = np.array([cell is not ABSENT for cell in cells], bool)
             if present.any():
                 table.columns[field] = [None if cell is ABSENT else cell for cell in cells]
@@ -106,19 +109,41 @@ class JsonParser:
             if len(parsed) != len(records):
                 return None
             (batch,) = parsed.combine_chunks().to_batches()
-            whole = batch.to_struct_array()
-            wanted = (field for field in self._fields if any(routes(field, batch.schema.names)))
-            columns = {field: dig_arrow(whole, field) for field in wanted}
+            elements = Elements(batch.to_struct_array(), self._layout.records)
+            columns: dict[Field, Any] = {
+                field: elements.column(field)
+                for field in self._layout.fields
+                if self._may_hold(field, batch.schema.names)
+            }
         except (pa.ArrowException, Ambiguous):
             return None
         if any(map(_lost_digits, columns.values())):
             return None
-        present = {
-            field: _present(chunk, records, field, column)
+        table = elements.table(chunk, records, self._layout, _decode)
+        table.columns, table.names = columns, self._names
+        table.present = {
+            field: self._present(chunk, records[elements.rows], field, column)
             for field, column in columns.items()
-            if column.null_count and field in self._optional
+            if column.null_count and field in self._layout.optional
         }
-        return Table(chunk, records, columns, present=present, names=self._names)
+        return table
+
+    def _may_hold(self, field: Field, names: list[str]) -> bool:
+        if not self._layout.records:
+            return any(routes(field, names))
+        return any(within(name, path) for path in field for name in self._names)
+
+    def _present(self, chunk: Chunk, owners: Ints, field: Field, column: pa.Array) -> Mask:
+        """Arrow gives null both for a null and for a field that is not there."""
+        present = ~nulls_of(column)
+        if b"null" in chunk.data:
+            unsure = np.unique(owners[~present])
+            texts = chunk.records(unsure)
+            unsure = unsure[np.array([b"null" in text for text in texts], bool)]
+            objects = [_decode(text.decode()) for text in texts if b"null" in text]
+            cells = Elements(objects, self._layout.records).column(field)
+            present[np.isin(owners, unsure)] = [cell is not ABSENT for cell in cells]
+        return present
 
 
 def find_objects(chunk: Chunk, lines: bool) -> tuple[Chunk, Ints]:
@@ -195,14 +220,3 @@ def _lost_digits(column: pa.Array) -> bool:
     if not pa.types.is_floating(column.type):
         return False
     return any(abs(end or 0) >= 2**53 for end in pc.min_max(column).as_py().values())
-
-
-def _present(chunk: Chunk, records: Ints, field: Field, column: pa.Array) -> Mask:
-    """Arrow gives null both for a null and for a field that is not there."""
-    present = ~nulls_of(column)
-    rows = np.flatnonzero(~present)
-    if b"null" in chunk.data:
-        texts = chunk.records(records[rows])
-        objects = [_decode(text.decode()) if b"null" in text else {} for text in texts]
-        present[rows] = [cell is not ABSENT for cell in dig_python(objects, field)]
-    return present

@@ -16,7 +16,11 @@ from .encodings import end_lines
 
 _LF, _CR, _QUOTE = b'\n\r"'
 _SLICE = 1 << 18
-_BAD_QUOTE = "a quote is left open, or has text after it; write a quote inside a cell twice"
+_ESCAPED = re.compile(rb'\\[\\"]')
+_BAD_QUOTE = (
+    "a quote is left open, or has text after it; write a quote inside a cell twice, "
+    "or give --quote backslash or --quote none"
+)
 
 
 class LineFramer:
@@ -153,6 +157,19 @@ class CsvFramer(LineFramer):
             lasts.append(line)
             line += 1
         return lasts, broken
+
+
+class BackslashFramer(CsvFramer):
+    """A quote inside a cell has a backslash before it, as Spark writes it."""
+
+    def _last_lines(self, data: bytes, newlines: Ints, final: bool) -> tuple[Ints, Faults, bool]:
+        return super()._last_lines(_ESCAPED.sub(b"__", data), newlines, final)
+
+
+def csv_framer(name: str, separator: str, quote: str | None, line: int = 1) -> LineFramer:
+    if quote == "none":
+        return LineFramer(name, line)
+    return (BackslashFramer if quote == "backslash" else CsvFramer)(name, separator, line)
 
 
 def _positions(data: bytes | memoryview, byte: int) -> Ints:

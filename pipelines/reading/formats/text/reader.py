@@ -11,14 +11,14 @@ from .csv_records import CsvParser
 from .documents import DocumentFramer
 from .encodings import Transcoder
 from .json_records import JsonParser
-from .lines import CsvFramer, LineFramer
+from .lines import LineFramer, csv_framer
 
 _UNDECODABLE = "warning: some bytes are not {}, and are read as U+FFFD (--encoding)"
 
 
 def line_framer(form: Form, line: int = 1) -> LineFramer:
     if form.format == "csv":
-        return CsvFramer(form.name, form.options.separator or ",", line)
+        return csv_framer(form.name, form.options.separator or ",", form.options.quote, line)
     return LineFramer(form.name, line)
 
 
@@ -28,9 +28,10 @@ class TextReader:
     def __init__(self, form: Form, line: int = 1) -> None:
         self._encoding = form.options.encoding
         self.transcoder = Transcoder(self._encoding)
+        wanted = [path for field in form.layout.fields for path in field]
         document = form.format == "json"
         self.framer = (
-            DocumentFramer(form.name, form.options.records) if document else line_framer(form, line)
+            DocumentFramer(form.name, form.cut, wanted) if document else line_framer(form, line)
         )
         self._parser = CsvParser(form) if form.format == "csv" else JsonParser(form.layout)
 

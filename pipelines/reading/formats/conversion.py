@@ -1,0 +1,49 @@
+"""Formats that are parsed a record at a time, as JSON Lines: one reader then serves them all."""
+
+from __future__ import annotations
+
+import io
+import json
+from collections.abc import Iterator
+from itertools import islice
+from typing import IO, Any
+
+import orjson
+
+from ..cells.text import spell
+from . import avro, frames
+
+KINDS = ("avro", "frame")
+_AT_A_TIME = 256
+
+
+def as_lines(kind: str, name: str, file: IO[bytes]) -> IO[bytes]:
+    """It can be read only once, from its start."""
+    records = avro.records(name, file) if kind == "avro" else frames.records(name, file)
+    return io.BufferedReader(_Lines(records))
+
+
+class _Lines(io.RawIOBase):
+    def __init__(self, records: Iterator[Any]) -> None:
+        self._records = records
+        self._waiting = memoryview(b"")
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        if not self._waiting:
+            self._waiting = memoryview(b"".join(map(_line, islice(self._records, _AT_A_TIME))))
+        size = min(len(buffer), len(self._waiting))
+        buffer[:size], self._waiting = self._waiting[:size], self._waiting[size:]
+        return size
+
+
+def _line(record: Any) -> bytes:
+    try:
+        line = orjson.dumps(record, spell, orjson.OPT_APPEND_NEWLINE)
+        if b"null" not in line:  # It writes an infinity so too, which would hide a fault.
+            return line
+    except orjson.JSONEncodeError:
+        pass
+    return json.dumps(record, default=spell).encode() + b"\n"

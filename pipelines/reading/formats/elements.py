@@ -1,0 +1,147 @@
+"""Records that are the elements of a list, at any depth, with the objects around them in reach.
+
+An object on the way counts as a list of one, and a null or a missing field as an empty list.
+"""
+
+from __future__ import annotations
+
+import json
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import groupby, takewhile
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from ....sketches.items.screening import list_lengths
+from ....sketches.kernels.arrays import Ints
+from ..cells.ragged import is_list, nulls_of
+from ..records.names import Field, fold, within
+from ..records.origins import Origin, Source
+from ..records.roles import Layout
+from ..records.table import Column, Table
+from .nesting import ABSENT, Ambiguous, dig_arrow, dig_python, first_given
+
+
+class Elements:
+    """The elements at a path in some records. With no path, they are the records themselves."""
+
+    def __init__(self, records: Column, path: str) -> None:
+        self._steps = [fold(step) for step in path.split(".")] if path else []
+        self._levels = [records]
+        self._owners: list[Ints] = []
+        for step in self._steps:
+            inside = _inside_python if isinstance(records, list) else _inside_arrow
+            inner, parents = inside(self._levels[-1], step)
+            self._levels.append(inner)
+            self._owners = [*(owners[parents] for owners in self._owners), parents]
+
+    def __len__(self) -> int:
+        return len(self._levels[-1])
+
+    @property
+    def rows(self) -> Ints:
+        """The record that holds each element."""
+        return self._owners[0] if self._owners else np.arange(len(self))
+
+    def column(self, field: Field) -> Column:
+        """A cell for each element. Python's are ABSENT where Arrow's are merely null."""
+        rests: dict[int, list[str]] = defaultdict(list)
+        for steps in (path.split(".") for path in field):
+            pairs = zip(map(fold, steps), self._steps, strict=False)
+            depth = len(list(takewhile(lambda pair: pair[0] == pair[1], pairs)))
+            rests[depth] += [".".join(steps[depth:])] if steps[depth:] else []
+        return first_given([self._at(depth, tuple(rest)) for depth, rest in rests.items()])
+
+    def _at(self, depth: int, field: Field) -> Column:
+        level = self._levels[depth]
+        cells = dig_python(level, field) if isinstance(level, list) else dig_arrow(level, field)
+        if depth == len(self._steps):
+            return cells
+        if isinstance(cells, list):
+            return [cells[row] for row in self._owners[depth].tolist()]
+        return cells.take(self._owners[depth])
+
+    def table(
+        self, source: Source, records: Ints, layout: Layout, load: Callable[[str], Any]
+    ) -> Table:
+        """With no columns yet. `load` parses the text of one of the source's records."""
+        if not self._steps:
+            return Table(source, records, {})
+        owners = records[self.rows]
+        numbers = np.append(source.numbers, source.numbers[owners])
+        nested = _ElementSource(numbers, source, owners, layout, load)
+        return Table(nested, len(source.numbers) + np.arange(len(self)), {})
+
+
+@dataclass(frozen=True)
+class _ElementSource:
+    """The records of `outer`, for those that are broken, and after them the elements."""
+
+    numbers: Ints
+    outer: Source
+    owners: Ints
+    layout: Layout
+    load: Callable[[str], Any]
+
+    def describe(self, records: Ints) -> Iterator[Origin]:
+        """An element's text is itself a record, which the same flags would read."""
+        count, path = len(self.outer.numbers), self.layout.records
+        yield from self.outer.describe(records[records < count])
+        elements = (records[records >= count] - count).tolist()
+        paths = (own for field in self.layout.fields for own in field if not within(own, path))
+        fields = [*dict.fromkeys(paths), path]
+        for owner, group in groupby(elements, self.owners.__getitem__):
+            (origin,) = self.outer.describe(np.array([owner]))
+            siblings = Elements([self.load(origin.text)], path)
+            columns: dict[str, Any] = {name: siblings.column((name,)) for name in fields}
+            first = int(self.owners.searchsorted(owner))
+            for at in (element - first for element in group):
+                if at >= len(siblings):  # Its type has no spelling in JSON.
+                    yield origin
+                    continue
+                kept = {name: cells[at] for name, cells in columns.items()}
+                kept = {name: cell for name, cell in kept.items() if cell is not ABSENT}
+                text = json.dumps(kept, ensure_ascii=False).encode(errors="backslashreplace")
+                place = origin.place + f" (element {at + 1})" * (len(siblings) > 1)
+                yield Origin(origin.number, place, text.decode())
+
+
+def _inside_arrow(objects: Any, step: str) -> tuple[Column, Ints]:
+    inner = dig_arrow(objects, (step,))
+    if pa.types.is_struct(objects.type):
+        children = zip((child.name for child in objects.type), objects.flatten(), strict=True)
+        if dotted := _dotted(dict(children), step):
+            missing = np.logical_and.reduce([nulls_of(column) for column in dotted.values()])
+            if inner.null_count < len(inner) or missing.any():
+                raise Ambiguous
+            inner = pa.StructArray.from_arrays(list(dotted.values()), list(dotted))
+    parents = np.arange(len(inner))
+    while is_list(inner.type):
+        inner, parents = inner.flatten(), parents.repeat(list_lengths(inner))
+    if inner.null_count:
+        inner, parents = inner.drop_null(), parents[~nulls_of(inner)]
+    return inner, parents
+
+
+def _inside_python(objects: Any, step: str) -> tuple[Column, Ints]:
+    inner, parents = [], []
+    for row, cell in enumerate(dig_python(objects, (step,))):
+        if cell is ABSENT:
+            cell = (_dotted(objects[row], step) or None) if type(objects[row]) is dict else None
+        waiting = [cell]
+        while waiting:
+            if type(cell := waiting.pop()) is list:
+                waiting += reversed(cell)
+            elif cell is not None:
+                inner.append(cell)
+                parents.append(row)
+    return inner, np.array(parents, np.int64)
+
+
+def _dotted(fields: dict[str, Any], step: str) -> dict[str, Any]:
+    """`{"a.b": 1}` is another way to write `{"a": {"b": 1}}`."""
+    parts = ((*name.partition("."), cell) for name, cell in fields.items())
+    return {rest: cell for head, dot, rest, cell in parts if dot and fold(head) == step}

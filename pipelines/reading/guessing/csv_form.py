@@ -1,0 +1,77 @@
+"""How a table is written, from its first bytes."""
+
+from __future__ import annotations
+
+import contextlib
+from dataclasses import replace
+
+from ...errors import UsageError
+from ..formats.text.csv_header import Header, find_header
+from ..formats.text.csv_records import squeezed
+from ..formats.text.lines import csv_framer
+from ..records.form import Form
+from ..records.names import MissingColumn
+
+_SEPARATOR_NAMES = {"\t": "tabs", ";": "semicolons", "|": "bars", " ": "spaces"}
+_QUOTE_NOTES = {
+    "backslash": "a quote inside a cell has a backslash before it (--quote)",
+    "none": "quotes are read as plain text (--quote)",
+}
+
+
+def sniff_csv(form: Form, text: bytes, complete: bool) -> Form | None:
+    """Labels hold spaces too, so they separate cells only where one column will not do."""
+    found = table_form(form, text, complete)
+    if found is None or len(found.columns or ()) > 1 or form.given.separator:
+        return found
+    with contextlib.suppress(MissingColumn):
+        if found.layout:
+            return found
+    return spaced_form(form, text, complete) or found
+
+
+def spaced_form(form: Form, text: bytes, complete: bool) -> Form | None:
+    found = table_form(form.guess(separator=" "), squeezed(text), complete)
+    return found if found and len(found.columns or ()) > 1 else None
+
+
+def table_form(form: Form, text: bytes, complete: bool) -> Form | None:
+    """With its separator, quotes and header. Whether it has the wanted columns is not checked."""
+    header = find_header(text, complete, form.options)
+    if header and form.options.quote is None and (quote := _quote(text, complete, header)):
+        form = form.guess(_QUOTE_NOTES[quote], quote=quote)
+        header = find_header(text, complete, form.options)
+    if header is None or not (header.has_rows or complete):
+        return None
+    if header.columns and "\0" in "".join(header.columns):
+        raise UsageError("this is not text; give --encoding if it is, or save it as CSV")
+    form = replace(form, format="csv", columns=header.columns, first_line=header.first_line)
+    name = _SEPARATOR_NAMES.get(header.separator) if form.given.separator is None else None
+    form = form.guess(
+        name and f"cells are separated by {name} (--separator)", separator=header.separator
+    )
+    if header.above:
+        lines = f"{header.above} line{'s' * (header.above > 1)}"
+        form = form.guess(f"passed over {lines} above the table (--skip-lines)")
+    return form
+
+
+def _quote(text: bytes, complete: bool, header: Header) -> str | None:
+    """Another way of quoting than CSV's own, if the sample reads better by it."""
+    if b'"' not in text:
+        return None
+    usual = csv_framer("", header.separator, None).feed(text, complete)
+    if usual and usual.broken and b'\\"' in text:
+        escaped = csv_framer("", header.separator, "backslash").feed(text, complete)
+        if escaped and len(escaped.broken) < len(usual.broken):
+            return "backslash"
+    if header.separator != "\t":
+        return None
+    lines = text.split(b"\n")[header.first_line - 1 : None if complete else -1]
+    rows = [line.rstrip(b"\r").split(b"\t") for line in lines if line.strip()]
+    if any(len(row) != len(header.columns) for row in rows):
+        return None
+    quoted = [cell for row in rows for cell in row if cell.startswith(b'"')]
+    stray = sum(not (cell[1:].endswith(b'"') and cell.count(b'"') % 2 == 0) for cell in quoted)
+    # Where most rows have a cell in proper quotes, a stray one is a fault of its row.
+    return "none" if stray and 2 * (len(quoted) - stray) <= len(rows) else None

@@ -1,0 +1,164 @@
+"""Each row's values and scores, whichever shape its columns have."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from ....sketches.kernels.arrays import Mask
+from ..cells import text
+from ..cells.distributions import as_distributions, side_by_side
+from ..cells.numbers import as_probabilities, respell_values
+from ..cells.ragged import Ragged, as_lists, nulls_of, open_literals
+from ..cells.text import as_text, blame
+from ..cells.vectors import name_classes, open_vectors, positions
+from ..records.form import Form
+from ..records.names import Field, fold, joined, like, parent
+from ..records.table import Column, Faults, Table
+
+_TELLING = 20
+
+
+class Alternatives(NamedTuple):
+    """In `certain` rows each value is an item. In `named` ones the values are names, not cells."""
+
+    values: Ragged
+    probs: Ragged
+    certain: Mask
+    named: Mask
+
+
+class AlternativeReader:
+    def __init__(self, form: Form, notes: list[str]) -> None:
+        self._form = form
+        self._layout = form.layout
+        self._options = form.options
+        self._notes = notes
+
+    def read(self, table: Table, faults: Faults) -> Alternatives:
+        found = (self._outcomes if self._layout.outcomes else self._by_record)(table, faults)
+        if not self._options.classes:
+            return found
+        values, named = name_classes(found.values, self._options.classes, faults)
+        return found._replace(values=values, named=found.named | named)
+
+    def _outcomes(self, table: Table, faults: Faults) -> Alternatives:
+        fields, labels = zip(*self._layout.outcomes, strict=True)
+        columns = []
+        for field in fields:
+            column = table.column(field)
+            if isinstance(column, list) or not text.is_number(column.type):
+                column = as_text(column, "probability", faults)
+            numbers = as_probabilities(column, self._options.percent, faults)
+            columns.append(pa.array(numbers, mask=np.isnan(numbers)))
+        values, probs = side_by_side(labels, columns)
+        blame(values.lengths == 0, "the probability is missing", faults)
+        if any(row not in faults for row in np.flatnonzero(values.lengths < len(fields)).tolist()):
+            self._notes.append("an empty --outcomes cell beside filled ones is read as 0")
+        self._note_new_outcomes(table)
+        return Alternatives(values, probs, np.zeros(len(table), bool), np.ones(len(table), bool))
+
+    def _by_record(self, table: Table, faults: Faults) -> Alternatives:
+        """Each record is read by the fields that it has."""
+        layout = self._layout
+        paired = np.logical_or.reduce([table.has(field) for pair in layout.pairs for field in pair])
+        mapped = table.has(layout.dist)
+        if mapped.any():
+            mapped = mapped & ~(paired & nulls_of(table.column(layout.dist)))
+        if not (known := paired | mapped).all():
+            names = ", ".join(field[0] for field in layout.optional if field)
+            blame(~known, f"the record has none of the fields {names}", faults)
+        none = np.zeros(len(table), bool)
+        if not mapped.any():
+            return Alternatives(*self._pairs(table, paired, faults), none)
+        found: Faults = {}
+        values, probs, named = as_distributions(table.column(layout.dist), found)
+        probs, certain = self._probabilities(probs, found), none
+        if not mapped.all():
+            others: Faults = {}
+            own_values, own_probs, certain = self._pairs(table, paired & ~mapped, others)
+            values, probs = own_values.replace(mapped, values), own_probs.replace(mapped, probs)
+            found |= {row: reason for row, reason in others.items() if not mapped[row]}
+        faults |= found | faults
+        return Alternatives(values, probs, certain, named & mapped)
+
+    def _pairs(self, table: Table, rows: Mask, faults: Faults) -> tuple[Ragged, Ragged, Mask]:
+        parts = [self._pair(table, *pair, rows, faults) for pair in self._layout.pairs]
+        values, probs, certain = zip(*parts, strict=True)
+        return Ragged.beside(values), Ragged.beside(probs), certain[0]
+
+    def _pair(
+        self, table: Table, value: Field, prob: Field, rows: Mask, faults: Faults
+    ) -> tuple[Ragged, Ragged, Mask]:
+        """From a value and a probability column, either of which may be missing."""
+        layout = self._layout
+        scores, indices = open_vectors(open_literals(table.column(prob)))
+        given = as_lists(scores, "probability", faults)
+        none = np.zeros(len(table), bool)
+        certain = none if layout.has_prob else rows & ~table.has(prob)
+        # Beside a single probability, `[UNK]` and `[0, 5]` are labels.
+        opened = given.listed if self._options.labels else given.listed | certain
+        named = as_lists(open_literals(self._values(table, value, faults), opened), "value", faults)
+        values, probs = named.cells, self._probabilities(given.cells, faults)
+
+        width = np.where(given.null, 1, probs.lengths) if named.null.any() else probs.lengths
+        unnamed = none if layout.has_value else ~table.has(value)
+        if unnamed.any():
+            unfit: Faults = {}
+            places = positions(width, indices, len(self._options.classes), unfit)
+            values = values.replace(unnamed, places)
+            faults |= {row: reason for row, reason in unfit.items() if unnamed[row]} | faults
+        values = values.fill(named.null & ~unnamed, None, width)
+        probs = probs.fill(certain, 1.0, values.lengths)
+        probs = probs.fill(given.null & ~certain, np.nan, values.lengths)
+        if (unequal := values.lengths != probs.lengths).any():
+            for row in np.flatnonzero(unequal).tolist():
+                counts = f"{values.lengths[row]} values and {probs.lengths[row]} probabilities"
+                faults.setdefault(row, f"lists of unequal length: {counts}")
+            probs = probs.fill(unequal, 0.0, values.lengths)
+        self._note_certainty(table, certain)
+        if self._options.scale in ("log", "logit"):
+            blame(certain, "the probability is missing", faults)
+        return values, probs, certain & named.listed
+
+    def _values(self, table: Table, field: Field, faults: Faults) -> Column:
+        """Only tables, which have no types, need their numbers told from labels here."""
+        column = table.column(field)
+        if self._form.format != "csv" or self._options.labels:
+            return column
+        return respell_values(column, self._options.decimal, faults)
+
+    def _probabilities(self, probs: Ragged, faults: Faults) -> Ragged:
+        cells: Faults = {}
+        flat = as_probabilities(probs.flat, self._options.percent, cells)
+        probs.blame(cells, faults)
+        if self._options.percent and len(flat) >= _TELLING and 0 < flat.max() <= 0.01:
+            self._notes.append("warning: no probability is above 1%; is --percent right?")
+        return Ragged(probs.lengths, pa.array(flat))
+
+    def _note_certainty(self, table: Table, certain: Mask) -> None:
+        """JSON may bring fields that the beginning of the file did not have."""
+        layout = self._layout
+        if layout.has_prob or self._options.certain:
+            return
+        if certain.any():
+            self._notes += layout.passed_over(set(table.names).difference(self._form.names))
+        if table.has(layout.prob).any() and (certain.any() or self._form.columns is not None):
+            self._notes.append(
+                "warning: only some records have a probability, and the others count as certain; "
+                "name it with --prob to reject them"
+            )
+
+    def _note_new_outcomes(self, table: Table) -> None:
+        known = set(map(fold, self._form.names))
+        for pattern in (name for name, _ in self._options.outcomes if "*" in name):
+            paths = (pattern, joined(parent(self._layout.outcomes[0][0][0]), pattern))
+            if new := [
+                n for path in paths for n in like(path, table.names) if fold(n) not in known
+            ]:
+                self._notes.append(
+                    f"warning: {new[0]!r} first appears too late for {pattern!r} to match it, "
+                    "and is left out; move a record that has it to the top"
+                )

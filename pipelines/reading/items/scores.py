@@ -1,0 +1,89 @@
+"""From the scores of items to probabilities, and from those to `Items`."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from ....sketches import Items
+from ....sketches.kernels.arrays import Ints, Mask
+from ..cells.text import flags, is_text, pc
+from ..options import ReadOptions
+from ..records.table import Faults
+
+_WORDS = pa.array(["NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "null", "NULL", "None"])
+"""The text that `Items` takes for no value."""
+
+
+class Screened(NamedTuple):
+    """`dropped` has, for each of the items, the probability that went to a word such as `None`."""
+
+    items: Items
+    unfit: Faults
+    dropped: np.ndarray | None = None
+
+
+def as_chances(scores: pa.Array, offsets: Ints, scale: str) -> pa.Array:
+    """A logit goes through softmax with the rest of its item, or alone through the sigmoid."""
+    if scale not in ("log", "logit"):
+        return scores
+    numbers = scores.to_numpy(zero_copy_only=False).astype(np.float64)
+    with np.errstate(all="ignore"):  # What is no number stays so, and is rejected.
+        if scale == "log" or not len(numbers):
+            return pa.array(np.exp(numbers))
+        lengths = np.diff(offsets)
+        starts, lengths = offsets[:-1][lengths > 0], lengths[lengths > 0]
+        shares = np.exp(numbers - np.fmax.reduceat(numbers, starts).repeat(lengths))
+        shares /= np.add.reduceat(np.nan_to_num(shares), starts).repeat(lengths)
+        lone = starts[lengths == 1]
+        shares[lone] = 1 / (1 + np.exp(-numbers[lone]))
+    return pa.array(shares)
+
+
+def screen(values: pa.Array, probs: pa.Array, offsets: Ints, named: Mask, labels: bool) -> Screened:
+    """In a `named` item, a word such as `None` is a label like the rest."""
+    lists = [pa.LargeListArray.from_arrays(offsets, flat) for flat in (values, probs)]
+    items, unfit = Items.screen(lists[0], lists[1], labels)
+    if labels or items.tuples == len(values) or not is_text(values.type):
+        return Screened(items, unfit)
+    words = np.flatnonzero(_are_words(values))
+    if not len(words):
+        return Screened(items, unfit)
+    owners = offsets.searchsorted(words, "right") - 1
+    chances = np.nan_to_num(probs.to_numpy(zero_copy_only=False)[words])
+    dropped = np.bincount(owners, chances * ~named[owners], len(named))
+    if len(spelled := np.unique(owners[named[owners]])):
+        groups = (np.delete(np.arange(len(named)), spelled), spelled)
+        parts, kept, unfit = [], [], {}
+        for rows, as_labels in zip(groups, (False, True), strict=True):
+            part, faults = Items.screen(lists[0].take(rows), lists[1].take(rows), as_labels)
+            parts.append(part)
+            kept.append(np.delete(rows, list(faults)))
+            unfit |= {int(rows[row]): reason for row, reason in faults.items()}
+        items = Items.concat(parts).take(np.concatenate(kept).argsort())
+    return Screened(items, dict(sorted(unfit.items())), np.delete(dropped, list(unfit)))
+
+
+def hint(reason: str, scores: np.ndarray, options: ReadOptions) -> str:
+    """The likely cause, where scores are of another kind altogether."""
+    if "add up" in reason:
+        if options.item:
+            return "; does --item name enough columns to tell items apart?"
+        return "; if the scores do not exclude each other, give --independent"
+    if "outside" not in reason:
+        return ""
+    if options.scale == "log":
+        return " after --scores log; for logits give --scores logit"
+    if (scores < 0).any():
+        return "; for log-probabilities give --scores log, and for logits --scores logit"
+    if options.percent:
+        return " after --percent"
+    return "; for percentages give --percent" if np.nanmax(scores) <= 100 else ""
+
+
+def _are_words(values: pa.Array) -> Mask:
+    if pa.types.is_dictionary(values.type):
+        return flags(pa.array(_are_words(values.dictionary)).take(values.indices))
+    return flags(pc.is_in(values, _WORDS))

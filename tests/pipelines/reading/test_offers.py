@@ -1,0 +1,137 @@
+"""An error ends with a command that works, and nothing vanishes in silence."""
+
+import json
+import re
+import shlex
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from support.cli import call
+from support.reading import decode, lines, read_files
+
+_TOP = [{"tag": "a", "conf": 0.5}, {"tag": "b", "conf": 0.25}]
+_BOXES = [{"cls": "a", "conf": 0.5, "bbox": [0.1, 0.9]}, {"cls": "b", "conf": 0.25, "bbox": [0, 1]}]
+_WORDS = [{"word": "a", "start": 0.5, "score": 0.5}, {"word": "b", "start": 0.75, "score": 0.25}]
+TOGETHER, APART = [{"a": 0.5, "b": 0.25}], [{"a": 0.5}, {"b": 0.25}]
+CASES = {
+    "flat": (json.dumps([{"image_id": 9, **box} for box in _BOXES]), "", APART),
+    "boxes": (lines({"boxes": _BOXES}), "", APART),
+    "top-k objects": (lines({"file": "x", "top": _TOP}), "", TOGETHER),
+    "scores that overlap": (lines({"top": _TOP * 2}), "", APART * 2),
+    "words beside summaries": (
+        json.dumps({"language_probs": {"en": 0.5, "fr": 0.5}, "parts": [{"words": _WORDS}]}),
+        "",
+        APART,
+    ),
+    "keyed by name": (json.dumps(dict(zip("xy", _BOXES, strict=True))), "", APART),
+    "pairs": (lines({"guess": [["a", 0.5], ["b", 0.25]]}), "", TOGETHER),
+    "a map": (lines({"scores": {"a": 0.5, "b": 0.25}}), "", TOGETHER),
+    "parallel lists": (lines({"labels": ["a", "b"], "scores": [0.5, 0.25]}), "", TOGETHER),
+    "a vector": (lines({"box": [0.5, 0.75], "out": [0.5, 0.5]}), "", [{0: 0.5, 1: 0.5}]),
+    "logits": (lines({"logits": [-3, -3]}), "", [{0: 0.5, 1: 0.5}]),
+    "top-k columns": ("img,t1,t1_conf,t2,t2_conf\nx,a,0.5,b,0.25\n", "", TOGETHER),
+    "wide": ("id,y_a,y_b\n1,0.5,0.5\n", "", [{"y_a": 0.5, "y_b": 0.5}]),
+    "long": (
+        "img,class,p\n" + "".join(f"{n},a,0.5\n{n},b,0.25\n" for n in range(3)),
+        "",
+        TOGETHER * 3,
+    ),
+    "no header": ("a 10 0.125 0.5\nb 20 0.875 0.25\n", "", APART),
+    "percent, and rows with no score": (
+        "level\tconf\ttext\n1\t-1\t\n4\t-1\t\n5\t50\ta\n5\t25\tb\n",
+        "",
+        APART,
+    ),
+    "names that need quotes": ("it's name,-conf $(x)\na,0.5\nb,0.25\n", "", APART),
+    "log": ("token,lp\na,0\nb,-1.3862944\n", "--value token --prob lp", [{"a": 1}, {"b": 0.25}]),
+    "a slip": ("label,confidence\na,0.5\nb,0.25\n", "--value=label --prob confidnce", APART),
+    "a time": (lines({"shot_at": 5, "boxes": _BOXES}), "--window 1m", APART),
+    "every record rejected": ("value,prob\na,50\nb,25\n", "", APART),
+    "lists of lists": (lines({"a": [{"b": _BOXES}]}), "--value a.b.cls --prob a.b.conf", APART),
+}
+
+
+def offered(path, flags):
+    """The flags of the command on the last line."""
+    outcome = call("run", path, *shlex.split(flags))
+    assert outcome.code != 0
+    last = shlex.split(outcome.stderr.splitlines()[-1])
+    assert last[:4] == ["try:", "probstream", "run", str(path)], outcome.stderr
+    return shlex.join(last[4:])
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_offered_command_is_right(tmp_path, case):
+    text, flags, items = CASES[case]
+    (path := tmp_path / "my input").write_text(text)
+    better = offered(path, flags).replace("--window 1m", "")
+    reading = read_files(path, flags=better, timed="--window" in flags)
+    assert (reading.items, reading.rejects) == (items, [])
+
+
+def test_for_parquet_and_for_a_folder_that_begins_with_an_empty_file(tmp_path):
+    (tmp_path / "a.json").write_text('{"boxes": []}')
+    pq.write_table(pa.table({"boxes": [_BOXES]}), tmp_path / "b.parquet")
+    assert read_files(tmp_path, flags=offered(tmp_path, "")).items == APART
+
+
+def test_for_a_document_longer_than_the_sample(tmp_path):
+    (path := tmp_path / "a").write_text(
+        json.dumps({"parts": [{"x": "x" * 9000, "w": _WORDS}] * 130})
+    )
+    assert offered(path, "") == "--records parts.w --value word --prob score"
+
+
+def test_rows_of_several_kinds_are_kept_apart(tmp_path):
+    rows = ["line,a b,0.5", "word,a,0.5", "word,b,0.5", "cell,,0.5"] * 3
+    (path := tmp_path / "a").write_text("\n".join(["part,text,conf", *rows]))
+    assert "--key part" in offered(path, "")
+
+
+@pytest.mark.parametrize(
+    ("text", "flags"), [("name,age\nann,31\n", ""), ("label,conf\na,0.5\n", "--key nowhere")]
+)
+def test_nothing_is_offered_that_would_not_work(tmp_path, text, flags):
+    (path := tmp_path / "a").write_text(text)
+    outcome = call("run", path, *flags.split())
+    assert (outcome.code, "try:" in outcome.stderr) == (2, False)
+
+
+def test_a_job_that_can_go_on_gets_the_flags_in_a_note(tmp_path):
+    (path := tmp_path / "a").write_text("label,prob\na,0.5\n")
+    assert "may be --value label --prob prob" in read_files(path).said
+    message = json.dumps({"boxes": _BOXES}).encode()
+    assert "may be --records boxes --value cls --prob conf" in decode([message]).said
+
+
+def test_the_offered_command_holds_no_secret(tmp_path):
+    (path := tmp_path / "a").write_text("label,conf\na,0.5\n")
+    flags = (
+        "--s3_secret_access_key hush --s3_session_token=hush -o postgresql://me:hush@localhost/db"
+    )
+    assert "hush" not in offered(path, flags)
+
+
+def test_no_listed_path_is_cut_short(tmp_path):
+    (path := tmp_path / "a").write_text(lines({"x" * 70: {"y": "z"}}))
+    assert f"{'x' * 70}.y" in call("run", path).stderr
+
+
+@pytest.mark.parametrize(
+    ("flags", "warning"),
+    [
+        ("--where value=A", "--where value=A matched nothing"),
+        ("", "a probability of 0.75 in all was dropped: .*--labels"),
+        ("--labels --top 3 --top 5", "--top was given more than once"),
+        ("--labels --value prob --value value", "--value was given more than once"),
+        ("--labels --where value=a --top 3 --top 3", None),
+    ],
+)
+def test_nothing_vanishes_in_silence(tmp_path, flags, warning):
+    (path := tmp_path / "a").write_text("value,prob\na,0.5\nNone,0.5\nNA,0.25\n")
+    outcome = call("run", path, *flags.split())
+    found = [line for line in outcome.stderr.splitlines() if "warning" in line]
+    assert (outcome.code, len(found)) == (0, int(bool(warning)))
+    assert not warning or re.search(warning, found[0])
