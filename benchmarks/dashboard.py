@@ -18,8 +18,12 @@ import pyarrow as pa
 from probstream.dashboard.api.answers import Api
 from probstream.dashboard.api.ask import Ask
 from probstream.pipelines.outputs.opening import open_output
-from probstream.pipelines.results.rows import Result
-from probstream.sketches import Items, Summary
+from probstream.pipelines.results.rows import Results
+from probstream.sketches import Items
+from probstream.sketches.summary import plan_of
+from probstream.windowing.events import Events
+from probstream.windowing.pane import EARLY, ON_TIME, Panes
+from probstream.windowing.slicing import slices
 from tests.support.dashboards import MINUTE, TEN_O_CLOCK, Shelf, chromium, dashboard
 
 from .figures import Figure
@@ -52,7 +56,7 @@ def _write_day(shelf):
     """By one live job, which leaves the newest windows without roll-ups."""
     with open_output(shelf.target, shelf.settings, live=True) as output:
         for hour in range(0, DAY, 60):
-            output.write([_window(key, m) for m in range(hour, hour + 60) for key in KEYS])
+            output.write(_windows(shelf.settings, range(hour, hour + 60)))
 
 
 @cache
@@ -61,17 +65,16 @@ def _sample(number):
     offsets = np.arange(0, 3 * ITEMS + 1, 3, dtype=np.int32)
     values = rng.zipf(1.2, 3 * ITEMS) % 1_000_000
     probs = rng.dirichlet([1, 1, 1, 1], ITEMS)[:, :3].ravel()
-    summary = Summary()
-    summary.update(
-        Items.from_arrow(*(pa.ListArray.from_arrays(offsets, x) for x in (values, probs)))
-    )
-    return summary.estimate(), summary.to_bytes()
+    return Items.from_arrow(*(pa.ListArray.from_arrays(offsets, x) for x in (values, probs)))
 
 
-def _window(key, minute, pane="on_time"):
-    start = MIDNIGHT + minute * MINUTE
-    number = (minute * len(KEYS) + KEYS.index(key)) % _SAMPLES
-    return Result(key, start, start + MINUTE, pane, *_sample(number))
+def _windows(settings, minutes, keys=KEYS, timing=ON_TIME):
+    places = [(minute, KEYS.index(key)) for minute in minutes for key in keys]
+    items = Items.concat([_sample((m * len(KEYS) + key) % _SAMPLES) for m, key in places])
+    times, codes = np.array(places).repeat(ITEMS, axis=0).T
+    events = Events(items, MIDNIGHT + times * MINUTE, pa.array(KEYS).take(codes))
+    spans = slices(events, settings.windows, plan_of(settings.summary))
+    return list(Results.of(Panes.of(spans, timing, settings.alerts), settings, with_sketch=True))
 
 
 def _page_figure(browser, shelf, name, last, minutes, at_most):
@@ -119,11 +122,11 @@ def _update_figures(shelf):
 
         look("first")
         for minute in range(DAY, DAY + 10):
-            shelf.write([_window(key, minute, "early") for key in KEYS])
+            shelf.write(_windows(shelf.settings, [minute], timing=EARLY))
             look("new window")
-            shelf.write([_window(KEYS[0], minute)])
+            shelf.write(_windows(shelf.settings, [minute], KEYS[:1]))
             look("one key")
-            shelf.write([_window(key, minute) for key in KEYS[1:]])
+            shelf.write(_windows(shelf.settings, [minute], KEYS[1:]))
             look("other keys")
             look("nothing")
 

@@ -1,4 +1,4 @@
-"""The programs that the job is timed beside: `python rivals.py NAME FILE`."""
+"""The programs that the job is timed beside: `python rivals.py NAME FILE [OUTPUT]`."""
 
 import sys
 
@@ -23,6 +23,31 @@ SELECT * FROM totals JOIN (
     JOIN totals USING (minute) WHERE up_to >= count / 2 GROUP BY minute
 ) USING (minute) ORDER BY minute
 """
+
+
+# By key too. It leaves out AVG, quantiles and the spread of the totals.
+KEYED_SQL = """
+WITH counts AS (
+    SELECT epoch_us(time) // 60000000 AS minute, key, v,
+           sum(p) AS f, sum(p * (1 - p)) AS noise, sum(ln(1 - p)) AS log_unseen
+    FROM (SELECT time, key, unnest({values}) AS v, unnest({probs})::DOUBLE AS p FROM '{path}')
+    GROUP BY ALL
+)
+SELECT minute, key, sum(f) AS count, sum(1 - exp(log_unseen)) AS distinct_count,
+       sum(f * f + noise) AS repeat_rate, max_by({{'value': v, 'count': f}}, f, 10) AS top {sum}
+FROM counts GROUP BY minute, key ORDER BY minute, key
+"""
+
+
+def keyed_sql(path, output):
+    import duckdb
+
+    classes = [f"c{number}" for number in range(10)]
+    lists = (classes, f"[{', '.join(classes)}]") if "wide" in path else ('"values"', "probs")
+    total = ", sum(v * f) AS sum" if "numbers" in path else ""
+    query = KEYED_SQL.format(values=lists[0], probs=lists[1], path=path, sum=total)
+    form = "parquet" if output.endswith(".parquet") else "json"
+    duckdb.connect(config={"threads": 1}).execute(f"COPY ({query}) TO '{output}' (FORMAT {form})")
 
 
 def sql(path, numeric=True):
@@ -55,4 +80,4 @@ def parse(path):
 
 
 if __name__ == "__main__":
-    print(globals()[sys.argv[1]](sys.argv[2]))
+    print(globals()[sys.argv[1]](*sys.argv[2:]))

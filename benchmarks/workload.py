@@ -15,9 +15,15 @@ import pyarrow.parquet as pq
 
 ITEMS = 20_000_000
 WIDTH = 3
-KEYS = 10_000
+CLASSES = [f"c{number}" for number in range(10)]
 MINUTES = 10
 
+_MANY = {
+    "wide": (3_000_000, 500, 60),
+    "fleet": (2_000_000, 10_000, 10),
+    "numbers": (2_000_000, 3000, 20),
+}
+"""Items, keys and minutes."""
 _FOLDER = Path(__file__).parent / "data"
 _ROW_GROUP = 250_000
 _START = 1_767_607_200 * 10**6
@@ -34,18 +40,18 @@ def _zipf_shares():
 
 
 def parquet(variant="zipf", items=ITEMS):
-    """`variant` is zipf, labels, doubles or keys."""
+    """`variant` is zipf, labels or doubles."""
+    rng = np.random.default_rng(0)
+    tables = (_table(rng, variant, first, items) for first in range(0, items, _ROW_GROUP))
+    return _made(f"{variant}-{items}.parquet", lambda path: _write(path, tables))
 
-    def write(path):
-        rng = np.random.default_rng(0)
-        tables = (_table(rng, variant, first, items) for first in range(0, items, _ROW_GROUP))
-        first = next(tables)
-        with pq.ParquetWriter(path, first.schema) as writer:
-            writer.write_table(first)
-            for table in tables:
-                writer.write_table(table)
 
-    return _made(f"{variant}-{items}.parquet", write)
+def _write(path, tables):
+    first = next(tables)
+    with pq.ParquetWriter(path, first.schema) as writer:
+        writer.write_table(first)
+        for table in tables:
+            writer.write_table(table)
 
 
 def json_lines(items=ITEMS):
@@ -75,18 +81,51 @@ def _table(rng, variant, first, items):
     )
     if variant == "labels":
         values = _named("label-", values)
+    times = _START + np.arange(first, first + count) * (MINUTES * 60 * 10**6) // items
+    return pa.table(
+        {"time": pa.array(times, pa.timestamp("us", "UTC"))} | _lists(rng, values, count)
+    )
+
+
+def _lists(rng, values, count):
     probs = rng.dirichlet(np.ones(WIDTH + 1), count)[:, :WIDTH].ravel()
     offsets = np.arange(0, count * WIDTH + 1, WIDTH, dtype=np.int32)
-    times = _START + np.arange(first, first + count) * (MINUTES * 60 * 10**6) // items
-    columns = {
-        "time": pa.array(times, pa.timestamp("us", "UTC")),
-        "values": pa.ListArray.from_arrays(offsets, values),
-        "probs": pa.ListArray.from_arrays(offsets, probs),
-    }
-    if variant == "keys":
-        columns["key"] = _named("key-", pa.array(rng.integers(0, KEYS, count)))
-    return pa.table(columns)
+    lists = {"values": values, "probs": probs}
+    return {name: pa.ListArray.from_arrays(offsets, flat) for name, flat in lists.items()}
 
 
 def _named(prefix, numbers):
     return pc.binary_join_element_wise(prefix, numbers.cast(pa.string()), "")
+
+
+def many(name, scale=1):
+    """`name` is wide, fleet or numbers: many keys, at random, with few items in each window."""
+    items, keys, minutes = _MANY[name]
+    items, keys = items * scale, keys * scale
+
+    def tables():
+        rng = np.random.default_rng(0)
+        for first in range(0, items, _ROW_GROUP):
+            count = min(_ROW_GROUP, items - first)
+            times = _START + np.arange(first, first + count) * (minutes * 60 * 10**6) // items
+            columns = {
+                "time": pa.array(times, pa.timestamp("us", "UTC")),
+                "key": _named("key-", pa.array(rng.integers(0, keys, count))),
+            }
+            yield pa.table(columns | _alternatives(rng, name, count))
+
+    return _made(f"{name}-{scale}.parquet", lambda path: _write(path, tables()))
+
+
+def _alternatives(rng, name, count):
+    if name == "wide":
+        probs = rng.dirichlet(np.ones(len(CLASSES)), count).astype(np.float32)
+        return dict(zip(CLASSES, probs.T, strict=True))
+    if name == "fleet":  # Three different labels.
+        values = (
+            rng.integers(1, 27, (count, WIDTH)).cumsum(axis=1) + rng.integers(0, 80, (count, 1))
+        ) % 80
+        values = _named("label-", pa.array(values.ravel()))
+    else:
+        values = pa.array(rng.normal(50, 10, count * WIDTH).round(1))
+    return _lists(rng, values, count)

@@ -41,6 +41,7 @@ class Job:
     runner: str
     unbounded: LiveOptions
     detach: bool
+    alerts: str | None = field(default=None, repr=False)
 
     @property
     def live(self) -> bool:

@@ -2,14 +2,25 @@
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, ClassVar, Self
 
-from .errors import SketchFormatError, SketchMismatch
+from .errors import SketchMismatch
 from .items.batch import Items
-from .kernels.wire import Reader, Writer
+from .kernels.grouping import Groups
+from .kernels.wire import KINDS
+from .table import row_bytes
+from .table.aggregate import Aggregate, Held
+from .table.columns import to_python
+from .table.plan import Plan, plan_for
+from .table.settings import Settings
+from .table.table import SummaryTable
+
+_WAITING_PARTS = 32
+_WAITING_BYTES = 2 << 20
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,34 +36,37 @@ class Estimate:
     high: float | None
     stddev: float | None = None
 
-    @classmethod
-    def exact(cls, value: float, stddev: float | None = None) -> Estimate:
-        known = finite(value)
-        return cls(known, known, known, finite(stddev))
-
-
-UNDEFINED = Estimate(None, None, None)
-
-
-def finite(number: float | None) -> float | None:
-    """None in place of NaN, which labels give, and of overflow."""
-    return number if number is not None and math.isfinite(number) else None
-
 
 class Sketch(ABC):
     """A small state that takes items, merges in any order, and goes to bytes and back.
 
-    Sketches replace their arrays and never write into them. Copies can therefore share them, and
-    a merge cannot disturb its argument.
+    It is a few immutable tables of one row, which are merged when they have grown. Copies can
+    therefore share them, and a merge cannot disturb its argument.
     """
 
-    _SETTINGS: ClassVar[dict[str, str]] = {}
-    """The constructor's arguments, each an attribute, and its `struct` code."""
+    _AGGREGATE: ClassVar[type[Aggregate]]
+    _SETTINGS: ClassVar[tuple[str, ...]] = ()
+    """The constructor's arguments. Each is also an attribute."""
+
+    def __init_subclass__(cls, tag: bytes = b"") -> None:
+        if tag:
+            assert tag not in KINDS.values()
+            KINDS[cls.__name__] = tag
+
+    def __init__(self, **settings: Any) -> None:
+        self._plan = self._planned(settings)
+        self._parts: tuple[SummaryTable, ...] = ()
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self._SETTINGS:
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        return getattr(self._plan.settings, name)
 
     @property
     def settings(self) -> dict[str, Any]:
         """The arguments that build an empty sketch like this one."""
-        return {name: getattr(self, name) for name in self._SETTINGS}
+        chosen = {name: getattr(self._plan.settings, name) for name in self._SETTINGS}
+        return {name: list(x) if isinstance(x, tuple) else x for name, x in chosen.items()}
 
     def update(self, items: Items) -> None:
         """Add a batch of items."""
@@ -61,78 +75,83 @@ class Sketch(ABC):
                 f"expected Items, found {type(items).__name__}; build them with Items.from_dicts"
             )
         if len(items):
-            self._update(items)
+            self._add([SummaryTable.of(self._plan, items, Groups.one(len(items)))])
 
     def merge(self, other: Self) -> None:
         """Add all that `other` has seen. Only this sketch changes."""
-        self._check_mergeable(other)
-        self._merge(other)
+        name = type(self).__name__
+        if type(other) is not type(self):
+            raise SketchMismatch(f"cannot merge: expected a {name}, found {type(other).__name__}")
+        self._plan.check_mergeable(other._plan, name)
+        self._add(SummaryTable(self._plan, part.blocks, part.large) for part in other._parts)
 
     @abstractmethod
     def estimate(self) -> Any:
         """The result so far. Asking changes nothing."""
 
     def copy(self) -> Self:
-        twin: Any = object.__new__(type(self))
-        twin.__dict__ = self.__dict__.copy()
-        return twin
+        return self._of(self._plan, self._parts)
 
     def to_bytes(self) -> bytes:
         """Versioned bytes, which every later release can read."""
-        out = Writer(type(self).__name__)
-        self._write_settings(out)
-        self._write(out)
-        return out.finish()
+        return row_bytes.encode(self._table(), type(self).__name__)[0]
 
     @classmethod
     def from_bytes(cls, data: bytes) -> Self:
-        source = Reader(data, cls.__name__)
-        settings = cls._read_settings(source)
-        try:
-            sketch = cls(**settings)
-        except ValueError as error:
-            raise SketchFormatError(f"the {cls.__name__} is damaged: {error}") from None
-        sketch._read(source)
-        source.finish()
-        return sketch
+        table = cls._decode([bytes(data)])
+        return cls._of(table.plan, (table,))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self).from_bytes, (self.to_bytes(),)
 
     def __repr__(self) -> str:
         settings = ", ".join(f"{name}={value!r}" for name, value in self.settings.items())
-        return f"{type(self).__name__}({settings})"
+        return f"<{type(self).__name__}({settings}): {self._shown()}>"
 
-    def _shape(self) -> dict[str, Any]:
-        """What must agree for a merge."""
-        return self.settings
-
-    def _check_mergeable(self, other: Self) -> None:
-        name = type(self).__name__
-        if type(other) is not type(self):
-            raise SketchMismatch(f"cannot merge: expected a {name}, found {type(other).__name__}")
-        ours, theirs = self._shape(), other._shape()
-        if ours != theirs:
-            differ = [key for key in ours if ours[key] != theirs[key]]
-            expected, found = (", ".join(f"{k}={s[k]}" for k in differ) for s in (ours, theirs))
-            raise SketchMismatch(f"cannot merge: expected a {name} with {expected}, found {found}")
-
-    def _write_settings(self, out: Writer) -> None:
-        out.fields("".join(self._SETTINGS.values()), *self.settings.values())
+    def _shown(self) -> str:
+        return repr(self.estimate())
 
     @classmethod
-    def _read_settings(cls, source: Reader) -> dict[str, Any]:
-        return dict(zip(cls._SETTINGS, source.fields("".join(cls._SETTINGS.values())), strict=True))
+    def _planned(cls, settings: dict[str, Any]) -> Plan:
+        kind = cls._AGGREGATE
+        named: dict[str, Any] = {"aggregates": (kind.name,) if kind.on_request else ()}
+        return plan_for((kind,), Settings(**settings | named))
 
-    @abstractmethod
-    def _update(self, items: Items) -> None: ...
+    @classmethod
+    def _decode(cls, rows: Sequence[bytes]) -> SummaryTable:
+        return row_bytes.decode(rows, cls.__name__, cls._planned)
 
-    @abstractmethod
-    def _merge(self, other: Any) -> None:
-        """`other` is of this class, with these settings."""
+    @classmethod
+    def _of(cls, plan: Plan, parts: tuple[SummaryTable, ...]) -> Self:
+        sketch = object.__new__(cls)
+        sketch._plan, sketch._parts = plan, parts
+        return sketch
 
-    @abstractmethod
-    def _write(self, out: Writer) -> None: ...
+    def _add(self, parts: Iterable[SummaryTable]) -> None:
+        self._parts += tuple(parts)
+        large = sum(len(part.large) for part in self._parts)
+        waiting = sum(part.blocks[1].nbytes for part in self._parts)
+        if len(self._parts) > _WAITING_PARTS or waiting > _WAITING_BYTES or large > 1:
+            self._parts = (self._table(),)
 
-    @abstractmethod
-    def _read(self, source: Reader) -> None: ...
+    def _table(self) -> SummaryTable:
+        if not self._parts:
+            return _nothing(self._plan)
+        return SummaryTable.concat(self._parts).merged(Groups.one(len(self._parts)))
+
+    def _fields(self, **asked: Any) -> dict[str, Any]:
+        return to_python(self._table().estimate(**asked), 1)[0]
+
+    def _bounded(self, field: str) -> Estimate:
+        found = self._fields()
+        value = found[field]
+        low, high = (found.get(f"{field}_{end}", value) for end in ("low", "high"))
+        return Estimate(value, low, high, found.get(f"{field}_stddev"))
+
+    def _part(self) -> tuple[Any, Held]:
+        return next(self._table().parts())
+
+
+@lru_cache(maxsize=64)
+def _nothing(plan: Plan) -> SummaryTable:
+    return SummaryTable.empty(plan, 1)

@@ -17,9 +17,9 @@ FOLDERS = ("sketches", "windowing", "transforms", "pipelines", "dashboard")
 PUBLIC = {
     "sketches": "AGGREGATES AvgEstimate AvgSketch CountSketch DistinctSketch Estimate InvalidItem "
     "Items QuantilesSketch RepeatRateSketch SketchFormatError SketchMismatch SumSketch Summary "
-    "TopSketch TopValue",
+    "TopSketch TopValue ChanceSketch MaxSketch MinSketch TruthSketch",
     "transforms": "AvgFn CountFn DistinctFn Events Pane QuantilesFn RepeatRateFn SumFn Summarize "
-    "SummaryFn TopFn Windows",
+    "SummaryFn TopFn Windows ChanceFn MaxFn MinFn TruthFn",
     "pipelines.errors": "ProbstreamError UsageError",
     "pipelines.live": "FollowFiles ReadKafka",
     "pipelines.store": "query",

@@ -5,21 +5,28 @@ from ..windowing.pane import Pane
 from ..windowing.windows import Windows
 from .combiners import (
     AvgFn,
+    ChanceFn,
     CountFn,
     DistinctFn,
+    MaxFn,
+    MinFn,
     QuantilesFn,
     RepeatRateFn,
     SumFn,
     SummaryFn,
     TopFn,
+    TruthFn,
 )
 from .summarize import Summarize
 
 __all__ = [
     "AvgFn",
+    "ChanceFn",
     "CountFn",
     "DistinctFn",
     "Events",
+    "MaxFn",
+    "MinFn",
     "Pane",
     "QuantilesFn",
     "RepeatRateFn",
@@ -27,5 +34,6 @@ __all__ = [
     "Summarize",
     "SummaryFn",
     "TopFn",
+    "TruthFn",
     "Windows",
 ]

@@ -12,13 +12,17 @@ import apache_beam as beam
 
 from ..sketches import (
     AvgSketch,
+    ChanceSketch,
     CountSketch,
     DistinctSketch,
+    MaxSketch,
+    MinSketch,
     QuantilesSketch,
     RepeatRateSketch,
     Summary,
     SumSketch,
     TopSketch,
+    TruthSketch,
     limits,
 )
 from ..sketches.sketch import Sketch
@@ -116,8 +120,7 @@ class QuantilesFn(_SketchFn):
     ) -> None:
         super().__init__(QuantilesSketch(rank_error))
         self._quantiles = list(quantiles)
-        for quantile in self._quantiles:
-            limits.check_quantile(quantile)
+        limits.check_quantiles(self._quantiles)
 
     def extract_output(self, accumulator: Any) -> Any:
         estimates = accumulator.settle().estimates(self._quantiles)
@@ -132,6 +135,34 @@ class TopFn(_SketchFn):
 
     def __init__(self, top: int = limits.TOP, *, labels: bool = False) -> None:
         super().__init__(TopSketch(top), labels)
+
+
+class MinFn(_SketchFn):
+    """MIN, as an `Estimate`."""
+
+    def __init__(self) -> None:
+        super().__init__(MinSketch())
+
+
+class MaxFn(_SketchFn):
+    """MAX, as an `Estimate`."""
+
+    def __init__(self) -> None:
+        super().__init__(MaxSketch())
+
+
+class ChanceFn(_SketchFn):
+    """A dict of expression → probability."""
+
+    def __init__(self, chances: Iterable[str], *, labels: bool = False) -> None:
+        super().__init__(ChanceSketch(chances), labels)
+
+
+class TruthFn(_SketchFn):
+    """The dict of `TruthSketch`, from batches that `Items.with_truth` gave."""
+
+    def __init__(self) -> None:
+        super().__init__(TruthSketch())
 
 
 class SummaryFn(_SketchFn):

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from typing import Any
 
 import apache_beam as beam
+import numpy as np
+import pyarrow as pa
 from apache_beam.transforms.trigger import DefaultTrigger
 from apache_beam.transforms.window import GlobalWindows, IntervalWindow, Sessions
 from apache_beam.typehints.trivial_inference import key_value_types
@@ -14,10 +16,11 @@ from apache_beam.typehints.typehints import KV
 from apache_beam.utils.windowed_value import WindowedValue
 
 from ..sketches import Summary
-from ..windowing.assembly import merged
-from ..windowing.span import Span
+from ..sketches.summary import summary_at, table_of
+from ..windowing import span_bytes
+from ..windowing.alerts import Alerts
+from ..windowing.spans import Spans
 from .accumulator import Accumulator
-from .coders import SPANS
 from .folding import FoldWindow
 from .summarize_events import SummarizeEvents
 
@@ -54,7 +57,7 @@ class SummarizePerKey(beam.PTransform):
         if items.is_bounded or not foldable:
             return partials | "Gather" >> beam.GroupByKey() | "Merge" >> beam.FlatMap(_merge)
         endless = isinstance(windowing.windowfn, GlobalWindows)
-        fold = FoldWindow(0 if endless else windowing.allowed_lateness.micros, early=None)
+        fold = FoldWindow(0 if endless else windowing.allowed_lateness.micros, None, Alerts())
         return partials | "Fold" >> beam.ParDo(fold) | "Estimate" >> beam.Map(_estimate)
 
 
@@ -116,7 +119,9 @@ class _Condense(beam.DoFn):
 
     def _release(self, place: Any) -> WindowedValue:
         window, accumulator = self._open.pop(place)
-        partial = SPANS.encode([Span(0, 0, accumulator.settle().to_bytes())])
+        zero = np.zeros(1, np.int64)
+        summaries = table_of([accumulator.settle()])
+        partial = span_bytes.encode(Spans(pa.nulls(1, pa.string()), zero, zero, zero, summaries))
         return WindowedValue((place[0], partial), window.max_timestamp(), (window,))
 
 
@@ -127,10 +132,10 @@ def _with_key(item: Any) -> tuple[bytes, Any]:
 def _merge(group: Any) -> Iterator[Any]:
     key, encoded = group
     # A trigger can fire with nothing new, and that pane must not pass for a result.
-    if spans := [span for one in encoded for span in SPANS.decode(one)]:
-        yield key, merged(spans).estimate()
+    if parts := list(map(span_bytes.decode, encoded)):
+        yield key, summary_at(Spans.concat(parts).by_window().summaries, 0).estimate()
 
 
 def _estimate(emission: Any) -> Any:
-    key, _, span = emission
-    return key, Summary.from_bytes(span.sketch).estimate()
+    key, panes = emission
+    return key, summary_at(panes.spans.summaries, 0).estimate()

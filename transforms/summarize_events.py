@@ -1,42 +1,33 @@
 """`Summarize.Events`: windows over batches that carry their own keys and times."""
 
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
 
 import apache_beam as beam
-from apache_beam.coders import PickleCoder
-from apache_beam.coders.coder_impl import CallbackCoderImpl
-from apache_beam.coders.typecoders import registry
 from apache_beam.transforms.window import GlobalWindow, GlobalWindows, SlidingWindows
 from apache_beam.typehints.decorators import with_output_types
 from apache_beam.utils.timestamp import Duration, Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
 from ..sketches import Summary
-from ..windowing.assembly import assemble, blocks
-from ..windowing.condenser import Condenser, Partial
-from ..windowing.events import Events
-from ..windowing.pane import Pane
-from ..windowing.span import Span
+from ..sketches.summary import plan_of
+from ..windowing import span_bytes
+from ..windowing.alerts import Alerts
+from ..windowing.assembly import assemble
+from ..windowing.condenser import Condenser
+from ..windowing.events import Events, ShardedEvents
+from ..windowing.keys import ranked, shards_of
+from ..windowing.pane import ON_TIME, Pane, Panes
+from ..windowing.spans import FRESH, Spans
 from ..windowing.windows import Windows
-from .coders import SPANS, decode_key, encode_key
+from .coders import cell_of_key, cell_of_shard, keep_in_place
 from .folding import FoldSessions, FoldWindow
 
+_BOUNDED_SHARDS = 64
 
-class _EventsCoder(PickleCoder):
-    """Events are never shuffled, but Beam samples their size, by default by pickling them whole."""
-
-    def _create_impl(self) -> CallbackCoderImpl:
-        plain = super()._create_impl()
-        return CallbackCoderImpl(plain.encode, plain.decode, lambda e: 16 * e.items.tuples)
-
-    def to_type_hint(self) -> Any:
-        return Events
-
-
-registry.register_coder(Events, _EventsCoder)
+keep_in_place(Events, lambda events: 16 * events.items.tuples)
+keep_in_place(Panes, lambda panes: panes.spans.summaries.nbytes)
 
 
 class SummarizeEvents(beam.PTransform):
@@ -45,88 +36,119 @@ class SummarizeEvents(beam.PTransform):
     Bounded input gives one pane a window. Unbounded input, or `streaming=True`, gives early,
     on-time and late panes, and its source must hold back the records that are too late: those
     whose `windows.deadlines` its watermark has reached. `settings` are `Summary`'s.
+
+    Keys are shuffled and kept in `shards`, a number that saved state fixes. Our live sources
+    choose it. With another unbounded source each key is a shard of its own unless it is given.
     """
 
+    _alerts = Alerts()
+
     def __init__(
-        self, windows: Windows | None = None, *, streaming: bool = False, **settings: Any
+        self,
+        windows: Windows | None = None,
+        *,
+        streaming: bool = False,
+        shards: int | None = None,
+        **settings: Any,
     ) -> None:
         super().__init__()
-        self._windows, self._streaming = windows or Windows(), streaming
-        self._empty = Summary(**settings)
+        if shards is not None and shards < 1:
+            raise ValueError(f"expected at least one shard, found {shards}")
+        self._windows, self._streaming, self._shards = windows or Windows(), streaming, shards
+        self._settings = Summary(**settings).settings
 
     def default_label(self) -> str:
         return "Summarize"
 
     def expand(self, input_or_inputs: Any) -> Any:
         # A savepoint finds its state by these labels, so they never change.
-        events, windows = input_or_inputs, self._windows
+        events, windows, alerts = input_or_inputs, self._windows, self._alerts
         if events.is_bounded and not self._streaming:
-            partials = events | "Condense" >> beam.ParDo(_CondenseToBlocks(windows, self._empty))
-            return self._per_group(partials, partial(_assemble, windows))
+            condense = _CondenseToShards(windows, self._settings, self._shards or _BOUNDED_SHARDS)
+            partials = events | "Condense" >> beam.ParDo(condense)
+            panes = self._in_order(partials, partial(_assemble, windows, alerts))
+            return panes | "Panes" >> self._unpack()
+        partials = events | "Condense" >> beam.ParDo(
+            _CondenseToCells(windows, self._settings, self._shards)
+        )
         if windows.gap:
-            partials = events | "Condense" >> beam.ParDo(_CondenseToKeys(windows, self._empty))
-            fold = FoldSessions(windows.gap_us, windows.lateness_us, windows.early)
+            fold = FoldSessions(windows.gap_us, windows.lateness_us, windows.early, alerts)
         else:
-            partials = (
-                events
-                | "Condense" >> beam.ParDo(_CondenseToSlices(windows, self._empty))
-                | "Window" >> _window_into(windows)
-            )
-            fold = FoldWindow(windows.lateness_us if windows.size else 0, windows.early)
-        return partials | "Fold" >> beam.ParDo(fold) | "Panes" >> beam.Map(_pane, windows.timed)
+            partials |= "Window" >> _window_into(windows)
+            fold = FoldWindow(windows.lateness_us if windows.size else 0, windows.early, alerts)
+        return partials | "Fold" >> _with_panes(beam.ParDo(fold)) | "Panes" >> self._unpack()
 
-    def _per_group(self, pairs: Any, fn: Callable[[Any], Iterable[Any]]) -> Any:
-        return pairs | "Gather" >> beam.GroupByKey() | "Assemble" >> beam.FlatMap(fn)
+    def _in_order(self, triples: Any, fn: Callable[[Any], Iterable[Any]]) -> Any:
+        """From (key, (number, bytes)), call `fn` on each key with its bytes in order of number."""
+        gathered = triples | "Gather" >> beam.GroupByKey()
+        return gathered | "Assemble" >> _with_panes(beam.FlatMap(_sorted_group, fn))
+
+    def _unpack(self) -> beam.PTransform:
+        return beam.FlatMap(_each_pane).with_output_types(Pane)
+
+
+class SummarizeTables(SummarizeEvents):
+    """The same, with many panes in each element: the form in which jobs write them."""
+
+    def __init__(self, windows: Windows, alerts: Alerts, **options: Any) -> None:
+        super().__init__(windows, **options)
+        self._alerts = alerts
+
+    def _unpack(self) -> beam.PTransform:
+        return beam.Map(_all_panes).with_output_types(Panes)
 
 
 class _Condense(beam.DoFn):
-    def __init__(self, windows: Windows, empty: Summary) -> None:
+    def __init__(self, windows: Windows, settings: dict[str, Any], shards: int | None) -> None:
         super().__init__()
-        self._windows, self._empty = windows, empty
+        self._windows, self._settings, self._shards = windows, settings, shards
 
     def start_bundle(self) -> None:
-        self._condenser = Condenser(self._windows, self._empty)
+        self._condenser = Condenser(self._windows, plan_of(self._settings))
 
     def process(self, element: Any) -> Any:
-        return self._route(self._condenser.add(element))
+        if isinstance(element, ShardedEvents):
+            self._shards = element.shards
+        for spans in self._condenser.add(element):
+            yield from self._route(spans)
 
     def finish_bundle(self) -> Any:
-        return self._route(self._condenser.drain())
+        for spans in self._condenser.drain():
+            yield from self._route(spans)
 
-    def _route(self, partials: Iterable[Partial]) -> Iterator[WindowedValue]:
+    def _cells(self, spans: Spans) -> Iterator[tuple[bytes, Spans]]:
+        if self._shards == 1:
+            yield cell_of_shard(0), spans
+        elif self._shards:
+            for shard, part in spans.split(shards_of(spans.keys, self._shards)):
+                yield cell_of_shard(shard), part
+        else:
+            for _, part in spans.split(ranked(spans.keys)[1]):
+                yield cell_of_key(part.keys[0].as_py()), part
+
+    def _route(self, spans: Spans) -> Iterator[WindowedValue]:
         raise NotImplementedError
 
 
-@with_output_types(tuple[tuple[bytes, int], bytes])
-class _CondenseToBlocks(_Condense):
-    def _route(self, partials: Iterable[Partial]) -> Iterator[WindowedValue]:
-        for key, span in partials:
-            encoded = SPANS.encode([span])
-            for block in blocks(span, self._windows):
-                yield GlobalWindows.windowed_value(((encode_key(key), block), encoded))
+@with_output_types(tuple[bytes, tuple[int, bytes]])
+class _CondenseToShards(_Condense):
+    def _route(self, spans: Spans) -> Iterator[WindowedValue]:
+        for cell, part in self._cells(spans):
+            partial = int(part.starts.min()), span_bytes.encode(part)
+            yield GlobalWindows.windowed_value((cell, partial))
 
 
 @with_output_types(tuple[bytes, bytes])
-class _CondenseToSlices(_Condense):
-    def _route(self, partials: Iterable[Partial]) -> Iterator[WindowedValue]:
-        return (_stamped(key, [span]) for key, span in partials)
+class _CondenseToCells(_Condense):
+    """An element is one slice of a shard, or all its sessions."""
 
-
-@with_output_types(tuple[bytes, bytes])
-class _CondenseToKeys(_Condense):
-    """All of a key's sessions in one element, since each element rewrites the key's state."""
-
-    def _route(self, partials: Iterable[Partial]) -> Iterator[WindowedValue]:
-        by_key: defaultdict[str | None, list[Span]] = defaultdict(list)
-        for key, span in partials:
-            by_key[key].append(span)
-        return (_stamped(key, spans) for key, spans in by_key.items())
-
-
-def _stamped(key: str | None, spans: list[Span]) -> WindowedValue:
-    """In the span's last millisecond: its end belongs to the next window."""
-    stamp = Timestamp(micros=spans[-1].end - 1000)
-    return WindowedValue((encode_key(key), SPANS.encode(spans)), stamp, (GlobalWindow(),))
+    def _route(self, spans: Spans) -> Iterator[WindowedValue]:
+        spans = spans.with_marks(spans.marks | FRESH)
+        for _, some in [(0, spans)] if self._windows.gap else spans.split(spans.starts):
+            for cell, part in self._cells(some):
+                # In the span's last millisecond: its end belongs to the next window.
+                stamp = Timestamp(micros=(int(part.ends.min()) - 1) // 1000 * 1000)
+                yield WindowedValue((cell, span_bytes.encode(part)), stamp, (GlobalWindow(),))
 
 
 def _window_into(windows: Windows) -> beam.WindowInto:
@@ -137,14 +159,24 @@ def _window_into(windows: Windows) -> beam.WindowInto:
     return beam.WindowInto(cuts, allowed_lateness=lateness)
 
 
-def _assemble(windows: Windows, group: Any) -> Any:
-    (key, block), encoded = group
-    spans = (span for one in encoded for span in SPANS.decode(one))
-    for start, end, summary in assemble(block, spans, windows):
-        yield Pane(decode_key(key), start, end, "on_time", summary)
+def _with_panes(step: Any) -> Any:
+    return step.with_output_types(tuple[bytes, Panes])
 
 
-def _pane(emission: Any, timed: bool) -> Any:
-    key, timing, span = emission
-    start, end = (span.start, span.end) if timed else (None, None)
-    return Pane(decode_key(key), start, end, timing, Summary.from_bytes(span.sketch))
+def _sorted_group(group: Any, fn: Callable[[Any], Iterable[Any]]) -> Any:
+    key, numbered = group
+    return fn((key, (data for _, data in sorted(numbered, key=lambda pair: pair[0]))))
+
+
+def _assemble(windows: Windows, alerts: Alerts, group: Any) -> Any:
+    cell, encoded = group
+    for spans in assemble(map(span_bytes.decode, encoded), windows):
+        yield cell, Panes.of(spans, ON_TIME, alerts)
+
+
+def _each_pane(emission: Any) -> Any:
+    return emission[1].each()
+
+
+def _all_panes(emission: Any) -> Any:
+    return emission[1]

@@ -1,88 +1,55 @@
-"""Put whole windows together from partial summaries, when all of the input is at hand.
+"""Put whole windows together from partial summaries, when all of the input is at hand."""
 
-Partials meet in blocks. A block is one fixed window, all the sessions of a key, or the sliding
-windows that start within one window's length of each other.
-"""
-
-from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from itertools import accumulate, chain
 
-from ..sketches import Summary
-from .span import Span
+from ..sketches.kernels.arrays import Ints
+from .sliding import slide
+from .spans import Spans
 from .windows import Windows
 
-Assembled = tuple[int | None, int | None, Summary]
+_LEAST_BYTES = 8 << 20
+"""Partials wait until they are this large, since every step has a fixed cost."""
+_EVER = 2**62
 
 
-def blocks(span: Span, windows: Windows) -> range:
-    """The blocks that need this partial: at most three, however far windows overlap."""
-    if not windows.size:
-        return range(1)
-    slide, length = windows.slide_us, _block_length(windows)
-    first_start = ((span.start - windows.size_us) // slide + 1) * slide
-    return range(first_start // length, span.start // length + 1)
+def joined(parts: list[Spans], windows: Windows) -> Spans:
+    """One row for each key and slice, or session."""
+    spans = Spans.concat(parts)
+    return spans.by_session() if windows.gap else spans.by_window()
 
 
-def assemble(block: int, spans: Iterable[Span], windows: Windows) -> Iterator[Assembled]:
-    if windows.gap:
-        for run in overlapping(spans):
-            yield run[0].start, max(span.end for span in run), merged(run)
-    elif not windows.size:
-        yield None, None, merged(spans)
-    elif windows.slide_us == windows.size_us:
-        yield block * windows.size_us, (block + 1) * windows.size_us, merged(spans)
-    else:
-        yield from _sliding(block, spans, windows)
+def assemble(partials: Iterable[Spans], windows: Windows) -> Iterator[Spans]:
+    """Each window of some keys, once. `partials` come in the order of their earliest starts.
 
-
-def merged(spans: Iterable[Span]) -> Summary:
-    parts = (Summary.from_bytes(span.sketch) for span in spans)
-    first, second = next(parts), next(parts, None)
-    return first if second is None else Summary.merged(chain((first, second), parts))
-
-
-def overlapping(spans: Iterable[Span]) -> Iterator[list[Span]]:
-    """The spans of each session, in order of time. Spans that only touch stay apart."""
-    run: list[Span] = []
-    end = 0
-    for span in sorted(spans, key=lambda span: span.start):
-        if run and span.start >= end:
-            yield run
-            run = []
-        end = max(end, span.end) if run else span.end
-        run.append(span)
-    if run:
-        yield run
-
-
-def _block_length(windows: Windows) -> int:
-    return windows.size_us - windows.size_us % windows.slide_us
-
-
-def _sliding(block: int, spans: Iterable[Span], windows: Windows) -> Iterator[Assembled]:
-    """Three merges a window, whatever the overlap (van Herk; Gil and Werman).
-
-    Every window of a block reaches the block's end, so it is a suffix of the slices before that
-    point and a prefix of those after.
+    That start is therefore a watermark, and only the windows that it has not passed are held.
     """
-    pivot = (block + 1) * _block_length(windows)
-    by_start: defaultdict[int, list[Span]] = defaultdict(list)
-    for span in spans:
-        by_start[span.start].append(span)
-    # All three are stacks, with the earliest on top.
-    before = sorted((start for start in by_start if start < pivot), reverse=True)
-    after = sorted((start for start in by_start if start >= pivot), reverse=True)
-    slices = (merged(by_start[start]) for start in before)
-    suffixes = list(accumulate(slices, lambda later, one: Summary.merged([later, one])))
-    prefix: list[Summary] = []
+    held: list[Spans] = []
+    size, limit, reached = 0, _LEAST_BYTES, -_EVER
+    for partial in partials:
+        if size >= limit:
+            rest = joined(held, windows)
+            if windows.timed and (until := int(partial.starts.min())) > reached:
+                yield from _finished(rest, windows, reached, until)
+                rest, reached = rest.where(_last_ends(rest, windows) > until), until
+            held, size = [rest], rest.summaries.footprint
+            limit = max(_LEAST_BYTES, 2 * size)
+        held.append(partial)
+        size += partial.summaries.footprint
+    if held:
+        yield from _finished(joined(held, windows), windows, reached, _EVER)
 
-    for start in range(pivot - _block_length(windows), pivot, windows.slide_us):
-        end = start + windows.size_us
-        while before and before[-1] < start:
-            before.pop()
-            suffixes.pop()
-        while after and after[-1] < end:
-            prefix = [Summary.merged([*prefix, merged(by_start[after.pop()])])]
-        if parts := suffixes[-1:] + prefix:
-            yield start, end, Summary.merged(parts)
+
+def _finished(spans: Spans, windows: Windows, after: int, until: int) -> Iterator[Spans]:
+    if windows.slide_us != windows.size_us:
+        yield from slide(spans, windows, after, until)
+    elif (over := spans.ends <= until).any():
+        yield spans.where(over)
+
+
+def _last_ends(spans: Spans, windows: Windows) -> Ints:
+    """The end of the last window that needs each."""
+    return (
+        spans.ends
+        if windows.gap
+        else spans.starts - spans.starts % windows.slide_us + windows.size_us
+    )

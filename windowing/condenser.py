@@ -2,27 +2,19 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 
-from ..sketches import Summary
+from ..sketches.table.plan import Plan
+from .assembly import joined
 from .events import Events, concat_events
 from .slicing import earliest_start, slices
-from .span import Span
+from .spans import Spans
 from .windows import Windows
 
-Partial = tuple[str | None, Span]
-
-_MAX_OPEN = 100_000
-# An update has a fixed cost, so events wait until there are about this many tuples for each.
-_TUPLES_PER_UPDATE = 1000
-_MIN_BACKLOG, _MAX_BACKLOG = 32_768, 8_000_000
-
-
-@dataclass(slots=True)
-class _Open:
-    start: int
-    end: int
-    summary: Summary
+# Each summary of a batch costs about as much as a tuple does, so events wait until there are many
+# tuples for each. Few at a time stay in the processor's cache.
+_TUPLES_PER_SUMMARY = 1000
+_MIN_BACKLOG, _MAX_BACKLOG = 32_768, 1_000_000
+_MIN_HELD, _MAX_HELD = 2 << 20, 64 << 20
 
 
 class Condenser:
@@ -31,60 +23,52 @@ class Condenser:
     Letting one go too soon is harmless: the partials of a window are merged later anyway.
     """
 
-    def __init__(self, windows: Windows, empty: Summary) -> None:
-        self._windows, self._empty = windows, empty
-        # Sessions have no fixed start, so each key has one place, for its newest.
-        self._open: dict[tuple[str | None, int], _Open] = {}
+    def __init__(self, windows: Windows, plan: Plan) -> None:
+        self._windows, self._plan = windows, plan
         self._backlog = _Backlog()
-        self._updates = 0  # How many the backlog is likely to take.
+        self._summaries = 0  # How many the backlog is likely to make.
+        self._held: list[Spans] = []
+        self._size, self._limit = 0, _MIN_HELD
         self._edge = -math.inf
 
-    def add(self, events: Events) -> Iterator[Partial]:
+    def add(self, events: Events) -> Iterator[Spans]:
         if not len(events):
             return
         if self._windows.timed:
             # Most input is roughly in order, so what lies before this batch is likely complete.
             before, self._edge = self._edge, earliest_start(events, self._windows)
-            if self._edge > before:
-                yield from self._advance()
+            if self._edge > before and self._backlog.size >= _MIN_BACKLOG:
+                yield from self._condense(self._backlog.take_before(self._edge))
         self._backlog.add(events)
-        if not self._updates:
-            self._updates = 1 if events.keys is None else len(events.keys.unique())
-        worthwhile = max(_MIN_BACKLOG, _TUPLES_PER_UPDATE * self._updates)
+        if not self._summaries:
+            self._summaries = 1 if events.keys is None else len(events.keys.unique())
+        worthwhile = max(_MIN_BACKLOG, _TUPLES_PER_SUMMARY * self._summaries)
         if self._backlog.size >= min(worthwhile, _MAX_BACKLOG):
             yield from self._condense(self._backlog.take_all())
 
-    def drain(self) -> Iterator[Partial]:
+    def drain(self) -> Iterator[Spans]:
         self._edge = math.inf
-        yield from self._advance()
+        yield from self._condense(self._backlog.take_all())
+        if self._held:
+            yield from self._fold()
 
-    def _advance(self) -> Iterator[Partial]:
-        yield from self._condense(self._backlog.take_before(self._edge))
-        for place in [place for place, held in self._open.items() if held.end <= self._edge]:
-            yield self._release(place)
-
-    def _condense(self, events: Events | None) -> Iterator[Partial]:
+    def _condense(self, events: Events | None) -> Iterator[Spans]:
         if events is None:
             return
-        in_sessions, self._updates = bool(self._windows.gap), 0
-        for key, start, end, items in slices(events, self._windows):
-            place = key, 0 if in_sessions else start
-            held = self._open.get(place)
-            if held and in_sessions and (start >= held.end or end <= held.start):
-                yield self._release(place)
-                held = None
-            if held:
-                held.start, held.end = min(held.start, start), max(held.end, end)
-            else:
-                held = self._open[place] = _Open(start, end, self._empty.copy())
-            held.summary.update(items)
-            self._updates += 1
-            if held.end <= self._edge or len(self._open) > _MAX_OPEN:
-                yield self._release(place)
+        spans = slices(events, self._windows, self._plan)
+        self._held.append(spans)
+        self._summaries, self._size = len(spans), self._size + spans.summaries.nbytes
+        if self._size >= self._limit:
+            yield from self._fold()
 
-    def _release(self, place: tuple[str | None, int]) -> Partial:
-        held = self._open.pop(place)
-        return place[0], Span(held.start, held.end, held.summary.to_bytes())
+    def _fold(self) -> Iterator[Spans]:
+        spans = joined(self._held, self._windows) if len(self._held) > 1 else self._held[0]
+        finished = (spans.ends <= self._edge) | (spans.summaries.nbytes > _MAX_HELD)
+        rest = spans.where(~finished) if finished.any() else spans
+        self._held, self._size = [rest] if len(rest) else [], rest.summaries.nbytes
+        self._limit = max(_MIN_HELD, 2 * self._size)
+        if finished.any():
+            yield spans.where(finished)
 
 
 class _Backlog:

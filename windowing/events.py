@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -34,11 +34,20 @@ class Events:
         return len(self.items)
 
     def take(self, indices: NDArray[np.integer]) -> Events:
-        return Events(
-            self.items.take(indices),
-            None if self.times is None else self.times[indices],
-            None if self.keys is None else self.keys.take(indices),
-        )
+        times = None if self.times is None else self.times[indices]
+        keys = None if self.keys is None else self.keys.take(indices)
+        return replace(self, items=self.items.take(indices), times=times, keys=keys)
+
+
+@dataclass(frozen=True)
+class ShardedEvents(Events):
+    """From a source that knows into how many shards of keys the job's saved state is divided."""
+
+    shards: int = 1
+
+    @staticmethod
+    def of(events: Events, shards: int) -> Events:
+        return ShardedEvents(events.items, events.times, events.keys, shards)
 
 
 def concat_events(parts: Sequence[Events]) -> Events:
@@ -47,7 +56,9 @@ def concat_events(parts: Sequence[Events]) -> Events:
     times = [part.times for part in parts if part.times is not None]
     keys = None
     if any(part.keys is not None for part in parts):
-        columns = (pa.nulls(len(p)) if p.keys is None else unchunked(p.keys) for p in parts)
-        keys = pa.concat_arrays([column.cast(pa.string()) for column in columns])
+        columns = [pa.nulls(len(p)) if p.keys is None else unchunked(p.keys) for p in parts]
+        if len({column.type for column in columns}) > 1 or any(c.null_count for c in columns):
+            columns = [column.cast(pa.string()) for column in columns]
+        keys = pa.concat_arrays(columns)
     items = Items.concat([part.items for part in parts])
     return Events(items, np.concatenate(times) if times else None, keys)

@@ -8,22 +8,26 @@ head and its last two windows, however long it is.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from cachetools import LRUCache
 
-from ...pipelines.store.querying.merging import Merged
 from ...pipelines.store.querying.snapshot import Snapshot
 from ...pipelines.store.selection import Selection, floor_to
 from ...sketches import Summary
+from ...sketches.summary import summary_at, table_of
+from ...sketches.table.columns import to_python
+from ...windowing.pane import TIMINGS
 from .ask import Keys
 from .budget import MAX_TABLE_KEYS
 from .changes import Changes
 from .distribution import distribution
 from .scale import Frame
+
+K = TypeVar("K")
 
 QUANTILES = (0.1, 0.25, 0.75, 0.9)
 
@@ -51,10 +55,6 @@ class Part(NamedTuple):
     last: int | None
     summary: Summary
 
-    @classmethod
-    def of(cls, merged: Merged) -> Part:
-        return cls(merged.pane, merged.last, merged.summary)
-
     def after(self, before: Part | None) -> Part:
         if before is None:
             return self
@@ -62,11 +62,18 @@ class Part(NamedTuple):
         last = max(before.last or 0, self.last or 0)
         return Part(pane, last, Summary.merged([before.summary, self.summary]))
 
-    def figures(self, *, histogram: bool = False) -> Figures:
-        shares = sorted({*QUANTILES, *self.summary.settings["quantiles"]})
-        bins = distribution(self.summary) if histogram else None
-        mixed = self.summary.has_text and self.summary.has_numbers
-        return Figures(self.pane, self.last, self.summary.estimate(shares), bins, mixed)
+
+def _figures(parts: Mapping[K, Part | None], *, histogram: bool = False) -> dict[K, Figures | None]:
+    """All are estimated together."""
+    found: dict[K, Figures | None] = dict.fromkeys(parts)
+    if present := {name: part for name, part in parts.items() if part}:
+        table = table_of([part.summary for part in present.values()]).settled()
+        shares = sorted({*QUANTILES, *table.plan.settings.quantiles})
+        fields = to_python(table.estimate(quantiles=shares), len(table))
+        for row, (name, part) in enumerate(present.items()):
+            bins = distribution(summary_at(table, row)) if histogram else None
+            found[name] = Figures(part.pane, part.last, fields[row], bins, bool(table.mixed[row]))
+    return found
 
 
 class _Head(NamedTuple):
@@ -136,8 +143,8 @@ class Merges:
             parts = _extended(snapshot, parts, until, cut)
             if cut > start:
                 self._heads.update({(s, start): _Head(cut, part) for s, part in parts.items()})
-            for scope, part in _extended(snapshot, parts, cut, end).items():
-                figures = part and part.figures(histogram=histogram)
+            parts = _extended(snapshot, parts, cut, end)
+            for scope, figures in _figures(parts, histogram=histogram).items():
                 found[scope] = self._totals[scope, start, end, histogram] = figures
         return found
 
@@ -148,10 +155,9 @@ class Merges:
         steps = dict(zip(frame.starts, frame.steps, strict=True))
         found = dict.fromkeys((scope, *step) for step in steps.values() for scope in scopes)
         heads: dict[Keys, Part | None] = dict.fromkeys(scopes)
-        for scope, merged in _read(snapshot, scopes, frame.start, frame.end, frame.every):
-            part = Part.of(merged)
-            found[scope, *steps[floor_to(merged.first or 0, frame.every)]] = part.figures()
-            if as_head:
+        for some in _read(snapshot, scopes, frame.start, frame.end, frame.every):
+            found |= _figures({(scope, *steps[step]): part for scope, step, part in some})
+            for scope, _, part in some if as_head else ():
                 heads[scope] = part.after(heads[scope])
         if as_head:
             self._heads.update({(s, frame.start): _Head(frame.end, p) for s, p in heads.items()})
@@ -163,15 +169,15 @@ def untimed(
     snapshot: Snapshot, scopes: Sequence[Keys], *, histogram: bool = False
 ) -> dict[Keys, Figures | None]:
     """The figures of a store without windows. No live job writes one, so nothing is kept."""
-    parts = _read(snapshot, scopes, None, None)
-    return {scope: Part.of(merged).figures(histogram=histogram) for scope, merged in parts}
+    parts = {scope: part for some in _read(snapshot, scopes, None, None) for scope, _, part in some}
+    return {s: found for s, found in _figures(parts, histogram=histogram).items() if found}
 
 
 def _extended(
     snapshot: Snapshot, parts: dict[Keys, Part | None], start: int, end: int
 ) -> dict[Keys, Part | None]:
     more = _read(snapshot, list(parts), start, end) if start < end else ()
-    return parts | {scope: Part.of(merged).after(parts[scope]) for scope, merged in more}
+    return parts | {scope: part.after(parts[scope]) for some in more for scope, _, part in some}
 
 
 def _read(
@@ -180,8 +186,23 @@ def _read(
     start: int | None,
     end: int | None,
     every: int | None = None,
-) -> Iterator[tuple[Keys, Merged]]:
+) -> Iterator[list[tuple[Keys, int, Part]]]:
+    """Each scope's part in each step, some at a time."""
     keys = None if None in scopes else [key for scope in scopes for key in scope or ()]
     together = len(scopes) == 1
     for merged in snapshot.merge(Selection(start, end, keys, every, merge_keys=together)):
-        yield scopes[0] if together else frozenset([merged.key]), merged
+        spans, timed = merged.panes.spans, snapshot.grid.windows.timed
+        columns = (
+            spans.keys.to_pylist(),
+            merged.steps.tolist(),
+            merged.panes.timings,
+            spans.ends.tolist(),
+        )
+        yield [
+            (
+                scopes[0] if together else frozenset([key]),
+                step,
+                Part(TIMINGS[timing], last if timed else None, summary_at(spans.summaries, row)),
+            )
+            for row, (key, step, timing, last) in enumerate(zip(*columns, strict=True))
+        ]

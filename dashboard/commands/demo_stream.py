@@ -12,15 +12,17 @@ from typing import NoReturn, Self
 import pyarrow as pa
 
 from ...pipelines.errors import ProbstreamError
-from ...pipelines.outputs.opening import open_output
+from ...pipelines.outputs.panes import PaneWriter
 from ...pipelines.results.formats import jsonl_text
-from ...pipelines.results.rows import Result
 from ...pipelines.results.settings import JobSettings
 from ...pipelines.samples.stream import Stream
 from ...pipelines.samples.writers import records
 from ...pipelines.store.selection import floor_to
 from ...sketches import Items, Summary
-from ...windowing.pane import Pane
+from ...sketches.summary import plan_of
+from ...windowing.events import Events
+from ...windowing.pane import ON_TIME, Panes
+from ...windowing.slicing import slices
 from ...windowing.windows import Windows
 
 _WINDOWS = Windows(size=10)
@@ -52,15 +54,13 @@ class DemoStream:
         self._job.communicate()
 
     def write_history(self) -> None:
-        size = _WINDOWS.size_us
-        results = [
-            result
-            for start in range(self._present - _HISTORY_US, self._present, size)
-            for result in _summarise(self._stream.between(start, start + size), start, start + size)
-        ]
+        table = self._stream.between(self._present - _HISTORY_US, self._present).combine_chunks()
+        times = table["time"].cast(pa.int64()).to_numpy()
+        events = Events(Items.from_arrow(table["values"], table["probs"]), times, table["key"])
         settings = JobSettings(_WINDOWS, Summary().settings)
-        with open_output(str(self._store), settings, live=True) as output:
-            output.write(results)
+        spans = slices(events, _WINDOWS, plan_of(settings.summary))
+        with PaneWriter([str(self._store)], settings) as output:
+            output.write([Panes.of(spans, ON_TIME, settings.alerts)])
 
     def feed_job(self) -> NoReturn:
         """Sends each item when the clock reaches it."""
@@ -76,18 +76,6 @@ class DemoStream:
                 time.sleep(_TICK)
         code, said = self._job.wait(), self._log.read_text(errors="replace").strip()
         raise ProbstreamError(f"the demo's job ended with status {code}\n{said}")
-
-
-def _summarise(table: pa.Table, start: int, end: int) -> list[Result]:
-    items = Items.from_arrow(table["values"].combine_chunks(), table["probs"].combine_chunks())
-    keys = table["key"].combine_chunks().dictionary_encode()
-    codes = keys.indices.to_numpy()
-    results = []
-    for code, key in enumerate(keys.dictionary.to_pylist()):
-        summary = Summary()
-        summary.update(items.take((codes == code).nonzero()[0]))
-        results.append(Result.of(Pane(key, start, end, "on_time", summary), with_sketch=True))
-    return results
 
 
 def _now() -> int:

@@ -14,6 +14,7 @@ from ..text import redact
 Kind = Literal["stdout", "jsonl", "csv", "parquet", "sqlite", "postgresql", "kafka"]
 
 STORES = ("sqlite", "postgresql")
+STANDARD_ERROR = "/dev/stderr"
 
 _SCHEME = re.compile(r"([a-z][a-z0-9]+)(\+\w+)?://", re.IGNORECASE)
 _SCHEMES: dict[str, Kind] = {
@@ -54,7 +55,7 @@ def kind_of(target: str, otherwise: Kind | None = None) -> Kind:
 def rejects_kind_of(target: str) -> Kind:
     kind = kind_of(target, otherwise="jsonl")
     if kind in ("csv", "parquet"):
-        raise UsageError(f"rejects are saved as JSON Lines; name {target} with .jsonl")
+        raise UsageError(f"rejects and alerts are saved as JSON Lines; name {target} with .jsonl")
     return kind
 
 

@@ -23,6 +23,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--merge-keys", action="store_true", help="merge all keys into one row")
     add("--quantiles", type=fractions, metavar="Q,...", help="any quantiles (default: the job's)")
     add("--top", type=int, metavar="N", help="how many top values (default: the job's)")
+    add("--per-value", action="store_true", help="a row for each key, step and value")
+    add(
+        "--chance",
+        action="append",
+        metavar="EXPR",
+        help="any test on a count that the job tracked, as in 'count(car)>=20'; repeatable",
+    )
     add(
         "--output",
         "-o",
@@ -54,7 +61,15 @@ def main(args: argparse.Namespace) -> int:
     if form and "-" not in targets:
         raise UsageError("--format is for standard output; an --output file goes by its suffix")
     question = Question.of(
-        args.start, args.end, args.key, args.every, args.merge_keys, args.quantiles, args.top
+        args.start,
+        args.end,
+        args.key,
+        args.every,
+        args.merge_keys,
+        args.quantiles,
+        args.top,
+        args.chance,
+        args.per_value,
     )
     with answering(args.store, question) as answer:
         check_outputs(targets, answer.settings, [args.store], kafka_config=config)

@@ -9,12 +9,14 @@ import threading
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ..addresses.targets import STANDARD_ERROR
 from ..errors import ProbstreamError, UsageError
 from ..text import say
 from .arguments import duration, fractions, names, say_remedy
 from .flags import flink as flink_flags
 from .flags import input as input_flags
 from .flags import live as live_flags
+from .flags.aggregates import aggregate_names
 from .flags.beam import sort_words
 from .tuning import tune_process
 
@@ -48,10 +50,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--aggregates",
         type=names,
         metavar="NAME,...",
-        help="of count, sum, avg, distinct, repeat-rate, quantiles, top (default all)",
+        help=f"of {', '.join(aggregate_names())}; or all (default: the first seven)",
     )
     add("--quantiles", type=fractions, metavar="Q,...", help="default 0.25,0.75,0.9")
     add("--top", type=int, metavar="N", help="how many top values (default 10)")
+    add("--per-value", action="store_true", help="a row for each key, window and value")
+    add(
+        "--chance",
+        action="append",
+        metavar="EXPR",
+        help="the probability that a count passes a test, as in 'count(car)>=20'; repeatable",
+    )
+    add(
+        "--alert",
+        action="append",
+        metavar="EXPR",
+        help="a chance that reports each window in which it reaches --alert-at; repeatable",
+    )
+    add("--alert-at", type=float, metavar="P", help="default 0.95")
     add("--epsilon", type=float, help="relative error of distinct and repeat-rate (default 0.03)")
     add("--delta", type=float, help="the chance of a larger error (default 0.05)")
     add("--rank-error", type=float, metavar="SHARE", help="of quantiles (default 0.005)")
@@ -73,6 +89,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="of standard output (default: a table on a terminal, otherwise jsonl)",
     )
     add("--rejects", metavar="TARGET", help="save the records that could not be used")
+    add(
+        "--alerts",
+        metavar="TARGET",
+        help="where alerts go, as for --rejects (default: standard error)",
+    )
     add("--strict", action="store_true", help="fail at the first such record")
     add("--kafka-config", metavar="FILE", help="Kafka client properties, such as TLS and SASL")
     add("--verbose", action="store_true", help="show Beam's own log")
@@ -127,6 +148,7 @@ def _job(args: argparse.Namespace) -> Job:
         runner=runner,
         unbounded=live_flags.options_from(args),
         detach=args.detach,
+        alerts=(args.alerts or STANDARD_ERROR) if args.alert else None,
     )
     if job.format and "-" not in job.outputs:
         raise UsageError("--format is for standard output; an --output file goes by its suffix")
@@ -139,6 +161,7 @@ def _job(args: argparse.Namespace) -> Job:
 
 def _settings(args: argparse.Namespace, labels: bool) -> JobSettings:
     from ...sketches import Summary
+    from ...windowing.alerts import LEVEL, Alerts
     from ...windowing.windows import Windows
     from ..results.settings import JobSettings
 
@@ -146,7 +169,10 @@ def _settings(args: argparse.Namespace, labels: bool) -> JobSettings:
         raise UsageError("--window and --session exclude each other; keep one")
     if args.slide is not None and args.window is None:
         raise UsageError("--slide needs --window, as in --window 10m --slide 1m")
+    if not args.alert and (args.alerts is not None or args.alert_at is not None):
+        raise UsageError("--alerts and --alert-at need an --alert, such as 'count(car)>=20'")
     given = {name: getattr(args, name) for name in _SUMMARY_FLAGS}
+    given["chances"] = [*(args.chance or ()), *(args.alert or ())]
     try:
         windows = Windows(
             size=args.window,
@@ -156,9 +182,14 @@ def _settings(args: argparse.Namespace, labels: bool) -> JobSettings:
             early=args.early,
         )
         summary = Summary(**{name: value for name, value in given.items() if value is not None})
+        level = LEVEL if args.alert_at is None else args.alert_at
+        alerts = Alerts(tuple(dict.fromkeys(args.alert or ())), level)
     except ValueError as error:
         raise UsageError(str(error)) from None
-    return JobSettings(windows, summary.settings, labels)
+    if args.per_value and "top" not in summary.settings["aggregates"]:
+        raise UsageError("--per-value lists the top values; add top to --aggregates")
+    per_value = ("all" if args.top is None else "top") if args.per_value else None
+    return JobSettings(windows, summary.settings, labels, alerts, per_value)
 
 
 def _advice(job: Job) -> dict[str, Any] | None:

@@ -6,8 +6,6 @@ import errno
 import os
 import tempfile
 from collections.abc import Callable
-from contextlib import closing
-from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -29,8 +27,6 @@ if TYPE_CHECKING:
 Engine = Callable[[Job, Plan, Callable[["Pipeline"], None]], None]
 """Makes a pipeline, has the given function fill it, and runs it to its end."""
 
-_RESULTS_PER_WRITE = 500
-
 
 def run(job: Job, engine: Engine | None = None) -> Tally:
     """The engine's workers must share this machine's temporary folder."""
@@ -43,6 +39,7 @@ def run(job: Job, engine: Engine | None = None) -> Tally:
             job.settings,
             plan.files,
             rejects=job.rejects,
+            alerts=job.alerts,
             kafka_config=job.kafka_config,
         )
         for note in plan.notes:
@@ -93,8 +90,13 @@ def _write_rejects(job: Job, spool: Spool) -> None:
 
 def _write_results(job: Job, spool: Spool) -> None:
     outputs = open_outputs(
-        job.outputs, job.settings, live=False, format=job.format, kafka_config=job.kafka_config
+        job.outputs,
+        job.settings,
+        live=False,
+        format=job.format,
+        alerts=job.alerts,
+        kafka_config=job.kafka_config,
     )
-    with outputs, closing(spool.results()) as results:
-        while some := list(islice(results, _RESULTS_PER_WRITE)):
-            outputs.write(some)
+    with outputs:
+        for results in spool.results():
+            outputs.write([results])

@@ -12,13 +12,15 @@ from typing import Any, BinaryIO
 
 import apache_beam as beam
 
+from ...windowing.pane import Panes
+
 _PLACE = struct.Struct("<16sQI")  # The file's id, an offset and a length.
 
 
 class PerGroupOnDisk(beam.PTransform):
-    """`GroupByKey` and then `FlatMap(fn)`, for pairs of a key and bytes.
+    """`GroupByKey` and then `FlatMap(fn)`, for pairs of a key and numbered bytes.
 
-    `fn` can go through its values once. All workers must see `folder`.
+    `fn` can go through the bytes once, in order of number. All workers must see `folder`.
     """
 
     def __init__(self, folder: Path, fn: Callable[[Any], Iterable[Any]]) -> None:
@@ -31,7 +33,8 @@ class PerGroupOnDisk(beam.PTransform):
             pairs
             | "Park" >> beam.ParDo(_Park(self._folder)).with_output_types(pairs.element_type)
             | "Group" >> beam.GroupByKey()
-            | "Fetch" >> beam.ParDo(_Fetch(self._folder, self._fn))
+            | "Fetch"
+            >> beam.ParDo(_Fetch(self._folder, self._fn)).with_output_types(tuple[bytes, Panes])
         )
 
 
@@ -45,10 +48,10 @@ class _Park(beam.DoFn):
         self._file = _path(self._folder, self._id).open("wb")
 
     def process(self, element: Any) -> Iterator[Any]:
-        key, value = element
+        key, (number, value) = element
         place = _PLACE.pack(self._id, self._file.tell(), len(value))
         self._file.write(value)
-        yield key, place
+        yield key, (number, place)
 
     def finish_bundle(self) -> None:
         self._file.close()
@@ -64,7 +67,7 @@ class _Fetch(beam.DoFn):
 
     def process(self, element: Any) -> Iterator[Any]:
         key, places = element
-        yield from self._fn((key, map(self._read, places)))
+        yield from self._fn((key, (self._read(place) for _, place in sorted(places))))
 
     def finish_bundle(self) -> None:
         for file in self._files.values():

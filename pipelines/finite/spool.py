@@ -8,19 +8,21 @@ results out of memory.
 from __future__ import annotations
 
 import json
-import marshal
-import struct
 import uuid
-from collections.abc import Generator, Iterable, Iterator
-from contextlib import ExitStack
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import BinaryIO
 
-from ..results.rows import Result
+import numpy as np
+import pyarrow as pa
+
+from ...sketches.kernels.arrays import Ints
+from ...sketches.kernels.rows import Rows
+from ...windowing.keys import ranked
+from ..results.rows import Results
 from ..results.tally import Reject, Tally
 
-_RESULT = struct.Struct("<III")  # Lengths of: key and bounds, figures, sketch.
+_BYTES_PER_READ = 8 << 20
 
 
 @dataclass
@@ -66,17 +68,33 @@ class Spool:
     def open_results(self) -> ResultFile:
         return ResultFile(self.folder / f"{uuid.uuid4()}.part")
 
-    def results(self) -> Generator[Result]:
-        """By window and then key, the null key first."""
-        with ExitStack() as stack:
-            files = [stack.enter_context(p.open("rb")) for p in self.folder.glob("*.results")]
-            found = {window: place for file in files for window, place in _index(file)}
-            for window in sorted(found, key=lambda w: (w[1], w[2], w[0] is not None, w[0])):
-                file, offset, figures, sketch = found[window]
-                file.seek(offset)
-                yield Result(
-                    *window, "on_time", marshal.loads(file.read(figures)), file.read(sketch) or None
+    def results(self) -> Iterator[Results]:
+        """By window and then key, the null key first. Only those are all in memory at once."""
+        paths = list(self.folder.glob("*.results"))
+        places = [_places(path) for path in paths]
+        if not places:
+            return
+        sizes = [
+            (file, number, size)
+            for file, some in enumerate(places)
+            for number, size in enumerate(map(len, some))
+        ]
+        order = _order(pa.concat_tables(table for some in places for table in some))
+        parts = Rows.of_lengths(np.array([size for *_, size in sizes]))
+        step = max(1, _BYTES_PER_READ * len(order) // sum(path.stat().st_size for path in paths))
+        for at in range(0, len(order), step):
+            wanted = order[at : at + step]
+            rows = np.sort(wanted)
+            owners = parts.containing(rows)
+            tables = [
+                _read(
+                    paths[sizes[part][0]],
+                    sizes[part][1],
+                    rows[owners == part] - parts.offsets[part],
                 )
+                for part in np.unique(owners).tolist()
+            ]
+            yield Results(pa.concat_tables(tables).take(rows.searchsorted(wanted)))
 
     def _replace(self, name: str, content: object) -> None:
         draft = self.folder / f"{uuid.uuid4()}.part"
@@ -88,25 +106,32 @@ class ResultFile:
     """The results of one bundle, unseen until it has finished."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self._file = path, path.open("wb")
+        self._path = path
+        self._file: pa.ipc.RecordBatchFileWriter | None = None
 
-    def write(self, result: Result) -> None:
-        # Printing and parsing a row's floats takes as long as working them out. These bytes never
-        # outlive the run.
-        window = marshal.dumps((result.key, result.start, result.end))
-        parts = window, marshal.dumps(result.figures), result.sketch or b""
-        self._file.write(b"".join((_RESULT.pack(*map(len, parts)), *parts)))
+    def write(self, results: Results) -> None:
+        self._file = self._file or pa.ipc.new_file(str(self._path), results.table.schema)
+        self._file.write_table(results.table)
 
     def finish(self) -> None:
-        self._file.close()
-        self._path.replace(self._path.with_suffix(".results"))
+        if self._file:
+            self._file.close()
+            self._path.replace(self._path.with_suffix(".results"))
 
 
-_Window = tuple[str | None, int | None, int | None]
+def _places(path: Path) -> list[pa.Table]:
+    """The key and bounds of each row of each batch."""
+    with pa.OSFile(str(path)) as file:
+        batches = pa.ipc.open_file(file, options=pa.ipc.IpcReadOptions(included_fields=[0, 1, 2]))
+        return [pa.table(batches.get_batch(n)) for n in range(batches.num_record_batches)]
 
 
-def _index(file: BinaryIO) -> Iterable[tuple[_Window, tuple[BinaryIO, int, int, int]]]:
-    while header := file.read(_RESULT.size):
-        window, figures, sketch = _RESULT.unpack(header)
-        yield marshal.loads(file.read(window)), (file, file.tell(), figures, sketch)
-        file.seek(figures + sketch, 1)
+def _order(places: pa.Table) -> Ints:
+    ends, starts = (places[n].cast(pa.int64()).fill_null(0).to_numpy() for n in (2, 1))
+    return np.lexsort((ranked(places["key"])[1], ends, starts))
+
+
+def _read(path: Path, batch: int, rows: Ints) -> pa.Table:
+    """Mapped afresh each time, so that the pages are let go again."""
+    with pa.memory_map(str(path)) as file:
+        return pa.table(pa.ipc.open_file(file).get_batch(batch).take(rows))

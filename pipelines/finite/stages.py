@@ -8,42 +8,42 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.typehints.decorators import with_output_types
 
-from ...transforms.summarize_events import SummarizeEvents
+from ...transforms.summarize_events import SummarizeTables
 from ...windowing.events import Events
-from ...windowing.pane import Pane
 from ..addresses.targets import wants_sketches
 from ..errors import ProbstreamError
 from ..job import Job
 from ..reading.finite.planning import Plan
 from ..reading.finite.splits import read_split
-from ..results.rows import Result, mixed_warning
+from ..results.rows import Results
 from ..results.settings import JobSettings
 from .shuffle import PerGroupOnDisk
 from .spool import Report, ResultFile, Spool
 
 _REPORT_SECONDS = 0.5
-_PANES_IN_A_ROW = 16
-"""Doing one step for several panes keeps its code in the processor's cache."""
+_SHARDS, _BYTES_PER_SHARD = 4, 32 << 20
+"""Input in no order of time is held a whole shard at once, so more of it needs more shards."""
 
 
 def build(pipeline: beam.Pipeline, job: Job, plan: Plan, spool: Spool) -> None:
     settings = job.settings
+    shards = min(256, _SHARDS + sum(split.size for split in plan.splits) // _BYTES_PER_SHARD)
     _ = (
         pipeline
         | "Splits" >> beam.Create(list(enumerate(plan.splits)))
         | "Read" >> beam.ParDo(_Read(spool, job.strict, keep_rejects=job.rejects is not None))
-        | "Summarize" >> _Summarize(spool.folder, settings)
-        | "Spool" >> beam.ParDo(_Spool(spool, wants_sketches(job.outputs)))
+        | "Summarize" >> _Summarize(spool.folder, settings, shards)
+        | "Spool" >> beam.ParDo(_Spool(spool, settings, wants_sketches(job.outputs)))
     )
 
 
-class _Summarize(SummarizeEvents):
-    def __init__(self, folder: Path, settings: JobSettings) -> None:
-        super().__init__(settings.windows, **settings.summary)
+class _Summarize(SummarizeTables):
+    def __init__(self, folder: Path, settings: JobSettings, shards: int) -> None:
+        super().__init__(settings.windows, settings.alerts, shards=shards, **settings.summary)
         self._folder = folder
 
-    def _per_group(self, pairs: Any, fn: Callable[[Any], Iterable[Any]]) -> Any:
-        return pairs | "Assemble" >> PerGroupOnDisk(self._folder, fn)
+    def _in_order(self, triples: Any, fn: Callable[[Any], Iterable[Any]]) -> Any:
+        return triples | "Assemble" >> PerGroupOnDisk(self._folder, fn)
 
 
 @with_output_types(Events)
@@ -78,28 +78,20 @@ class _Read(beam.DoFn):
 
 
 class _Spool(beam.DoFn):
-    def __init__(self, spool: Spool, with_sketch: bool) -> None:
+    def __init__(self, spool: Spool, settings: JobSettings, with_sketch: bool) -> None:
         super().__init__()
-        self._spool, self._with_sketch = spool, with_sketch
+        self._spool, self._settings, self._with_sketch = spool, settings, with_sketch
 
     def start_bundle(self) -> None:
         self._file: ResultFile = self._spool.open_results()
-        self._panes: list[Pane] = []
         self._warned = False
 
     def process(self, element: Any) -> None:
-        self._panes.append(element)
-        if len(self._panes) == _PANES_IN_A_ROW:
-            self._write()
-        if not self._warned and (warning := mixed_warning(element)):
-            self._spool.note("mixed", warning)
-            self._warned = True
+        for results in Results.of(element, self._settings, with_sketch=self._with_sketch):
+            self._file.write(results)
+            if not self._warned and (warning := results.mixed_warning()):
+                self._spool.note("mixed", warning)
+                self._warned = True
 
     def finish_bundle(self) -> None:
-        self._write()
         self._file.finish()
-
-    def _write(self) -> None:
-        for pane in self._panes:
-            self._file.write(Result.of(pane, with_sketch=self._with_sketch))
-        self._panes = []

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from apache_beam import Pipeline
 
-from ..addresses.targets import is_local, kind_of, path_of
+from ..addresses.targets import STANDARD_ERROR, is_local, kind_of, path_of
 from ..errors import ProbstreamError, UsageError
 from ..finite import driver as finite
 from ..job import Job
@@ -195,16 +195,26 @@ def _check_reach(job: Job, site: Site) -> None:
 def _check_outputs(job: Job, inputs: list[str]) -> None:
     config = job.kafka_config
     check_outputs(
-        job.outputs, job.settings, inputs, job.live, rejects=job.rejects, kafka_config=config
+        job.outputs,
+        job.settings,
+        inputs,
+        job.live,
+        rejects=job.rejects,
+        alerts=job.alerts,
+        kafka_config=config,
     )
 
 
 def _local_targets(job: Job) -> list[str]:
-    return [name for name in (*job.outputs, job.rejects) if name is not None and is_local(name)]
+    return [
+        name
+        for name in (*job.outputs, job.rejects, job.alerts)
+        if name is not None and is_local(name)
+    ]
 
 
 def _spoken(target: str) -> str:
-    return "standard output" if target == "-" else target
+    return {"-": "standard output", STANDARD_ERROR: "alerts to standard error"}.get(target, target)
 
 
 def _direct(job: Job) -> Direct:
@@ -212,8 +222,9 @@ def _direct(job: Job) -> Direct:
         return str(path_of(target).absolute()) if target != "-" and is_local(target) else target
 
     rejects = job.rejects and anchored(job.rejects)
+    alerts = job.alerts and anchored(job.alerts)
     outputs = [anchored(target) for target in job.outputs]
-    return Direct(outputs, rejects, job.settings, job.format, job.kafka_config)
+    return Direct(outputs, rejects, job.settings, job.format, job.kafka_config, alerts)
 
 
 def _anchored(name: str) -> str:

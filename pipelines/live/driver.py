@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import signal
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 
 import apache_beam as beam
+import numpy as np
 from apache_beam.options.pipeline_options import PipelineOptions
 
-from ...transforms import Summarize
+from ...transforms.summarize_events import SummarizeTables
 from ...windowing.events import Events
-from ...windowing.pane import Pane
+from ...windowing.pane import EARLY, Panes
 from ..errors import UsageError
 from ..job import Job
 from ..outputs.checks import check_outputs
@@ -41,12 +41,13 @@ def run(job: Job) -> Tally:
         job.inputs,
         live=True,
         rejects=job.rejects,
+        alerts=job.alerts,
         kafka_config=job.kafka_config,
     )
     with contextlib.ExitStack() as stack:
         reader = stack.enter_context(contextlib.closing(ReadAhead(source.open())))
         writer = stack.enter_context(
-            PaneWriter(job.outputs, job.settings, job.format, job.kafka_config)
+            PaneWriter(job.outputs, job.settings, job.format, job.kafka_config, alerts=job.alerts)
         )
         rejects = None
         if job.rejects is not None:
@@ -55,7 +56,9 @@ def run(job: Job) -> Tally:
         ends = _Ends(reader, writer, rejects, job.strict)
 
         pipeline = beam.Pipeline("BundleBasedDirectRunner", PipelineOptions(job.beam_flags))
-        summarize = Summarize.Events(job.settings.windows, **job.settings.summary)
+        summarize = SummarizeTables(
+            job.settings.windows, job.settings.alerts, shards=1, **job.settings.summary
+        )
         _ = pipeline | Feed(ends).with_output_types(Events) | summarize | Drain(ends.write)
         with _on_interrupt(ends.stop):
             say(f"reading {', '.join(job.inputs)}; Ctrl-C writes the open windows and stops")
@@ -85,7 +88,7 @@ class _Ends:
     """
 
     def __init__(
-        self, reader: ReadAhead, writer: Output[Pane], rejects: Output[Reject] | None, strict: bool
+        self, reader: ReadAhead, writer: Output[Panes], rejects: Output[Reject] | None, strict: bool
     ) -> None:
         self._reader, self._writer, self._rejects, self._strict = reader, writer, rejects, strict
         self._stopped = False
@@ -114,16 +117,16 @@ class _Ends:
             self._account(batches)
         return events
 
-    def write(self, panes: Sequence[Pane]) -> None:
+    def write(self, panes: Sequence[Panes]) -> None:
         if self._can_write:
             self._can_write = False
             with self._stopping_on_failure():
-                self._writer.write([self._marked(pane) for pane in panes])
+                self._writer.write([self._marked(some) for some in panes])
                 self._can_write = True
 
-    def _marked(self, pane: Pane) -> Pane:
-        cut_short = self._stopped and pane.end is not None and pane.end > self.watermark
-        return dataclasses.replace(pane, timing="early") if cut_short else pane
+    def _marked(self, panes: Panes) -> Panes:
+        cut_short = self._stopped & (panes.spans.ends > self.watermark)
+        return Panes(panes.spans, np.where(cut_short, EARLY, panes.timings))
 
     def _account(self, batches: list[Batch]) -> None:
         for batch in batches:

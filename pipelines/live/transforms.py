@@ -13,7 +13,7 @@ import apache_beam as beam
 from apache_beam.metrics.metric import Metrics
 from apache_beam.pvalue import TaggedOutput
 
-from ...windowing.events import Events
+from ...windowing.events import Events, ShardedEvents
 from ...windowing.windows import Windows
 from ..job import DELAY, MAX_AHEAD
 from ..reading.items.batch import Batch
@@ -61,7 +61,12 @@ def _sort(batch: Batch, with_rejects: bool) -> Iterator[Any]:
     for note in batch.notes:
         _LOG.info("%r", note)
     if len(batch.events):
-        yield batch.events
+        # On one machine, one thread does the work of all keys.
+        yield (
+            batch.events
+            if isinstance(batch.events, ShardedEvents)
+            else ShardedEvents.of(batch.events, 1)
+        )
     if with_rejects:
         yield from (TaggedOutput("rejects", reject) for reject in batch.rejects)
     elif batch.rejects:

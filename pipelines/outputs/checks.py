@@ -11,7 +11,16 @@ from pathlib import Path
 from typing import Any
 
 from ..addresses import kafka as kafka_client
-from ..addresses.targets import STORES, Kind, is_local, is_stream, kind_of, path_of, rejects_kind_of
+from ..addresses.targets import (
+    STANDARD_ERROR,
+    STORES,
+    Kind,
+    is_local,
+    is_stream,
+    kind_of,
+    path_of,
+    rejects_kind_of,
+)
 from ..errors import UsageError, writing
 from ..results import columns
 from ..results.settings import JobSettings
@@ -27,6 +36,7 @@ def check_outputs(
     live: bool = False,
     *,
     rejects: str | None = None,
+    alerts: str | None = None,
     kafka_config: Mapping[str, Any] | None = None,
 ) -> None:
     """`inputs` are files, folders, globs or addresses. Nothing is created or changed.
@@ -34,9 +44,13 @@ def check_outputs(
     A broker is asked only when `kafka_config` is given, since it may not answer without it.
     """
     outputs: list[tuple[str, Kind]] = [(target, kind_of(target)) for target in targets]
-    everything = [*outputs, (rejects, rejects_kind_of(rejects))] if rejects else outputs
-    # A store has a table for each, so it may take both the results and the rejects.
-    _check_distinct([*targets, rejects] if rejects and everything[-1][1] not in STORES else targets)
+    others: list[tuple[str, Kind]] = [
+        (target, rejects_kind_of(target)) for target in (rejects, alerts) if target
+    ]
+    everything = [*outputs, *others]
+    # A store has a table for each, so it may take the results, the rejects and the alerts.
+    lone = [target for target, kind in others if kind not in STORES and target != STANDARD_ERROR]
+    _check_distinct([*targets, *lone])
     for target, kind in everything:
         if kind == "kafka":
             _check_topic(target, inputs, kafka_config)

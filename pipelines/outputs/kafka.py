@@ -7,32 +7,53 @@ import reprlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import pyarrow as pa
+
 from ..addresses.kafka import Producer, TooLarge
 from ..errors import ProbstreamError
 from ..results.formats import json_text
 from ..results.output import Output, T
+from ..results.rendering import json_rows
+from ..results.rows import Results
 from ..results.tally import Reject
+from .lines import reject_row
 
 Row = dict[str, Any]
 
 
-class KafkaTopic(Output[T]):
-    """A message has its row's key, which keeps the panes of a key in one partition, in order.
+class _Topic(Output[T]):
+    """`write` returns once the broker has the batch, so a checkpoint taken after it is safe."""
 
-    `write` returns once the broker has the batch, so a checkpoint taken after it is safe.
-    """
+    def __init__(self, producer: Producer) -> None:
+        self._producer = producer
 
-    def __init__(self, producer: Producer, row: Callable[[T], Row]) -> None:
-        self._producer, self._row = producer, row
+    def close(self) -> None:
+        pass
 
-    def write(self, batch: Sequence[T], /) -> None:
-        rows = [self._row(each) for each in batch]
-        if batch and isinstance(batch[0], Reject):
-            self._write_rejects(rows)
-            return
+    def abort(self) -> None:
+        self._producer.discard()
+
+    def _send(self, value: str, key: str | None = None) -> None:
+        if key:
+            self._producer.send(value.encode(), key.encode())
+        else:  # The client would scatter these.
+            self._producer.send(value.encode(), None if key is None else b"", partition=0)
+
+
+class ResultsTopic(_Topic[Results]):
+    """A message has its row's key, which keeps the panes of a key in one partition, in order."""
+
+    def __init__(self, producer: Producer, rows: Callable[[Results], pa.Table | None]) -> None:
+        super().__init__(producer)
+        self._rows = rows
+
+    def write(self, batch: Sequence[Results], /) -> None:
         try:
-            for row in rows:
-                self._send(row)
+            for rows in filter(None, map(self._rows, batch)):
+                for message in zip(
+                    json_rows(rows).to_pylist(), rows["key"].to_pylist(), strict=True
+                ):
+                    self._send(*message)
             self._producer.flush()
         except TooLarge as error:
             row = json.loads(max(error.values, key=len))
@@ -42,25 +63,14 @@ class KafkaTopic(Output[T]):
                 "a lower --top makes rows smaller"
             ) from None
 
-    def close(self) -> None:
-        pass
 
-    def abort(self) -> None:
-        self._producer.discard()
-
-    def _send(self, row: Row) -> None:
-        key, value = row.get("key"), json_text(row).encode()
-        if key:
-            self._producer.send(value, key.encode())
-        else:  # The client would scatter these.
-            self._producer.send(value, None if key is None else b"", partition=0)
-
-    def _write_rejects(self, rows: list[Row]) -> None:
+class RejectsTopic(_Topic[Reject]):
+    def write(self, batch: Sequence[Reject], /) -> None:
         """Their size is up to whoever wrote the input, so it must not be able to fail the job."""
         refused: list[bytes] = []
-        for row in rows:
+        for row in map(reject_row, batch):
             try:
-                self._send(row)
+                self._send(json_text(row))
             except TooLarge as error:
                 refused += error.values
         try:
@@ -74,7 +84,7 @@ class KafkaTopic(Output[T]):
         """Whole at first: it may have been refused only for the batch that it was in."""
         while True:
             try:
-                self._send(row)
+                self._send(json_text(row))
                 self._producer.flush()
                 return
             except TooLarge:

@@ -6,10 +6,11 @@ import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from ..addresses.targets import is_stream, path_of
+from ..addresses.targets import STANDARD_ERROR, is_stream, path_of
 from ..results.formats import csv_text, jsonl_text
 from ..results.output import Output, T
-from ..results.rows import Result
+from ..results.rendering import csv_bytes, jsonl_bytes
+from ..results.rows import Results
 from ..results.tally import Reject
 from ..text import printable
 from . import resume
@@ -17,12 +18,12 @@ from .sinks import GrowingFile, Sink, StandardOutput, Stream, WholeFile
 
 
 class Lines(Output[T]):
-    def __init__(self, sink: Sink, render: Callable[[Sequence[T]], str]) -> None:
+    def __init__(self, sink: Sink, render: Callable[[Sequence[T]], bytes]) -> None:
         self._sink, self._render = sink, render
 
     def write(self, batch: Sequence[T], /) -> None:
-        if batch:
-            self._sink.write(self._render(batch).encode(errors="backslashreplace"))
+        if batch and (data := self._render(batch)):
+            self._sink.write(data)
 
     def close(self) -> None:
         self._sink.close()
@@ -31,20 +32,29 @@ class Lines(Output[T]):
         self._sink.abort()
 
 
-def open_jsonl(target: str, row: Callable[[T], dict[str, Any]], *, live: bool) -> Lines[T]:
-    return Lines(_open_sink(target, b"", live), lambda batch: jsonl_text(map(row, batch)))
+def open_jsonl(target: str, render: Callable[[Sequence[T]], bytes], *, live: bool) -> Lines[T]:
+    return Lines(_open_sink(target, b"", live), render)
 
 
-def open_csv(target: str, columns: Sequence[str], *, live: bool) -> Lines[Result]:
+def open_csv(target: str, columns: Sequence[str], *, live: bool) -> Lines[Results]:
     on_terminal = target == "-" and sys.stdout.isatty()
 
-    def row(result: Result) -> dict[str, Any]:
-        # The key is the one cell that is not a number, a time or JSON.
-        shown = {"key": printable(result.key)} if on_terminal and result.key else {}
-        return result.row() | shown
+    def render(batch: Sequence[Results]) -> bytes:
+        return csv_bytes(Results.joined(batch).rows, printable if on_terminal else str)
 
-    sink = _open_sink(target, csv_header(columns), live)
-    return Lines(sink, lambda batch: csv_text(map(row, batch), columns, header=False))
+    return Lines(_open_sink(target, csv_header(columns), live), render)
+
+
+def result_lines(batch: Sequence[Results]) -> bytes:
+    return jsonl_bytes(Results.joined(batch).rows)
+
+
+def alert_lines(batch: Sequence[Results]) -> bytes:
+    return jsonl_bytes(alerts) if (alerts := Results.joined(batch).alerts) else b""
+
+
+def reject_lines(batch: Sequence[Reject]) -> bytes:
+    return jsonl_text(map(reject_row, batch)).encode(errors="backslashreplace")
 
 
 def csv_header(columns: Sequence[str]) -> bytes:
@@ -62,8 +72,8 @@ def reject_row(reject: Reject) -> dict[str, Any]:
 
 def _open_sink(target: str, header: bytes, live: bool) -> Sink:
     path = path_of(target)
-    if target == "-":
-        sink = StandardOutput()
+    if target in ("-", STANDARD_ERROR):
+        sink = StandardOutput(error=target != "-")
     elif is_stream(path):
         sink = Stream(path)
     elif not live:

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from ..addresses.kafka import Producer
 from ..addresses.targets import STORES, kind_of, path_of, rejects_kind_of
 from ..results import columns
 from ..results.output import Output
-from ..results.rows import Result
+from ..results.rows import Results
 from ..results.settings import JobSettings
 from ..results.tally import Reject
 from .fanout import Fanout
-from .kafka import KafkaTopic
-from .lines import open_csv, open_jsonl, reject_row
+from .kafka import RejectsTopic, ResultsTopic
+from .lines import alert_lines, open_csv, open_jsonl, reject_lines, result_lines
 
 
 def open_outputs(
@@ -24,13 +24,19 @@ def open_outputs(
     live: bool = False,
     format: str | None = None,
     *,
+    alerts: str | None = None,
     kafka_config: Mapping[str, Any] | None = None,
-) -> Output[Result]:
+) -> Output[Results]:
     """They close in order. Stores come first: if one refuses, no file has been replaced yet."""
-    return Fanout(
-        open_output(target, settings, live, format, kafka_config=kafka_config)
-        for target in sorted(targets, key=lambda target: kind_of(target) not in STORES)
-    )
+    targets = sorted(targets, key=lambda target: kind_of(target) not in STORES)
+
+    def each() -> Iterator[Output[Results]]:
+        for target in targets:
+            yield open_output(target, settings, live, format, kafka_config=kafka_config)
+        if alerts is not None and alerts not in targets:
+            yield _open_alerts(alerts, live, kafka_config)
+
+    return Fanout(each())
 
 
 def open_output(
@@ -40,7 +46,7 @@ def open_output(
     format: str | None = None,
     *,
     kafka_config: Mapping[str, Any] | None = None,
-) -> Output[Result]:
+) -> Output[Results]:
     """`format` is that of standard output: table, jsonl or csv."""
     kind = kind_of(target)
     if kind == "stdout":
@@ -51,7 +57,7 @@ def open_output(
 
             return Table(live=live)
         case "jsonl":
-            return open_jsonl(target, Result.row, live=live)
+            return open_jsonl(target, result_lines, live=live)
         case "csv":
             return open_csv(target, columns.names(settings), live=live)
         case "parquet":
@@ -60,7 +66,7 @@ def open_output(
             parquet = ParquetFolder if live else ParquetFile
             return parquet(path_of(target), columns.schema(settings))
         case "kafka":
-            return KafkaTopic(Producer(target, kafka_config), Result.row)
+            return ResultsTopic(Producer(target, kafka_config), lambda results: results.rows)
         case "sqlite" | "postgresql":
             from ..store.writing.writer import FiniteWriter, LiveWriter
 
@@ -73,9 +79,22 @@ def open_rejects(
 ) -> Output[Reject]:
     kind = rejects_kind_of(target)
     if kind == "kafka":
-        return KafkaTopic(Producer(target, kafka_config), reject_row)
+        return RejectsTopic(Producer(target, kafka_config))
     if kind in STORES:
         from ..store.writing.rejects import RejectsTable
 
         return RejectsTable(target)
-    return open_jsonl(target, reject_row, live=live)
+    return open_jsonl(target, reject_lines, live=live)
+
+
+def _open_alerts(
+    target: str, live: bool, kafka_config: Mapping[str, Any] | None
+) -> Output[Results]:
+    kind = rejects_kind_of(target)
+    if kind == "kafka":
+        return ResultsTopic(Producer(target, kafka_config), lambda results: results.alerts)
+    if kind in STORES:
+        from ..store.writing.alerts import AlertsTable
+
+        return AlertsTable(target)
+    return open_jsonl(target, alert_lines, live=live)

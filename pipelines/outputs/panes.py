@@ -1,38 +1,50 @@
-"""Panes on their way to the outputs of a live job."""
+"""Panes on their way to the outputs, from a job that writes as it goes."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ...windowing.pane import Pane
+import numpy as np
+
+from ...windowing.keys import ranked
+from ...windowing.pane import Panes
 from ..addresses.targets import wants_sketches
 from ..results.output import Output
-from ..results.rows import Result, mixed_warning
+from ..results.rows import Results
 from ..results.settings import JobSettings
 from ..text import say
 from .opening import open_outputs
 
 
-class PaneWriter(Output[Pane]):
+class PaneWriter(Output[Panes]):
     def __init__(
         self,
         targets: Sequence[str],
         settings: JobSettings,
         format: str | None = None,
         kafka_config: Mapping[str, Any] | None = None,
+        *,
+        alerts: str | None = None,
+        live: bool = True,
     ) -> None:
-        self._with_sketch = wants_sketches(targets)
+        self._settings, self._with_sketch = settings, wants_sketches(targets)
         self._warned = False
-        self._outputs = open_outputs(targets, settings, True, format, kafka_config=kafka_config)
+        self._outputs = open_outputs(
+            targets, settings, live, format, alerts=alerts, kafka_config=kafka_config
+        )
 
-    def write(self, batch: Sequence[Pane], /) -> None:
+    def write(self, batch: Sequence[Panes], /) -> None:
+        if not batch:
+            return
+        panes = Panes.concat(batch)
         # The sort is stable, so the panes of one window keep their order.
-        panes = sorted(batch, key=lambda pane: (pane.end, pane.key is not None, pane.key))
-        if not self._warned and (warning := next(filter(None, map(mixed_warning, panes)), None)):
-            self._warned = True
-            say(warning)
-        self._outputs.write([Result.of(pane, with_sketch=self._with_sketch) for pane in panes])
+        panes = panes.take(np.lexsort((ranked(panes.spans.keys)[1], panes.spans.ends)))
+        for results in Results.of(panes, self._settings, with_sketch=self._with_sketch):
+            if not self._warned and (warning := results.mixed_warning()):
+                self._warned = True
+                say(warning)
+            self._outputs.write([results])
 
     def close(self) -> None:
         self._outputs.close()

@@ -8,30 +8,31 @@ from collections.abc import Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import IO, Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ..errors import ProbstreamError, UsageError, writing
-from ..results.columns import to_arrow
+from ..results.columns import can_fill, to_arrow
 from ..results.output import Output
-from ..results.rows import Result
+from ..results.rows import PLACE, Results
 from .sinks import WholeFile
 
 _GROUP_ROWS = 10_000
 ROLL_SECONDS = 5.0
 
 
-class ParquetFile(Output[Result]):
+class ParquetFile(Output[Results]):
     def __init__(self, path: Path, schema: pa.Schema) -> None:
         self._path, self._schema = path, schema
-        self._held: list[Result] = []
+        self._held: list[Results] = []
         self._sink = WholeFile(path)
-        self._writer = pq.ParquetWriter(self._sink.file, schema, compression="zstd")
+        self._writer = _writer(self._sink.file, schema)
 
-    def write(self, batch: Sequence[Result], /) -> None:
+    def write(self, batch: Sequence[Results], /) -> None:
         self._held += batch
-        if len(self._held) >= _GROUP_ROWS:
+        if sum(map(len, self._held)) >= _GROUP_ROWS:
             self._write_group()
 
     def close(self) -> None:
@@ -52,7 +53,7 @@ class ParquetFile(Output[Result]):
                 self._writer.write_table(to_arrow(held, self._schema))
 
 
-class ParquetFolder(Output[Result]):
+class ParquetFolder(Output[Results]):
     """A live job's results, as a folder of files that never change once they appear.
 
     Rows go out at once after a quiet spell. Otherwise they wait for the next roll, so that a busy
@@ -60,18 +61,18 @@ class ParquetFolder(Output[Result]):
     """
 
     def __init__(self, folder: Path, schema: pa.Schema) -> None:
-        check_folder(folder, schema)
+        schema = check_folder(folder, schema)
         with writing(folder):
             folder.mkdir(exist_ok=True)
         self._folder, self._schema = folder, schema
-        self._held: list[Result] = []
+        self._held: list[Results] = []
         self._lock = threading.Lock()
         self._timer: threading.Timer | None = None
 
-    def write(self, batch: Sequence[Result], /) -> None:
+    def write(self, batch: Sequence[Results], /) -> None:
         with self._lock:
             self._held += batch
-            if self._held and (self._timer is None or len(self._held) >= _GROUP_ROWS):
+            if self._held and (self._timer is None or sum(map(len, self._held)) >= _GROUP_ROWS):
                 self._roll()
                 self._wait()
 
@@ -109,17 +110,27 @@ class ParquetFolder(Output[Result]):
         self._held = []
 
 
-def check_folder(folder: Path, schema: pa.Schema) -> None:
+def _writer(file: IO[bytes], schema: pa.Schema) -> pq.ParquetWriter:
+    """Figures seldom repeat, so only text and times are worth a dictionary."""
+    few = [*PLACE, "items", "value"]
+    coded = [*few, *(f"{field.name}.list.element.value" for field in schema)]
+    flat = [field.name for field in schema if not pa.types.is_nested(field.type)]
+    options: dict[str, Any] = {"use_dictionary": coded, "write_statistics": flat}
+    return pq.ParquetWriter(file, schema, compression="zstd", **options)
+
+
+def check_folder(folder: Path, schema: pa.Schema) -> pa.Schema:
+    """The columns to write: those of the files that are there, if this job can fill them."""
     if folder.is_file():
         raise UsageError(
             f"{folder} is a file, and a live job writes Parquet as a folder of that name; "
             "move it, or choose another name"
         )
     if (part := next(folder.glob("part-*.parquet"), None)) is None:
-        return
+        return schema
     with suppress(OSError, pa.ArrowInvalid):
-        if pq.read_schema(part).equals(schema):
-            return
+        if can_fill(schema, theirs := pq.read_schema(part)):
+            return theirs
     raise UsageError(
         f"the files in {folder} have other columns than this job writes; "
         "use the same --aggregates and --quantiles as before, or another folder"

@@ -91,16 +91,20 @@ class Stream:
 
 
 class StandardOutput:
-    """UTF-8 whatever the locale, flushed at every batch."""
+    """UTF-8 whatever the locale, flushed at every batch. With `error`, it is standard error."""
+
+    def __init__(self, *, error: bool = False) -> None:
+        self._error = error
 
     def write(self, data: bytes, /) -> None:
-        with writing("standard output"):
+        stream, name = (sys.stderr, "error") if self._error else (sys.stdout, "output")
+        with writing(f"standard {name}"):
             try:
-                write_whole(sys.stdout, data)
+                write_whole(stream, data)
             except OSError:
                 # Or Python would try to flush what is left at exit, and fail again.
                 with Path(os.devnull).open("wb") as nowhere:
-                    os.dup2(nowhere.fileno(), sys.stdout.fileno())
+                    os.dup2(nowhere.fileno(), stream.fileno())
                 raise
 
     def close(self) -> None:

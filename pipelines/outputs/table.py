@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import shutil
 import sys
 from collections.abc import Sequence
@@ -9,11 +10,12 @@ from typing import Any
 
 from rich.cells import cell_len, set_cell_size
 
+from ...sketches.aggregates import ALL
 from ...sketches.limits import QUANTILES
 from ..results.output import Output
-from ..results.rows import Result
+from ..results.rendering import json_rows
+from ..results.rows import Results
 from ..text import printable, say
-from ..times import iso
 from .sinks import StandardOutput
 
 _PAGE_ROWS = 1000
@@ -24,29 +26,25 @@ _TOP_WIDTH = 20
 """The least room that is worth giving to top values."""
 _GAP = "  "
 _NULL = "-"
-_TEXT = ("start (UTC)", "end", "key", "pane", "top")
-_FIGURES = {
-    "count": "count",
-    "sum": "sum",
-    "avg": "avg",
-    "distinct_count": "distinct",
-    "repeat_rate": "repeat rate",
-    "median": "median",
-}
+_TEXT = ("start (UTC)", "end", "key", "pane", "value", "top")
+_FIGURES = ("items", *(chart.field for aggregate in ALL for chart in aggregate.charts))
+_OF_A_VALUE = ("count", "count_stddev", "p_seen", "checked_count", "observed", "z")
+_HEADINGS = {"distinct_count": "distinct", "count_stddev": "stddev"}
 
 
-class Table(Output[Result]):
+class Table(Output[Results]):
     """Columns appear when they first hold something and only widen; the header then repeats."""
 
     def __init__(self, *, live: bool) -> None:
         self._live = live
-        self._held: list[Result] = []
+        self._held: list[dict[str, Any]] = []
         self._widths: dict[str, int] = {}
         self._layout: dict[str, int] = {}
         self._hidden: list[str] = []
 
-    def write(self, batch: Sequence[Result], /) -> None:
-        self._held += batch
+    def write(self, batch: Sequence[Results], /) -> None:
+        for results in filter(None, (results.rows for results in batch)):
+            self._held += map(json.loads, json_rows(results).to_pylist())
         if self._live or len(self._held) >= _PAGE_ROWS:
             self._print()
 
@@ -84,20 +82,22 @@ def _percentile(share: float) -> str:
     return f"p{share * 100:.10g}"
 
 
-def _cells(result: Result) -> dict[str, str]:
-    figures = result.figures
-    start, end = (_NULL if at is None else _time(at) for at in (result.start, result.end))
+def _cells(figures: dict[str, Any]) -> dict[str, str]:
+    start, end = (_time(figures[name]) for name in ("window_start", "window_end"))
     cells = {
         "start (UTC)": start,
-        "end": end.removeprefix(start[: len("2026-01-05 ")]) if result.end is not None else end,
-        "key": _NULL if result.key is None else _text(result.key, _KEY_WIDTH),
-        "pane": result.pane,
-        "items": f"{figures['items']:,}",
+        "end": end if end == _NULL else end.removeprefix(start[: len("2026-01-05 ")]),
+        "key": _NULL if figures["key"] is None else _text(figures["key"], _KEY_WIDTH),
+        "pane": figures["pane"],
     }
-    for field, name in _FIGURES.items():
-        if field in figures:
-            exact = figures.get(f"{field}_low") == figures.get(f"{field}_high")
-            cells[name] = _number(figures[field], exact)
+    if "value" in figures:
+        cells["value"] = _value(figures["value"])
+    fields = _OF_A_VALUE if "value" in figures else _FIGURES
+    for field in (field for field in fields if field in figures):
+        exact = figures.get(f"{field}_low") == figures.get(f"{field}_high")
+        cells[_HEADINGS.get(field, field.replace("_", " "))] = _number(figures[field], exact)
+    for expression, chance in figures.get("chances", {}).items():
+        cells[printable(expression)] = _number(chance, True)
     for share, value in figures.get("quantiles", {}).items():
         exact = figures["median_low"] == figures["median_high"]
         cells[_percentile(float(share))] = _number(value, exact)
@@ -107,18 +107,24 @@ def _cells(result: Result) -> dict[str, str]:
 
 
 def _top_value(entry: dict[str, Any]) -> str:
-    value = entry["value"]
-    name = f"{value:.6g}" if isinstance(value, float) else _text(str(value), _LABEL_WIDTH)
-    return f"{name} ({_number(entry['count'], entry['low'] == entry['high'])})"
+    spread = f" ± {_number(entry['stddev'], True)}" if entry["stddev"] else ""
+    count = _number(entry["count"], entry["low"] == entry["high"])
+    return f"{_value(entry['value'])} ({count}{spread})"
 
 
-def _time(instant: int) -> str:
-    return iso(instant).replace("T", " ").removesuffix("Z")
+def _value(value: float | str) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else _text(str(value), _LABEL_WIDTH)
+
+
+def _time(instant: str | None) -> str:
+    return instant.replace("T", " ").removesuffix("Z") if instant else _NULL
 
 
 def _number(value: float | None, exact: bool) -> str:
     if value is None:
         return _NULL
+    if isinstance(value, int):
+        return f"{value:,}"
     if 1000 <= abs(value) < 1e15:
         digits = f"{value:,.0f}"
     else:

@@ -1,60 +1,60 @@
-"""The fields of a job's results, by name and as Arrow columns."""
+"""The columns of a job's results, as Parquet and the library give them."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import pyarrow as pa
 
-from ...sketches import Summary
-from .rows import Result
+from ...sketches.table.columns import VALUE
+from .rows import Results
 from .settings import JobSettings
-
-_INSTANT = pa.timestamp("us", "UTC")
-_TOP_VALUE = pa.struct(
-    [("value", pa.string()), *((name, pa.float64()) for name in ("count", "low", "high"))]
-)
 
 
 def names(settings: JobSettings) -> list[str]:
-    return schema(settings).names
+    return Results.none(settings).rows.column_names
 
 
 def schema(settings: JobSettings) -> pa.Schema:
-    """It follows from the settings alone, so that a run with no results has it too."""
-    figures = Summary(**settings.summary).estimate()
-    shares = [(share, pa.float64()) for share in figures.get("quantiles", ())]
-    special = {
-        "items": pa.int64(),
-        # Parquet has no struct without fields.
-        "quantiles": pa.struct(shares) if shares else pa.map_(pa.string(), pa.float64()),
-        "top": pa.list_(_TOP_VALUE),
-    }
-    return pa.schema(
-        [
-            ("key", pa.string()),
-            ("window_start", _INSTANT),
-            ("window_end", _INSTANT),
-            ("pane", pa.string()),
-            *((name, special.get(name, pa.float64())) for name in figures),
-        ]
-    )
+    rows = Results.none(settings).rows
+    return pa.schema([field.with_type(_plain(field.type)) for field in rows.schema])
 
 
-def to_arrow(results: Sequence[Result], schema: pa.Schema) -> pa.Table:
-    return pa.Table.from_pylist([_record(result) for result in results], schema)
+def to_arrow(batch: Sequence[Results], schema: pa.Schema) -> pa.Table:
+    """`schema` may lack fields inside a column, as that of an earlier release does."""
+    tables = (results.rows for results in batch)
+    records = [
+        pa.record_batch([_as(rows[field.name], field.type) for field in schema], schema=schema)
+        for table in tables
+        for rows in table.to_batches()
+    ]
+    return pa.Table.from_batches(records, schema)
 
 
-def _record(result: Result) -> dict[str, Any]:
-    record = {
-        "key": result.key,
-        "window_start": result.start,
-        "window_end": result.end,
-        "pane": result.pane,
-        **result.figures,
-    }
-    if "top" in record:
-        # One column holds labels, floats and 64-bit integers. Only text keeps them all exact.
-        record["top"] = [entry | {"value": str(entry["value"])} for entry in record["top"]]
-    return record
+def can_fill(ours: pa.Schema, theirs: pa.Schema) -> bool:
+    """Whether those differ at most by fields that the records of a list have gained."""
+
+    def fits(new: pa.DataType, old: pa.DataType) -> bool:
+        if pa.types.is_list(new) and pa.types.is_list(old) and pa.types.is_struct(old.value_type):
+            return list(old.value_type) == list(new.value_type)[: old.value_type.num_fields]
+        return new == old
+
+    return ours.names == theirs.names and all(map(fits, ours.types, theirs.types))
+
+
+def _plain(kind: pa.DataType) -> pa.DataType:
+    if pa.types.is_list(kind):
+        return pa.list_(pa.struct([f.with_type(_plain(f.type)) for f in kind.value_type]))
+    return pa.string() if kind == VALUE else kind
+
+
+def _as(column: pa.Array, kind: pa.DataType) -> pa.Array:
+    if column.type == VALUE:
+        return column.field("text")
+    if not pa.types.is_list(kind):
+        return column
+    records = column.flatten()
+    fields = [_as(records.field(field.name), field.type) for field in kind.value_type]
+    offsets = column.offsets.to_numpy()
+    records = pa.StructArray.from_arrays(fields, fields=list(kind.value_type))
+    return pa.ListArray.from_arrays(offsets - offsets[0], records, kind)

@@ -30,10 +30,10 @@ def csv_text(rows: Iterable[Mapping[str, Any]], columns: Sequence[str], header: 
     """Null is an empty cell and empty text is `""`, which the `csv` module cannot tell apart."""
     lines: list[Iterable[Any]] = [columns] if header else []
     lines += ([row.get(name) for name in columns] for row in rows)
-    return "".join(",".join(map(_cell, line)) + "\n" for line in lines)
+    return "".join(",".join(map(csv_cell, line)) + "\n" for line in lines)
 
 
-def _cell(value: Any) -> str:
+def csv_cell(value: Any) -> str:
     if value is None:
         return ""
     if isinstance(value, int | float):

@@ -1,48 +1,142 @@
-"""A pane as the outputs take it."""
+"""Panes as the outputs take them: columns of result fields, for many windows at once."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
-from ...windowing.pane import Pane, Timing
+import numpy as np
+import pyarrow as pa
+
+from ...sketches.items.values import pc
+from ...sketches.kernels.arrays import Ints
+from ...sketches.kernels.rows import Rows
+from ...sketches.limits import MAX_TOP
+from ...sketches.summary import encode_rows, plan_of
+from ...sketches.table.columns import Columns, Lists, to_arrow
+from ...sketches.table.table import SummaryTable
+from ...windowing.alerts import FIRST_BIT
+from ...windowing.pane import ON_TIME, TIMINGS, Panes
+from ...windowing.spans import Spans
 from ..times import iso
+from .settings import JobSettings
+
+PLACE = ["key", "window_start", "window_end", "pane"]
+
+_INSTANT = pa.timestamp("us", "UTC")
+_ENTRIES = 1 << 18
+"""How much is estimated at once, which bounds the room that its text takes."""
+_OF_A_COUNT = ("stddev", "low", "high")
 
 
 @dataclass(frozen=True)
-class Result:
-    """`figures` is `Summary.estimate()`. `sketch` is the summary's bytes, if a store wants them."""
+class Results:
+    """A row for each pane: its `PLACE`, and the fields of `Summary.estimate`.
 
-    key: str | None
-    start: int | None
-    end: int | None
-    pane: Timing
-    figures: dict[str, Any]
-    sketch: bytes | None = None
+    Columns whose names begin with `_` are not shown: `_mixed`, `_sketch` if a store wants it, and
+    the lists `_alerts` and `_values` if the job asks for those.
+    """
 
-    @classmethod
-    def of(cls, pane: Pane, *, with_sketch: bool = False) -> Result:
-        sketch = pane.summary.to_bytes() if with_sketch else None
-        return cls(pane.key, pane.start, pane.end, pane.timing, pane.summary.estimate(), sketch)
+    table: pa.Table
 
-    def row(self) -> dict[str, Any]:
-        """The documented result fields, ready for JSON."""
-        return {
-            "key": self.key,
-            "window_start": None if self.start is None else iso(self.start),
-            "window_end": None if self.end is None else iso(self.end),
-            "pane": self.pane,
-            **self.figures,
-        }
+    @staticmethod
+    def of(panes: Panes, settings: JobSettings, *, with_sketch: bool = False) -> Iterator[Results]:
+        for start, stop in panes.spans.summaries.pieces(_ENTRIES):
+            spans = panes.spans.slice(start, stop)
+            yield _results(spans, panes.timings[start:stop], settings, with_sketch)
+
+    @staticmethod
+    def none(settings: JobSettings) -> Results:
+        """Its columns follow from the settings alone, so a run with no results has them too."""
+        zero, summaries = np.zeros(1, np.int64), SummaryTable.empty(plan_of(settings.summary), 1)
+        spans = Spans(pa.nulls(1, pa.string()), zero, zero, zero, summaries)
+        return Results(_results(spans, zero + ON_TIME, settings, False).table.slice(0, 0))
+
+    @staticmethod
+    def joined(batch: Sequence[Results]) -> Results:
+        return Results(pa.concat_tables([part.table for part in batch]).combine_chunks())
+
+    def __len__(self) -> int:
+        return self.table.num_rows
+
+    @property
+    def windows(self) -> pa.Table:
+        """The documented fields of each pane."""
+        return self.table.select([name for name in self.table.column_names if name[0] != "_"])
+
+    @property
+    def rows(self) -> pa.Table:
+        """What is written: the windows or, if the job asks, a row for each of their values."""
+        return self._unnested("_values") if "_values" in self.table.column_names else self.windows
+
+    @property
+    def alerts(self) -> pa.Table | None:
+        return self._unnested("_alerts") if "_alerts" in self.table.column_names else None
+
+    @property
+    def mixed(self) -> int:
+        """How many windows of numbers have lost their figures to a label."""
+        return pc.sum(self.table["_mixed"]).as_py() or 0
+
+    def mixed_warning(self) -> str | None:
+        """What to tell the user of those, once a run."""
+        if not self.mixed:
+            return None
+        first = self.table.select(PLACE).filter(self.table["_mixed"])
+        key, start = first["key"][0].as_py(), first["window_start"][0].value
+        where = "" if start is None else f" in the window from {iso(start)}"
+        whose = "" if key is None else f" of key {key!r}"
+        return (
+            f"warning: the values{whose}{where} are both numbers and text, so sum, avg and "
+            "quantiles are null; mend the text, or pass --labels if all values are labels"
+        )
+
+    def _unnested(self, name: str) -> pa.Table:
+        lists = self.table[name].combine_chunks()
+        rows, records = self.table.select(PLACE).take(lists.value_parent_indices()), lists.flatten()
+        return pa.table([*rows.columns, *records.flatten()], [*PLACE, *records.type.names])
 
 
-def mixed_warning(pane: Pane) -> str | None:
-    """What to tell the user, once a run, if labels have cost a window of numbers its figures."""
-    if not (pane.summary.has_text and pane.summary.has_numbers):
-        return None
-    where = "" if pane.start is None else f" in the window from {iso(pane.start)}"
-    whose = "" if pane.key is None else f" of key {pane.key!r}"
-    return (
-        f"warning: the values{whose}{where} are both numbers and text, so sum, avg and quantiles "
-        "are null; mend the text, or pass --labels if all values are labels"
+def _results(spans: Spans, timings: Ints, settings: JobSettings, with_sketch: bool) -> Results:
+    summaries, count = spans.summaries.settled(), len(spans)
+    asked = {n: x for n, x in settings.summary.items() if n in ("quantiles", "top", "chances")}
+    figures = summaries.estimate(**asked)
+    untimed = None if settings.windows.timed else np.ones(count, bool)
+    columns = {
+        "key": spans.keys,
+        "window_start": pa.array(spans.starts, _INSTANT, mask=untimed),
+        "window_end": pa.array(spans.ends, _INSTANT, mask=untimed),
+        "pane": pa.array(TIMINGS).take(timings),
+        **{name: to_arrow(column, count) for name, column in figures.items()},
+        "_mixed": pa.array(summaries.mixed),
+    }
+    if with_sketch:
+        columns["_sketch"] = pa.array(encode_rows(summaries), pa.large_binary())
+    if settings.alerts.expressions:
+        columns["_alerts"] = _alerts(spans.marks, settings.alerts.expressions, columns["chances"])
+    if settings.per_value:
+        listed = figures if settings.per_value == "top" else summaries.estimate(top=MAX_TOP)
+        columns["_values"] = to_arrow(_per_value(listed), count)
+    return Results(pa.table(columns))
+
+
+def _alerts(marks: Ints, expressions: Sequence[str], chances: pa.Array) -> pa.Array:
+    raised = marks[:, None] >> np.arange(FIRST_BIT, FIRST_BIT + len(expressions)) & 1 > 0
+    levels = np.column_stack([chances.field(text).to_numpy() for text in expressions])
+    fields = pa.array(expressions).take(raised.nonzero()[1]), pa.array(levels[raised])
+    offsets = pa.array(Rows.of_lengths(raised.sum(axis=1)).offsets, pa.int32())
+    return pa.ListArray.from_arrays(
+        offsets, pa.StructArray.from_arrays(fields, ["alert", "chance"])
     )
+
+
+def _per_value(figures: Columns) -> Lists:
+    top = figures["top"]
+    assert isinstance(top, Lists)
+    return Lists(top.rows, {name: top.fields[old] for name, old in value_names(top.fields).items()})
+
+
+def value_names(fields: Iterable[str]) -> dict[str, str]:
+    """The fields of a value's own row, and what each is called in an entry of `top`."""
+    ordered = dict.fromkeys(["value", "count", *_OF_A_COUNT, *fields])
+    return {f"count_{name}" if name in _OF_A_COUNT else name: name for name in ordered}

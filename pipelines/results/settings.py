@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
+from ...windowing.alerts import Alerts
 from ...windowing.windows import Windows
 
 
@@ -18,3 +19,6 @@ class JobSettings:
     windows: Windows = field(default_factory=Windows)
     summary: dict[str, Any] = field(default_factory=dict)
     labels: bool = False
+    alerts: Alerts = field(default_factory=Alerts)
+    per_value: Literal["all", "top"] | None = None
+    """Which values get a row of their own, in place of a row for the window."""

@@ -11,12 +11,14 @@ from typing import Any
 import sqlalchemy as sa
 
 from ...sketches import Summary
-from ...sketches.aggregates.top import counters_for
+from ...sketches.limits import counters_for
+from ...sketches.summary import plan_of
 from ...windowing.windows import Windows
 from ..errors import ProbstreamError, UsageError
 from ..results.settings import JobSettings
 from ..times import format_duration
 from . import schema
+from .migration import widen
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class Catalog:
     identity: str = ""
     written: int | None = None
     longest: int = 0
+    format: int = schema.FORMAT
 
 
 def read(connection: sa.Connection, name: str) -> Catalog | None:
@@ -38,23 +41,27 @@ def read(connection: sa.Connection, name: str) -> Catalog | None:
     # Every column, whatever it is: a later format may have others.
     row = connection.execute(sa.select(sa.text("*")).select_from(schema.store)).first()
     found = getattr(row, "format", None)
-    if row is None or found != schema.FORMAT:
+    if row is None or found not in range(1, schema.FORMAT + 1):
         raise ProbstreamError(
-            f"{name}: expected store format {schema.FORMAT}, found {found}; "
+            f"{name}: expected store format 1 to {schema.FORMAT}, found {found}; "
             "upgrade probstream if a later release wrote it"
         )
     try:
         settings = None if row.settings is None else _decode(row.settings)
     except (ValueError, TypeError, KeyError) as error:
         raise ProbstreamError(f"the settings recorded in {name} are damaged: {error}") from None
-    return Catalog(settings, row.revision, row.identity, row.written_us, row.longest_us)
+    return Catalog(settings, row.revision, row.identity, row.written_us, row.longest_us, row.format)
 
 
 def create(connection: sa.Connection, name: str) -> Catalog:
-    """The store's catalog, once its tables exist. The caller holds the lock."""
-    if catalog := read(connection, name):
+    """The store's catalog, once it has this format's tables. The caller holds the lock."""
+    catalog = read(connection, name)
+    if catalog and catalog.format == schema.FORMAT:
         return catalog
-    schema.metadata.create_all(connection)
+    widen(connection)
+    if catalog:
+        update(connection, format=schema.FORMAT)
+        return catalog
     identity = new_identity()
     first = {"format": schema.FORMAT, "revision": 0, "identity": identity, "longest_us": 0}
     connection.execute(schema.store.insert(), first)
@@ -80,6 +87,7 @@ def claim(connection: sa.Connection, name: str, job: JobSettings) -> Catalog:
     stored = create(connection, name)
     check(connection, name, stored, job)
     if stored.settings is None or _encode(stored.settings) != _encode(job):
+        widen(connection)
         windows = job.windows
         update(
             connection,
@@ -127,7 +135,10 @@ def _flags(settings: JobSettings) -> dict[str, str]:
     """All that must agree, as a user would type it."""
     summary = Summary(**settings.summary).settings
     large_top = counters_for(summary["top"]) != counters_for(1)
+    counts = ", ".join(plan_of(summary).shape.get("counts", ()))
     return {
+        "chances": f"chances of {counts}" if counts else "no --chance or --alert",
+        "truth": "--truth or --occurred" if summary.get("truth") else "no --truth or --occurred",
         "windows": _window_flags(settings.windows),
         "labels": "--labels" if settings.labels else "no --labels",
         "aggregates": f"--aggregates {','.join(summary['aggregates'])}",

@@ -27,6 +27,9 @@ _REJECTS = {schema.rejects.name: ("INSERT",)}
 
 # This transaction is read-only in any case, so it asks how the next one would begin.
 _READ_ONLY = sa.text("SELECT pg_is_in_recovery(), current_setting('default_transaction_read_only')")
+_OWNS = sa.text(
+    "SELECT pg_has_role(relowner, 'USAGE') FROM pg_class WHERE oid = to_regclass(:table)"
+)
 # Those of `serial` columns. An identity column's takes no rights.
 _BARRED_SEQUENCES = sa.text(
     "SELECT objid::regclass::text FROM pg_depend JOIN pg_sequence ON seqrelid = objid "
@@ -47,7 +50,13 @@ def check_store(target: str, settings: JobSettings | None) -> None:
                 refusal = _log_refusal(database.path)
             else:
                 needs = (_RESULTS if settings else _REJECTS) if stored else None
-                refusal = _server_refusal(connection) or _rights_refusal(connection, needs)
+                if needs and settings and settings.alerts.expressions:
+                    needs = needs | {schema.alerts.name: ("INSERT",)}
+                refusal = _server_refusal(connection) or (
+                    _migration_refusal(connection)
+                    if stored and stored.format < schema.FORMAT
+                    else _rights_refusal(connection, needs)
+                )
             if refusal:
                 raise ProbstreamError(f"cannot write to {database.name}: {refusal}")
 
@@ -72,6 +81,12 @@ def _server_refusal(connection: sa.Connection) -> str | None:
     if read_only == "on":
         return "default_transaction_read_only is on for this user or database; use another"
     return None
+
+
+def _migration_refusal(connection: sa.Connection) -> str | None:
+    if connection.scalar(_OWNS, {"table": schema.windows.name}):
+        return _rights_refusal(connection, None)
+    return "only their owner may extend its tables to this release's; run one job as that user"
 
 
 def _rights_refusal(

@@ -1,35 +1,31 @@
-"""The tables of a store, and how a result is laid out in them. docs/store.md describes each."""
+"""The tables of a store. Those of results follow from the aggregates."""
 
 from __future__ import annotations
 
 import hashlib
 import re
-from functools import lru_cache
 from typing import Any, TypeAlias
 
+import pyarrow as pa
 import sqlalchemy as sa
 from sqlalchemy import event
 from sqlalchemy.dialects import postgresql
 
+from ..results.rows import PLACE, Results, value_names
+from ..results.settings import JobSettings
 from ..times import iso
 
-FORMAT = 1
+FORMAT = 2
+TOP_VALUES = "probstream_top_values"
 
 Record: TypeAlias = "sa.Row[*tuple[Any, ...]]"
 Select: TypeAlias = "sa.Select[*tuple[Any, ...]]"
 
-NUMBERS = (
-    *("count", "count_stddev", "sum", "sum_stddev", "avg", "p_empty"),
-    *(
-        field + bound
-        for field in ("distinct_count", "repeat_rate", "median")
-        for bound in ("", "_low", "_high")
-    ),
-)
+_EVERYTHING = {"aggregates": "all", "chances": ["count>0"], "truth": True}
+_FIELDS = Results.none(JobSettings(summary=_EVERYTHING)).windows.drop_columns(PLACE).schema
 
 _UNSTORABLE = re.compile("[\x00\ud800-\udfff]")
 _KEY_BYTES = 256
-_iso = lru_cache(maxsize=64)(iso)  # The rows of a batch share a few bounds.
 
 
 class _Instant(sa.TypeDecorator[int]):
@@ -42,13 +38,19 @@ class _Instant(sa.TypeDecorator[int]):
         return sa.Text() if dialect.name == "sqlite" else sa.DateTime(timezone=True)
 
     def process_bind_param(self, value: int | None, dialect: sa.Dialect) -> str | None:
-        return None if value is None else _iso(value)
+        return None if value is None else iso(value)
 
 
 _ID = sa.BigInteger().with_variant(sa.Integer(), "sqlite")
 _JSON = sa.JSON(none_as_null=True).with_variant(postgresql.JSONB(none_as_null=True), "postgresql")
 
 metadata = sa.MetaData()
+
+
+def _type(kind: pa.DataType) -> sa.types.TypeEngine[Any]:
+    if pa.types.is_nested(kind):
+        return _JSON
+    return sa.BigInteger() if pa.types.is_integer(kind) else sa.Double()
 
 
 def _sketch_table(name: str, *own: sa.Column[Any]) -> sa.Table:
@@ -91,10 +93,10 @@ windows = _sketch_table(
     sa.Column("window_start", _Instant),
     sa.Column("window_end", _Instant),
     sa.Column("pane", sa.Text, nullable=False),
-    sa.Column("items", sa.BigInteger, nullable=False),
-    *(sa.Column(name, sa.Double) for name in NUMBERS),
-    sa.Column("quantiles", _JSON),
-    sa.Column("top", _JSON),
+    *(
+        sa.Column(field.name, _type(field.type), nullable=field.name != "items")
+        for field in _FIELDS
+    ),
     sa.Column("disjoint", sa.Boolean, nullable=False),
     sa.Column("revision", sa.BigInteger, nullable=False),
 )
@@ -131,6 +133,33 @@ rejects = sa.Table(
 )
 
 
+alerts = sa.Table(
+    "probstream_alerts",
+    metadata,
+    sa.Column("key", sa.Text),
+    sa.Column("window_start", _Instant),
+    sa.Column("window_end", _Instant),
+    sa.Column("pane", sa.Text, nullable=False),
+    sa.Column("alert", sa.Text, nullable=False),
+    sa.Column("chance", sa.Double, nullable=False),
+    sa.Column("key_id", sa.LargeBinary, nullable=False),
+    sa.Column("key_utf8", sa.LargeBinary),
+    sa.Column("start_us", sa.BigInteger, nullable=False),
+    sa.Column("end_us", sa.BigInteger, nullable=False),
+    sa.PrimaryKeyConstraint("start_us", "key_id", "alert"),
+)
+
+
+def value_fields() -> dict[str, tuple[str, str]]:
+    """Each column of the view of top values: its name inside `top`, and its SQL type."""
+    entry = _FIELDS.field("top").type.value_type
+    kinds = {pa.float64(): "DOUBLE PRECISION", pa.int64(): "BIGINT"}
+    return {
+        name: (inner, kinds.get(entry.field(inner).type, "TEXT"))
+        for name, inner in value_names(entry.names).items()
+    }
+
+
 def storable(text: str) -> str:
     """PostgreSQL's text holds no NUL, and no database's holds half a surrogate pair."""
     return _UNSTORABLE.sub("\ufffd", text)
@@ -150,11 +179,9 @@ def key_id(key: str | None) -> bytes:
     return b"k" + data
 
 
-def key_columns(key: str | None) -> dict[str, Any]:
-    plain = key and storable(key)
-    exact = utf8(key) if key and plain != key else None
-    return {"key": plain, "key_id": key_id(key), "key_utf8": exact}
+def exact_key(key: str | None, key_utf8: bytes | None) -> str | None:
+    return key if key_utf8 is None else key_utf8.decode(errors="replace")
 
 
 def key_of(row: Record) -> str | None:
-    return row.key if row.key_utf8 is None else row.key_utf8.decode(errors="surrogatepass")
+    return exact_key(row.key, row.key_utf8)

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from ...windowing.windows import Windows
 
@@ -62,14 +63,15 @@ class Grid:
         shortest = self.stride or self.windows.gap_us
         return tuple(length for length in _ROLLUPS if 0 < ROLLUP_PIECES * shortest <= length)
 
-    def is_disjoint(self, start: int) -> bool:
-        """Whether the window is in the tiling that starts at the epoch."""
+    def is_disjoint(self, start: Any) -> Any:
+        """Whether the window, or each of an array, is in the tiling that starts at the epoch."""
         return not self.sliding or start % self.stride == 0
 
-    def cover(
-        self, start: int | None, end: int | None, phase: int
-    ) -> tuple[int | None, int | None]:
-        """The bounds of the windows that would start in the range, were none of them empty."""
+    def cover(self, start: Any, end: Any, phase: int) -> tuple[Any, Any]:
+        """The bounds of the windows that would start in the range, were none of them empty.
+
+        Each bound is None, an instant, or an array of them.
+        """
         if not self.stride:
             return start, end
         if start is not None:

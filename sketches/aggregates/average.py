@@ -13,22 +13,31 @@ The truncation of that series is measured, not proved: under 1e-12 from the swit
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Self
 
 import numpy as np
 
-from ..items.batch import Items
-from ..kernels.arrays import Floats
-from ..kernels.wire import Reader, Writer
-from ..sketch import Estimate, Sketch, finite
+from ..kernels import convolution
+from ..kernels.arrays import Floats, Mask
+from ..kernels.grouping import Groups
+from ..sketch import Estimate, Sketch
+from ..table.aggregate import (
+    Aggregate,
+    Chart,
+    Grouped,
+    Held,
+    in_range,
+)
+from ..table.block import Block, Layout, State
+from ..table.columns import Columns
+from ..table.settings import Settings
 
 _SERIES_FROM = 64
 _TERMS = 12
 _REACH = 36
 """The integrand is below exp(-COUNT t), so past t = _REACH / COUNT it is lost in rounding."""
-_NEGLIGIBLE = 1e-20
 _CHUNK = 8192
 """Items whose powers fit in the processor's cache."""
 
@@ -37,8 +46,104 @@ _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(48)
 _NODES = (_NODES[:, None] + 1) / 2
 _NODE_POWERS = _NODES**_ORDERS
 _EXPONENT_TERMS = -_NODE_POWERS * _NODES / (_ORDERS + 1)
-_NO_POWER_SUMS = np.zeros((2, _TERMS))
-_NO_ITEMS = np.array([[1.0], [0.0]])
+
+
+class Avg(Aggregate):
+    """The state is log Pr[Z = 0]; P and S, unless there are labels; A and B until the switch."""
+
+    name = "avg"
+    layout = (Layout.single(1), Layout(2 * _TERMS, most=1), Layout(2, most=1000))
+    charts = (Chart("avg", "Average", "The expected mean value, where there is any."),)
+
+    def update(self, batch: Grouped) -> State:
+        items, groups = batch.items, batch.by_item
+        log_empty = Block.single(_log_empty(batch))
+        if batch.has_text.all():
+            return log_empty, *(layout.empty(batch.count) for layout in self.layout[1:])
+        sums = _power_sums(batch)
+        small = ~batch.has_text & (sums[0] < _SERIES_FROM)
+        members, chosen = groups.members(small)
+        tables = convolution.of_items(members, items._masses[chosen], items._means[chosen])
+        return log_empty, Block.where(~batch.has_text, sums), _tables(small, tables)
+
+    def merge(self, state: State, groups: Groups) -> State:
+        log_empty, power_sums, tables = state
+        numeric = ~groups.any(power_sums.rows.lengths == 0)
+        if not numeric.any():
+            return log_empty.added(groups), *(part.empty(groups.count) for part in self.layout[1:])
+        power_sums = power_sums.added(groups).only(numeric)
+        small = numeric & (power_sums.dense(0) < _SERIES_FROM)
+        members, chosen = groups.members(small)
+        parts = tables.take(chosen)
+        merged = convolution.of_tables(members, parts.rows, np.array(parts.columns), 0 * chosen)
+        return log_empty.added(groups), power_sums, _tables(small, merged)
+
+    def is_sound(self, state: State) -> bool:
+        log_empty, power_sums, tables = state
+        small = (power_sums.rows.lengths > 0) & (power_sums.dense(0) < _SERIES_FROM)
+        return bool(
+            (log_empty.columns[0] <= 0).all() and (small == (tables.rows.lengths > 0)).all()
+        ) and in_range(np.array(power_sums.columns[:_TERMS]), tables.columns[0])
+
+    def estimate(self, held: Held, asked: Settings) -> Columns:
+        (log_empty,), power_sums, tables = held.state[0].columns, *held.state[1:]
+        rows, (a, b) = tables.rows, tables.columns
+        z = np.arange(len(a)) - rows.spread(rows.offsets[:-1])
+        values = rows.sums(np.where(z > 0, b / z, 0)) / rows.sums(a * (z > 0))
+        if (large := (power_sums.rows.lengths > 0) & (rows.lengths == 0)).any():
+            integrals = _series(np.array(power_sums.only(large).columns))
+            values[large] = integrals / -np.expm1(log_empty[large])
+        return {"avg": values, "p_empty": np.exp(log_empty)}
+
+
+def _log_empty(batch: Grouped) -> Floats:
+    masses = batch.items._masses
+    if batch.count == 1 and masses[:_CHUNK].sum() > 800:
+        return np.array([-np.inf])  # Its exponential is 0, whatever follows.
+    return batch.by_item.sums(np.log1p(-masses))
+
+
+def _power_sums(batch: Grouped) -> Floats:
+    items, groups = batch.items, batch.by_item
+    masses, means = items._masses, items._means
+    if items._certain:
+        return np.array([groups.rows.lengths, groups.sums(means)], float).repeat(_TERMS, axis=0)
+    sums = np.zeros((2, _TERMS, batch.count))
+    terms = _terms_needed(groups.sums(masses).min(initial=0 if batch.count == 0 else np.inf))
+    factors = np.array([masses[groups.order], means[groups.order]])
+    offsets = groups.rows.offsets
+    for start in range(0, len(masses), _CHUNK):
+        part = factors[:, start : start + _CHUNK]
+        powers = np.empty((terms, part.shape[1]))
+        powers[0] = 1
+        for lower, higher in pairwise(powers):
+            np.multiply(lower, part[0], higher)
+        if batch.count == 1:
+            sums[:, :terms, 0] += np.vecdot(part[:, None], powers)
+            continue
+        bounds = (offsets - start).clip(0, part.shape[1])
+        met = (bounds[1:] > bounds[:-1]).nonzero()[0]
+        sums[:, :terms, met] += np.add.reduceat(part[:, None] * powers, bounds[met], axis=2)
+    return sums.reshape(2 * _TERMS, batch.count)
+
+
+def _terms_needed(count: float) -> int:
+    """Term r adds a share of at most r! / COUNT^r, and merges only make COUNT larger."""
+    return next((r for r in range(1, _TERMS) if math.factorial(r) < 1e-16 * count**r), _TERMS)
+
+
+def _series(power_sums: Floats) -> Floats:
+    """By Gauss-Legendre quadrature, with t = end · node."""
+    ends = _REACH / power_sums[0]
+    counts, sums = power_sums.reshape(2, _TERMS, -1) * ends ** _ORDERS[:, None]
+    exponents = np.einsum("nr,rs->ns", _EXPONENT_TERMS, counts) * ends
+    integrands = np.exp(exponents) * np.einsum("nr,rs->ns", _NODE_POWERS, sums)
+    return np.einsum("n,ns->s", _NODE_WEIGHTS, integrands) * ends / 2
+
+
+def _tables(small: Mask, found: Iterator[convolution.Tables]) -> Block:
+    no_items = Block.where(small, [np.ones(len(small)), np.zeros(len(small))])
+    return no_items.replaced((one.chosen, Block(one.rows, tuple(one.columns))) for one in found)
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,140 +153,21 @@ class AvgEstimate(Estimate):
     p_empty: float = 1.0
 
 
-class AvgSketch(Sketch):
+class AvgSketch(Sketch, tag=b"a"):
     """The average over the worlds that hold any item; undefined once any value is a label.
 
+    >>> from probstream.sketches import Items
     >>> sketch = AvgSketch()
     >>> sketch.update(Items.from_dicts([{10: 1.0}, {100: 0.5}]))
     >>> sketch.estimate().value  # SUM / COUNT would be 40
     32.5
     """
 
+    _AGGREGATE = Avg
+
     def __init__(self) -> None:
-        self._log_empty = 0.0
-        self._power_sums: Floats | None = _NO_POWER_SUMS  # P and S; None with labels
-        self._table: Floats | None = _NO_ITEMS  # A and B; None once the series has taken over
+        super().__init__()
 
     def estimate(self) -> AvgEstimate:
-        value = None
-        if self._power_sums is not None and self._log_empty < 0:
-            with np.errstate(over="ignore", invalid="ignore"):
-                if self._table is None:
-                    value = _series(self._power_sums) / -math.expm1(self._log_empty)
-                else:
-                    a, b = self._table[:, 1:]
-                    value = float((b / np.arange(1, len(b) + 1)).sum() / a.sum())
-        value = finite(value)
-        return AvgEstimate(value, value, value, p_empty=math.exp(self._log_empty))
-
-    def _update(self, items: Items) -> None:
-        masses = items._masses
-        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-            if self._log_empty > -800:  # Below that, its exponential is 0 whatever follows.
-                self._log_empty += float(np.log1p(-masses).sum())
-            if self._power_sums is None or items._label_count:
-                self._power_sums = self._table = None
-                return
-            self._add_power_sums(self._power_sums + _power_sums(items))
-            if self._table is not None:
-                self._table = _convolve(self._table, _table_of(masses, items._means))
-
-    def _merge(self, other: Self) -> None:
-        self._log_empty += other._log_empty
-        if self._power_sums is None or other._power_sums is None:
-            self._power_sums = self._table = None
-            return
-        self._add_power_sums(self._power_sums + other._power_sums)
-        if self._table is not None and other._table is not None:
-            self._table = _convolve(self._table, other._table)
-
-    def _add_power_sums(self, total: Floats) -> None:
-        self._power_sums = total
-        if total[0, 0] >= _SERIES_FROM:
-            self._table = None
-
-    def _write(self, out: Writer) -> None:
-        width = 0 if self._table is None else self._table.shape[1]
-        out.fields("d?H", self._log_empty, self._power_sums is not None, width)
-        for part in (self._power_sums, self._table):
-            if part is not None:
-                out.array(part)
-
-    def _read(self, source: Reader) -> None:
-        self._log_empty, numeric, width = source.fields("d?H")
-        source.require(self._log_empty <= 0, "a probability of at most 1")
-        self._power_sums = self._table = None
-        if numeric:
-            counts = source.weights(_TERMS)
-            self._power_sums = np.array([counts, source.array(_TERMS)])
-            source.require((counts[0] < _SERIES_FROM) == (width > 0), "a table for a small count")
-            if width:
-                self._table = np.array([source.weights(width), source.array(width)])
-
-
-def _power_sums(items: Items) -> Floats:
-    masses, means = items._masses, items._means
-    if items._certain:
-        return np.array([[len(masses)], [means.sum()]]).repeat(_TERMS, axis=1)
-    sums = np.zeros((2, _TERMS))
-    terms = _terms_needed(float(masses.sum())) if len(masses) > _CHUNK else _TERMS
-    factors = np.array([masses, means])[:, None]
-    for start in range(0, len(masses), _CHUNK):
-        p = masses[start : start + _CHUNK]
-        powers = np.empty((terms, len(p)))
-        powers[0] = 1
-        for lower, higher in pairwise(powers):
-            np.multiply(lower, p, higher)
-        sums[:, :terms] += np.vecdot(factors[..., start : start + _CHUNK], powers)
-    return sums
-
-
-def _terms_needed(count: float) -> int:
-    """Term r adds a share of at most r! / COUNT^r, and merges only make COUNT larger."""
-    return next((r for r in range(1, _TERMS) if math.factorial(r) < 1e-16 * count**r), _TERMS)
-
-
-def _series(power_sums: Floats) -> float:
-    """By Gauss-Legendre quadrature, with t = end · node."""
-    end = _REACH / power_sums.item(0)
-    counts, sums = power_sums * end**_ORDERS
-    integrand = np.exp(_EXPONENT_TERMS.dot(counts) * end) * _NODE_POWERS.dot(sums)
-    return float(integrand.dot(_NODE_WEIGHTS)) * end / 2
-
-
-def _table_of(masses: Floats, means: Floats) -> Floats:
-    """A and B of a batch: a tree of convolutions, with each level done for all pairs at once."""
-    tables = np.zeros((2, 2, 1 << (len(masses) - 1).bit_length()))  # A or B, z, item
-    tables[0, 1, : len(masses)] = masses
-    tables[0, 0] = 1 - tables[0, 1]
-    tables[1, 1, : len(masses)] = means
-    while half := tables.shape[2] // 2:
-        width = tables.shape[1]
-        padded = np.zeros((2, 3 * width - 2, half))
-        padded[:, width - 1 : 2 * width - 1] = tables[:, :, half:]
-        # A view in which shifts[k, z, j] is padded[k, z + j].
-        k, z, pair = padded.strides
-        shifts = np.ndarray((2, 2 * width - 1, width, half), float, padded, 0, (k, z, z, pair))
-        a, b = tables[:, ::-1, :half]
-        tables = np.einsum("kzjp,jp->kzp", shifts, a)
-        tables[1] += np.einsum("zjp,jp->zp", shifts[0], b)
-        if width > 4:
-            tables = _trim(tables)
-    return tables[:, :, 0]
-
-
-def _convolve(left: Floats, right: Floats) -> Floats:
-    if left is _NO_ITEMS:
-        return _trim(right)
-    a = np.convolve(left[0], right[0])
-    return _trim(np.array([a, np.convolve(left[0], right[1]) + np.convolve(left[1], right[0])]))
-
-
-def _trim(tables: Floats) -> Floats:
-    """Drop the counts that are negligible next to Pr[Z > 0], however small that is.
-
-    One more is kept, because an item's share of B[z] is in proportion to A[z - 1].
-    """
-    a = tables[0]
-    matters = (a > _NEGLIGIBLE * a[1:].sum(axis=0)).nonzero()[0]
-    return tables[:, : matters.max(initial=0) + 2]
+        found = self._fields()
+        return AvgEstimate(found["avg"], found["avg"], found["avg"], p_empty=found["p_empty"])

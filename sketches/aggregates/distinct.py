@@ -14,38 +14,36 @@ from __future__ import annotations
 
 import math
 from statistics import NormalDist
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 
-from ..items.frequencies import Frequencies
-from ..kernels.arrays import NO_FLOATS, Floats, Ints, group_positions
+from ..kernels.arrays import NO_FLOATS, Floats, Ints
+from ..kernels.grouping import group_positions
 from ..kernels.hashing import scramble
 from ..kernels.wire import Reader, Writer
-from ..limits import DELTA, EPSILON, check_accuracy
-from ..sketch import Estimate
-from ..tiered import TieredSketch
+from ..limits import DELTA, EPSILON, check_counters
+from ..sketch import Estimate, Sketch
+from ..table.aggregate import (
+    Aggregate,
+    Approximation,
+    Chart,
+    Frequencies,
+    Held,
+    bounded,
+)
+from ..table.columns import Columns
+from ..table.settings import Settings
 
 _OCTAVES = 54
 """A hash h in [0, 2^53) is read as (h + 1) / 2^53, whose binary exponent has this many values."""
 _NO_CELLS: Ints = np.empty(0, np.int64)
 
 
-class DistinctSketch(TieredSketch):
-    """How many different values occur, within a share `epsilon` with probability 1 - `delta`.
-
-    >>> from probstream.sketches import Items
-    >>> sketch = DistinctSketch()
-    >>> sketch.update(Items.from_dicts([{"car": 0.5}, {"car": 0.5, "bus": 0.5}]))
-    >>> sketch.estimate().value
-    1.25
-    """
-
-    _SETTINGS: ClassVar = {"epsilon": "d", "delta": "d", "seed": "Q"}
-
-    def __init__(self, epsilon: float = EPSILON, delta: float = DELTA, seed: int = 0) -> None:
-        check_accuracy(epsilon, delta, seed)
-        self.epsilon, self.delta, self.seed = epsilon, delta, seed
+class Cells(Approximation):
+    def __init__(self, epsilon: float, delta: float, seed: int) -> None:
+        check_counters(2 / epsilon / epsilon / delta, epsilon, delta)
+        self._epsilon, self._seed = epsilon, seed
         # Stored cells depend on these two, so they belong to the byte format.
         self._sample = max(64, math.ceil(2 * (NormalDist().inv_cdf(delta / 2) / epsilon) ** 2))
         self._resolution = math.ceil(max(self._sample / 2, 1 / (5 * delta * epsilon**2)))
@@ -53,15 +51,12 @@ class DistinctSketch(TieredSketch):
         self._cells, self._hazards = _NO_CELLS, NO_FLOATS
         self._count = 0.0
 
-    def estimate(self) -> Estimate:
-        if self._exact is not None:
-            return Estimate.exact(_occupancy(self._exact.hazards))
-        value = self._solve(_occupancy(self._hazards))
-        bounds = value, value / (1 + self.epsilon), value / (1 - self.epsilon)
-        return Estimate(*(min(bound, self._count) for bound in bounds))
+    def estimate(self) -> Floats:
+        value = self._solve(-float(np.expm1(-self._hazards).sum()))
+        return np.minimum(value / np.array([1, 1 + self._epsilon, 1 - self._epsilon]), self._count)
 
-    def _absorb(self, table: Frequencies) -> None:
-        ranks = (scramble(table.values.ids, self.seed, stream=0) >> np.uint64(11)) + np.uint64(1)
+    def absorb(self, table: Frequencies) -> Self:
+        ranks = (scramble(table.values.ids, self._seed, stream=0) >> np.uint64(11)) + np.uint64(1)
         # Most values are plainly above the cut, even with a cell to spare for rounding.
         octave, step = divmod(self._cut + 1, self._resolution)
         beyond = ((self._resolution + step) << octave) // self._resolution + 1
@@ -70,25 +65,25 @@ class DistinctSketch(TieredSketch):
         steps = ((2 * mantissas - 1) * self._resolution).astype(np.int64)
         cells = (exponents.astype(np.int64) - 1) * self._resolution + steps
         order = cells.argsort()
-        self._add_cells(cells[order], table.hazards[near[order]], float(table.weights.sum()))
+        total = float(table.weights.sum())
+        return self._adding(cells[order], table.hazards[near[order]], total, self._cut)
 
-    def _merge_approximate(self, other: Self) -> None:
-        self._cut = min(self._cut, other._cut)
-        self._add_cells(other._cells, other._hazards, other._count)
+    def merge(self, other: Self) -> Self:
+        return self._adding(other._cells, other._hazards, other._count, min(self._cut, other._cut))
 
-    def _add_cells(self, cells: Ints, hazards: Floats, count: float) -> None:
+    def _adding(self, cells: Ints, hazards: Floats, count: float, cut: int) -> Self:
         cells = np.concatenate([self._cells, cells])
         hazards = np.concatenate([self._hazards, hazards])
         positions, (hazards,) = group_positions(cells, hazards, in_runs=True)
         cells = cells[positions]
-        under = cells.searchsorted(self._cut)
+        under = cells.searchsorted(cut)
         cells, hazards = cells[:under], hazards[:under]
         # The slack keeps the order of additions from deciding a tie.
         last = int((-np.expm1(-hazards)).cumsum().searchsorted(self._sample - 1e-6))
         if last < len(cells):
-            self._cut = int(cells[last]) + 1
-        self._cells, self._hazards = cells[: last + 1], hazards[: last + 1]
-        self._count += count
+            cut = int(cells[last]) + 1
+        cells, hazards = cells[: last + 1], hazards[: last + 1]
+        return self._with(_cells=cells, _hazards=hazards, _cut=cut, _count=self._count + count)
 
     def _solve(self, occupancy: float) -> float:
         """The D at which the cells under the cut are expected to be this full."""
@@ -105,7 +100,7 @@ class DistinctSketch(TieredSketch):
             value += shortfall / slope
         return value
 
-    def _write_approximate(self, out: Writer) -> None:
+    def write(self, out: Writer) -> None:
         first = int(self._cells[0]) if len(self._cells) else self._cut
         out.fields("QQ", first, self._cut)
         out.array(np.array([self._count]))
@@ -114,14 +109,45 @@ class DistinctSketch(TieredSketch):
         out.mask(held)
         out.array(self._hazards)
 
-    def _read_approximate(self, source: Reader) -> None:
+    def read(self, source: Reader) -> Self:
         first, cut = source.fields("QQ")
         source.require(first <= cut <= self._cut, "a cut among the cells")
-        self._cut, self._count = cut, float(source.weights(1)[0])
-        self._cells = source.mask(cut - first).nonzero()[0] + first
-        self._hazards = source.array(len(self._cells))
-        source.require((self._hazards > 0).all(), "positive hazards")
+        count = float(source.weights(1)[0])
+        cells = source.mask(cut - first).nonzero()[0] + first
+        hazards = source.array(len(cells))
+        source.require((hazards > 0).all(), "positive hazards")
+        return self._with(_cells=cells, _hazards=hazards, _cut=cut, _count=count)
 
 
-def _occupancy(hazards: Floats) -> float:
-    return 0.0 - float(np.expm1(-hazards).sum())
+class Distinct(Aggregate):
+    name = "distinct"
+    charts = (Chart("distinct_count", "Distinct values", "How many different values to expect."),)
+
+    def approximations(self) -> dict[str, Approximation]:
+        return {self.name: Cells(self.settings.epsilon, self.settings.delta, self.settings.seed)}
+
+    def estimate(self, held: Held, asked: Settings) -> Columns:
+        exact = 0.0 - held.frequencies.rows.sums(np.expm1(-held.frequencies.columns[1]))
+        found = np.array([exact] * 3)
+        for row, large in held.large.items():
+            found[:, row] = large[self.name].estimate()
+        return bounded("distinct_count", *found)
+
+
+class DistinctSketch(Sketch, tag=b"d"):
+    """How many different values occur, within a share `epsilon` with probability 1 - `delta`.
+
+    >>> from probstream.sketches import Items
+    >>> sketch = DistinctSketch()
+    >>> sketch.update(Items.from_dicts([{"car": 0.5}, {"car": 0.5, "bus": 0.5}]))
+    >>> sketch.estimate().value
+    1.25
+    """
+
+    _AGGREGATE, _SETTINGS = Distinct, ("epsilon", "delta", "seed")
+
+    def __init__(self, epsilon: float = EPSILON, delta: float = DELTA, seed: int = 0) -> None:
+        super().__init__(epsilon=epsilon, delta=delta, seed=seed)
+
+    def estimate(self) -> Estimate:
+        return self._bounded("distinct_count")

@@ -2,73 +2,104 @@
 
 from __future__ import annotations
 
-import math
-from typing import Self
-
 import numpy as np
 
-from ..items.batch import Items
-from ..kernels.arrays import dot
-from ..kernels.wire import Reader, Writer
+from ..kernels.arrays import Floats
+from ..kernels.grouping import Groups
 from ..sketch import Estimate, Sketch
+from ..table.aggregate import Aggregate, Chart, Grouped, Held
+from ..table.block import Block, Layout, State
+from ..table.columns import Columns
+from ..table.settings import Settings
 
 
-class _Moments(Sketch):
-    """A mean and a variance, which both add.
+class _Moments(Aggregate):
+    """A mean, what rounding took from it, and a variance. No error grows with the merges."""
 
-    The mean is compensated (Neumaier), so that its error does not grow with the number of merges.
-    """
+    layout = (Layout.single(3),)
+
+    def merge(self, state: State, groups: Groups) -> State:
+        means, lost, variances = state[0].columns
+        # Parts that are whole multiples of one unit add up exactly (Rump, Ogita and Oishi, 2008).
+        scale = np.ldexp(2.0, np.frexp(groups.sums(np.abs(means)))[1])
+        scale = np.where(np.isfinite(scale), scale, 0)[groups.ids]
+        coarse = scale + means - scale
+        high, low = groups.sums(coarse), groups.sums(means - coarse + lost)
+        total = high + low
+        from_low = total - high
+        lost = (high - (total - from_low)) + (low - from_low)
+        return (Block.single(total, lost, groups.sums(variances)),)
+
+    def is_sound(self, state: State) -> bool:
+        return not (state[0].columns[2] < 0).any()
+
+    def estimate(self, held: Held, asked: Settings) -> Columns:
+        means, lost, variances = held.state[0].columns
+        return {self.name: means + lost, f"{self.name}_stddev": np.sqrt(variances)}
+
+
+def _moments(means: Floats, variances: Floats) -> State:
+    return (Block.single(means, np.zeros(len(means)), variances),)
+
+
+class Count(_Moments):
+    name = "count"
+    charts = (Chart("count", "Count", "The expected number of items present."),)
+
+    def update(self, batch: Grouped) -> State:
+        masses = batch.items._masses
+        return _moments(batch.by_item.sums(masses), batch.by_item.dots(masses, 1 - masses))
+
+
+class Sum(_Moments):
+    """A label is NaN among the numbers, and so leaves its summary's sum undefined."""
+
+    name = "sum"
+    charts = (Chart("sum", "Sum", "The expected sum of the values."),)
+
+    def update(self, batch: Grouped) -> State:
+        if batch.has_text.all():
+            return _moments(*np.full((2, batch.count), np.nan))
+        sums = batch.by_item.sums(batch.items._means)
+        return _moments(sums, np.where(batch.has_text, np.nan, _variances(batch)))
+
+
+def _variances(batch: Grouped) -> Floats:
+    items, by_item, by_tuple = batch.items, batch.by_item, batch.by_tuple
+    if items._certain:
+        return np.zeros(batch.count)
+    means = items._means
+    squares = by_tuple.dots(items._shares, items._numbers)
+    variances = squares - by_item.dots(means, means)
+    if ((variances >= squares / 1000) | batch.has_text).all():
+        return variances
+    # E[X²] - mean² has cancelled, as for large values of small spread. E[(X - mean)²] cannot.
+    gaps = items._rows.spread(means) - items._numbers
+    absent = by_item.dots((1 - items._masses) * means, means)
+    return by_tuple.dots(gaps * gaps, items._probs) + absent
+
+
+class CountSketch(Sketch, tag=b"c"):
+    """How many items are present."""
+
+    _AGGREGATE = Count
 
     def __init__(self) -> None:
-        self._mean = self._lost = self._variance = 0.0
+        super().__init__()
 
     def estimate(self) -> Estimate:
         """The expectation, with its `stddev` over possible worlds."""
-        return Estimate.exact(self._mean + self._lost, math.sqrt(self._variance))
-
-    def _add(self, mean: float, lost: float, variance: float) -> None:
-        small, large = sorted((self._mean, mean), key=abs)
-        self._mean += mean
-        self._lost += lost + (large - self._mean + small)
-        self._variance += variance
-
-    def _merge(self, other: Self) -> None:
-        self._add(other._mean, other._lost, other._variance)
-
-    def _write(self, out: Writer) -> None:
-        out.fields("ddd", self._mean, self._lost, self._variance)
-
-    def _read(self, source: Reader) -> None:
-        self._mean, self._lost, self._variance = source.fields("ddd")
-        source.require(not self._variance < 0, "a variance of at least 0")
+        return self._bounded("count")
 
 
-class CountSketch(_Moments):
-    """How many items are present."""
-
-    def _update(self, items: Items) -> None:
-        masses = items._masses
-        self._add(float(masses.sum()), 0.0, dot(masses, 1 - masses))
-
-
-class SumSketch(_Moments):
+class SumSketch(Sketch, tag=b"s"):
     """The sum of the values that are present; undefined once any value is a label."""
 
-    def _update(self, items: Items) -> None:
-        if items._label_count:
-            self._add(math.nan, 0.0, math.nan)
-            return
-        with np.errstate(over="ignore", invalid="ignore"):
-            self._add(float(items._means.sum()), 0.0, _variance(items))
+    _AGGREGATE = Sum
 
+    def __init__(self) -> None:
+        super().__init__()
 
-def _variance(items: Items) -> float:
-    if items._certain:
-        return 0.0
-    means = items._means
-    squares = dot(items._shares, items._numbers)
-    if (variance := squares - dot(means, means)) > squares / 1000:
-        return variance
-    # E[X²] - mean² has cancelled, as for large values of small spread. E[(X - mean)²] cannot.
-    gaps = items._rows.spread(means) - items._numbers
-    return dot(gaps * gaps, items._probs) + dot((1 - items._masses) * means, means)
+    def estimate(self) -> Estimate:
+        """The expectation, with its `stddev` over possible worlds."""
+        return self._bounded("sum")

@@ -11,19 +11,28 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import ClassVar, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..items.frequencies import Frequencies
-from ..kernels.arrays import NO_FLOATS, Floats, Ints, group_sums
+from ..kernels.arrays import NO_FLOATS, Floats, Ints
+from ..kernels.grouping import group_sums
 from ..kernels.wire import Reader, Writer
-from ..limits import RANK_ERROR, check_quantile, check_rank_error
-from ..sketch import UNDEFINED, Estimate
-from ..tiered import TieredSketch
+from ..limits import RANK_ERROR, check_quantiles
+from ..sketch import Estimate, Sketch
+from ..table.aggregate import (
+    Aggregate,
+    Approximation,
+    Chart,
+    Frequencies,
+    Held,
+    bounded,
+)
+from ..table.columns import Columns, to_python
+from ..table.settings import Settings
 
-_SLACK = 1 - 1e-12
-"""A cumulative count that equals the target must not miss it by rounding."""
+_TIE = 1e-12
+"""A cumulative count this near its target has reached it, as 0.3 has reached 0.1 + 0.2."""
 
 
 class _Ranks(NamedTuple):
@@ -34,8 +43,7 @@ class _Ranks(NamedTuple):
     up_to: Floats
 
     @staticmethod
-    def of(table: Frequencies) -> _Ranks:
-        values, weights = table.values.numbers, table.weights
+    def of(values: Floats, weights: Floats) -> _Ranks:
         if not (values[1:] > values[:-1]).all():
             values, (weights,) = group_sums(values, weights)
         running = np.zeros(len(values) + 1)
@@ -74,20 +82,133 @@ class _Ranks(NamedTuple):
     def _take(self, kept: Ints) -> _Ranks:
         return _Ranks(self.values[kept], self.below[kept], self.up_to[kept])
 
-    def quantile(self, share: float) -> Estimate:
-        target = share * self.total * _SLACK
-        high = int(self.up_to.searchsorted(target))
-        best = low = min(high, max(0, int(self.below.searchsorted(target)) - 1))
-        if low < high:
-            span = slice(low, high + 1)
-            best += int(np.maximum(self.below[span] - target, target - self.up_to[span]).argmin())
-        return Estimate(self.values.item(best), self.values.item(low), self.values.item(high))
+    def quantiles(self, shares: Floats, doubt: float) -> Floats:
+        """The estimates, the lows and the highs."""
+        targets = shares * self.total * (1 - _TIE)
+        least, most = targets * (1 - doubt), targets * (1 + doubt)
+        highs = np.minimum(self.up_to.searchsorted(most), len(self.values) - 1)
+        lows = np.minimum(highs, np.maximum(0, self.below.searchsorted(least) - 1))
+        best = lows.copy()
+        for at in (lows < highs).nonzero()[0].tolist():
+            span, target = slice(lows[at], highs[at] + 1), least[at]
+            best[at] += np.maximum(self.below[span] - target, target - self.up_to[span]).argmin()
+        return self.values[np.array([best, lows, highs])]
 
 
 _NO_RANKS = _Ranks(NO_FLOATS, NO_FLOATS, NO_FLOATS)
 
 
-class QuantilesSketch(TieredSketch):
+class Thinned(Approximation):
+    def __init__(self, rank_error: float) -> None:
+        self._rank_error, self._absorbed = rank_error, 0
+        self.ranks: _Ranks | None = _NO_RANKS  # None with labels
+
+    def absorb(self, table: Frequencies) -> Self:
+        numbers = table.values.numbers
+        if self.ranks is None or (table.values.names is not None and np.isnan(numbers).any()):
+            return self._with(ranks=None)
+        exact = _Ranks.of(numbers, table.weights)
+        return self._adding(exact.sample(self._budget(len(numbers)) / 2), len(numbers))
+
+    def merge(self, other: Self) -> Self:
+        return self._adding(other.ranks, other._absorbed)
+
+    def write(self, out: Writer) -> None:
+        ranks = self.ranks or _NO_RANKS
+        out.fields("?QI", self.ranks is not None, self._absorbed, len(ranks.values))
+        for column in ranks:
+            out.array(column)
+
+    def read(self, source: Reader) -> Self:
+        numeric, absorbed, count = source.fields("?QI")
+        ranks = _Ranks(source.array(count), source.weights(count), source.weights(count))
+        ordered = all((column[1:] >= column[:-1]).all() for column in ranks)
+        source.require(ordered and np.isfinite(ranks.values).all(), "ascending ranks")
+        source.require(absorbed < 2**62, "a plausible number of values")
+        return self._with(ranks=ranks if numeric else None, _absorbed=absorbed)
+
+    def _adding(self, ranks: _Ranks | None, absorbed: int) -> Self:
+        absorbed += self._absorbed
+        if self.ranks is None or ranks is None:
+            return self._with(ranks=None, _absorbed=absorbed)
+        merged = self.ranks.merge(ranks).thin(self._budget(absorbed))
+        return self._with(ranks=merged, _absorbed=absorbed)
+
+    def _budget(self, absorbed: int) -> float:
+        """The error to allow so far. It grows with the input, so every merge has some to spend."""
+        level = math.log2(max(1.0, absorbed * self._rank_error))
+        return self._rank_error * level / (level + 8)
+
+
+class Quantiles(Aggregate):
+    name = "quantiles"
+    charts = (Chart("median", "Median", "Half of the expected count lies below it."),)
+
+    def approximations(self) -> dict[str, Approximation]:
+        return {self.name: Thinned(self.settings.rank_error)}
+
+    def estimate(self, held: Held, asked: Settings) -> Columns:
+        values, lows, highs = self.quantiles(held, [0.5, *asked.quantiles])
+        names = (repr(share).removesuffix(".0") for share in asked.quantiles)
+        others: Columns = dict(zip(names, values[1:], strict=True))
+        return bounded("median", values[0], lows[0], highs[0]) | {"quantiles": others}
+
+    def quantiles(self, held: Held, shares: Sequence[float]) -> Floats:
+        """By estimate, low or high; then by share; then by summary."""
+        wanted = np.array(shares, np.float64)
+        found = np.full((3, len(shares), len(held.items)), np.nan)
+        # Adding up n probabilities can be off by n roundings, and the bounds allow for that.
+        doubts = held.items * 2.0**-53
+        exact = (~held.has_text & (held.frequencies.rows.lengths > 0)).nonzero()[0]
+        if len(exact):
+            block = held.frequencies
+            block = block if len(exact) == len(block) else block.take(exact)
+            rows, values, (weights, _, variances) = block.rows, block.coded.numbers, block.columns
+            if not rows.ascends(values):
+                order = rows.argsort(values)
+                values, weights = values[order], weights[order]
+            running = rows.running(weights)
+            targets = running[rows.offsets[1:] - 1, None] * wanted * (1 - _TIE)
+            doubt = (doubts[exact] * (rows.sums(variances) > 0))[:, None]
+            lows = highs = rows.search(running, targets * (1 - doubt))
+            if (running[lows] < targets * (1 + doubt)).any():
+                highs = rows.search(running, targets * (1 + doubt))
+            found[:, :, exact] = values[np.array([lows.T, lows.T, highs.T])]
+        for row in held.large:
+            if ranks := self._ranks(held, row):
+                found[:, :, row] = ranks.quantiles(wanted, doubts[row])
+        return found
+
+    def rank_of(self, held: Held, value: float) -> Estimate:
+        if (ranks := self._ranks(held, 0)) is None or value != value:
+            return Estimate(None, None, None)
+        after = ranks.values.searchsorted(value, "right")
+        low = float(np.append(0, ranks.up_to)[after]) / ranks.total
+        high = min(1.0, float(np.append(ranks.below, ranks.total)[after]) / ranks.total)
+        return Estimate((low + high) / 2, low, high)
+
+    def histogram(self, held: Held, bins: int) -> tuple[list[float], list[float]] | None:
+        if (ranks := self._ranks(held, 0)) is None:
+            return None
+        least, greatest = ranks.values[0], ranks.values[-1]
+        shares = np.linspace(0, 1, bins + 1 if least < greatest else 2)
+        edges = np.maximum.accumulate(least * (1 - shares) + greatest * shares)
+        after = ranks.values.searchsorted(np.minimum(edges[1:-1], greatest))
+        inner = (ranks.below[after] + np.append(0, ranks.up_to)[after]) / 2
+        return edges.tolist(), np.diff(inner, prepend=0, append=ranks.total).tolist()
+
+    def _ranks(self, held: Held, row: int) -> _Ranks | None:
+        if held.has_text[row]:
+            return None
+        if row in held.large:
+            ranks = held.large[row][self.name].ranks
+        else:
+            one = held.frequencies.slice(row, row + 1)
+            ranks = _Ranks.of(one.coded.numbers, one.columns[0])
+        return ranks if ranks is not None and ranks.total > 0 else None
+
+
+class QuantilesSketch(Sketch, tag=b"q"):
     """Any quantile, always within `rank_error` · COUNT ranks; undefined once a value is a label.
 
     >>> from probstream.sketches import Items
@@ -97,13 +218,10 @@ class QuantilesSketch(TieredSketch):
     (50.0, 25.0)
     """
 
-    _SETTINGS: ClassVar = {"rank_error": "d"}
+    _AGGREGATE, _SETTINGS = Quantiles, ("rank_error",)
 
     def __init__(self, rank_error: float = RANK_ERROR) -> None:
-        check_rank_error(rank_error)
-        self.rank_error = rank_error
-        self._ranks: _Ranks | None = _NO_RANKS  # None with labels
-        self._absorbed = 0
+        super().__init__(rank_error=rank_error)
 
     def estimate(self, quantile: float = 0.5) -> Estimate:
         """`low` and `high` are values between which the true quantile is certain to lie."""
@@ -111,62 +229,20 @@ class QuantilesSketch(TieredSketch):
 
     def estimates(self, quantiles: Sequence[float]) -> list[Estimate]:
         for quantile in quantiles:
-            check_quantile(quantile)
-        ranks = self._current()
-        return [UNDEFINED if ranks is None else ranks.quantile(q) for q in quantiles]
+            check_quantiles([quantile])
+        aggregate, held = self._part()
+        found = aggregate.quantiles(held, quantiles)[:, :, 0]
+        return [Estimate(*to_python(bounds, 3)) for bounds in found.T]
+
+    def rank_of(self, value: float) -> Estimate:
+        """The share of the expected count that is at most `value`, with certain bounds."""
+        aggregate, held = self._part()
+        return aggregate.rank_of(held, value)
 
     def histogram(self, bins: int = 40) -> tuple[list[float], list[float]] | None:
         """Edges of equal bins from the least value to the greatest, and the expected count in each.
 
         Each count is within 2 · rank_error · COUNT.
         """
-        ranks = self._current()
-        if ranks is None:
-            return None
-        least, greatest = ranks.values[0], ranks.values[-1]
-        shares = np.linspace(0, 1, bins + 1 if least < greatest else 2)
-        edges = np.maximum.accumulate(least * (1 - shares) + greatest * shares)
-        after = ranks.values.searchsorted(np.minimum(edges[1:-1], greatest))
-        inner = (ranks.below[after] + np.append(0, ranks.up_to)[after]) / 2
-        return edges.tolist(), np.diff(inner, prepend=0, append=ranks.total).tolist()
-
-    def _current(self) -> _Ranks | None:
-        ranks = self._ranks
-        if self._exact is not None:
-            ranks = None if self._exact.has_text else _Ranks.of(self._exact)
-        return ranks if ranks is not None and ranks.total > 0 else None
-
-    def _absorb(self, table: Frequencies) -> None:
-        if self._ranks is None or table.has_text:
-            self._ranks = None
-        else:
-            self._add_ranks(_Ranks.of(table).sample(self._budget(len(table)) / 2), len(table))
-
-    def _merge_approximate(self, other: Self) -> None:
-        self._add_ranks(other._ranks, other._absorbed)
-
-    def _add_ranks(self, ranks: _Ranks | None, absorbed: int) -> None:
-        self._absorbed += absorbed
-        if self._ranks is None or ranks is None:
-            self._ranks = None
-        else:
-            self._ranks = self._ranks.merge(ranks).thin(self._budget(self._absorbed))
-
-    def _budget(self, absorbed: int) -> float:
-        """The error to allow so far. It grows with the input, so every merge has some to spend."""
-        level = math.log2(max(1.0, absorbed * self.rank_error))
-        return self.rank_error * level / (level + 8)
-
-    def _write_approximate(self, out: Writer) -> None:
-        ranks = self._ranks or _NO_RANKS
-        out.fields("?QI", self._ranks is not None, self._absorbed, len(ranks.values))
-        for column in ranks:
-            out.array(column)
-
-    def _read_approximate(self, source: Reader) -> None:
-        numeric, self._absorbed, count = source.fields("?QI")
-        ranks = _Ranks(source.array(count), source.weights(count), source.weights(count))
-        ordered = all((column[1:] >= column[:-1]).all() for column in ranks)
-        source.require(ordered and np.isfinite(ranks.values).all(), "ascending ranks")
-        source.require(self._absorbed < 2**62, "a plausible number of values")
-        self._ranks = ranks if numeric else None
+        aggregate, held = self._part()
+        return aggregate.histogram(held, bins)

@@ -5,74 +5,81 @@ bucketed form: each value adds its weight, with a hashed sign, to one hashed cou
 A row's sum of squares is unbiased, with variance at most 2 (Σ f²)² / width. Chebyshev's inequality
 bounds a row's chance of missing by epsilon, and the median misses only if most rows do. That is a
 proof, given a random hash.
+
+It misses worst when two heavy values meet in one counter. The counters of the top values know
+those well and give certain bounds, which take over whenever they disprove the interval.
 """
 
 from __future__ import annotations
 
 import math
 from functools import lru_cache
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 
-from ..items.frequencies import Frequencies
 from ..kernels.arrays import Floats, dot
 from ..kernels.hashing import scramble
 from ..kernels.wire import Reader, Writer
-from ..limits import DELTA, EPSILON, check_accuracy
-from ..sketch import Estimate
-from ..tiered import TieredSketch
+from ..limits import DELTA, EPSILON, check_counters
+from ..sketch import Estimate, Sketch
+from ..table.aggregate import (
+    Aggregate,
+    Approximation,
+    Chart,
+    Frequencies,
+    Grouped,
+    Held,
+    bounded,
+    in_range,
+)
+from ..table.block import Block, Layout, State
+from ..table.columns import Columns
+from ..table.settings import Settings
+from .top import Counters
 
 
-class RepeatRateSketch(TieredSketch):
-    """The sum of each value's squared count, within `epsilon` with probability 1 - `delta`."""
-
-    _SETTINGS: ClassVar = {"epsilon": "d", "delta": "d", "seed": "Q"}
-
-    def __init__(self, epsilon: float = EPSILON, delta: float = DELTA, seed: int = 0) -> None:
-        check_accuracy(epsilon, delta, seed)
-        self.epsilon, self.delta, self.seed = epsilon, delta, seed
+class Projections(Approximation):
+    def __init__(self, epsilon: float, delta: float, seed: int) -> None:
+        self._epsilon, self._seed = epsilon, seed
         self._counters: Floats = np.broadcast_to(0.0, _dimensions(epsilon, delta))
-        self._variance = 0.0
 
-    def estimate(self) -> Estimate:
-        if self._exact is not None:
-            weights = self._exact.weights
-            return Estimate.exact(dot(weights, weights) + self._exact.variance)
-        squares = float(np.median([dot(row, row) for row in self._counters]))
-        bounds = squares, squares / (1 + self.epsilon), squares / (1 - self.epsilon)
-        return Estimate(*(bound + self._variance for bound in bounds))
+    def squares(self, heavy: Counters | None) -> Floats:
+        """Σ f², with its bounds."""
+        value = float(np.median([dot(row, row) for row in self._counters]))
+        low, high = value / (1 + self._epsilon), value / (1 - self._epsilon)
+        least, most = heavy.squares() if heavy else (low, high)
+        if high < least or low > most:
+            return np.array([min(max(value, least), most), least, most])
+        return np.array([value, low, high])
 
-    def _absorb(self, table: Frequencies) -> None:
+    def absorb(self, table: Frequencies) -> Self:
         rows, width = self._counters.shape
         counters = np.empty((rows, width))
         for row in range(rows):
-            slots = scramble(table.values.ids, self.seed, stream=1 + row)
+            slots = scramble(table.values.ids, self._seed, stream=1 + row)
             slots >>= np.uint64(32)
             slots *= np.uint64(2 * width)
             slots >>= np.uint64(32)
             # The upper half of the slots stands for a negative sign.
             sums = np.bincount(slots.view(np.int64), table.weights, 2 * width)
             counters[row] = self._counters[row] + sums[:width] - sums[width:]
-        self._counters = counters
-        self._variance += table.variance
+        return self._with(_counters=counters)
 
-    def _merge_approximate(self, other: Self) -> None:
-        self._counters = self._counters + other._counters
-        self._variance += other._variance
+    def merge(self, other: Self) -> Self:
+        return self._with(_counters=self._counters + other._counters)
 
-    def _write_approximate(self, out: Writer) -> None:
-        out.array(np.array([self._variance]))
+    def write(self, out: Writer) -> None:
         used = self._counters != 0
         out.mask(used.ravel())
         out.array(self._counters[used])
 
-    def _read_approximate(self, source: Reader) -> None:
-        self._variance = float(source.weights(1)[0])
+    def read(self, source: Reader) -> Self:
         used = source.mask(self._counters.size).reshape(self._counters.shape)
-        self._counters = np.zeros(used.shape)
-        self._counters[used] = source.array(int(np.count_nonzero(used)))
-        source.require(np.abs(self._counters).max() < 1e30, "counters in range")
+        counters = np.zeros(used.shape)
+        counters[used] = source.array(int(np.count_nonzero(used)))
+        source.require(np.abs(counters).max() < 1e30, "counters in range")
+        return self._with(_counters=counters)
 
 
 @lru_cache(maxsize=64)
@@ -84,6 +91,45 @@ def _dimensions(epsilon: float, delta: float) -> tuple[int, int]:
         return sum(math.comb(rows, n) * miss**n * (1 - miss) ** (rows - n) for n in most)
 
     # A row that misses once in eight is near the best trade of width against rows.
-    rows = next(r for r in range(1, 200, 2) if miss_of_median(r, 1 / 8) <= delta)
+    rows = next((r for r in range(1, 200, 2) if miss_of_median(r, 1 / 8) <= delta), math.inf)
+    check_counters(min(2 / delta, 16 * rows) / epsilon / epsilon, epsilon, delta)
     plans = (1, math.ceil(2 / (epsilon**2 * delta))), (rows, math.ceil(16 / epsilon**2))
-    return min(plans, key=math.prod)
+    rows, width = min(plans, key=math.prod)
+    return int(rows), width
+
+
+class RepeatRate(Aggregate):
+    """Its own state is Σ p(1 - p)."""
+
+    name = "repeat-rate"
+    layout = (Layout.single(1),)
+    charts = (Chart("repeat_rate", "Repeat rate", "The expected sum of squared counts."),)
+
+    def approximations(self) -> dict[str, Approximation]:
+        chosen = self.settings
+        projections = Projections(chosen.epsilon, chosen.delta, chosen.seed)
+        return {self.name: projections, "top": Counters(chosen.top)}
+
+    def update(self, batch: Grouped) -> State:
+        return (Block.single(batch.frequencies.rows.sums(batch.frequencies.columns[2])),)
+
+    def is_sound(self, state: State) -> bool:
+        return in_range(*state[0].columns)
+
+    def estimate(self, held: Held, asked: Settings) -> Columns:
+        found = np.array([held.frequencies.rows.sums(held.frequencies.columns[0] ** 2)] * 3)
+        for row, large in held.large.items():
+            found[:, row] = large[self.name].squares(large.get("top"))
+        return bounded("repeat_rate", *found + held.state[0].columns[0])
+
+
+class RepeatRateSketch(Sketch, tag=b"r"):
+    """The sum of each value's squared count, within `epsilon` with probability 1 - `delta`."""
+
+    _AGGREGATE, _SETTINGS = RepeatRate, ("epsilon", "delta", "seed")
+
+    def __init__(self, epsilon: float = EPSILON, delta: float = DELTA, seed: int = 0) -> None:
+        super().__init__(epsilon=epsilon, delta=delta, seed=seed)
+
+    def estimate(self) -> Estimate:
+        return self._bounded("repeat_rate")

@@ -1,126 +1,181 @@
 """The values of greatest expected count, by weighted Misra-Gries.
 
 With more values than counters, every counter is lowered by the largest one that does not fit, and
-`_error` adds up what was taken. Invariant: counter ≤ seen ≤ true count ≤ counter + error, where
+`error` adds up what was taken. Invariant: counter ≤ seen ≤ true count ≤ counter + error, where
 `seen` is the weight met while the value had a counter, and error ≤ COUNT / (counters + 1). It
 survives any order of merges (Agarwal et al., "Mergeable summaries", PODS 2012).
+
+A value's hazard and variance are those of the weight seen. Since p(1 - p) ≤ p, the variance is
+short by at most the count's own error.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Self
+import math
+from dataclasses import dataclass, field
+from typing import Self
 
 import numpy as np
 
-from ..items.frequencies import Frequencies
-from ..items.values import NO_VALUES, Value, Values
-from ..kernels.arrays import NO_FLOATS, Floats, group_positions
+from ..items.spelling import ids_spelt, spell
+from ..items.values import NO_VALUES, Coded, Value, Values
+from ..kernels.arrays import Floats, dot
+from ..kernels.grouping import group_positions
+from ..kernels.rows import Rows
 from ..kernels.wire import Reader, Writer
-from ..limits import TOP, check_top
-from ..tiered import TieredSketch
+from ..limits import TOP, counters_for
+from ..sketch import Estimate, Sketch
+from ..table.aggregate import Aggregate, Approximation, Frequencies, Held
+from ..table.block import Block
+from ..table.columns import Columns, Lists
+from ..table.settings import Settings
+
+
+class Counters(Approximation):
+    """`columns` are counters, and the weights, hazards and variances seen. `total` is COUNT, or
+    infinite where bytes of version 1 did not hold it."""
+
+    def __init__(self, top: int) -> None:
+        self._size = counters_for(top)
+        self.values, self.columns = NO_VALUES, tuple(np.zeros((4, 0)))
+        self.error = self.total = 0.0
+
+    @property
+    def highs(self) -> Floats:
+        return np.maximum(self.columns[1], self.columns[0] + self.error)
+
+    def squares(self) -> tuple[float, float]:
+        """Certain bounds on the sum of every value's squared count."""
+        seen, highs = self.columns[1], self.highs
+        return dot(seen, seen), dot(highs, highs) + self.error * max(0, self.total - seen.sum())
+
+    def absorb(self, table: Frequencies) -> Self:
+        columns, total = (table.weights, *table[1:]), float(table.weights.sum())
+        exact = self._with(values=table.values, columns=columns, error=0.0, total=total)
+        return self.merge(exact._reduced())
+
+    def merge(self, other: Self) -> Self:
+        values = Values.concat([self.values, other.values])
+        both = map(np.concatenate, zip(self.columns, other.columns, strict=True))
+        positions, columns = group_positions(values.keys, *both)
+        sums = {"error": self.error + other.error, "total": self.total + other.total}
+        return self._with(values=values.take(positions), columns=columns, **sums)._reduced()
+
+    def write(self, out: Writer) -> None:
+        self.values.write(out)
+        counters, seen, hazards, variances = self.columns
+        for column in (counters, seen, np.array([self.error]), hazards, variances):
+            out.array(column)
+        out.fields("d", self.total)
+
+    def read(self, source: Reader) -> Self:
+        values = Values.read(source)
+        count = len(values)
+        counters, seen, (error,) = source.weights(count), source.weights(count), source.weights(1)
+        hazards, variances, total = np.zeros(count), np.zeros(count), math.inf
+        if source.version > 1:
+            hazards, variances, (total,) = (
+                source.array(count),
+                source.weights(count),
+                source.fields("d"),
+            )
+        columns = counters, seen, hazards, variances
+        return self._with(values=values, columns=columns, error=float(error), total=total)
+
+    def _reduced(self) -> Self:
+        counters = self.columns[0]
+        spare = len(counters) - self._size
+        if spare <= 0:
+            return self
+        # Sorting beats `partition`, which is slow where many counters tie.
+        taken = float(np.sort(counters)[spare - 1])
+        larger, tied = (counters > taken).nonzero()[0], (counters == taken).nonzero()[0]
+        kept = np.concatenate((larger, tied))[: self._size]
+        columns = counters[kept] - taken, *(column[kept] for column in self.columns[1:])
+        return self._with(values=self.values.take(kept), columns=columns, error=self.error + taken)
+
+
+class Top(Aggregate):
+    name = "top"
+
+    def approximations(self) -> dict[str, Approximation]:
+        return {"top": Counters(self.settings.top)}
+
+    def estimate(self, held: Held, asked: Settings) -> Columns:
+        """Largest first; ties in order of value, numbers before labels."""
+        block = _known(held)
+        if block.rows.widest > asked.top:
+            # All that tie with the last, so that the order of merges does not choose among them.
+            block = block.entries(*block.rows.largest(block.columns[0], asked.top))
+        rows, first = block.rows.first(asked.top)
+        block = block.entries(rows, block.descending(block.columns[0])[first])
+        seen, hazards, variances, highs = block.columns
+        stddevs, p_seen = np.sqrt(variances), -np.expm1(-hazards)
+        if (old := held.from_version_1).any():
+            stddevs[rows.spread(old)] = np.nan
+            p_seen[rows.spread(old & np.isin(np.arange(len(old)), list(held.large)))] = np.nan
+        fields: Columns = {"value": block.coded, "count": seen, "low": seen, "high": highs}
+        return {"top": Lists(rows, fields | {"stddev": stddevs, "p_seen": p_seen})}
+
+    def count_of(self, held: Held, value: Value) -> Estimate:
+        block = _known(held)
+        found = block.coded.among(ids_spelt(spell(value) or ""))
+        seen, _, variance, high = (float(column[found].sum()) for column in block.columns)
+        if held.large and not found.any():
+            high = held.large[0]["top"].error
+        return Estimate(seen, seen, high, None if held.from_version_1[0] else math.sqrt(variance))
+
+
+def _known(held: Held) -> Block:
+    """The frequencies of every row, with one more column for the most that each count can be."""
+
+    def row_of(counters: Counters) -> Block:
+        rows = Rows(np.array([0, len(counters.values)]))
+        return Block(rows, (*counters.columns[1:], counters.highs), Coded.of(counters.values))
+
+    exact = held.frequencies
+    block = Block(exact.rows, (*exact.columns, exact.columns[0]), exact.values)
+    return block.replaced((np.array([row]), row_of(one["top"])) for row, one in held.large.items())
 
 
 @dataclass(frozen=True, slots=True)
 class TopValue:
-    """A value's expected count, which is certain to lie between `low` and `high`."""
+    """A value's expected count, which is certain to lie between `low` and `high`.
+
+    `stddev` is that count's spread over possible worlds, and `p_seen` the probability that the
+    value occurs at all. Neither takes part in comparisons.
+    """
 
     value: Value
     count: float
     low: float
     high: float
+    stddev: float | None = field(default=None, compare=False)
+    p_seen: float | None = field(default=None, compare=False)
 
 
-def counters_for(top: int) -> int:
-    return max(1000, 10 * top)
-
-
-class _Counters(NamedTuple):
-    values: Values
-    counters: Floats
-    seen: Floats
-    error: float
-
-    def reduce(self, size: int) -> _Counters:
-        spare = len(self.values) - size
-        if spare <= 0:
-            return self
-        # Sorting beats `partition`, which is slow where many counters tie.
-        taken = float(np.sort(self.counters)[spare - 1])
-        larger, tied = (self.counters > taken).nonzero()[0], (self.counters == taken).nonzero()[0]
-        kept = np.concatenate((larger, tied))[:size]
-        counters = self.counters[kept] - taken
-        return _Counters(self.values.take(kept), counters, self.seen[kept], self.error + taken)
-
-    def merge(self, other: _Counters) -> _Counters:
-        values = Values.concat([self.values, other.values])
-        positions, (counters, seen) = group_positions(
-            values.keys,
-            np.concatenate([self.counters, other.counters]),
-            np.concatenate([self.seen, other.seen]),
-        )
-        return _Counters(values.take(positions), counters, seen, self.error + other.error)
-
-
-class TopSketch(TieredSketch):
+class TopSketch(Sketch, tag=b"t"):
     """The `top` likeliest values. It keeps 1,000 counters, or ten for each value asked for.
 
     >>> from probstream.sketches import Items
     >>> sketch = TopSketch(top=1)
-    >>> sketch.update(Items.from_dicts([{"car": 0.25, "bus": 0.5}, {"car": 0.5}]))
+    >>> sketch.update(Items.from_dicts([{"car": 0.5, "bus": 0.25}] * 4))
     >>> sketch.estimate()
-    [TopValue(value='car', count=0.75, low=0.75, high=0.75)]
+    [TopValue(value='car', count=2.0, low=2.0, high=2.0, stddev=1.0, p_seen=0.9375)]
     """
 
-    _SETTINGS: ClassVar = {"top": "I"}
+    _AGGREGATE, _SETTINGS = Top, ("top",)
 
     def __init__(self, top: int = TOP) -> None:
-        check_top(top)
-        self.top = top
-        self._held = _Counters(NO_VALUES, NO_FLOATS, NO_FLOATS, 0.0)
+        super().__init__(top=top)
 
     def estimate(self, top: int | None = None) -> list[TopValue]:
         """Largest first; ties in order of value, numbers before labels."""
-        return [TopValue(**entry) for entry in self._entries(top)]
-
-    def _entries(self, top: int | None) -> list[dict[str, Any]]:
-        if top is None:
-            top = self.top
-        else:
-            check_top(top)
-        values, counters, seen, error = (
-            self._held if self._exact is None else _counters_of(self._exact)
-        )
-        # All that tie with the last, so that the order of merges does not choose among them.
-        least = np.partition(seen, -top)[-top] if len(seen) > top else 0
-        chosen = (seen >= least).nonzero()[0]
-        columns = values.take(chosen).to_list(), seen[chosen].tolist(), counters[chosen].tolist()
-        found = sorted(zip(*columns, strict=True), key=lambda e: (-e[1], type(e[0]) is str, e[0]))
         return [
-            {"value": value, "count": low, "low": low, "high": max(low, counter + error)}
-            for value, low, counter in found[:top]
+            TopValue(**one) for one in self._fields(**{} if top is None else {"top": top})["top"]
         ]
 
-    def _shape(self) -> dict[str, int]:
-        return {"counters": counters_for(self.top)}
-
-    def _absorb(self, table: Frequencies) -> None:
-        size = counters_for(self.top)
-        self._held = self._held.merge(_counters_of(table).reduce(size)).reduce(size)
-
-    def _merge_approximate(self, other: Self) -> None:
-        self._held = self._held.merge(other._held).reduce(counters_for(self.top))
-
-    def _write_approximate(self, out: Writer) -> None:
-        self._held.values.write(out)
-        for column in (self._held.counters, self._held.seen, np.array([self._held.error])):
-            out.array(column)
-
-    def _read_approximate(self, source: Reader) -> None:
-        values = Values.read(source)
-        counters, seen = source.weights(len(values)), source.weights(len(values))
-        self._held = _Counters(values, counters, seen, float(source.weights(1)[0]))
-
-
-def _counters_of(table: Frequencies) -> _Counters:
-    return _Counters(table.values, table.weights, table.weights, 0.0)
+    def count_of(self, value: Value) -> Estimate:
+        """The expected count of any value, with certain bounds and its `stddev`."""
+        top, held = self._part()
+        return top.count_of(held, value)

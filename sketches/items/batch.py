@@ -10,16 +10,17 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from ..errors import InvalidItem
-from ..kernels.arrays import NO_FLOATS, Floats, dot, group_sums
+from ..kernels.arrays import NO_FLOATS, Floats, Ints
 from ..kernels.lazy import lazy
 from ..kernels.rows import Rows
-from .frequencies import Frequencies, hazards_of
-from .screening import ALMOST_ONE, screen
-from .spelling import to_arrow, unique
-from .values import Value, Values
+from .screening import ALMOST_ONE, screen, unchunked
+from .spelling import read_column, to_arrow
+from .values import Coded, Value
+
+ABSENT, UNKNOWN = -1, -2
 
 
 class Items:
@@ -33,10 +34,12 @@ class Items:
     """
 
     def __init__(
-        self, rows: Rows, entries: NDArray[Any], dictionary: Values | None, probs: Floats
+        self, rows: Rows, values: Coded, probs: Floats, outcomes: Ints | None = None
     ) -> None:
         # Within an item, at most one entry of any value has a probability above zero.
-        self._rows, self._entries, self._dictionary, self._probs = rows, entries, dictionary, probs
+        self._rows, self._values, self._probs = rows, values, probs
+        # For each item, the place in it of the value that really occurred, ABSENT or UNKNOWN.
+        self._outcomes = outcomes
 
     @classmethod
     def from_dicts(cls, dicts: Iterable[Mapping[Any, float]], labels: bool = False) -> Items:
@@ -93,7 +96,7 @@ class Items:
     ) -> tuple[Items, dict[int, str]]:
         """As `from_arrow`, but gives the good items, and a reason for each row left out."""
         rows, column, chances, faults = screen(values, probs, labels)
-        items = cls(rows, column.entries, column.dictionary, chances)
+        items = cls(rows, Coded(column.entries, column.dictionary), chances)
         if faults:
             items = items.take(np.delete(np.arange(len(items)), list(faults)))
         return items, dict(sorted(faults.items()))
@@ -103,17 +106,43 @@ class Items:
         if len(batches) == 1:
             return batches[0]
         if not batches:
-            return cls(Rows(np.zeros(1, np.int64)), NO_FLOATS, None, NO_FLOATS)
+            return cls(Rows(np.zeros(1, np.int64)), Coded(NO_FLOATS), NO_FLOATS)
         rows = Rows.of_lengths(np.concatenate([batch._rows.lengths for batch in batches]))
-        probs = np.concatenate([batch._probs for batch in batches])
-        if all(batch._dictionary is None for batch in batches):
-            return cls(rows, np.concatenate([batch._entries for batch in batches]), None, probs)
-        used = [np.unique(batch._entries, return_inverse=True) for batch in batches]
-        parts = [batch._decode(entries) for batch, (entries, _) in zip(batches, used, strict=True)]
-        dictionary, went = unique(Values.concat(parts))
-        moves = np.split(went, np.cumsum([len(part) for part in parts[:-1]]))
-        entries = [move[codes] for move, (_, codes) in zip(moves, used, strict=True)]
-        return cls(rows, np.concatenate(entries), dictionary, probs)
+        values = Coded.concat([batch._values for batch in batches])
+        outcomes = None
+        if any(batch._outcomes is not None for batch in batches):
+            outcomes = np.concatenate(
+                [np.full(len(b), UNKNOWN) if b._outcomes is None else b._outcomes for b in batches]
+            )
+        return cls(rows, values, np.concatenate([batch._probs for batch in batches]), outcomes)
+
+    def with_truth(
+        self, values: Iterable[Any] | pa.Array, known: ArrayLike | None = None, labels: bool = False
+    ) -> Items:
+        """The same items, each with the value that really occurred.
+
+        A value that the item does not list means that it was absent. None means unknown, unless
+        `known` is true there.
+        """
+        column = unchunked(values) if hasattr(values, "null_count") else to_arrow(list(values))
+        if len(column) != len(self):
+            raise InvalidItem(f"expected {len(self)} outcomes, one an item, found {len(column)}")
+        truths = read_column(column, labels)
+        both = Coded.concat([self._values, Coded(truths.entries, truths.dictionary)]).entries
+        hits = both[: self.tuples] == self._rows.spread(both[self.tuples :])
+        for unusable in (truths.absent, truths.infinite):
+            if unusable is not None:
+                hits &= ~self._rows.spread(unusable)
+        # Where an item listed the value twice, the entry that took its probability is set last.
+        found = hits.nonzero()[0]
+        found = found[(self._probs[found] > 0).argsort(kind="stable")]
+        owners = self._rows.containing(found)
+        outcomes = np.full(len(self), ABSENT)
+        outcomes[owners] = found - self._rows.offsets[owners]
+        if known is None:
+            known = ~column.is_null(nan_is_null=True).to_numpy(zero_copy_only=False)
+        outcomes[~np.asarray(known, bool)] = UNKNOWN
+        return Items(self._rows, self._values, self._probs, outcomes)
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -127,19 +156,22 @@ class Items:
         return len(self._probs)
 
     def take(self, indices: ArrayLike) -> Items:
-        rows, positions = self._rows.take(np.asarray(indices, np.int64))
-        return Items(rows, self._entries[positions], self._dictionary, self._probs[positions])
+        chosen = np.asarray(indices, np.int64)
+        rows, positions = self._rows.take(chosen)
+        outcomes = None if self._outcomes is None else self._outcomes[chosen]
+        return Items(rows, self._values.take(positions), self._probs[positions], outcomes)
 
     def slice(self, start: int, stop: int) -> Items:
         """Items `start` to `stop`, without copying their values."""
         offsets = self._rows.offsets[min(start, len(self)) : max(start, stop) + 1]
         span = slice(offsets[0], offsets[-1])
         rows = Rows(offsets - offsets[0])
-        return Items(rows, self._entries[span], self._dictionary, self._probs[span])
+        outcomes = None if self._outcomes is None else self._outcomes[start : start + len(rows)]
+        return Items(rows, self._values.take(span), self._probs[span], outcomes)
 
     def to_dicts(self) -> list[dict[Value, float]]:
         """Values of no probability are left out."""
-        pairs = list(zip(self._decode(self._entries).to_list(), self._probs.tolist(), strict=True))
+        pairs = list(zip(self._values.decode().to_list(), self._probs.tolist(), strict=True))
         spans = pairwise(self._rows.offsets.tolist())
         return [{value: p for value, p in pairs[a:b] if p} for a, b in spans]
 
@@ -148,15 +180,14 @@ class Items:
     @lazy
     def _numbers(self) -> Floats:
         """Each tuple's value; NaN for a label."""
-        if self._dictionary is None:
-            return self._entries.astype(np.float64, copy=False)
-        return self._dictionary.numbers[self._entries]
+        return self._values.numbers
 
     @lazy
     def _label_count(self) -> int:
-        if self._dictionary is None or self._dictionary.names is None:
+        dictionary = self._values.dictionary
+        if dictionary is None or dictionary.names is None:
             return 0
-        return int(np.count_nonzero(np.isnan(self._dictionary.numbers).take(self._entries)))
+        return int(np.count_nonzero(np.isnan(dictionary.numbers).take(self._values.entries)))
 
     @lazy
     def _certain(self) -> bool:
@@ -180,19 +211,3 @@ class Items:
     def _means(self) -> Floats:
         """Each item's."""
         return self._numbers if self._certain else self._rows.sums(self._shares)
-
-    @lazy
-    def _frequencies(self) -> Frequencies:
-        probs = self._probs
-        if self._certain:
-            entries, (weights,) = group_sums(self._entries, probs)
-            hazards, variance = np.full(len(weights), np.inf), 0.0
-        else:
-            entries, (weights, hazards) = group_sums(self._entries, probs, hazards_of(probs))
-            variance = max(0.0, float(weights.sum()) - dot(probs, probs))
-        return Frequencies(self._decode(entries), weights, hazards, variance, self._label_count > 0)
-
-    def _decode(self, entries: NDArray[Any]) -> Values:
-        if self._dictionary is None:
-            return Values(entries.astype(np.float64, copy=False))
-        return self._dictionary.take(entries)

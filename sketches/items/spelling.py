@@ -6,19 +6,17 @@ Every rule looks at one value alone, so that no result depends on how input was 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import lru_cache
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute
 from numpy.typing import NDArray
 
 from ..errors import InvalidItem
-from ..kernels.arrays import Floats, Mask, run_starts
-from .values import WHOLE_DOUBLES, Values
-
-pc: Any = pyarrow.compute  # Its functions are generated at import, unseen by type checkers.
+from ..kernels.arrays import Floats, Hashes, Mask, run_starts
+from .values import WHOLE_DOUBLES, Coded, Values, pc
 
 _NUMBER = r"^[+-]?(((0|[1-9][0-9]*)(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?|(?i:inf|infinity))$"
 _MISSING = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "null", "NULL", "None")
@@ -58,19 +56,18 @@ def to_arrow(values: Sequence[Any]) -> pa.Array:
             return pa.array(values)
     except (pa.ArrowException, OverflowError):
         pass
-    return pa.array([_spell(value) for value in values], _TEXT)
+    return pa.array([spell(value) for value in values], _TEXT)
 
 
-def unique(values: Values) -> tuple[Values, NDArray[np.int64]]:
-    """The different values in the order of their keys, and where each of the given ones went."""
-    order = values.keys.argsort()
-    starts = run_starts(values.keys[order])
-    went = np.empty(len(order), np.int64)
-    went[order] = np.arange(len(starts)).repeat(np.diff(starts, append=len(order)))
-    return values.take(order[starts]), went
+@lru_cache(maxsize=1024)
+def ids_spelt(text: str) -> Hashes:
+    """What the text may stand for: a label, and the number too if it spells one."""
+    columns = (read_column(pa.array([text]), labels) for labels in (False, True))
+    usable = (column for column in columns if column.absent is None and column.infinite is None)
+    return np.array([Coded(*column[:2]).decode().ids[0] for column in usable], np.uint64)
 
 
-def _spell(value: Any) -> str | None:
+def spell(value: Any) -> str | None:
     if value is None or isinstance(value, str):
         return value
     if isinstance(value, bool | np.bool_):
@@ -119,7 +116,7 @@ def _read_coded(array: pa.DictionaryArray, labels: bool) -> Column:
     dictionary, entries = Values(numbers, names), codes.astype(np.int64)
     # Labels seldom have two spellings, and need no order. Numbers are wanted ascending.
     if dictionary.names is None or len(run_starts(np.sort(dictionary.ids))) < len(dictionary):
-        dictionary, went = unique(dictionary)
+        dictionary, went = dictionary.unique()
         entries = went.take(entries)
     if not array.indices.null_count:
         absent[-1] = False

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute
 from numpy.typing import NDArray
 
-from ..kernels.arrays import NO_FLOATS, Floats, Hashes, Ints
+from ..kernels.arrays import NO_FLOATS, Floats, Hashes, Ints, Mask, run_starts
 from ..kernels.hashing import text_ids
 from ..kernels.wire import Reader, Writer
+
+pc: Any = pyarrow.compute  # Its functions are generated at import, unseen by type checkers.
 
 Value = float | int | str
 
@@ -73,6 +77,14 @@ class Values:
             for number, name in zip(plain, self.names.to_pylist(), strict=True)
         ]
 
+    def unique(self) -> tuple[Values, Ints]:
+        """The different values in the order of their keys, and where each of these went."""
+        order = self.keys.argsort()
+        starts = run_starts(self.keys[order])
+        went = np.empty(len(order), np.int64)
+        went[order] = np.arange(len(starts)).repeat(np.diff(starts, append=len(order)))
+        return self.take(order[starts]), went
+
     def write(self, out: Writer) -> None:
         out.fields("I?", len(self), self.names is not None)
         if self.names is None:
@@ -98,21 +110,115 @@ class Values:
         numbers = np.full(count, np.nan)
         numbers[numeric] = source.array(int(numeric.sum()))
         named = source.mask(count)
-        source.require(np.where(numeric, np.isfinite(numbers), named).all(), "numbers or labels")
         offsets = np.zeros(count + 1, np.int64)
         source.array(count, "<u4").cumsum(out=offsets[1:])
         buffers = np.packbits(named, bitorder="little"), offsets, source.array(offsets[-1], "<u1")
         names = pa.Array.from_buffers(pa.large_string(), count, [*map(pa.py_buffer, buffers)])
-        try:
-            names.validate(full=True)
-            if (large := numeric & named).any():
-                source.require(all(map(_is_digits, names.filter(large).to_pylist())), "digits")
-        except pa.ArrowInvalid:
-            source.require(False, "names in UTF-8")
+        source.require(are_sound(numbers, names), "numbers or labels in UTF-8")
         return Values(numbers, names)
 
 
-def _is_set(names: pa.Array) -> NDArray[np.bool_]:
+@dataclass(frozen=True, slots=True)
+class Coded:
+    """Values that repeat. `entries` are the numbers themselves or positions in `dictionary`.
+
+    Equal values have equal entries.
+    """
+
+    entries: NDArray[Any]
+    dictionary: Values | None = None
+
+    @staticmethod
+    def of(different: Values) -> Coded:
+        if different.names is None:
+            return Coded(different.numbers)
+        return Coded(np.arange(len(different)), different)
+
+    def __len__(self) -> int:
+        return len(self.entries)
+
+    @property
+    def numbers(self) -> Floats:
+        """NaN for a label."""
+        if self.dictionary is None:
+            return self.entries.astype(np.float64, copy=False)
+        return self.dictionary.numbers.take(self.entries)
+
+    def take(self, positions: Ints | slice) -> Coded:
+        return Coded(self.entries[positions], self.dictionary)
+
+    def decode(self) -> Values:
+        return (
+            Values(self.numbers) if self.dictionary is None else self.dictionary.take(self.entries)
+        )
+
+    def among(self, ids: Hashes) -> Mask:
+        if self.dictionary is None:
+            return np.isin(self.numbers.view(np.uint64), ids)
+        return np.isin(self.dictionary.ids, ids).take(self.entries)
+
+    def ranks(self) -> NDArray[Any]:
+        """Numbers that sort as the values do: numbers first, and then labels."""
+        coded = self.trimmed()
+        if coded.dictionary is None:
+            return coded.entries
+        both = pa.record_batch({"n": coded.dictionary.numbers, "t": coded.dictionary.names})
+        order = pc.sort_indices(both, [("n", "ascending"), ("t", "ascending")]).to_numpy()
+        return order.argsort().take(coded.entries)
+
+    def trimmed(self) -> Coded:
+        """With no unused value in its dictionary, and no dictionary at all for plain numbers."""
+        if self.dictionary is None:
+            return self
+        used = np.zeros(len(self.dictionary), bool)
+        used[self.entries] = True
+        coded = self
+        if not used.all():
+            coded = Coded(
+                (used.cumsum() - 1).take(self.entries), self.dictionary.take(used.nonzero()[0])
+            )
+        return (
+            coded
+            if coded.dictionary and coded.dictionary.names is not None
+            else Coded(coded.numbers)
+        )
+
+    @staticmethod
+    def concat(parts: Sequence[Coded]) -> Coded:
+        parts = [part for part in parts if len(part)]
+        if len(parts) <= 1:
+            return parts[0] if parts else Coded(NO_FLOATS)
+        if all(part.dictionary is parts[0].dictionary for part in parts):
+            return Coded(np.concatenate([part.entries for part in parts]), parts[0].dictionary)
+        dictionaries, codes = zip(*(part._numbered() for part in parts), strict=True)
+        dictionary, went = Values.concat(dictionaries).unique()
+        moves = np.split(went, np.cumsum([len(one) for one in dictionaries[:-1]]))
+        return Coded(np.concatenate(list(map(np.take, moves, codes))), dictionary)
+
+    def _numbered(self) -> tuple[Values, Ints]:
+        coded = (
+            self.trimmed() if self.dictionary and len(self.dictionary) > len(self) // 4 else self
+        )
+        if coded.dictionary is None:
+            return Values(coded.numbers), np.arange(len(coded))
+        return coded.dictionary, coded.entries
+
+
+def are_sound(numbers: Floats, names: pa.Array) -> bool:
+    """Whether foreign bytes have given a value in every place."""
+    numeric, named = ~np.isnan(numbers), _is_set(names)
+    try:
+        names.validate(full=True)
+    except pa.ArrowInvalid:
+        return False
+    if (large := numeric & named).any() and not all(
+        map(_is_digits, names.filter(large).to_pylist())
+    ):
+        return False
+    return bool(np.where(numeric, np.isfinite(numbers), named).all())
+
+
+def _is_set(names: pa.Array) -> Mask:
     if not names.null_count:
         return np.ones(len(names), bool)
     return names.is_valid().to_numpy(zero_copy_only=False)

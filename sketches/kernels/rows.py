@@ -1,8 +1,10 @@
-"""Flat arrays cut into rows: the alternatives of each item."""
+"""Flat arrays cut into rows: the alternatives of each item, or the entries of each summary."""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterator
+from itertools import combinations, pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +16,21 @@ _NARROW = 8
 """Up to this width, a pass for each position in a row beats a step for each row."""
 
 
+_CELLS = 1 << 16
+"""A matrix of this many cells stays in the processor's cache."""
+
+
+class Matrix(NamedTuple):
+    """Some rows of about one length, side by side. Cells past a row's end are not `filled`."""
+
+    chosen: Ints
+    positions: Ints
+    filled: Mask
+
+    def of(self, flat: NDArray[Any], padding: float) -> NDArray[Any]:
+        return np.where(self.filled, flat.take(self.positions, mode="clip"), padding)
+
+
 class Rows:
     """Row `i` spans `offsets[i]:offsets[i + 1]`, and the first begins at 0."""
 
@@ -22,7 +39,7 @@ class Rows:
         self.lengths: Ints = offsets[1:] - offsets[:-1]
 
     @classmethod
-    def of_lengths(cls, lengths: NDArray[np.integer]) -> Rows:
+    def of_lengths(cls, lengths: NDArray[np.integer] | Mask) -> Rows:
         offsets = np.zeros(len(lengths) + 1, np.int64)
         lengths.cumsum(out=offsets[1:])
         return cls(offsets)
@@ -33,6 +50,11 @@ class Rows:
     @lazy
     def widest(self) -> int:
         return int(self.lengths.max(initial=0))
+
+    @lazy
+    def owners(self) -> Ints:
+        """The row of each entry."""
+        return self.spread(np.arange(len(self)))
 
     @property
     def uniform(self) -> bool:
@@ -68,6 +90,93 @@ class Rows:
         """The same rows with only those entries."""
         return Rows(np.concatenate(([0], entries.cumsum()))[self.offsets])
 
+    def first(self, most: int) -> tuple[Rows, Ints]:
+        """The same rows cut off at that length, and the positions of their entries."""
+        cut = Rows.of_lengths(np.minimum(self.lengths, most))
+        return cut, cut.spread(self.offsets[:-1] - cut.offsets[:-1]) + np.arange(cut.offsets[-1])
+
+    def matrices(self, cells: int = _CELLS) -> Iterator[Matrix]:
+        """Every row that has entries, once. Less than a third of a matrix is padding."""
+        order = self.lengths.nonzero()[0]
+        bounds = [0, len(order)]
+        if len(order) > 1 and not self.uniform:
+            classes = (2 * np.log2(self.lengths[order])).astype(np.uint8)
+            by_class = classes.argsort(kind="stable")
+            order, bounds = order[by_class], [*run_starts(classes[by_class]).tolist(), len(order)]
+        for start, stop in pairwise(bounds):
+            within = np.arange(self.lengths[order[start:stop]].max(initial=1))
+            step = max(1, cells // len(within))
+            for at in range(start, stop, step):
+                chosen = order[at : min(at + step, stop)]
+                positions = self.offsets[chosen, None] + within
+                yield Matrix(chosen, positions, within < self.lengths[chosen, None])
+
+    def running(self, flat: Floats) -> Floats:
+        """Cumulative sums. Each row starts afresh, so a large one costs the next no digits."""
+        sums = np.empty(len(flat))
+        for matrix in self.matrices():
+            sums[matrix.positions[matrix.filled]] = matrix.of(flat, 0).cumsum(axis=1)[matrix.filled]
+        return sums
+
+    def before(self, flat: Floats) -> Floats:
+        """As `running`, without each entry's own."""
+        sums = np.append(0, self.running(flat))
+        sums[self.offsets] = 0
+        return sums[:-1]
+
+    def argsort(self, keys: Floats) -> Ints:
+        """The positions that put each row's finite keys in ascending order."""
+        order = np.empty(len(keys), np.int64)
+        for matrix in self.matrices():
+            ranked = matrix.of(keys, np.inf).argsort(axis=1) + matrix.positions[:, :1]
+            order[matrix.positions[matrix.filled]] = ranked[matrix.filled]
+        return order
+
+    def sums_after(self, keys: Floats, weights: Floats) -> Floats:
+        """For each entry, the weight of those in its row that come later in the order of keys."""
+        if self.uniform and self.widest <= _NARROW:
+            width, sums = self.widest, np.zeros(len(keys))
+            for a, b in combinations(range(width), 2):
+                rises = keys[a::width] <= keys[b::width]
+                sums[a::width] += rises * weights[b::width]
+                sums[b::width] += ~rises * weights[a::width]
+            return sums
+        order, sums = self.argsort(-keys), np.empty(len(keys))
+        sums[order] = self.before(weights[order])
+        return sums
+
+    def ascends(self, keys: NDArray[Any]) -> bool:
+        """Whether each row's keys rise strictly."""
+        rises = np.ones(len(keys) + 1, bool)
+        np.greater(keys[1:], keys[:-1], out=rises[1:-1])
+        rises[self.offsets] = True
+        return bool(rises.all())
+
+    def largest(self, weights: Floats, most: int) -> tuple[Rows, Ints]:
+        """Each row's heaviest entries in their present order, with all that tie with the last."""
+        least = np.zeros(len(self))
+        for matrix in self.matrices():
+            if matrix.positions.shape[1] > most:
+                least[matrix.chosen] = np.sort(matrix.of(weights, 0), axis=1)[:, -most]
+        kept = (weights >= self.spread(least)).nonzero()[0]
+        return Rows(kept.searchsorted(self.offsets)), kept
+
+    def search(self, ascending: Floats, targets: Floats) -> Ints:
+        """For each target of each row, the first entry that reaches it, or else the row's last.
+
+        No row may be empty.
+        """
+        low = self.offsets[:-1, None].repeat(targets.shape[1], axis=1)
+        high = self.offsets[1:, None] - 1
+        for _ in range((self.widest - 1).bit_length()):
+            middle = (low + high) >> 1
+            short = ascending[middle] < targets
+            low, high = (
+                np.where(short, np.minimum(middle + 1, high), low),
+                np.where(short, high, middle),
+            )
+        return low
+
     def pool(self, keys: NDArray[Any], weights: Floats) -> Floats:
         """Weights with those of each row's equal keys moved onto one entry, leaving zeros."""
         if self.widest <= 1:
@@ -88,11 +197,10 @@ class Rows:
         return pooled
 
     def _pool_by_sorting(self, keys: NDArray[Any], weights: Floats) -> Floats:
-        row = self.spread(np.arange(len(self)))
-        if ((keys[1:] > keys[:-1]) | (row[1:] != row[:-1])).all():
+        if self.ascends(keys):
             return weights
         different, ranks = np.unique(keys, return_inverse=True)
-        pairs = row * len(different) + ranks
+        pairs = self.owners * len(different) + ranks
         order = pairs.argsort()
         starts = run_starts(pairs[order])
         pooled = np.zeros_like(weights)

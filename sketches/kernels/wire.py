@@ -18,38 +18,42 @@ from numpy.typing import NDArray
 from ..errors import SketchFormatError
 from .arrays import Floats, Mask
 
-VERSION = 1
+VERSION = 2
 
 _MAGIC = b"PS"
-_KINDS = {
-    "CountSketch": b"c",
-    "SumSketch": b"s",
-    "AvgSketch": b"a",
-    "DistinctSketch": b"d",
-    "RepeatRateSketch": b"r",
-    "QuantilesSketch": b"q",
-    "TopSketch": b"t",
-    "Summary": b"S",
-}
+
+KINDS: dict[str, bytes] = {}
+"""The byte that stands for each kind of sketch. A kind enters itself here."""
 
 
 class Writer:
-    def __init__(self, kind: str) -> None:
-        self._parts = [_MAGIC, _KINDS[kind], bytes([VERSION])]
+    """Without a `kind`, it writes a part of some other frame."""
+
+    def __init__(self, kind: str | None = None) -> None:
+        self._parts: list[Any] = [_MAGIC, KINDS[kind], bytes([VERSION])] if kind else []
 
     def fields(self, layout: str, *values: float) -> None:
         self._parts.append(struct.pack("<" + layout, *values))
 
     def array(self, array: NDArray[Any], dtype: str = "<f8") -> None:
         """The elements alone; the reader must know how many."""
-        self._parts.append(array.astype(dtype, copy=False).tobytes())
+        self._parts.append(np.ascontiguousarray(array, dtype).reshape(-1).data)
 
     def mask(self, mask: Mask) -> None:
         self._parts.append(np.packbits(mask).tobytes())
 
+    def blob(self, data: bytes) -> None:
+        self.fields("I", len(data))
+        self._parts.append(data)
+
+    def written(self) -> bytes:
+        return b"".join(self._parts)
+
     def finish(self) -> bytes:
-        data = b"".join(self._parts)
-        return data + zlib.crc32(data).to_bytes(4, "little")
+        checksum = 0
+        for part in self._parts:
+            checksum = zlib.crc32(part, checksum)
+        return b"".join([*self._parts, checksum.to_bytes(4, "little")])
 
 
 class Reader:
@@ -61,15 +65,16 @@ class Reader:
             raise SketchFormatError(
                 f"expected a {kind}, which begins with {_MAGIC!r}, found {data[:2]!r}"
             )
-        if data[2:3] != _KINDS[kind]:
-            found = next((name for name, tag in _KINDS.items() if tag == data[2:3]), None)
+        if data[2:3] != KINDS[kind]:
+            found = next((name for name, tag in KINDS.items() if tag == data[2:3]), None)
             raise SketchFormatError(f"expected a {kind}, found a {found or 'kind unknown here'}")
-        if data[3] != VERSION:
+        if not 1 <= data[3] <= VERSION:
             raise SketchFormatError(
-                f"expected format version {VERSION}, found {data[3]}; "
+                f"expected format version 1 to {VERSION}, found {data[3]}; "
                 "upgrade probstream if a later release wrote these bytes"
             )
-        self._kind, self._data, self._at, self._end = kind, data, 4, len(data) - 4
+        self.version = data[3]
+        self.kind, self._data, self.at, self._end = kind, data, 4, len(data) - 4
         stated = int.from_bytes(data[-4:], "little")
         if (actual := zlib.crc32(memoryview(data)[:-4])) != stated:
             raise SketchFormatError(
@@ -93,21 +98,25 @@ class Reader:
     def mask(self, count: int) -> Mask:
         return np.unpackbits(self.array((count + 7) // 8, "<u1"), count=count).view(bool)
 
+    def blob(self) -> bytes:
+        (size,) = self.fields("I")
+        return self._data[self._advance(size) : self.at]
+
     def require(self, holds: bool | np.bool_, expected: str) -> None:
         if not holds:
             raise SketchFormatError(
-                f"the {self._kind} is damaged: expected {expected}, "
-                f"found otherwise before byte {self._at}"
+                f"the {self.kind} is damaged: expected {expected}, "
+                f"found otherwise before byte {self.at}"
             )
 
     def finish(self) -> None:
-        self.require(self._at == self._end, f"its end at byte {self._end}")
+        self.require(self.at == self._end, f"its end at byte {self._end}")
 
     def _advance(self, size: int) -> int:
-        if size > self._end - self._at:
+        if size > self._end - self.at:
             raise SketchFormatError(
-                f"the {self._kind} is truncated: expected {size} more bytes, "
-                f"found {self._end - self._at}"
+                f"the {self.kind} is truncated: expected {size} more bytes, "
+                f"found {self._end - self.at}"
             )
-        self._at += size
-        return self._at - size
+        self.at += size
+        return self.at - size

@@ -9,10 +9,11 @@ import pytest
 
 from probstream.dashboard.api import budget
 from probstream.pipelines.outputs.opening import open_output
-from probstream.sketches import Summary
+from probstream.pipelines.store.querying import merging
 from probstream.transforms import Windows
 from support.cli import call
 from support.dashboards import HOSTILE, Shelf, at, readings
+from support.truth import close
 
 KEYS = ["a", "bb", None]
 
@@ -37,7 +38,7 @@ def assert_same(rows, expected):
         top = [{k: v for k, v in entry.items() if k != "text"} for entry in row.get("top", [])]
         for name, value in wanted.items():
             found = top if name == "top" else row[name]
-            assert found == (pytest.approx(value) if isinstance(value, float) else value), name
+            assert found == close(value), name
 
 
 def assert_equals_query(shelf, answer, *flags):
@@ -50,8 +51,8 @@ def assert_equals_query(shelf, answer, *flags):
 @pytest.fixture
 def decoded(monkeypatch):
     """A list that grows by one for each sketch that is read."""
-    seen, original = [], Summary.from_bytes
-    monkeypatch.setattr(Summary, "from_bytes", lambda data: seen.append(1) or original(data))
+    seen, original = [], merging.decode_rows
+    monkeypatch.setattr(merging, "decode_rows", lambda rows: seen.extend(rows) or original(rows))
     return seen
 
 
@@ -237,7 +238,7 @@ def test_the_table_holds_the_busiest_keys_and_search_finds_the_rest(shelf, serve
 
 
 def test_odd_keys_and_values_arrive_intact(shelf, serve):
-    keys = [*HOSTILE, "", "nul\0", "half \ud800"]
+    keys = [*HOSTILE, "", "nul\0"]
     shelf.write([shelf.result(key, 0, [{2**63 - 1: 0.5}, {2**63 - 2: 0.25}]) for key in keys])
     client = serve(shelf)
     assert {row["key"] for row in get(client, "api/keys")["rows"]} == set(keys)

@@ -122,14 +122,28 @@ def stored_sketches():
     rng = np.random.default_rng(0)
     few = sketches.Items.from_dicts([{1: 0.5, 2**60 + 1: 0.25}, {2.5: 1}])
     labels = sketches.Items.from_dicts([{"a": 0.5, 1: 0.5}])
-    many = sketches.Items.from_arrow(pa.array(rng.normal(size=3000)), pa.array(rng.random(3000)))
-    kinds = [getattr(sketches, name) for name in sketches.__all__]
+    # Past the exact tier, with tiny probabilities so that the extremes are pooled too.
+    values = [rng.normal(size=4200), [f"v{n}" for n in range(4200)]]
+    many = [
+        sketches.Items.from_arrow(pa.array(v), pa.array(rng.random(4200) / 100)) for v in values
+    ]
+    coarse, chances = {"epsilon": 0.3, "delta": 0.3}, {"chances": ["count>1", "count(1)>0"]}
+    settings = {
+        "ChanceSketch": chances,
+        "DistinctSketch": coarse,
+        "RepeatRateSketch": coarse,
+        "Summary": {"aggregates": "all", "truth": True} | coarse | chances,
+    }
     stored = []
-    for kind, items in itertools.product(kinds, (few, labels, many)):
-        if hasattr(kind, "from_bytes") and not getattr(kind, "__abstractmethods__", None):
-            (sketch := kind()).update(items)
+    for name, items in itertools.product(sketches.__all__, (few, labels, *many)):
+        if hasattr(kind := getattr(sketches, name), "from_bytes"):
+            sketch = kind(**settings.get(name, {}))
+            sketch.update(items.with_truth([1] * len(items)))
             stored.append((kind, sketch.to_bytes()))
-    return stored
+    released = (Path(__file__).parents[1] / "sketches/stored/v1").glob("*.bin")
+    return stored + [
+        (getattr(sketches, p.name.split(".")[0]), p.read_bytes()) for p in sorted(released)
+    ]
 
 
 def fuzz_records(seed, folder):

@@ -1,6 +1,7 @@
 """Stored sketches open for ever, and anything else is refused.
 
 The files under stored/ were written by the release of their version. Never write them again.
+Run this file to add those of a new version.
 """
 
 import dataclasses
@@ -12,9 +13,17 @@ import numpy as np
 import pytest
 
 from probstream import sketches
-from probstream.sketches import DistinctSketch, SketchFormatError, Summary, SumSketch
+from probstream.sketches import (
+    AGGREGATES,
+    DistinctSketch,
+    Items,
+    SketchFormatError,
+    Summary,
+    SumSketch,
+)
+from probstream.sketches.kernels.wire import VERSION
 from support.streams import fed
-from support.truth import close, expected_counts
+from support.truth import close, expected_counts, pick
 
 STORED = Path(__file__).parent / "stored"
 COARSE = {"epsilon": 0.3, "delta": 0.2, "seed": 7}
@@ -27,6 +36,10 @@ SETTINGS = {
     "QuantilesSketch": {"rank_error": 0.05},
     "TopSketch": {"top": 3},
     "Summary": COARSE | {"rank_error": 0.05, "top": 3},
+    "MinSketch": {},
+    "MaxSketch": {},
+    "ChanceSketch": {"chances": ["count>=2", "count(1)=1", "count(a)>180"]},
+    "TruthSketch": {},
 }
 INPUTS = {
     "numbers": [{1: 0.5, 2.5: 0.25}, {1: 1}, {2**60 + 1: 0.125}],
@@ -41,15 +54,41 @@ INPUTS = {
 SAMPLES = sorted(STORED.glob("v*/*.bin"))
 
 
-def figures(sketch):
-    estimate = sketch.estimate()
-    return json.loads(json.dumps(estimate, default=dataclasses.astuple))
+def sample(name, stream, version):
+    settings, dicts = SETTINGS[name], INPUTS[stream]
+    if name == "Summary" and version > 1 and not stream.startswith("many"):
+        settings = (
+            settings
+            | SETTINGS["ChanceSketch"]
+            | {"aggregates": [*AGGREGATES, "min", "max"], "truth": True}
+        )
+    items = Items.from_dicts(dicts).with_truth([min(item, key=item.get) for item in dicts])
+    return fed(getattr(sketches, name)(**settings), items)
 
 
-def without_ranks(sketch):
+def figures(sketch, version=2):
+    """Those that a release of that version gave."""
+    found = json.loads(json.dumps(sketch.estimate(), default=dataclasses.astuple))
+    if version == 1 and isinstance(sketch, Summary):
+        found["top"] = [pick(entry, ("value", "count", "low", "high")) for entry in found["top"]]
+    if version == 1 and isinstance(sketch, sketches.TopSketch):
+        return [top[:4] for top in found]
+    return found
+
+
+def without_ranks(sketch, version):
+    found = figures(sketch, version)
     if isinstance(sketch, Summary):
-        return {k: v for k, v in figures(sketch).items() if not k.startswith(("median", "quant"))}
-    return [] if isinstance(sketch, sketches.QuantilesSketch) else figures(sketch)
+        return {k: v for k, v in found.items() if not k.startswith(("median", "quant"))}
+    return [] if isinstance(sketch, sketches.QuantilesSketch) else found
+
+
+def test_version_1_holds_no_spread_by_value():
+    stored = Summary.from_bytes((STORED / "v1/Summary.labels.bin").read_bytes())
+    merged = fed(stored, [{"new": 1}]).estimate()["top"]
+    assert [(entry["stddev"], entry["p_seen"]) for entry in merged] == close(
+        [(None, 1.0), (None, 0.6), (None, 0.7)]
+    )
 
 
 def test_every_kind_has_stored_samples():
@@ -62,13 +101,14 @@ def test_stored_bytes_open_and_merge_with_todays(path):
     kind = getattr(sketches, name)
     stored = kind.from_bytes(path.read_bytes())
     expected = json.loads((path.parent / "estimates.json").read_text())[path.stem]
-    assert figures(stored) == close(expected)
+    version = int(path.parent.name[1:])
+    assert figures(stored, version) == close(expected)
 
     # The same items again meet the same hashes, cells and counters only if none has moved.
-    fresh = fed(kind(**SETTINGS[name]), INPUTS[stream])
+    fresh = sample(name, stream, version)
     stored.merge(fresh)
     fresh.merge(fresh.copy())
-    assert without_ranks(stored) == close(without_ranks(fresh))
+    assert without_ranks(stored, version) == close(without_ranks(fresh, version))
 
     # Which values a quantile summary keeps is no part of the format, but its bounds must hold.
     if name in ("QuantilesSketch", "Summary") and stream == "many-numbers":
@@ -98,7 +138,7 @@ def test_every_truncation_and_every_flipped_byte_is_refused():
     [
         (b"\x80\x04not a sketch", "begins with b'PS', found b'.x80.x04'"),
         (SumSketch().to_bytes(), "expected a DistinctSketch, found a SumSketch"),
-        (sealed(b"PSd\x09"), "expected format version 1, found 9; upgrade"),
+        (sealed(b"PSd\x09"), "expected format version 1 to 2, found 9; upgrade"),
         (sealed(DistinctSketch().to_bytes()[:-4] + b"x"), "expected its end"),
     ],
 )
@@ -123,3 +163,16 @@ def test_damage_under_a_valid_checksum_is_refused_or_harmless(stream):
         else:
             json.dumps(Summary.merged([summary, summary]).estimate(), allow_nan=False)
     assert refused
+
+
+if __name__ == "__main__":
+    (folder := STORED / f"v{VERSION}").mkdir()
+    estimates = {}
+    for name in SETTINGS:
+        large = ["many-numbers"] * (name not in ("CountSketch", "SumSketch", "TruthSketch"))
+        for stream in INPUTS if name == "Summary" else ["numbers", *large]:
+            sketch = sample(name, stream, VERSION)
+            (folder / f"{name}.{stream}.bin").write_bytes(sketch.to_bytes())
+            estimates[f"{name}.{stream}"] = figures(sketch)
+    lines = (f"{json.dumps(name)}: {json.dumps(found)}" for name, found in estimates.items())
+    (folder / "estimates.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")

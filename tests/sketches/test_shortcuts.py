@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from probstream.sketches import AvgSketch, Summary, SumSketch
-from probstream.sketches.kernels.arrays import group_sums
+from probstream.sketches.kernels.grouping import group_sums
 from support.streams import fed, split, to_items
 from support.truth import close
 

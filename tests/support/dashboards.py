@@ -6,11 +6,11 @@ from contextlib import contextmanager
 from probstream.dashboard.api.answers import Api
 from probstream.dashboard.web.server import listen, serving
 from probstream.pipelines.outputs.opening import open_output
-from probstream.pipelines.results.rows import Result
 from probstream.pipelines.results.settings import JobSettings
 from probstream.pipelines.times import iso
 from probstream.sketches import Items, Summary
-from probstream.transforms import Pane, Windows
+from probstream.transforms import Windows
+from support.results import Result
 
 MINUTE = 60_000_000
 TEN_O_CLOCK = 1_767_607_200_000_000
@@ -61,7 +61,7 @@ class Shelf:
             end = start + (
                 round(minutes * MINUTE) if minutes else windows.size_us or windows.gap_us
             )
-        return Result.of(Pane(key, start, end, pane, summary), with_sketch=True)
+        return Result.of(key, start, end, pane, summary, self.settings)
 
     def write(self, results):
         with open_output(self.target, self.settings, self.settings.windows.timed) as output:

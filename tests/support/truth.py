@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections import Counter, defaultdict
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -48,6 +49,85 @@ def expected_counts(items):
     return {value: count for value, count in counts.items() if count}
 
 
+def quantile_of(items, share):
+    """In rational arithmetic, with each number read as the decimal that it prints as."""
+    counts = defaultdict(Fraction)
+    for item in items:
+        for value, p in item.items():
+            counts[value] += Fraction(repr(p))
+    values = sorted(value for value in counts if counts[value])
+    target = Fraction(repr(share)) * sum(counts.values())
+    running = itertools.accumulate(counts[value] for value in values)
+    return next((v for v, total in zip(values, running, strict=True) if total >= target), None)
+
+
+def count_masses(items, value=None):
+    """Pr[count = 0], Pr[count = 1], ... of one value, or of all present items."""
+    masses = np.ones(1)
+    for item in items:
+        p = min(1, math.fsum(item.values())) if value is None else item.get(value, 0)
+        masses = np.convolve(masses, [1 - p, p])
+    return masses
+
+
+def expected_extreme(items, sign=1):
+    """E[max | any is present], from Pr[max ≤ v]; with a sign of -1, the minimum."""
+    values = np.array(sorted(sign * value for value in expected_counts(items)), float)
+    at_most = np.ones(len(values) + 1)
+    for item in items:
+        above = np.zeros(len(values) + 1)
+        for value, p in item.items():
+            above[: values.searchsorted(sign * value) + 1] += p
+        at_most *= (1 - above).clip(min=0)
+    return sign * float(values @ np.diff(at_most) / (1 - at_most[0])) if len(values) else None
+
+
+def by_value(items):
+    """The entries of `top`, for every value."""
+    chances = defaultdict(list)
+    for item in items:
+        for value, p in item.items():
+            chances[value] += [p] if p else []
+    entries = [
+        {"value": value, **dict.fromkeys(("count", "low", "high"), math.fsum(ps))}
+        | {"stddev": math.sqrt(math.fsum(p * (1 - p) for p in ps))}
+        | {"p_seen": 1.0 - math.prod(1 - p for p in ps)}
+        for value, ps in chances.items()
+        if ps
+    ]
+    return sorted(entries, key=lambda e: (-e["count"], isinstance(e["value"], str), e["value"]))
+
+
+def by_definition(items):
+    """The exact fields of one window of any length, with every value in `top`."""
+    top, masses = by_value(items), count_masses(items)
+    present = [min(1, math.fsum(item.values())) for item in items]
+    row = {
+        "items": len(items),
+        "count": math.fsum(present),
+        "count_stddev": math.sqrt(math.fsum(p * (1 - p) for p in present)),
+        "p_empty": float(masses[0]),
+        "distinct_count": math.fsum(entry["p_seen"] for entry in top),
+        "repeat_rate": math.fsum(entry["count"] ** 2 + entry["stddev"] ** 2 for entry in top),
+        "top": top,
+    } | dict.fromkeys(("sum", "sum_stddev", "avg", "median", "min", "max"))
+    if any(isinstance(value, str) for item in items for value in item):
+        return row
+    means = [math.fsum(v * p for v, p in item.items()) for item in items]
+    squares = [math.fsum(v * v * p for v, p in item.items()) for item in items]
+    a, b = np.ones(1), np.zeros(1)
+    for p, mean in zip(present, means, strict=True):
+        a, b = np.convolve(a, [1 - p, p]), np.convolve(b, [1 - p, p]) + np.convolve(a, [0, mean])
+    return row | {
+        "sum": math.fsum(means),
+        "sum_stddev": math.sqrt(math.fsum(s - m * m for s, m in zip(squares, means, strict=True))),
+        "avg": float((b[1:] / np.arange(1, len(b))).sum() / a[1:].sum()) if top else None,
+        "median": quantile_of(items, 0.5),
+        "min": expected_extreme(items, -1),
+        "max": expected_extreme(items),
+    }
+
+
 class Columns:
     """Closed forms for long streams, given as matrices with no value twice in a row."""
 
@@ -75,7 +155,8 @@ class Columns:
             return float(weights @ heights) * end / 2 / -np.expm1(np.log1p(-p).sum())
 
     def quantile(self, q):
-        return self.different[np.cumsum(self.weights).searchsorted(q * self.count * (1 - 1e-12))]
+        running = np.cumsum(self.weights.astype(np.longdouble))
+        return self.different[running.searchsorted(q * running[-1])]
 
     def rank_error(self, q, answer):
         below = self.weights[self.different < answer].sum() / self.count

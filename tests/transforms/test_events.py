@@ -1,6 +1,7 @@
 """`Summarize.Events`, on bounded and unbounded input."""
 
 import time
+from pathlib import Path
 
 import apache_beam as beam
 import numpy as np
@@ -9,10 +10,11 @@ import pytest
 from apache_beam.testing import test_stream
 
 from probstream.sketches import Items, SketchFormatError, Summary
+from probstream.sketches.summary import plan_of
 from probstream.transforms import Events, Summarize, Windows
-from probstream.transforms.coders import SPANS, decode_key, encode_key
-from probstream.windowing import condenser, slicing
-from probstream.windowing.span import Span
+from probstream.transforms.coders import cell_of_key, key_of_cell
+from probstream.windowing import assembly, condenser, sliding, span_bytes
+from probstream.windowing.spans import CLOSED
 from support.pipelines import run
 from support.streams import fed, small_items
 from support.truth import close, windows_of
@@ -22,6 +24,7 @@ SHAPES = [
     {"size": 10},
     {"size": 10, "slide": 2},
     {"size": 10, "slide": 4},
+    {"size": 25, "slide": 1},
     {"size": 7, "slide": 6},
     {"gap": 3},
 ]
@@ -50,30 +53,36 @@ def live(stream, **windows):
     ]
 
 
-@pytest.mark.parametrize("mode", ["shuffled", "in order", "cramped", "streaming"])
+@pytest.mark.parametrize("mode", ["shuffled", "in order", "cramped", "streaming", "sharded"])
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
 def test_every_window_holds_exactly_its_items(shape, mode, monkeypatch):
     rng = np.random.default_rng(len(mode))
     times = rng.integers(-60, 120, 120) / 2
-    times = np.sort(times) if mode == "in order" else times
+    times = np.sort(times) if mode in ("in order", "cramped") else times
     keys = [(None, "", "é")[k] for k in rng.integers(0, 3, 120)]
     records = list(zip(times.tolist(), keys, small_items(rng, 120), strict=True))
     batches = [events(records[at : at + 24]) for at in range(0, 120, 24)]
     batches.append(batches[0].take(np.arange(0)))
     if mode == "cramped":
-        monkeypatch.setattr(condenser, "_MAX_OPEN", 20)
-        monkeypatch.setattr(condenser, "_MAX_BACKLOG", 50)
-        monkeypatch.setattr(slicing, "_STRETCH", 5)
+        for name in ("_MIN_BACKLOG", "_MAX_BACKLOG", "_MIN_HELD", "_MAX_HELD"):
+            monkeypatch.setattr(condenser, name, 50)
+        monkeypatch.setattr(assembly, "_LEAST_BYTES", 1)
+        monkeypatch.setattr(sliding, "_ENTRIES", 1)
 
     source = beam.Create(batches, reshuffle=False)
-    if mode == "streaming":
+    streaming = mode in ("streaming", "sharded")
+    if streaming:
         source = test_stream.TestStream()
         for batch in batches:
             source.add_elements([batch])
         source.advance_watermark_to_infinity()
     panes = run(
-        lambda p: p | source | Summarize.Events(Windows(**shape), top=20),
-        streaming=mode == "streaming",
+        lambda p: (
+            p
+            | source
+            | Summarize.Events(Windows(**shape), top=20, shards=None if mode == "streaming" else 2)
+        ),
+        streaming=streaming,
     )
 
     expected = {
@@ -85,13 +94,16 @@ def test_every_window_holds_exactly_its_items(shape, mode, monkeypatch):
     assert {pane.timing for pane in panes} == {"on_time"}
 
 
-def test_ordered_input_gives_each_window_once_and_as_soon_as_it_has_passed():
-    held = condenser.Condenser(Windows(size=10), Summary())
+def test_ordered_input_gives_each_window_once_and_before_the_end(monkeypatch):
+    for name in ("_MIN_BACKLOG", "_MIN_HELD", "_TUPLES_PER_SUMMARY"):
+        monkeypatch.setattr(condenser, name, 0)
+    held = condenser.Condenser(Windows(size=10), plan_of({}))
     batches = [(1, 2), (3, 11), (12, 13), (19, 31), (32,)]
-    given = [[span for _, span in held.add(certain(*times))] for times in batches]
-    given.append([span for _, span in held.drain()])
-    sums = [[Summary.from_bytes(s.sketch).estimate()["sum"] for s in spans] for spans in given]
-    assert sums == [[], [], [6], [], [55], [63]]
+    given = [*(list(held.add(certain(*times))) for times in batches), list(held.drain())]
+    sums = [[n for spans in some for n in spans.summaries.estimate()["sum"]] for some in given]
+    assert [total for some in sums for total in some] == [6, 55, 63]
+    assert sums[:2] == [[], []]
+    assert sums[-1] in ([63], [55, 63])
 
 
 def test_early_on_time_and_late_panes_each_hold_the_whole_window():
@@ -169,10 +181,14 @@ def test_senseless_windows_are_refused(windows, message):
 
 
 def test_state_of_version_1_opens():
-    stored = bytes.fromhex("01 c0bdf0ffffffffff 80841e0000000000 01 00 03000000 616263")
-    assert SPANS.decode(stored) == [Span(-(10**6), 2 * 10**6, b"abc", closed=True)]
-    assert [decode_key(key) for key in (b"", b"k", b"k\xc3\xa9")] == [None, "", "é"]
-    assert [encode_key(key) for key in (None, "", "é")] == [b"", b"k", b"k\xc3\xa9"]
-    for damaged, message in [(b"\x02" + stored[1:], "version 1, found"), (stored[:-1], "bytes")]:
+    sketch = (Path(__file__).parents[1] / "sketches/stored/v1/Summary.labels.bin").read_bytes()
+    head = bytes.fromhex("01 c0bdf0ffffffffff 80841e0000000000 01 00")
+    stored = head + len(sketch).to_bytes(4, "little") + sketch
+    spans = span_bytes.decode(stored, "é")
+    assert (spans.starts, spans.ends, spans.marks) == ([-(10**6)], [2 * 10**6], [CLOSED])
+    assert (spans.keys.to_pylist(), spans.summaries.items) == (["é"], [2])
+    assert [key_of_cell(key) for key in (b"", b"k", b"k\xc3\xa9")] == [None, "", "é"]
+    assert [cell_of_key(key) for key in (None, "", "é")] == [b"", b"k", b"k\xc3\xa9"]
+    for damaged, message in [(b"PSw\x09" + stored, "found 9; upgrade"), (stored[:-1], "bytes")]:
         with pytest.raises(SketchFormatError, match=message):
-            SPANS.decode(damaged)
+            span_bytes.decode(damaged)

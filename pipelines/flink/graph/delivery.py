@@ -10,7 +10,7 @@ from multiprocessing.connection import Client, Connection, Listener
 from pathlib import Path
 from typing import Any
 
-from ....windowing.pane import Pane
+from ....windowing.pane import Panes
 from ...errors import ProbstreamError
 from ...outputs.opening import open_rejects
 from ...outputs.panes import PaneWriter
@@ -28,9 +28,17 @@ class Direct:
     settings: JobSettings
     format: str | None
     kafka_config: dict[str, str] = field(repr=False)
+    alerts: str | None = field(default=None, repr=False)
 
-    def open_panes(self) -> Output[Pane]:
-        return PaneWriter(self.outputs, self.settings, self.format, self.kafka_config)
+    def open_panes(self, *, live: bool = True) -> Output[Panes]:
+        return PaneWriter(
+            self.outputs,
+            self.settings,
+            self.format,
+            self.kafka_config,
+            alerts=self.alerts,
+            live=live,
+        )
 
     def open_rejects(self) -> Output[Reject] | None:
         if self.rejects is None:
@@ -45,7 +53,7 @@ class Relayed:
     socket: str
     keeps_rejects: bool
 
-    def open_panes(self) -> Output[Pane]:
+    def open_panes(self) -> Output[Panes]:
         return _Line(self.socket, "panes")
 
     def open_rejects(self) -> Output[Reject] | None:

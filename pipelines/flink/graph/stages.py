@@ -12,27 +12,24 @@ from typing import Any
 
 import apache_beam as beam
 
-from ....transforms import Summarize
+from ....transforms.summarize_events import SummarizeTables
 from ....windowing.events import Events
-from ....windowing.pane import Pane
-from ...addresses.targets import wants_sketches
+from ....windowing.pane import Panes
 from ...errors import ProbstreamError
 from ...job import Job
 from ...live.adapters.splittable import TURN_SECONDS, ReadShards
 from ...live.source import Source
-from ...outputs.opening import open_outputs
 from ...reading.finite.planning import Plan
 from ...reading.finite.splits import read_split
 from ...reading.items.batch import Batch
 from ...results.output import Output
-from ...results.rows import Result, mixed_warning
 from ...text import say
 from ..counters import MIXED, PANES, RECORDS, counter
 from ..options import Options
 from .delivery import Delivery, Direct
 from .placement import placed
 
-_PANES_PER_WRITE = 500
+_BYTES_PER_WRITE = 8 << 20
 _REMIND_SECONDS = 60.0
 
 
@@ -57,7 +54,10 @@ def _summarize(batches: Any, job: Job, delivery: Delivery) -> Any:
     return (
         batches
         | "Account" >> beam.ParDo(_Account(delivery, job.strict)).with_output_types(Events)
-        | "Summarize" >> Summarize.Events(settings.windows, streaming=job.live, **settings.summary)
+        | "Summarize"
+        >> SummarizeTables(
+            settings.windows, settings.alerts, streaming=job.live, **settings.summary
+        )
     )
 
 
@@ -110,21 +110,23 @@ class _Account(beam.DoFn):
 
 class _Write(beam.DoFn):
     def start_bundle(self) -> None:
-        self._panes: list[Pane] = []
+        self._panes: list[Panes] = []
+        self._size = 0
 
     def process(self, element: Any) -> None:
         self._panes.append(element)
-        if len(self._panes) >= _PANES_PER_WRITE:
+        self._size += element.spans.summaries.footprint
+        if self._size >= _BYTES_PER_WRITE:
             self.flush()
 
     def flush(self) -> None:
         if self._panes:
             self.write(self._panes)
-            counter(PANES).inc(len(self._panes))
-            counter(MIXED).inc(sum(mixed_warning(pane) is not None for pane in self._panes))
-            self._panes = []
+            counter(PANES).inc(sum(map(len, self._panes)))
+            counter(MIXED).inc(sum(int(some.spans.summaries.mixed.sum()) for some in self._panes))
+            self._panes, self._size = [], 0
 
-    def write(self, panes: list[Pane]) -> None:
+    def write(self, panes: list[Panes]) -> None:
         raise NotImplementedError
 
 
@@ -136,10 +138,10 @@ class _WriteLive(_Write):
         self._delivery = delivery
 
     def setup(self) -> None:
-        self._output: Output[Pane] | None = None
+        self._output: Output[Panes] | None = None
         self._output = self._delivery.open_panes()
 
-    def write(self, panes: list[Pane]) -> None:
+    def write(self, panes: list[Panes]) -> None:
         assert self._output is not None
         self._output.write(panes)
 
@@ -160,14 +162,10 @@ class _WriteFinite(_Write):
 
     def start_bundle(self) -> None:
         super().start_bundle()
-        direct = self._direct
-        self._output = open_outputs(
-            direct.outputs, direct.settings, kafka_config=direct.kafka_config
-        )
+        self._output = self._direct.open_panes(live=False)
 
-    def write(self, panes: list[Pane]) -> None:
-        with_sketch = wants_sketches(self._direct.outputs)
-        self._output.write([Result.of(pane, with_sketch=with_sketch) for pane in panes])
+    def write(self, panes: list[Panes]) -> None:
+        self._output.write(panes)
 
     def finish_bundle(self) -> None:
         self.flush()

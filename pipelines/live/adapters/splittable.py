@@ -8,19 +8,20 @@ that format, because a savepoint finds its state by them.
 import struct
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from importlib import import_module
 from typing import Any, NamedTuple
 
 import apache_beam as beam
-from apache_beam.coders import Coder, PickleCoder
-from apache_beam.coders.coder_impl import CallbackCoderImpl
-from apache_beam.coders.typecoders import registry
+from apache_beam.coders import Coder
 from apache_beam.io.iobase import RestrictionProgress, RestrictionTracker
 from apache_beam.io.watermark_estimators import ManualWatermarkEstimator
 from apache_beam.transforms.core import RestrictionProvider, WatermarkEstimatorProvider
 from apache_beam.transforms.window import TimestampedValue
 from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 
+from ....transforms.coders import keep_in_place
+from ....windowing.events import ShardedEvents
 from ...errors import ProbstreamError
 from ...reading.items.batch import Batch
 from ..source import Shard, Source
@@ -28,7 +29,11 @@ from ..watermarks.reader import Reader
 
 _VERSION = b"\x01"
 _SHARD = struct.Struct("<III")
+_REMAINDER = struct.Struct("<B?I")
 _MICROS = struct.Struct("<q")
+
+KEY_SHARDS = 16
+"""Each costs a call to the runner's state for every bundle, and they bound its parallelism."""
 
 TURN_SECONDS = 0.5
 """The longest that one shard keeps its worker. Checkpoints and watermarks wait for a turn's end."""
@@ -94,19 +99,26 @@ class Seed(beam.PTransform):
 
 
 class Remainder(NamedTuple):
-    """A restriction: all of a shard from `position` on or, once `handed_on`, nothing."""
+    """A restriction: all of a shard from `position` on or, once `handed_on`, nothing.
+
+    It also carries the number of `key_shards` in which the job keeps its windows, so that a
+    savepoint fixes that. Version 1 kept each key apart, and a job resumed from it goes on so.
+    """
 
     position: bytes = b""
     handed_on: bool = False
+    key_shards: int = KEY_SHARDS
 
 
 class RemainderCoder(Coder):
     def encode(self, value: Remainder) -> bytes:
-        return _VERSION + bytes([value.handed_on]) + value.position
+        return _REMAINDER.pack(2, value.handed_on, value.key_shards) + value.position
 
     def decode(self, encoded: bytes) -> Remainder:
+        if encoded[:1] == b"\x02":
+            return Remainder(encoded[_REMAINDER.size :], *_REMAINDER.unpack_from(encoded)[1:])
         payload = _payload(encoded, "position")
-        return Remainder(payload[1:], bool(payload[0]))
+        return Remainder(payload[1:], bool(payload[0]), key_shards=0)
 
     def is_deterministic(self) -> bool:
         return True
@@ -123,24 +135,13 @@ class WatermarkCoder(Coder):
         return True
 
 
-class _BatchCoder(PickleCoder):
-    """A batch stays in its worker, but Beam samples its size, by default by pickling it whole."""
-
-    def _create_impl(self) -> CallbackCoderImpl:
-        plain = super()._create_impl()
-        return CallbackCoderImpl(plain.encode, plain.decode, lambda batch: batch.size)
-
-    def to_type_hint(self) -> Any:
-        return Batch
-
-
-registry.register_coder(Batch, _BatchCoder)
+keep_in_place(Batch, lambda batch: batch.size)
 
 
 def _payload(encoded: bytes, what: str) -> bytes:
     if encoded[:1] != _VERSION:
         raise ProbstreamError(
-            f"expected a saved {what} of version {_VERSION[0]}, found {list(encoded[:1])}; "
+            f"expected a saved {what} of a known version, found {list(encoded[:1])}; "
             "resume with the release that saved it, or a later one"
         )
     return encoded[1:]
@@ -161,7 +162,7 @@ class _Tracker(RestrictionTracker):
     def try_claim(self, position: bytes) -> bool:
         if self._remainder.handed_on:
             return False
-        self._remainder = Remainder(position)
+        self._remainder = self._remainder._replace(position=position)
         return True
 
     def try_split(self, fraction_of_remainder: float) -> tuple[Remainder, Remainder] | None:
@@ -221,7 +222,7 @@ class ReadShard(beam.DoFn):
     def process(
         self, element: bytes, tracker: Any = _TRACKER, watermark: Any = _WATERMARK
     ) -> Iterator[Any]:
-        position = tracker.current_restriction().position
+        position, _, key_shards = tracker.current_restriction()
         reader = self._reader(element, position)
         deadline = time.monotonic() + self._turn
         try:
@@ -231,7 +232,9 @@ class ReadShard(beam.DoFn):
                     reader.close()  # The runner took the remainder, and those batches with it.
                     return
                 before = watermark.current_watermark()
-                yield from (TimestampedValue(batch, before) for batch in batches)
+                for batch in batches:
+                    events = ShardedEvents.of(batch.events, key_shards)
+                    yield TimestampedValue(replace(batch, events=events), before)
                 # Timers sit just before a window's end, and runners count in milliseconds.
                 reached = max(before.micros, reader.watermark // 1000 * 1000)
                 watermark.set_watermark(Timestamp(micros=reached))

@@ -6,15 +6,19 @@ import os
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
+from dataclasses import replace
 
+import numpy as np
 import pyarrow as pa
 
 from ....sketches import Summary
+from ....sketches.kernels.arrays import Ints
+from ....windowing.pane import EARLY, Panes
 from ...results import columns
-from ...results.rows import Result
+from ...results.rows import Results
 from ...results.settings import JobSettings
 from ...times import format_duration, iso
-from .merging import Merged, batched
+from .merging import Merged
 from .question import Instant, Length, Question
 from .snapshot import Snapshot, Store
 
@@ -29,6 +33,8 @@ def query(
     merge_keys: bool = False,
     quantiles: Iterable[float] | None = None,
     top: int | None = None,
+    chances: str | Iterable[str] | None = None,
+    per_value: bool = False,
 ) -> pa.Table:
     """Merge the stored windows that start in [start, end), with the fields that `run` gives.
 
@@ -36,7 +42,7 @@ def query(
     `every`. Times are datetimes (UTC if naive), ISO 8601 text or seconds since 1970. What the
     command prints as a note, such as a range that cuts through a window, is a warning here.
     """
-    question = Question.of(start, end, keys, every, merge_keys, quantiles, top)
+    question = Question.of(start, end, keys, every, merge_keys, quantiles, top, chances, per_value)
     with answering(os.fspath(store), question) as answer:
         schema = columns.schema(answer.settings)
         parts = [columns.to_arrow(batch, schema) for batch in answer.batches()]
@@ -66,8 +72,14 @@ class Answer:
         )
         self._mixed = False
 
-    def batches(self) -> Iterator[list[Result]]:
-        return batched(map(self._result, self._snapshot.merge(self._selection)), 500)
+    def batches(self) -> Iterator[list[Results]]:
+        for merged in self._snapshot.merge(self._selection):
+            self._note(merged)
+            starts, ends = self._bounds(merged)
+            panes = Panes(
+                replace(merged.panes.spans, starts=starts, ends=ends), merged.panes.timings
+            )
+            yield from ([results] for results in Results.of(panes, self.settings))
 
     def account(self) -> str:
         span = self._covered if self._windows else self._snapshot.span()
@@ -94,17 +106,29 @@ class Answer:
         if unseen := self._unseen_keys():
             yield f"no window in the range has the key {', '.join(map(repr, unseen))}"
 
-    def _result(self, merged: Merged) -> Result:
-        self._windows += merged.windows
-        self._unfinished += merged.pane == "early"
-        self._mixed |= merged.summary.has_text and merged.summary.has_numbers
-        self._unseen.pop(merged.key, None)
-        if merged.first is not None and merged.last is not None:
-            first, last = self._covered or (merged.first, merged.last)
-            self._covered = min(first, merged.first), max(last, merged.last)
-        shown = self.settings.summary
-        figures = merged.summary.estimate(shown["quantiles"], shown["top"])
-        return Result(merged.key, merged.start, merged.end, merged.pane, figures)
+    def _note(self, merged: Merged) -> None:
+        spans = merged.panes.spans
+        self._windows += int(merged.windows.sum())
+        self._unfinished += int(np.count_nonzero(merged.panes.timings == EARLY))
+        self._mixed |= bool(spans.summaries.mixed.any())
+        for key in spans.keys.to_pylist() if self._unseen else ():
+            self._unseen.pop(key, None)
+        if self._grid.windows.timed:
+            first, last = int(spans.starts.min()), int(spans.ends.max())
+            before = self._covered or (first, last)
+            self._covered = min(first, before[0]), max(last, before[1])
+
+    def _bounds(self, merged: Merged) -> tuple[Ints, Ints]:
+        """The part of each step that the range takes in; an open end stops at the last window."""
+        selection, spans = self._selection, merged.panes.spans
+        start, end = selection.start, selection.end
+        if selection.every:
+            steps, nexts = merged.steps, merged.steps + selection.every
+            start = steps if start is None else np.maximum(steps, start)
+            end = nexts if end is None else np.minimum(nexts, end)
+        start, end = self._grid.cover(start, end, selection.phase)
+        starts = spans.starts if start is None else start + np.zeros_like(spans.starts)
+        return starts, spans.ends if end is None else np.maximum(end, spans.ends)
 
     def _unseen_keys(self) -> list[str | None]:
         if not (self._selection.merge_keys and self._selection.keys):

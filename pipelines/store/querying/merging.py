@@ -1,16 +1,24 @@
-"""Merge stored sketches as they stream by, one result at a time."""
+"""Merge stored sketches as they stream by, a table of them at a time."""
 
 from __future__ import annotations
 
-from collections.abc import Container, Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, groupby, islice
-from typing import TypeVar
+from operator import itemgetter
+from typing import Any, TypeVar
 
+import numpy as np
+import pyarrow as pa
 import sqlalchemy as sa
 
-from ....sketches import SketchFormatError, SketchMismatch, Summary
-from ....windowing.pane import Timing
+from ....sketches import SketchFormatError, SketchMismatch
+from ....sketches.kernels.arrays import Ints
+from ....sketches.kernels.grouping import Groups
+from ....sketches.summary import decode_rows
+from ....sketches.table.table import SummaryTable
+from ....windowing.pane import EARLY, TIMINGS, Panes
+from ....windowing.spans import Spans
 from ...errors import ProbstreamError
 from ...times import iso
 from .. import schema
@@ -20,52 +28,95 @@ from .pieces import pieces
 
 T = TypeVar("T")
 
-_FETCH = 64
+_FETCH_ROWS, _FETCH_BYTES = 5000, 8 << 20
 """How many sketches are in memory at once. One may take a megabyte."""
 
 
 @dataclass(frozen=True)
 class Merged:
-    """One key's windows in one step.
+    """A row for each key's windows in one step, whose bounds are those of the windows found.
 
-    `start` and `end` are the part of the step that the range takes in; `first` and `last` bound
-    the windows found there. `pane` is early if any of them is, or else late if any is.
+    A pane is early if any of its windows is, or else late if any is.
     """
 
-    key: str | None
-    start: int | None
-    end: int | None
-    first: int | None
-    last: int | None
-    pane: Timing
-    windows: int
-    summary: Summary
+    panes: Panes
+    steps: Ints
+    windows: Ints
+
+    @staticmethod
+    def concat(parts: Sequence[Merged]) -> Merged:
+        steps, windows = map(
+            np.concatenate, zip(*((p.steps, p.windows) for p in parts), strict=True)
+        )
+        return Merged(Panes.concat([part.panes for part in parts]), steps, windows)
+
+    def __len__(self) -> int:
+        return len(self.steps)
+
+    def take(self, rows: Ints) -> Merged:
+        return Merged(self.panes.take(rows), self.steps[rows], self.windows[rows])
+
+    def merged(self, groups: Groups) -> Merged:
+        """The members of each group are neighbours."""
+        firsts, timings = groups.rows.offsets[:-1], self.panes.timings
+        ripest = np.maximum.reduceat(timings, firsts)
+        timings = np.where(groups.any(timings == EARLY), EARLY, ripest)
+        panes = Panes(self.panes.spans.merged(groups), timings)
+        return Merged(panes, self.steps[firsts], np.add.reduceat(self.windows, firsts))
 
 
 def merge(
-    connection: sa.Connection,
-    grid: Grid,
-    selection: Selection,
-    only: Container[tuple[int, bytes]] | None = None,
+    connection: sa.Connection, grid: Grid, selection: Selection, least: int = 1
 ) -> Generator[Merged, None, None]:
-    """In order of step, then key. `only` picks among the (step, key_id) pairs."""
-    found = pieces(grid, selection)
+    """In order of step, then key. Rows of fewer than `least` sketches are left out."""
+    found = pieces(grid, selection, lambda table: [sa.func.length(table.c.sketch).label("size")])
     order = [found.c.at, found.c.key_id] if selection.merge_keys else [found.c.key_id, found.c.at]
     # Only ids are sorted. Sorting the sketches with them would copy the store to a temporary file.
-    query = sa.select(found).order_by(found.c.step, *order).execution_options(yield_per=4096)
+    query = sa.select(*found.c["step", "key_id", "rolled", "id", "size"])
+    query = query.order_by(found.c.step, *order).execution_options(yield_per=4096)
     with connection.execute(query) as listed:
-        chosen = (piece for piece in listed if only is None or (piece.step, piece.key_id) in only)
-        for (step, _), group in groupby(
-            _with_rows(connection, chosen),
-            lambda pair: (pair[0].step, selection.merge_keys or pair[0].key_id),
-        ):
-            yield _merged((row for _, row in group), grid, selection, step)
+        row_of = itemgetter(0) if selection.merge_keys else itemgetter(0, 1)
+        unfinished, its_number = [], 0
+        for numbers, some in _portions(_numbered(groupby(listed, row_of), least)):
+            read = _fetch(connection, some, selection.merge_keys)
+            ids = np.array([its_number] * len(unfinished) + numbers)
+            groups = Groups(ids - ids[0], int(ids[-1] - ids[0]) + 1)
+            merged = Merged.concat([*unfinished, read]).merged(groups)
+            # The last row may go on in the next portion.
+            unfinished, its_number = [merged.take(np.array([len(merged) - 1]))], numbers[-1]
+            if len(merged) > 1:
+                yield merged.take(np.arange(len(merged) - 1))
+        yield from unfinished
 
 
 def batched(items: Iterable[T], size: int) -> Iterator[list[T]]:
     rest = iter(items)
     while batch := list(islice(rest, size)):
         yield batch
+
+
+def _numbered(
+    rows: Iterable[tuple[Any, Iterator[Record]]], least: int
+) -> Iterator[tuple[int, Record]]:
+    number = 0
+    for _, members in rows:
+        if len(first := list(islice(members, least))) == least:
+            for piece in chain(first, members):
+                yield number, piece
+            number += 1
+
+
+def _portions(listed: Iterable[tuple[int, Record]]) -> Iterator[tuple[list[int], list[Record]]]:
+    numbers, some, size = [], [], 0
+    for number, piece in listed:
+        numbers.append(number)
+        some.append(piece)
+        size += piece[4]
+        if size >= _FETCH_BYTES or len(some) == _FETCH_ROWS:
+            yield numbers, some
+            numbers, some, size = [], [], 0
+    if some:
+        yield numbers, some
 
 
 def _by_ids(table: sa.Table, windows: sa.ColumnElement[int]) -> Select:
@@ -79,51 +130,31 @@ _BY_IDS = (
 )
 
 
-def _with_rows(
-    connection: sa.Connection, listed: Iterable[Record]
-) -> Iterator[tuple[Record, Record]]:
-    for batch in batched(listed, _FETCH):
-        rows = {}
-        for rolled, query in enumerate(_BY_IDS):
-            if ids := [piece.id for piece in batch if piece.rolled == rolled]:
-                rows |= {(rolled, row.id): row for row in connection.execute(query, {"ids": ids})}
-        yield from ((piece, rows[piece.rolled, piece.id]) for piece in batch)
+def _fetch(connection: sa.Connection, some: list[Record], merge_keys: bool) -> Merged:
+    found: list[dict[int, Record]] = []
+    for rolled, query in enumerate(_BY_IDS):
+        ids = [piece[3] for piece in some if piece[2] == rolled]
+        found.append(
+            {row[0]: row for row in connection.execute(query, {"ids": ids})} if ids else {}
+        )
+    rows = [found[piece[2]][piece[3]] for piece in some]
+    _, keys, exact, starts, ends, panes, sketches, windows = zip(*rows, strict=True)
+    keys = [None] * len(rows) if merge_keys else list(map(schema.exact_key, keys, exact))
+    marks = np.zeros(len(rows), np.int64)
+    summaries = _decoded(sketches, rows)
+    spans = Spans(pa.array(keys, pa.string()), np.array(starts), np.array(ends), marks, summaries)
+    timings, steps = np.array(list(map(TIMINGS.index, panes))), np.array([p[0] for p in some])
+    return Merged(Panes(spans, timings), steps, np.array(windows))
 
 
-class _Extent:
-    """What some rows add up to, apart from their sketches."""
-
-    def __init__(self, row: Record) -> None:
-        self.row = row
-        self.first: int = row.start_us
-        self.last: int = row.end_us
-        self.pane: Timing = row.pane
-        self.windows = 0
-
-    def take(self, row: Record) -> Summary:
-        self.row = row
-        self.first, self.last = min(self.first, row.start_us), max(self.last, row.end_us)
-        if row.pane == "early" or self.pane == "on_time":
-            self.pane = row.pane
-        self.windows += row.windows
-        return Summary.from_bytes(row.sketch)
-
-
-def _merged(rows: Iterator[Record], grid: Grid, selection: Selection, step: int) -> Merged:
-    seen = _Extent(next(rows))
+def _decoded(sketches: Sequence[bytes], rows: Sequence[Record]) -> SummaryTable:
     try:
-        summary = Summary.merged(map(seen.take, chain([seen.row], rows)))
-    except (SketchFormatError, SketchMismatch) as error:
-        which = f"key {schema.key_of(seen.row)!r} at {iso(seen.row.start_us)}"
-        raise ProbstreamError(f"cannot use the stored sketch of {which}: {error}") from None
-    key = None if selection.merge_keys else schema.key_of(seen.row)
-    if not grid.windows.timed:
-        return Merged(key, None, None, None, None, seen.pane, seen.windows, summary)
-    start, end = selection.start, selection.end
-    if selection.every:
-        start = step if start is None else max(step, start)
-        end = step + selection.every if end is None else min(step + selection.every, end)
-    start, end = grid.cover(start, end, selection.phase)
-    start = seen.first if start is None else start
-    end = seen.last if end is None else max(end, seen.last)
-    return Merged(key, start, end, seen.first, seen.last, seen.pane, seen.windows, summary)
+        return decode_rows(sketches)
+    except (SketchFormatError, SketchMismatch):
+        for row in rows:
+            try:
+                decode_rows([sketches[0], row.sketch])
+            except (SketchFormatError, SketchMismatch) as error:
+                which = f"key {schema.key_of(row)!r} at {iso(row.start_us)}"
+                raise ProbstreamError(f"cannot use the stored sketch of {which}: {error}") from None
+        raise

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 import re
+import shlex
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime, timedelta
 from typing import Any
 
 from ....sketches import Summary
+from ....sketches.aggregates.chances import Event
 from ....windowing.windows import micros
 from ...errors import UsageError
 from ...results.settings import JobSettings
@@ -29,6 +31,8 @@ class Question:
     selection: Selection
     quantiles: tuple[float, ...] | None = None
     top: int | None = None
+    chances: tuple[str, ...] | None = None
+    per_value: bool = False
 
     @classmethod
     def of(
@@ -40,6 +44,8 @@ class Question:
         merge_keys: bool,
         quantiles: Iterable[float] | None,
         top: int | None,
+        chances: str | Iterable[str] | None = None,
+        per_value: bool = False,
     ) -> Question:
         now = datetime.now(UTC)
         first, last = (None if at is None else _instant(at, now) for at in (start, end))
@@ -49,20 +55,26 @@ class Question:
             keys = [keys] if isinstance(keys, str) else [_key(key) for key in keys]
         step = None if every is None else _length(every)
         shares = None if quantiles is None else tuple(quantiles)
-        return cls(Selection(first, last, keys, step, merge_keys), shares, top)
+        chances = (chances,) if isinstance(chances, str) else tuple(chances or ()) or None
+        return cls(Selection(first, last, keys, step, merge_keys), shares, top, chances, per_value)
 
     def settings(self, stored: JobSettings) -> JobSettings:
         """Those of a job that would print the same fields."""
         asked: dict[str, Any] = {"quantiles": self.quantiles, "top": self.top}
         asked = {name: value for name, value in asked.items() if value is not None}
-        for name in asked:
+        for name in [*asked, *(["top"] if self.per_value else [])]:
             if name not in stored.summary["aggregates"]:
                 kept = ",".join(stored.summary["aggregates"])
                 raise UsageError(f"the store has no {name}: its job ran with --aggregates {kept}")
         try:
-            return replace(stored, summary=Summary(**stored.summary | asked).settings)
+            if self.chances:
+                _check_tracked(self.chances, stored)
+                asked["chances"] = self.chances
+            summary = Summary(**stored.summary | asked).settings
         except ValueError as error:
             raise UsageError(str(error)) from None
+        per_value = ("all" if self.top is None else "top") if self.per_value else None
+        return replace(stored, summary=summary, per_value=per_value)
 
     def selection_on(self, grid: Grid) -> Selection:
         """With sliding windows tiled from the range's own edge, unless steps fix the tiling."""
@@ -86,6 +98,17 @@ class Question:
             last = floor_to(end - windows.size_us, windows.slide_us)
             return replace(selection, phase=last % grid.stride)
         return selection
+
+
+def _check_tracked(chances: Iterable[str], stored: JobSettings) -> None:
+    tracked = {Event.parse(text).counted for text in stored.summary.get("chances", ())}
+    for text in chances:
+        if (count := Event.parse(text).counted) not in tracked:
+            only = f", only {', '.join(sorted(tracked))}" if tracked else ""
+            raise UsageError(
+                f"the store's job did not track {count}{only}; "
+                f"run it into a new store with --chance {shlex.quote(text)}"
+            )
 
 
 def _key(key: str | None) -> str | None:

@@ -80,7 +80,7 @@ class Snapshot:
         return [(schema.key_of(row), row.start_us, row.end_us) for row in rows]
 
     def merge(self, selection: Selection) -> Iterator[Merged]:
-        """In order of step, then key, in constant memory. It ends with the snapshot."""
+        """In order of step, then key, in bounded memory. It ends with the snapshot."""
         if self.settings is None:
             return iter(())
         return self._cursors.enter_context(closing(merge(self._connection, self.grid, selection)))

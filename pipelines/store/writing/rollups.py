@@ -11,21 +11,25 @@ import threading
 from collections import defaultdict
 from collections.abc import Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
+import numpy as np
+import pyarrow as pa
 import sqlalchemy as sa
 
+from ....sketches.summary import encode_rows
+from ....windowing.pane import TIMINGS
 from ...errors import ProbstreamError
 from ...text import say
 from .. import catalog, schema
 from ..database import Database
-from ..querying.merging import Merged, batched, merge
-from ..querying.pieces import pieces
+from ..querying.merging import Merged, merge
 from ..selection import ROLLUP_PIECES, Grid, Selection, floor_to
+from . import bulk
+from .layout import key_columns
 
-_BUILD = 100
-"""How many roll-ups are held in memory, and stored together."""
 _RETRY_SECONDS = 10
 
 _Stretch = tuple[int, int, int]
@@ -96,50 +100,34 @@ class Builder:
         """The results are safe by now, so a failure here is no reason to stop the job."""
         try:
             for length, start, end in due:
-                for buckets in batched(self._wanted(length, start, end), _BUILD):
-                    if self._stopped.is_set():
-                        return
-                    self._build(length, buckets)
+                self._build(length, start, end)
         except ProbstreamError as error:
             if not self._warned:
                 say(f"warning: roll-ups were skipped, so long ranges will read slower: {error}")
             self._warned = True
 
-    def _wanted(self, length: int, start: int, end: int) -> list[tuple[int, str | None]]:
-        """The start and key of each roll-up that is missing and worth having, in order."""
+    def _build(self, length: int, start: int, end: int) -> None:
+        """Those that are missing and worth having. One that exists is its range's only piece."""
         selection = Selection(start, end, every=length)
-        found = pieces(self._grid, selection, lambda table: list(table.c["key", "key_utf8"]))
-        bucket = found.c["step", "key_id", "key", "key_utf8"]
-        query = (
-            sa.select(*bucket)
-            .group_by(*bucket)
-            .having(sa.func.count() >= ROLLUP_PIECES)
-            .order_by(found.c.step, found.c.key_id)
-        )
         with self._database.reading() as connection:
-            return [(row.step, schema.key_of(row)) for row in connection.execute(query)]
+            before = catalog.read(connection, self._database.name)
+            with closing(merge(connection, self._grid, selection, ROLLUP_PIECES)) as batches:
+                for merged in batches:
+                    if self._stopped.is_set() or before is None:
+                        return
+                    save = partial(self._save, _rows(merged, length), length, before)
+                    self._database.write(save, _RETRY_SECONDS)
 
-    def _build(self, length: int, buckets: list[tuple[int, str | None]]) -> None:
-        keys = list({key for _, key in buckets})
-        selection = Selection(buckets[0][0], buckets[-1][0] + length, keys, every=length)
-        wanted = {(start, schema.key_id(key)) for start, key in buckets}
-        name = self._database.name
-        with self._database.reading() as connection:
-            before = catalog.read(connection, name)
-            rows = [
-                _row(merged, length) for merged in merge(connection, self._grid, selection, wanted)
-            ]
-
-        def save(connection: sa.Connection) -> None:
-            now = catalog.read(connection, name)
-            if not (before and now and before.identity == now.identity):
-                return
-            if fresh := _unchanged(connection, rows, before.revision):
-                # Another writer may have been quicker.
-                _delete(connection, length, {(row["bucket_us"], row["key_id"]) for row in fresh})
-                connection.execute(schema.rollups.insert(), fresh)
-
-        self._database.write(save, _RETRY_SECONDS)
+    def _save(
+        self, rows: pa.Table, length: int, before: catalog.Catalog, connection: sa.Connection
+    ) -> None:
+        now = catalog.read(connection, self._database.name)
+        if now is None or now.identity != before.identity:
+            return
+        buckets = list(zip(*map(bulk.to_list, rows.select(["bucket_us", "key_id"])), strict=True))
+        if fresh := _unchanged(connection, buckets, length, before.revision):
+            _delete(connection, length, {buckets[row] for row in fresh})  # Another may be quicker.
+            bulk.insert(connection, schema.rollups, rows.take(fresh))
 
 
 def invalidate(connection: sa.Connection, grid: Grid, windows: Iterable[tuple[bytes, int]]) -> None:
@@ -167,8 +155,8 @@ def _delete(connection: sa.Connection, length: int, buckets: set[tuple[int, byte
 
 
 def _unchanged(
-    connection: sa.Connection, rows: list[dict[str, Any]], since: int
-) -> list[dict[str, Any]]:
+    connection: sa.Connection, buckets: list[tuple[int, bytes]], length: int, since: int
+) -> list[int]:
     """The roll-ups that no later write touches. The writer of such a write builds them anew."""
     columns = schema.windows.c
     query = sa.select(columns.key_id, columns.start_us, columns.end_us)
@@ -179,23 +167,21 @@ def _unchanged(
     # A session that starts before the roll-up may have superseded one inside it.
     return [
         row
-        for row in rows
-        if not any(
-            start < row["bucket_us"] + row["length_us"] and end > row["bucket_us"]
-            for start, end in written[row["key_id"]]
-        )
+        for row, (bucket, key_id) in enumerate(buckets)
+        if not any(start < bucket + length and end > bucket for start, end in written[key_id])
     ]
 
 
-def _row(merged: Merged, length: int) -> dict[str, Any]:
-    return {
-        **schema.key_columns(merged.key),
-        "length_us": length,
-        "bucket_us": floor_to(merged.first or 0, length),
-        "start_us": merged.first,
-        "end_us": merged.last,
-        "pane": merged.pane,
-        "items": merged.summary.items,
+def _rows(merged: Merged, length: int) -> pa.Table:
+    spans = merged.panes.spans
+    columns = {
+        "length_us": np.full(len(merged), length),
+        "bucket_us": merged.steps,
+        "start_us": spans.starts,
+        "end_us": spans.ends,
+        "pane": pa.array(TIMINGS).take(merged.panes.timings),
+        "items": spans.summaries.items,
         "windows": merged.windows,
-        "sketch": merged.summary.to_bytes(),
+        "sketch": pa.array(encode_rows(spans.summaries), pa.large_binary()),
     }
+    return pa.table(key_columns(spans.keys) | columns)

@@ -3,24 +3,23 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import numpy as np
+import pyarrow as pa
 import sqlalchemy as sa
 
-from ...results.formats import json_text
-from ...results.rows import Result
 from ...results.settings import JobSettings
 from .. import catalog, schema
 from ..querying.merging import batched
 from ..selection import Grid
-from . import rollups
+from . import bulk, rollups
 
-_BATCH = 500
+_BATCH = 5000
+_COMPARED = ("key_id", "start_us", "end_us", "items", "pane")
 _RIPENESS = {"early": 0, "on_time": 1, "late": 2}
-
-Row = dict[str, Any]
 
 
 class _Held(NamedTuple):
@@ -31,7 +30,7 @@ class _Held(NamedTuple):
     items: int
     pane: str
     id: int | None = None
-    row: Row | None = None
+    row: int | None = None
 
 
 @dataclass
@@ -44,61 +43,52 @@ class Outcome:
     finished: rollups.Span = field(default_factory=rollups.Span)
 
 
-def to_row(result: Result, grid: Grid) -> Row:
-    if result.sketch is None:
-        raise ValueError(
-            "a store needs each result's sketch; use Result.of(pane, with_sketch=True)"
-        )
-    figures = result.figures
-    quantiles, top = figures.get("quantiles"), figures.get("top")
-    return {
-        **schema.key_columns(result.key),
-        "window_start": result.start,
-        "window_end": result.end,
-        "pane": result.pane,
-        "items": figures["items"],
-        **{name: figures.get(name) for name in schema.NUMBERS},
-        "quantiles": None if quantiles is None else json_text(quantiles),
-        "top": None if top is None else json_text(list(map(_storable_entry, top))),
-        "disjoint": grid.is_disjoint(result.start or 0),
-        # The one window of a run without windows stands at [0, 0).
-        "start_us": result.start or 0,
-        "end_us": result.end or 0,
-        "sketch": result.sketch,
-    }
-
-
 def upsert(
-    connection: sa.Connection, name: str, settings: JobSettings, rows: Iterable[Row], *, live: bool
+    connection: sa.Connection,
+    name: str,
+    settings: JobSettings,
+    tables: Iterable[pa.Table],
+    *,
+    live: bool,
 ) -> Outcome:
     """Write the rows as one revision. The caller holds the lock."""
     stored = catalog.claim(connection, name, settings)
     grid, outcome = Grid(settings.windows), Outcome()
     revision, longest = stored.revision + 1, stored.longest
     displaces = _superseded if live else _overlapped
-    for batch in batched(rows, _BATCH):
-        held = _neighbours(connection, batch, longest if settings.windows.gap else None)
+    for batch in (t.slice(at, _BATCH) for t in tables for at in range(0, len(t), _BATCH)):
+        key_ids, *fields = (bulk.to_list(batch[name]) for name in _COMPARED)
+        panes = [_Held(*pane, row=row) for row, pane in enumerate(zip(*fields, strict=True))]
+        held = _neighbours(connection, key_ids, panes, longest if settings.windows.gap else None)
         removed: list[tuple[bytes, _Held]] = []
-        for row in batch:
-            pane = _Held(row["start_us"], row["end_us"], row["items"], row["pane"], row=row)
+        for key_id, pane in zip(key_ids, panes, strict=True):
             # Sessions may touch any other of their key. Other windows meet only their own kind.
-            rivals = held[row["key_id"], None if settings.windows.gap else pane.start]
-            if (losers := displaces(pane, rivals)) is None:
+            rivals = held[key_id, None if settings.windows.gap else pane.start]
+            if (losers := displaces(pane, rivals) if rivals else []) is None:
                 outcome.ignored += 1
                 continue
             for loser in losers:
                 rivals.remove(loser)
                 if loser.id is not None:
-                    removed.append((row["key_id"], loser))
+                    removed.append((key_id, loser))
                 if loser.start < pane.start:  # No row will tell readers that this stretch changed.
                     catalog.update(connection, identity=catalog.new_identity())
             rivals.append(pane)
             longest = max(longest, pane.end - pane.start)
-        added = [window.row for rivals in held.values() for window in rivals if window.row]
-        _apply(connection, grid, revision, removed, added)
+        added = sorted(w.row for rivals in held.values() for w in rivals if w.row is not None)
+        for ids in batched((window.id for _, window in removed), _BATCH):
+            connection.execute(schema.windows.delete().where(schema.windows.c.id.in_(ids)))
+        if added:
+            rows = batch if len(added) == len(batch) else batch.take(added)
+            rows = rows.append_column("revision", pa.array(np.full(len(rows), revision)))
+            bulk.insert(connection, schema.windows, rows)
+        touched = [(key_id, window.start) for key_id, window in removed]
+        rollups.invalidate(
+            connection, grid, touched + [(key_ids[n], panes[n].start) for n in added]
+        )
         outcome.written += len(added)
         outcome.replaced += len(removed)
-        outcome.finished.extend(row["start_us"] for row in added if row["pane"] != "early")
+        outcome.finished.extend(panes[n].start for n in added if panes[n].pane != "early")
     if outcome.written:
         catalog.record_write(connection, revision, longest)
     return outcome
@@ -128,18 +118,18 @@ def _overlapped(pane: _Held, rivals: list[_Held]) -> list[_Held] | None:
 
 
 def _neighbours(
-    connection: sa.Connection, batch: Sequence[Row], sessions: int | None
+    connection: sa.Connection, key_ids: list[bytes], panes: list[_Held], sessions: int | None
 ) -> defaultdict[tuple[bytes, int | None], list[_Held]]:
     """The stored windows that the batch could touch. `sessions` is the longest stored one."""
     columns = schema.windows.c
-    starts = {row["start_us"] for row in batch}
+    starts = {pane.start for pane in panes}
     query = sa.select(*columns["key_id", "start_us", "end_us", "items", "pane", "id"]).where(
-        columns.key_id.in_({row["key_id"] for row in batch})
+        bulk.among(columns.key_id, set(key_ids))
     )
     if sessions is None:
-        query = query.where(columns.start_us.in_(starts))
+        query = query.where(bulk.among(columns.start_us, starts))
     else:
-        last = max(row["end_us"] for row in batch)
+        last = max(pane.end for pane in panes)
         query = query.where(
             columns.start_us.between(min(starts) - sessions, last), columns.end_us > min(starts)
         )
@@ -147,25 +137,3 @@ def _neighbours(
     for key_id, *window in connection.execute(query):
         held[key_id, window[0] if sessions is None else None].append(_Held(*window))
     return held
-
-
-def _apply(
-    connection: sa.Connection,
-    grid: Grid,
-    revision: int,
-    removed: list[tuple[bytes, _Held]],
-    added: list[Row],
-) -> None:
-    table = schema.windows
-    for ids in batched((window.id for _, window in removed), _BATCH):
-        connection.execute(table.delete().where(table.c.id.in_(ids)))
-    if added:
-        connection.execute(table.insert(), [row | {"revision": revision} for row in added])
-    touched = [(key_id, window.start) for key_id, window in removed]
-    touched += [(row["key_id"], row["start_us"]) for row in added]
-    rollups.invalidate(connection, grid, touched)
-
-
-def _storable_entry(entry: dict[str, Any]) -> dict[str, Any]:
-    value = entry["value"]
-    return entry | {"value": schema.storable(value)} if isinstance(value, str) else entry

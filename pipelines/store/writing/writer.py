@@ -2,24 +2,28 @@
 
 from __future__ import annotations
 
-import marshal
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
+
+import pyarrow as pa
+import sqlalchemy as sa
 
 from ...errors import writing
 from ...results.output import Output
-from ...results.rows import Result
+from ...results.rows import Results
 from ...results.settings import JobSettings
 from ...text import say
 from .. import catalog
 from ..database import Database
 from ..selection import Grid
+from . import alerts
+from .layout import alert_rows, window_rows
 from .rollups import Builder
-from .upsert import Outcome, Row, to_row, upsert
+from .upsert import Outcome, upsert
 
 
-class _Writer(Output[Result]):
+class _Writer(Output[Results]):
     def __init__(self, target: str, settings: JobSettings) -> None:
         self._database = Database(target)
         self._name, self._settings, self._grid = (
@@ -28,6 +32,19 @@ class _Writer(Output[Result]):
             Grid(settings.windows),
         )
         self._rollups = Builder(self._database, self._grid)
+
+    def _commit(
+        self, tables: Callable[[], Iterable[pa.Table]], raised: Iterable[pa.Table], *, live: bool
+    ) -> Outcome:
+        def write(connection: sa.Connection) -> Outcome:
+            outcome = upsert(connection, self._name, self._settings, tables(), live=live)
+            for rows in raised:
+                alerts.record(connection, rows)
+            return outcome
+
+        outcome = self._database.write(write)
+        self._rollups.note(outcome.finished)
+        return outcome
 
     def abort(self) -> None:
         self._rollups.stop()
@@ -42,16 +59,17 @@ class LiveWriter(_Writer):
         self._ignored = 0
         self._database.write(lambda connection: catalog.claim(connection, self._name, settings))
 
-    def write(self, batch: Sequence[Result], /) -> None:
-        if not (
-            rows := [to_row(result, self._grid) for result in batch if result.figures["items"]]
-        ):
+    def write(self, batch: Sequence[Results], /) -> None:
+        if not batch:
             return
-        outcome = self._database.write(
-            lambda connection: upsert(connection, self._name, self._settings, rows, live=True)
-        )
-        self._ignored += outcome.ignored
-        self._rollups.note(outcome.finished)
+        results = Results.joined(batch)
+        rows, raised = window_rows(results, self._grid), alert_rows(results)
+        if not (filled := rows["items"].to_numpy() > 0).all():
+            rows = rows.filter(filled)
+        if rows:
+            self._ignored += self._commit(
+                lambda: [rows], [raised] if raised else [], live=True
+            ).ignored
         self._rollups.start()
 
     def close(self) -> None:
@@ -72,26 +90,27 @@ class FiniteWriter(_Writer):
         super().__init__(target, settings)
         with writing("a temporary file"):
             self._spool = tempfile.TemporaryFile()  # noqa: SIM115
-        self._sizes: list[int] = []
+        self._places: list[int] = []
+        self._raised: list[pa.Table] = []
 
-    def write(self, batch: Sequence[Result], /) -> None:
-        data = marshal.dumps([to_row(result, self._grid) for result in batch])
+    def write(self, batch: Sequence[Results], /) -> None:
+        if not batch:
+            return
+        results = Results.joined(batch)
+        rows = window_rows(results, self._grid)
+        self._raised += filter(None, [alert_rows(results)])
+        self._places.append(self._spool.tell())
         with writing("a temporary file"):
-            self._spool.write(data)
+            with pa.ipc.new_stream(self._spool, rows.schema) as stream:
+                stream.write_table(rows)
             self._spool.flush()
-        self._sizes.append(len(data))
 
     def close(self) -> None:
         if self._spool.closed:
             return
-        outcome = self._database.write(
-            lambda connection: upsert(
-                connection, self._name, self._settings, self._spooled(), live=False
-            )
-        )
+        outcome = self._commit(self._spooled, self._raised, live=False)
         self._spool.close()
         say(f"stored {_count(outcome.written, 'window')} in {self._name}" + _replacing(outcome))
-        self._rollups.note(outcome.finished)
         self._rollups.finish(everything=True)
         self.abort()
 
@@ -100,10 +119,10 @@ class FiniteWriter(_Writer):
             self._spool.close()
         super().abort()
 
-    def _spooled(self) -> Iterator[Row]:
-        self._spool.seek(0)
-        for size in self._sizes:
-            yield from marshal.loads(self._spool.read(size))
+    def _spooled(self) -> Iterator[pa.Table]:
+        for place in self._places:
+            self._spool.seek(place)
+            yield pa.ipc.open_stream(self._spool).read_all()
 
 
 def _replacing(outcome: Outcome) -> str:

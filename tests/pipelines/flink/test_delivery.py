@@ -10,7 +10,8 @@ from probstream.pipelines.flink.graph.delivery import Direct, Relay
 from probstream.pipelines.results.settings import JobSettings
 from probstream.pipelines.results.tally import Reject
 from probstream.sketches import Items, Summary
-from probstream.transforms import Pane, Windows
+from probstream.transforms import Windows
+from support.results import panes
 
 SETTINGS = JobSettings(Windows(size=60), Summary().settings)
 
@@ -18,7 +19,7 @@ SETTINGS = JobSettings(Windows(size=60), Summary().settings)
 def pane(key):
     summary = Summary()
     summary.update(Items.from_dicts([{1: 0.5}]))
-    return Pane(key, 0, 60_000_000, "on_time", summary)
+    return panes(key, 0, 60_000_000, "on_time", summary)
 
 
 @pytest.fixture

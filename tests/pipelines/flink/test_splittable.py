@@ -18,10 +18,15 @@ from support.services import wait_for
 
 START = 1_767_571_200
 
-# As release 0.1.0 wrote them. Every later release must read these.
+# As releases wrote them. Every later release must read these.
 STORED = [
     (splittable.decode_shard, "0102000000030000002a000000", (2, 3)),
-    (RemainderCoder().decode, "01007b2276657273696f6e223a317d", Remainder(b'{"version":1}')),
+    (
+        RemainderCoder().decode,
+        "01007b2276657273696f6e223a317d",
+        Remainder(b'{"version":1}', key_shards=0),
+    ),
+    (RemainderCoder().decode, "0200100000007b7d", Remainder(b"{}", key_shards=16)),
     (WatermarkCoder().decode, "0100c07dbd98470600", Timestamp(START)),
 ]
 
@@ -33,8 +38,8 @@ def test_stored_state_is_read(decode, text, value):
 
 @pytest.mark.parametrize(("decode", "text", "value"), STORED)
 def test_a_later_version_is_refused(decode, text, value):
-    with pytest.raises(ProbstreamError, match=r"of version 1, found \[2\]"):
-        decode(bytes.fromhex("02" + text[2:]))
+    with pytest.raises(ProbstreamError, match=r"of a known version, found \[9\]"):
+        decode(bytes.fromhex("09" + text[2:]))
 
 
 class Runner:

@@ -119,7 +119,7 @@ def test_a_terminal_gets_a_table_and_a_pipe_json(capsys, terminal):
     ]
     terminal(120)
     write("-", panes)
-    rest = "    1   0.75      0.75         0.75  bus (0.5), car (0.25)"
+    rest = "    1   0.75      0.75         0.75  bus (0.5 ± 0.5), car (0.25 ± 0.433)"
     assert capsys.readouterr().out.splitlines() == [
         "start (UTC)          end       key   items  count  distinct  repeat rate  top",
         f"1970-01-01 00:00:00  00:01:00  東京  {rest}",

@@ -12,10 +12,11 @@ from probstream.pipelines.errors import ProbstreamError, UsageError
 from probstream.pipelines.outputs.checks import check_outputs
 from probstream.pipelines.outputs.opening import open_output
 from probstream.pipelines.store import database, query
+from probstream.pipelines.store.querying import merging
 from probstream.pipelines.store.querying.snapshot import Store
 from probstream.pipelines.store.selection import Selection
 from support.cli import call
-from support.results import MINUTES, result, snapshot, stored, write
+from support.results import MINUTES, merged_rows, result, snapshot, stored, write
 from support.services import free_ports, wait_for
 
 
@@ -59,11 +60,12 @@ def test_a_lock_that_stays_fails_the_job(store, warnings, monkeypatch):
 def test_a_reader_keeps_its_snapshot_and_blocks_nobody(store, monkeypatch):
     write(store, [result(start=60 * minute) for minute in range(100)])
     monkeypatch.setenv("PROBSTREAM_RETRY_SECONDS", "0")
+    monkeypatch.setattr(merging, "_FETCH_ROWS", 2)
     with snapshot(store) as view:
         rows = view.merge(Selection(every=60_000_000))
-        next(rows)
+        assert len(next(rows)) == 1
         write(store, [result(start=60 * 99, items=5)], live=True)
-        assert [merged.summary.items for merged in rows] == [1] * 99
+        assert [row[1] for row in merged_rows(rows)] == [1] * 99
     assert query(store)["items"].to_pylist() == [104]
 
 

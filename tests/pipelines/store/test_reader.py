@@ -7,10 +7,11 @@ import pytest
 
 from probstream.pipelines.outputs.opening import open_output
 from probstream.pipelines.store import query
+from probstream.pipelines.store.querying import merging
 from probstream.pipelines.store.querying.merging import merge
 from probstream.pipelines.store.selection import Selection
 from probstream.pipelines.store.writing import rollups
-from support.results import MINUTES, SECOND, result, settings, snapshot, sql, write
+from support.results import MINUTES, SECOND, merged_rows, result, settings, snapshot, sql, write
 
 MINUTE, HOUR = 60 * SECOND, 3600 * SECOND
 JOBS = {
@@ -33,7 +34,7 @@ def by_definition(panes, selection, stride):
         ):
             step = pane.start // selection.every if selection.every else 0
             total = totals[step, None if selection.merge_keys else pane.key]
-            total[0] += pane.figures["items"]
+            total[0] += pane.summary.items
             total[1] += 1
             total[2] |= pane.pane == "early"
     order = sorted(totals, key=lambda group: (group[0], group[1] is not None, group[1]))
@@ -41,13 +42,14 @@ def by_definition(panes, selection, stride):
 
 
 @pytest.mark.parametrize("kind", JOBS)
-def test_any_selection_equals_its_definition_as_windows_come_and_change(store, kind):
+def test_any_selection_equals_its_definition_as_windows_come_and_change(store, kind, monkeypatch):
+    monkeypatch.setattr(merging, "_FETCH_ROWS", 37)
     rng, job, panes = random.Random(kind), JOBS[kind], {}
     slide = job.windows.slide or job.windows.size or 60
     starts = [slide * number for number in range(-4000 // slide, 4000 // slide)]
 
     def grown(key, start):
-        items = panes[key, start].figures["items"] + 1 if (key, start) in panes else 1
+        items = panes[key, start].summary.items + 1 if (key, start) in panes else 1
         timing = "early" if rng.random() < 0.02 else "on_time"
         panes[key, start] = result(key, start, start + (job.windows.size or 30), items, timing)
         return panes[key, start]
@@ -72,9 +74,7 @@ def test_any_selection_equals_its_definition_as_windows_come_and_change(store, k
             )
             expected = by_definition(panes.values(), selection, view.grid.stride)
             found = view.merge(selection)
-            assert [
-                (m.key, m.summary.items, m.windows, m.pane == "early") for m in found
-            ] == expected
+            assert [(*row, pane == "early") for *row, pane in merged_rows(found)] == expected
             assert view.cost(selection).rows == len(expected)
             assert sum(n for _, n in view.keys(selection)) == sum(row[1] for row in expected)
 
@@ -115,7 +115,7 @@ def test_a_roll_up_is_dropped_if_a_window_changes_while_it_is_merged(store, job,
     monkeypatch.setattr(rollups, "merge", merge_and_intrude)
     write(store, [result(start=60 * minute) for minute in range(10, 20)], job)
     with snapshot(store) as view:
-        assert [merged.summary.items for merged in view.merge(Selection(0, 20 * MINUTE))] == [14]
+        assert [row[1] for row in merged_rows(view.merge(Selection(0, 20 * MINUTE)))] == [14]
 
 
 def test_changes_are_the_rows_written_since(store):

@@ -100,6 +100,7 @@ def test_a_finite_run_replaces_the_sessions_that_it_overlaps(store, capsys):
 def test_a_finite_run_is_one_transaction(store, monkeypatch):
     write(store, [result(items=7)])
     calls = itertools.count()
+    monkeypatch.setattr("probstream.pipelines.store.writing.upsert._BATCH", 500)
     monkeypatch.setattr(rollups, "invalidate", lambda *_: 1 / (1 - next(calls)))
     with pytest.raises(ZeroDivisionError):
         write(store, [result(start=60 * minute) for minute in range(501)])

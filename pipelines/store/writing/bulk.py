@@ -1,0 +1,41 @@
+"""Many rows into a table, by each driver's quickest way."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pyarrow as pa
+import sqlalchemy as sa
+
+from ....sketches.items.screening import unchunked
+
+
+def insert(connection: sa.Connection, table: sa.Table, rows: pa.Table) -> None:
+    """`rows` has some of the table's columns. Instants and JSON come as text."""
+    quote = connection.dialect.identifier_preparer.quote
+    target = f"{table.name} ({', '.join(map(quote, rows.column_names))})"
+    records = zip(*map(to_list, rows.columns), strict=True)
+    driver: Any = connection.connection.driver_connection
+    if connection.dialect.name == "sqlite":
+        driver.executemany(
+            f"INSERT INTO {target} VALUES ({','.join('?' * rows.num_columns)})", records
+        )
+        return
+    with driver.cursor() as cursor, cursor.copy(f"COPY {target} FROM STDIN") as copy:
+        for record in records:
+            copy.write_row(record)
+
+
+def to_list(column: pa.Array | pa.ChunkedArray) -> list[Any]:
+    """By way of numpy, which is several times quicker than `to_pylist`."""
+    array = unchunked(column)
+    cells = array.to_numpy(zero_copy_only=False)
+    if array.null_count and cells.dtype != object:
+        cells = cells.astype(object)
+        cells[array.is_null().to_numpy(zero_copy_only=False)] = None
+    return cells.tolist()
+
+
+def among(column: sa.ColumnElement[Any], values: set[Any]) -> sa.ColumnElement[bool]:
+    """True at least of those. A range is cheaper to send and to search than a long list."""
+    return column.in_(values) if len(values) <= 200 else column.between(min(values), max(values))

@@ -1,0 +1,133 @@
+"""The probabilities against what really occurred, for the items where that is known.
+
+With y = 1 for the alternative that occurred and 0 for the others, every figure is a ratio of sums
+of p and y, so all of them merge. Past the exact tier a summary keeps the values of which it expects
+most, and a value's figures are then about the items that came while it was kept.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..items.batch import UNKNOWN
+from ..items.values import Coded
+from ..kernels.arrays import Floats, Ints
+from ..kernels.grouping import Groups
+from ..kernels.rows import Rows
+from ..limits import EXACT_VALUES
+from ..sketch import Sketch
+from ..table.aggregate import Aggregate, Chart, Grouped, Held, in_range
+from ..table.block import Block, Layout, State
+from ..table.columns import Columns, to_python
+from ..table.settings import Settings
+
+_BINS = 10
+
+
+class Truth(Aggregate):
+    """The state is the items and their squared errors; n, Σp and Σy of each item's likeliest
+    alternative, by bin of p; and Σ(p + y), Σp, Σp(1 - p) and Σy by value."""
+
+    name, on_request = "truth", False
+    layout = (Layout.single(2), Layout(3, valued=True, most=_BINS), Layout(4, valued=True))
+    charts = (
+        Chart("brier", "Brier score", "The mean squared error of the probabilities; 0 is best."),
+        Chart("calibration_error", "Calibration error", "How far confidence is from accuracy."),
+    )
+
+    def update(self, batch: Grouped) -> State:
+        if batch.items._outcomes is None:
+            return tuple(layout.empty(batch.count) for layout in self.layout)
+        known = (batch.items._outcomes != UNKNOWN).nonzero()[0]
+        outcomes = batch.items._outcomes[known]
+        if len(known) < len(batch.items):
+            batch = Grouped(batch.items.take(known), batch.by_item.among(known))
+        items, rows, p = batch.items, batch.items._rows, batch.items._probs
+        y = np.zeros(len(p))
+        y[(rows.offsets[:-1] + outcomes)[outcomes >= 0]] = 1
+        errors = batch.by_tuple.dots(p - y, p - y)
+        best = _likeliest(rows, p)
+        bins = np.ceil(np.round(p[best] * _BINS, 9)).clip(1, _BINS).astype(np.int64) - 1
+        by_bin = np.ones(len(best)), p[best], y[best]
+        by_value = p + y, p, p * (1 - p), y
+        return (
+            Block.single(batch.by_item.rows.lengths.astype(np.float64), errors),
+            Block.by_value(batch.by_tuple.among(best), Coded(bins), by_bin),
+            _bounded(Block.by_value(batch.by_tuple, items._values, by_value)),
+        )
+
+    def merge(self, state: State, groups: Groups) -> State:
+        sums, bins, values = super().merge(state, groups)
+        return sums, bins, _bounded(values)
+
+    def is_sound(self, state: State) -> bool:
+        weights = all(in_range(*block.columns, limit=2**62) for block in state)
+        return weights and in_range(state[1].columns[0] - 1)
+
+    def estimate(self, held: Held, asked: Settings) -> Columns:
+        (checked, errors), bins = held.state[0].columns, held.state[1]
+        gaps = bins.rows.sums(np.abs(bins.columns[1] - bins.columns[2]))
+        return {
+            "checked": checked.astype(np.int64),
+            "brier": errors / checked,
+            "calibration_error": gaps / checked,
+        }
+
+    def describe(self, held: Held, rows: Rows, values: Coded) -> Columns:
+        _, expected, variances, observed = held.state[2].look_up(rows, values)
+        z = (observed - expected) / np.sqrt(variances)
+        return {"checked_count": expected, "observed": observed.astype(np.int64), "z": z}
+
+    def reliability(self, held: Held) -> list[dict[str, float]]:
+        """Of one summary: each bin's items, their mean probability, and how often it came true."""
+        columns = (column.tolist() for column in held.state[1].columns)
+        return [
+            {"items": int(n), "probability": p / n, "observed": y / n}
+            for n, p, y in zip(*columns, strict=True)
+        ]
+
+
+def _likeliest(rows: Rows, probs: Floats) -> Ints:
+    """The first among equals, for each item that has any alternative."""
+    best = np.full(len(rows), -1)
+    for matrix in rows.matrices():
+        best[matrix.chosen] = matrix.positions[:, 0] + matrix.of(probs, -1).argmax(axis=1)
+    return best[best >= 0]
+
+
+def _bounded(block: Block) -> Block:
+    if block.rows.widest <= EXACT_VALUES:
+        return block
+    block = block.entries(*block.rows.largest(block.columns[1], EXACT_VALUES))
+    block = block.entries(block.rows, block.rows.argsort(-block.columns[1]))
+    return block.entries(*block.rows.first(EXACT_VALUES))
+
+
+class TruthSketch(Sketch, tag=b"y"):
+    """How well the probabilities fit the outcomes that `Items.with_truth` gave.
+
+    >>> from probstream.sketches import Items
+    >>> sketch = TruthSketch()
+    >>> sketch.update(Items.from_dicts([{"car": 0.5}] * 4).with_truth(["car"] * 4))
+    >>> sketch.estimate()["values"]
+    [{'value': 'car', 'checked_count': 2.0, 'observed': 4, 'z': 2.0}]
+    """
+
+    _AGGREGATE = Truth
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def estimate(self) -> dict[str, Any]:
+        """`checked`, `brier`, `calibration_error`, the `reliability` curve, and all `values`."""
+        truth, held = self._part()
+        block = held.state[2]
+        block = block.entries(block.rows, block.descending(block.columns[1]))
+        with np.errstate(all="ignore"):
+            values = {"value": block.coded} | truth.describe(held, block.rows, block.coded)
+        found = self._fields()
+        del found["items"]
+        values = to_python(values, len(block.coded))
+        return found | {"reliability": truth.reliability(held), "values": values}

@@ -1,0 +1,1 @@
+"""Many summaries as one table of columns: the unit of update, merge, bytes and estimate."""

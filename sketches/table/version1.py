@@ -1,0 +1,98 @@
+"""Reading the bytes of version 1, which held one summary with a layout for each aggregate."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..items.values import Coded, Values
+from ..kernels.arrays import Floats
+from ..kernels.rows import Rows
+from ..kernels.wire import Reader
+from .aggregate import seen_once
+from .block import Block
+from .packing import checked
+from .plan import FREQUENCIES, Plan
+from .settings import DEFAULT_AGGREGATES
+from .table import SummaryTable
+
+_HASHED = {"epsilon": "d", "delta": "d", "seed": "Q"}
+_SETTINGS = {
+    "CountSketch": {},
+    "SumSketch": {},
+    "AvgSketch": {},
+    "DistinctSketch": _HASHED,
+    "RepeatRateSketch": _HASHED,
+    "QuantilesSketch": {"rank_error": "d"},
+    "TopSketch": {"top": "I"},
+    "Summary": {"aggregates": "B", "top": "I", "epsilon": "d", "delta": "d"}
+    | {"rank_error": "d", "seed": "Q", "quantiles": "H"},
+}
+_TERMS = 12
+
+
+def read(source: Reader, planner: Callable[[dict[str, Any]], Plan]) -> SummaryTable:
+    plan = planner(_settings(source))
+    names, whole = plan.settings.aggregates, source.kind == "Summary"
+    items, has_text, has_numbers, exact = source.fields("Q???") if whole else (0, 0, 0, True)
+    blocks = [block for name in names for block in _linear(name, source)]
+    frequencies, large, variance = FREQUENCIES.empty(1), {}, 0.0
+    if whole and exact:
+        frequencies, variance, _ = _frequencies(source)
+    for name in () if whole and exact else (name for name in names if name in plan.approximations):
+        if source.fields("?")[0]:
+            source.require(not whole, "one tier for every aggregate")
+            frequencies, variance, has_text = _frequencies(source)
+            continue
+        if name == "repeat-rate":
+            variance = float(source.weights(1)[0])
+        large[name] = plan.approximations[name].read(source)
+    source.finish()
+    if "repeat-rate" in names:
+        blocks.append(_single(variance))
+    seen = _single(items, has_text, has_numbers, bool(large) or frequencies.rows.widest > 0)
+    table = SummaryTable(plan, [seen, frequencies, *blocks], {0: large} if large else {})
+    return checked(table, source.kind)
+
+
+def _settings(source: Reader) -> dict[str, Any]:
+    source.require(source.kind in _SETTINGS, "a kind that version 1 had")
+    layout = _SETTINGS[source.kind]
+    settings = dict(zip(layout, source.fields("".join(layout.values())), strict=True))
+    if source.kind == "Summary":
+        bits = settings["aggregates"]
+        source.require(bits < 1 << len(DEFAULT_AGGREGATES), "known aggregates")
+        settings["aggregates"] = [n for bit, n in enumerate(DEFAULT_AGGREGATES) if bits >> bit & 1]
+        settings["quantiles"] = source.fields(f"{settings['quantiles']}d")
+    return settings
+
+
+def _linear(name: str, source: Reader) -> list[Block]:
+    if name != "avg":
+        return [_single(*source.fields("ddd"))] if name in ("count", "sum") else []
+    log_empty, numeric, width = source.fields("d?H")
+    power_sums = source.array(2 * _TERMS * numeric).reshape(2 * _TERMS, int(numeric))
+    table = source.array(2 * width * numeric).reshape(2, width * numeric)
+    return [_single(log_empty), _row(power_sums), _row(table)]
+
+
+def _frequencies(source: Reader) -> tuple[Block, float, bool]:
+    """They had one variance for all values, and left out the hazard of a value seen once."""
+    values = Values.read(source)
+    variance, has_text = source.fields("d?")
+    weights = source.weights(len(values))
+    hazards = seen_once(np.minimum(weights, 1))[0]
+    repeated = source.mask(len(values))
+    hazards[repeated] = source.array(int(np.count_nonzero(repeated)))
+    columns = np.array([weights, hazards, np.zeros(len(values))])
+    return _row(columns, Coded.of(values)), variance, has_text
+
+
+def _single(*numbers: float) -> Block:
+    return _row(np.array(numbers, np.float64)[:, None])
+
+
+def _row(columns: Floats, values: Coded | None = None) -> Block:
+    return Block(Rows(np.array([0, columns.shape[1]])), tuple(columns.copy()), values)
