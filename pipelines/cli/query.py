@@ -12,7 +12,8 @@ from .arguments import fractions
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = (
         "A time T is 2026-01-05T10:00Z, 2026-01-05, seconds since 1970, now, or '2h ago'; "
-        "without an offset it is UTC. A window counts whole, in the range and step where it begins."
+        "without an offset it is in --timezone, or UTC. "
+        "A window counts whole, in the range and step where it begins."
     )
     add = parser.add_argument
     add("store", metavar="STORE", help="x.db or postgresql://..., as written by `run --output`")
@@ -20,6 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--to", dest="end", metavar="T", help="its end, which is not included")
     add("--key", action="append", metavar="K", help="only this key; repeatable")
     add("--every", metavar="1h", help="one row for each step this long (default: the whole range)")
+    add("--timezone", metavar="ZONE", help="of --every 1d, 1w or 1mo, and of times with no offset")
     add("--merge-keys", action="store_true", help="merge all keys into one row")
     add("--quantiles", type=fractions, metavar="Q,...", help="any quantiles (default: the job's)")
     add("--top", type=int, metavar="N", help="how many top values (default: the job's)")
@@ -70,6 +72,7 @@ def main(args: argparse.Namespace) -> int:
         args.top,
         args.chance,
         args.per_value,
+        args.timezone,
     )
     with answering(args.store, question) as answer:
         check_outputs(targets, answer.settings, [args.store], kafka_config=config)

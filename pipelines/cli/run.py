@@ -6,12 +6,14 @@ import argparse
 import logging
 import signal
 import threading
+from datetime import UTC
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ..addresses.targets import STANDARD_ERROR
+from ..addresses.targets import STANDARD_ERROR, wants_sketches
 from ..errors import ProbstreamError, UsageError
 from ..text import say
+from ..times import find_zone
 from .arguments import duration, fractions, names, say_remedy
 from .flags import flink as flink_flags
 from .flags import input as input_flags
@@ -94,6 +96,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="TARGET",
         help="where alerts go, as for --rejects (default: standard error)",
     )
+    add(
+        "--retain",
+        type=duration,
+        metavar="30d",
+        help="stores drop windows this long before their newest",
+    )
     add("--strict", action="store_true", help="fail at the first such record")
     add("--kafka-config", metavar="FILE", help="Kafka client properties, such as TLS and SASL")
     add("--verbose", action="store_true", help="show Beam's own log")
@@ -152,6 +160,13 @@ def _job(args: argparse.Namespace) -> Job:
     )
     if job.format and "-" not in job.outputs:
         raise UsageError("--format is for standard output; an --output file goes by its suffix")
+    if args.retain and not wants_sketches(job.outputs):
+        raise UsageError("--retain is for a store; add --output results.db or postgresql://...")
+    if find_zone(read.timezone) != UTC and args.window and args.window % 86_400 == 0:
+        say(
+            f"note: these windows are UTC's days; for those of {read.timezone}, store short ones "
+            f"(--window 15m -o x.db) and use `query x.db --every 1d --timezone {read.timezone}`"
+        )
     if not job.live:
         idle = [f"--{name}" for name in ("lateness", "early") if getattr(args, name)]
         if idle := idle + live_flags.given(args):
@@ -188,8 +203,10 @@ def _settings(args: argparse.Namespace, labels: bool) -> JobSettings:
         raise UsageError(str(error)) from None
     if args.per_value and "top" not in summary.settings["aggregates"]:
         raise UsageError("--per-value lists the top values; add top to --aggregates")
+    if args.retain is not None and not (0.001 <= args.retain < 1e11 and windows.timed):
+        raise UsageError("--retain takes a length such as 30d, and needs --window or --session")
     per_value = ("all" if args.top is None else "top") if args.per_value else None
-    return JobSettings(windows, summary.settings, labels, alerts, per_value)
+    return JobSettings(windows, summary.settings, labels, alerts, per_value, args.retain)
 
 
 def _advice(job: Job) -> dict[str, Any] | None:

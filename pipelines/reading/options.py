@@ -5,11 +5,11 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields
-from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from datetime import UTC, datetime
 from typing import Any
-from zoneinfo import ZoneInfo
 
 from ..errors import UsageError
+from ..times import find_zone
 
 CHOICES = {
     "time_unit": ("s", "ms", "us", "ns", "excel"),
@@ -27,7 +27,6 @@ _EXCLUSIVE = {
     "independent": ("item",),
     "time_format": ("time_unit", "date_order"),
 }
-_OFFSET = re.compile(r"(?:UTC|GMT)?([+-])([01]?\d|2[0-3])(?::?([0-5]\d))?")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -115,20 +114,6 @@ def as_flags(changes: Mapping[str, Any]) -> Iterator[str]:
                 texts = [value if isinstance(value, str) else ",".join(value)]
             for text in texts:
                 yield from [f"{_flag(name)}={text}"] if text[0] == "-" else [_flag(name), text]
-
-
-def find_zone(name: str) -> tzinfo:
-    if name.upper() in ("UTC", "GMT", "Z"):
-        return UTC
-    if match := _OFFSET.fullmatch(name):
-        offset = timedelta(hours=int(match[2]), minutes=int(match[3] or 0))
-        return timezone(-offset if match[1] == "-" else offset)
-    try:
-        return ZoneInfo(name)
-    except (KeyError, ValueError, OSError):
-        raise UsageError(
-            f"unknown time zone {name!r}; give --timezone a name such as Europe/Paris, or +05:30"
-        ) from None
 
 
 def _flag(field: str) -> str:

@@ -22,3 +22,5 @@ class JobSettings:
     alerts: Alerts = field(default_factory=Alerts)
     per_value: Literal["all", "top"] | None = None
     """Which values get a row of their own, in place of a row for the window."""
+    retain: float | None = None
+    """Stores drop the windows that end this many seconds before their newest."""

@@ -24,7 +24,8 @@ from .migration import widen
 @dataclass(frozen=True)
 class Catalog:
     """`revision` grows with each write. Under one `identity`, the rows of later revisions are all
-    that changed. No stored window is longer than `longest`."""
+    that changed. No stored window is longer than `longest`. `--retain` last dropped the
+    windows that end by `horizon`, which no row reports."""
 
     settings: JobSettings | None = None
     revision: int = 0
@@ -32,6 +33,7 @@ class Catalog:
     written: int | None = None
     longest: int = 0
     format: int = schema.FORMAT
+    horizon: int | None = None
 
 
 def read(connection: sa.Connection, name: str) -> Catalog | None:
@@ -50,7 +52,10 @@ def read(connection: sa.Connection, name: str) -> Catalog | None:
         settings = None if row.settings is None else _decode(row.settings)
     except (ValueError, TypeError, KeyError) as error:
         raise ProbstreamError(f"the settings recorded in {name} are damaged: {error}") from None
-    return Catalog(settings, row.revision, row.identity, row.written_us, row.longest_us, row.format)
+    horizon = getattr(row, "horizon_us", None)
+    return Catalog(
+        settings, row.revision, row.identity, row.written_us, row.longest_us, row.format, horizon
+    )
 
 
 def create(connection: sa.Connection, name: str) -> Catalog:

@@ -52,6 +52,9 @@ def check_store(target: str, settings: JobSettings | None) -> None:
                 needs = (_RESULTS if settings else _REJECTS) if stored else None
                 if needs and settings and settings.alerts.expressions:
                     needs = needs | {schema.alerts.name: ("INSERT",)}
+                if needs and settings and settings.retain:
+                    expiring = ("SELECT", "INSERT", "UPDATE", "DELETE")
+                    needs = needs | {schema.alerts.name: expiring, schema.rejects.name: expiring}
                 refusal = _server_refusal(connection) or (
                     _migration_refusal(connection)
                     if stored and stored.format < schema.FORMAT

@@ -86,6 +86,7 @@ store = sa.Table(
     sa.Column("written_us", sa.BigInteger),
     sa.Column("identity", sa.Text, nullable=False),
     sa.Column("longest_us", sa.BigInteger, nullable=False),
+    sa.Column("horizon_us", sa.BigInteger),
 )
 
 windows = _sketch_table(
@@ -130,6 +131,7 @@ rejects = sa.Table(
     sa.Column("record", sa.Text, nullable=False),
     sa.Column("late", sa.Boolean, nullable=False),
     sa.Column("digest", sa.LargeBinary, nullable=False, unique=True),
+    sa.Column("dated_us", sa.BigInteger),
 )
 
 

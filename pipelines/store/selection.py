@@ -25,8 +25,9 @@ ROLLUP_PIECES = 4
 class Selection:
     """The windows that start in [start, end), for each key or for all of them together.
 
-    Steps of length `every` are aligned to the epoch. Of sliding windows, only those that start
-    `phase` after a multiple of the grid's stride are taken.
+    Steps of length `every` are aligned to the epoch. Those of a calendar are given as their
+    `edges` instead, which must enclose all selected windows. Of sliding windows, only those that
+    start `phase` after a multiple of the grid's stride are taken.
     """
 
     start: int | None = None
@@ -35,6 +36,11 @@ class Selection:
     every: int | None = None
     merge_keys: bool = False
     phase: int = 0
+    edges: tuple[int, ...] = ()
+
+    def respects(self, length: int) -> bool:
+        """Whether no step begins inside a stretch of that length, as laid from the epoch."""
+        return all(edge % length == 0 for edge in (self.every or 0, *self.edges))
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from ....sketches.kernels.arrays import Ints, Mask
-from ...times import to_datetime, to_micros
-from ..options import find_zone
+from ...times import find_zone, to_datetime, to_micros
 from ..records.form import Form
 from ..records.table import Column, Faults
 from .dates import read_date, read_formatted

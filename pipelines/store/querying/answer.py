@@ -35,14 +35,18 @@ def query(
     top: int | None = None,
     chances: str | Iterable[str] | None = None,
     per_value: bool = False,
+    timezone: str | None = None,
 ) -> pa.Table:
     """Merge the stored windows that start in [start, end), with the fields that `run` gives.
 
     There is one row for each key, or with `merge_keys` for all of them, in each step of length
-    `every`. Times are datetimes (UTC if naive), ISO 8601 text or seconds since 1970. What the
+    `every`. Times are datetimes, ISO 8601 text or seconds since 1970. Those with no offset, and
+    steps of days, weeks or months, follow `timezone` (default UTC). What the
     command prints as a note, such as a range that cuts through a window, is a warning here.
     """
-    question = Question.of(start, end, keys, every, merge_keys, quantiles, top, chances, per_value)
+    question = Question.of(
+        start, end, keys, every, merge_keys, quantiles, top, chances, per_value, timezone
+    )
     with answering(os.fspath(store), question) as answer:
         schema = columns.schema(answer.settings)
         parts = [columns.to_arrow(batch, schema) for batch in answer.batches()]
@@ -64,7 +68,9 @@ class Answer:
         self._snapshot, self._grid = snapshot, snapshot.grid
         stored = snapshot.settings
         self.settings = question.settings(stored or JobSettings(summary=Summary().settings))
-        self._selection = question.selection_on(self._grid) if stored else question.selection
+        self._selection = (
+            question.selection_on(self._grid, snapshot.span()) if stored else question.selection
+        )
         self._windows = self._unfinished = 0
         self._covered: tuple[int, int] | None = None
         self._unseen = dict.fromkeys(
@@ -122,8 +128,11 @@ class Answer:
         """The part of each step that the range takes in; an open end stops at the last window."""
         selection, spans = self._selection, merged.panes.spans
         start, end = selection.start, selection.end
-        if selection.every:
-            steps, nexts = merged.steps, merged.steps + selection.every
+        if selection.every or selection.edges:
+            steps, edges = merged.steps, np.array(selection.edges)
+            nexts = (
+                steps + selection.every if selection.every else edges[edges.searchsorted(steps) + 1]
+            )
             start = steps if start is None else np.maximum(steps, start)
             end = nexts if end is None else np.minimum(nexts, end)
         start, end = self._grid.cover(start, end, selection.phase)

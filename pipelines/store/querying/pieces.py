@@ -29,7 +29,7 @@ def pieces(grid: Grid, selection: Selection, extras: Extras = lambda _: ()) -> s
     lengths = [
         length
         for length in reversed(grid.rollups)
-        if not selection.phase and (selection.every or length) % length == 0
+        if not selection.phase and selection.respects(length)
         if selection.start is None
         or selection.end is None
         or floor_to(selection.end, length) - length >= selection.start
@@ -47,9 +47,9 @@ def _branch(
     """The chosen roll-ups of one length, or with a length of 0 the chosen windows."""
     table = schema.rollups if length else schema.windows
     at = table.c.bucket_us if length else table.c.start_us
-    step = _floor_to(at, selection.every) if selection.every else sa.literal(0, sa.BigInteger)
+    step = _floor_to(at, selection.every) if selection.every else _step(at, selection.edges[:-1])
     query = sa.select(
-        step.label("step"),
+        sa.cast(step, sa.BigInteger).label("step"),
         table.c.key_id,
         at.label("at"),
         sa.literal(1 if length else 0).label("rolled"),
@@ -74,6 +74,15 @@ def _branch(
         # Unlike NOT EXISTS, this is one probe of an index even where statistics are stale.
         query = query.where(holder.scalar_subquery().is_(None))
     return query
+
+
+def _step(at: sa.ColumnElement[int], starts: Sequence[int]) -> sa.ColumnElement[int]:
+    """The last of `starts` that is not after it, by halving. They are too many for parameters."""
+    if len(starts) <= 1:
+        return sa.literal_column(str(int(starts[0]) if starts else 0), sa.BigInteger)
+    half = len(starts) // 2
+    earlier = at < _step(at, starts[half : half + 1])
+    return sa.case((earlier, _step(at, starts[:half])), else_=_step(at, starts[half:]))
 
 
 def _within(

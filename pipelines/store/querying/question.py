@@ -7,7 +7,7 @@ import re
 import shlex
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from datetime import UTC, date, datetime, timedelta
+from datetime import UTC, date, datetime, timedelta, tzinfo
 from typing import Any
 
 from ....sketches import Summary
@@ -15,7 +15,8 @@ from ....sketches.aggregates.chances import Event
 from ....windowing.windows import micros
 from ...errors import UsageError
 from ...results.settings import JobSettings
-from ...times import format_duration, iso, parse_duration, to_micros
+from ...times import find_zone, format_duration, iso, parse_duration, to_micros
+from ..calendar import Calendar
 from ..selection import Grid, Selection, ceil_to, floor_to
 
 Instant = datetime | date | str | float
@@ -33,6 +34,7 @@ class Question:
     top: int | None = None
     chances: tuple[str, ...] | None = None
     per_value: bool = False
+    calendar: Calendar | None = None
 
     @classmethod
     def of(
@@ -46,17 +48,27 @@ class Question:
         top: int | None,
         chances: str | Iterable[str] | None = None,
         per_value: bool = False,
+        timezone: str | None = None,
     ) -> Question:
+        zone = find_zone(timezone or "UTC")
         now = datetime.now(UTC)
-        first, last = (None if at is None else _instant(at, now) for at in (start, end))
+        first, last = (None if at is None else _instant(at, now, zone) for at in (start, end))
         if first is not None and last is not None and first >= last:
             raise UsageError(f"the range is empty: {iso(first)} is not before {iso(last)}")
         if keys is not None:
             keys = [keys] if isinstance(keys, str) else [_key(key) for key in keys]
-        step = None if every is None else _length(every)
+        calendar = _calendar(every, zone, zoned=timezone is not None)
+        step = None if every is None or calendar else _length(every)
         shares = None if quantiles is None else tuple(quantiles)
         chances = (chances,) if isinstance(chances, str) else tuple(chances or ()) or None
-        return cls(Selection(first, last, keys, step, merge_keys), shares, top, chances, per_value)
+        return cls(
+            Selection(first, last, keys, step, merge_keys),
+            shares,
+            top,
+            chances,
+            per_value,
+            calendar,
+        )
 
     def settings(self, stored: JobSettings) -> JobSettings:
         """Those of a job that would print the same fields."""
@@ -76,15 +88,27 @@ class Question:
         per_value = ("all" if self.top is None else "top") if self.per_value else None
         return replace(stored, summary=summary, per_value=per_value)
 
-    def selection_on(self, grid: Grid) -> Selection:
+    def selection_on(self, grid: Grid, span: tuple[int, int] | None) -> Selection:
         """With sliding windows tiled from the range's own edge, unless steps fix the tiling."""
         selection, windows = self.selection, grid.windows
         start, end, every = selection.start, selection.end, selection.every
-        if not windows.timed and (start, end, every) != (None, None, None):
+        if not windows.timed and (start, end, every, self.calendar) != (None,) * 4:
             raise UsageError(
                 "the store's job ran without --window or --session, so its results have no time "
                 "to choose from or to step through"
             )
+        if self.calendar and span:
+            first = span[0] if start is None else max(start, span[0])
+            last = span[1] if end is None else min(end, span[1])
+            selection = replace(selection, edges=self.calendar.edges(first, max(first, last)))
+            if grid.stride and not selection.respects(grid.stride):
+                stride, fitting = grid.stride, math.gcd(*selection.edges)
+                raise UsageError(
+                    f"steps of {self.calendar} in {self.calendar.zone} would cut through "
+                    f"windows of {format_duration(stride / 1e6)}; that takes a job whose --window "
+                    f"divides {format_duration(fitting / 1e6)}"
+                )
+            return selection
         if every and grid.stride and every % grid.stride:
             step, stride = (format_duration(length / 1e6) for length in (every, grid.stride))
             raise UsageError(
@@ -117,13 +141,13 @@ def _key(key: str | None) -> str | None:
     return key
 
 
-def _instant(given: Instant, now: datetime) -> int:
+def _instant(given: Instant, now: datetime, zone: tzinfo) -> int:
     try:
         moment = _parse(given.strip(), now) if isinstance(given, str) else given
         if isinstance(moment, datetime):
-            instant = to_micros(moment)
+            instant = to_micros(moment if moment.tzinfo else moment.replace(tzinfo=zone))
         elif isinstance(moment, date):
-            instant = to_micros(datetime(moment.year, moment.month, moment.day))
+            instant = to_micros(datetime(moment.year, moment.month, moment.day, tzinfo=zone))
         else:
             instant = round(moment * 1e6)
         if _EARLIEST <= instant <= _LATEST:
@@ -146,6 +170,14 @@ def _parse(text: str, now: datetime) -> datetime | float:
     if _EPOCH_SECONDS.fullmatch(text):
         return float(text)
     return datetime.fromisoformat(text.upper())
+
+
+def _calendar(every: Length | None, zone: tzinfo, *, zoned: bool) -> Calendar | None:
+    """Without a zone, days and weeks are plain lengths from the epoch."""
+    if isinstance(every, timedelta) and every == timedelta(days=every.days):
+        every = f"{every.days}d"
+    calendar = Calendar.parse(every, zone) if isinstance(every, str) else None
+    return calendar if calendar and (zoned or calendar.unit == "mo") else None
 
 
 def _length(given: Length) -> int:

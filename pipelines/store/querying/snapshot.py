@@ -50,7 +50,7 @@ class Snapshot:
         self._connection, self._cursors, self._longest = connection, cursors, stored.longest
         self.settings = stored.settings
         self.revision, self.identity = stored.revision, stored.identity
-        self.written = stored.written
+        self.written, self.horizon = stored.written, stored.horizon
         self.grid = Grid(stored.settings.windows if stored.settings else Windows())
 
     def span(self) -> tuple[int, int] | None:

@@ -125,7 +125,10 @@ class Builder:
         if now is None or now.identity != before.identity:
             return
         buckets = list(zip(*map(bulk.to_list, rows.select(["bucket_us", "key_id"])), strict=True))
-        if fresh := _unchanged(connection, buckets, length, before.revision):
+        fresh = _unchanged(connection, buckets, length, before.revision)
+        if now.horizon is not None and now.horizon != before.horizon:
+            fresh = [row for row in fresh if buckets[row][0] >= now.horizon]
+        if fresh:
             _delete(connection, length, {buckets[row] for row in fresh})  # Another may be quicker.
             bulk.insert(connection, schema.rollups, rows.take(fresh))
 

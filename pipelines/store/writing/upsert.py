@@ -40,6 +40,7 @@ class Outcome:
     written: int = 0
     replaced: int = 0
     ignored: int = 0
+    dropped: int = 0
     finished: rollups.Span = field(default_factory=rollups.Span)
 
 

@@ -9,6 +9,7 @@ from contextlib import suppress
 import pyarrow as pa
 import sqlalchemy as sa
 
+from ....windowing.windows import micros
 from ...errors import writing
 from ...results.output import Output
 from ...results.rows import Results
@@ -19,6 +20,7 @@ from ..database import Database
 from ..selection import Grid
 from . import alerts
 from .layout import alert_rows, window_rows
+from .retention import expire
 from .rollups import Builder
 from .upsert import Outcome, upsert
 
@@ -40,6 +42,8 @@ class _Writer(Output[Results]):
             outcome = upsert(connection, self._name, self._settings, tables(), live=live)
             for rows in raised:
                 alerts.record(connection, rows)
+            if retain := self._settings.retain:
+                outcome.dropped = expire(connection, self._name, self._grid, micros(retain))
             return outcome
 
         outcome = self._database.write(write)
@@ -126,7 +130,8 @@ class FiniteWriter(_Writer):
 
 
 def _replacing(outcome: Outcome) -> str:
-    return f"; replaced {_count(outcome.replaced, 'window')}" if outcome.replaced else ""
+    counts = {"replaced": outcome.replaced, "--retain dropped": outcome.dropped}
+    return "".join(f"; {verb} {_count(n, 'window')}" for verb, n in counts.items() if n)
 
 
 def _count(number: int, noun: str) -> str:

@@ -1,0 +1,62 @@
+"""Local days, weeks and months, which have no fixed length."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from datetime import date, datetime, tzinfo
+
+from ..errors import UsageError
+from ..times import to_datetime, to_micros
+
+_STEP = re.compile(r"([1-9][0-9]{0,3})(d|w|mo)")
+_MAX_STEPS = 20_000
+_FIRST_DAY, _FIRST_MONDAY = date(1970, 1, 1).toordinal(), date(1970, 1, 5).toordinal()
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """Steps of `count` units from local midnight. Weeks begin on Monday. All count from 1970."""
+
+    count: int
+    unit: str
+    zone: tzinfo
+
+    @staticmethod
+    def parse(text: str, zone: tzinfo) -> Calendar | None:
+        """None unless it is whole days, weeks or months, as `1d`, `2w` or `3mo`."""
+        match = _STEP.fullmatch(text)
+        return Calendar(int(match[1]), match[2], zone) if match else None
+
+    def __str__(self) -> str:
+        return f"{self.count}{self.unit}"
+
+    def edges(self, first: int, last: int) -> tuple[int, ...]:
+        """The bounds of the steps that hold those two instants, and of all between."""
+        try:
+            numbers = range(self._number(first), self._number(last) + 2)
+            if len(numbers) <= _MAX_STEPS:
+                return tuple(sorted(set(map(self._start, numbers))))  # A zone can skip a whole day.
+        except (ValueError, OverflowError):
+            pass
+        raise UsageError(f"the range is too long for steps of {self}; give --from and --to")
+
+    def _number(self, instant: int) -> int:
+        day = to_datetime(instant).astimezone(self.zone).date()
+        if self.unit == "mo":
+            return ((day.year - 1970) * 12 + day.month - 1) // self.count
+        origin, days = self._days()
+        return (day.toordinal() - origin) // days
+
+    def _start(self, number: int) -> int:
+        if self.unit == "mo":
+            years, month = divmod(number * self.count, 12)
+            midnight = datetime(1970 + years, month + 1, 1)
+        else:
+            origin, days = self._days()
+            midnight = datetime.fromordinal(origin + number * days)
+        # Where clocks jump over midnight, this is the instant of the jump.
+        return to_micros(midnight.replace(tzinfo=self.zone))
+
+    def _days(self) -> tuple[int, int]:
+        return (_FIRST_MONDAY, 7 * self.count) if self.unit == "w" else (_FIRST_DAY, self.count)
