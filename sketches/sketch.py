@@ -74,8 +74,8 @@ class Sketch(ABC):
             raise TypeError(
                 f"expected Items, found {type(items).__name__}; build them with Items.from_dicts"
             )
-        if len(items):
-            self._add([SummaryTable.of(self._plan, items, Groups.one(len(items)))])
+        for piece in filter(len, items._pieces()):
+            self._add([SummaryTable.of(self._plan, piece, Groups.one(len(piece)))])
 
     def merge(self, other: Self) -> None:
         """Add all that `other` has seen. Only this sketch changes."""

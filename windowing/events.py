@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from datetime import datetime
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
 from ..sketches import Items
+from ..sketches.items.given import as_column
 from ..sketches.items.screening import unchunked
+
+_FARTHEST = 2**58
+"""Past the year 11,000 as microseconds, but early in 1979 as nanoseconds."""
 
 
 @dataclass(frozen=True)
@@ -19,6 +25,7 @@ class Events:
 
     `times` holds microseconds since the epoch, and may be None if there are no windows.
     `keys` is Arrow text, plain or dictionary-encoded; None, or a null, is the null key.
+    Datetimes of any unit, Series and lists are converted. A time without a zone is in UTC.
     """
 
     items: Items
@@ -29,6 +36,10 @@ class Events:
         for name, column in (("times", self.times), ("keys", self.keys)):
             if column is not None and len(column) != len(self.items):
                 raise ValueError(f"expected {len(self.items)} {name}, found {len(column)}")
+        if self.times is not None:
+            object.__setattr__(self, "times", _microseconds(self.times))
+        if self.keys is not None:
+            object.__setattr__(self, "keys", as_column(self.keys))
 
     def __len__(self) -> int:
         return len(self.items)
@@ -37,6 +48,17 @@ class Events:
         times = None if self.times is None else self.times[indices]
         keys = None if self.keys is None else self.keys.take(indices)
         return replace(self, items=self.items.take(indices), times=times, keys=keys)
+
+    def pieces(self) -> Iterator[Events]:
+        """Itself, or stretches of it that are small enough to work on."""
+        start = 0
+        for items in self.items._pieces():
+            part = slice(start, start := start + len(items))
+            times = None if self.times is None else self.times[part]
+            keys = None if self.keys is None else self.keys[part]
+            yield (
+                self if items is self.items else replace(self, items=items, times=times, keys=keys)
+            )
 
 
 @dataclass(frozen=True)
@@ -62,3 +84,23 @@ def concat_events(parts: Sequence[Events]) -> Events:
         keys = pa.concat_arrays(columns)
     items = Items.concat([part.items for part in parts])
     return Events(items, np.concatenate(times) if times else None, keys)
+
+
+def _microseconds(given: Any) -> NDArray[np.int64]:
+    if isinstance(given, list | tuple) and any(isinstance(time, datetime) for time in given):
+        given = pa.array(given)
+    if not isinstance(given, np.ndarray | list | tuple):
+        given = unchunked(as_column(given)).to_numpy(zero_copy_only=False)
+    times = np.asarray(given)
+    if times.dtype.kind not in "iufM":
+        raise ValueError(f"expected datetimes or microseconds as times, found {times.dtype}")
+    if times.dtype.kind in "fM" and (missing := np.isnan(times)).any():
+        raise ValueError(f"expected a time for every item, found none for item {missing.argmax()}")
+    if times.dtype.kind == "M":
+        times = times.astype("datetime64[us]").view(np.int64)
+    if len(times) and (far := max(-int(times.min()), int(times.max()))) > _FARTHEST:
+        raise ValueError(
+            f"expected microseconds since the epoch, found {far}, which is thousands of years "
+            "away; give nanoseconds as datetime64[ns], or divide them by 1000"
+        )
+    return (np.floor(times) if times.dtype.kind == "f" else times).astype(np.int64, copy=False)

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
-from functools import reduce
-from itertools import pairwise
-from operator import iadd
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import chain, islice, pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -16,8 +14,9 @@ from ..errors import InvalidItem
 from ..kernels.arrays import NO_FLOATS, Floats, Ints
 from ..kernels.lazy import lazy
 from ..kernels.rows import Rows
-from .screening import ALMOST_ONE, screen, unchunked
-from .spelling import read_column, to_arrow
+from .given import as_column, cuts, of_columns, of_dicts, of_matrix
+from .screening import ALMOST_ONE, Given, screen, unchunked
+from .spelling import read_column
 from .values import Coded, Value
 
 ABSENT, UNKNOWN = -1, -2
@@ -26,8 +25,9 @@ ABSENT, UNKNOWN = -1, -2
 class Items:
     """Independent items. Each takes at most one of its values, with the given probabilities.
 
-    A batch is immutable. Build one with `from_dicts`, `from_matrix` or `from_arrow`, which
-    raise `InvalidItem` for the first bad item. With `labels=True` every value is text.
+    A batch is immutable, and shares no memory with what it was built from. `from_dicts`,
+    `from_matrix` and `from_arrow` raise `InvalidItem` for the first bad item. With `labels=True`
+    every value is text.
 
     >>> Items.from_dicts([{"car": 0.2, "animal": 0.7}, {1: 0.25, "1.0": 0.25}]).to_dicts()
     [{'car': 0.2, 'animal': 0.7}, {1: 0.5}]
@@ -44,18 +44,7 @@ class Items:
     @classmethod
     def from_dicts(cls, dicts: Iterable[Mapping[Any, float]], labels: bool = False) -> Items:
         """One item for each dict of value → probability."""
-        if isinstance(dicts, Mapping):
-            raise InvalidItem("expected a list of dicts, found one dict; write [item]")
-        dicts = list(dicts)
-        try:
-            chances = reduce(iadd, (item.values() for item in dicts), [])
-            probs = np.fromiter(chances, np.float64, len(chances))
-        except (AttributeError, TypeError, ValueError) as error:
-            raise InvalidItem(f"expected dicts of value → probability: {error}") from None
-        offsets = Rows.of_lengths(np.fromiter(map(len, dicts), np.int64, len(dicts))).offsets
-        values = to_arrow(reduce(iadd, dicts, []))
-        lists = pa.LargeListArray.from_arrays
-        return cls.from_arrow(lists(offsets, values), lists(offsets, probs), labels)
+        return _all_good(*_build(of_dicts(dicts), labels))
 
     @classmethod
     def from_matrix(
@@ -63,48 +52,32 @@ class Items:
     ) -> Items:
         """One item for each row, as `predict_proba` gives them.
 
-        `values` names the columns (`model.classes_`); by default they are 0, 1, 2, ...
+        `values` names the columns (`model.classes_`). By default they are a frame's own names, or
+        else 0, 1, 2, ...
         """
-        matrix = np.asarray(probs, np.float64)
-        if matrix.ndim != 2 or not matrix.shape[1]:
-            raise InvalidItem(f"expected a row of probabilities an item, found {matrix.shape}")
-        count, width = matrix.shape
-        classes = to_arrow(list(range(width) if values is None else values))
-        if len(classes) != width:
-            raise InvalidItem(f"expected {width} values, one for each column, found {len(classes)}")
-        coded = pa.DictionaryArray.from_arrays(np.tile(np.arange(width), count), classes)
-        lists = pa.FixedSizeListArray.from_arrays
-        return cls.from_arrow(lists(coded, width), lists(pa.array(matrix.ravel()), width), labels)
+        return _all_good(*_build(of_matrix(probs, values), labels))
 
     @classmethod
-    def from_arrow(
-        cls, values: pa.Array, probs: pa.Array | None = None, labels: bool = False
-    ) -> Items:
+    def from_arrow(cls, values: Any, probs: Any = None, labels: bool = False) -> Items:
         """One item for each row of two list columns, or of two plain ones.
 
-        Plain values without `probs` are certain.
+        A column is Arrow's, a Series, an array or a list. Plain values without `probs` are certain.
         """
-        items, faults = cls.screen(values, probs, labels)
-        if faults:
-            row = min(faults)
-            raise InvalidItem(f"item {row}: {faults[row]}")
-        return items
+        return _all_good(*cls.screen(values, probs, labels))
 
     @classmethod
     def screen(
-        cls, values: pa.Array, probs: pa.Array | None = None, labels: bool = False
+        cls, values: Any, probs: Any = None, labels: bool = False
     ) -> tuple[Items, dict[int, str]]:
         """As `from_arrow`, but gives the good items, and a reason for each row left out."""
-        rows, column, chances, faults = screen(values, probs, labels)
-        items = cls(rows, Coded(column.entries, column.dictionary), chances)
-        if faults:
-            items = items.take(np.delete(np.arange(len(items)), list(faults)))
-        return items, dict(sorted(faults.items()))
+        return _build(of_columns(values, probs), labels)
 
     @classmethod
     def concat(cls, batches: Sequence[Items]) -> Items:
         if len(batches) == 1:
             return batches[0]
+        if any(isinstance(batch, _Large) for batch in batches):
+            return _Large([part for batch in batches for part in batch._parts()])
         if not batches:
             return cls(Rows(np.zeros(1, np.int64)), Coded(NO_FLOATS), NO_FLOATS)
         rows = Rows.of_lengths(np.concatenate([batch._rows.lengths for batch in batches]))
@@ -124,9 +97,15 @@ class Items:
         A value that the item does not list means that it was absent. None means unknown, unless
         `known` is true there.
         """
-        column = unchunked(values) if hasattr(values, "null_count") else to_arrow(list(values))
-        if len(column) != len(self):
-            raise InvalidItem(f"expected {len(self)} outcomes, one an item, found {len(column)}")
+        column = unchunked(as_column(values))
+        if known is None:
+            known = ~column.is_null(nan_is_null=True).to_numpy(zero_copy_only=False)
+        for given in (column, known := np.asarray(known, bool)):
+            if len(given) != len(self):
+                raise InvalidItem(f"expected {len(self)} outcomes, one an item, found {len(given)}")
+        return self._knowing(np.where(known, self._places_of(column, labels), UNKNOWN))
+
+    def _places_of(self, column: pa.Array, labels: bool) -> Ints:
         truths = read_column(column, labels)
         both = Coded.concat([self._values, Coded(truths.entries, truths.dictionary)]).entries
         hits = both[: self.tuples] == self._rows.spread(both[self.tuples :])
@@ -139,9 +118,9 @@ class Items:
         owners = self._rows.containing(found)
         outcomes = np.full(len(self), ABSENT)
         outcomes[owners] = found - self._rows.offsets[owners]
-        if known is None:
-            known = ~column.is_null(nan_is_null=True).to_numpy(zero_copy_only=False)
-        outcomes[~np.asarray(known, bool)] = UNKNOWN
+        return outcomes
+
+    def _knowing(self, outcomes: Ints) -> Items:
         return Items(self._rows, self._values, self._probs, outcomes)
 
     def __len__(self) -> int:
@@ -174,6 +153,14 @@ class Items:
         pairs = list(zip(self._values.decode().to_list(), self._probs.tolist(), strict=True))
         spans = pairwise(self._rows.offsets.tolist())
         return [{value: p for value, p in pairs[a:b] if p} for a, b in spans]
+
+    def _pieces(self) -> Iterator[Items]:
+        """Itself, or stretches of it that are small enough to work on."""
+        for start, stop in cuts(self._rows.lengths):
+            yield self if stop - start == len(self) else self.slice(start, stop)
+
+    def _parts(self) -> list[_Part]:
+        return [_Part(len(piece), piece.tuples, piece) for piece in self._pieces()]
 
     # What the sketches read. Each is worked out once and shared by all of them.
 
@@ -211,3 +198,108 @@ class Items:
     def _means(self) -> Floats:
         """Each item's."""
         return self._numbers if self._certain else self._rows.sums(self._shares)
+
+
+class _Part(NamedTuple):
+    """Some items of a large batch, which may still be in the caller's own types."""
+
+    size: int
+    tuples: int
+    kept: Items | Given
+    labels: bool = False
+    outcomes: Ints | None = None
+
+    def read(self) -> Items:
+        items = self.kept if isinstance(self.kept, Items) else _screened(self.kept, self.labels)[0]
+        return items if self.outcomes is None else items._knowing(self.outcomes)
+
+
+class _Large(Items):
+    """Screened items take several times the room of a model's output, so a large batch keeps a
+    copy of that, and screens one part at a time whenever it is read."""
+
+    def __init__(self, parts: list[_Part]) -> None:
+        self._kept = parts
+        self._bounds = Rows.of_lengths(np.array([part.size for part in parts]))
+
+    def __getattr__(self, name: str) -> Any:
+        """Whoever wants whole columns pays for them."""
+        if name not in ("_rows", "_values", "_probs", "_outcomes"):
+            raise AttributeError(f"'Items' object has no attribute {name!r}")
+        vars(self).update(vars(Items.concat([*self._pieces()])))
+        return vars(self)[name]
+
+    def __len__(self) -> int:
+        return int(self._bounds.offsets[-1])
+
+    @property
+    def tuples(self) -> int:
+        return sum(part.tuples for part in self._kept)
+
+    def take(self, indices: ArrayLike) -> Items:
+        chosen = np.arange(len(self))[np.asarray(indices, np.int64)]
+        order = chosen.argsort(kind="stable")
+        shares = np.split(chosen[order], chosen[order].searchsorted(self._bounds.offsets[1:-1]))
+        taken = [
+            part.read().take(share - start)
+            for (part, start, _), share in zip(self._placed(), shares, strict=True)
+            if len(share)
+        ]
+        return Items.concat(taken).take(order.argsort())
+
+    def slice(self, start: int, stop: int) -> Items:
+        parts: list[_Part] = []
+        for part, first, last in self._placed():
+            if start <= first and last <= stop:
+                parts.append(part)
+            elif max(start, first) < min(stop, last):
+                parts += part.read().slice(max(0, start - first), stop - first)._parts()
+        return _Large(parts) if len(parts) > 1 else Items.concat([part.read() for part in parts])
+
+    def to_dicts(self) -> list[dict[Value, float]]:
+        return [item for piece in self._pieces() for item in piece.to_dicts()]
+
+    def _places_of(self, column: pa.Array, labels: bool) -> Ints:
+        places = [part.read()._places_of(column[a:b], labels) for part, a, b in self._placed()]
+        return np.concatenate(places)
+
+    def _knowing(self, outcomes: Ints) -> Items:
+        return _Large([part._replace(outcomes=outcomes[a:b]) for part, a, b in self._placed()])
+
+    def _pieces(self) -> Iterator[Items]:
+        return (part.read() for part in self._kept)
+
+    def _parts(self) -> list[_Part]:
+        return self._kept
+
+    def _placed(self) -> Iterator[tuple[_Part, int, int]]:
+        bounds = self._bounds.offsets.tolist()
+        return zip(self._kept, bounds, bounds[1:], strict=False)
+
+
+def _build(pieces: Iterator[Given], labels: bool) -> tuple[Items, dict[int, str]]:
+    first = list(islice(pieces, 2))
+    if len(first) == 1:
+        return _screened(first[0], labels)
+    parts, faults, start = [], {}, 0
+    for given in chain(first, pieces):
+        items, unfit = _screened(given, labels)
+        parts.append(_Part(len(items), items.tuples, given.copy(), labels))
+        faults |= {start + row: reason for row, reason in unfit.items()}
+        start += len(given.rows)
+    return _Large(parts), faults
+
+
+def _screened(given: Given, labels: bool) -> tuple[Items, dict[int, str]]:
+    rows, column, chances, faults = screen(given, labels)
+    items = Items(rows, Coded(column.entries, column.dictionary), chances)
+    if faults:
+        items = items.take(np.delete(np.arange(len(items)), list(faults)))
+    return items, dict(sorted(faults.items()))
+
+
+def _all_good(items: Items, faults: dict[int, str]) -> Items:
+    if faults:
+        row = min(faults)
+        raise InvalidItem(f"item {row}: {faults[row]}")
+    return items

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
-from ..errors import InvalidItem
 from ..kernels.arrays import Floats, Ints, Mask
 from ..kernels.rows import Rows
 from .spelling import Column, read_column
@@ -23,6 +23,19 @@ ALMOST_ONE = 1 - 1e-14
 """A total this near 1 is 1. The gap is rounding, and times a value squared it is not small."""
 
 
+class Given(NamedTuple):
+    """Rows as they came, with the faults known so far. `shared` values are those of every row."""
+
+    rows: Rows
+    values: pa.Array
+    probs: NDArray[np.floating]
+    faults: Mapping[int, str] | None = None
+    shared: bool = False
+
+    def copy(self) -> Given:
+        return self._replace(values=pa.concat_arrays([self.values]), probs=self.probs.copy())
+
+
 class Screened(NamedTuple):
     """Every row, with equal values pooled and absent ones gone. Faulty rows hold anything."""
 
@@ -32,14 +45,14 @@ class Screened(NamedTuple):
     faults: dict[int, str]
 
 
-def screen(values: pa.Array, probs: pa.Array | None, labels: bool) -> Screened:
-    faults: dict[int, str] = {}
-    if probs is None:
-        if _is_list(values):
-            raise InvalidItem("lists of values need lists of probabilities")
-        probs = pa.array(np.ones(len(values)))
-    rows, flat_values, chances = _flatten(unchunked(values), unchunked(probs), faults)
-    column = read_column(flat_values, labels)
+def screen(given: Given, labels: bool) -> Screened:
+    """The result shares no memory with the caller's arrays."""
+    rows, faults = given.rows, dict(given.faults or {})
+    chances: Floats = given.probs.astype(np.float64, copy=False)
+    column = read_column(given.values, labels)
+    different = given.shared and len(np.unique(column.entries)) == len(column.entries)
+    if given.shared:
+        column = column.repeated(len(rows))
 
     def blame(entries: Mask, reason: Callable[[int], str]) -> None:
         found = entries.nonzero()[0]
@@ -54,53 +67,41 @@ def screen(values: pa.Array, probs: pa.Array | None, labels: bool) -> Screened:
         needed = missing if column.absent is None else missing & ~column.absent
         blame(needed, lambda _: "the probability is missing")
         outside = (chances < 0) | (chances > 1 + _FLOAT32_NOISE)
-        given = chances
-        blame(outside, lambda entry: f"probability {given[entry]:.10g} is outside [0, 1]")
+        blame(outside, lambda entry: f"probability {given.probs[entry]:.10g} is outside [0, 1]")
         chances = np.where(missing | outside, 0, np.minimum(chances, 1))
     if rows.widest > MAX_ALTERNATIVES:
         for row in (rows.lengths > MAX_ALTERNATIVES).nonzero()[0].tolist():
             faults[row] = f"{rows.lengths[row]:,} alternatives; the limit is {MAX_ALTERNATIVES:,}"
     if rows.widest > 1:
-        chances = _rescale(rows, chances, faults)
+        chances = _rescale(rows, chances, given.probs.dtype, faults)
     if column.absent is not None:
         present = ~column.absent
         rows, chances = rows.keep(present), chances[present]
         column = Column(column.entries[present], column.dictionary)
-    return Screened(rows, column, rows.pool(column.entries, chances), faults)
+    if not different:
+        chances = rows.pool(column.entries, chances)
+    return Screened(rows, column, chances.copy() if chances is given.probs else chances, faults)
 
 
-def _rescale(rows: Rows, chances: Floats, faults: dict[int, str]) -> Floats:
+def _rescale(rows: Rows, chances: Floats, kind: np.dtype, faults: dict[int, str]) -> Floats:
+    """Totals that only rounding keeps from 1 become 1."""
     totals = rows.sums(chances)
-    if totals.max() <= 2 - ALMOST_ONE:
+    # Each alternative may be a step off. Pairwise sums keep a long softmax within a few.
+    step, steps = (2.0**-10, 2) if kind == np.float16 else (2.0**-23, 8)
+    if totals.max() < 1 - steps * step:
+        return chances
+    uneven = (totals < ALMOST_ONE) & (totals >= 1 - steps * step)
+    if uneven.any():
+        if not rows.uniform or rows.widest < steps:
+            uneven &= (totals >= 1 - rows.lengths * step) & (rows.lengths > 1)
+        if kind == np.float64:  # Only where they were single precision before.
+            uneven &= rows.sums(np.abs(chances - chances.astype(np.float32))) == 0
+    uneven |= totals > 2 - ALMOST_ONE
+    if not uneven.any():
         return chances
     for row in (totals > 1 + _ROUNDING).nonzero()[0].tolist():
         faults.setdefault(row, f"probabilities add up to {totals[row]:.6g}, which is more than 1")
-    return chances / rows.spread(np.maximum(totals, 1))
-
-
-def _flatten(
-    values: pa.Array, probs: pa.Array, faults: dict[int, str]
-) -> tuple[Rows, pa.Array, Floats]:
-    if len(probs) != len(values):
-        raise InvalidItem(f"expected {len(values)} rows of probabilities, found {len(probs)}")
-    if _is_list(values) != _is_list(probs):
-        raise InvalidItem(
-            f"expected values and probabilities both as lists or neither, "
-            f"found {values.type} and {probs.type}"
-        )
-    if not _is_list(values):
-        return Rows(np.arange(len(values) + 1)), values, _floats(probs)
-
-    lengths, prob_lengths = list_lengths(values), list_lengths(probs)
-    if (unequal := lengths != prob_lengths).any():
-        for row in unequal.nonzero()[0].tolist():
-            faults[row] = (
-                f"lists of unequal length: {lengths[row]} values "
-                f"and {prob_lengths[row]} probabilities"
-            )
-        values, probs = values.filter(~unequal), probs.filter(~unequal)
-        lengths = np.where(unequal, 0, lengths)
-    return Rows.of_lengths(lengths), values.flatten(), _floats(probs.flatten())
+    return chances / rows.spread(np.where(uneven, totals, 1))
 
 
 def unchunked(array: pa.Array | pa.ChunkedArray) -> pa.Array:
@@ -109,20 +110,9 @@ def unchunked(array: pa.Array | pa.ChunkedArray) -> pa.Array:
     return array
 
 
-def _is_list(array: pa.Array) -> bool:
-    return isinstance(array.type, pa.ListType | pa.LargeListType | pa.FixedSizeListType)
-
-
 def list_lengths(lists: pa.Array) -> Ints:
     """A null list has none."""
     if lists.null_count or not len(lists) or isinstance(lists.type, pa.FixedSizeListType):
         return lists.value_lengths().fill_null(0).to_numpy().astype(np.int64)
     offsets = lists.offsets.to_numpy()
     return (offsets[1:] - offsets[:-1]).astype(np.int64, copy=False)
-
-
-def _floats(probs: pa.Array) -> Floats:
-    try:
-        return probs.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
-    except pa.ArrowException as error:
-        raise InvalidItem(f"expected numbers as probabilities: {error}") from None

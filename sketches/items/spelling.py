@@ -6,6 +6,7 @@ Every rule looks at one value alone, so that no result depends on how input was 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from decimal import Decimal
 from functools import lru_cache
 from numbers import Integral, Real
 from typing import Any, NamedTuple
@@ -15,12 +16,16 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from ..errors import InvalidItem
-from ..kernels.arrays import Floats, Hashes, Mask, run_starts
+from ..kernels.arrays import Floats, Hashes, Ints, Mask, run_starts
 from .values import WHOLE_DOUBLES, Coded, Values, pc
 
 _NUMBER = r"^[+-]?(((0|[1-9][0-9]*)(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?|(?i:inf|infinity))$"
 _MISSING = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "null", "NULL", "None")
 _TEXT = pa.large_string()
+_FEW, _SHORT = 128, 16_384
+
+_Dictionary = tuple[Values, Ints | None, Mask, Mask]
+"""The different values; and for each text, its place there if it moved, if absent, if infinite."""
 
 
 class Column(NamedTuple):
@@ -33,6 +38,10 @@ class Column(NamedTuple):
     dictionary: Values | None = None
     absent: Mask | None = None
     infinite: Mask | None = None
+
+    def repeated(self, times: int) -> Column:
+        masks = (None if mask is None else np.tile(mask, times) for mask in self[2:])
+        return Column(np.tile(self.entries, times), self.dictionary, *masks)
 
 
 def read_column(array: pa.Array, labels: bool) -> Column:
@@ -52,7 +61,8 @@ def to_arrow(values: Sequence[Any]) -> pa.Array:
     """Python values as one column; where their types differ, as the text that spells each."""
     kinds = set(map(type, values))
     try:
-        if len(kinds) == 1 or kinds <= {int, float, type(None)}:
+        # Arrow would spell each decimal with as many places as the longest has.
+        if (len(kinds) == 1 and Decimal not in kinds) or kinds <= {int, float, type(None)}:
             return pa.array(values)
     except (pa.ArrowException, OverflowError):
         pass
@@ -74,6 +84,11 @@ def spell(value: Any) -> str | None:
         return "true" if value else "false"
     if isinstance(value, Integral):
         return str(value)
+    if isinstance(value, Decimal):
+        if value.is_nan():
+            return None
+        whole = value.is_finite() and value.adjusted() < 308 and value == value.to_integral_value()
+        return spell(int(value) if whole else float(value))
     if isinstance(value, Real):
         number = float(value)
         if number.is_integer() and abs(number) < 2**64:
@@ -95,17 +110,37 @@ def _read_plain_numbers(array: pa.Array) -> Column | None:
         return None
     if numbers.dtype.kind == "f":
         return Column(np.add(numbers, 0.0, dtype=np.float64), absent=absent)  # -0.0 + 0.0 is 0.0
-    return Column(numbers.astype(np.int64, copy=False), absent=absent)
+    return Column(numbers.astype(np.int64), absent=absent)
 
 
 def _read_coded(array: pa.DictionaryArray, labels: bool) -> Column:
-    # Nulls point at one more entry, which is itself null.
-    spelled = pa.concat_arrays([_as_text(array.dictionary), pa.nulls(1, _TEXT)])
+    spelled = _as_text(array.dictionary)
+    if len(spelled) <= _FEW and spelled.get_total_buffer_size() <= _SHORT:
+        dictionary, went, absent, infinite = _read_familiar(tuple(spelled.to_pylist()), labels)
+    else:
+        dictionary, went, absent, infinite = _read_dictionary(spelled, labels)
     indices = array.indices
+    any_absent = indices.null_count or absent[:-1].any()
     if indices.null_count:
-        indices = indices.cast(pa.int64()).fill_null(len(spelled) - 1)
+        indices = indices.cast(pa.int64()).fill_null(len(spelled))
     codes = indices.to_numpy()
+    return Column(
+        codes.astype(np.int64) if went is None else went.take(codes),
+        dictionary,
+        absent[codes] if any_absent else None,
+        infinite[codes] if infinite.any() else None,
+    )
 
+
+@lru_cache(maxsize=256)
+def _read_familiar(texts: tuple[str | None, ...], labels: bool) -> _Dictionary:
+    """A model has a handful of labels, and reading them costs more than a small batch does."""
+    return _read_dictionary(pa.array(texts, _TEXT), labels)
+
+
+def _read_dictionary(spelled: pa.Array, labels: bool) -> _Dictionary:
+    # Nulls point at one more entry, which is itself null.
+    spelled = pa.concat_arrays([spelled, pa.nulls(1, _TEXT)])
     absent = _flags(pc.is_in(spelled, pa.array([None, "", *(() if labels else _MISSING)], _TEXT)))
     numbers, names = (np.full(len(spelled), np.nan), spelled) if labels else _parse(spelled)
     infinite = np.isinf(numbers)
@@ -113,19 +148,11 @@ def _read_coded(array: pa.DictionaryArray, labels: bool) -> Column:
     numbers[unusable] = 0
     if unusable[:-1].any():
         names = pc.if_else(unusable, None, names)
-    dictionary, entries = Values(numbers, names), codes.astype(np.int64)
+    dictionary, went = Values(numbers, names), None
     # Labels seldom have two spellings, and need no order. Numbers are wanted ascending.
     if dictionary.names is None or len(run_starts(np.sort(dictionary.ids))) < len(dictionary):
         dictionary, went = dictionary.unique()
-        entries = went.take(entries)
-    if not array.indices.null_count:
-        absent[-1] = False
-    return Column(
-        entries,
-        dictionary,
-        absent[codes] if absent.any() else None,
-        infinite[codes] if infinite.any() else None,
-    )
+    return dictionary, went, absent, infinite
 
 
 def _as_text(array: pa.Array) -> pa.Array:

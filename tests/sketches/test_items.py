@@ -1,13 +1,17 @@
 import itertools
 import math
 import pickle
+from decimal import Decimal
 
 import numpy as np
+import pandas as pd
+import polars as pl
 import pyarrow as pa
 import pytest
 
-from probstream.sketches import DistinctSketch, InvalidItem, Items, Summary
-from support.streams import fed, small_items
+from probstream.sketches import DistinctSketch, InvalidItem, Items, Summary, TruthSketch
+from probstream.sketches.items import given
+from support.streams import fed, small_items, to_items
 from support.truth import close
 
 
@@ -133,3 +137,116 @@ def test_an_item_may_not_have_endless_alternatives():
     values = pa.ListArray.from_arrays([0, 1_000_001], np.arange(1_000_001))
     probs = pa.ListArray.from_arrays([0, 1_000_001], np.zeros(1_000_001))
     assert Items.screen(values, probs)[1] == {0: "1,000,001 alternatives; the limit is 1,000,000"}
+
+
+@pytest.fixture(params=["whole", "in pieces"])
+def any_size(request, monkeypatch):
+    if request.param == "in pieces":
+        monkeypatch.setattr(given, "_WHOLE", 8)
+        monkeypatch.setattr(given, "_PIECE", 16)
+
+
+@pytest.mark.parametrize("width", [1, 3, 10])
+@pytest.mark.parametrize("kind", [np.float32, np.float64])
+@pytest.mark.parametrize("build", [Items.from_matrix, Items.from_arrow, to_items])
+def test_a_batch_does_not_change_with_the_callers_arrays(any_size, build, kind, width):
+    probs, values = np.full((100, width), 1 / 16, kind), np.tile(np.arange(width), (100, 1))
+    items = build(probs, values[0]) if build == Items.from_matrix else build(values, probs)
+    probs[:], values[:] = 0, 7
+    assert items.to_dicts() == [dict.fromkeys(range(width), 1 / 16)] * 100
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        Items.from_matrix,
+        lambda probs, values: Items.from_matrix(probs.astype(float), values),
+        lambda probs, values: Items.from_arrow(np.tile(values, (len(probs), 1)), probs),
+        lambda probs, values: Items.from_dicts(dict(zip(values, p, strict=True)) for p in probs),
+    ],
+)
+def test_single_precision_rounding_is_no_chance_of_absence(build):
+    probs = np.tile(np.float32([0.1, 0.2, 0.7]), (1000, 1))
+    result = fed(Summary(), build(probs, 1e6 + np.arange(3))).estimate()
+    assert result["sum_stddev"] == pytest.approx(math.sqrt(440), rel=1e-6)
+    assert (result["count"], result["count_stddev"]) == (1000, 0)
+
+
+@pytest.mark.parametrize("width", [2, 10, 1000])
+@pytest.mark.parametrize("kind", [np.float16, np.float32])
+def test_a_softmax_is_surely_present_in_its_own_type(kind, width):
+    scores = np.exp(np.random.default_rng(0).normal(0, 2, (300, width))).astype(kind)
+    items = Items.from_matrix(scores / scores.sum(axis=1, keepdims=True))
+    assert fed(Summary(["count"]), items).estimate()["count_stddev"] == 0
+
+
+def test_a_real_shortfall_stays_whatever_is_beside_it():
+    kept = [{1: 1 - 2**-24}, {1: 0.5, 2: 0.5 - 2**-21}, {1: 0.3, 2: 0.7 - 1e-9}]
+    forgiven = {1: 0.5, 2: 0.5 - 2**-24}
+    items = [*kept, forgiven, dict.fromkeys(range(9), 0.112)]
+    together = Items.from_dicts(items).to_dicts()
+    assert together == [Items.from_dicts([item]).to_dicts()[0] for item in items]
+    assert together[:3] == kept
+    assert sum(together[3].values()) == pytest.approx(1, abs=1e-15)
+
+
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame, pa.table])
+def test_a_frame_names_its_columns(any_size, frame):
+    scores = frame({"cat": [0.25] * 20, "dog": [0.5] * 20})
+    assert Items.from_matrix(scores).to_dicts() == [{"cat": 0.25, "dog": 0.5}] * 20
+    assert Items.from_matrix(scores, [5, 6]).to_dicts()[0] == {5: 0.25, 6: 0.5}
+
+
+@pytest.mark.parametrize(
+    "column", [list, np.array, pd.Series, pl.Series, lambda x: pa.chunked_array([x[:1], x[1:]])]
+)
+def test_a_column_may_come_from_any_library(column):
+    assert Items.from_arrow(column(["a", "b"])).to_dicts() == [{"a": 1}, {"b": 1}]
+    assert Items.from_arrow(column([3, 4]), column([0.5, 1.0])).to_dicts() == [{3: 0.5}, {4: 1}]
+    lists = Items.from_arrow(column([["a", "b"], ["c", "a"]]), column([[0.5, 0.25]] * 2))
+    assert lists.to_dicts() == [{"a": 0.5, "b": 0.25}, {"c": 0.5, "a": 0.25}]
+
+
+@pytest.mark.parametrize("column", [list, pd.Series])
+def test_a_column_may_mix_types(column):
+    assert Items.from_arrow(column(["a", 1, None])).to_dicts() == [{"a": 1}, {1: 1}, {}]
+    lists = Items.from_arrow(column([["a", 1], None]), column([[0.5, 0.25], []]))
+    assert lists.to_dicts() == [{"a": 0.5, 1: 0.25}, {}]
+
+
+def test_a_decimal_is_a_number_beside_any_other():
+    values = [Decimal("1.50"), 1.5, Decimal("2.0"), 2, Decimal(10**30 + 1), Decimal("NaN")]
+    found = Items.from_dicts({value: Decimal("0.5")} for value in values).to_dicts()
+    assert found == [*({value: 0.5} for value in (1.5, 1.5, 2, 2, 10**30 + 1)), {}]
+    labels = Items.from_dicts([{Decimal("1.5"): 1}, {Decimal("1.25"): 1}], labels=True)
+    assert labels.to_dicts() == [{"1.5": 1}, {"1.25": 1}]
+    with pytest.raises(InvalidItem, match="infinite"):
+        Items.from_dicts([{Decimal("1e999999"): 1}])
+
+
+def test_a_batch_in_pieces_is_the_same_batch(monkeypatch):
+    rng = np.random.default_rng(1)
+    dicts = small_items(rng, 90, ["a", "b", 2.5, 7])
+    dicts[40] = dicts[77] = {"a": 1.5}
+    columns = [list(item) for item in dicts], [list(item.values()) for item in dicts]
+    truths, order = rng.choice(["a", "7", "x", None], 88), rng.integers(-88, 88, 50)
+
+    def seen():
+        items, faults = Items.screen(*columns)
+        known = items.with_truth(truths)
+        forms = [known, pickle.loads(pickle.dumps(known)), known.take(order)]
+        forms += [known.slice(*ends) for ends in ((5, 70), (3, 4), (80, 200), (9, 9))]
+        forms.append(Items.concat([known, Items.from_dicts(dicts[:2]), items]))
+        results = [
+            (len(x), x.tuples, x.to_dicts(), fed(TruthSketch(), x).estimate()) for x in forms
+        ]
+        return len([*items._pieces()]), [faults, results, known._masses.tolist()]
+
+    whole = seen()
+    monkeypatch.setattr(given, "_WHOLE", 8)
+    monkeypatch.setattr(given, "_PIECE", 16)
+    pieces = seen()
+    assert whole[0] == 1 < pieces[0]
+    assert pieces[1] == close(whole[1])
+    with pytest.raises(InvalidItem, match="item 40: "):
+        Items.from_dicts(dicts)

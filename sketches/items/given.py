@@ -1,0 +1,159 @@
+"""What callers bring, as flat columns that are not yet screened, in pieces of bounded size."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import reduce
+from itertools import pairwise
+from operator import iadd
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from ..errors import InvalidItem
+from ..kernels.arrays import Ints, run_starts
+from ..kernels.rows import Rows
+from .screening import Given, list_lengths, unchunked
+from .spelling import to_arrow
+
+_WHOLE, _PIECE = 1 << 20, 1 << 18
+"""In tuples. Each takes up to 100 bytes while it is screened or summarised."""
+
+
+def cuts(lengths: Ints) -> list[tuple[int, int]]:
+    """Where rows of these lengths are divided. Most batches stay whole."""
+    if len(lengths) <= _WHOLE and lengths.sum() <= _WHOLE:
+        return [(0, len(lengths))]
+    starts = run_starts(np.maximum(lengths, 1).cumsum() // _PIECE)
+    return list(pairwise([*starts.tolist(), len(lengths)]))
+
+
+def of_dicts(dicts: Iterable[Mapping[Any, float]]) -> Iterator[Given]:
+    if isinstance(dicts, Mapping):
+        raise InvalidItem("expected a list of dicts, found one dict; write [item]")
+    dicts = list(dicts)
+    try:
+        lengths = np.fromiter(map(len, dicts), np.int64, len(dicts))
+        for start, stop in cuts(lengths):
+            some = dicts[start:stop]
+            chances = reduce(iadd, (item.values() for item in some), [])
+            probs = np.fromiter(chances, np.float64, len(chances))
+            yield Given(
+                Rows.of_lengths(lengths[start:stop]), to_arrow(reduce(iadd, some, [])), probs
+            )
+    except InvalidItem:
+        raise
+    except (AttributeError, TypeError, ValueError, OverflowError) as error:
+        raise InvalidItem(f"expected dicts of value → probability: {error}") from None
+
+
+def of_matrix(probs: Any, values: Iterable[Any] | None) -> Iterator[Given]:
+    if values is None:
+        values = getattr(probs, "column_names", None) or getattr(probs, "columns", None)
+    # Frames and lists are converted a piece at a time, so that no second copy is ever whole.
+    if not hasattr(probs, "columns") and not isinstance(probs, list | tuple):
+        probs = np.asarray(probs)
+    rows = getattr(probs, "iloc", probs)
+    first = _matrix(rows[:1] if getattr(probs, "ndim", 2) == 2 else probs)
+    width = first.shape[1]
+    classes = to_arrow(list(range(width) if values is None else values))
+    if len(classes) != width:
+        raise InvalidItem(f"expected {width} values, one for each column, found {len(classes)}")
+    for start, stop in cuts(np.broadcast_to(np.int64(width), len(probs))):
+        matrix = _matrix(rows[start:stop])
+        if matrix.shape[1] != width:
+            raise InvalidItem(f"expected {width} probabilities an item, found {matrix.shape[1]}")
+        yield Given(Rows(np.arange(len(matrix) + 1) * width), classes, matrix.ravel(), shared=True)
+
+
+def of_columns(values: Any, probs: Any) -> Iterator[Given]:
+    values = as_column(values)
+    if probs is None:
+        if _is_list(values):
+            raise InvalidItem("lists of values need lists of probabilities")
+    elif len(probs := as_column(probs)) != len(values):
+        raise InvalidItem(f"expected {len(values)} rows of probabilities, found {len(probs)}")
+    elif _is_list(values) != _is_list(probs):
+        raise InvalidItem(
+            f"expected values and probabilities both as lists or neither, "
+            f"found {values.type} and {probs.type}"
+        )
+    if probs is None or not _is_list(values):
+        for start, stop in cuts(np.broadcast_to(np.int64(1), len(values))):
+            chances = np.ones(stop - start) if probs is None else _floats(probs[start:stop])
+            yield Given(Rows(np.arange(stop - start + 1)), unchunked(values[start:stop]), chances)
+        return
+    chunks = getattr(values, "chunks", None) or [unchunked(values)]
+    lengths = np.concatenate([list_lengths(chunk) for chunk in chunks])
+    for start, stop in cuts(lengths):
+        lists = unchunked(values[start:stop]), unchunked(probs[start:stop])
+        yield _flattened(*lists, lengths[start:stop])
+
+
+def as_column(cells: Any) -> pa.Array | pa.ChunkedArray:
+    """From Arrow, a pandas or polars Series, a numpy array or a list. Cells may be lists."""
+    if isinstance(cells, pa.Array | pa.ChunkedArray):
+        return cells
+    if hasattr(cells, "columns") or isinstance(cells, str | bytes | Mapping) or np.isscalar(cells):
+        raise InvalidItem(f"expected a column, found a {type(cells).__name__}")
+    if hasattr(cells, "to_arrow"):
+        return cells.to_arrow()
+    if isinstance(cells, np.ndarray) and cells.ndim == 2 and cells.shape[1]:
+        return pa.FixedSizeListArray.from_arrays(as_column(cells.ravel()), cells.shape[1])
+    if hasattr(cells, "dtype"):
+        try:
+            return pa.array(cells, from_pandas=True)
+        except (pa.ArrowException, OverflowError):
+            pass  # Of mixed types.
+    cells = list(cells)
+    if not any(map(_is_row, cells)) or not all(cell is None or _is_row(cell) for cell in cells):
+        return to_arrow(cells)
+    rows = [[] if cell is None else list(cell) for cell in cells]
+    offsets = Rows.of_lengths(np.fromiter(map(len, rows), np.int64, len(rows))).offsets
+    return pa.LargeListArray.from_arrays(offsets, to_arrow(reduce(iadd, rows, [])))
+
+
+def _flattened(values: pa.Array, probs: pa.Array, lengths: Ints) -> Given:
+    faults, prob_lengths = {}, list_lengths(probs)
+    if (unequal := lengths != prob_lengths).any():
+        for row in unequal.nonzero()[0].tolist():
+            faults[row] = (
+                f"lists of unequal length: {lengths[row]} values "
+                f"and {prob_lengths[row]} probabilities"
+            )
+        values, probs = values.filter(~unequal), probs.filter(~unequal)
+        lengths = np.where(unequal, 0, lengths)
+    return Given(Rows.of_lengths(lengths), values.flatten(), _floats(probs.flatten()), faults)
+
+
+def _matrix(rows: Any) -> NDArray[np.floating]:
+    try:
+        matrix = np.asarray(rows)
+        if matrix.dtype not in (np.float16, np.float32):
+            matrix = matrix.astype(np.float64, copy=False)
+    except (TypeError, ValueError) as error:
+        raise InvalidItem(f"expected a row of probabilities an item: {error}") from None
+    if matrix.ndim != 2 or not matrix.shape[1]:
+        raise InvalidItem(
+            f"expected a row of probabilities an item, found {matrix.ndim} dimensions"
+        )
+    return matrix
+
+
+def _floats(probs: pa.Array | pa.ChunkedArray) -> NDArray[np.floating]:
+    try:
+        if not pa.types.is_floating(probs.type):
+            probs = probs.cast(pa.float64(), safe=False)
+        return unchunked(probs).to_numpy(zero_copy_only=False)
+    except pa.ArrowException as error:
+        raise InvalidItem(f"expected numbers as probabilities: {error}") from None
+
+
+def _is_list(array: pa.Array | pa.ChunkedArray) -> bool:
+    return isinstance(array.type, pa.ListType | pa.LargeListType | pa.FixedSizeListType)
+
+
+def _is_row(cell: Any) -> bool:
+    return isinstance(cell, np.ndarray | Sequence) and not isinstance(cell, str | bytes)
