@@ -95,11 +95,13 @@ def label_and_score(names: tuple[Any, ...]) -> tuple[list[str], list[str]]:
 
 
 def _pairs(cell: Any) -> list[tuple[Any, Any]]:
-    if isinstance(cell, dict) and is_vector(cell) and isinstance(scores := cell["values"], list):
-        indices = cell.get("indices")
-        return (
-            list(zip(indices, scores, strict=True)) if isinstance(indices, list) else _pairs(scores)
-        )
+    if is_vector(cell):
+        indices, scores = cell.get("indices"), cell["values"]
+        if not isinstance(indices, list):
+            return _pairs(scores)
+        if len(indices) != len(scores):
+            raise ValueError(f"a sparse vector has {len(indices)} indices and {len(scores)} values")
+        return list(zip(indices, scores, strict=True))
     if isinstance(cell, dict):
         return [(value, prob) for value, prob in cell.items() if prob is not None]
     if isinstance(cell, list):

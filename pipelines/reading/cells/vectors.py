@@ -11,28 +11,31 @@ import pyarrow as pa
 
 from ....sketches.kernels.arrays import Ints, Mask
 from ..records.table import Column, Faults
-from .ragged import Ragged, as_lists
+from .ragged import Ragged, as_lists, is_list
 from .text import as_text, distinct, shown, spread
 
 _NUMBER = re.compile(r"-?\d{1,18}(\.\d+)?", re.ASCII)
 
 
-def is_vector(fields: Any) -> bool:
-    """Whether an object with those fields is a dense or sparse vector, as Spark ML saves one."""
-    return "values" in fields and {"type", "size", "indices", "values"}.issuperset(fields)
+def is_vector(cell: Any) -> bool:
+    """Whether it is an object such as Spark ML saves: `values` and, if sparse, `indices`."""
+    return isinstance(cell, dict) and isinstance(cell.get("values"), list)
 
 
 def open_vectors(column: Column) -> tuple[Column, Column | None]:
     """The column with each vector object turned into its scores, and the sparse ones' indices."""
-    if isinstance(column, list):
-        if dict not in set(map(type, column)):
+    if not isinstance(column, list):
+        if not pa.types.is_struct(column.type):
             return column, None
-        cells = [c if type(c) is dict and is_vector(c) else {"values": c} for c in column]
-        return [cell["values"] for cell in cells], [cell.get("indices") for cell in cells]
-    if pa.types.is_struct(column.type) and is_vector(names := [f.name for f in column.type]):
-        children = dict(zip(names, column.flatten(), strict=True))
-        return children["values"], children.get("indices")
-    return column, None
+        children = dict(zip((child.name for child in column.type), column.flatten(), strict=True))
+        scores = children.get("values")
+        if scores is not None and is_list(scores.type) and scores.null_count == column.null_count:
+            return scores, children.get("indices")
+        column = column.to_pylist()
+    if dict not in set(map(type, column)):
+        return column, None
+    cells = [cell if is_vector(cell) else {"values": cell} for cell in column]
+    return [cell["values"] for cell in cells], [cell.get("indices") for cell in cells]
 
 
 def positions(lengths: Ints, indices: Column | None, classes: int, faults: Faults) -> Ragged:
@@ -65,6 +68,5 @@ def name_classes(values: Ragged, classes: Sequence[str], faults: Faults) -> tupl
     spread(reasons, codes, unnamed)
     values.blame(unnamed, faults)
     names = pa.array([cell or "" for cell in cells], pa.string())
-    return Ragged(values.lengths, pa.DictionaryArray.from_arrays(codes, names)), values.any(
-        numbered[codes]
-    )
+    named = Ragged(values.lengths, pa.DictionaryArray.from_arrays(codes, names))
+    return named, values.any(numbered[codes])

@@ -79,7 +79,7 @@ def leaves_of(records: list[Any]) -> list[Leaf]:
         if isinstance(cell, str) and cell.startswith(("[", "{")):
             cell = parse_literal(cell)
             depth = _DEEPEST  # No path leads into text.
-        if isinstance(cell, dict) and is_vector(cell):
+        if is_vector(cell):
             cell = cell["values"]
         if depth < _DEEPEST and (elements := _elements(cell, at_top=depth < 2)):
             path = joined(path, BY_NAME) if isinstance(cell, dict) else path
