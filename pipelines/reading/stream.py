@@ -20,7 +20,7 @@ from .formats.compression import Inflater, compression_of, may_become_compressed
 from .formats.text.chunk import Chunk
 from .formats.text.reader import TextReader
 from .guessing.json_form import LONG_SAMPLE
-from .guessing.notation import settle
+from .guessing.notation import check_scale, settle
 from .guessing.text_form import sniff
 from .items.batch import Batch
 from .items.from_rows import Assembler
@@ -202,6 +202,7 @@ class StreamDecoder:
             first = next((table for table in tables if len(table) or table.broken), None)
             if first is None:
                 return form if len(head) >= LONG_SAMPLE else None
+            check_scale(form, first, by_name=True)
             return settle(form, chain([first], tables))
         except UsageError as error:
             # Titles and broken records may come first, so the columns may be yet to come.

@@ -6,7 +6,7 @@ import io
 import re
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import chain, pairwise
+from itertools import islice, pairwise
 from typing import IO
 
 import pyarrow as pa
@@ -29,6 +29,7 @@ from ..records.form import Form
 from ..records.names import MissingColumn
 
 _SAMPLES = (1 << 14, 1 << 20, MAX_RECORD_BYTES + (1 << 20))
+_EARLY_TABLES = 5
 _SCAN_BYTES = 1 << 19
 _TAIL_BYTES = 1 << 10
 _MAGIC = {
@@ -89,14 +90,17 @@ def survey(
         return _cut(whole, _text_cuts(file, whole, split_bytes) if size > split_bytes else [])
 
 
+def check_scores(stretch: Stretch) -> None:
+    tables = islice(stretch.tables(_SAMPLES[1], first_block=_SAMPLES[0]), _EARLY_TABLES)
+    if stretch.form.layout.has_prob and (first := next(filter(len, tables), None)):
+        check_scale(stretch.form, first)
+
+
 def _settled(stretch: Stretch) -> Stretch:
     form = stretch.form
-    tables = stretch.tables(_SAMPLES[1], first_block=_SAMPLES[0])
-    if form.layout.scores and (first := next(filter(len, tables), None)):
-        check_scale(form, first)
-        tables = chain([first], tables)
+    _ = form.layout
     if form.format == "csv" or form.layout.time:
-        form = settle(form, tables)
+        form = settle(form, stretch.tables(_SAMPLES[1], first_block=_SAMPLES[0]))
     return replace(stretch, form=form)
 
 

@@ -26,7 +26,7 @@ from ..options import ReadOptions
 from ..records.form import Form
 from ..records.names import Misfit, MissingColumn, MissingList, matches
 from .advice import advise
-from .cutting import binary_format, survey
+from .cutting import binary_format, check_scores, survey
 from .splits import Split
 
 SPLIT_BYTES = 24 << 20
@@ -57,28 +57,8 @@ def plan(
     """What can be read only once, such as `-`, is first copied into the folder `spool`."""
     notes: dict[str, list[str]] = defaultdict(list)
     files = _expand(inputs, notes)
-    surveyed: dict[str, list[Stretch]] = {}
-    lacking: dict[str, tuple[str, MissingColumn]] = {}
-    for file in files:
-        name, path = "stdin" if file == "-" else file, None
-        try:
-            path = _seekable(file, spool)
-            surveyed[name] = survey(path, name, options, need_time, split_bytes)
-        except ProbstreamError as error:
-            if not (path and isinstance(error, MissingColumn)):
-                _refuse([(name, path, error)], options, need_time)
-            lacking[name] = path, error
-            if len(lacking) > _PATIENCE and not any(surveyed.values()):
-                break
+    surveyed = _survey_all(files, options, need_time, spool, split_bytes)
     stretches = [stretch for found in surveyed.values() for stretch in found]
-    guessed = {stretch.form.guesses.get("records") for stretch in stretches} - {None}
-    for name, (path, error) in list(lacking.items()):
-        # Beside files that have the list of records, one without it just has none.
-        if (stretches and isinstance(error, MissingList)) or _is_empty_at(guessed, path, options):
-            surveyed[name] = []
-            del lacking[name]
-    if lacking:
-        _refuse([(name, *failure) for name, failure in lacking.items()], options, need_time)
     for name, found in surveyed.items():
         for note in found[0].form.report() if found else ["warning: it holds no records"]:
             notes[note].append(name)
@@ -96,6 +76,39 @@ def offer(inputs: Sequence[str], options: ReadOptions, need_time: bool) -> dict[
     readable = (file for file in files if is_remote(file) or Path(file).is_file())
     found = (advise(file, options, need_time) for file in islice(readable, _ADVISED_FILES))
     return next(filter(None, found), None)
+
+
+def _survey_all(
+    files: list[str], options: ReadOptions, need_time: bool, spool: Path | None, split_bytes: int
+) -> dict[str, list[Stretch]]:
+    """Beside files that have the list of records, one without it just has no records."""
+    surveyed: dict[str, list[Stretch]] = {}
+    lacking: dict[str, tuple[str, MissingColumn]] = {}
+    filled = 0
+    for file in files:
+        name, path = "stdin" if file == "-" else file, None
+        try:
+            path = _seekable(file, spool)
+            surveyed[name] = found = survey(path, name, options, need_time, split_bytes)
+            filled += bool(found)
+            # This costs as much as reading a small file, and one model wrote them all.
+            if found and filled <= _ADVISED_FILES:
+                check_scores(found[0])
+        except ProbstreamError as error:
+            if not (path and isinstance(error, MissingColumn)):
+                _refuse([(name, path, error)], options, need_time)
+            lacking[name] = path, error
+            if len(lacking) > _PATIENCE and not filled:
+                break
+    guessed = {found[0].form.guesses.get("records") for found in surveyed.values() if found}
+    for name, (path, error) in lacking.items():
+        if not (
+            (filled and isinstance(error, MissingList)) or _is_empty_at(guessed, path, options)
+        ):
+            others = ((other, *lacking[other]) for other in lacking if other not in surveyed)
+            _refuse(list(others), options, need_time)
+        surveyed[name] = []
+    return surveyed
 
 
 def _refuse(
@@ -123,7 +136,7 @@ def _is_doubtful(form: Form) -> bool:
 
 
 def _is_empty_at(lists: Iterable[str | None], path: str, options: ReadOptions) -> bool:
-    for records in lists:
+    for records in filter(None, lists):
         with contextlib.suppress(ProbstreamError):
             if not survey(path, path, replace(options, records=records), False, SPLIT_BYTES):
                 return True

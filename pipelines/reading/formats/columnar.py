@@ -6,7 +6,7 @@ import contextlib
 import io
 import json
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import IO, Any
 
 import numpy as np
@@ -168,12 +168,12 @@ def _table(form: Form, batch: pa.RecordBatch, row: int, size: int = 0) -> Table:
 
     def dug(records: Column) -> Table:
         elements = Elements(records, layout.records)
-        table = elements.table(source, np.arange(len(batch)), layout, json.loads)
+        table = Table(source, np.arange(len(batch)), {}, size=size)
         for field in fields:
             if isinstance(cells := elements.column(field), list):
                 cells = [None if cell is ABSENT else cell for cell in cells]
             table.columns[field] = cells
-        return replace(table, size=size)
+        return elements.table(table, layout, json.loads)
 
     try:
         return dug(batch.to_struct_array())

@@ -8,7 +8,7 @@ from __future__ import annotations
 import json
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby, takewhile
 from typing import Any
 
@@ -16,8 +16,10 @@ import numpy as np
 import pyarrow as pa
 
 from ....sketches.items.screening import list_lengths
-from ....sketches.kernels.arrays import Ints
+from ....sketches.kernels.arrays import Ints, Mask
 from ..cells.ragged import is_list, nulls_of
+from ..cells.text import flags, is_text, pc, plain
+from ..limits import MAX_SHARED_BYTES, TOO_LONG_TO_SHARE
 from ..records.names import Field, fold, within
 from ..records.origins import Origin, Source
 from ..records.roles import Layout
@@ -37,6 +39,7 @@ class Elements:
             inner, parents = inside(self._levels[-1], step)
             self._levels.append(inner)
             self._owners = [*(owners[parents] for owners in self._owners), parents]
+        self._overlong = np.zeros(len(self), bool)
 
     def __len__(self) -> int:
         return len(self._levels[-1])
@@ -60,20 +63,31 @@ class Elements:
         cells = dig_python(level, field) if isinstance(level, list) else dig_arrow(level, field)
         if depth == len(self._steps):
             return cells
+        owners, long = self._owners[depth], _too_long(cells)
+        self._overlong |= long[owners]
         if isinstance(cells, list):
-            return [cells[row] for row in self._owners[depth].tolist()]
-        return cells.take(self._owners[depth])
+            cells = [None if over else cell for cell, over in zip(cells, long, strict=True)]
+            return [cells[row] for row in owners.tolist()]
+        return cells.take(pa.array(owners, mask=long[owners]) if long.any() else owners)
 
-    def table(
-        self, source: Source, records: Ints, layout: Layout, load: Callable[[str], Any]
-    ) -> Table:
-        """With no columns yet. `load` parses the text of one of the source's records."""
+    def table(self, outer: Table, layout: Layout, load: Callable[[str], Any]) -> Table:
+        """From one that has the records of the source, and the columns of their elements.
+
+        `load` parses the text of one of those records.
+        """
         if not self._steps:
-            return Table(source, records, {})
-        owners = records[self.rows]
+            return outer
+        source, owners = outer.source, outer.records[self.rows]
         numbers = np.append(source.numbers, source.numbers[owners])
-        nested = _ElementSource(numbers, source, owners, layout, load)
-        return Table(nested, len(source.numbers) + np.arange(len(self)), {})
+        elements = len(source.numbers) + np.arange(len(self))
+        table = replace(
+            outer,
+            source=_ElementSource(numbers, source, owners, layout, load),
+            records=elements,
+            broken=outer.broken
+            | dict.fromkeys(elements[self._overlong].tolist(), TOO_LONG_TO_SHARE),
+        )
+        return table.filter(~self._overlong)
 
 
 @dataclass(frozen=True)
@@ -107,6 +121,18 @@ class _ElementSource:
                 text = json.dumps(kept, ensure_ascii=False).encode(errors="backslashreplace")
                 place = origin.place + f" (element {at + 1})" * (len(siblings) > 1)
                 yield Origin(origin.number, place, text.decode())
+
+
+def _too_long(cells: Column) -> Mask:
+    if isinstance(cells, list):
+        texts = (cell if type(cell) is str else str(cell) for cell in cells)
+        sizes = (len(text.encode(errors="replace")) for text in texts)
+        return np.fromiter(sizes, np.int64, len(cells)) > MAX_SHARED_BYTES
+    if is_text(cells.type) or pa.types.is_binary(cells.type):
+        return flags(pc.greater(pc.binary_length(plain(cells)), MAX_SHARED_BYTES))
+    if pa.types.is_nested(cells.type):
+        raise Ambiguous  # No use can be made of it, so it may as well be measured slowly.
+    return np.zeros(len(cells), bool)
 
 
 def _inside_arrow(objects: Any, step: str) -> tuple[Column, Ints]:

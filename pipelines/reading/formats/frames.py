@@ -13,7 +13,9 @@ from ..records.form import NAME
 from .compression import Inflater, compression_of
 
 _KEY = rb'\s*+"[^"]*+"\s*+:\s*+'
-_SPLIT = re.compile(rb'\s*+\{\s*+"(columns|index)"\s*+:\s*+\[')
+_SPLIT = re.compile(
+    rb'\s*+\{\s*+(?:"(?:columns|index)"\s*+:\s*+\[|"data"\s*+:\s*+\[\s*+\[\s*+[^{\s])'
+)
 _NUMBERED = re.compile(rb'\s*+\{%s\{\s*+"\d++"\s*+:' % _KEY)
 _NAMED = re.compile(rb"\s*+\{%s\{%s[^{\[]" % (_KEY, _KEY))
 _MOST_COLUMNS = 30

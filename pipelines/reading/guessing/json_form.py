@@ -13,7 +13,7 @@ from ..cells.distributions import label_and_score
 from ..formats.elements import Elements
 from ..formats.frames import is_frame
 from ..formats.text.chunk import Chunk
-from ..formats.text.documents import DocumentFramer
+from ..formats.text.documents import NOWHERE, DocumentFramer
 from ..formats.text.json_records import find_objects, load
 from ..formats.text.json_schema import paths_in
 from ..formats.text.lines import LineFramer
@@ -41,6 +41,7 @@ _JSON_START = re.compile(rb"\x1e?\{|\[[\s\[]*+(?:[{\]]|//|\Z)")
 _JSON_LINE = re.compile(rb'^(?:\xef\xbb\xbf)?\{"[^"\n]*+" ?:.*\}[ \t\r]*$', re.MULTILINE)
 _VECTORS = re.compile(rb"\[[\s\d.,eE+\-\[\]]*+\Z")
 _NESTED_ARRAYS = re.compile(rb"\[\s*+\[")
+_SEVERAL_ARRAYS = re.compile(rb"\]\s*+\[")
 # An object that goes on over several lines, some of which may hold a whole object themselves.
 _PRETTY = re.compile(rb"\{\s*\n|\{.*\[\s*\n|\{.*[{,:]\s*\n[ \t]")
 _FIRST_LINES = 4096
@@ -72,8 +73,8 @@ def sniff_json(form: Form, text: bytes, complete: bool) -> Form | None:
         if objects:
             if len(objects) == 1 and is_frame(objects[0]):
                 raise UsageError(
-                    "a table in one of pandas' JSON orients is read whole, and cannot be "
-                    'followed; save it with orient="records", lines=True'
+                    "a table in this JSON orient of pandas is read only as a whole file of "
+                    'UTF-8, and not followed; save it with orient="records", lines=True'
                 )
             found = replace(reading, columns=tuple(paths_in(objects)))
             if _fits(found, objects):
@@ -111,7 +112,7 @@ def _readings(form: Form, text: bytes, complete: bool) -> Iterator[_Reading]:
         if given.input_format or len(objects) > 1:
             return
     form = replace(form, format="json")
-    if is_array and not given.records:
+    if is_array and not given.records and _may_hold_arrays(text, start):
         arrays = _cut(form, ARRAYS, text, complete)
         nested = _NESTED_ARRAYS.match(text, start)
         if nested and not (arrays[1] or complete or len(text) >= LONG_SAMPLE):
@@ -133,7 +134,13 @@ def _readings(form: Form, text: bytes, complete: bool) -> Iterator[_Reading]:
         for path in _likely_lists(form, survey, len(text) >= LONG_SAMPLE):
             what = "keyed by name" if path == BY_NAME else f"the list at {path!r}"
             guessed = form.guess(f"the records are {what} (--records)", records=path)
-            yield from _readings_at(guessed, path, text, complete)
+            with contextlib.suppress(ProbstreamError):  # A wrong guess must not fail the job.
+                yield from _readings_at(guessed, path, text, complete)
+
+
+def _may_hold_arrays(text: bytes, start: int) -> bool:
+    begins = _NESTED_ARRAYS.match(text, start) or _VECTORS.match(text, start)
+    return bool(begins or _SEVERAL_ARRAYS.search(text, start))
 
 
 def _readings_at(form: Form, path: str, text: bytes, complete: bool) -> Iterator[_Reading]:
@@ -242,7 +249,7 @@ def _cut(form: Form, cut: str | None, text: bytes, complete: bool) -> _Reading:
 
 
 def _survey(text: bytes, complete: bool) -> DocumentFramer:
-    framer = DocumentFramer("", path="\0")  # No list has this path, so all are passed through.
+    framer = DocumentFramer("", NOWHERE)
     with contextlib.suppress(ProbstreamError):
         framer.feed(text, complete)
     return framer

@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from ...errors import UsageError
 from ..cells.dates import orders_of
+from ..cells.distributions import as_distributions
 from ..cells.instants import UNITS, time_text, unit_of
 from ..cells.numbers import mark_of
 from ..cells.ragged import as_lists
@@ -27,6 +28,7 @@ _EXCEL_2000_TO_2050 = (36_526, 54_789)
 _LAST_HHMMSS = 235_959
 _YEAR = 365 * 86_400
 _ENOUGH = 25
+_SCORED_ROWS = 200
 _NOT_WHOLE = r"[0-9][^0-9]|[$€£¥]"
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first"}
 _NUMBER = re.compile(r"-?\d+([.,]\d+)?([eE][+-]?\d+)?", re.ASCII)
@@ -48,16 +50,27 @@ def settle(form: Form, tables: Iterable[Table]) -> Form:
     return form
 
 
-def check_scale(form: Form, table: Table) -> None:
-    """As probabilities, the logarithms of certainty would count as 0, and the rest be rejected."""
-    if form.options.scores is None and (fields := form.layout.scores):
-        columns = (as_lists(table.column(field), "", {}).cells.flat[:1000] for field in fields)
-        scores = [number(cell) for column in columns for cell in column.to_pylist()]
-        if are_logarithms(name := fields[0][0], [score for score in scores if score is not None]):
-            raise Misfit(
-                f"no score in {name!r} is above 0; give --scores log if they are "
-                "log-probabilities, or else --scores probability"
-            )
+def check_scale(form: Form, table: Table, by_name: bool = False) -> None:
+    """As probabilities, the logarithms of certainty would count as 0, and the rest be rejected.
+
+    With `by_name`, where a first bad record may be all there is to see, the name must agree.
+    """
+    layout = form.layout
+    if form.options.scores is not None or not (layout.scores or layout.dist):
+        return
+    few = table.filter(np.arange(len(table)) < _SCORED_ROWS)
+    columns = [as_lists(few.column(field), "", {}).cells for field in layout.scores]
+    columns += (
+        [as_distributions(few.column(layout.dist), {})[1]] if few.has(layout.dist).any() else []
+    )
+    scores = [number(cell) for column in columns for cell in column.flat[:1000].to_pylist()]
+    name = next(filter(table.columns.__contains__, [*layout.scores, layout.dist]), ("",))[0]
+    logarithms = are_logarithms(name, [score for score in scores if score is not None])
+    if logarithms and ("log" in name.lower() or not by_name):
+        raise Misfit(
+            f"no score in {name!r} is above 0; give --scores log if they are "
+            "log-probabilities, or else --scores probability"
+        )
 
 
 class _Decimal:

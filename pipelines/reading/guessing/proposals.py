@@ -9,7 +9,7 @@ import difflib
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from itertools import groupby
+from itertools import groupby, islice
 from typing import Any, NamedTuple
 
 from ..options import ReadOptions
@@ -28,6 +28,7 @@ _BLANK: Changes = {
     "outcomes": (),
 }
 _KINDS = 12
+_WEIGHED = 12
 _LIKE_LABEL = (
     re.compile(r"label|class|categor|species|common|\bcls\b|predict|entity|intent|sentiment"),
     re.compile(r"name|word|token|text|content|\btags?\b|value|descri|object|\bpred"),
@@ -51,16 +52,20 @@ class _Proposal(NamedTuple):
 def proposals(records: list[Any], given: ReadOptions, need_time: bool) -> Iterator[Changes]:
     """The likeliest first. What the user named is preferred, as far as it can be found."""
     leaves = leaves_of(records)
-    found = [
-        p for leaf in leaves for p in (_scalar(leaf, leaves, given), _listed(leaf, leaves, given))
-    ]
-    found += [_wide(list(group), given) for group in _siblings(leaves)]
+    # Each is weighed against all the others, so only so many can be.
+    likely = sorted(
+        (leaf for leaf in leaves if not leaf.numbers or _may_be_score(leaf, given)),
+        key=lambda leaf: (_likeness(leaf, given.prob or given.dist), len(leaf.cells)),
+        reverse=True,
+    )
+    found = [_scalar(leaf, leaves, given) for leaf in [x for x in likely if x.numbers][:_WEIGHED]]
+    listed = (_listed(leaf, leaves, given) for leaf in likely if not leaf.numbers)
+    found += islice(filter(None, listed), _WEIGHED)
+    found += [_wide(group, given) for group in _siblings(leaves)]
     for _, home, changes in sorted(filter(None, found), key=lambda p: p.merit, reverse=True):
         scale = changes.pop("scale")
-        changes |= {"percent": scale == "percent"} | (
-            {"scores": scale} if scale in ("log", "logit") else {}
-        )
-        changes = _BLANK | {"records": home or None} | changes
+        scales = {"percent": scale == "percent", "scores": scale if "log" in scale else None}
+        changes = _BLANK | scales | {"records": home or None} | changes
         if given.independent and not changes.get("item"):
             changes["independent"] = True
         if need_time and (time := _time(leaves, changes["records"] or "", given)):
@@ -72,10 +77,15 @@ def is_like_label(name: str) -> bool:
     return any(pattern.search(_words(name)) for pattern in _LIKE_LABEL[:2])
 
 
+def _may_be_score(leaf: Leaf, given: ReadOptions) -> bool:
+    if (named := _likeness(leaf, given.prob)) <= 0 and (_is_place(leaf) or _whole(leaf)):
+        return False
+    return _scale(leaf.name, leaf.numbers, named) is not None
+
+
 def _scalar(leaf: Leaf, leaves: list[Leaf], given: ReadOptions) -> _Proposal | None:
     """One score in each record or element, beside a label."""
-    scale = _scale(leaf.name, leaf.numbers, named := _likeness(leaf, given.prob))
-    if scale is None or (named <= 0 and (_is_place(leaf) or _whole(leaf))):
+    if (scale := _scale(leaf.name, leaf.numbers, named := _likeness(leaf, given.prob))) is None:
         return None
     peers = [other for other in leaves if other.home == leaf.home and other is not leaf]
     label = _label(leaf, peers, given)
@@ -277,10 +287,10 @@ def _grouping(label: Leaf, score: Leaf, peers: list[Leaf], scale: str) -> Change
         groups = [[(label.cells.get(spot), score.cells[spot]) for spot in run] for run in runs]
         return groups if exclusive(groups, scale) else []
 
-    # Things that have a place of their own are there or not, whatever the others do.
+    # Things that have a place, or lists, of their own are there or not, whatever the others do.
     if any(map(_is_place, peers)):
         return {}
-    if score.home and excluded(lambda spot: spot.list):
+    if score.home and not any(peer.lists for peer in peers) and excluded(lambda spot: spot.list):
         outer, _, step = score.home.rpartition(".")
         if step == BY_NAME:
             return {"item": (NAME,)}

@@ -10,7 +10,7 @@ from probstream.pipelines.reading.items import from_rows as assembly
 from probstream.pipelines.reading.limits import MAX_DEPTH, MAX_RECORD_BYTES, MAX_RECORD_LINES
 from probstream.pipelines.reading.options import ReadOptions
 from probstream.pipelines.reading.stream import StreamDecoder
-from support.reading import Reading, read_files
+from support.reading import Reading, lines, read_files
 
 
 @pytest.mark.parametrize(
@@ -63,6 +63,15 @@ def test_stray_quotes_on_every_line_do_not_chain_the_lines_together():
     decoder = StreamDecoder("a", ReadOptions(), need_time=False)
     tally = decoder.feed(b"key,value\na,1\n" + b'a","b\n' * 5000).tally
     assert (tally.used, tally.rejected) == (1, 5000)
+
+
+@pytest.mark.parametrize("before", [1, 100], ids=["python", "arrow"])
+def test_a_long_field_is_not_copied_to_every_element(read, before):
+    frames = [{"key": key, "rows": [{"value": 1}] * 2} for key in ("a", "x" * 1001)]
+    reading = read(lines(*frames[:1] * before, frames[1]), "--records rows")
+    assert (reading.keys, reading.tally.rejected) == (["a"] * 2 * before, 2)
+    assert "limit of 1,000 bytes" in reading.reasons[before + 1]
+    assert len(reading.rejects[0].record) < 100
 
 
 def test_an_endless_item_is_refused(read, monkeypatch):

@@ -25,6 +25,11 @@ CASES = {
         "",
         APART,
     ),
+    "elements with lists of their own": (
+        lines({"failed": True}, {"found": [_TOP[0] | {"kinds": [["x", 1]]}, _TOP[1]]}),
+        "",
+        APART,
+    ),
     "keyed by name": (json.dumps(dict(zip("xy", _BOXES, strict=True))), "", APART),
     "pairs": (lines({"guess": [["a", 0.5], ["b", 0.25]]}), "", TOGETHER),
     "a map": (lines({"scores": {"a": 0.5, "b": 0.25}}), "", TOGETHER),
@@ -82,6 +87,12 @@ def test_for_a_document_longer_than_the_sample(tmp_path):
         json.dumps({"parts": [{"x": "x" * 9000, "w": _WORDS}] * 130})
     )
     assert offered(path, "") == "--records parts.w --value word --prob score"
+
+
+def test_for_a_thousand_classes(tmp_path):
+    rows = [[f"p_{n}" for n in range(1000)], *[["0.001"] * 1000] * 10]
+    (path := tmp_path / "a").write_text("\n".join(map(",".join, rows)))
+    assert offered(path, "") == "--outcomes 'p_*'"
 
 
 def test_rows_of_several_kinds_are_kept_apart(tmp_path):

@@ -11,7 +11,7 @@ import pytest
 from probstream.pipelines.errors import UsageError
 from probstream.pipelines.reading.items import scores
 from probstream.sketches import Items
-from support.reading import decode, lines, options, read_files
+from support.reading import decode, follow, lines, options, read_files
 
 TOP = "a,pa,b,pb\nowl,0.5,bat,0.25\nbat,0.75,,\n"
 TOP_ITEMS = [{"owl": 0.5, "bat": 0.25}, {"bat": 0.75}]
@@ -43,6 +43,7 @@ def test_a_name_that_holds_a_comma_goes_first(read):
         ({"probs": [0.75, 0.5]}, "--independent", [{0: 0.75}, {1: 0.5}]),
         ({"prob": {"type": 1, "values": [0.75, 0.25]}}, "", [{0: 0.75, 1: 0.25}]),
         ({"prob": {"type": 0, "size": 9, "indices": [4], "values": [1]}}, "", [{4: 1}]),
+        ({"dist": {"x": None, "indices": [4], "values": [1]}}, "", [{4: 1}]),
         ({"value": 1, "prob": 0.5}, "--classes None,Some", [{"Some": 0.5}]),
         ({"value": 0, "prob": 0.5}, "--classes None,Some", [{"None": 0.5}]),
         ({"dist": {"None": 0.75, "Mild": 0.25}}, "", [{"None": 0.75, "Mild": 0.25}]),
@@ -120,6 +121,11 @@ def test_vectors_with_nothing_around_them(read, text):
 def test_log_probabilities_are_not_taken_for_zeros(read):
     with pytest.raises(UsageError, match="--scores log"):
         read("value,prob\na,0.0\nb,-0.5\n")
+    with pytest.raises(UsageError, match="--scores log"):
+        read(lines({"dist": {"a": 0}}, {"dist": {"a": -0.5, "b": -1}}))
+    with pytest.raises(UsageError, match="--scores log"):
+        follow(b"logprob\n0\n-0.5\n", "--prob logprob")
+    assert len(follow(b"prob\n-0.5\n0.5\n", step=10).items) == 1
     assert len(read("value,prob\na,0\nb,-1\n").rejects) == 1
 
 

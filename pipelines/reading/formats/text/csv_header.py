@@ -71,7 +71,7 @@ def find_header(sample: bytes, complete: bool, options: ReadOptions) -> Header |
     if all(_NUMBER.fullmatch(cell) for cell in header.cells[-2:]) and not _names(header, wanted):
         raise MissingColumn(
             "the first row holds numbers, not names; give --no-header and name the columns by "
-            "number: --value 1 --prob 2"
+            "number, from 1"
         )
     first_line = header.line + 1 + sum(cell.count("\n") for cell in header.cells)
     columns = _columns(header, [] if separator == _NO_SEPARATOR else below)

@@ -12,7 +12,14 @@ from typing import Any
 import numpy as np
 
 from ....errors import ProbstreamError
-from ...limits import MAX_DEPTH, MAX_RECORD_BYTES, TOO_DEEP, TOO_LONG
+from ...limits import (
+    MAX_DEPTH,
+    MAX_RECORD_BYTES,
+    MAX_SHARED_BYTES,
+    TOO_DEEP,
+    TOO_LONG,
+    TOO_LONG_TO_SHARE,
+)
 from ...records.form import ARRAYS, BY_NAME, NAME
 from ...records.names import fold, within
 from .chunk import Chunk
@@ -30,9 +37,10 @@ _FILLER = rb'[^"\[\]{}/]++|%s' % _STRING
 _NEXT_BRACKET = re.compile(rb"(?:%s|%s|/)*+([\[\]{}])" % (_FILLER, _COMMENT))
 _SHALLOW = re.compile(rb"\{(?:%s|\[(?:%s)*+\])*+\}" % (_FILLER, _FILLER))
 _SPACE = re.compile(rb"\s*+")
+NOWHERE = "\0"
+"""A path that no list has, so that all are passed through."""
 _LISTS = 100
 _AROUND = 100
-_LONGEST_AROUND = 2000
 _BEFORE_OBJECT = {b"{": b":/", b"[": b"[,/"}
 _UNCLOSED = "warning: the JSON document ends before its closing bracket; it may be cut short"
 _TOO_LATE = (
@@ -157,14 +165,16 @@ class DocumentFramer:
 
     def _keep(self, cell: bytes) -> None:
         """Remember a plain field, for the records that follow it."""
-        if self._path == "\0":
+        if self._path == NOWHERE:
             return
         path = self._where()
         if self._wanted is None:
-            if len(self._around) >= _AROUND or len(cell) > _LONGEST_AROUND:
+            if len(self._around) >= _AROUND or len(cell) > MAX_SHARED_BYTES + 2:
                 return
         elif fold(path) not in self._wanted:
             return
+        elif len(cell) > MAX_SHARED_BYTES + 2:
+            raise self._refusal(TOO_LONG_TO_SHARE)
         elif self._served:
             self._notes.append(_TOO_LATE.format(path))
         with contextlib.suppress(ValueError):
@@ -176,7 +186,9 @@ class DocumentFramer:
         if self._opening is None:
             fields = dict(self._around)
             if self._steps[-1] == BY_NAME:
-                fields[NAME] = json.dumps(self._keys()[-1])
+                if len(name := self._keys()[-1]) > MAX_SHARED_BYTES:
+                    raise self._refusal(TOO_LONG_TO_SHARE)
+                fields[NAME] = json.dumps(name)
             fields["dist" if self._path == ARRAYS else self._path] = ""
             members = (f"{json.dumps(path)}: {text}" for path, text in fields.items())
             self._opening = f"{{{', '.join(members)}".encode()

@@ -86,8 +86,7 @@ class JsonParser:
         records, objects = load(chunk, records, broken)
         self._learn(objects)
         elements = Elements(objects, self._layout.records)
-        table = elements.table(chunk, records, self._layout, _decode)
-        table.broken = broken
+        table = Table(chunk, records, {}, broken)
         table.names = paths_in(objects) if self._known is None else self._names
         for field in self._layout.fields:
             cells = elements.column(field)
@@ -95,7 +94,7 @@ class JsonParser:
             if present.any():
                 table.columns[field] = [None if cell is ABSENT else cell for cell in cells]
                 table.present[field] = present
-        return table
+        return elements.table(table, self._layout, _decode)
 
     def _by_arrow(self, chunk: Chunk, records: Ints) -> Table | None:
         if not len(records) or self._known is None or not self._names:
@@ -119,14 +118,13 @@ class JsonParser:
             return None
         if any(map(_lost_digits, columns.values())):
             return None
-        table = elements.table(chunk, records, self._layout, _decode)
-        table.columns, table.names = columns, self._names
-        table.present = {
+        present = {
             field: self._present(chunk, records[elements.rows], field, column)
             for field, column in columns.items()
             if column.null_count and field in self._layout.optional
         }
-        return table
+        table = Table(chunk, records, columns, present=present, names=self._names)
+        return elements.table(table, self._layout, _decode)
 
     def _may_hold(self, field: Field, names: list[str]) -> bool:
         if not self._layout.records:
