@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import pyarrow as pa
@@ -17,7 +17,7 @@ from .text import as_text, distinct, shown, spread
 _NUMBER = re.compile(r"-?\d{1,18}(\.\d+)?", re.ASCII)
 
 
-def is_vector(cell: Any) -> bool:
+def is_vector(cell: Any) -> TypeGuard[dict[str, Any]]:
     """Whether it is an object such as Spark ML saves: `values` and, if sparse, `indices`."""
     return isinstance(cell, dict) and isinstance(cell.get("values"), list)
 
