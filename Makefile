@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-flink flink-up flink-down lint bench
+.PHONY: demo test test-slow test-versions test-flink flink-up flink-down lint bench
 
 demo: .venv/installed
 	$(BIN)/probstream generate --kind labels --realtime --duration 12s --keys 2 \
@@ -13,6 +13,10 @@ test: .venv/installed-test
 
 test-slow: .venv/installed-test
 	$(BIN)/pytest -n 3 --dist worksteal -m slow $(ARGS)
+
+test-versions:
+	PYTHON=$(PYTHON) .ci/versions lowest $(ARGS)
+	PYTHON=$(PYTHON) .ci/versions latest $(ARGS)
 
 test-flink: flink-up
 	$(BIN)/pytest -m flink $(ARGS); status=$$?; deploy/flink.sh down; exit $$status

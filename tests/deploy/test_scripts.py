@@ -23,6 +23,7 @@ def script(name, *words, **environment):
 def test_shellcheck_finds_nothing():
     need("shellcheck", shutil.which("shellcheck"))
     scripts = [f"deploy/{path.name}" for path in DEPLOY.glob("*.sh")]
+    scripts += [".ci/run", ".ci/versions"]
     done = subprocess.run(["shellcheck", "-x", *scripts], cwd=DEPLOY.parent, capture_output=True)
     assert done.returncode == 0, done.stdout.decode()
 
