@@ -11,6 +11,7 @@ if TYPE_CHECKING:  # `--help` reads this module, and must not wait for Arrow.
 
 DELAY = 5.0
 MAX_AHEAD = 3600.0
+CHECKPOINT_EVERY = 10.0
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,9 @@ class LiveOptions:
     idle: float | None = None
     max_ahead: float = MAX_AHEAD
     start: str = "earliest"
+    checkpoint: str | None = None
+    checkpoint_every: float = CHECKPOINT_EVERY
+    metrics: tuple[str, int] | None = None
 
 
 @dataclass(frozen=True)

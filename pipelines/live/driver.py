@@ -6,29 +6,29 @@ import contextlib
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
+from pathlib import Path
 
 import apache_beam as beam
-import numpy as np
 from apache_beam.options.pipeline_options import PipelineOptions
 
 from ...transforms.summarize_events import SummarizeTables
 from ...windowing.events import Events
-from ...windowing.pane import EARLY, Panes
 from ..errors import UsageError
 from ..job import Job
 from ..outputs.checks import check_outputs
 from ..outputs.opening import open_rejects
 from ..outputs.panes import PaneWriter
-from ..reading.items.batch import Batch
-from ..results.output import Output
-from ..results.tally import Reject, Tally
-from ..text import say
+from ..results.tally import Tally
+from ..text import say, timestamps
 from .adapters.local import Drain, Feed
 from .adapters.read_ahead import ReadAhead
+from .checkpoints import Checkpoints
+from .ends import Ends
+from .files.growing import is_pipe
+from .metrics import Metrics, serving
+from .snapshot import Snapshot
 from .source import Source
-
-_REMIND_EVERY = 60.0
 
 
 def run(job: Job) -> Tally:
@@ -44,30 +44,67 @@ def run(job: Job) -> Tally:
         alerts=job.alerts,
         kafka_config=job.kafka_config,
     )
-    with contextlib.ExitStack() as stack:
-        reader = stack.enter_context(contextlib.closing(ReadAhead(source.open())))
-        writer = stack.enter_context(
-            PaneWriter(job.outputs, job.settings, job.format, job.kafka_config, alerts=job.alerts)
-        )
-        rejects = None
-        if job.rejects is not None:
-            rejects = open_rejects(job.rejects, live=True, kafka_config=job.kafka_config)
-            stack.enter_context(rejects)
-        ends = _Ends(reader, writer, rejects, job.strict)
+    with timestamps(), contextlib.ExitStack() as stack:
+        checkpoints = None
+        if job.unbounded.checkpoint is not None:
+            checkpoints = Checkpoints(job, Path(job.unbounded.checkpoint).expanduser())
+            stack.callback(checkpoints.close)
+        resumed = checkpoints.resumed if checkpoints else None
+        reader = ReadAhead(source.open(position=resumed.position if resumed else b""))
+        stack.callback(reader.close)
+        tally = resumed.tally if resumed else Tally()
+        metrics = Metrics(reader.reader, tally)
+        if job.unbounded.metrics is not None:
+            stack.enter_context(serving(metrics, *job.unbounded.metrics))
+        with checkpoints.marker.enlisting() if checkpoints else contextlib.nullcontext():
+            writer = stack.enter_context(
+                PaneWriter(
+                    job.outputs, job.settings, job.format, job.kafka_config, alerts=job.alerts
+                )
+            )
+            rejects = None
+            if job.rejects is not None:
+                rejects = open_rejects(job.rejects, live=True, kafka_config=job.kafka_config)
+                stack.enter_context(rejects)
+        ends = Ends(reader, writer, rejects, job.strict, tally, metrics, checkpoints)
 
         pipeline = beam.Pipeline("BundleBasedDirectRunner", PipelineOptions(job.beam_flags))
         summarize = SummarizeTables(
             job.settings.windows, job.settings.alerts, shards=1, **job.settings.summary
         )
-        _ = pipeline | Feed(ends).with_output_types(Events) | summarize | Drain(ends.write)
+        feed = Feed(ends, ends.at_rest).with_output_types(Events)
+        _ = pipeline | feed | summarize | Drain(ends.write)
         with _on_interrupt(ends.stop):
-            say(f"reading {', '.join(job.inputs)}; Ctrl-C writes the open windows and stops")
+            for line in _introduction(job, resumed):
+                say(line)
             pipeline.run().wait_until_finish()
         if ends.failure is not None:
-            if ends.tally.read and not isinstance(ends.failure, BrokenPipeError):
-                say(str(ends.tally))
+            if tally.read and not isinstance(ends.failure, BrokenPipeError):
+                say(str(tally))
+            if checkpoints and not tally.read and isinstance(ends.failure, UsageError):
+                checkpoints.forget()  # The flags are at fault, and must be free to change.
             raise ends.failure
-    return ends.tally
+    return tally
+
+
+def _introduction(job: Job, resumed: Snapshot | None) -> Iterator[str]:
+    """What the job does, and what a restart would do."""
+    folder, pipes = job.unbounded.checkpoint, any(map(is_pipe, job.inputs))
+    on_stop = "writes the open windows" if folder is None else "saves a checkpoint"
+    yield f"reading {', '.join(job.inputs)}; Ctrl-C {on_stop} and stops"
+    if resumed:
+        yield f"resuming from the checkpoint in {folder}, after {resumed.tally.read:,} records"
+    if folder is None:
+        if job.unbounded.start == "latest" or all(map(is_pipe, job.inputs)):
+            outcome = "cannot replay what was read, and loses the open windows"
+        else:
+            outcome = "will replay the input, and write its windows again"
+        yield f"note: without --checkpoint DIR, a restart {outcome}"
+    elif pipes:
+        yield (
+            "note: a pipe cannot be read again, so a stop loses what waits in it, and a crash "
+            "also what came since the last checkpoint; windows may then be short, or repeat"
+        )
 
 
 def _refusal(runner: str) -> str:
@@ -78,83 +115,6 @@ def _refusal(runner: str) -> str:
         else f"live input has not been made to work on {runner}"
     )
     return f"{reason}; leave out --runner to run on this machine, or use FlinkRunner"
-
-
-class _Ends:
-    """Both ends of the pipeline, called from the engine's one thread.
-
-    Failures stay here, because the engine would retry them and write rows twice. Stopping, for
-    any reason, ends the input, which flushes every open window.
-    """
-
-    def __init__(
-        self, reader: ReadAhead, writer: Output[Panes], rejects: Output[Reject] | None, strict: bool
-    ) -> None:
-        self._reader, self._writer, self._rejects, self._strict = reader, writer, rejects, strict
-        self._stopped = False
-        self._can_write = True
-        self._notes: set[str] = set()
-        self._remind_at = 0.0
-        self.tally = Tally()
-        self.failure: Exception | None = None
-
-    def stop(self) -> None:
-        self._stopped = True
-
-    @property
-    def watermark(self) -> int:
-        return self._reader.watermark
-
-    @property
-    def finished(self) -> bool:
-        return self._stopped or self._reader.finished
-
-    def poll(self) -> list[Events]:
-        events = []
-        with self._stopping_on_failure():
-            batches = self._reader.poll()
-            events = [batch.events for batch in batches if len(batch.events)]
-            self._account(batches)
-        return events
-
-    def write(self, panes: Sequence[Panes]) -> None:
-        if self._can_write:
-            self._can_write = False
-            with self._stopping_on_failure():
-                self._writer.write([self._marked(some) for some in panes])
-                self._can_write = True
-
-    def _marked(self, panes: Panes) -> Panes:
-        cut_short = self._stopped & (panes.spans.ends > self.watermark)
-        return Panes(panes.spans, np.where(cut_short, EARLY, panes.timings))
-
-    def _account(self, batches: list[Batch]) -> None:
-        for batch in batches:
-            self.tally.add(batch.tally)
-            for note in batch.notes:
-                # Each new file brings the same notes, under its own name.
-                if (gist := note.partition(": ")[2] or note) not in self._notes:
-                    self._notes.add(gist)
-                    say(note)
-        if not (refused := [reject for batch in batches for reject in batch.rejects]):
-            return
-        if self._rejects is not None:
-            self._rejects.write(refused)
-        if self._strict:
-            raise refused[0].as_error()
-        # The closing tally may be weeks away.
-        if time.monotonic() >= self._remind_at:
-            self._remind_at = time.monotonic() + _REMIND_EVERY
-            so_far = f"{self.tally.rejected:,} rejected and {self.tally.late:,} late so far"
-            say(f"{so_far}, such as {refused[0].place}: {refused[0].reason}")
-
-    @contextlib.contextmanager
-    def _stopping_on_failure(self) -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:
-            self.failure = self.failure or error
-            self.stop()
 
 
 @contextlib.contextmanager

@@ -44,6 +44,11 @@ class Source:
         live = job.unbounded
         if not live.follow and (finite := [name for name in job.inputs if not _is_kafka(name)]):
             raise UsageError(f"{finite[0]} would end and Kafka does not; add --follow")
+        if job.runner == "FlinkRunner" and (live.checkpoint or live.metrics):
+            raise UsageError(
+                "--checkpoint and --metrics are for a job on one machine; leave them out, since "
+                "Flink keeps its own checkpoints and serves the job's metrics"
+            )
         rules = _rules(job.settings.windows, live)
         return cls(tuple(job.inputs), job.read, rules, live.start, job.kafka_config)
 

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import secrets
 import threading
 from collections.abc import Sequence
 from contextlib import suppress
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import IO, Any
 
@@ -17,10 +16,12 @@ from ..errors import ProbstreamError, UsageError, writing
 from ..results.columns import can_fill, to_arrow
 from ..results.output import Output
 from ..results.rows import PLACE, Results
+from .marks import Mark, mark_folder, marker, parts_of
 from .sinks import WholeFile
 
 _GROUP_ROWS = 10_000
 ROLL_SECONDS = 5.0
+_PART = "part-%Y%m%dT%H%M%S%f-"
 
 
 class ParquetFile(Output[Results]):
@@ -68,6 +69,11 @@ class ParquetFolder(Output[Results]):
         self._held: list[Results] = []
         self._lock = threading.Lock()
         self._timer: threading.Timer | None = None
+        job = marker()
+        job.rewind(folder)
+        job.enlist(folder, self._mark)
+        self._owner = job.owner
+        self._last = max((part.name for part in parts_of(folder, job.owner)), default="")
 
     def write(self, batch: Sequence[Results], /) -> None:
         with self._lock:
@@ -87,6 +93,18 @@ class ParquetFolder(Output[Results]):
         with suppress(ProbstreamError):
             self.close()
 
+    def _mark(self) -> Mark:
+        with self._lock:
+            self._roll()
+            return mark_folder(self._folder, self._owner, self._last)
+
+    def _next_name(self) -> str:
+        """Later than the last, even if the clock has been set back."""
+        pattern = f"{_PART}{self._owner}.parquet"
+        if (name := datetime.now(UTC).strftime(pattern)) > self._last:
+            return name
+        return (datetime.strptime(self._last, pattern) + timedelta(seconds=1)).strftime(pattern)
+
     def _wait(self) -> None:
         if self._timer is None:
             self._timer = threading.Timer(ROLL_SECONDS, self._on_timer)
@@ -104,10 +122,10 @@ class ParquetFolder(Output[Results]):
     def _roll(self) -> None:
         if not self._held:
             return
-        name = f"part-{datetime.now(UTC):%Y%m%dT%H%M%S%f}-{secrets.token_hex(4)}.parquet"
+        name = self._next_name()
         with ParquetFile(self._folder / name, self._schema) as part:
             part.write(self._held)
-        self._held = []
+        self._held, self._last = [], name
 
 
 def _writer(file: IO[bytes], schema: pa.Schema) -> pq.ParquetWriter:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from ..errors import UsageError, writing
 from ..text import say
+from .marks import marker
 
 
 def check_header(path: Path, header: bytes) -> None:
@@ -24,7 +25,11 @@ def check_header(path: Path, header: bytes) -> None:
 
 
 def mend_last_line(path: Path, *, csv: bool) -> None:
-    """A job that was killed in mid-write leaves half a row, which would spoil the next one."""
+    """A job that was killed in mid-write leaves half a row, which would spoil the next one.
+
+    With a checkpoint, the file goes back to that, where a row ends.
+    """
+    marker().rewind(path)
     if not path.is_file() or not path.stat().st_size:
         return
     with writing(path), path.open("r+b") as file:

@@ -12,6 +12,7 @@ from typing import Protocol
 
 from ..errors import writing
 from ..text import write_whole
+from .marks import Mark, mark_file, marker
 
 
 class Sink(Protocol):
@@ -25,7 +26,9 @@ class WholeFile:
 
     def __init__(self, path: Path) -> None:
         self._name, self._path = path, path.resolve()  # A link stays a link.
-        self._draft = self._path.with_name(f".probstream-{secrets.token_hex(8)}.tmp")
+        # The end of its own name tells whose draft a crash has left.
+        draft = f".probstream-{secrets.token_hex(8)}-{self._path.name[-20:]}.tmp"
+        self._draft = self._path.with_name(draft)
         with writing(path):
             self.file = self._draft.open("xb")
         with suppress(OSError):
@@ -59,6 +62,7 @@ class GrowingFile:
     def __init__(self, path: Path, header: bytes = b"") -> None:
         self._path, self._header = path, header
         self.write(b"")
+        marker().enlist(path, self._mark)
 
     def write(self, data: bytes, /) -> None:
         with writing(self._path), self._path.open("ab") as file:
@@ -68,6 +72,10 @@ class GrowingFile:
         pass
 
     abort = close
+
+    def _mark(self) -> Mark:
+        self.write(b"")  # It may have been rotated since the last rows.
+        return mark_file(self._path)
 
 
 class Stream:

@@ -6,6 +6,7 @@ import subprocess
 import threading
 import time
 
+import numpy as np
 from confluent_kafka import Producer
 
 from probstream.pipelines.live.source import WHOLE, Source
@@ -71,7 +72,8 @@ class Watched:
     def partial(self, *starts):
         """Those of the windows that begin then which are known to lack records."""
         size = self._source.rules.windows.size_us
-        return [s for s in starts if self.reader.holes.touch(s * SECOND, s * SECOND + size)]
+        starts = np.array(starts)
+        return starts[self.reader.holes.touch(starts * SECOND, starts * SECOND + size)].tolist()
 
     def poll(self):
         told = self.reader.watermark

@@ -10,20 +10,23 @@ This is the one module that touches the engine's internals, hence the upper boun
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Sequence
-from typing import Any, NoReturn, Protocol
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, NoReturn, Protocol
 
 import apache_beam as beam
 from apache_beam.options.pipeline_options import StandardOptions
 from apache_beam.pvalue import PBegin, PCollection
 from apache_beam.runners.direct.direct_runner import BundleBasedDirectRunner, SwitchingDirectRunner
+from apache_beam.runners.direct.evaluation_context import DirectUnmergedState
 from apache_beam.runners.direct.transform_evaluator import (
     TransformEvaluatorRegistry,
     _TransformEvaluator,
 )
 from apache_beam.runners.direct.util import TransformResult
-from apache_beam.transforms.window import GlobalWindows
+from apache_beam.transforms.window import GlobalWindow, GlobalWindows, IntervalWindow
 from apache_beam.utils.timestamp import MAX_TIMESTAMP, MIN_TIMESTAMP, Timestamp
+
+from ...errors import ProbstreamError
 
 _SWEEP_EVERY = 1.0
 
@@ -42,12 +45,85 @@ def is_local(pipeline: beam.Pipeline) -> bool:
     return isinstance(pipeline.runner, SwitchingDirectRunner | BundleBasedDirectRunner)
 
 
-class Feed(beam.PTransform):
-    """An unbounded PCollection of what `reader` gives. It chooses the engine for its pipeline."""
+class Slot(NamedTuple):
+    """What one step holds for one key and window, as that step's own coders wrote it.
 
-    def __init__(self, reader: Pollable) -> None:
+    `window` is None for the global one. A timer is (name, time domain, tag, microseconds).
+    """
+
+    step: str
+    key: bytes
+    window: tuple[int, int] | None
+    cells: dict[str, list[bytes]]
+    timers: list[tuple[str, str, str, int]]
+
+
+class State:
+    """The cells and timers of every stateful DoFn. With no element on its way, that is all."""
+
+    def __init__(self, context: Any) -> None:
+        self._steps = {
+            step.full_label: keys for step, keys in context._transform_keyed_states.items()
+        }
+
+    def slots(self) -> Iterator[Slot]:
+        for step, keys in self._steps.items():
+            for key, held in keys.items():
+                for window in dict.fromkeys([*held.state, *held.timers]):
+                    cells = {
+                        name: cell for name, cell in held.state.get(window, {}).items() if cell
+                    }
+                    timers = [
+                        (*timer, at.micros) for timer, at in held.timers.get(window, {}).items()
+                    ]
+                    if cells or timers:
+                        yield Slot(step, key, _bounds(window), cells, timers)
+
+    def restore(self, slots: Iterable[Slot]) -> None:
+        for step, key, bounds, cells, timers in slots:
+            if step not in self._steps:
+                raise ProbstreamError(f"the checkpoint holds state of {step}, which this job lacks")
+            held, window = self._steps[step].setdefault(key, DirectUnmergedState()), _window(bounds)
+            held.state[window].update(cells)
+            for name, domain, tag, micros in timers:
+                held.set_timer(window, name, domain, Timestamp(micros=micros), tag)
+
+    def clear(self) -> None:
+        for keys in self._steps.values():
+            keys.clear()
+
+    def sweep(self) -> None:
+        """The engine keeps every key that it has seen, and scans them all for timers each step."""
+        for keys in self._steps.values():
+            for key in [key for key, held in keys.items() if _holds_nothing(held)]:
+                del keys[key]
+
+
+def _bounds(window: Any) -> tuple[int, int] | None:
+    return None if window == GlobalWindow() else (window.start.micros, window.end.micros)
+
+
+def _window(bounds: tuple[int, int] | None) -> Any:
+    if bounds is None:
+        return GlobalWindow()
+    return IntervalWindow(Timestamp(micros=bounds[0]), Timestamp(micros=bounds[1]))
+
+
+def _holds_nothing(held: Any) -> bool:
+    cells = (cell for window in held.state.values() for cell in window.values())
+    return not (held.global_state or any(held.timers.values()) or any(c != [] for c in cells))
+
+
+class Feed(beam.PTransform):
+    """An unbounded PCollection of what `reader` gives. It chooses the engine for its pipeline.
+
+    `at_rest` is called before each poll and before the end. All that was read has then been
+    folded, and every pane that the watermark calls for has been drained.
+    """
+
+    def __init__(self, reader: Pollable, at_rest: Callable[[State], None] | None = None) -> None:
         super().__init__()
-        self._reader = reader
+        self._reader, self._at_rest = reader, at_rest
         self._told = MIN_TIMESTAMP
         self._failure: Exception | None = None
         self._swept_at = time.monotonic()
@@ -66,13 +142,18 @@ class Feed(beam.PTransform):
     def get_windowing(self, inputs: Any) -> beam.Windowing:
         return beam.Windowing(GlobalWindows())
 
-    def step(self) -> tuple[Sequence[Any], Timestamp]:
+    def step(self, context: Any) -> tuple[Sequence[Any], Timestamp]:
         """Either elements or a new watermark, so that the two never race through the pipeline."""
         if self._failure is not None:
             raise self._failure  # The engine retries, but the reader may have lost a batch.
+        if time.monotonic() >= self._swept_at + _SWEEP_EVERY:
+            State(context).sweep()
+            self._swept_at = time.monotonic()
         if self._reader.watermark > self._told.micros:
             self._told = Timestamp(micros=self._reader.watermark)
             return [], self._told
+        if self._at_rest is not None:
+            self._at_rest(State(context))
         if self._reader.finished:
             return [], MAX_TIMESTAMP
         try:
@@ -80,20 +161,6 @@ class Feed(beam.PTransform):
         except Exception as error:
             self._failure = error
             raise
-
-    def sweep(self, context: Any) -> None:
-        """The engine keeps every key that it has seen, and scans them all for timers each step."""
-        if time.monotonic() < self._swept_at + _SWEEP_EVERY:
-            return
-        for states in context._transform_keyed_states.values():
-            for key in [key for key, state in states.items() if _holds_nothing(state)]:
-                del states[key]
-        self._swept_at = time.monotonic()
-
-
-def _holds_nothing(state: Any) -> bool:
-    cells = (cell for window in state.state.values() for cell in window.values())
-    return not (state.global_state or any(state.timers.values()) or any(c != [] for c in cells))
 
 
 class Drain(beam.PTransform):
@@ -116,8 +183,7 @@ class _FeedStep(_Step):
     def finish_bundle(self) -> TransformResult:
         context = self._evaluation_context
         feed: Any = self._applied_ptransform.transform
-        feed.sweep(context)
-        elements, watermark = feed.step()
+        elements, watermark = feed.step(context)
         (output,) = self._outputs
         bundle = context.create_bundle(output)
         for element in elements:

@@ -12,18 +12,24 @@ class ReadAhead:
     """Exactly one poll ahead. `watermark` and `finished` are those of the last poll given out."""
 
     def __init__(self, reader: Reader) -> None:
-        self._reader = reader
+        self.reader = reader
         self._thread = ThreadPoolExecutor(1, "read-ahead")
         self._next: Future[list[Batch]] | None = None
         self.watermark, self.finished = reader.watermark, reader.finished
 
-    def poll(self) -> list[Batch]:
-        reader = self._reader
+    @property
+    def at_rest(self) -> bool:
+        """Whether the reader's position is that of the last poll given out."""
+        return self._next is None
+
+    def poll(self, *, ahead: bool = True) -> list[Batch]:
+        reader = self.reader
         batches = reader.poll() if self._next is None else self._next.result()
         self.watermark, self.finished = reader.watermark, reader.finished
-        self._next = self._thread.submit(reader.poll) if batches and not self.finished else None
+        ahead = ahead and bool(batches) and not self.finished
+        self._next = self._thread.submit(reader.poll) if ahead else None
         return batches
 
     def close(self) -> None:
         self._thread.shutdown()
-        self._reader.close()
+        self.reader.close()

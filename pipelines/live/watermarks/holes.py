@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 
+import numpy as np
+
+from ....sketches.kernels.arrays import Ints, Mask
 from ....windowing.windows import Windows
 
 _MOST = 100
@@ -25,6 +28,7 @@ class Holes:
                 spans.append(span)
         self.spans = spans[-_MOST:]
 
-    def touch(self, start: int, end: int) -> bool:
-        """Whether a missing record may belong to this window, or would have joined this session."""
-        return any(start - self._gap <= last and first < end for first, last in self.spans)
+    def touch(self, starts: Ints, ends: Ints) -> Mask:
+        """The windows that a missing record may belong to, or the sessions that it would join."""
+        firsts, lasts = np.array(self.spans, np.int64).reshape(-1, 2).T[:, :, None]
+        return ((starts - self._gap <= lasts) & (firsts < ends)).any(axis=0)

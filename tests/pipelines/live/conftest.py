@@ -1,5 +1,10 @@
+import time
+
 import pytest
 
+from probstream.pipelines.errors import ProbstreamError
+from probstream.pipelines.live.ends import Ends
+from support.cli import call
 from support.live import Running, Watched, source
 
 
@@ -29,3 +34,33 @@ def start():
     yield start_job
     for job in jobs:
         job.kill()
+
+
+@pytest.fixture
+def run(monkeypatch):
+    """Runs a job in this process until it has read so many records in all, and stops it.
+
+    Before that, `then` is called until it returns True. A `crash` stops it with no last
+    checkpoint.
+    """
+    at_rest = Ends.at_rest
+
+    def run_job(*args, read=0, then=lambda: True, crash=False):
+        deadline = time.monotonic() + 60
+
+        def step(ends, state):
+            at_rest(ends, state)
+            if ends.finished or ends._stopping:
+                return
+            if time.monotonic() > deadline:
+                ends.failure = TimeoutError(ends._tally)
+            elif ends._tally.read < read or not then():
+                return
+            elif crash:
+                ends.failure = ProbstreamError("crashed")
+            ends.stop()
+
+        monkeypatch.setattr(Ends, "at_rest", step)
+        return call("run", *args)
+
+    return run_job

@@ -1,0 +1,168 @@
+"""A job's folder of checkpoints: one job at a time, the last two kept, each whole or absent."""
+
+from __future__ import annotations
+
+import dataclasses
+import fcntl
+import json
+import time
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from ..addresses.kafka import parse_url
+from ..errors import ProbstreamError, UsageError, writing
+from ..job import Job
+from ..outputs.marks import Marker, sync
+from ..reading.files.listing import list_files
+from ..results.tally import Tally
+from ..text import say
+from .adapters.local import Slot
+from .files.growing import is_pipe
+from .snapshot import Damaged, Snapshot
+
+_KEPT = 2
+_MAY_CHANGE = ("early", "retain", "schema_registry")
+"""Settings that alter nothing which a window holds."""
+
+
+class Checkpoints:
+    """`resumed` is the newest sound checkpoint, if any. Open the outputs with `marker`."""
+
+    def __init__(self, job: Job, folder: Path) -> None:
+        self._folder, self._every = folder, job.unbounded.checkpoint_every
+        self._settings = settings_of(job)
+        self._due_at = 0.0
+        if folder.is_file():
+            raise UsageError(f"{folder} is a file; --checkpoint needs a folder")
+        with writing(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+            self._lock = (folder / "lock").open("ab")
+        try:
+            self._claim(job)
+            self.resumed, untouched_since = self._load()
+        except BaseException:
+            self.close()
+            raise
+        # Rows that came from a pipe could not be written again.
+        rewind = not (untouched_since or any(map(is_pipe, job.inputs)))
+        saved = self.resumed
+        self.marker = Marker(saved.owner, saved.marks if rewind else None) if saved else Marker()
+
+    @property
+    def due(self) -> bool:
+        return time.monotonic() >= self._due_at
+
+    def take_slots(self) -> list[Slot]:
+        """The resumed state, the first time. It is not kept, since it may be large."""
+        if self.resumed is None:
+            return []
+        slots = self.resumed.slots.copy()
+        self.resumed.slots.clear()
+        return slots
+
+    def save(self, position: bytes, slots: list[Slot], tally: Tally, *, final: bool) -> int:
+        """Returns its size."""
+        owner, marks = self.marker.owner, self.marker.marks()
+        snapshot = Snapshot(self._settings, position, slots, tally, owner, marks, final)
+        draft = self._folder / ".draft"
+        with writing(f"a checkpoint in {self._folder}"):
+            with draft.open("wb") as file:
+                size = sum(map(file.write, snapshot.encode()))
+            sync(draft)
+            earlier = self._list()
+            number = int(earlier[0].stem) + 1 if earlier else 1
+            draft.replace(self._folder / f"{number:012}.checkpoint")
+            sync(self._folder)
+            for path in earlier[_KEPT - 1 :]:
+                path.unlink()
+        self._due_at = time.monotonic() + self._every
+        return size
+
+    def forget(self) -> None:
+        for path in self._list():
+            path.unlink()
+
+    def close(self) -> None:
+        self._lock.close()
+
+    def _claim(self, job: Job) -> None:
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise UsageError(
+                f"another job is running with --checkpoint {self._folder}; "
+                "stop it first, or give this one a folder of its own"
+            ) from None
+        lock = Path(self._lock.name).resolve()
+        for name in job.inputs:
+            local = "://" not in name and not is_pipe(name)
+            if local and any(Path(path).resolve() == lock for path in list_files(name)):
+                lock.unlink()
+                raise UsageError(f"{self._folder} is among the inputs in {name}; put it elsewhere")
+
+    def _list(self) -> list[Path]:
+        """Newest first."""
+        return sorted(self._folder.glob("[0-9]" * 12 + ".checkpoint"), reverse=True)
+
+    def _load(self) -> tuple[Snapshot | None, bool]:
+        """The checkpoint to resume from, and whether it is known that nothing followed it."""
+        damaged: dict[Path, Damaged] = {}
+        for path in self._list():
+            try:
+                snapshot = Snapshot.decode(path.read_bytes())
+            except Damaged as damage:
+                damaged[path] = damage
+                continue
+            except OSError as error:
+                raise ProbstreamError(f"cannot read {path}: {error.strerror}") from None
+            self._check(snapshot.settings)
+            for newer, damage in damaged.items():
+                say(f"warning: {newer} is damaged ({damage}), so the one before it is used")
+                with writing(newer):
+                    newer.replace(newer.with_suffix(".damaged"))
+            return snapshot, snapshot.final and not damaged
+        for path, damage in damaged.items():
+            raise ProbstreamError(
+                f"{path} is damaged ({damage}), and there is no sound checkpoint before it; "
+                f"restore {self._folder} from a backup, or remove it to start afresh"
+            )
+        return None, True
+
+    def _check(self, saved: Mapping[str, Any]) -> None:
+        ours = self._settings
+        changes = [
+            f"{name} was {_shown(saved.get(name))} and is now {_shown(ours.get(name))}"
+            for name in sorted(saved.keys() | ours.keys())
+            if saved.get(name) != ours.get(name)
+        ]
+        if changes:
+            raise UsageError(
+                f"the checkpoint in {self._folder} is of a job with other settings: "
+                f"{', '.join(changes)}; run the command as before, or start afresh in a new folder"
+            )
+
+
+def settings_of(job: Job) -> dict[str, Any]:
+    """What must stay the same for saved positions and windows to keep their meaning.
+
+    Whatever is unset is left out, so that a later release may add settings. A topic goes by its
+    name, since its brokers may move.
+    """
+    inputs = [parse_url(name)[1] if name.startswith("kafka://") else name for name in job.inputs]
+    settings = dict([("inputs", sorted(set(inputs))), *_flat(job.read), *_flat(job.settings)])
+    return json.loads(json.dumps(settings))
+
+
+def _flat(options: Any) -> Iterator[tuple[str, Any]]:
+    for name, value in (options if isinstance(options, Mapping) else vars(options)).items():
+        if name in _MAY_CHANGE:
+            continue
+        if dataclasses.is_dataclass(value) or isinstance(value, Mapping):
+            yield from _flat(value)
+        elif value and value != getattr(type(options), name, None):
+            yield name, value
+
+
+def _shown(value: Any) -> str:
+    return "not set" if value is None else json.dumps(value, ensure_ascii=False)
