@@ -105,7 +105,7 @@ class Metrics(Collector):
             "open_windows": sum(_count_open(slot, watermark) for slot in slots),
             "state_bytes": sum(len(v) for slot in slots for c in slot.cells.values() for v in c),
         }
-        if watermark > NEVER // 2:
+        if watermark > NEVER:
             gauges["watermark_timestamp_seconds"] = watermark / 1e6
             gauges["watermark_age_seconds"] = time.time() - watermark / 1e6
         for name, value in gauges.items():
@@ -121,7 +121,7 @@ class Metrics(Collector):
 
 def _count_open(slot: Slot, watermark: int) -> int:
     """A slot is one window of many keys, or all their sessions, in parts that are yet to merge."""
-    parts = [*slot.cells.get("held", ()), *slot.cells.get("waiting", ())]
+    parts = [*slot.cells.get("user/held", ()), *slot.cells.get("user/waiting", ())]
     if not parts or (slot.window and slot.window[1] <= watermark):
         return 0
     spans = Spans.concat([span_bytes.decode(part) for part in parts])

@@ -7,6 +7,7 @@ that format, because a savepoint finds its state by them.
 
 import struct
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from importlib import import_module
@@ -16,6 +17,7 @@ import apache_beam as beam
 from apache_beam.coders import Coder
 from apache_beam.io.iobase import RestrictionProgress, RestrictionTracker
 from apache_beam.io.watermark_estimators import ManualWatermarkEstimator
+from apache_beam.metrics.metric import Metrics
 from apache_beam.transforms.core import RestrictionProvider, WatermarkEstimatorProvider
 from apache_beam.transforms.window import TimestampedValue
 from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
@@ -25,6 +27,7 @@ from ....windowing.events import ShardedEvents
 from ...errors import ProbstreamError
 from ...reading.items.batch import Batch
 from ..source import Shard, Source
+from ..watermarks.clock import NEVER
 from ..watermarks.reader import Reader
 
 _VERSION = b"\x01"
@@ -244,6 +247,7 @@ class ReadShard(beam.DoFn):
         except BaseException:
             reader.close()
             raise
+        _report_lag(reader, decode_shard(element))
         self._resting[element] = reader, position, time.monotonic()
         tracker.defer_remainder()
 
@@ -265,3 +269,14 @@ class ReadShard(beam.DoFn):
                 return reader
             reader.close()  # The runner has gone back to a checkpoint.
         return self._source.open(decode_shard(element), position)
+
+
+def _report_lag(reader: Reader, shard: Shard) -> None:
+    """Beam's gauges have no labels, and one worker may read several shards."""
+    lag: Counter[str] = Counter()
+    for size, unit in reader.backlogs().values():
+        lag[f"backlog_{unit}"] += size
+    if reader.watermark > NEVER:
+        lag["watermark_age_seconds"] = round(time.time() - reader.watermark / 1e6)
+    for name, value in lag.items():
+        Metrics.gauge("probstream", f"{name}_shard_{shard[0]}").set(value)

@@ -5,8 +5,11 @@ import shutil
 import socket
 import subprocess
 import time
+from contextlib import closing
+from functools import partial
 from http.client import HTTPConnection
 from pathlib import Path
+from types import SimpleNamespace
 from urllib.parse import quote
 
 import pytest
@@ -14,8 +17,9 @@ import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
 from probstream.pipelines.live import metrics
+from probstream.pipelines.live.adapters import splittable
 from probstream.pipelines.live.watermarks.reader import Reader
-from support.live import append, lines, record
+from support.live import append, lines, record, source
 from support.services import DEPLOY, free_ports, need
 
 PROMETHEUS = DEPLOY / "prometheus"
@@ -207,3 +211,17 @@ def test_prometheus_scrapes_the_job(run, job, port, tmp_path):
         finally:
             server.kill()
     assert values == ["3"]
+
+
+def test_a_shard_on_a_cluster_reports_its_lag(tmp_path, monkeypatch):
+    gauges = {}
+    gauge = lambda _, name: SimpleNamespace(set=partial(gauges.__setitem__, name))  # noqa: E731
+    monkeypatch.setattr(splittable.Metrics, "gauge", gauge)
+    append(
+        path := tmp_path / "a.jsonl", lines(*[time.time() - 500 + n / 100 for n in range(20_000)])
+    )
+    with closing(source(path).open()) as reader:
+        read = sum(batch.size for batch in reader.poll())
+        splittable._report_lag(reader, (2, 3))
+    assert gauges["backlog_bytes_shard_2"] == path.stat().st_size - read > 0
+    assert 300 < gauges["watermark_age_seconds_shard_2"] < 560
