@@ -29,3 +29,8 @@ class Figure:
     def _show(self, number):
         digits = f"{number:,.0f}" if abs(number) >= 100 else f"{number:.3g}"
         return f"{digits}{self.unit}" if self.unit in ("", "x", "%") else f"{digits} {self.unit}"
+
+
+def ratio(name, top, bottom, field="seconds", **target):
+    value = getattr(top, field) / getattr(bottom, field)
+    return Figure(name, value, "x", detail=f"{top} ÷ {bottom}", **target)

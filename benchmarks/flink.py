@@ -15,8 +15,6 @@ import numpy as np
 import psutil
 from confluent_kafka import OFFSET_BEGINNING, Consumer, Producer, TopicPartition
 
-from probstream.sketches import Items, Summary
-
 from .figures import Figure
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
@@ -26,6 +24,8 @@ from support.services import KAFKA_PORT, fresh_topics, wait_for
 BOOTSTRAP = f"127.0.0.1:{KAFKA_PORT}"
 KEYS, ALTERNATIVES, PARTITIONS = 4, 3, 2
 SMALL, LARGE, TIMED = 100_000, 1_000_000, 2_000_000
+MANY_KEYS = 5000
+FLAGS = [*ON_FLINK, "--parallelism=2", "--sdk_worker_parallelism=1", "--detach"]
 WINDOW = 3600
 ORIGIN = 1_767_571_200
 
@@ -33,7 +33,8 @@ ORIGIN = 1_767_571_200
 class Load:
     """One job, and the two topics around it."""
 
-    def __init__(self, stack, *flags):
+    def __init__(self, stack, *flags, keys=KEYS, labels=False):
+        self.keys, self._labels = keys, labels
         topic = stack.enter_context(fresh_topics(BOOTSTRAP))
         source, results = topic(PARTITIONS), topic()
         self._topic, self._window = source.rpartition("/")[2], 0
@@ -55,7 +56,7 @@ class Load:
             self._write(min(20_000, items - first))
         if closing:
             self._window += 1
-            self._write(KEYS * PARTITIONS)
+            self._write(self.keys * PARTITIONS)
 
     def release(self):
         self._producer.commit_transaction(60)
@@ -63,17 +64,19 @@ class Load:
 
     def closed(self):
         """Wait for the next window of every key, and give its items."""
-        panes = self._results.consume(KEYS, timeout=240)
-        assert len(panes) == KEYS, self.job.stderr
+        panes = self._results.consume(self.keys, timeout=240)
+        assert len(panes) == self.keys, self.job.stderr
         return sum(json.loads(pane.value())["items"] for pane in panes)
 
     def _write(self, items):
         values = self._rng.integers(0, 10**7, (items, ALTERNATIVES)).tolist()
+        if self._labels:
+            values = [json.dumps([f"label-{value % 80}" for value in some]) for some in values]
         probs = (self._rng.integers(1, 333, (items, ALTERNATIVES)) / 1000).tolist()
         when = ORIGIN + self._window * WINDOW
         for n, (some, chances) in enumerate(zip(values, probs, strict=True)):
-            record = f'{{"time":{when},"key":"k{n % KEYS}","values":{some},"probs":{chances}}}'
-            self._producer.produce(self._topic, record, partition=n // KEYS % PARTITIONS)
+            record = f'{{"time":{when},"key":"k{n % self.keys}","values":{some},"probs":{chances}}}'
+            self._producer.produce(self._topic, record, partition=n // self.keys % PARTITIONS)
         self._producer.flush(60)
 
 
@@ -100,7 +103,7 @@ def throughput(load, processes):
     load.closed()
     load.stage(TIMED, closing=True)
     used, began = cpu(), load.release()
-    assert load.closed() == TIMED + KEYS * PARTITIONS
+    assert load.closed() == TIMED + load.keys * PARTITIONS
     return TIMED / (time.perf_counter() - began), TIMED / (cpu() - used)
 
 
@@ -113,24 +116,6 @@ def delay(load):
         load.closed()
         delays.append(time.perf_counter() - began)
     return statistics.median(delays)
-
-
-def fold_seconds():
-    """What one key's subtask does with each partial summary that it is sent."""
-    rng, parts = np.random.default_rng(0), []
-    for items in (LARGE // KEYS, SMALL // KEYS):
-        summary = Summary()
-        values = rng.integers(0, 10**7, items * ALTERNATIVES)
-        summary.update(Items.from_dicts([dict.fromkeys(row, 0.2) for row in _rows(values)]))
-        parts.append(summary.to_bytes())
-    began = time.process_time()
-    for _ in range(50):
-        Summary.merged(map(Summary.from_bytes, parts)).to_bytes()
-    return (time.process_time() - began) / 50
-
-
-def _rows(values):
-    return values.reshape(-1, ALTERNATIVES).tolist()
 
 
 def run():
@@ -146,7 +131,7 @@ def run():
 
 def measure():
     with ExitStack() as stack:
-        load = Load(stack, *ON_FLINK, "--parallelism=2", "--sdk_worker_parallelism=1", "--detach")
+        load = Load(stack, *FLAGS)
         load.job.says("the job is running")
         small, large = checkpoint_bytes(load)
         cluster = [process(n) for n in ("jobmanager", "taskmanager-1", "taskmanager-2", "pool")]
@@ -156,6 +141,15 @@ def measure():
         command = [psutil.Process(load.job.process.pid)]
         (direct, direct_cpu), direct_delay = throughput(load, command), delay(load)
 
+    rates = []
+    for keys in (KEYS, MANY_KEYS):
+        with ExitStack() as stack:
+            load = Load(stack, *FLAGS, keys=keys, labels=True)
+            load.job.says("the job is running")
+            rates.append(throughput(load, cluster)[1])
+    few, many = rates
+    by_keys = f"{many:,.0f} against {few:,.0f} items a CPU second; 80 labels"
+
     sizes = f"{small:,} bytes at {SMALL:,} items, {large:,} at {LARGE:,}; {KEYS} keys"
     cores = f"{psutil.cpu_count()} cores, shared with Kafka"
     return [
@@ -164,7 +158,9 @@ def measure():
         Figure("DirectRunner", direct * ALTERNATIVES, "tuples/s", detail=cores),
         Figure("Flink, for its CPU", flink_cpu, "items/CPU s", detail="Java and Python together"),
         Figure("DirectRunner, for its CPU", direct_cpu, "items/CPU s"),
+        Figure(
+            f"CPU a record, {MANY_KEYS:,} keys ÷ {KEYS}", few / many, "x", at_most=3, detail=by_keys
+        ),
         Figure("Window delay on Flink", flink_delay, "s", detail="median of 9"),
         Figure("Window delay on DirectRunner", direct_delay, "s", detail="median of 9"),
-        Figure("Folding a partial into a key's window", fold_seconds() * 1000, "ms", detail="CPU"),
     ]

@@ -5,6 +5,7 @@ Needs the broker of `deploy/services.sh`, and starts it if it is not up.
 
 import contextlib
 import json
+import re
 import statistics
 import subprocess
 import tempfile
@@ -21,7 +22,7 @@ from tests.support.services import DEPLOY, KAFKA_PORT, fresh_topics, is_up
 
 from .figures import Figure
 from .process import PROBSTREAM
-from .workload import zipf
+from .workload import live, zipf
 
 BROKER = f"127.0.0.1:{KAFKA_PORT}"
 START = 1_767_607_200
@@ -33,7 +34,8 @@ PER_WINDOW = 200
 
 def run():
     with _broker(), fresh_topics(BROKER) as topic, tempfile.TemporaryDirectory() as folder:
-        return [*_delays(topic, Path(folder)), _rate(topic), *_long_run(Path(folder))]
+        delays = [*_delays(topic, Path(folder)), _crowded_delay(topic)]
+        return [*delays, _rate(topic), _many_keys(topic), *_long_run(Path(folder))]
 
 
 @contextlib.contextmanager
@@ -46,9 +48,9 @@ def _broker():
 
 
 @contextlib.contextmanager
-def _job(*args, stdin=subprocess.DEVNULL):
+def _job(*args, stdin=subprocess.DEVNULL, prefix=()):
     """A job that has started to read, so that no figure includes the import of Beam."""
-    command = [*PROBSTREAM, "run", *map(str, args), "--delay=0"]
+    command = [*prefix, *PROBSTREAM, "run", *map(str, args), "--delay=0"]
     pipe = subprocess.PIPE
     with subprocess.Popen(command, stdin=stdin, stdout=pipe, stderr=pipe) as job:
         try:
@@ -98,6 +100,52 @@ def _delay(source, job, send, trials=20):
     detail = f"median {statistics.median(delays):.2f} s of {trials} windows"
     name = f"From the closing record to the window, {source}, worst"
     return Figure(name, max(delays), "s", at_most=1, detail=detail)
+
+
+def _crowded_delay(topic, keys=10_000, trials=5):
+    url, bodies, delays = topic(), _bodies(), []
+    producer = Producer({"bootstrap.servers": BROKER, "linger.ms": 0})
+    with _job(url, "--window=1s") as job:
+        for second in range(trials):
+            for number in range(6 * keys):
+                record = _record(second + 0.5, f"k{number % keys}", bodies[number])
+                producer.produce(url.rpartition("/")[2], record)
+            producer.flush()
+            time.sleep(2)
+            sent = time.perf_counter()
+            producer.produce(url.rpartition("/")[2], _record(second + 1, "k0"))
+            producer.flush()
+            lines = [job.stdout.readline() for _ in range(keys)]
+            delays.append(time.perf_counter() - sent)
+            assert json.loads(lines[-1])["items"] == 6
+    name = f"From the closing record to the last of {keys:,} keys' windows, worst"
+    return Figure(name, max(delays), "s", at_most=3, detail=f"of {trials} windows")
+
+
+def _many_keys(topic):
+    """Whole processes on one core, until the last window is out."""
+
+    def filled(keys):
+        url, lines = topic(), live(keys).read_bytes().splitlines()
+        producer = Producer({"bootstrap.servers": BROKER, "linger.ms": 50})
+        for number, line in enumerate([*lines, _record(600, "k")]):
+            producer.produce(url.rpartition("/")[2], line)
+            if number % 50_000 == 0:
+                producer.flush()
+        producer.flush()
+        return url, len(lines)
+
+    def seconds(url, left):
+        began = time.perf_counter()
+        with _job(url, "--window=1m", prefix=["taskset", "--cpu-list", "0"]) as job:
+            while left:
+                left -= int(re.search(rb'"items": (\d+)', job.stdout.readline())[1])
+            return time.perf_counter() - began
+
+    topics = filled(1), filled(10_000)
+    one, many = map(min, zip(*([seconds(*x) for x in topics] for _ in range(2)), strict=True))
+    detail = f"{many:.1f} s ÷ {one:.1f} s"
+    return Figure("From Kafka: 10,000 keys ÷ one", many / one, "x", at_most=3, detail=detail)
 
 
 def _rate(topic):

@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from . import rivals, workload
-from .figures import Figure
+from .figures import Figure, ratio
 from .process import PROBSTREAM, measure, race
 
 
@@ -18,11 +18,6 @@ def job(path, *flags, cores=1):
 
 def rival(name, path):
     return partial(measure, [sys.executable, rivals.__file__, name, path])
-
-
-def ratio(name, top, bottom, field="seconds", **target):
-    value = getattr(top, field) / getattr(bottom, field)
-    return Figure(name, value, "x", detail=f"{top} ÷ {bottom}", **target)
 
 
 def run():
@@ -54,10 +49,7 @@ def run():
     ):
         best = race(rounds, theirs=rival(peer, path), ours=job(path))
         figures.append(ratio(f"Speed beside {name}", best.theirs, best.ours, at_least=target))
-
-    keyed = race(2, ours=job(workload.parquet("keys"))).ours
-    rate = workload.KEYS * workload.MINUTES / keyed.seconds
-    return [*figures, Figure("Rows a second, 10,000 keys", rate, at_least=2000, detail=str(keyed))]
+    return figures
 
 
 def _disagreement(path):

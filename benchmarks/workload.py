@@ -129,3 +129,31 @@ def _alternatives(rng, name, count):
     else:
         values = pa.array(rng.normal(50, 10, count * WIDTH).round(1))
     return _lists(rng, values, count)
+
+
+def with_truth(path):
+    """The same records, each with an outcome drawn from its own probabilities."""
+
+    def tables():
+        rng = np.random.default_rng(0)
+        for batch in pq.ParquetFile(path).iter_batches(_ROW_GROUP):
+            running = batch["probs"].flatten().to_numpy().reshape(-1, WIDTH).cumsum(axis=1)
+            picks = (running < rng.random((len(batch), 1))).sum(axis=1)
+            places = pa.array(np.arange(len(batch)) * WIDTH + picks, mask=picks == WIDTH)
+            truth = batch["values"].flatten().take(places).fill_null("nothing")
+            yield pa.table(batch).append_column("truth", truth)
+
+    return _made(f"truth-{path.name}", lambda draft: _write(draft, tables()))
+
+
+def live(keys):
+    """600,000 of fleet's records, spread over its ten minutes, as JSON Lines under so many keys."""
+
+    def write(path):
+        time = "strftime(time::timestamp, '%Y-%m-%dT%H:%M:%S.%gZ') AS time"
+        key = f"'key-' || (key[5:]::int % {keys}) AS key"
+        rows = duckdb.read_parquet(str(many("fleet")), file_row_number=True)
+        rows = rows.filter("file_row_number % 10 < 3").select(f'{time}, {key}, "values", probs')
+        rows.query("rows", f"COPY rows TO '{path}' (FORMAT json)")
+
+    return _made(f"live-{keys}.jsonl", write)

@@ -17,6 +17,8 @@ from . import guests
 from .backend import ENGINE_OPTIONS
 
 _READ = ("PRAGMA query_only = ON", "BEGIN")
+# A row takes a few KB. Pages that hold several waste less room, and take fewer calls to write.
+_ANCHOR = "PRAGMA page_size = 16384; PRAGMA journal_mode = WAL; PRAGMA schema_version"
 _READ_SECONDS = 30
 _PASSING = (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED, sqlite3.SQLITE_PROTOCOL)
 
@@ -53,6 +55,7 @@ class Sqlite:
             if guests.are_reading(self._path):
                 connection.exec_driver_sql("PRAGMA wal_autocheckpoint = 0")
             connection.exec_driver_sql("PRAGMA journal_size_limit = 67108864")
+            connection.exec_driver_sql("PRAGMA cache_size = -32768")
             connection.exec_driver_sql("BEGIN IMMEDIATE")
             yield connection
 
@@ -94,7 +97,7 @@ class _Anchor:
             if self._inode is None or self._inode != _inode(path):
                 self.release()
                 self._connection = sqlite3.connect(path, seconds, check_same_thread=False)
-                self._connection.executescript("PRAGMA journal_mode = WAL; PRAGMA schema_version")
+                self._connection.executescript(_ANCHOR)
                 self._inode = _inode(path)
                 guests.share_log(path)
 
