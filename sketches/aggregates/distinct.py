@@ -74,7 +74,7 @@ class Cells(Approximation):
     def _adding(self, cells: Ints, hazards: Floats, count: float, cut: int) -> Self:
         cells = np.concatenate([self._cells, cells])
         hazards = np.concatenate([self._hazards, hazards])
-        positions, (hazards,) = group_positions(cells, hazards, in_runs=True)
+        positions, (hazards,) = group_positions(cells, hazards)
         cells = cells[positions]
         under = cells.searchsorted(cut)
         cells, hazards = cells[:under], hazards[:under]

@@ -13,6 +13,7 @@ from .lazy import lazy
 from .rows import Rows
 
 _SAMPLE = 1024
+_FEW_RUNS = 16
 _DENSE = 4
 """A table with up to this many slots for each key is quicker than a sort."""
 _LONG_GROUPS = 256
@@ -27,7 +28,7 @@ class Groups:
 
     @staticmethod
     def one(members: int) -> Groups:
-        return Groups(np.broadcast_to(np.int64(0), members), 1)
+        return Groups(np.ndarray(members, np.int64, bytes(8), strides=(0,)), 1)
 
     @lazy
     def order(self) -> Ints | slice:
@@ -132,13 +133,10 @@ def number(keys: Ints, bound: int) -> tuple[Ints, Groups]:
     return different, Groups(ids, len(different))
 
 
-def group_positions(
-    keys: NDArray[Any], *columns: Floats, in_runs: bool = False
-) -> tuple[Ints, list[Floats]]:
-    """One position of each different key, in the keys' order, and each column's sum there.
-
-    `in_runs` says that the keys are a few ascending runs, which a stable sort merges in one pass.
-    """
+def group_positions(keys: NDArray[Any], *columns: Floats) -> tuple[Ints, list[Floats]]:
+    """One position of each different key, in the keys' order, and each column's sum there."""
+    # Tables that are merged are a few ascending runs, which a stable sort joins in one pass.
+    in_runs = np.count_nonzero(keys[1:] < keys[:-1]) < _FEW_RUNS
     order = keys.argsort(kind="stable" if in_runs else None)
     starts, sums = _add_runs(run_starts(keys[order]), order, columns)
     return order[starts], sums

@@ -70,6 +70,8 @@ class Block:
         if len(blocks) == 1:
             return blocks[0]
         rows = Rows.of_lengths(np.concatenate([block.rows.lengths for block in blocks]))
+        if len(filled := [block for block in blocks if block.rows.offsets[-1]]) == 1:
+            return Block(rows, filled[0].columns, filled[0].values)
         columns = tuple(map(np.concatenate, zip(*(block.columns for block in blocks), strict=True)))
         values = [block.values for block in blocks if block.values is not None]
         return Block(rows, columns, Coded.concat(values) if values else None)
@@ -148,6 +150,10 @@ class Block:
 
     def added(self, groups: Groups) -> Block:
         """The rows of each group added up: by value, or else their one entry."""
+        if self.values is not None and len(filled := self.rows.lengths.nonzero()[0]) <= 1:
+            lengths = np.zeros(groups.count, np.int64)
+            lengths[groups.ids[filled]] = self.rows.lengths[filled]
+            return Block(Rows.of_lengths(lengths), self.columns, self.values)
         entries = groups.spread(self.rows)
         if self.values is not None:
             return Block.by_value(entries, self.values, self.columns)
