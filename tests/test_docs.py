@@ -83,6 +83,8 @@ def test_the_beam_example(tmp_path):
 
 def test_the_digits_example_accounts_for_every_image(tmp_path):
     _, printed = shell(f"python '{ROOT}/examples/digits.py'", tmp_path)
-    rows = re.findall(r"^ +\d +(\d+) +(\d+) +([\d.]+)$", printed, re.MULTILINE)
+    rows = re.findall(r"^ +\d +(\d+) +([\d.]+) +([\d.]+) +([\d.]+)$", printed, re.MULTILINE)
     totals = [sum(map(float, column)) for column in zip(*rows, strict=True)]
-    assert totals == pytest.approx([2 * 899] * 3, abs=1)
+    assert totals == pytest.approx([2 * 599] * 4, abs=1)
+    before, after = re.findall(r"total error .* ([\d.]+) +([\d.]+)", printed)[1]
+    assert float(after) < float(before) / 2

@@ -71,7 +71,7 @@ def test_nothing_below_the_command_line_imports_it():
     [
         *(
             (f"from probstream.pipelines.cli import main; main(['{command}', '--help'])", "numpy")
-            for command in ("run", "query", "generate", "dashboard", "demo")
+            for command in ("run", "query", "calibrate", "generate", "dashboard", "demo")
         ),
         ("import probstream.dashboard.web.server", "apache_beam"),
         ("import probstream.dashboard.commands.demo_stream", "apache_beam"),

@@ -20,6 +20,7 @@ PUBLIC = {
     "TopSketch TopValue ChanceSketch MaxSketch MinSketch TruthSketch",
     "transforms": "AvgFn CountFn DistinctFn Events Pane QuantilesFn RepeatRateFn SumFn Summarize "
     "SummaryFn TopFn Windows ChanceFn MaxFn MinFn TruthFn",
+    "pipelines.calibration": "Calibration fit load",
     "pipelines.errors": "ProbstreamError UsageError",
     "pipelines.live": "FollowFiles ReadKafka",
     "pipelines.store": "query",

@@ -20,6 +20,7 @@ from .without_pandas import hide_pandas
 _COMMANDS = {
     "run": (".run", "compute expected aggregates, per key and window"),
     "query": (".query", "merge a store's windows over any range of time"),
+    "calibrate": (".calibrate", "fit a correction to probabilities that are off"),
     "dashboard": ("...dashboard.commands.serve", "serve a live page over a store"),
     "generate": (".generate", "write a seeded sample stream"),
     "demo": ("...dashboard.commands.demo", "run a live stream, the job and the dashboard together"),

@@ -24,6 +24,7 @@ from .tuning import tune_process
 
 if TYPE_CHECKING:
     from ..job import Job
+    from ..reading.options import ReadOptions
     from ..results.settings import JobSettings
     from ..results.tally import Tally
 
@@ -145,7 +146,7 @@ def _job(args: argparse.Namespace) -> Job:
     job = Job(
         inputs=inputs,
         read=read,
-        settings=_settings(args, read.labels),
+        settings=_settings(args, read),
         outputs=args.output or ["-"],
         format="jsonl" if args.format == "json" else args.format,
         rejects=args.rejects,
@@ -174,7 +175,7 @@ def _job(args: argparse.Namespace) -> Job:
     return job
 
 
-def _settings(args: argparse.Namespace, labels: bool) -> JobSettings:
+def _settings(args: argparse.Namespace, read: ReadOptions) -> JobSettings:
     from ...sketches import Summary
     from ...windowing.alerts import LEVEL, Alerts
     from ...windowing.windows import Windows
@@ -187,6 +188,7 @@ def _settings(args: argparse.Namespace, labels: bool) -> JobSettings:
     if not args.alert and (args.alerts is not None or args.alert_at is not None):
         raise UsageError("--alerts and --alert-at need an --alert, such as 'count(car)>=20'")
     given = {name: getattr(args, name) for name in _SUMMARY_FLAGS}
+    given["truth"] = bool(read.truth or read.occurred)
     given["chances"] = [*(args.chance or ()), *(args.alert or ())]
     try:
         windows = Windows(
@@ -206,7 +208,9 @@ def _settings(args: argparse.Namespace, labels: bool) -> JobSettings:
     if args.retain is not None and not (0.001 <= args.retain < 1e11 and windows.timed):
         raise UsageError("--retain takes a length such as 30d, and needs --window or --session")
     per_value = ("all" if args.top is None else "top") if args.per_value else None
-    return JobSettings(windows, summary.settings, labels, alerts, per_value, args.retain)
+    return JobSettings(
+        windows, summary.settings, read.labels, alerts, per_value, args.retain, read.calibration
+    )
 
 
 def _advice(job: Job) -> dict[str, Any] | None:

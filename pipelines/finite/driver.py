@@ -54,7 +54,7 @@ def run(job: Job, engine: Engine | None = None) -> Tally:
                 if note not in said:
                     said.add(note)
                     say(note)
-        if warning := spool.noted("mixed"):
+        for warning in filter(None, (spool.noted("mixed"), spool.witness().warning())):
             say(warning)
         _write_rejects(job, spool)
         if not tally.all_rejected:

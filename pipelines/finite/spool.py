@@ -16,11 +16,13 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
+from ...sketches import TruthSketch
 from ...sketches.kernels.arrays import Ints
 from ...sketches.kernels.rows import Rows
 from ...windowing.keys import ranked
 from ..results.rows import Results
 from ..results.tally import Reject, Tally
+from ..results.witness import Witness
 
 _BYTES_PER_READ = 8 << 20
 
@@ -68,6 +70,12 @@ class Spool:
     def open_results(self) -> ResultFile:
         return ResultFile(self.folder / f"{uuid.uuid4()}.part")
 
+    def witness(self) -> Witness:
+        sketch = TruthSketch()
+        for path in self.folder.glob("*.results"):
+            sketch.merge(TruthSketch.from_bytes(path.with_suffix(".truth").read_bytes()))
+        return Witness(sketch)
+
     def results(self) -> Iterator[Results]:
         """By window and then key, the null key first. Only those are all in memory at once."""
         paths = list(self.folder.glob("*.results"))
@@ -113,9 +121,10 @@ class ResultFile:
         self._file = self._file or pa.ipc.new_file(str(self._path), results.table.schema)
         self._file.write_table(results.table)
 
-    def finish(self) -> None:
+    def finish(self, witness: Witness) -> None:
         if self._file:
             self._file.close()
+            self._path.with_suffix(".truth").write_bytes(witness.sketch.to_bytes())
             self._path.replace(self._path.with_suffix(".results"))
 
 

@@ -17,6 +17,7 @@ from ..reading.finite.planning import Plan
 from ..reading.finite.splits import read_split
 from ..results.rows import Results
 from ..results.settings import JobSettings
+from ..results.witness import Witness
 from .shuffle import PerGroupOnDisk
 from .spool import Report, ResultFile, Spool
 
@@ -84,9 +85,10 @@ class _Spool(beam.DoFn):
 
     def start_bundle(self) -> None:
         self._file: ResultFile = self._spool.open_results()
-        self._warned = False
+        self._warned, self._witness = False, Witness()
 
     def process(self, element: Any) -> None:
+        self._witness.add(element, self._settings.windows)
         for results in Results.of(element, self._settings, with_sketch=self._with_sketch):
             self._file.write(results)
             if not self._warned and (warning := results.mixed_warning()):
@@ -94,4 +96,4 @@ class _Spool(beam.DoFn):
                 self._warned = True
 
     def finish_bundle(self) -> None:
-        self._file.finish()
+        self._file.finish(self._witness)

@@ -70,6 +70,12 @@ def check_outputs(
             check_folder(path_of(target), columns.schema(settings))
 
 
+def check_file(path: Path, inputs: Sequence[str]) -> None:
+    """For a file that is written whole."""
+    with writing(path):
+        _check_path(path, "jsonl", inputs, live=False)
+
+
 def _check_distinct(targets: Sequence[str]) -> None:
     seen = set()
     for target in targets:

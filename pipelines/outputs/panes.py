@@ -13,6 +13,7 @@ from ..addresses.targets import wants_sketches
 from ..results.output import Output
 from ..results.rows import Results
 from ..results.settings import JobSettings
+from ..results.witness import Witness
 from ..text import say
 from .opening import open_outputs
 
@@ -30,6 +31,7 @@ class PaneWriter(Output[Panes]):
     ) -> None:
         self._settings, self._with_sketch = settings, wants_sketches(targets)
         self._warned = False
+        self._witness = Witness() if settings.summary.get("truth") else None
         self._outputs = open_outputs(
             targets, settings, live, format, alerts=alerts, kafka_config=kafka_config
         )
@@ -45,6 +47,11 @@ class PaneWriter(Output[Panes]):
                 self._warned = True
                 say(warning)
             self._outputs.write([results])
+        if self._witness:
+            self._witness.add(panes, self._settings.windows)
+            if warning := self._witness.warning():
+                self._witness = None
+                say(warning)
 
     def close(self) -> None:
         self._outputs.close()

@@ -25,6 +25,7 @@ _EXCLUSIVE = {
     "outcomes": ("value", "prob"),
     "certain": ("prob", "dist", "outcomes", "percent", "scores"),
     "independent": ("item",),
+    "truth": ("occurred",),
     "time_format": ("time_unit", "date_order"),
 }
 
@@ -34,7 +35,8 @@ class ReadOptions:
     """One field for each input flag of `probstream run`, under the flag's name.
 
     `outcomes` holds (column, value) pairs, and `where` (column, wanted text) pairs. `value`
-    and `prob` may each name several columns, with commas.
+    and `prob` may each name several columns, with commas. `calibration` is given as a path, and
+    kept as that file's text, so that workers need not see the file.
     """
 
     time: tuple[str, ...] = ()
@@ -46,6 +48,9 @@ class ReadOptions:
     outcomes: tuple[tuple[str, str], ...] = ()
     where: tuple[tuple[str, str], ...] = ()
     classes: tuple[str, ...] = ()
+    truth: str | None = None
+    occurred: tuple[str, ...] = ()
+    calibration: str | None = None
     scores: str | None = None
     percent: bool = False
     independent: bool = False
@@ -67,7 +72,7 @@ class ReadOptions:
     sheet: str | None = None
 
     def __post_init__(self) -> None:
-        for name in ("time", "key", "item"):
+        for name in ("time", "key", "item", "occurred"):
             if isinstance(column := getattr(self, name), str):
                 object.__setattr__(self, name, (column,))
         for name, choices in CHOICES.items():
@@ -86,6 +91,10 @@ class ReadOptions:
             raise UsageError(f"--separator takes one ASCII character, or `tab`, not {mark!r}")
         if self.skip_lines is not None and self.skip_lines < 0:
             raise UsageError(f"--skip-lines takes a number from 0 up, not {self.skip_lines}")
+        if self.calibration is not None and not str(self.calibration).startswith("{\n"):
+            from ..calibration.mapping import load
+
+            object.__setattr__(self, "calibration", load(self.calibration).to_json())
         find_zone(self.timezone)
         _check_encoding(self.encoding)
         _check_time_format(self.time_format)

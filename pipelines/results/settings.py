@@ -24,3 +24,5 @@ class JobSettings:
     """Which values get a row of their own, in place of a row for the window."""
     retain: float | None = None
     """Stores drop the windows that end this many seconds before their newest."""
+    calibration: str | None = None
+    """The text of the one that was applied. Results under different ones do not merge."""

@@ -14,6 +14,7 @@ from ...sketches import Summary
 from ...sketches.limits import counters_for
 from ...sketches.summary import plan_of
 from ...windowing.windows import Windows
+from ..calibration.mapping import parse
 from ..errors import ProbstreamError, UsageError
 from ..results.settings import JobSettings
 from ..times import format_duration
@@ -127,23 +128,33 @@ def _encode(settings: JobSettings) -> str:
             "summary": Summary(**settings.summary).settings,
             "labels": settings.labels,
         }
+        | ({"calibration": json.loads(settings.calibration)} if settings.calibration else {})
     )
 
 
 def _decode(text: str) -> JobSettings:
     fields = json.loads(text)
     summary = Summary(**fields["summary"]).settings
-    return JobSettings(Windows(**fields["windows"]), summary, fields["labels"])
+    calibration = (
+        parse(json.dumps(fields["calibration"])).to_json() if "calibration" in fields else None
+    )
+    return JobSettings(
+        Windows(**fields["windows"]), summary, fields["labels"], calibration=calibration
+    )
 
 
 def _flags(settings: JobSettings) -> dict[str, str]:
     """All that must agree, as a user would type it."""
     summary = Summary(**settings.summary).settings
     large_top = counters_for(summary["top"]) != counters_for(1)
+    fitted = settings.calibration
     counts = ", ".join(plan_of(summary).shape.get("counts", ()))
     return {
         "chances": f"chances of {counts}" if counts else "no --chance or --alert",
         "truth": "--truth or --occurred" if summary.get("truth") else "no --truth or --occurred",
+        "calibration": f"the --calibration {parse(fitted).digest}"
+        if fitted
+        else "no --calibration",
         "windows": _window_flags(settings.windows),
         "labels": "--labels" if settings.labels else "no --labels",
         "aggregates": f"--aggregates {','.join(summary['aggregates'])}",

@@ -123,6 +123,9 @@ class Items:
     def _knowing(self, outcomes: Ints) -> Items:
         return Items(self._rows, self._values, self._probs, outcomes)
 
+    def _with_probs(self, probs: Floats) -> Items:
+        return Items(self._rows, self._values, probs, self._outcomes)
+
     def __len__(self) -> int:
         return len(self._rows)
 

@@ -73,6 +73,17 @@ class Rows:
         sums[filled] = np.add.reduceat(flat, self.offsets[:-1][filled])
         return sums
 
+    def maxima(self, flat: Floats) -> Floats:
+        """Minus infinity for an empty row."""
+        maxima, width = np.full(len(self), -np.inf), self.widest
+        if self.uniform and width <= _NARROW:
+            for position in range(width):
+                np.maximum(maxima, flat[position::width], out=maxima)
+        else:
+            filled = self.lengths > 0
+            maxima[filled] = np.maximum.reduceat(flat, self.offsets[:-1][filled])
+        return maxima
+
     def spread(self, per_row: NDArray[Any]) -> NDArray[Any]:
         """Each row's element, once for each of the row's entries."""
         return per_row.repeat(self.widest if self.uniform else self.lengths)

@@ -13,7 +13,9 @@ from probstream.sketches import Items, SketchFormatError, Summary
 from probstream.sketches.summary import plan_of
 from probstream.transforms import Events, Summarize, Windows
 from probstream.transforms.coders import cell_of_key, key_of_cell
+from probstream.transforms.summarize_events import SummarizeTables
 from probstream.windowing import assembly, condenser, sliding, span_bytes
+from probstream.windowing.alerts import Alerts
 from probstream.windowing.spans import CLOSED
 from support.pipelines import run
 from support.streams import fed, small_items
@@ -123,6 +125,42 @@ def test_early_on_time_and_late_panes_each_hold_the_whole_window():
         (0, 10, "on_time", 3),
         (0, 10, "late", 7),
         (0, 10, "late", 15),
+    ]
+
+
+@pytest.mark.parametrize("shape", [{"size": 10}, {"gap": 5}], ids=str)
+def test_each_key_of_a_shard_has_its_own_panes_and_alerts_once(shape):
+    def send(*keys):
+        return [events([(5, key, {1: 1}) for key in keys])]
+
+    later = int(time.time()) + 3600
+    stream = (
+        test_stream.TestStream()
+        .add_elements(send("a", "a", "b"))
+        .advance_processing_time(later)
+        .advance_watermark_to(1)
+        .add_elements(send("a"))
+        .advance_processing_time(later)
+        .advance_watermark_to(10)
+        .add_elements(send("b", "c"))
+        .advance_watermark_to(11)
+        .add_elements(send("a", "b"))
+        .advance_watermark_to_infinity()
+    )
+    alerts, windows = Alerts(("count>=2",)), Windows(**shape, lateness=10, early=1)
+    summarize = SummarizeTables(windows, alerts, shards=1, chances=alerts.expressions)
+    found = [
+        (pane.key, pane.timing, pane.summary.items, bool(marks))
+        for panes in run(lambda p: p | stream | summarize, streaming=True)
+        for pane, marks in zip(panes.each(), panes.spans.marks, strict=True)
+        if (pane.key, pane.timing) != ("c", "early")  # Its two timers are due at once.
+    ]
+    assert sorted(found, key=lambda pane: pane[0]) == [
+        *(("a", "early", 2, True), ("a", "early", 3, False)),
+        *(("a", "on_time", 3, False), ("a", "late", 4, False)),
+        *(("b", "early", 1, False), ("b", "on_time", 1, False)),
+        *(("b", "late", 2, True), ("b", "late", 3, False)),
+        ("c", "on_time", 1, False),
     ]
 
 

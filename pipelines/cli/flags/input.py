@@ -18,6 +18,7 @@ _SECRET = re.compile(r"--\w*(secret|password|token|access_key|connection_string)
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     _add_columns(parser)
+    _add_truth(parser)
     _add_times(parser)
     _add_forms(parser)
 
@@ -93,6 +94,19 @@ def _add_columns(parser: argparse.ArgumentParser) -> None:
     add("--independent", action="store_true", help="each score of a record is an item of its own")
     add("--certain", action="store_true", help="ignore probability columns: values are certain")
     add("--labels", action="store_true", help="all values are text")
+
+
+def _add_truth(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the truth, on any share of the records").add_argument
+    add("--truth", metavar="COL", help="the value that really occurred; empty where unknown")
+    add(
+        "--occurred",
+        type=names,
+        action="extend",
+        metavar="COL[,COL]",
+        help="the same, as yes or no beside each probability",
+    )
+    add("--calibration", metavar="FILE", help="mend the probabilities, as `calibrate` fitted")
 
 
 def _add_times(parser: argparse.ArgumentParser) -> None:

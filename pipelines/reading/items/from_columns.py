@@ -19,6 +19,7 @@ from ..records.origins import Origins
 from ..records.table import Faults, Table
 from .alternatives import AlternativeReader
 from .filters import Filter
+from .truths import read_truths
 
 
 @dataclass
@@ -36,6 +37,7 @@ class Rows:
     times: Ints | None
     keys: pa.Array | None
     faults: Faults
+    truths: Ragged | None = None
 
     def __len__(self) -> int:
         return len(self.separate)
@@ -47,6 +49,7 @@ class Rows:
         starts = np.cumsum([0, *map(len, parts[:-1])]).tolist()
         times = [part.times for part in parts if part.times is not None]
         keys = [part.keys for part in parts if part.keys is not None]
+        truths = [part.truths for part in parts if part.truths]
         return cls(
             Origins.concat(part.origins for part in parts),
             Ragged.concat([part.values for part in parts]),
@@ -60,6 +63,7 @@ class Rows:
                 for start, part in zip(starts, parts, strict=True)
                 for row, reason in part.faults.items()
             },
+            Ragged.concat(truths) if truths else None,
         )
 
     def slice(self, start: int, stop: int) -> Rows:
@@ -72,6 +76,7 @@ class Rows:
             None if self.times is None else self.times[start:stop],
             None if self.keys is None else self.keys[start:stop],
             {row - start: why for row, why in self.faults.items() if start <= row < stop},
+            self.truths and self.truths.slice(start, stop),
         )
 
 
@@ -110,7 +115,10 @@ class Shaper:
         layout, faults = self._layout, {}
         values, probs, certain, named = self._alternatives.read(table, faults)
         separate = np.ones_like(certain) if self._options.independent else certain
+        truths = read_truths(table, self._form, values, self.notes)
         if (kept := self._filter.alternatives(table, values, faults)) is not None:
+            if truths and layout.occurred:
+                truths = _only(kept, separate, values, truths)[1]
             values, probs = _only(kept, separate, values, probs)
         times = keys = None
         if layout.time:
@@ -118,7 +126,7 @@ class Shaper:
         if layout.key:
             keys = joined([as_text(table.column(field), "key", faults) for field in layout.key])
         origins = Origins((table.source, table.records))
-        return Rows(origins, values, probs, separate, named, times, keys, faults)
+        return Rows(origins, values, probs, separate, named, times, keys, faults, truths)
 
 
 def _only(kept: Mask, separate: Mask, values: Ragged, probs: Ragged) -> tuple[Ragged, Ragged]:

@@ -10,12 +10,14 @@ from ....sketches import Items
 from ....sketches.items.screening import MAX_ALTERNATIVES
 from ....sketches.kernels.arrays import Ints
 from ....windowing.events import Events
+from ...calibration.mapping import parse
 from ...errors import ProbstreamError
 from ...results.tally import Reject, Tally
 from ..cells.text import flags, pc
 from ..records.form import Form
 from ..records.origins import Origin, Origins
 from ..records.table import Faults, Table
+from . import truths
 from .batch import Batch, Lineage
 from .from_columns import Rows, Shaper
 from .scores import as_chances, hint, screen
@@ -62,7 +64,7 @@ class Assembler:
     def finish(self) -> Batch:
         rows = Rows.concat(self._held) if self._held else None
         batch = self._build(rows, np.zeros(1, np.int64), [])
-        batch.tally.read = self._held_rows
+        batch.tally.read, batch.notes = self._held_rows, self._fresh(self._shaper.notes)
         self._held, self._held_rows, self._held_identity = [], 0, None
         return batch
 
@@ -118,6 +120,16 @@ class Assembler:
         probs = as_chances(rows.probs.flat, offsets, options.scale)
         named = rows.named if marks is row_marks else rows.named[marks]
         items, unfit, dropped = screen(rows.values.flat, probs, offsets, named, options.labels)
+        if options.calibration:
+            items = parse(options.calibration).apply(items)
+        if rows.truths:
+            notes = self._shaper.notes
+            if options.occurred:
+                known = truths.by_answer(rows.truths.flat, rows.values.flat, offsets, notes)
+            else:
+                known = truths.by_value(rows.truths, None if marks is row_marks else marks, starts)
+            known = known.take(np.delete(np.arange(len(marks)), list(unfit))) if unfit else known
+            items = truths.attach(items, known, options.labels, notes)
         if not unfit and not rows.faults:
             events = _events(items, rows, None if marks is row_marks else marks)
             lost = 0.0 if dropped is None else float(dropped.sum())

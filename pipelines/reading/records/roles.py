@@ -51,6 +51,8 @@ class Layout:
     dist: Field
     outcomes: tuple[tuple[Field, str], ...]
     where: tuple[tuple[Field, str], ...]
+    truth: Field
+    occurred: tuple[Field, ...]
     has_value: bool
     has_prob: bool
     records: str
@@ -80,7 +82,8 @@ class Layout:
         time = (given("time") or usual("time")) if need_time else ()
         key, item = given("key") or usual("key"), given("item")
         where = tuple(zip(given("where"), (v for _, v in options.where), strict=True))
-        used = (*time, *key, *item, *(field for field, _ in where))
+        (truth,), occurred = given("truth") or [()], given("occurred")
+        used = (*time, *key, *item, truth, *occurred, *(field for field, _ in where))
         layout = cls(
             time=time,
             key=key,
@@ -91,6 +94,8 @@ class Layout:
             dist=dist,
             outcomes=_outcomes(options, finder, {fold(path) for f in used for path in f}),
             where=where,
+            truth=truth,
+            occurred=occurred,
             has_value=bool(options.value) or finder.seen(value),
             has_prob=bool(options.prob) or not paired or finder.seen(prob, dist),
             records=records,
@@ -122,7 +127,15 @@ class Layout:
     @property
     def fields(self) -> list[Field]:
         named = (field for field, _ in self.outcomes + self.where)
-        every = (*self.time, *self.key, *self.item, *self.optional, *named)
+        every = (
+            *self.time,
+            *self.key,
+            *self.item,
+            *self.optional,
+            *named,
+            self.truth,
+            *self.occurred,
+        )
         return list(dict.fromkeys(filter(None, every)))
 
     def describe(self, columns: Sequence[str]) -> str:
@@ -134,6 +147,8 @@ class Layout:
             "prob": [prob for _, prob in self.pairs],
             "dist": [self.dist],
             "outcomes": [field for field, _ in self.outcomes],
+            "truth": [self.truth],
+            "occurred": self.occurred,
         }
         used = []
         for flag, fields in parts.items():
@@ -171,8 +186,16 @@ def wanted_names(options: ReadOptions) -> set[str]:
 def named_columns(options: ReadOptions) -> list[tuple[str, str]]:
     """Every column that a flag names, after the flag."""
     return [
-        *((flag, name) for flag in ("time", "key", "item") for name in getattr(options, flag)),
-        *((flag, name) for flag in ("value", "prob", "dist") if (name := getattr(options, flag))),
+        *(
+            (flag, name)
+            for flag in ("time", "key", "item", "occurred")
+            for name in getattr(options, flag)
+        ),
+        *(
+            (flag, name)
+            for flag in ("value", "prob", "dist", "truth")
+            if (name := getattr(options, flag))
+        ),
         *((flag, name) for flag in ("outcomes", "where") for name, _ in getattr(options, flag)),
     ]
 

@@ -12,10 +12,13 @@ from pathlib import Path
 
 import pytest
 
+from probstream.pipelines.errors import ProbstreamError
 from probstream.pipelines.outputs.opening import open_rejects
 from probstream.pipelines.results.tally import Reject
 from probstream.pipelines.store import query, schema
-from support.results import result, sql, write
+from probstream.pipelines.store.preflight import check_store
+from probstream.pipelines.store.writing import rollups
+from support.results import MINUTES, result, sql, write
 
 SAMPLES = Path(__file__).with_name("stored")
 MANUAL = Path(__file__).parents[3] / "docs" / "store.md"
@@ -55,6 +58,48 @@ def test_a_stored_sample_is_read_and_written(sqlite_store, version):
     assert query(sqlite_store)["items"].to_pylist() == [1, 6, 2]
 
 
+def test_a_store_of_format_1_is_read_as_it_is_and_migrated_whole_or_not_at_all(store, monkeypatch):
+    if store.startswith("postgres"):
+        write_sample(store)
+        later = (
+            "min",
+            "min_low",
+            "min_high",
+            "max",
+            "max_low",
+            "max_high",
+            "chances",
+            "checked",
+            "brier",
+            "calibration_error",
+        )
+        dropped = [f"ALTER TABLE probstream_windows DROP COLUMN {name}" for name in later]
+        for statement in [
+            "DROP VIEW probstream_top_values",
+            "DROP TABLE probstream_alerts",
+            *dropped,
+        ]:
+            sql(store, statement)
+        sql(store, "ALTER TABLE probstream_store DROP COLUMN horizon_us")
+        sql(store, "UPDATE probstream_store SET format = 1")
+    else:
+        restore(SAMPLES / "format-1.sql", store)
+    before = query(store)
+    with monkeypatch.context() as failing, pytest.raises(ZeroDivisionError):
+        failing.setattr(rollups, "invalidate", lambda *_: 1 / 0)
+        write(store, [result("new")])
+    assert sql(store, "SELECT format FROM probstream_store") == [(1,)]
+    with pytest.raises(ProbstreamError, match="probstream_alerts"):
+        sql(store, "SELECT * FROM probstream_alerts")
+
+    check_store(store, MINUTES)
+    write(store, [result("new")])
+    assert sql(store, "SELECT format FROM probstream_store") == [(2,)]
+    assert query(store, keys=before["key"].to_pylist()) == before
+    assert sql(store, "SELECT count(*), max(brier) FROM probstream_windows") == [(7, None)]
+    assert sql(store, "SELECT count(*) FROM probstream_top_values") == [(7,)]
+
+
 def test_the_tables_do_not_change_without_a_new_format(tmp_path):
     restore(SAMPLES / f"format-{schema.FORMAT}.sql", tmp_path / "then.db")
     write_sample(tmp_path / "now.db")
@@ -62,7 +107,12 @@ def test_the_tables_do_not_change_without_a_new_format(tmp_path):
         'SELECT t.name, c.name, c.type, c."notnull" FROM sqlite_master t, '
         "pragma_table_info(t.name) c ORDER BY t.name, c.cid"
     )
-    assert sql(tmp_path / "now.db", layout) == sql(tmp_path / "then.db", layout)
+    # Only a new aggregate's columns may be added, and any writer that needs them adds them.
+    now, then = (sql(tmp_path / name, layout) for name in ("now.db", "then.db"))
+    assert [column for column in now if column in then] == then
+    assert all(
+        table == "probstream_windows" and not needed for table, *_, needed in set(now) - set(then)
+    )
     recorded = "SELECT settings FROM probstream_store"
     now, then = (json.loads(sql(tmp_path / n, recorded)[0][0]) for n in ("now.db", "then.db"))
     assert now == then

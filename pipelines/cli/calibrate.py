@@ -1,0 +1,77 @@
+"""`probstream calibrate`: fit a calibration to labelled records."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ..errors import ProbstreamError, UsageError
+from ..results.tally import Tally
+from ..text import say
+from .flags import input as input_flags
+
+if TYPE_CHECKING:
+    from ...sketches import Items
+    from ..reading.finite.planning import Plan
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("inputs", nargs="+", metavar="INPUT", help="files, globs, folders or -, as for `run`")
+    add("--output", "-o", required=True, metavar="FILE", help="such as calibration.json")
+    input_flags.add_arguments(parser)
+
+
+def main(args: argparse.Namespace) -> int:
+    from ..calibration.trial import LEAST_ITEMS, Trial, labelled
+    from ..outputs.checks import check_file
+    from ..outputs.sinks import WholeFile
+    from ..reading.finite.planning import plan
+
+    options, target, tally = input_flags.options_from(args), Path(args.output), Tally()
+    if not (options.truth or options.occurred):
+        raise UsageError("name what really occurred, with --truth COL or --occurred COL")
+    if options.calibration:
+        raise UsageError(
+            "a calibration is fitted to the model's own scores; leave out --calibration"
+        )
+    with tempfile.TemporaryDirectory(prefix="probstream-") as folder:
+        planned = plan(args.inputs, options, spool=Path(folder))
+        check_file(target, planned.files)
+        items, total = labelled(_read(planned, tally))
+    say(str(tally))
+    for example in tally.examples:
+        say(f"  {example.place}: {example.reason}")
+    if total < LEAST_ITEMS:
+        raise ProbstreamError(
+            f"{total} items with a known outcome are too few to fit; label a few hundred"
+        )
+    trial = Trial.of(items)
+    sys.stdout.write(trial.table())
+    sys.stdout.flush()
+    file = WholeFile(target)
+    file.write(trial.calibration.to_json().encode())
+    file.close()
+    sample = f"a sample of {len(items):,} of " if len(items) < total else ""
+    say(f"wrote {target}, fitted to {sample}{total:,} items; `run --calibration` applies it")
+    for warning in trial.warnings():
+        say(f"warning: {warning}")
+    return 0
+
+
+def _read(planned: Plan, tally: Tally) -> Iterator[Items]:
+    from ..reading.finite.splits import read_split
+
+    said = dict.fromkeys(planned.notes)
+    for note in said:
+        say(note)
+    for batch in (batch for split in planned.splits for batch in read_split(split)):
+        tally.add(batch.tally)
+        for note in batch.notes:
+            if note not in said:
+                said[note] = say(note)
+        yield batch.events.items

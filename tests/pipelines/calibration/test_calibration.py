@@ -1,0 +1,155 @@
+"""The map against its formula, the fit against known distortions, and the command."""
+
+import csv
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from probstream.pipelines.calibration import Calibration, fit, load, trial
+from probstream.pipelines.errors import UsageError
+from probstream.sketches import Items, TruthSketch
+from support.cli import call
+from support.reference import reference_file
+from support.results import sql
+from support.streams import fed
+from support.truth import close
+
+STORED = Path(__file__).with_name("stored") / "version-1.json"
+
+
+@pytest.fixture(autouse=True)
+def in_a_folder_of_its_own(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def distorted(count, classes=3, power=2.0, seed=0):
+    """What an overconfident model that favours class 0 says, and what occurs (last: none)."""
+    rng = np.random.default_rng(seed)
+    real = rng.dirichlet(np.ones(classes + 1) * min(1, 4 / classes), count)
+    said = real**power * np.append(power, np.ones(classes))
+    outcomes = (real.cumsum(axis=1) < rng.random((count, 1))).sum(axis=1)
+    return (said / said.sum(axis=1, keepdims=True))[:, :-1], outcomes
+
+
+def save(name, probs, outcomes):
+    with Path(name).open("w", newline="") as file:
+        rows = (
+            [*row, f"c{outcome}"] for row, outcome in zip(probs.tolist(), outcomes, strict=True)
+        )
+        csv.writer(file).writerows([[*(f"c{n}" for n in range(probs.shape[1])), "real"], *rows])
+    return name, "--outcomes", "c*", "--truth", "real"
+
+
+def test_a_stored_calibration_gives_its_formula():
+    dicts = [{"car": 0.25, 3: 0.25, "other": 0.25}, {"car": 0.5, "bus": 0.5}, {"bus": 0.0}, {}]
+    assert load(STORED).apply(Items.from_dicts(dicts)).to_dicts() == close(
+        [
+            {"car": 4 / 9, 3: 1 / 9, "other": 2 / 9},
+            {"car": 2 / 3, "bus": 1 / 3},
+            {"bus": 1 / 11},
+            {},
+        ]
+    )
+
+
+def test_a_value_listed_twice_gets_the_floor_once():
+    items = Items.from_arrow([["a", "a"]], [[0.0, 0.0]])
+    assert Calibration(floor=0.01).apply(items).to_dicts() == close([{"a": 0.02 / 1.02}])
+
+
+def test_the_fit_undoes_a_known_distortion_and_matches_each_count():
+    probs, outcomes = distorted(20_000)
+    items = Items.from_matrix(probs).with_truth(outcomes)
+    fitted = fit(items)
+    assert fitted.slope == pytest.approx(0.5, abs=0.02)
+    assert fitted.biases["0"] - fitted.biases["1"] == pytest.approx(-np.log(2) / 2, abs=0.06)
+    assert fitted.floor == 0
+    for value in fed(TruthSketch(), fitted.apply(items)).estimate()["values"]:
+        assert value["checked_count"] == pytest.approx(value["observed"], abs=1)
+
+
+def test_what_was_called_impossible_and_occurred_gets_a_floor():
+    probs, outcomes = distorted(3000, power=4)
+    items = Items.from_matrix(np.floor(probs * 100) / 100).with_truth(outcomes)
+    fitted = fit(items)
+    assert fitted.floor > 0
+    assert all(
+        abs(v["z"]) < 0.1 for v in fed(TruthSketch(), fitted.apply(items)).estimate()["values"]
+    )
+
+
+def test_a_large_input_is_sampled_evenly(monkeypatch):
+    monkeypatch.setattr(trial, "_MAX_TUPLES", 1000)
+    batches = [Items.from_dicts([{n: 0.5}] * 1000).with_truth([n, None] * 500) for n in range(8)]
+    items, total = trial.labelled(batches)
+    assert (total, 600 < len(items) <= 1000) == (4000, True)
+    assert all(60 < v["observed"] < 170 for v in fed(TruthSketch(), items).estimate()["values"])
+
+
+def test_warned_then_calibrated_then_right_and_the_store_knows():
+    first, second = save("a.csv", *distorted(4000)), save("b.csv", *distorted(4000, seed=1))
+    warned = call("run", *second)
+    assert "probabilities are off" in warned.stderr
+    assert "`probstream calibrate`" in warned.stderr
+    fitted = call("calibrate", *first, "-o", "cal.json")
+    assert "warning" not in fitted.stderr
+    assert "on 2,000 held-out items" in fitted.stdout
+
+    mended = call("run", *second, "--calibration", "cal.json", "-o", "-", "-o", "x.db")
+    assert "warning" not in mended.stderr
+    assert mended.rows[0]["brier"] < warned.rows[0]["brier"]
+    recorded = json.loads(sql("x.db", "SELECT settings FROM probstream_store")[0][0])
+    assert recorded["calibration"] == json.loads(Path("cal.json").read_text())
+    assert call("run", *second, "--calibration", "cal.json", "-o", "x.db").code == 0
+    for flags in ([], ["--calibration", STORED]):
+        refused = call("run", *second, *flags, "-o", "x.db")
+        assert (refused.code, "written with the --calibration" in refused.stderr) == (2, True)
+
+
+@pytest.mark.parametrize(
+    ("count", "power", "code", "said"),
+    [(4000, 1, 0, "does not help"), (100, 2, 0, "too few to trust"), (5, 2, 1, "too few to fit")],
+)
+def test_it_says_when_it_is_of_no_use(count, power, code, said):
+    outcome = call("calibrate", *save("a.csv", *distorted(count, power=power)), "-o", "cal.json")
+    assert (outcome.code, said in outcome.stderr) == (code, True)
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        ("{", "not a calibration"),
+        ("[]", "not a calibration"),
+        (STORED.read_text().replace("0.5", "NaN"), "not a calibration"),
+        (STORED.read_text().replace('"version": 1', '"version": 2'), "version 2.*upgrade"),
+    ],
+)
+def test_a_foreign_file_is_refused(text, said):
+    Path("x.json").write_text(text)
+    with pytest.raises(UsageError, match=said):
+        load("x.json")
+
+
+def test_it_does_not_write_over_its_input():
+    outcome = call("calibrate", *save("a.csv", *distorted(50)), "-o", "a.csv")
+    assert (outcome.code, "also an input" in outcome.stderr) == (2, True)
+
+
+def test_basketball_forecasts():
+    path, flags = reference_file("data/538-nba.csv"), ["--prob=prob1", "--occurred=prob1_outcome"]
+    (row,) = call("run", path, *flags).rows
+    (top,) = row["top"]
+    assert (row["checked"], top["observed"], round(top["z"], 4)) == (8886, 5080, -10.0724)
+    assert [round(row[n], 6) for n in ("count", "brier", "calibration_error")] == [
+        5501.75824,
+        0.214654,
+        0.048352,
+    ]
+    header, *games = path.read_text().splitlines(keepends=True)
+    for name, half in (("even.csv", games[::2]), ("odd.csv", games[1::2])):
+        Path(name).write_text("".join([header, *half]))
+    assert call("calibrate", "even.csv", *flags, "-o", "cal.json").code == 0
+    (row,) = call("run", "odd.csv", *flags, "--calibration=cal.json").rows
+    assert abs(row["top"][0]["z"]) < 2
