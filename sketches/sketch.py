@@ -47,6 +47,7 @@ class Sketch(ABC):
     _AGGREGATE: ClassVar[type[Aggregate]]
     _SETTINGS: ClassVar[tuple[str, ...]] = ()
     """The constructor's arguments. Each is also an attribute."""
+    _known: dict[str, Any] | None = None
 
     def __init_subclass__(cls, tag: bytes = b"") -> None:
         if tag:
@@ -83,7 +84,7 @@ class Sketch(ABC):
         if type(other) is not type(self):
             raise SketchMismatch(f"cannot merge: expected a {name}, found {type(other).__name__}")
         self._plan.check_mergeable(other._plan, name)
-        self._add(SummaryTable(self._plan, part.blocks, part.large) for part in other._parts)
+        self._add(map(self._adopted, other._parts))
 
     @abstractmethod
     def estimate(self) -> Any:
@@ -127,6 +128,15 @@ class Sketch(ABC):
         sketch._plan, sketch._parts = plan, parts
         return sketch
 
+    def _adopted(self, table: SummaryTable) -> SummaryTable:
+        """With this sketch's settings, which may differ in what they show."""
+        self._plan.check_mergeable(table.plan, type(self).__name__)
+        return SummaryTable(self._plan, table.blocks, table.large)
+
+    def _merge_rows(self, rows: Sequence[bytes]) -> None:
+        """As a merge of each, for the cost of one."""
+        self._add([self._adopted(self._decode(rows)).merged(Groups.one(len(rows)))])
+
     def _add(self, parts: Iterable[SummaryTable]) -> None:
         self._parts += tuple(parts)
         large = sum(len(part.large) for part in self._parts)
@@ -140,7 +150,13 @@ class Sketch(ABC):
         return SummaryTable.concat(self._parts).merged(Groups.one(len(self._parts)))
 
     def _fields(self, **asked: Any) -> dict[str, Any]:
-        return to_python(self._table().estimate(**asked), 1)[0]
+        return self._known or to_python(self._table().estimate(**asked), 1)[0]
+
+    def _estimate_from(self, fields: dict[str, Any]) -> Any:
+        """What `estimate` makes of result fields that were worked out for many rows at once."""
+        twin = self.copy()
+        twin._known = fields
+        return twin.estimate()
 
     def _bounded(self, field: str) -> Estimate:
         found = self._fields()

@@ -17,10 +17,13 @@ from .combiners import (
     TopFn,
     TruthFn,
 )
+from .elements import BadElement
 from .summarize import Summarize
+from .to_elements import ToElements
 
 __all__ = [
     "AvgFn",
+    "BadElement",
     "ChanceFn",
     "CountFn",
     "DistinctFn",
@@ -33,6 +36,7 @@ __all__ = [
     "SumFn",
     "Summarize",
     "SummaryFn",
+    "ToElements",
     "TopFn",
     "TruthFn",
     "Windows",

@@ -3,6 +3,7 @@
 None of them pickles, so a checkpoint holds no class of ours and a later release can resume it.
 """
 
+import zlib
 from collections.abc import Callable
 from typing import Any
 
@@ -10,21 +11,62 @@ from apache_beam.coders import Coder, PickleCoder
 from apache_beam.coders.coder_impl import CallbackCoderImpl
 from apache_beam.coders.typecoders import registry
 
+from ..sketches.kernels.wire import KINDS, Reader, Writer
 from ..sketches.sketch import Sketch
 from .accumulator import Accumulator
+from .elements import ElementReader
+
+_ESTIMATED = "sketch with its estimate"
+KINDS[_ESTIMATED] = b"e"
 
 
 class AccumulatorCoder(Coder):
-    """An accumulator as its sketch's own versioned bytes."""
+    """An accumulator as its sketch's own versioned bytes, framed with its result if it has one.
 
-    def __init__(self, kind: type[Sketch], labels: bool) -> None:
-        self._kind, self._labels = kind, labels
+    The result is taken back only by a CombineFn that would have `asked` the same.
+    """
 
-    def encode(self, value: Accumulator[Any]) -> bytes:
-        return value.settle().to_bytes()
+    def __init__(self, reader: ElementReader, asked: str) -> None:
+        self._reader, self._asked = reader, zlib.crc32(asked.encode())
 
-    def decode(self, encoded: bytes) -> Accumulator[Any]:
-        return Accumulator(self._kind.from_bytes(encoded), self._labels)
+    def encode(self, value: Accumulator) -> bytes:
+        if not value.result:
+            return value.to_bytes()
+        out = Writer(_ESTIMATED)
+        out.blob(value.to_bytes())
+        out.blob(value.result)
+        out.fields("I", self._asked)
+        return out.finish()
+
+    def decode(self, encoded: bytes) -> Accumulator:
+        if encoded[2:3] != KINDS[_ESTIMATED]:
+            return Accumulator(self._reader, [encoded])
+        source = Reader(encoded, _ESTIMATED)
+        row, result, (asked,) = source.blob(), source.blob(), source.fields("I")
+        source.finish()
+        return Accumulator(self._reader, [row], result if asked == self._asked else b"")
+
+
+class SketchCoder(Coder):
+    def __init__(self, kind: type[Sketch]) -> None:
+        self._kind = kind
+
+    @classmethod
+    def from_type_hint(cls, unused_typehint: Any, unused_registry: Any) -> Any:
+        return cls(unused_typehint)  # Beam's name for it.
+
+    def to_type_hint(self) -> Any:
+        return self._kind
+
+    def encode(self, value: Sketch) -> bytes:
+        return value.to_bytes()
+
+    def decode(self, encoded: bytes) -> Sketch:
+        return self._kind.from_bytes(encoded)
+
+
+for _kind in Sketch.__subclasses__():
+    registry.register_coder(_kind, SketchCoder)
 
 
 def keep_in_place(kind: type, size: Callable[[Any], int]) -> None:

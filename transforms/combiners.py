@@ -1,20 +1,25 @@
 """One CombineFn for each sketch.
 
-An element is a dict of value → probability, or an `Items` batch. With `labels=True`, every value
-of a dict is text. Runners do not lift combiners on unbounded input, but keep each element until
-its window expires; `Summarize` avoids that.
+Runners do not lift combiners on unbounded input, but keep each element until its window expires;
+`Summarize` avoids that.
 """
 
-from collections.abc import Iterable
-from typing import Any
+import json
+from collections.abc import Iterable, Sequence
+from typing import Any, ClassVar, TypedDict, Unpack
 
 import apache_beam as beam
+from apache_beam.typehints import typehints
+from apache_beam.typehints.decorators import IOTypeHints
+from apache_beam.typehints.native_type_compatibility import convert_to_beam_type
 
 from ..sketches import (
+    AvgEstimate,
     AvgSketch,
     ChanceSketch,
     CountSketch,
     DistinctSketch,
+    Estimate,
     MaxSketch,
     MinSketch,
     QuantilesSketch,
@@ -22,24 +27,50 @@ from ..sketches import (
     Summary,
     SumSketch,
     TopSketch,
+    TopValue,
     TruthSketch,
     limits,
 )
 from ..sketches.sketch import Sketch
-from .accumulator import Accumulator
+from ..sketches.table.columns import to_python
+from ..sketches.table.table import SummaryTable
+from .accumulator import Accumulator, Pool
 from .coders import AccumulatorCoder
+from .elements import BadElement, ElementReader
+
+
+class _Options(TypedDict, total=False):
+    classes: Iterable[Any] | None
+    labels: bool
+    as_sketch: bool
 
 
 class _SketchFn(beam.CombineFn):
-    def __init__(self, empty: Sketch, labels: bool = False) -> None:
+    """`classes` names the positions of a row of probabilities. With `labels`, every value is text,
+    except in `Items`. With `as_sketch`, the output is the sketch, which a later step can take."""
+
+    _OUTPUT: ClassVar[Any] = Estimate
+
+    def __init__(
+        self,
+        empty: Sketch,
+        classes: Iterable[Any] | None = None,
+        labels: bool = False,
+        as_sketch: bool = False,
+    ) -> None:
         super().__init__()
-        self._empty, self._labels = empty, labels
+        self._empty, self._as_sketch = empty, as_sketch
+        self._reader, self._pool = ElementReader(empty, classes, labels), Pool()
 
     def create_accumulator(self) -> Any:
-        return Accumulator(self._empty.copy(), self._labels)
+        return Accumulator(self._reader)
 
     def add_input(self, mutable_accumulator: Any, element: Any) -> Any:
-        mutable_accumulator.add(element)
+        try:
+            read = self._reader.read(element)
+        except (TypeError, ValueError) as error:
+            raise type(error)(str(BadElement(None, element, str(error)))) from None
+        self._pool.add(mutable_accumulator, read)
         return mutable_accumulator
 
     def merge_accumulators(self, accumulators: Any) -> Any:
@@ -50,38 +81,66 @@ class _SketchFn(beam.CombineFn):
         return total
 
     def compact(self, accumulator: Any) -> Any:
-        accumulator.settle()
+        self._pool.compact(accumulator, self._results)
         return accumulator
 
     def extract_output(self, accumulator: Any) -> Any:
-        return accumulator.settle().estimate()
+        if self._as_sketch:
+            return accumulator.settle().copy()
+        if accumulator.result:
+            return self._output(json.loads(accumulator.result))
+        return self._estimate(accumulator.settle())
 
     def get_accumulator_coder(self) -> Any:
-        return AccumulatorCoder(type(self._empty), self._labels)
+        return AccumulatorCoder(self._reader, f"{type(self._empty).__name__} {self.display_data()}")
+
+    def default_type_hints(self) -> Any:
+        output = type(self._empty) if self._as_sketch else self._OUTPUT
+        return (
+            IOTypeHints.empty()
+            .with_input_types(typehints.Any)
+            .with_output_types(convert_to_beam_type(output))
+        )
 
     def display_data(self) -> dict[str, Any]:
         return {name: str(value) for name, value in self._empty.settings.items()}
+
+    def _results(self, table: SummaryTable) -> Sequence[bytes]:
+        fields = None if self._as_sketch else self._fields(table)
+        return [b""] * len(table) if fields is None else [json.dumps(x).encode() for x in fields]
+
+    def _fields(self, table: SummaryTable) -> list[Any] | None:
+        """For each row, the plain data that `_output` needs; None if only its sketch will do."""
+        return to_python(table.estimate(), len(table))
+
+    def _output(self, fields: Any) -> Any:
+        return self._empty._estimate_from(fields)
+
+    def _estimate(self, sketch: Any) -> Any:
+        return sketch.estimate()
 
 
 class CountFn(_SketchFn):
     """COUNT, as an `Estimate` with its `stddev` over possible worlds."""
 
-    def __init__(self) -> None:
-        super().__init__(CountSketch())
+    def __init__(self, **options: Unpack[_Options]) -> None:
+        super().__init__(CountSketch(), **options)
 
 
 class SumFn(_SketchFn):
     """SUM, as an `Estimate` with its `stddev` over possible worlds."""
 
-    def __init__(self) -> None:
-        super().__init__(SumSketch())
+    def __init__(self, **options: Unpack[_Options]) -> None:
+        super().__init__(SumSketch(), **options)
 
 
 class AvgFn(_SketchFn):
     """AVG, as an `AvgEstimate`, which also has `p_empty`."""
 
-    def __init__(self) -> None:
-        super().__init__(AvgSketch())
+    _OUTPUT = AvgEstimate
+
+    def __init__(self, **options: Unpack[_Options]) -> None:
+        super().__init__(AvgSketch(), **options)
 
 
 class DistinctFn(_SketchFn):
@@ -92,10 +151,9 @@ class DistinctFn(_SketchFn):
         epsilon: float = limits.EPSILON,
         delta: float = limits.DELTA,
         seed: int = 0,
-        *,
-        labels: bool = False,
+        **options: Unpack[_Options],
     ) -> None:
-        super().__init__(DistinctSketch(epsilon, delta, seed), labels)
+        super().__init__(DistinctSketch(epsilon, delta, seed), **options)
 
 
 class RepeatRateFn(_SketchFn):
@@ -106,67 +164,92 @@ class RepeatRateFn(_SketchFn):
         epsilon: float = limits.EPSILON,
         delta: float = limits.DELTA,
         seed: int = 0,
-        *,
-        labels: bool = False,
+        **options: Unpack[_Options],
     ) -> None:
-        super().__init__(RepeatRateSketch(epsilon, delta, seed), labels)
+        super().__init__(RepeatRateSketch(epsilon, delta, seed), **options)
 
 
 class QuantilesFn(_SketchFn):
     """A dict of quantile → `Estimate`; by default the quartiles."""
 
+    _OUTPUT = dict[float, Estimate]
+
     def __init__(
-        self, quantiles: Iterable[float] = (0.25, 0.5, 0.75), rank_error: float = limits.RANK_ERROR
+        self,
+        quantiles: Iterable[float] = (0.25, 0.5, 0.75),
+        rank_error: float = limits.RANK_ERROR,
+        **options: Unpack[_Options],
     ) -> None:
-        super().__init__(QuantilesSketch(rank_error))
+        super().__init__(QuantilesSketch(rank_error), **options)
         self._quantiles = list(quantiles)
         limits.check_quantiles(self._quantiles)
 
-    def extract_output(self, accumulator: Any) -> Any:
-        estimates = accumulator.settle().estimates(self._quantiles)
-        return dict(zip(self._quantiles, estimates, strict=True))
-
     def display_data(self) -> dict[str, Any]:
         return super().display_data() | {"quantiles": str(self._quantiles)}
+
+    def _fields(self, table: SummaryTable) -> list[Any] | None:
+        aggregate: Any
+        aggregate, held = next(table.parts())
+        return [
+            to_python(row.ravel(), row.size) for row in aggregate.quantiles(held, self._quantiles).T
+        ]
+
+    def _output(self, fields: Any) -> Any:
+        return {q: Estimate(*fields[3 * n : 3 * n + 3]) for n, q in enumerate(self._quantiles)}
+
+    def _estimate(self, sketch: Any) -> Any:
+        return dict(zip(self._quantiles, sketch.estimates(self._quantiles), strict=True))
 
 
 class TopFn(_SketchFn):
     """A list of `TopValue`, largest first."""
 
-    def __init__(self, top: int = limits.TOP, *, labels: bool = False) -> None:
-        super().__init__(TopSketch(top), labels)
+    _OUTPUT = list[TopValue]
+
+    def __init__(self, top: int = limits.TOP, **options: Unpack[_Options]) -> None:
+        super().__init__(TopSketch(top), **options)
 
 
 class MinFn(_SketchFn):
     """MIN, as an `Estimate`."""
 
-    def __init__(self) -> None:
-        super().__init__(MinSketch())
+    def __init__(self, **options: Unpack[_Options]) -> None:
+        super().__init__(MinSketch(), **options)
 
 
 class MaxFn(_SketchFn):
     """MAX, as an `Estimate`."""
 
-    def __init__(self) -> None:
-        super().__init__(MaxSketch())
+    def __init__(self, **options: Unpack[_Options]) -> None:
+        super().__init__(MaxSketch(), **options)
 
 
 class ChanceFn(_SketchFn):
     """A dict of expression → probability."""
 
-    def __init__(self, chances: Iterable[str], *, labels: bool = False) -> None:
-        super().__init__(ChanceSketch(chances), labels)
+    _OUTPUT = dict[str, float]
+
+    def __init__(self, chances: Iterable[str], **options: Unpack[_Options]) -> None:
+        super().__init__(ChanceSketch(chances), **options)
 
 
 class TruthFn(_SketchFn):
     """The dict of `TruthSketch`, from batches that `Items.with_truth` gave."""
 
-    def __init__(self) -> None:
-        super().__init__(TruthSketch())
+    _OUTPUT = dict[str, Any]
+
+    def __init__(self, **options: Unpack[_Options]) -> None:
+        super().__init__(TruthSketch(), **options)
+
+    def _fields(self, table: SummaryTable) -> list[Any] | None:
+        return None
 
 
 class SummaryFn(_SketchFn):
     """All aggregates in one pass, as a dict of result fields. `settings` are `Summary`'s."""
 
-    def __init__(self, *, labels: bool = False, **settings: Any) -> None:
-        super().__init__(Summary(**settings), labels)
+    _OUTPUT = dict[str, Any]
+
+    def __init__(self, **settings: Any) -> None:
+        options = {name: settings.pop(name) for name in _Options.__optional_keys__ & set(settings)}
+        super().__init__(Summary(**settings), **options)

@@ -16,7 +16,7 @@ from ..kernels.lazy import lazy
 from ..kernels.rows import Rows
 from .given import as_column, cuts, of_columns, of_dicts, of_matrix
 from .screening import ALMOST_ONE, Given, screen, unchunked
-from .spelling import read_column
+from .spelling import read_column, reads_back
 from .values import Coded, Value
 
 ABSENT, UNKNOWN = -1, -2
@@ -278,6 +278,27 @@ class _Large(Items):
     def _placed(self) -> Iterator[tuple[_Part, int, int]]:
         bounds = self._bounds.offsets.tolist()
         return zip(self._kept, bounds, bounds[1:], strict=False)
+
+
+def screen_dicts(dicts: list[Mapping[Any, float]], labels: bool) -> tuple[Items, dict[int, str]]:
+    """As `Items.screen`. A dict of the wrong types spoils a whole column, so it is searched for."""
+    try:
+        return _build(of_dicts(dicts), labels) if dicts else (Items.concat([]), {})
+    except InvalidItem as error:
+        if len(dicts) == 1:
+            return Items.concat([]), {0: str(error)}
+    half = len(dicts) // 2
+    (left, faults), (right, later) = (screen_dicts(x, labels) for x in (dicts[:half], dicts[half:]))
+    return Items.concat([left, right]), faults | {half + row: why for row, why in later.items()}
+
+
+def singly(items: Items) -> list[dict[Value, float]] | list[Items]:
+    """Each item as a dict; or as a batch, if dicts would not be read back as the same items."""
+    values = items._values.trimmed().dictionary
+    if items._outcomes is None and (values is None or reads_back(values)):
+        return items.to_dicts()
+    ones = [items.slice(row, row + 1) for row in range(len(items))]
+    return [Items(one._rows, one._values.trimmed(), one._probs, one._outcomes) for one in ones]
 
 
 def _build(pieces: Iterator[Given], labels: bool) -> tuple[Items, dict[int, str]]:

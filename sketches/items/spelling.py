@@ -77,6 +77,12 @@ def ids_spelt(text: str) -> Hashes:
     return np.array([Coded(*column[:2]).decode().ids[0] for column in usable], np.uint64)
 
 
+def reads_back(values: Values) -> bool:
+    """Whether none is a label that, without `labels`, would be taken for a number or for absent."""
+    column = read_column(to_arrow(values.to_list()), labels=False)
+    return bool((Coded(*column[:2]).decode().ids == values.ids).all())
+
+
 def spell(value: Any) -> str | None:
     if value is None or isinstance(value, str):
         return value

@@ -111,7 +111,12 @@ def test_quantiles_do_not_move_with_the_scale_of_the_weights(scale):
 @pytest.mark.parametrize("parts", [1, 40])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_top_values_are_bounded_on_both_sides_and_no_heavy_one_is_missed(shape, parts):
-    items, truth = stream(shape)
+    # Ten values, each spread thinly over the whole stream, with about 2% of its weight.
+    values, probs = matrices(shape, 100_000)
+    planted, rows = np.arange(10) + 10**7, np.arange(0, len(values), 5)
+    values[rows, 0] = np.resize(planted, len(rows))
+    probs[rows] = [0.2 * probs.sum() / len(rows), 0]
+    items, truth = to_items(values, probs), Columns(values, probs)
     exact = dict(zip(truth.different.tolist(), truth.weights, strict=True))
     found = in_parts(lambda: TopSketch(100), items, parts).estimate()
     slack = truth.count / 1001
@@ -120,7 +125,7 @@ def test_top_values_are_bounded_on_both_sides_and_no_heavy_one_is_missed(shape, 
         assert top.low * (1 - 1e-9) <= exact[top.value] <= top.high * (1 + 1e-9)
         assert top.high - top.low <= slack
     heavy = {value for value, count in exact.items() if count > found[-1].count + slack}
-    assert heavy <= {top.value for top in found}
+    assert set(planted) <= heavy <= {top.value for top in found}
 
 
 def test_purged_counters_still_carry_their_error():

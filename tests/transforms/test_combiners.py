@@ -1,3 +1,6 @@
+import dataclasses
+import json
+
 import apache_beam as beam
 import numpy as np
 import pytest
@@ -7,13 +10,17 @@ from probstream import sketches
 from probstream.sketches import Items
 from probstream.transforms import (
     AvgFn,
+    ChanceFn,
     CountFn,
     DistinctFn,
+    MaxFn,
+    MinFn,
     QuantilesFn,
     RepeatRateFn,
     SumFn,
     SummaryFn,
     TopFn,
+    TruthFn,
 )
 from support.pipelines import run, run_windowed, timed
 from support.streams import fed, small_items
@@ -137,3 +144,26 @@ def test_sliding_windows_do_not_share_an_accumulator():
 def test_combine_globally_of_nothing():
     (estimate,) = run(lambda p: p | beam.Create([]) | beam.CombineGlobally(AvgFn()))
     assert (estimate.value, estimate.p_empty) == (None, 1)
+
+
+@pytest.mark.parametrize("kind", [*FNS, MinFn, MaxFn, TruthFn, lambda: ChanceFn(["count>=2"])])
+@pytest.mark.parametrize("pooled", [40, 10_000])
+def test_keys_that_are_worked_on_together_stay_apart(kind, pooled, monkeypatch):
+    monkeypatch.setattr("probstream.transforms.accumulator._POOLED", pooled)
+    monkeypatch.setattr("probstream.transforms.accumulator._MAX_ROWS", 3)
+    rng, fn = np.random.default_rng(0), kind()
+    coder = fn.get_accumulator_coder()
+    keys = [small_items(rng, count) for count in (1, 3, 8, 30)] + [small_items(rng, 5, "ab1")]
+    held = [fn.create_accumulator() for _ in keys]
+    for turn in range(30):
+        for one, items in zip(held, keys, strict=True):
+            fn.add_inputs(one, items[turn : turn + 1])
+    encoded = [coder.encode(fn.compact(one)) for one in held]
+
+    def plain(output):
+        return json.loads(json.dumps(output, default=dataclasses.asdict))
+
+    for data, items in zip(encoded, keys, strict=True):
+        twice = fn.merge_accumulators([coder.decode(data), coder.decode(data)])
+        assert plain(fn.extract_output(coder.decode(data))) == close(plain(kind().apply(items)))
+        assert plain(fn.extract_output(twice)) == close(plain(kind().apply(items * 2)))

@@ -3,10 +3,17 @@ import numpy as np
 import pytest
 from apache_beam.testing import test_stream
 from apache_beam.transforms import trigger
-from apache_beam.transforms.window import FixedWindows, Sessions, SlidingWindows, TimestampedValue
+from apache_beam.transforms.window import (
+    FixedWindows,
+    Sessions,
+    SlidingWindows,
+    TimestampCombiner,
+    TimestampedValue,
+)
+from apache_beam.utils.windowed_value import PaneInfoTiming
 
 from probstream.sketches import Items, Summary
-from probstream.transforms import Summarize, summarize
+from probstream.transforms import Summarize, SummaryFn, keyed_steps
 from support.pipelines import run, run_windowed, timed
 from support.streams import fed, small_items
 from support.truth import close, windows_of
@@ -21,7 +28,8 @@ WINDOWINGS = [
 @pytest.mark.parametrize("streaming", [False, True])
 @pytest.mark.parametrize(("windowing", "shape"), WINDOWINGS)
 def test_per_key_matches_a_summary_of_each_window(windowing, shape, streaming, monkeypatch):
-    monkeypatch.setattr(summarize, "_MAX_OPEN", 7)
+    for name, limit in {"_MAX_OPEN": 7, "_SCREENED_AT_ONCE": 5, "_MAX_BYTES": 2000}.items():
+        monkeypatch.setattr(keyed_steps, name, limit)
     rng = np.random.default_rng(0)
     times, keys = rng.integers(0, 80, 40).tolist(), rng.choice(["a", "b"], 40).tolist()
     records = list(zip(times, keys, small_items(rng, 40), strict=True))
@@ -84,3 +92,64 @@ def test_a_late_pane_holds_the_window_once(firing):
     windowed = beam.WindowInto(FixedWindows(10), allowed_lateness=10, **firing)
     rows = run(lambda p: p | stream | windowed | Summarize.Globally(), streaming=True)
     assert [row["sum"] for row in rows] == [1, 11]
+
+
+def panes_of(stream, windowing, step):
+    def described(pair, pane=beam.DoFn.PaneInfoParam, time=beam.DoFn.TimestampParam):
+        return pair[1]["items"], pane.timing, pane.index, time.micros
+
+    return run(lambda p: p | stream() | windowing | step | beam.Map(described), streaming=True)
+
+
+def four_batches():
+    stream = test_stream.TestStream()
+    for second in range(1, 5):
+        stream.add_elements(
+            [TimestampedValue(("a", {1: 1}), second + n / 1000) for n in range(100)]
+        )
+    return stream.advance_watermark_to_infinity()
+
+
+@pytest.mark.parametrize(
+    ("firing", "items"),
+    [
+        ({"trigger": trigger.AfterWatermark(early=trigger.AfterCount(50))}, {100, 200, 300, 400}),
+        ({"trigger": trigger.Repeatedly(trigger.AfterAny(trigger.AfterCount(150)))}, {200, 400}),
+        ({"timestamp_combiner": TimestampCombiner.OUTPUT_AT_EARLIEST}, {400}),
+        ({"timestamp_combiner": TimestampCombiner.OUTPUT_AT_LATEST}, {400}),
+    ],
+)
+def test_panes_and_their_timestamps_are_those_of_beams_combine(firing, items):
+    accumulating = trigger.AccumulationMode.ACCUMULATING
+    ours, beams = (
+        panes_of(
+            four_batches,
+            beam.WindowInto(FixedWindows(10), accumulation_mode=accumulating, **firing),
+            step,
+        )
+        for step in (Summarize.PerKey(), beam.CombinePerKey(SummaryFn()))
+    )
+    assert ours == beams
+    assert {pane[0] for pane in ours} == items
+
+
+def test_a_correction_can_be_told_from_a_first_result():
+    def stream():
+        one = [TimestampedValue(("a", {1: 1}), 1)]
+        late = test_stream.TestStream().add_elements(one).advance_watermark_to(11)
+        return late.add_elements(one).add_elements(one).advance_watermark_to_infinity()
+
+    windowing = beam.WindowInto(FixedWindows(10), allowed_lateness=10)
+    assert [pane[:3] for pane in panes_of(stream, windowing, Summarize.PerKey())] == [
+        (1, PaneInfoTiming.ON_TIME, 0),
+        (2, PaneInfoTiming.LATE, 1),
+        (3, PaneInfoTiming.LATE, 2),
+    ]
+
+
+def test_a_window_that_never_ends_is_warned_of(caplog):
+    beam.Pipeline() | beam.Create([{1: 1}]) | Summarize.Globally()
+    beam.Pipeline() | four_batches() | beam.WindowInto(FixedWindows(1)) | Summarize.PerKey()
+    assert "global window" not in caplog.text
+    beam.Pipeline() | four_batches() | Summarize.PerKey()
+    assert "global window, so there is no result" in caplog.text

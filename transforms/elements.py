@@ -1,0 +1,139 @@
+"""What the CombineFns and `Summarize` take for an element, and how many become one batch."""
+
+import reprlib
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..sketches import InvalidItem, Items
+from ..sketches.items.batch import screen_dicts
+from ..sketches.kernels.arrays import Ints
+from ..sketches.sketch import Sketch
+
+Element = Mapping[Any, float] | Items | Sketch
+
+_BRIEF = reprlib.Repr()
+_BRIEF.maxdict = _BRIEF.maxlist = _BRIEF.maxtuple = 12
+_BRIEF.maxstring, _BRIEF.maxother = 80, 200
+
+
+@dataclass(frozen=True)
+class BadElement:
+    """An element that is no item, as it came. `key` is None under `Summarize.Globally`."""
+
+    key: Any
+    element: Any
+    reason: str
+
+    def __str__(self) -> str:
+        owner = "" if self.key is None else f" of key {_BRIEF.repr(self.key)}"
+        return f"element {_BRIEF.repr(self.element)}{owner}: {self.reason}"
+
+
+class Batch(NamedTuple):
+    """Some elements, screened. `sources` has for each item its element's place among them."""
+
+    items: Items
+    sources: Ints
+    sketches: dict[int, Sketch]
+    faults: dict[int, str]
+
+
+class ElementReader:
+    """For the sketches that merge into `empty`."""
+
+    def __init__(self, empty: Sketch, classes: Iterable[Any] | None, labels: bool) -> None:
+        if isinstance(classes, str):
+            raise ValueError(f"expected a list of classes, found the text {classes!r}")
+        self.empty, self._labels = empty, labels
+        self._classes = None if classes is None else list(map(_plain, classes))
+
+    def read(self, element: Any) -> Element:
+        """Finds the element's shape. Its numbers are checked later, in a `batch`."""
+        if type(element) is dict or isinstance(element, Mapping):
+            if isinstance(element.get("label"), str) and "score" in element:
+                return {element["label"]: element["score"]}
+            if "scores" in element and _is_row(element.get("labels")):
+                return self._paired(_plain(element["labels"]), _plain(element["scores"]))
+            return element
+        if isinstance(element, Items):
+            return element
+        if isinstance(element, Sketch):
+            self.empty.copy().merge(element)
+            return element
+        if hasattr(element, "inference"):  # Beam's PredictionResult, which is slow to import.
+            if not _is_row(element.inference) and not isinstance(element.inference, Mapping):
+                raise TypeError(
+                    "expected probabilities as the inference, found one value; "
+                    "have the model handler call predict_proba"
+                )
+            return self.read(element.inference)
+        if not _is_row(element):
+            raise TypeError(
+                "expected a dict of value → probability or a row of probabilities, labels with "
+                f"scores, a PredictionResult, Items or a sketch, found {type(element).__name__}"
+            )
+        return self._row(element)
+
+    def batch(self, elements: Sequence[Element]) -> Batch:
+        dicts, batches, sketches = {}, {}, {}
+        for place, element in enumerate(elements):
+            if type(element) is dict or isinstance(element, Mapping):
+                dicts[place] = element
+            else:
+                (batches if isinstance(element, Items) else sketches)[place] = element
+        places = np.fromiter(dicts, np.int64, len(dicts))
+        items, faults = screen_dicts(list(dicts.values()), self._labels)
+        sizes = np.array(list(map(len, batches.values())), np.int64)
+        sources = np.delete(places, list(faults)), np.array(list(batches), np.int64).repeat(sizes)
+        return Batch(
+            Items.concat([*filter(len, (items, *batches.values()))]),
+            np.concatenate(sources),
+            sketches,
+            {int(places[row]): reason for row, reason in faults.items()},
+        )
+
+    def _row(self, row: Any) -> Element:
+        if not isinstance(row, list | tuple):
+            row = np.asarray(row)
+            # Half precision is forgiven more rounding, so it must keep its type.
+            if row.ndim == 2 or row.dtype == np.float16:
+                return Items.from_matrix(np.atleast_2d(row), self._classes, self._labels)
+            row = row.tolist()
+        if not row:
+            return {}
+        if all(isinstance(one, Mapping) and {"label", "score"} <= one.keys() for one in row):
+            return self._paired([one["label"] for one in row], [one["score"] for one in row])
+        if isinstance(row, list) and all(isinstance(one, tuple) and len(one) == 2 for one in row):
+            return self._paired(*zip(*row, strict=True))
+        return self._paired(self._classes or range(len(row)), row)
+
+    def _paired(self, values: Sequence[Any], probs: Sequence[Any]) -> Element:
+        if len(values) != len(probs):
+            raise InvalidItem(f"expected {len(values)} probabilities, found {len(probs)}")
+        item = dict(zip(values, probs, strict=True))
+        if len(item) == len(values):
+            return item
+        items, faults = Items.screen([list(values)], [list(probs)], self._labels)
+        if faults:
+            raise InvalidItem(faults[0])
+        return items
+
+
+def weight(element: Element) -> int:
+    """About the room that it takes, in tuples."""
+    if isinstance(element, Items):
+        return element.tuples + len(element) + 32
+    if isinstance(element, Sketch):
+        return sum(part.footprint for part in element._parts) // 16 + 256
+    return len(element) + 1
+
+
+def _is_row(cell: Any) -> bool:
+    return isinstance(cell, list | tuple) or (hasattr(cell, "__array__") and np.ndim(cell) > 0)
+
+
+def _plain(cell: Any) -> Any:
+    return cell.tolist() if hasattr(cell, "tolist") else cell

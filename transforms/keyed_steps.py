@@ -1,0 +1,274 @@
+"""The steps of `Summarize.PerKey`, whose keys are any that Beam can group by.
+
+Between them go partials: a byte for the version, and for each summary two bounds that are not used,
+whether its window has closed, a spare mark, its length and its bytes. That frame, the cells' names
+and the timer's are part of a savepoint's format.
+"""
+
+import struct
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import apache_beam as beam
+import numpy as np
+from apache_beam.coders import BytesCoder, VarIntCoder
+from apache_beam.pvalue import TaggedOutput
+from apache_beam.transforms.timeutil import TimeDomain
+from apache_beam.transforms.userstate import ReadModifyWriteStateSpec, TimerSpec, on_timer
+from apache_beam.transforms.window import IntervalWindow, Sessions, TimestampCombiner
+from apache_beam.utils.timestamp import Timestamp
+from apache_beam.utils.windowed_value import PaneInfo, PaneInfoTiming, WindowedValue
+
+from ..sketches import InvalidItem, SketchFormatError, Summary
+from ..sketches.summary import encode_rows, summary_at
+from ..sketches.table.columns import to_python
+from .elements import BadElement, Element, ElementReader, weight
+from .tabulator import BATCH, Tabulator
+
+REJECTS = "rejects"
+
+_VERSION = b"\x01"
+_HEAD = struct.Struct("<qq??I")
+
+_SCREENED_AT_ONCE = 2048
+"""Few enough to be still in the processor's cache when they become a batch."""
+_MAX_OPEN, _MAX_HELD = 50_000, 64 << 20
+_MAX_ROWS, _MAX_BYTES = 8, 2 << 20
+
+_DUE = TimerSpec("window-due", TimeDomain.WATERMARK)
+
+_KEY: Any = beam.DoFn.KeyParam
+_WINDOW: Any = beam.DoFn.WindowParam
+_TIMESTAMP: Any = beam.DoFn.TimestampParam
+_PANE: Any = beam.DoFn.PaneInfoParam
+_DUE_PARAM: Any = beam.DoFn.TimerParam(_DUE)
+_HELD: Any = beam.DoFn.StateParam(ReadModifyWriteStateSpec("held", BytesCoder()))
+_CORRECTIONS: Any = beam.DoFn.StateParam(ReadModifyWriteStateSpec("corrections", VarIntCoder()))
+
+
+class Condense(beam.DoFn):
+    """From (key, element) to (key, partial): one for each window, or for each element if `apart`.
+
+    A bad element is left out before it can open a window, extend a session or move a timestamp.
+    """
+
+    def __init__(
+        self, reader: ElementReader, windowing: Any, *, apart: bool, rejects: bool, keyed: bool
+    ) -> None:
+        super().__init__()
+        self._reader, self._apart, self._rejects, self._keyed = reader, apart, rejects, keyed
+        self._in_sessions = isinstance(windowing.windowfn, Sessions)
+        self._combiner = windowing.timestamp_combiner
+
+    def start_bundle(self) -> None:
+        self._arrived: list[tuple[Any, Any, Any, Timestamp]] = []
+        self._elements: list[Element] = []
+        self._tuples = 0
+        self._open()
+
+    def process(self, element: Any, window: Any = _WINDOW, timestamp: Any = _TIMESTAMP) -> Any:
+        key, given = element
+        try:
+            read = self._reader.read(given)
+        except (TypeError, ValueError) as error:
+            return [self._reject((key, given, window, timestamp), str(error), type(error))]
+        self._arrived.append((key, given, window, timestamp))
+        self._elements.append(read)
+        self._tuples += len(read) if type(read) is dict else weight(read)
+        if len(self._elements) < _SCREENED_AT_ONCE and self._tuples < BATCH:
+            return ()
+        rejects = self._screen()
+        full = len(self._places) > _MAX_OPEN or self._tabulator.nbytes > _MAX_HELD
+        return [*rejects, *self._release()] if full else rejects
+
+    def finish_bundle(self) -> Any:
+        return [*self._screen(), *self._release()]
+
+    def _open(self) -> None:
+        self._tabulator = Tabulator(self._reader.empty)
+        self._places: list[list[Any]] = []
+        """The key, window and timestamp of each row."""
+        self._rows: dict[Any, int] = {}
+
+    def _screen(self) -> list[Any]:
+        if not self._elements:
+            return []
+        arrived, batch = self._arrived, self._reader.batch(self._elements)
+        self._arrived, self._elements, self._tuples = [], [], 0
+        rejects = [self._reject(arrived[at], why, InvalidItem) for at, why in batch.faults.items()]
+        rows = [0 if at in batch.faults else self._row(*one) for at, one in enumerate(arrived)]
+        self._tabulator.add(batch, np.array(rows))
+        return rejects
+
+    def _row(self, key: Any, _: Any, window: Any, timestamp: Timestamp) -> int:
+        # By type too, because 1 == 1.0 == True here and not in the shuffle. A session has no fixed
+        # window, so only each key's newest is looked at.
+        name = key, type(key), None if self._in_sessions else window
+        row = None if self._apart else self._rows.get(name)
+        if row is not None and self._in_sessions:
+            session = self._places[row][1]
+            # Not `IntervalWindow.intersects`, which is true of any two windows.
+            if session.start < window.end and window.start < session.end:
+                self._places[row][1] = IntervalWindow.union(session, window)
+            else:
+                row = None
+        if row is None:
+            row = self._rows[name] = len(self._places)
+            self._places.append([key, window, timestamp])
+        elif self._combiner != TimestampCombiner.OUTPUT_AT_EOW:
+            choose = max if self._combiner == TimestampCombiner.OUTPUT_AT_LATEST else min
+            self._places[row][2] = choose(self._places[row][2], timestamp)
+        return row
+
+    def _release(self) -> Iterator[WindowedValue]:
+        places, tabulator = self._places, self._tabulator
+        self._open()
+        rows = encode_rows(tabulator.table()) if places else []
+        at_end = self._combiner == TimestampCombiner.OUTPUT_AT_EOW
+        for (key, window, timestamp), row in zip(places, rows, strict=True):
+            stamp = window.max_timestamp() if at_end else timestamp
+            yield WindowedValue((key, _framed([row])), stamp, (window,))
+
+    def _reject(self, arrival: tuple[Any, ...], reason: str, error: type[Exception]) -> Any:
+        key, given, window, timestamp = arrival
+        bad = BadElement(key if self._keyed else None, given, reason)
+        if not self._rejects:
+            raise error(f"{bad}; with_rejects() sets such elements aside") from None
+        return TaggedOutput(REJECTS, WindowedValue(bad, timestamp, (window,)))
+
+
+class Fold(beam.DoFn):
+    """Keeps a window's partials in state. Gives them as `GroupByKey` would: when the watermark
+    passes, and again, all of them, for each late one."""
+
+    def __init__(self, empty: Summary, lateness_us: int) -> None:
+        super().__init__()
+        self._empty, self._lateness_us = empty, lateness_us
+
+    def process(
+        self,
+        element: tuple[Any, bytes],
+        window: Any = _WINDOW,
+        held: Any = _HELD,
+        corrections: Any = _CORRECTIONS,
+        due: Any = _DUE_PARAM,
+    ) -> Iterator[Any]:
+        key, partial = element
+        rows, closed = _unframed(held.read() or _VERSION)
+        if not rows:
+            due.set(window.max_timestamp())
+        rows += _unframed(partial)[0]
+        # Merging costs more than keeping a few small summaries does.
+        if len(rows) > _MAX_ROWS or sum(map(len, rows[1:])) > 16 << 10:
+            rows = [_merged(self._empty, rows)]
+        held.write(state := _framed(rows, closed))
+        if closed:
+            corrections.write(index := (corrections.read() or 0) + 1)
+            yield _pane(
+                key, state, window, PaneInfo(False, False, PaneInfoTiming.LATE, index, index)
+            )
+
+    @on_timer(_DUE)
+    def on_due(
+        self,
+        key: Any = _KEY,
+        window: Any = _WINDOW,
+        held: Any = _HELD,
+        corrections: Any = _CORRECTIONS,
+        due: Any = _DUE_PARAM,
+    ) -> Iterator[Any]:
+        """Fires at the window's end and, given lateness, again when that runs out."""
+        rows, closed = _unframed(state := held.read() or _VERSION)
+        if rows and not closed and self._lateness_us:
+            held.write(_framed(rows, closed=True))
+            due.set(Timestamp(micros=window.max_timestamp().micros + self._lateness_us))
+        else:
+            held.clear()
+            if closed:
+                corrections.clear()
+        if rows and not closed:
+            pane = PaneInfo(True, not self._lateness_us, PaneInfoTiming.ON_TIME, 0, 0)
+            yield _pane(key, state, window, pane)
+
+
+class Estimate(beam.DoFn):
+    """From (key, partials) to (key, result), for all the keys of a bundle together."""
+
+    def __init__(self, empty: Summary, as_sketch: bool) -> None:
+        super().__init__()
+        self._empty, self._as_sketch = empty, as_sketch
+
+    def start_bundle(self) -> None:
+        self._tabulator = Tabulator(self._empty)
+        self._panes: list[tuple[Any, Timestamp, Any, PaneInfo]] = []
+        self._rows: list[bytes] = []
+        self._owners: list[int] = []
+        self._size = 0
+
+    def process(
+        self, element: Any, window: Any = _WINDOW, timestamp: Any = _TIMESTAMP, pane: Any = _PANE
+    ) -> Any:
+        key, partials = element
+        found, full = False, False
+        for row in (row for partial in partials for row in _unframed(partial)[0]):
+            found = True
+            self._rows.append(row)
+            self._owners.append(len(self._panes))
+            self._size += len(row)
+            if self._size >= _MAX_BYTES:
+                self._decode()
+                full = True
+        # A trigger can fire with nothing new, and that pane must not pass for a result.
+        if found:
+            self._panes.append((key, timestamp, window, pane))
+        return self.finish_bundle() if full else ()
+
+    def finish_bundle(self) -> Any:
+        if not self._panes:
+            return []
+        self._decode()
+        panes, table = self._panes, self._tabulator.table()
+        self.start_bundle()
+        if self._as_sketch:
+            results = [summary_at(table, row) for row in range(len(table))]
+        else:
+            results = to_python(table.estimate(), len(table))
+        return [
+            WindowedValue((key, result), timestamp, (window,), pane)
+            for (key, timestamp, window, pane), result in zip(panes, results, strict=True)
+        ]
+
+    def _decode(self) -> None:
+        if self._rows:
+            self._tabulator.add_rows(self._rows, np.array(self._owners))
+            self._rows, self._owners, self._size = [], [], 0
+
+
+def _pane(key: Any, partial: bytes, window: Any, info: PaneInfo) -> WindowedValue:
+    return WindowedValue((key, [partial]), window.max_timestamp(), (window,), info)
+
+
+def _merged(empty: Summary, rows: Sequence[bytes]) -> bytes:
+    total = empty.copy()
+    total._merge_rows(rows)
+    return total.to_bytes()
+
+
+def _framed(rows: Iterable[bytes], closed: bool = False) -> bytes:
+    return _VERSION + b"".join(_HEAD.pack(0, 0, closed, False, len(row)) + row for row in rows)
+
+
+def _unframed(data: bytes) -> tuple[list[bytes], bool]:
+    if data[:1] != _VERSION:
+        raise SketchFormatError(
+            f"expected window state of version {_VERSION[0]}, found {data[:1]!r}; "
+            "upgrade probstream if a later release wrote it"
+        )
+    rows, closed, at = [], False, 1
+    while at + _HEAD.size <= len(data):
+        _, _, closed, _, size = _HEAD.unpack_from(data, at)
+        at += _HEAD.size + size
+        rows.append(data[at - size : at])
+    if at != len(data):
+        raise SketchFormatError(f"expected {at} bytes of window state, found {len(data)}")
+    return rows, closed

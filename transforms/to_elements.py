@@ -1,0 +1,38 @@
+"""From the batches that our sources give to the elements that Beam's own transforms take."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import apache_beam as beam
+import pyarrow as pa
+from apache_beam.transforms.window import TimestampedValue
+from apache_beam.utils.timestamp import Timestamp
+
+from ..sketches.items.batch import singly
+from ..windowing.events import Events
+
+
+class ToElements(beam.PTransform):
+    """From `Events` to a (key, item) for each item, with its event time as the timestamp.
+
+    An item is a dict of value → probability. Where a dict would lose something, namely what really
+    occurred or that a label such as "1" is no number, it is an `Items` of one.
+    """
+
+    def expand(self, input_or_inputs: Any) -> Any:
+        return input_or_inputs | "Each" >> beam.FlatMap(_each).with_output_types(
+            tuple[str | None, Any]
+        )
+
+
+def _each(batch: Events) -> Iterator[Any]:
+    if not isinstance(batch, Events):
+        raise TypeError(f"expected Events, found {type(batch).__name__}")
+    for events in batch.pieces():
+        keys = pa.nulls(len(events)) if events.keys is None else events.keys
+        pairs = zip(keys.cast(pa.string()).to_pylist(), singly(events.items), strict=True)
+        if events.times is None:
+            yield from pairs
+        else:
+            for pair, time in zip(pairs, events.times.tolist(), strict=True):
+                yield TimestampedValue(pair, Timestamp(micros=time))
