@@ -49,7 +49,7 @@ spec:
         containers:
           - name: flink-main-container
           - name: workers
-            image: probstream:0.1.0
+            image: probstream:0.2.0
             envFrom:
               - secretRef: {name: probstream}
             resources:

@@ -19,7 +19,7 @@ spec:
       securityContext: {runAsNonRoot: true}
       containers:
         - name: submit
-          image: probstream:0.1.0
+          image: probstream:0.2.0
           command:
             - probstream
             - run

@@ -49,22 +49,26 @@ def check_store(target: str, settings: JobSettings | None) -> None:
             if database.path:
                 refusal = _log_refusal(database.path)
             else:
-                needs = (_RESULTS if settings else _REJECTS) if stored else None
-                if needs and settings and settings.alerts.expressions:
-                    needs = needs | {schema.alerts.name: ("INSERT",)}
-                if needs and settings and settings.retain:
-                    expiring = ("SELECT", "INSERT", "UPDATE", "DELETE")
-                    needs = needs | {schema.alerts.name: expiring, schema.rejects.name: expiring}
                 refusal = _server_refusal(connection) or (
                     _migration_refusal(connection)
                     if stored and stored.format < schema.FORMAT
-                    else _rights_refusal(connection, needs)
+                    else _rights_refusal(connection, stored and _needs(settings))
                 )
             if refusal:
                 raise ProbstreamError(f"cannot write to {database.name}: {refusal}")
 
         if database.path is None or database.path.exists():
             database.read(check, min(_CHECK_SECONDS, patience()))
+
+
+def _needs(settings: JobSettings | None) -> dict[str, tuple[str, ...]]:
+    needs: dict[str, tuple[str, ...]] = dict(_RESULTS if settings else _REJECTS)
+    if settings and settings.alerts.expressions:
+        needs[schema.alerts.name] = ("INSERT",)
+    if settings and settings.retain:
+        needs[schema.alerts.name] = ("SELECT", "INSERT", "DELETE")
+        needs[schema.rejects.name] = ("SELECT", "UPDATE", "DELETE")
+    return needs
 
 
 def _log_refusal(store: Path) -> str | None:

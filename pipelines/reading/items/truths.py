@@ -16,7 +16,7 @@ from ..cells.vectors import name_classes
 from ..records.form import Form
 from ..records.table import Faults, Table
 
-_ANSWERS = dict.fromkeys(("1", "1.0", "1,0", "true", "t", "yes", "y"), 1.0)
+_ANSWERS: dict[str, float] = dict.fromkeys(("1", "1.0", "1,0", "true", "t", "yes", "y"), 1.0)
 _ANSWERS |= dict.fromkeys(("0", "0.0", "0,0", "false", "f", "no", "n"), 0.0)
 _NO_DATA = pa.array(["NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "null", "NULL"])
 

@@ -5,6 +5,7 @@ To add this release's: `PYTHONPATH=tests python tests/pipelines/flink/test_store
 """
 
 import json
+import re
 import zipfile
 from contextlib import contextmanager, suppress
 from importlib.metadata import version
@@ -15,6 +16,7 @@ import pytest
 from confluent_kafka import KafkaException
 from confluent_kafka.admin import AdminClient
 
+from probstream.pipelines.live.kafka.topic import Topic
 from support.flink import ON_FLINK, Run
 from support.ledger import WINDOWS, Ledger, assert_exact, settled
 from support.services import KAFKA_PORT, create_topic, fresh_database
@@ -42,12 +44,16 @@ def the_topic(bootstrap):
         delete()
 
 
-@pytest.mark.parametrize("name", ["0.1.0-fixed", "0.1.0-session"])
+@pytest.mark.parametrize("name", [path.stem for path in sorted(ARCHIVES.glob("*.zip"))])
 def test_it_resumes(cluster, kafka, postgres, tmp_path, name):
     kind = name.rpartition("-")[2]
     with zipfile.ZipFile(ARCHIVES / f"{name}.zip") as archive:
         archive.extractall(tmp_path)
     with the_topic(kafka) as url:
+        # A position that knows its topic's id refuses one made anew. Ids are all of one length.
+        now = f'"id":"{Topic(url, {}).identify()}"'.encode()
+        for path in (path for path in tmp_path.iterdir() if path.is_file()):
+            path.write_bytes(re.sub(rb'"id":"[\w+/-]{22}"', now, path.read_bytes()))
         ledger = Ledger(url)
         ledger.records = json.loads((tmp_path / "records.json").read_text())
         ledger.send_raw(["only the savepoint has this record"] * len(ledger.records))
