@@ -29,6 +29,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--keys", type=int, default=4, metavar="N", help="how many keys (default 4)")
     add("--start", metavar="TIME", help=f"ISO 8601 or now (default {_DEFAULT_START})")
     add("--disorder", type=duration, default=0, metavar="2s", help="date items up to this far back")
+    add(
+        "--truth",
+        type=float,
+        default=0,
+        metavar="SHARE",
+        help="add a column `truth`, known for this share of the items; key west is often wrong",
+    )
     add("--seed", type=int, default=0, help="default 0")
     add(
         "--realtime",
@@ -46,6 +53,8 @@ def main(args: argparse.Namespace) -> int:
 
     if not 0.001 <= args.rate <= 1e7:
         raise UsageError(f"--rate must be from 0.001 to 10,000,000, found {args.rate:g}")
+    if not 0 <= args.truth <= 1:
+        raise UsageError(f"--truth must be a share from 0 to 1, found {args.truth:g}")
     for flag, least in (("keys", 1), ("items", 0), ("seed", 0)):
         if (value := getattr(args, flag)) is not None and value < least:
             raise UsageError(f"--{flag} must be at least {least}, found {value}")
@@ -54,7 +63,9 @@ def main(args: argparse.Namespace) -> int:
     endless = args.realtime or stop is not None
     items = _DEFAULT_ITEMS if args.items is None and not endless else args.items
 
-    stream = Stream(args.kind, args.rate, args.keys, args.seed, disorder=args.disorder)
+    stream = Stream(
+        args.kind, args.rate, args.keys, args.seed, disorder=args.disorder, truth=args.truth
+    )
     tables = paced(stream, start, stop, items, args.realtime)
     write_samples(tables, args.output, load_config(args.kafka_config))
     return 0

@@ -1,4 +1,4 @@
-"""Seeded sample streams with a story: one key drifts, and one has bursts.
+"""Seeded sample streams with a story: one key drifts, one has bursts, and one goes wrong.
 
 A stream is a function of its settings and of time, so that history and live items fit together
 however they are asked for.
@@ -19,9 +19,11 @@ KINDS = ("readings", "labels")
 
 _KEYS = ("north", "south", "east", "west", "centre", "coast")
 _LABELS = pa.array(["car", "person", "bicycle", "bus", "truck", "animal", "scooter", "tram"])
-_DRIFTING, _BURSTING = 1, 2
+_DRIFTING, _BURSTING, _FAULTY = 1, 2, 3
 _BURST = (0.7, 0.8)
 """The part of each period in which the bursting key has four times its usual traffic."""
+_FAULT = (0.15, 0.65)
+"""The part in which the faulty key's first choice is mostly wrong, though it is as sure as ever."""
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class Stream:
 
     `rate` is items a second over all keys, bursts aside. The story repeats every `period`
     seconds. Each item is dated up to `disorder` seconds before its place in the stream.
+    A share `truth` of the items say what really occurred; that changes no other column.
     """
 
     kind: str = "readings"
@@ -38,9 +41,10 @@ class Stream:
     seed: int = 0
     period: float = 600
     disorder: float = 0
+    truth: float = 0
 
     def between(self, start: int, stop: int) -> pa.Table:
-        """The items that arrive in that span of microseconds: time, key, values, probs."""
+        """The items that arrive in that span of microseconds: time, key, values, probs, truth."""
         length = self.block_length
         parts = []
         for number in range(start // length, max(start, stop - 1) // length + 1):
@@ -77,7 +81,7 @@ def _block(stream: Stream, number: int) -> tuple[Ints, pa.Table]:
     lags = rng.integers(0, round(stream.disorder * 1000) + 1, len(keys)) * 1000
     names = [_KEYS[key] if key < len(_KEYS) else f"site-{key + 1}" for key in keys.tolist()]
     offsets = np.arange(0, probs.size + 1, 3, dtype=np.int32)
-    return arrivals, pa.table(
+    table = pa.table(
         {
             "time": pa.array(arrivals - lags, pa.timestamp("us", "UTC")),
             "key": pa.array(names, pa.string()),
@@ -85,6 +89,23 @@ def _block(stream: Stream, number: int) -> tuple[Ints, pa.Table]:
             "probs": pa.ListArray.from_arrays(offsets, probs.ravel()),
         }
     )
+    if stream.truth:
+        faulty = (keys == _FAULTY) & (phases[kept] >= _FAULT[0]) & (phases[kept] < _FAULT[1])
+        table = table.append_column("truth", _truths(rng, values, probs, faulty, stream.truth))
+    return arrivals, table
+
+
+def _truths(
+    rng: np.random.Generator, values: pa.Array, probs: Floats, faulty: np.ndarray, share: float
+) -> pa.Array:
+    """Drawn from each item's own probabilities. An absent one has a value that none lists."""
+    count, width = probs.shape
+    real = probs * np.where(faulty[:, None], [0.1, 1, 1], 1)
+    choices = (rng.random((count, 1)) >= real.cumsum(axis=1)).sum(axis=1)
+    places = np.where(choices < width, np.arange(count) * width + choices, len(values))
+    absent = pa.array(["nothing" if pa.types.is_string(values.type) else 0.0])
+    unknown = rng.random(count) >= share
+    return pa.concat_arrays([values, absent]).take(pa.array(places, mask=unknown))
 
 
 def _speeds(rng: np.random.Generator, keys: Ints, drift: Floats, jam: np.ndarray) -> pa.Array:

@@ -33,10 +33,10 @@ def write_samples(tables: Iterable[pa.Table], target: str, kafka_config: dict[st
             nullcontext(sys.stdout) if target == "-" else Path(target).open("w", newline="") as out
         ):
             rows = csv.writer(out, lineterminator="\n")
-            if suffix == ".csv":
-                rows.writerow(["time", "key", "values", "probs"])
-            for table in tables:
+            for number, table in enumerate(tables):
                 if suffix == ".csv":
+                    if not number:
+                        rows.writerow(table.column_names)
                     rows.writerows(record.values() for record in records(table))
                 else:
                     out.write("".join(json.dumps(record) + "\n" for record in records(table)))

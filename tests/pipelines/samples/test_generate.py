@@ -7,6 +7,7 @@ import pyarrow.compute as pc
 import pytest
 
 from probstream.pipelines.samples.stream import Stream
+from probstream.sketches import Items, TruthSketch
 from support.cli import call
 from support.truth import close
 
@@ -43,6 +44,26 @@ def test_the_story_has_a_drift_and_a_burst():
     assert len(minute(7, "east")) > 3 * len(minute(0, "east"))
 
 
+@pytest.mark.parametrize("kind", ["readings", "labels"])
+def test_the_truth_follows_the_probabilities_but_for_one_key(kind):
+    span = 0, 600 * 10**6
+    table = Stream(kind, rate=20, truth=0.5).between(*span).combine_chunks()
+    assert table.drop_columns("truth").equals(Stream(kind, rate=20).between(*span))
+    errors = {}
+    for key in ("north", "south", "east", "west"):
+        own, sketch = table.filter(pc.field("key") == key), TruthSketch()
+        sketch.update(Items.from_arrow(own["values"], own["probs"]).with_truth(own["truth"]))
+        assert sketch.estimate()["checked"] == pytest.approx(len(own) / 2, rel=0.1)
+        errors[key] = sketch.estimate()["calibration_error"]
+    assert errors.pop("west") > 0.15 > 0.06 > max(errors.values())
+
+
+def test_a_csv_file_has_the_truth_where_it_is_asked_for(tmp_path):
+    call("generate", "--kind", "labels", "--items", 1, "--truth", 1, "-o", tmp_path / "x.csv")
+    header, row = (tmp_path / "x.csv").read_text().splitlines()
+    assert (header, row.rpartition(",")[2].isalpha()) == ("time,key,values,probs,truth", True)
+
+
 def test_realtime_never_runs_ahead_of_the_clock():
     rows = call("generate", "--realtime", "--duration", "500ms", "--rate", 1000).rows
     assert datetime.fromisoformat(rows[-1]["time"]).timestamp() <= time.time()
@@ -63,7 +84,15 @@ def test_generate_writes_to_kafka(topic):
 
 
 @pytest.mark.parametrize(
-    "words", [["--rate", "0"], ["--keys", "0"], ["--start", "noon"], ["-o", "x.txt"], ["--itms"]]
+    "words",
+    [
+        ["--rate", "0"],
+        ["--keys", "0"],
+        ["--start", "noon"],
+        ["-o", "x.txt"],
+        ["--itms"],
+        ["--truth", "2"],
+    ],
 )
 def test_a_wrong_call_is_refused(words):
     outcome = call("generate", *words)
