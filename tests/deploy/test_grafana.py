@@ -74,13 +74,28 @@ def test_the_totals_equal_those_of_query(rows_of, total):
 def test_each_time_series_has_every_window_in_order(shelf, chosen, rows_of):
     windows = [stored(shelf, key, minute) for minute in range(2, 6) for key in chosen]
     fields = []
-    for rows in map(rows_of, panels("timeseries")):
+    for rows in map(rows_of, panels("timeseries")[:-1]):
         *_, field = rows[0]
         fields.append(field)
         points = [(iso(to_micros(row["time"])), row["metric"], row[field]) for row in rows]
         assert [time for time, *_ in points] == [row["window_start"] for row in windows]
         assert set(points) == {(row["window_start"], row["key"], row[field]) for row in windows}
     assert fields == ["count", "sum", "avg", "median", "distinct_count", "repeat_rate"]
+
+
+def test_the_chart_of_top_values_has_the_counts_and_spreads_of_query(shelf, chosen, rows_of):
+    rows = rows_of(panels("timeseries")[-1])
+    assert [row["time"] for row in rows] == sorted(row["time"] for row in rows)
+    assert len(values := {row["metric"] for row in rows}) == 10
+    keys, expected = [] if chosen == KEYS else ["--key", *chosen], {}
+    for minute in range(2, 6):
+        flags = ["--from", at(minute), "--to", at(minute + 1), "--merge-keys", "--per-value", *keys]
+        for row in call("query", shelf.target, *flags).rows:
+            if str(row["value"]) in values:
+                figures = [row["count"] + sign * row["count_stddev"] for sign in (-1, 1, 0)]
+                expected[at(minute), str(row["value"])] = pytest.approx(figures)
+    found = {(iso(to_micros(r["time"])), r["metric"]): list(r.values())[2:] for r in rows}
+    assert found == expected
 
 
 def test_the_tables_have_the_newest_windows_and_the_top_values(shelf, chosen, rows_of, total):
