@@ -5,9 +5,10 @@ from __future__ import annotations
 import re
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from datetime import tzinfo
 from pathlib import Path
 from typing import Any, Self
 
@@ -16,16 +17,20 @@ from ...pipelines.results.formats import csv_text
 from ...pipelines.store.querying.snapshot import Snapshot, Store
 from ...pipelines.store.selection import Grid, Selection
 from ...pipelines.times import format_duration, iso
+from ...sketches.summary import plan_of
 from . import budget
-from .ask import Ask, Keys
+from .ask import Ask, Keys, Refusal, listed
+from .chances import alerts
+from .changes import Version
 from .cursor import cursor_at, outdated
+from .figures import Detail, Figures, Part, figures_of
 from .memory import Memory
-from .merges import Figures, untimed
+from .merges import untimed
 from .scale import Scale, spell
+from .steps import Frame, Pace, Step
+from .values import as_stored, matching
 
 Json = dict[str, Any]
-
-_NO_FRAME = {"from": None, "to": None, "last": None, "every": None, "cursor": None}
 
 
 class Api:
@@ -42,22 +47,25 @@ class Api:
     def __exit__(self, *_: object) -> None:
         self._store.close()
 
-    def status(self) -> Json:
+    def status(self, zone: tzinfo | None = None) -> Json:
         with self._store.snapshot() as snapshot:
             scale, settings, written = _scale(snapshot), snapshot.settings, snapshot.written
             timed = snapshot.grid.windows.timed
             empty = scale is None if timed else not snapshot.revision
+        kinds = plan_of(settings.summary).aggregates if settings else []
         lengths = ("size", "slide", "gap")
         return {
             "store": _short_name(self._store.name),
-            "revision": f"{snapshot.identity}_{snapshot.revision}",
+            "revision": "_".join(map(str, Version.of(snapshot))),
             "empty": empty,
             "age": written and max(0, time.time() - written / 1e6),
             "windows": settings and {n: _length(getattr(settings.windows, n)) for n in lengths},
             "first": scale and iso(scale.first),
             "last": scale and iso(scale.last),
             "ranges": [spell(length) for length in scale.ranges] if scale else [],
-            "steps": [spell(length) for length in _useful_steps(scale)] if scale else [],
+            "steps": list(map(str, _useful_steps(scale, zone))) if scale else [],
+            "charts": [chart._asdict() for kind in kinds for chart in kind.charts],
+            "top": settings and settings.summary["top"],
         }
 
     def series(self, ask: Ask) -> Json:
@@ -75,16 +83,29 @@ class Api:
     def keys(self, ask: Ask) -> Json:
         with self._reading() as (snapshot, scale):
             if scale:
-                frame = scale.frame(ask, ask.every or scale.unit)
+                frame = scale.frame(ask, ask.every or Pace(scale.unit))
                 keys, more = self._memory.ranking(snapshot, scale, frame, ask.search)
                 span, settled = (frame.start, frame.end), self._memory.settled(scale)
-                totals = self._memory.merges.totals(snapshot, _apart(keys), *span, settled)
+                totals = self._memory.merges.totals(snapshot, _apart(keys), span, settled, Detail())
             else:
                 keys, more = budget.busiest_keys(snapshot, None, None, ask.search)
-                span, totals = None, untimed(snapshot, _apart(keys))
+                span, totals = None, figures_of(untimed(snapshot, _apart(keys)), Detail())
         found = [(key, totals.get(frozenset([key]))) for key in keys]
         rows = [_row(key, figures, snapshot.grid, span) for key, figures in found if figures]
         return {"rows": sorted(rows, key=lambda row: -row["items"]), "more": more}
+
+    def values(self, ask: Ask) -> Json:
+        with self._reading() as (snapshot, scale):
+            _require_top(snapshot)
+            if scale:
+                choice = self._memory.choice(snapshot, scale, ask)
+                frame, settled = scale.frame(choice.ask, choice.pace), self._memory.settled(scale)
+                span = frame.start, frame.end
+                part = self._memory.merges.parts(snapshot, [ask.keys], span, settled)[ask.keys]
+            else:
+                part = _all_of(snapshot, ask.keys)
+        rows, more = matching(part.summary, ask.search) if part else ([], False)
+        return {"rows": rows, "more": more}
 
     @contextmanager
     def _reading(self) -> Iterator[tuple[Snapshot, Scale | None]]:
@@ -94,29 +115,30 @@ class Api:
 
 
 def _series(snapshot: Snapshot, scale: Scale, memory: Memory, ask: Ask) -> Json:
-    choice = memory.choice(snapshot, scale, ask)
-    frame = scale.frame(choice.ask, choice.every)
+    labels, choice = _labels(snapshot, ask), memory.choice(snapshot, scale, ask)
+    frame = scale.frame(choice.ask, choice.pace)
     span, grid, lines = (frame.start, frame.end), snapshot.grid, _lines(ask)
-    settled = memory.settled(scale)
-    steps = memory.merges.steps(snapshot, list(lines), frame, settled)
-    [total] = memory.merges.totals(snapshot, [ask.keys], *span, settled, histogram=True).values()
+    settled, merges = memory.settled(scale), memory.merges
+    steps = merges.steps(snapshot, list(lines), frame, settled, Detail(labels))
+    total = merges.totals(snapshot, [ask.keys], span, settled, Detail(labels, True))[ask.keys]
     stale = outdated(ask.since, snapshot, frame, ask.keys)
     rows = [
-        _row(key, figures, grid, step) | {"from": iso(step[0]), "to": iso(step[1])}
+        _row(key, figures, grid, step, labels)
+        | {"from": iso(step[0]), "to": iso(step[1]), "partial": frame.is_partial(step)}
         for step in frame.steps
         if stale is None or step in stale
         for scope, key in lines.items()
         if (figures := steps[scope, *step])
     ]
-    return {
+    return _overall(snapshot, ask, total, frame, labels) | {
         "from": iso(frame.start),
         "to": iso(frame.end),
         "last": choice.ask.last and spell(choice.ask.last),
-        "every": spell(frame.every),
+        "every": str(frame.pace),
+        "calendar": frame.pace.calendar is not None,
         "cursor": cursor_at(snapshot, frame),
         "notes": [*choice.notes, *_caveats(grid, total)],
-        "total": total and _row(None, total, grid, span),
-        "histogram": total and total.histogram,
+        "peaks": memory.peaks.rows(snapshot, lines, frame) if choice.peaks else None,
         "rows": rows,
         "replaces": None if stale is None else [iso(start) for start, _ in sorted(stale)],
     }
@@ -124,20 +146,47 @@ def _series(snapshot: Snapshot, scale: Scale, memory: Memory, ask: Ask) -> Json:
 
 def _whole(snapshot: Snapshot, ask: Ask) -> Json:
     """The series of a store that is empty or has no windows: one step, with no bounds."""
-    lines, keys = _lines(ask), None if ask.keys is None else list(ask.keys)
-    budget.require_affordable(snapshot, Selection(keys=keys, merge_keys=True))
-    found = untimed(snapshot, [ask.keys], histogram=True)
-    total = found.get(ask.keys)
+    lines, labels, grid = _lines(ask), _labels(snapshot, ask), snapshot.grid
+    found = figures_of({ask.keys: _all_of(snapshot, ask.keys)}, Detail(labels, True))
+    total = found[ask.keys]
     if ask.split:
-        found = untimed(snapshot, list(lines))
+        found = figures_of(untimed(snapshot, list(lines)), Detail(labels))
     rows = [(key, found.get(scope)) for scope, key in lines.items()]
-    return _NO_FRAME | {
-        "notes": list(_caveats(snapshot.grid, total)),
-        "total": total and _row(None, total, snapshot.grid, None),
-        "histogram": total and total.histogram,
-        "rows": [_row(key, figures, snapshot.grid, None) for key, figures in rows if figures],
-        "replaces": None,
+    return _overall(snapshot, ask, total, None, labels) | {
+        **dict.fromkeys(("from", "to", "last", "every", "calendar", "cursor", "peaks", "replaces")),
+        "notes": list(_caveats(grid, total)),
+        "rows": [_row(key, figures, grid, None, labels) for key, figures in rows if figures],
     }
+
+
+def _all_of(snapshot: Snapshot, keys: Keys) -> Part | None:
+    budget.require_affordable(snapshot, Selection(keys=listed(keys), merge_keys=True))
+    return untimed(snapshot, [keys]).get(keys)
+
+
+def _overall(
+    snapshot: Snapshot, ask: Ask, total: Figures | None, frame: Frame | None, labels: Sequence[str]
+) -> Json:
+    """What is said of the range as a whole."""
+    if total is None:
+        return dict.fromkeys(("total", "histogram", "reliability", "alerts"))
+    tracked = "chances" in total.fields
+    return total.curves | {
+        "total": _row(None, total, snapshot.grid, frame and (frame.start, frame.end), labels),
+        "alerts": alerts(snapshot, ask.keys, frame, split=ask.split) if tracked else None,
+    }
+
+
+def _labels(snapshot: Snapshot, ask: Ask) -> list[str]:
+    if not ask.labels or not snapshot.settings:
+        return []
+    _require_top(snapshot)
+    return [as_stored(text, labels=snapshot.settings.labels) for text in ask.labels]
+
+
+def _require_top(snapshot: Snapshot) -> None:
+    if snapshot.settings and "top" not in (kept := snapshot.settings.summary["aggregates"]):
+        raise Refusal(f"the store has no top: its job ran with --aggregates {','.join(kept)}")
 
 
 def _lines(ask: Ask) -> dict[Keys, str | None]:
@@ -152,20 +201,19 @@ def _apart(keys: list[str | None]) -> list[Keys]:
     return [frozenset([key]) for key in keys]
 
 
-def _row(key: str | None, figures: Figures, grid: Grid, span: tuple[int, int] | None) -> Json:
+def _row(
+    key: str | None, figures: Figures, grid: Grid, span: Step | None, labels: Sequence[str] = ()
+) -> Json:
     """The fields of `probstream query`, with the same bounds."""
     start, end = grid.cover(*span, phase=0) if span else (None, None)
-    row = {
+    return {
         "key": key,
         "window_start": None if start is None else iso(start),
         "window_end": None if end is None else iso(max(end, figures.last or end)),
         "pane": figures.pane,
         **figures.fields,
+        **({"labels": list(map(figures.entry, labels))} if labels else {}),
     }
-    if "top" in row:
-        # JavaScript reads numbers as doubles, which would make neighbouring 64-bit ids one.
-        row["top"] = [entry | {"text": str(entry["value"])} for entry in row["top"]]
-    return row
 
 
 def _without_text(row: Json) -> Json:
@@ -190,8 +238,9 @@ def _scale(snapshot: Snapshot) -> Scale | None:
     return span and Scale(snapshot.grid, span)
 
 
-def _useful_steps(scale: Scale) -> list[int]:
-    return [step for step in scale.steps if step <= max(scale.unit, scale.last - scale.first)]
+def _useful_steps(scale: Scale, zone: tzinfo | None) -> list[Pace]:
+    longest = max(scale.unit, scale.last - scale.first)
+    return [pace for pace in scale.paces(zone) if pace.length <= longest]
 
 
 def _length(seconds: float | None) -> str | None:

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, tzinfo
 from typing import TypeVar
 
 from ...pipelines.errors import UsageError
-from ...pipelines.times import parse_duration, to_micros
+from ...pipelines.times import find_zone, to_micros
+from .steps import Pace, length_of
 
 T = TypeVar("T")
 
@@ -20,7 +21,14 @@ ALL = 2**62
 
 MAX_SPLIT = 6
 _MAX_KEYS = 500
-_NAMES = ("from", "to", "last", "every", "key", "null_key", "split", "search", "since")
+_NAMES = (
+    *("from", "to", "last", "every", "timezone"),
+    *("key", "null_key", "split", "label", "search", "since"),
+)
+
+
+def listed(keys: Keys) -> list[str | None] | None:
+    return None if keys is None else list(keys)
 
 
 class Refusal(UsageError):
@@ -34,9 +42,11 @@ class Ask:
     start: int | None = None
     end: int | None = None
     last: int | None = None
-    every: int | None = None
+    every: Pace | None = None
+    zone: tzinfo | None = None
     keys: Keys = None
     split: bool = False
+    labels: tuple[str, ...] = ()
     search: str = ""
     since: str = ""
 
@@ -56,13 +66,16 @@ class Ask:
         keys: list[str | None] = [text for name, text in pairs if name == "key"]
         if read("null_key", _flag):
             keys.append(None)
+        zone = read("timezone", _zone)
         return cls(
-            start=read("from", _instant),
-            end=read("to", _instant),
-            last=ALL if given.get("last") == "all" else read("last", _length),
-            every=read("every", _length),
+            start=read("from", lambda text: _instant(text, zone)),
+            end=read("to", lambda text: _instant(text, zone)),
+            last=ALL if given.get("last") == "all" else read("last", length_of),
+            every=read("every", lambda text: Pace.parse(text, zone)),
+            zone=zone,
             keys=frozenset(keys) or None,
             split=bool(read("split", _flag)),
+            labels=tuple(dict.fromkeys(text for name, text in pairs if name == "label")),
             search=given.get("search", ""),
             since=given.get("since", ""),
         )
@@ -76,13 +89,15 @@ class Ask:
             raise Refusal(f"expected at most {_MAX_KEYS} keys, found {len(self.keys):,}")
         if self.split and not 0 < len(self.keys or ()) <= MAX_SPLIT:
             raise Refusal(f"`split` needs from 1 to {MAX_SPLIT} keys")
+        if len(self.labels) > MAX_SPLIT:
+            raise Refusal(f"expected at most {MAX_SPLIT} labels, found {len(self.labels):,}")
 
     @property
     def bounded(self) -> bool:
         return self.start is not None or self.end is not None
 
 
-def _instant(text: str) -> int:
+def _instant(text: str, zone: tzinfo | None) -> int:
     try:
         moment = datetime.fromisoformat(text)
     except ValueError:
@@ -90,14 +105,14 @@ def _instant(text: str) -> int:
     # Rounding to a window, or to UTC, must not leave the years that can be written.
     if moment is None or not 1 < moment.year < 9999:
         raise ValueError(f"{text!r} is not a time; write it as 2026-01-05T10:00:00Z")
-    return to_micros(moment)
+    return to_micros(moment if moment.tzinfo else moment.replace(tzinfo=zone))
 
 
-def _length(text: str) -> int:
-    seconds = parse_duration(text)
-    if not 0.001 <= seconds <= 1e10:
-        raise ValueError(f"expected a length from 1ms to 300 years, found {text}")
-    return round(seconds * 1000) * 1000
+def _zone(name: str) -> tzinfo:
+    try:
+        return find_zone(name)
+    except UsageError:
+        raise ValueError(f"unknown zone {name!r}; give a name such as Europe/Paris") from None
 
 
 def _flag(text: str) -> bool:

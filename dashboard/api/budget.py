@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from datetime import UTC
 from itertools import groupby
 
-from ...pipelines.store.querying.snapshot import Cost, Snapshot
+from ...pipelines.store.querying.snapshot import Snapshot
 from ...pipelines.store.selection import Selection
-from .ask import Ask, Refusal
-from .scale import Frame, Scale, spell
+from .ask import Ask, Refusal, listed
+from .scale import Scale
+from .steps import DAY, Frame, Pace
 
 MAX_TABLE_KEYS = 100
 
@@ -18,10 +22,15 @@ _SESSION_STEPS = 48
 """Sessions start at irregular times, so fine steps would be mostly gaps."""
 
 _SHORTENED = "the range is short because there is much to merge; choose keys to see further back"
+_ADVICE = "choose a shorter range or fewer keys, or use `probstream query`"
 
 # Work is reckoned before it is done, in rough seconds of one core.
 _QUICK, _LIMIT = 2.0, 10.0
-_PER_SKETCH, _PER_BYTE, _PER_ROW = 1.5e-4, 1e-8, 1e-3
+_PER_SKETCH, _PER_BYTE, _PER_ROW = 1.5e-5, 1.5e-8, 5e-4
+_PER_WINDOW, _PER_CHANCE = 2e-6, 2e-6
+"""To read a window's chances."""
+_MAX_WINDOWS = 5_000_000
+"""Even one that a roll-up holds is looked up in an index, by the reckoning and by the merge."""
 
 
 @dataclass(frozen=True)
@@ -29,90 +38,120 @@ class Choice:
     """A request with its range and step filled in, and what to tell the user about that.
 
     It is `coarsened` if the cost of merging decided the step, and not the room on a chart.
+    With `peaks`, the chances of its windows are few enough to be read one by one.
     """
 
     ask: Ask
-    every: int
+    pace: Pace
+    work: float
     coarsened: bool
+    peaks: bool
     notes: tuple[str, ...] = ()
 
 
 def choose(snapshot: Snapshot, scale: Scale, ask: Ask) -> Choice:
     if ask.last or ask.bounded:
         return _choose_step(snapshot, scale, ask)
-    # A first visit should show a chart, even of a store with very many keys.
-    usual, notes = scale.usual_range, ()
-    shorter = {last for last in scale.ranges if last <= usual} | {2 * scale.unit, 5 * scale.unit}
-    for last in sorted(shorter, reverse=True):
+    # A first visit should show a chart, even of a store with very many keys. The fewest windows
+    # that make one are reckoned first, and tell whether a longer range is worth reckoning.
+    usual, fewest = scale.usual_range, _FEWEST_STEPS * scale.unit
+    choice = _first_chart(snapshot, scale, ask, [fewest, 5 * scale.unit, 2 * scale.unit])
+    if choice is None:
+        choice = _choose_step(snapshot, scale, replace(ask, last=scale.unit))
+    elif choice.ask.last == fewest and choice.work <= _QUICK / 2:
+        longer = [last for last in reversed(scale.ranges) if fewest < last <= usual]
+        choice = _first_chart(snapshot, scale, ask, longer) or choice
+    starts = (
+        scale.frame(replace(ask, last=n), choice.pace).start for n in (usual, choice.ask.last)
+    )
+    return choice if len(set(starts)) == 1 else replace(choice, notes=(_SHORTENED, *choice.notes))
+
+
+def _first_chart(snapshot: Snapshot, scale: Scale, ask: Ask, ranges: list[int]) -> Choice | None:
+    for last in ranges:
         with suppress(Refusal):
             choice = _choose_step(snapshot, scale, replace(ask, last=last))
-            steps = len(scale.frame(choice.ask, choice.every).starts)
+            steps = scale.frame(choice.ask, choice.pace).count
             if ask.every or not choice.coarsened or steps >= _FEWEST_STEPS:
-                return replace(choice, notes=notes + choice.notes)
-        notes = (_SHORTENED,)
-    return replace(_choose_step(snapshot, scale, replace(ask, last=scale.unit)), notes=notes)
+                return choice
+    return None
 
 
 def _choose_step(snapshot: Snapshot, scale: Scale, ask: Ask) -> Choice:
     """The finest step that is quick, or that no coarser step would make much quicker."""
-    finest = scale.fit(ask.every or scale.unit)
+    paces = scale.paces(ask.zone)
+    finest = scale.fit(ask.every or paces[0])
     usual = _USUAL_STEPS if snapshot.grid.stride else _SESSION_STEPS
     most, allowed = (_MAX_STEPS, _LIMIT) if ask.every else (usual, _QUICK)
-    steps = [finest, *(step for step in scale.steps if step > finest)]
-    frames = [scale.frame(ask, step) for step in steps]
-    frames = [frame for frame in frames if len(frame.starts) <= most] or frames[-1:]
+    paces = [finest, *(pace for pace in paces if pace.length > finest.length)]
+    every = [scale.frame(ask, pace) for pace in paces]
+    frames = [frame for frame in every if frame.count <= most] or every[-1:]
+    keys = Selection(keys=listed(ask.keys), merge_keys=not ask.split)
 
     # Steps that can use the same roll-ups cost the same, so only the finest of them is tried.
     def usable_rollups(frame: Frame) -> int:
-        return sum(frame.every % length == 0 for length in snapshot.grid.rollups)
+        return sum(map(frame.cut(keys).respects, snapshot.grid.rollups))
 
     least = None
     for _, (frame, *_) in groupby(frames, usable_rollups):
-        work = _work(snapshot.cost(_selection(ask, frame, frame.every)))
+        whole = replace(keys, start=frame.start, end=frame.end)
+        work = _work(snapshot, frame.cut(keys), allowed)
         if work > allowed and least is None:
-            least = require_affordable(snapshot, _selection(ask, frame, None))
-            allowed = max(allowed, min(1.5 * least, _LIMIT))
+            least = require_affordable(snapshot, whole)
+            if (patient := min(1.5 * least, _LIMIT)) > allowed:
+                allowed = patient
+                work = _work(snapshot, frame.cut(keys), allowed) if work == math.inf else work
         if work <= allowed:
-            return Choice(
-                ask, frame.every, frame != frames[0], _step_notes(ask, finest, frame.every)
-            )
+            notes = tuple(_step_notes(ask, every[0].pace, frame.pace))
+            peaks = _has_few_chances(snapshot, whole)
+            return Choice(ask, frame.pace, work, frame != frames[0], peaks, notes)
     raise Refusal("there is too much to merge at any step; choose a shorter range or fewer keys")
 
 
-def _step_notes(ask: Ask, finest: int, every: int) -> tuple[str, ...]:
-    if ask.every in (None, every):
-        return ()
-    why = "would cut through windows" if every == finest else "is too fine for this range"
-    return (f"a step of {spell(ask.every or 0)} {why}, so this is in steps of {spell(every)}",)
+def _has_few_chances(snapshot: Snapshot, selection: Selection) -> bool:
+    if not snapshot.settings or not (chances := snapshot.settings.summary.get("chances")):
+        return False
+    most = round(_QUICK / (_PER_WINDOW + len(chances) * _PER_CHANCE))
+    return snapshot.count_windows(selection, most) < most
 
 
-def _selection(ask: Ask, frame: Frame, every: int | None) -> Selection:
-    keys = None if ask.keys is None else list(ask.keys)
-    return Selection(frame.start, frame.end, keys, every, merge_keys=not ask.split)
+def _step_notes(ask: Ask, finest: Pace, pace: Pace) -> Iterator[str]:
+    if ask.every and str(ask.every) != str(pace):
+        why = "would cut through windows" if pace == finest else "is too fine for this range"
+        yield f"a step of {ask.every} {why}, so this is in steps of {pace}"
+    if ask.zone not in (None, UTC) and pace.length >= DAY and not pace.calendar:
+        yield f"these steps follow UTC, since the store's windows do not fit days in {ask.zone}"
 
 
 def require_affordable(snapshot: Snapshot, selection: Selection) -> float:
-    cost = snapshot.cost(selection)
-    if (work := _work(cost)) > _LIMIT:
-        raise Refusal(
-            f"this would merge {cost.sketches:,} sketches, too many for a "
-            "live page; choose a shorter range or fewer keys, or use `probstream query`"
-        )
+    _require_few_windows(snapshot, selection)
+    if (work := _work(snapshot, selection, _LIMIT)) > _LIMIT:
+        raise Refusal(f"this would merge too many sketches for a live page; {_ADVICE}")
     return work
+
+
+def _require_few_windows(snapshot: Snapshot, selection: Selection) -> None:
+    if snapshot.count_windows(selection, _MAX_WINDOWS) == _MAX_WINDOWS:
+        raise Refusal(f"the range holds over {_MAX_WINDOWS:,} windows; {_ADVICE}")
 
 
 def busiest_keys(
     snapshot: Snapshot, start: int | None, end: int | None, search: str
 ) -> tuple[list[str | None], bool]:
     """As many as can be merged in good time, and whether there are more."""
+    _require_few_windows(snapshot, Selection(start, end))
     found = [key for key, _ in snapshot.keys(Selection(start, end), search, MAX_TABLE_KEYS + 1)]
-    keys = found[:MAX_TABLE_KEYS]
-    while len(keys) > 1 and _work(snapshot.cost(Selection(start, end, keys))) > _LIMIT / 2:
+    keys, most = found[:MAX_TABLE_KEYS], _LIMIT / 2
+    while len(keys) > 1 and _work(snapshot, Selection(start, end, keys), most) > most:
         keys = keys[: len(keys) // 2]
     if len(keys) == 1:
         require_affordable(snapshot, Selection(start, end, keys))
     return keys, len(keys) < len(found)
 
 
-def _work(cost: Cost) -> float:
+def _work(snapshot: Snapshot, selection: Selection, most: float) -> float:
+    """Reckoning takes time too, so work that is sure to be more than `most` counts as infinite."""
+    limit = int(most / _PER_SKETCH) + 1
+    if (cost := snapshot.cost(selection, limit)).sketches == limit:
+        return math.inf
     return cost.sketches * _PER_SKETCH + cost.bytes * _PER_BYTE + cost.rows * _PER_ROW

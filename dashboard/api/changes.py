@@ -6,41 +6,64 @@ from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterable
 from itertools import accumulate, chain
+from typing import NamedTuple
 
 from ...pipelines.store.querying.snapshot import Snapshot
 from .ask import Keys
 
+_NEVER = -(2**63)
+
+
+class Version(NamedTuple):
+    """What a reader saw of a store. `--retain` had dropped the windows that end by `horizon`."""
+
+    identity: str = ""
+    revision: int = 0
+    horizon: int = _NEVER
+
+    @staticmethod
+    def of(snapshot: Snapshot) -> Version:
+        horizon = _NEVER if snapshot.horizon is None else snapshot.horizon
+        return Version(snapshot.identity, snapshot.revision, horizon)
+
 
 class Changes:
-    def __init__(self, windows: Iterable[tuple[str | None, int, int]]) -> None:
+    """`keys` were written to; None if they are too many to list.
+
+    Any window that starts before `dropped` may be gone.
+    """
+
+    def __init__(
+        self, windows: Iterable[tuple[str | None, int, int]], dropped: int, *, keyed: bool
+    ) -> None:
         spans = defaultdict(list)
         for key, start, end in windows:
             spans[key].append((start, end))
         self._by_key = {key: _Spans(own) for key, own in spans.items()}
         self._all = _Spans(chain.from_iterable(spans.values()))
+        self.keys, self.dropped = set(spans) if keyed else None, dropped
 
     @classmethod
-    def since(cls, snapshot: Snapshot, identity: str, revision: int) -> Changes | None:
+    def since(cls, snapshot: Snapshot, seen: Version) -> Changes | None:
         """None if anything may have changed, as when the store was replaced or restored."""
-        if identity != snapshot.identity or revision > snapshot.revision:
+        now = Version.of(snapshot)
+        if seen.identity != now.identity or seen.revision > now.revision:
             return None
-        written = snapshot.changes(revision)
+        if seen != now and not snapshot.grid.windows.timed:
+            return None
+        written = snapshot.changes(seen.revision)
+        keyed = written is not None
         if written is None:
-            return None
-        timed = [
-            (k, start, end) for k, start, end in written if start is not None and end is not None
-        ]
-        if len(timed) < len(written):
-            return None
-        return cls(window for window in timed if snapshot.grid.is_disjoint(window[1]))
-
-    @property
-    def keys(self) -> set[str | None]:
-        return set(self._by_key)
+            written = [(None, *bounds) for bounds in snapshot.changed_times(seen.revision)]
+        windows = ((key, start or 0, end or 0) for key, start, end in written)
+        dropped = _NEVER if seen.horizon == now.horizon else max(seen.horizon, now.horizon)
+        return cls((w for w in windows if snapshot.grid.is_disjoint(w[1])), dropped, keyed=keyed)
 
     def touch(self, keys: Keys, start: int, end: int) -> bool:
         """A whole window counts, not just its start, as a session replaces those inside it."""
-        if keys is None:
+        if start < self.dropped:
+            return True
+        if keys is None or self.keys is None:
             return self._all.overlap(start, end)
         return any(key in self._by_key and self._by_key[key].overlap(start, end) for key in keys)
 

@@ -2,30 +2,36 @@
 
 from __future__ import annotations
 
+import zlib
+
+from ...pipelines.errors import UsageError
 from ...pipelines.store.querying.snapshot import Snapshot
 from .ask import Keys
-from .changes import Changes
-from .scale import Frame
-
-Step = tuple[int, int]
+from .changes import Changes, Version
+from .steps import Frame, Step
 
 
 def cursor_at(snapshot: Snapshot, frame: Frame) -> str:
-    return f"{snapshot.identity}_{snapshot.revision}_{frame.start}_{frame.end}_{frame.every}"
+    return "_".join(map(str, (*Version.of(snapshot), frame.start, frame.end, _pace(frame))))
 
 
 def outdated(cursor: str, snapshot: Snapshot, frame: Frame, keys: Keys) -> set[Step] | None:
     """The steps that were written to, came or went since the cursor. None means all of them."""
     identity, *numbers = cursor.split("_")
     try:
-        revision, start, end, every = map(int, numbers)
-    except ValueError:
+        revision, horizon, start, end, pace = map(int, numbers)
+        # A page that is far behind gains nothing from a patch.
+        near = frame.start <= end <= frame.end and end - start <= 2 * (frame.end - frame.start)
+        if pace != _pace(frame) or not near or abs(revision) >= 2**63:
+            return None
+        before = set(Frame(start, end, frame.pace).steps)
+    except (ValueError, UsageError):
         return None
-    # A page that is far behind gains nothing from a patch.
-    comparable = every == frame.every and end - start <= 2 * (frame.end - frame.start)
-    changes = comparable and abs(revision) < 2**63 and Changes.since(snapshot, identity, revision)
-    if not changes or not frame.start <= end <= frame.end:
+    if (changes := Changes.since(snapshot, Version(identity, revision, horizon))) is None:
         return None
     steps = set(frame.steps)
-    moved = steps ^ set(Frame(start, end, every).steps)
-    return moved | {step for step in steps if changes.touch(keys, *step)}
+    return (steps ^ before) | {step for step in steps if changes.touch(keys, *step)}
+
+
+def _pace(frame: Frame) -> int:
+    return zlib.crc32(repr(frame.pace).encode())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 from cachetools import LRUCache
@@ -10,9 +11,11 @@ from ...pipelines.store.querying.snapshot import Snapshot
 from . import budget
 from .ask import Ask
 from .budget import Choice
-from .changes import Changes
+from .chances import Peaks
+from .changes import Changes, Version
 from .merges import Merges
-from .scale import Frame, Scale
+from .scale import Scale
+from .steps import Frame
 
 _VIEWS = 64
 
@@ -23,21 +26,22 @@ class Memory:
     """Choosing a step and ranking the keys each scan the whole range, so they too are kept."""
 
     def __init__(self) -> None:
-        self._identity, self._revision = "", 0
+        self._seen = Version()
         self._clear()
 
     def catch_up(self, snapshot: Snapshot) -> None:
         """Forget whatever was overtaken since the last snapshot."""
-        changes = Changes.since(snapshot, self._identity, self._revision)
+        changes, now = Changes.since(snapshot, self._seen), Version.of(snapshot)
         if changes is None:
             self._clear()
-        elif written := changes.keys:
+        elif now != self._seen:
             self._live = True
             self.merges.forget(changes)
+            self.peaks.forget(changes)
             for view, (keys, _) in list(self._rankings.items()):
-                if not written <= set(keys):
+                if changes.keys is None or changes.keys - set(keys) or view[0] < changes.dropped:
                     del self._rankings[view]
-        self._identity, self._revision = snapshot.identity, snapshot.revision
+        self._seen = now
 
     def settled(self, scale: Scale) -> int:
         """Windows that start earlier are not expected to change.
@@ -49,11 +53,11 @@ class Memory:
 
     def choice(self, snapshot: Snapshot, scale: Scale, ask: Ask) -> Choice:
         """It stands until the range gains a step."""
-        ask = replace(ask, search="", since="")
-        choice, starts = self._choices.get(ask, (None, None))
-        if choice is None or scale.frame(choice.ask, choice.every).starts != starts:
+        ask = replace(ask, labels=(), search="", since="")
+        choice, edges = self._choices.get(ask, (None, None))
+        if choice is None or scale.frame(choice.ask, choice.pace).edges != edges:
             choice = budget.choose(snapshot, scale, ask)
-            self._choices[ask] = choice, scale.frame(choice.ask, choice.every).starts
+            self._choices[ask] = choice, scale.frame(choice.ask, choice.pace).edges
         return choice
 
     def ranking(self, snapshot: Snapshot, scale: Scale, frame: Frame, search: str) -> Ranking:
@@ -65,6 +69,6 @@ class Memory:
 
     def _clear(self) -> None:
         self._live = False
-        self.merges = Merges()
-        self._choices = LRUCache[Ask, tuple[Choice, range]](_VIEWS)
+        self.merges, self.peaks = Merges(), Peaks()
+        self._choices = LRUCache[Ask, tuple[Choice, Sequence[int]]](_VIEWS)
         self._rankings = LRUCache[tuple[int, int | None, str], Ranking](_VIEWS)

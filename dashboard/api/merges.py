@@ -9,71 +9,28 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from itertools import groupby
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 from cachetools import LRUCache
 
 from ...pipelines.store.querying.snapshot import Snapshot
-from ...pipelines.store.selection import Selection, floor_to
-from ...sketches import Summary
-from ...sketches.summary import summary_at, table_of
-from ...sketches.table.columns import to_python
+from ...pipelines.store.selection import Selection
+from ...sketches.summary import summary_at
 from ...windowing.pane import TIMINGS
 from .ask import Keys
 from .budget import MAX_TABLE_KEYS
 from .changes import Changes
-from .distribution import distribution
-from .scale import Frame
+from .figures import Detail, Figures, Part, figures_of
+from .steps import Frame, Step
 
 K = TypeVar("K")
-
-QUANTILES = (0.1, 0.25, 0.75, 0.9)
 
 _FIGURES = 12_000
 """Enough for the largest answer, at about 5 KB each."""
 _HEADS = MAX_TABLE_KEYS + 60
 """A table of keys and a few more views. Each may take a megabyte."""
-
-
-@dataclass(frozen=True)
-class Figures:
-    """`last` is the end of the newest window in them; `mixed` is text among numbers."""
-
-    pane: str
-    last: int | None
-    fields: dict[str, Any]
-    histogram: dict[str, Any] | None
-    mixed: bool
-
-
-class Part(NamedTuple):
-    """Some windows, merged."""
-
-    pane: str
-    last: int | None
-    summary: Summary
-
-    def after(self, before: Part | None) -> Part:
-        if before is None:
-            return self
-        pane = min(before.pane, self.pane, key=("early", "late", "on_time").index)
-        last = max(before.last or 0, self.last or 0)
-        return Part(pane, last, Summary.merged([before.summary, self.summary]))
-
-
-def _figures(parts: Mapping[K, Part | None], *, histogram: bool = False) -> dict[K, Figures | None]:
-    """All are estimated together."""
-    found: dict[K, Figures | None] = dict.fromkeys(parts)
-    if present := {name: part for name, part in parts.items() if part}:
-        table = table_of([part.summary for part in present.values()]).settled()
-        shares = sorted({*QUANTILES, *table.plan.settings.quantiles})
-        fields = to_python(table.estimate(quantiles=shares), len(table))
-        for row, (name, part) in enumerate(present.items()):
-            bins = distribution(summary_at(table, row)) if histogram else None
-            found[name] = Figures(part.pane, part.last, fields[row], bins, bool(table.mixed[row]))
-    return found
 
 
 class _Head(NamedTuple):
@@ -99,20 +56,23 @@ class Merges:
                 del self._heads[keys, start]
 
     def steps(
-        self, snapshot: Snapshot, scopes: Sequence[Keys], frame: Frame, settled: int
+        self, snapshot: Snapshot, scopes: Sequence[Keys], frame: Frame, settled: int, detail: Detail
     ) -> dict[tuple[Keys, int, int], Figures | None]:
         """The figures of each scope in each step of the frame."""
-        edge = frame.end if frame.end <= settled else floor_to(settled, frame.every)
-        closed = [step for step in frame.steps if step[1] <= edge]
-        known = {step for step in closed if all((s, *step) in self._steps for s in scopes)}
+        closed = [step for step in frame.steps if step[1] <= settled]
+        known = {
+            step for step in closed if all(_serves(self._steps, (s, *step), detail) for s in scopes)
+        }
         found = {(s, *step): self._steps[s, *step] for step in known for s in scopes}
         for is_known, run in groupby(closed, known.__contains__):
             if not is_known:
                 steps = list(run)
-                part = Frame(steps[0][0], steps[-1][1], frame.every)
-                found |= self._read_steps(snapshot, scopes, part, as_head=len(steps) == len(closed))
+                part = Frame(steps[0][0], steps[-1][1], frame.pace)
+                found |= self._read_steps(
+                    snapshot, scopes, part, detail, as_head=len(steps) == len(closed)
+                )
         for step in frame.steps[len(closed) :]:
-            totals = self.totals(snapshot, scopes, *step, settled)
+            totals = self.totals(snapshot, scopes, step, settled, detail)
             found |= {(scope, *step): figures for scope, figures in totals.items()}
         return found
 
@@ -120,21 +80,29 @@ class Merges:
         self,
         snapshot: Snapshot,
         scopes: Sequence[Keys],
-        start: int,
-        end: int,
+        span: Step,
         settled: int,
-        *,
-        histogram: bool = False,
+        detail: Detail,
     ) -> dict[Keys, Figures | None]:
         """The figures of each scope over the whole range."""
-        found: dict[Keys, Figures | None] = {}
+        names = {scope: (scope, *span, detail.curves) for scope in scopes}
+        found = {s: self._totals[n] for s, n in names.items() if _serves(self._totals, n, detail)}
+        parts = self.parts(snapshot, [s for s in scopes if s not in found], span, settled)
+        for scope, figures in figures_of(parts, detail).items():
+            found[scope] = self._totals[names[scope]] = figures
+        return found
+
+    def parts(
+        self, snapshot: Snapshot, scopes: Sequence[Keys], span: Step, settled: int
+    ) -> dict[Keys, Part | None]:
+        """The windows of each scope over the whole range, merged."""
+        start, end = span
+        found: dict[Keys, Part | None] = {}
         # Scopes whose heads reach equally far are read together.
         waiting: dict[int, dict[Keys, Part | None]] = defaultdict(dict)
         for scope in scopes:
             head = self._heads.get((scope, start))
-            if (scope, start, end, histogram) in self._totals:
-                found[scope] = self._totals[scope, start, end, histogram]
-            elif head and head.until <= end:
+            if head and head.until <= end:
                 waiting[head.until][scope] = head.part
             else:
                 waiting[start][scope] = None
@@ -143,20 +111,24 @@ class Merges:
             parts = _extended(snapshot, parts, until, cut)
             if cut > start:
                 self._heads.update({(s, start): _Head(cut, part) for s, part in parts.items()})
-            parts = _extended(snapshot, parts, cut, end)
-            for scope, figures in _figures(parts, histogram=histogram).items():
-                found[scope] = self._totals[scope, start, end, histogram] = figures
+            found |= _extended(snapshot, parts, cut, end)
         return found
 
     def _read_steps(
-        self, snapshot: Snapshot, scopes: Sequence[Keys], frame: Frame, *, as_head: bool
+        self,
+        snapshot: Snapshot,
+        scopes: Sequence[Keys],
+        frame: Frame,
+        detail: Detail,
+        *,
+        as_head: bool,
     ) -> dict[tuple[Keys, int, int], Figures | None]:
         """With `as_head`, the steps are also merged into a head, to save reading them twice."""
-        steps = dict(zip(frame.starts, frame.steps, strict=True))
+        steps = dict(zip(frame.edges, frame.steps, strict=False))
         found = dict.fromkeys((scope, *step) for step in steps.values() for scope in scopes)
         heads: dict[Keys, Part | None] = dict.fromkeys(scopes)
-        for some in _read(snapshot, scopes, frame.start, frame.end, frame.every):
-            found |= _figures({(scope, *steps[step]): part for scope, step, part in some})
+        for some in _read(snapshot, scopes, frame.cut(Selection())):
+            found |= figures_of({(s, *steps[step]): part for s, step, part in some}, detail)
             for scope, _, part in some if as_head else ():
                 heads[scope] = part.after(heads[scope])
         if as_head:
@@ -165,32 +137,29 @@ class Merges:
         return found
 
 
-def untimed(
-    snapshot: Snapshot, scopes: Sequence[Keys], *, histogram: bool = False
-) -> dict[Keys, Figures | None]:
-    """The figures of a store without windows. No live job writes one, so nothing is kept."""
-    parts = {scope: part for some in _read(snapshot, scopes, None, None) for scope, _, part in some}
-    return {s: found for s, found in _figures(parts, histogram=histogram).items() if found}
+def untimed(snapshot: Snapshot, scopes: Sequence[Keys]) -> dict[Keys, Part | None]:
+    """The parts of a store without windows. No live job writes one, so nothing is kept."""
+    return {scope: part for some in _read(snapshot, scopes, Selection()) for scope, _, part in some}
+
+
+def _serves(kept: Mapping[K, Figures | None], name: K, detail: Detail) -> bool:
+    return name in kept and ((figures := kept[name]) is None or figures.has(detail.labels))
 
 
 def _extended(
     snapshot: Snapshot, parts: dict[Keys, Part | None], start: int, end: int
 ) -> dict[Keys, Part | None]:
-    more = _read(snapshot, list(parts), start, end) if start < end else ()
+    more = _read(snapshot, list(parts), Selection(start, end)) if start < end else ()
     return parts | {scope: part.after(parts[scope]) for some in more for scope, _, part in some}
 
 
 def _read(
-    snapshot: Snapshot,
-    scopes: Sequence[Keys],
-    start: int | None,
-    end: int | None,
-    every: int | None = None,
+    snapshot: Snapshot, scopes: Sequence[Keys], times: Selection
 ) -> Iterator[list[tuple[Keys, int, Part]]]:
     """Each scope's part in each step, some at a time."""
     keys = None if None in scopes else [key for scope in scopes for key in scope or ()]
     together = len(scopes) == 1
-    for merged in snapshot.merge(Selection(start, end, keys, every, merge_keys=together)):
+    for merged in snapshot.merge(replace(times, keys=keys, merge_keys=together)):
         spans, timed = merged.panes.spans, snapshot.grid.windows.timed
         columns = (
             spans.keys.to_pylist(),

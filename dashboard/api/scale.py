@@ -2,46 +2,26 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from contextlib import suppress
+from datetime import tzinfo
 
-from ...pipelines.store.selection import Grid, ceil_to, floor_to
-from ...pipelines.times import format_duration, parse_duration
+from ...pipelines.errors import UsageError
+from ...pipelines.store.selection import Grid, Selection, ceil_to, floor_to
+from ...pipelines.times import format_duration
 from .ask import ALL, Ask
+from .steps import DAY, Frame, Pace, length_of
 
 _FINEST_RANGE, _USUAL_RANGE = 10, 60
 """How many windows the shortest range on offer holds, and how many the first one shown."""
 
-
-def _lengths(text: str) -> list[int]:
-    return [round(parse_duration(word) * 1e6) for word in text.split()]
-
-
-_RANGES = _lengths("1m 5m 15m 1h 6h 1d 7d 30d 365d")
-_STEPS = _lengths(
-    "1ms 10ms 100ms 1s 2s 5s 10s 30s 1m 2m 5m 10m 30m 1h 3h 6h 12h 1d 7d 30d 365d 3650d"
-)
+_RANGES = list(map(length_of, ["1m", "5m", "15m", "1h", "6h", "1d", "7d", "30d", "365d"]))
+_HOURS = "1ms 10ms 100ms 1s 2s 5s 10s 30s 1m 2m 5m 10m 30m 1h 3h 6h 12h"
+_STEPS = f"{_HOURS} 1d 7d 30d 365d 3650d".split()
+_LOCAL_STEPS = f"{_HOURS} 1d 1w 1mo 3mo 12mo 120mo".split()
 
 
 def spell(length: int) -> str:
     return "all" if length == ALL else format_duration(length / 1e6)
-
-
-@dataclass(frozen=True)
-class Frame:
-    """A range cut into steps. They are aligned to the epoch, so the outer two may be partial."""
-
-    start: int
-    end: int
-    every: int
-
-    @property
-    def starts(self) -> range:
-        first = floor_to(self.start, self.every)
-        return range(first, self.end if self.start < self.end else first, self.every)
-
-    @property
-    def steps(self) -> list[tuple[int, int]]:
-        return [(max(at, self.start), min(at + self.every, self.end)) for at in self.starts]
 
 
 class Scale:
@@ -55,12 +35,15 @@ class Scale:
             self.first = ceil_to(first, self.unit)
             self.last = floor_to(last - grid.windows.size_us, self.unit) + self.unit
         else:
-            self.unit = max(step for step in _STEPS if step <= grid.windows.gap_us)
+            self.unit = max(n for n in map(length_of, _STEPS) if n <= grid.windows.gap_us)
             self.first, self.last = floor_to(first, self.unit), ceil_to(last, self.unit)
 
-    @property
-    def steps(self) -> list[int]:
-        return sorted({self.fit(step) for step in _STEPS if step >= self.unit} | {self.unit})
+    def paces(self, zone: tzinfo | None) -> list[Pace]:
+        """Finest first."""
+        usual = (Pace.parse(text, zone) for text in (_LOCAL_STEPS if zone else _STEPS))
+        fitted = [self.fit(pace) for pace in usual if pace.length >= self.unit]
+        by_length = {pace.length: pace for pace in (Pace(self.unit), *fitted)}
+        return [by_length[length] for length in sorted(by_length)]
 
     @property
     def ranges(self) -> list[int]:
@@ -71,21 +54,37 @@ class Scale:
     def usual_range(self) -> int:
         return next(n for n in self.ranges if n >= _USUAL_RANGE * self.unit or n == ALL)
 
-    def fit(self, step: int) -> int:
-        """The shortest step, no shorter than this one, that cuts no window."""
-        return ceil_to(step, self._grid.stride or 1)
+    def fit(self, pace: Pace) -> Pace:
+        """The shortest step, no shorter than this one, that cuts no window.
 
-    def frame(self, ask: Ask, every: int) -> Frame:
+        Whether a calendar's do depends on the range, so `frame` sees to those.
+        """
+        return pace if pace.calendar else Pace(self._next_start(pace.length))
+
+    def frame(self, ask: Ask, pace: Pace) -> Frame:
         """The range that was asked for, cut to what the store holds.
 
         `last` counts back from the newest window rather than from the clock, so that it suits a
         store of last year's files too. It counts whole steps, so that the first is not partial.
         """
+        if pace.calendar:
+            with suppress(UsageError):  # It has too many steps to list.
+                frame = self._frame(ask, pace)
+                if frame.cut(Selection()).respects(self._grid.stride or 1):
+                    return frame
+            pace = self.fit(Pace(floor_to(pace.length, DAY)))
+        return self._frame(ask, pace)
+
+    def _frame(self, ask: Ask, pace: Pace) -> Frame:
         if ask.last:
-            start = ceil_to(self.last, every) - ceil_to(ask.last, every)
-            return Frame(max(start, self.first), self.last, every)
-        start = self.first if ask.start is None else self.fit(ask.start)
-        end = self.last if ask.end is None else self.fit(ask.end)
+            count = -(-ask.last // pace.length)
+            edges = pace.edges(max(self.first, self.last - (count + 1) * pace.length), self.last)
+            return Frame(max([self.first, *edges[-count - 1 :][:1]]), self.last, pace)
+        start = self.first if ask.start is None else self._next_start(ask.start)
+        end = self.last if ask.end is None else self._next_start(ask.end)
         if end <= self.first or start >= self.last:
-            return Frame(start, start, every)
-        return Frame(max(start, self.first), min(end, self.last), every)
+            return Frame(start, start, pace)
+        return Frame(max(start, self.first), min(end, self.last), pace)
+
+    def _next_start(self, instant: int) -> int:
+        return ceil_to(instant, self._grid.stride or 1)

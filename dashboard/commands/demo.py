@@ -10,8 +10,8 @@ from ...pipelines.text import say
 from .serve import add_address_arguments, require_extra, until_interrupted
 
 _STORIES = {
-    "readings": "speeds from six street sensors: south drifts faster and back, and east has jams",
-    "labels": "what six street cameras saw: bicycles come and go in south, and east has crowds",
+    "labels": "what six street cameras saw: bicycles come and go in south, east has crowds",
+    "readings": "speeds from six street sensors: south drifts faster and back, east has jams",
 }
 
 
@@ -19,8 +19,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--kind",
         choices=tuple(_STORIES),
-        default="readings",
-        help="speeds from street sensors (default), or what their cameras saw",
+        default="labels",
+        help="what street cameras saw (default), or speeds from their sensors",
     )
     add_address_arguments(parser)
 
@@ -34,7 +34,7 @@ def main(args: argparse.Namespace) -> int:
 
         store = Path(folder, "demo.db")
         with listen(args.host, args.port) as listener, DemoStream(args.kind, store) as stream:
-            say(f"generating {_STORIES[args.kind]}")
+            say(f"generating {_STORIES[args.kind]}, and west goes wrong")
             stream.write_history()
             with Api(str(store)) as api, serving(api, listener) as address:
                 say(f"the store is {store}, until the demo ends")

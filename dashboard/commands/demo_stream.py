@@ -20,6 +20,7 @@ from ...pipelines.samples.writers import records
 from ...pipelines.store.selection import floor_to
 from ...sketches import Items, Summary
 from ...sketches.summary import plan_of
+from ...windowing.alerts import Alerts
 from ...windowing.events import Events
 from ...windowing.pane import ON_TIME, Panes
 from ...windowing.slicing import slices
@@ -27,13 +28,16 @@ from ...windowing.windows import Windows
 
 _WINDOWS = Windows(size=10)
 _JOB = ["run", "-", "--follow", f"--window={_WINDOWS.size}s", "--early=2s", "--delay=1s"]
+_ALERTS = {"labels": "count(person)>=25", "readings": "count>=80"}
+"""The bursts pass these, and other windows come near now and then."""
 _HISTORY_US = 1800 * 10**6
 _TICK = 0.25
 
 
 class DemoStream:
     def __init__(self, kind: str, store: Path) -> None:
-        self._stream = Stream(kind, rate=40, keys=6)
+        self._stream = Stream(kind, rate=40, keys=6, truth=0.5)
+        self._alert = _ALERTS[kind]
         self._store, self._log = store, store.with_suffix(".log")
         # History ends, and the job begins, between two windows.
         self._present = floor_to(_now(), _WINDOWS.size_us)
@@ -43,7 +47,8 @@ class DemoStream:
 
         Should this process be killed, the job's input ends, and so does the job.
         """
-        command = [sys.executable, "-m", "probstream.pipelines", *_JOB, f"--output={self._store}"]
+        flags = f"--alert={self._alert}", f"--output={self._store}"
+        command = [sys.executable, "-m", "probstream.pipelines", *_JOB, *flags]
         with self._log.open("wb") as log:
             self._job = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=log, stderr=log)
         return self
@@ -56,9 +61,10 @@ class DemoStream:
     def write_history(self) -> None:
         table = self._stream.between(self._present - _HISTORY_US, self._present).combine_chunks()
         times = table["time"].cast(pa.int64()).to_numpy()
-        events = Events(Items.from_arrow(table["values"], table["probs"]), times, table["key"])
-        settings = JobSettings(_WINDOWS, Summary().settings)
-        spans = slices(events, _WINDOWS, plan_of(settings.summary))
+        items = Items.from_arrow(table["values"], table["probs"]).with_truth(table["truth"])
+        summary = Summary(chances=[self._alert], truth=True).settings
+        settings = JobSettings(_WINDOWS, summary, alerts=Alerts((self._alert,)))
+        spans = slices(Events(items, times, table["key"]), _WINDOWS, plan_of(settings.summary))
         with PaneWriter([str(self._store)], settings) as output:
             output.write([Panes.of(spans, ON_TIME, settings.alerts)])
 

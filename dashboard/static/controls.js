@@ -2,10 +2,10 @@
 
 import { byId, dot, element, fill, reconcile, setText, userText } from "./dom.js";
 import { seriesQuery } from "./feed.js";
-import { iso, millis, period, spell } from "./format.js";
+import { fromWall, iso, millis, nearestMidnight, period, spell, toWall } from "./time.js";
 import { MAX_LINES, changeView, currentView, toggleKey } from "./view.js";
 
-/** The range on the page, in milliseconds: `from`, `to`, and the `step` that it is cut into. */
+/** The range on the page, in milliseconds: `from`, `to`, its `step`, and if that is `local`. */
 let shown = false;
 /** The range that the store holds. */
 let stored = null;
@@ -22,12 +22,13 @@ export function startControls() {
     byId("search").focus();
   };
   startCustomRange();
+  startZones();
 }
 
 /** Shows a range afresh. Its ends move to the nearest steps, so that no step is cut. */
 export function zoomTo(from, to) {
-  const snap = (time) => Math.round(time / shown.step) * shown.step;
-  const end = Math.max(snap(to), snap(from) + shown.step);
+  const snap = shown.local ? nearestMidnight : (time) => Math.round(time / shown.step) * shown.step;
+  const end = Math.max(snap(to), snap(snap(from) + (shown.local ? millis("1d") : shown.step)));
   return changeView({ from: iso(snap(from)), to: iso(end), last: null, every: null });
 }
 
@@ -52,16 +53,26 @@ function startCustomRange() {
     byId("range").focus();
   };
   byId("range").onclick = () => {
-    if (shown) [from.value, to.value] = [shown.from, shown.to].map((t) => iso(t).slice(0, 19));
+    const written = (time) => iso(toWall(time)).slice(0, 19);
+    if (shown) [from.value, to.value] = [shown.from, shown.to].map(written);
   };
   form.onsubmit = (event) => {
     event.preventDefault();
-    const [start, end] = [from, to].map((field) => iso(field.valueAsNumber));
+    const [start, end] = [from, to].map((field) => iso(fromWall(field.valueAsNumber)));
     changeView({ from: start, to: end, last: null, every: null });
     close();
   };
   menu.addEventListener("keydown", ({ key }) => key === "Escape" && close());
   addEventListener("pointerdown", ({ target }) => (menu.open &&= menu.contains(target)));
+}
+
+/** UTC and the browser's own zone come first. */
+function startZones() {
+  const own = new Intl.DateTimeFormat().resolvedOptions().timeZone;
+  const zones = new Set(["UTC", own ?? "UTC", ...Intl.supportedValuesOf("timeZone")]);
+  fill(byId("zone"), ...[...zones].map((zone) => new Option(zone.replaceAll("_", " "), zone)));
+  byId("zone").onchange = ({ target: { value } }) =>
+    changeView({ timezone: value === "UTC" ? null : value });
 }
 
 export function showControls({ status, outage, series: { answer } }) {
@@ -82,6 +93,7 @@ function showTime(view, status, answer) {
     from: Date.parse(answer.from),
     to: Date.parse(answer.to),
     step: millis(answer.every),
+    local: answer.calendar,
   };
   setText(byId("range"), shown ? period(shown.from, shown.to, shown.step) : "Choose a range");
   const chosen = view.last ?? (view.from || view.to ? null : answer?.last);
@@ -92,6 +104,9 @@ function showTime(view, status, answer) {
   const [auto] = reconcile(byId("step"), [...steps], (step) => new Option(step, step));
   setText(auto, answer && !view.every ? `Auto (${answer.every})` : "Auto");
   byId("step").value = view.every ?? "";
+  const [menu, zone] = [byId("zone"), view.timezone || "UTC"];
+  if (![...menu.options].some(({ value }) => value === zone)) menu.add(new Option(zone, zone));
+  menu.value = zone;
 }
 
 function preset(last) {

@@ -5,14 +5,20 @@ import { currentView, onViewChange, queryOf } from "./view.js";
 const POLL_MS = 1000;
 /** A server that hangs must not leave a page that looks live. */
 const SILENCE_MS = 30_000;
-const RANGE = ["last", "from", "to", "every"];
+const RANGE = ["last", "from", "to", "every", "timezone"];
 
-export const seriesQuery = (view) => queryOf(view, [...RANGE, "keys", "split"]);
+/** With a zone, even UTC, the server offers weeks from Monday and months. */
+const ask = (view, names) => queryOf({ ...view, timezone: view.timezone || "UTC" }, names);
+
+export const seriesQuery = (view) => ask(view, [...RANGE, "keys", "split", "labels"]);
+
+const valuesQuery = (view) =>
+  ask({ ...view, search: view.find }, [...RANGE, "keys", "split", "search"]);
 
 /** The table covers the very range that the charts do, if they could be drawn. */
 function keysQuery(view, series) {
   const range = series?.total ? { from: series.from, to: series.to } : view;
-  return queryOf({ ...range, search: view.search }, [...RANGE, "search"]);
+  return ask({ ...range, search: view.search }, [...RANGE, "search"]);
 }
 
 /** The server will not answer this request. Unlike an outage, asking again would not help. */
@@ -65,7 +71,8 @@ function patched(old, update) {
 export async function follow(show) {
   const series = new Resource("api/series");
   const keys = new Resource("api/keys");
-  const state = { status: null, outage: null, loading: true, series, keys };
+  const values = new Resource("api/values");
+  const state = { status: null, outage: null, loading: true, series, keys, values };
   let turn;
   onViewChange(() => {
     turn.abort();
@@ -79,11 +86,12 @@ export async function follow(show) {
     const view = currentView();
     try {
       const patience = AbortSignal.any([signal, AbortSignal.timeout(SILENCE_MS)]);
-      state.status = await get("api/status", patience);
+      state.status = await get(`api/status?${ask(view, ["timezone"])}`, patience);
       state.outage = null;
       if (!state.status.empty) {
         if (state.loading) show(state);
         await series.refresh(seriesQuery(view), state.status.revision, signal);
+        if (view.find) await values.refresh(valuesQuery(view), state.status.revision, signal);
         // The server works on the table while the browser draws the charts.
         const table = keys.refresh(keysQuery(view, series.answer), state.status.revision, signal);
         show(Object.assign(state, { view }));

@@ -1,25 +1,41 @@
 // The figures of the whole range, and the legend that explains their doubts.
 
 import { byId, element, fill } from "./dom.js";
-import { exactly, percent } from "./format.js";
-import { ITEMS, doubt, measuresOf } from "./measures.js";
+import { exactly, percent, whole } from "./format.js";
+import { ITEMS, doubt, figuresOf } from "./measures.js";
 
-export function showHeadline({ total, from }) {
-  const measures = measuresOf([total]);
+export function showHeadline({ total: row, from, alerts }, status) {
+  const [[total], measures] = figuresOf([row], status);
   const received = total.pane === "early" ? "so far" : "in this range";
-  const tiles = measures.map((measure) => {
-    const mayBeEmpty = measure.field === "avg" && total.p_empty >= 0.001;
-    const words = `if any item is present (${percent(1 - total.p_empty)})`;
-    return tile(total, measure, mayBeEmpty ? { words } : doubt(total, measure));
-  });
+  const tiles = measures.map((measure) => tile(total, measure, aside(total, measure)));
+  if (alerts?.count) {
+    const words = alerts.more ? "or more" : "raised by single windows";
+    tiles.push(
+      tile(
+        { alerts: alerts.count },
+        { field: "alerts", title: "Alerts", format: whole },
+        { words },
+      ),
+    );
+  }
   fill(byId("headline"), tile(total, ITEMS, { words: from ? received : "in all" }), ...tiles);
 
   const applies = {
-    spread: measures.some(({ field }) => `${field}_stddev` in total),
+    spread: measures.some(({ field }) => `${field}_stddev` in total) || "top" in total,
     error: measures.some(({ field }) => `${field}_low` in total) || "top" in total,
     time: from,
+    alerts: from && alerts?.count,
   };
   for (const entry of byId("legend").children) entry.hidden = !applies[entry.dataset.when];
+}
+
+function aside(row, measure) {
+  if (measure.if_any && row.p_empty >= 0.001) {
+    return { words: `if any item is present (${percent(1 - row.p_empty)})` };
+  }
+  const found = doubt(row, measure);
+  if (found.kind) return found;
+  return { words: `${measure.field}_low` in row ? "no sketch error" : measure.meaning };
 }
 
 function tile(row, { field, title, format }, { kind, words }) {
@@ -27,7 +43,7 @@ function tile(row, { field, title, format }, { kind, words }) {
   return element(
     "div",
     { className: "card", id: `total-${field}` },
-    element("dt", {}, title),
+    element("dt", { className: "clip", title }, title),
     element("dd", { className: "figure" }, exactly(row[field], format)),
     element("dd", { className: "doubt" }, swatch, words),
   );

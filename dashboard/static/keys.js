@@ -2,35 +2,30 @@
 
 import { byId, element, fill, reconcile, setText, userText } from "./dom.js";
 import { counted, exactly, whole } from "./format.js";
-import { ITEMS, doubt, measuresOf } from "./measures.js";
-import { changeView, currentView, toggleKey } from "./view.js";
+import { ITEMS, doubt, figuresOf } from "./measures.js";
+import { changeView, currentView, searchWith, toggleKey } from "./view.js";
 
 const DEFAULT_SORT = "-items";
-const TYPING_MS = 250;
 const collator = new Intl.Collator(undefined, { numeric: true });
 
 const KEY = { field: "key", title: "Key", textOf: (row) => row.key };
 const TOP = { field: "top", title: "Top value", textOf: (row) => row.top?.[0]?.text };
 
-export function startKeys() {
-  let typing;
-  byId("search").oninput = ({ target: { value: search } }) => {
-    clearTimeout(typing);
-    typing = setTimeout(() => changeView({ search }, { replace: true }), TYPING_MS);
-  };
-}
+export const startKeys = () => searchWith(byId("search"), "search");
 
-export function showKeys({ answer, refusal }) {
+export function showKeys({ answer, refusal }, status) {
   const { keys, sort, search } = currentView();
-  const rows = answer?.rows ?? [];
+  const [rows, measures] = answer ? figuresOf(answer.rows, status) : [[], []];
   byId("keys").hidden = !search && !refusal && rows.every(({ key }) => key === null);
   if (document.activeElement !== byId("search")) byId("search").value = search ?? "";
   setText(byId("keys-shown"), refusal ?? (answer ? caption(answer) : ""));
 
   const hasTop = rows.some((row) => row.top?.length);
-  const columns = [KEY, ITEMS, ...measuresOf(rows), ...(hasTop ? [TOP] : [])];
+  const columns = [KEY, ITEMS, ...measures, ...(hasTop ? [TOP] : [])];
   const order = orderOf(sort, columns) ?? orderOf(DEFAULT_SORT, columns);
-  reconcile(byId("keys-head"), columns, heading).forEach((cell, place) => {
+  const fields = columns.map(({ field }) => field);
+  const headingOf = (field) => heading(columns[fields.indexOf(field)]);
+  reconcile(byId("keys-head"), fields, headingOf).forEach((cell, place) => {
     const direction = order.descending ? "descending" : "ascending";
     cell.ariaSort = columns[place] === order.column ? direction : null;
   });
@@ -39,7 +34,7 @@ export function showKeys({ answer, refusal }) {
   const ids = sorted.map(({ key }) => key);
   reconcile(byId("keys-body"), ids, tableRow).forEach((node, place) => {
     node.querySelector("input").checked = keys.includes(ids[place]);
-    const [, ...cells] = reconcile(node, columns, () => element("td"));
+    const [, ...cells] = reconcile(node, fields, () => element("td"));
     cells.forEach((cell, at) => showCell(cell, sorted[place], columns[at + 1]));
   });
 }
@@ -78,7 +73,7 @@ function tableRow(key) {
   const tick = element("input", { type: "checkbox", onchange: () => toggleKey(key) });
   const name = element("th", { scope: "row" }, element("label", {}, tick, userText(key)));
   const row = element("tr");
-  reconcile(row, [KEY], () => name);
+  reconcile(row, [KEY.field], () => name);
   return row;
 }
 

@@ -1,17 +1,20 @@
 // Wires the feed to the parts of the page, and says what is wrong when there is nothing to draw.
 
+import { showAlerts } from "./chances.js";
 import { showControls, startControls } from "./controls.js";
 import { byId, setText } from "./dom.js";
 import { follow } from "./feed.js";
 import { showHeadline } from "./headline.js";
 import { showKeys, startKeys } from "./keys.js";
+import { chartedLabels } from "./labels.js";
 import { showMasthead } from "./masthead.js";
 import { startTheme } from "./theme.js";
-import { chartedLabels, showTimeline } from "./timeline.js";
-import { showDistribution, showTopValues } from "./values.js";
+import { showTimeline } from "./timeline.js";
+import { showObserved, showReliability } from "./truth.js";
+import { showDistribution, showTopValues, startTopValues } from "./values.js";
 import { resetView } from "./view.js";
 
-/** The answer on the page, the view that it belongs to, and a promise of its charts. */
+/** The answer on the page, the view and status that it belongs to, and a promise of its charts. */
 let drawn = { answer: null };
 let tableDrawn = null;
 
@@ -22,9 +25,15 @@ async function show(state) {
   showProblems(state, answer);
 
   byId("figures").hidden = !answer?.total;
-  if (answer !== drawn.answer) draw(answer, state.view);
+  const isNew = answer !== drawn.answer;
+  if (isNew) draw({ answer, view: state.view, status });
+  // A value that was just ticked is not in the old answer, and must not lose its tick.
+  if (answer?.total && (isNew || !state.loading)) {
+    const found = state.view.find ? state.values.answer : null;
+    showTopValues(answer, chartedLabels(answer, drawn.view), found);
+  }
   const table = status?.empty ? {} : keys;
-  if (state.loading || tableDrawn !== (table.answer ?? table.refusal)) showKeys(table);
+  if (state.loading || tableDrawn !== (table.answer ?? table.refusal)) showKeys(table, status);
   tableDrawn = table.answer ?? table.refusal;
   showControls(state);
 
@@ -33,12 +42,14 @@ async function show(state) {
   byId("main").ariaBusy = state.loading;
 }
 
-function draw(answer, view) {
-  drawn = { answer, view };
+function draw({ answer, view, status }) {
+  drawn = { answer, view, status };
   if (!answer?.total) return;
-  showHeadline(answer);
-  showTopValues(answer, chartedLabels(answer, view).length);
-  drawn.charts = Promise.all([showTimeline(answer, view), showDistribution(answer)]);
+  showHeadline(answer, status);
+  showObserved(answer);
+  showAlerts(answer);
+  const timeline = showTimeline(answer, view, status);
+  drawn.charts = Promise.all([timeline, showDistribution(answer), showReliability(answer)]);
 }
 
 function showProblems({ status, series, outage, loading }, answer) {
@@ -74,7 +85,8 @@ function say(id, words) {
 const sentence = (words) => `${words.replace(/^[a-z](?=[a-z]* )/, (c) => c.toUpperCase())}.`;
 
 byId("reset").onclick = resetView;
-startTheme(() => draw(drawn.answer, drawn.view));
+startTheme(() => draw(drawn));
 startControls();
 startKeys();
+startTopValues();
 follow(show);

@@ -1,36 +1,24 @@
-// The aggregates that the page knows, and the two kinds of doubt that a figure can carry.
+// The figures that the store's aggregates declare, and the two kinds of doubt that one can carry.
 
-import { amount, value } from "./format.js";
+import { amount, chance, value } from "./format.js";
 
-export const ITEMS = { field: "items", title: "Items", about: "received", format: amount };
+export const ITEMS = { field: "items", title: "Items", meaning: "received", format: amount };
 
-const MEASURES = [
-  { field: "count", title: "Count", about: "expected items present", format: amount },
-  { field: "sum", title: "Sum", about: "expected total of the values", format: amount },
-  { field: "avg", title: "Average", about: "expected mean value", format: value },
-  {
-    field: "median",
-    title: "Median",
-    about: "with the middle 50% and 80% of values",
-    format: value,
-  },
-  {
-    field: "distinct_count",
-    title: "Distinct",
-    about: "expected different values",
-    format: amount,
-  },
-  {
-    field: "repeat_rate",
-    title: "Repeat rate",
-    about: "sum of squared frequencies",
-    format: amount,
-  },
-];
+/** Those that any of these rows has. Labels, for one, have no sum. */
+export const measuresOf = (rows, { charts }) =>
+  charts
+    .filter(({ field }) => rows.some((row) => row[field] != null))
+    .map((chart) => ({ ...chart, format: chart.level ? value : amount }));
 
-/** Those that any of these rows has. Labels have no sum, and a job may leave aggregates out. */
-export const measuresOf = (rows) =>
-  MEASURES.filter(({ field }) => rows.some((row) => row[field] != null));
+/** Without windows, a key's chances are figures like any other. Returns rows and measures. */
+export function figuresOf(rows, status) {
+  const texts = Object.keys((!status.first && rows[0]?.chances) || {});
+  const chances = texts.map((text) => ({ field: text, title: text, format: chance }));
+  return [
+    rows.map((row) => ({ ...row.chances, ...row })),
+    [...measuresOf(rows, status), ...chances],
+  ];
+}
 
 /** One standard deviation over possible worlds either side of the figure, or null. */
 export function spread(row, field) {
@@ -47,8 +35,9 @@ export function error(row, field) {
 /** The doubt about a figure: its kind, if it has any, and a few words. */
 export function doubt(row, { field, format }) {
   const deviation = row[`${field}_stddev`];
-  if (deviation != null) return { kind: "spread", words: `± ${format(+deviation.toPrecision(3))}` };
-  const bounds = error(row, field);
-  if (bounds) return { kind: "error", words: bounds.map(format).join(" to ") };
-  return { kind: null, words: row[field] == null ? "" : "no sketch error" };
+  const ends = error(row, field)?.map(format);
+  const bounds = ends?.join(" to ");
+  if (deviation == null) return bounds ? { kind: "error", words: bounds } : { kind: null };
+  const words = `± ${format(+deviation.toPrecision(3))}`;
+  return { kind: "spread", words: ends?.[0] === ends?.[1] ? words : `${words}; ${bounds}` };
 }

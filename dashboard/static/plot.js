@@ -61,6 +61,7 @@ export class Plot {
   /**
    * `figure` has Plotly's `traces` and `layout`, the `range` of x as numbers, the `cells` that the
    * cursor stops at (each with `from` and `to`, in order), and `describe(cell)` for the tooltip.
+   * It may have `ticks(range, most)`, to place and name those of x.
    */
   draw(figure) {
     this.#figure = figure;
@@ -103,7 +104,8 @@ export class Plot {
     // On a touch screen a drag must scroll the page; the buttons zoom there.
     const zooms = Boolean(this.onZoom) && !touchScreen.matches;
     const axis = { gridcolor: colour("grid"), zerolinecolor: colour("edge") };
-    const ticks = { tickangle: 0, nticks: Math.max(4, Math.round(width / 70)) };
+    const nticks = Math.max(4, Math.round(width / 70));
+    const ticks = { tickangle: 0, nticks, ...this.#figure.ticks?.(this.#figure.range, nticks - 1) };
     return {
       margin: { l: 46, r: 14, t: 6, b: 22, pad: 4 },
       font: { family: getComputedStyle(this.node).fontFamily, size: 11, color: colour("quiet") },
@@ -127,7 +129,7 @@ export class Plot {
 
   #zoomed(change) {
     const ends = [change["xaxis.range[0]"], change["xaxis.range[1]"]];
-    if (ends[0] && !this.onZoom(...ends.map(parseAxisTime))) this.draw({ ...this.#figure });
+    if (ends[0] != null && !this.onZoom(...ends)) this.draw({ ...this.#figure });
   }
 
   /** Drawing new data in the middle of a drag would end the drag, so it waits. */
@@ -182,12 +184,6 @@ export class Plot {
   #area() {
     return this.#canvas.querySelector(".nsewdrag")?.getBoundingClientRect();
   }
-}
-
-/** Plotly writes times as `2026-01-05 10:00:03.5`, leaving out the parts that are zero. */
-function parseAxisTime(text) {
-  const [date, time = "00:00"] = text.split(" ");
-  return Date.parse(`${date}T${time.length === 2 ? `${time}:00` : time}Z`);
 }
 
 function placeBeside(tooltip, cursor) {

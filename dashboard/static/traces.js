@@ -4,10 +4,7 @@
 
 import { colour } from "./theme.js";
 
-/** Plotly shows numbers on a time axis in the browser's zone, but text as it is written. */
-export const axisTime = (time) => new Date(time).toISOString().slice(0, -1);
-
-const middle = ({ from, to }) => axisTime((from + to) / 2);
+const middle = ({ from, to }) => (from + to) / 2;
 
 /** A solid line through the finished steps, and a dotted one to a ring on each of the others. */
 export function line(steps, valueOf, shade) {
@@ -18,7 +15,7 @@ export function line(steps, valueOf, shade) {
     .filter(([before, step]) => before?.to === step.from && (before.open || step.open));
   const stroke = (width, dash) => ({ mode: "lines", line: { color: colour(shade), width, dash } });
   const ring = { size: 6, color: colour("card"), line: { color: colour(shade), width: 1.5 } };
-  const path = (paths) => joined(paths.map((run) => points(run, valueOf)));
+  const path = (paths) => joined(paths.map((run) => along(run, valueOf)));
   // A lone step that a link reaches is on the line already.
   const linked = new Set(links.flat());
   const solid = runs(known.filter((step) => !step.open)).filter(
@@ -38,6 +35,17 @@ export function line(steps, valueOf, shade) {
   ];
 }
 
+/** A mark on each step. `marker` has Plotly's settings for it. */
+export function points(steps, valueOf, shade, { meta, ...marker }) {
+  return {
+    meta,
+    x: steps.map(middle),
+    y: steps.map(({ row }) => valueOf(row) ?? null),
+    mode: "markers",
+    marker: { ...marker, color: colour(shade) },
+  };
+}
+
 /** A filled band between the two numbers that `boundsOf(row)` gives. */
 export function band(steps, boundsOf, shade, opacity) {
   const outlines = edges(steps, boundsOf).map(([low, high]) => [...low, ...high.reverse()]);
@@ -53,9 +61,7 @@ export function rails(steps, boundsOf, shade) {
 
 function edges(steps, boundsOf) {
   const bounded = steps.filter(({ row }) => boundsOf(row));
-  return runs(bounded).map((run) =>
-    [0, 1].map((side) => points(run, (row) => boundsOf(row)[side])),
-  );
+  return runs(bounded).map((run) => [0, 1].map((side) => along(run, (row) => boundsOf(row)[side])));
 }
 
 function runs(steps) {
@@ -68,10 +74,10 @@ function runs(steps) {
 }
 
 /** A step with no neighbour is drawn across its width, since a line needs two points. */
-function points(run, valueOf) {
+function along(run, valueOf) {
   if (run.length > 1) return run.map((step) => [middle(step), valueOf(step.row)]);
   const [{ from, to, row }] = run;
-  return [from, to].map((time) => [axisTime(time), valueOf(row)]);
+  return [from, to].map((time) => [time, valueOf(row)]);
 }
 
 /** Several paths as one trace, which breaks at each null. */

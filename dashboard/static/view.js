@@ -1,6 +1,8 @@
 // What the user has chosen to see. It lives in the URL alone, so any view can be shared.
 
-const SETTINGS = ["last", "from", "to", "every", "merge", "sort", "search"];
+const SETTINGS = ["last", "from", "to", "every", "timezone", "merge", "sort", "search", "find"];
+const EVERYTHING = [...SETTINGS, "keys", "labels"];
+const TYPING_MS = 250;
 
 /** As many as theme.css has line colours, and as the server will split. */
 export const MAX_LINES = 6;
@@ -9,6 +11,7 @@ export function currentView() {
   const query = new URLSearchParams(location.search);
   const view = Object.fromEntries(SETTINGS.map((name) => [name, query.get(name)]));
   view.keys = [...new Set(query.getAll("key")), ...(query.has("null_key") ? [null] : [])];
+  view.labels = [...new Set(query.getAll("label"))];
   view.split = !view.merge && view.keys.length > 1 && view.keys.length <= MAX_LINES;
   return view;
 }
@@ -17,20 +20,20 @@ export function currentView() {
 export function queryOf(view, names) {
   const query = new URLSearchParams();
   for (const name of names) {
-    if (name !== "keys") {
-      if (view[name]) query.set(name, view[name]);
-      continue;
-    }
-    for (const key of view.keys)
-      query.append(...(key === null ? ["null_key", true] : ["key", key]));
+    if (name === "keys") {
+      for (const key of view.keys)
+        query.append(...(key === null ? ["null_key", true] : ["key", key]));
+    } else if (name === "labels") {
+      for (const label of view.labels) query.append("label", label);
+    } else if (view[name]) query.set(name, view[name]);
   }
   return query.toString().replaceAll("%3A", ":");
 }
 
 /** Says whether anything changed. Small changes, such as typing, `replace` the history's entry. */
 export function changeView(changes, { replace = false } = {}) {
-  const query = queryOf({ ...currentView(), ...changes }, [...SETTINGS, "keys"]);
-  if (query === queryOf(currentView(), [...SETTINGS, "keys"])) return false;
+  const query = queryOf({ ...currentView(), ...changes }, EVERYTHING);
+  if (query === queryOf(currentView(), EVERYTHING)) return false;
   history[replace ? "replaceState" : "pushState"](
     null,
     "",
@@ -40,8 +43,19 @@ export function changeView(changes, { replace = false } = {}) {
   return true;
 }
 
-export const resetView = () =>
-  changeView({ ...Object.fromEntries(SETTINGS.map((name) => [name, null])), keys: [] });
+export function resetView() {
+  const settings = Object.fromEntries(SETTINGS.map((name) => [name, null]));
+  changeView({ ...settings, keys: [], labels: [] });
+}
+
+/** Makes a text field change that setting, once the typing pauses. */
+export function searchWith(field, name) {
+  let typing;
+  field.oninput = ({ target: { value } }) => {
+    clearTimeout(typing);
+    typing = setTimeout(() => changeView({ [name]: value }, { replace: true }), TYPING_MS);
+  };
+}
 
 export function toggleKey(key) {
   const { keys } = currentView();

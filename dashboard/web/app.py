@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from datetime import tzinfo
+
 from starlette.applications import Starlette
 from starlette.middleware import Middleware
 from starlette.middleware.gzip import GZipMiddleware
@@ -36,10 +38,11 @@ def create_app(api: Api, *, local: bool) -> Starlette:
 
     routes = [
         Route("/", lambda _: HTMLResponse(page.html)),
-        Route("/api/status", lambda _: _json(api.status())),
+        Route("/api/status", lambda request: _json(api.status(_zone(request)))),
         Route("/api/series", lambda request: _json(api.series(ask(request)))),
         Route("/api/series.csv", download),
         Route("/api/keys", lambda request: _json(api.keys(ask(request)))),
+        Route("/api/values", lambda request: _json(api.values(ask(request)))),
         Route("/plotly.min.js", library),
         Mount("/static", StaticFiles(directory=STATIC)),
     ]
@@ -49,6 +52,14 @@ def create_app(api: Api, *, local: bool) -> Starlette:
         middleware=[Middleware(Guard, local=local), *compression],
         exception_handlers={ProbstreamError: _failure},
     )
+
+
+def _zone(request: Request) -> tzinfo | None:
+    """A wrong one is left for the other routes to refuse, so that the page can offer to mend it."""
+    try:
+        return Ask.parse([("timezone", request.query_params.get("timezone", ""))]).zone
+    except Refusal:
+        return None
 
 
 def _json(answer: Json, status: int = 200) -> Response:

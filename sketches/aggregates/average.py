@@ -53,7 +53,7 @@ class Avg(Aggregate):
 
     name = "avg"
     layout = (Layout.single(1), Layout(2 * _TERMS, most=1), Layout(2, most=1000))
-    charts = (Chart("avg", "Average", "The expected mean value, where there is any."),)
+    charts = (Chart("avg", "Average", "expected mean value", level=True, if_any=True),)
 
     def update(self, batch: Grouped) -> State:
         items, groups = batch.items, batch.by_item

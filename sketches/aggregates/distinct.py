@@ -121,7 +121,7 @@ class Cells(Approximation):
 
 class Distinct(Aggregate):
     name = "distinct"
-    charts = (Chart("distinct_count", "Distinct values", "How many different values to expect."),)
+    charts = (Chart("distinct_count", "Distinct", "expected different values"),)
 
     def approximations(self) -> dict[str, Approximation]:
         return {self.name: Cells(self.settings.epsilon, self.settings.delta, self.settings.seed)}

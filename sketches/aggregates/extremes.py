@@ -107,12 +107,12 @@ def _masks(bits: Floats) -> Ints:
 
 class Min(_Extreme):
     name, _SIGN = "min", 1
-    charts = (Chart("min", "Minimum", "The expected least value, where there is any."),)
+    charts = (Chart("min", "Minimum", "expected least value", level=True, if_any=True),)
 
 
 class Max(_Extreme):
     name, _SIGN = "max", -1
-    charts = (Chart("max", "Maximum", "The expected greatest value, where there is any."),)
+    charts = (Chart("max", "Maximum", "expected greatest value", level=True, if_any=True),)
 
 
 class MinSketch(Sketch, tag=b"m"):

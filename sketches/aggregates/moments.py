@@ -44,7 +44,7 @@ def _moments(means: Floats, variances: Floats) -> State:
 
 class Count(_Moments):
     name = "count"
-    charts = (Chart("count", "Count", "The expected number of items present."),)
+    charts = (Chart("count", "Count", "expected items present"),)
 
     def update(self, batch: Grouped) -> State:
         masses = batch.items._masses
@@ -55,7 +55,7 @@ class Sum(_Moments):
     """A label is NaN among the numbers, and so leaves its summary's sum undefined."""
 
     name = "sum"
-    charts = (Chart("sum", "Sum", "The expected sum of the values."),)
+    charts = (Chart("sum", "Sum", "expected total of the values"),)
 
     def update(self, batch: Grouped) -> State:
         if batch.has_text.all():

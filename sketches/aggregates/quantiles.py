@@ -142,7 +142,11 @@ class Thinned(Approximation):
 
 class Quantiles(Aggregate):
     name = "quantiles"
-    charts = (Chart("median", "Median", "Half of the expected count lies below it."),)
+    charts = (
+        Chart(
+            "median", "Median", "by expected count", level=True, bands=((0.25, 0.75), (0.1, 0.9))
+        ),
+    )
 
     def approximations(self) -> dict[str, Approximation]:
         return {self.name: Thinned(self.settings.rank_error)}

@@ -103,7 +103,7 @@ class RepeatRate(Aggregate):
 
     name = "repeat-rate"
     layout = (Layout.single(1),)
-    charts = (Chart("repeat_rate", "Repeat rate", "The expected sum of squared counts."),)
+    charts = (Chart("repeat_rate", "Repeat rate", "sum of squared frequencies"),)
 
     def approximations(self) -> dict[str, Approximation]:
         chosen = self.settings

@@ -33,8 +33,8 @@ class Truth(Aggregate):
     name, on_request = "truth", False
     layout = (Layout.single(2), Layout(3, valued=True, most=_BINS), Layout(4, valued=True))
     charts = (
-        Chart("brier", "Brier score", "The mean squared error of the probabilities; 0 is best."),
-        Chart("calibration_error", "Calibration error", "How far confidence is from accuracy."),
+        Chart("brier", "Brier score", "mean squared error"),
+        Chart("calibration_error", "Calibration error", "0 if well calibrated"),
     )
 
     def update(self, batch: Grouped) -> State:

@@ -126,11 +126,18 @@ class Held:
 
 
 class Chart(NamedTuple):
-    """A result field that the dashboard draws, with its `_stddev` or its `_low` and `_high`."""
+    """A result field that the dashboard draws, with its `_stddev` or its `_low` and `_high`.
+
+    A `level` is on the scale of the values, and no total: its axis need not start at zero.
+    `if_any` is a figure over the worlds that hold an item. `bands` are pairs of quantiles to shade.
+    """
 
     field: str
     title: str
     meaning: str
+    level: bool = False
+    if_any: bool = False
+    bands: tuple[tuple[float, float], ...] = ()
 
 
 class Aggregate(ABC):

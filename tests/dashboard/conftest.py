@@ -3,6 +3,7 @@ from contextlib import ExitStack
 import httpx
 import pytest
 
+from probstream.pipelines.store.querying import merging
 from support.dashboards import Shelf, chromium, dashboard, find_chromium
 from support.services import need
 
@@ -23,6 +24,14 @@ def serve():
             return stack.enter_context(client)
 
         yield start
+
+
+@pytest.fixture
+def decoded(monkeypatch):
+    """A list that grows by one for each sketch that is read."""
+    seen, original = [], merging.decode_rows
+    monkeypatch.setattr(merging, "decode_rows", lambda rows: seen.extend(rows) or original(rows))
+    return seen
 
 
 @pytest.fixture(scope="module")

@@ -3,26 +3,21 @@
 import csv
 import io
 import random
+from dataclasses import replace
+from functools import partialmethod
 from pathlib import Path
 
 import pytest
 
 from probstream.dashboard.api import budget
 from probstream.pipelines.outputs.opening import open_output
-from probstream.pipelines.store.querying import merging
+from probstream.pipelines.store.querying.snapshot import Snapshot
 from probstream.transforms import Windows
 from support.cli import call
-from support.dashboards import HOSTILE, Shelf, at, readings
+from support.dashboards import CLOCK_CHANGE, HOSTILE, Shelf, at, get, readings, result_at
 from support.truth import close
 
 KEYS = ["a", "bb", None]
-
-
-def get(client, path, **parameters):
-    """A trailing underscore lets `from` be a keyword."""
-    response = client.get(path, params={n.rstrip("_"): v for n, v in parameters.items()})
-    assert response.status_code == 200, response.text
-    return response.json()
 
 
 def query(shelf, answer, *flags):
@@ -48,12 +43,11 @@ def assert_equals_query(shelf, answer, *flags):
     assert_same(answer["rows"], query(shelf, answer, "--merge-keys", *every, *flags))
 
 
-@pytest.fixture
-def decoded(monkeypatch):
-    """A list that grows by one for each sketch that is read."""
-    seen, original = [], merging.decode_rows
-    monkeypatch.setattr(merging, "decode_rows", lambda rows: seen.extend(rows) or original(rows))
-    return seen
+def patched(page, update):
+    if update["replaces"] is None:
+        return update
+    kept = [row for row in page["rows"] if row["from"] not in update["replaces"]]
+    return update | {"rows": sorted(kept + update["rows"], key=lambda row: row["from"])}
 
 
 @pytest.mark.parametrize("database", ["sqlite", "postgres"])
@@ -109,11 +103,8 @@ def test_a_page_patched_after_any_writes_equals_query(tmp_path, serve, windows):
                 shelf.put(key, minute, items, pane)
         for view, page in zip(views, pages, strict=True):
             update = get(client, "api/series", **view, since=page["cursor"])
-            if update["replaces"] is not None:
-                patches += 1
-                kept = [row for row in page["rows"] if row["from"] not in update["replaces"]]
-                update["rows"] = sorted(kept + update["rows"], key=lambda row: row["from"])
-            page.update(update)
+            patches += update["replaces"] is not None
+            page.update(patched(page, update))
         view, page = views[turn % 3], pages[turn % 3]
         assert_equals_query(shelf, page, *(["--key", "a"] if "key" in view else []))
         table = get(client, "api/keys", from_=at(0))["rows"]
@@ -222,8 +213,67 @@ def test_too_much_work_gets_roll_ups_a_shorter_range_or_a_refusal(
     decoded.clear()
     refused = client.get("api/series", params={"from": at(1)})
     assert (refused.status_code, decoded) == (400, [])
-    assert "would merge 128 sketches" in refused.json()["error"]
+    assert "would merge too many sketches" in refused.json()["error"]
     assert get(client, "api/series", from_=at(1), key="k1")["total"]["items"] == 34 * 6
+
+    monkeypatch.setattr(budget, "_MAX_WINDOWS", 200)
+    for path in ("api/series?last=1h", "api/keys?last=30m"):
+        assert "over 200 windows" in client.get(path).json()["error"]
+
+
+def test_a_write_to_very_many_keys_is_still_an_update(shelf, serve, decoded, monkeypatch):
+    monkeypatch.setattr(Snapshot, "changes", partialmethod(Snapshot.changes, limit=2))
+    client = serve(shelf.fill(KEYS, range(8)))
+    first = get(client, "api/series", key="a")
+    shelf.fill(KEYS, [8])
+    decoded.clear()
+    update = get(client, "api/series", key="a", since=first["cursor"])
+    # The two newest steps, and the new window for the total.
+    assert (update["replaces"], len(decoded)) == ([at(8)], 3)
+    assert_same([update["total"]], query(shelf, update, "--merge-keys", "--key", "a"))
+
+
+@pytest.mark.parametrize("windows", [Windows(size=60), Windows(gap=60)], ids=["fixed", "sessions"])
+def test_a_running_dashboard_follows_retain(tmp_path, serve, windows):
+    """A long session holds the store's start where it was, while short ones inside it expire."""
+    shelf = Shelf(tmp_path / "store.db", windows)
+    shelf.settings = replace(shelf.settings, retain=600)
+    shelf.put("long", 0, minutes=9 if windows.gap else 1).fill(["a"], range(1, 9, 2))
+    client, view = serve(shelf), {"last": "all", "every": "4m"}
+    page = get(client, "api/series", **view)
+    for minute in (11, 13, 19):
+        get(client, "api/keys")
+        shelf.put("long", minute)
+        page = patched(page, get(client, "api/series", **view, since=page["cursor"]))
+        assert_equals_query(shelf, page)
+        table = get(client, "api/keys")["rows"]
+        assert_same(sorted(table, key=lambda row: row["key"]), query(shelf, page))
+    assert [row["key"] for row in table] == ["long"]
+
+
+def test_local_days_weeks_and_months_equal_those_of_query(tmp_path, serve):
+    shelf, paris = Shelf(tmp_path / "store.db", Windows(size=3600)), {"timezone": "Europe/Paris"}
+    hours = range(CLOCK_CHANGE - 26 * 60, CLOCK_CHANGE + 72 * 60, 60)
+    client = serve(shelf.write([result_at(shelf, minute) for minute in hours]))
+    for every, items in {"1d": [24, 23, 24, 24, 3], "1w": [47, 51], "1mo": [95, 3]}.items():
+        answer = get(client, "api/series", last="all", every=every, **paris)
+        assert (answer["every"], answer["notes"]) == (every, [])
+        assert [row["items"] for row in answer["rows"]] == items
+        assert_equals_query(shelf, answer, "--timezone", "Europe/Paris")
+
+    days = get(client, "api/series", last="4d", every="1d", **paris)
+    assert days["from"] == "2026-03-28T23:00:00Z"
+    assert [row["partial"] for row in days["rows"]] == [False, False, False, True]
+    assert get(client, "api/series", from_="2026-03-29", **paris)["from"] == days["from"]
+    shelf.write([result_at(shelf, hours[-1] + 24 * 60)])
+    update = get(client, "api/series", last="4d", every="1d", since=days["cursor"], **paris)
+    assert len(update["replaces"]) == 4
+    assert_equals_query(shelf, patched(days, update), "--timezone", "Europe/Paris")
+
+    india = get(client, "api/series", every="1d", timezone="Asia/Kolkata", since=update["cursor"])
+    assert (india["calendar"], india["replaces"]) == (False, None)
+    assert "do not fit days in Asia/Kolkata" in india["notes"][0]
+    assert_equals_query(shelf, india)
 
 
 def test_the_table_holds_the_busiest_keys_and_search_finds_the_rest(shelf, serve):
@@ -287,6 +337,8 @@ def test_a_wrong_request_says_what_to_change(shelf, serve):
         f"last=1h&to={at(1)}": "not both",
         "split=true": "needs from 1 to 6 keys",
         "split=yes": "expected true or false",
+        "timezone=Mars/Olympus": "unknown zone 'Mars/Olympus'",
+        "&".join(f"label={n}" for n in range(7)): "at most 6 labels",
         "form=1": "unknown parameter 'form'",
     }.items():
         response = client.get(f"api/series?{parameters}")

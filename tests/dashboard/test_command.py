@@ -50,7 +50,10 @@ def test_the_demo_has_history_then_live_windows_and_ctrl_c_ends_all_of_it(tmp_pa
         counts = sorted(row["count"] for row in history)
         assert len(history) == 25
         assert counts[-1] > 1.25 * counts[12]  # The burst.
-        assert len(client.get("api/keys").json()["rows"]) == 6
+        keys = client.get("api/keys").json()["rows"]
+        assert len(keys) == 6
+        assert max(keys, key=lambda row: row["calibration_error"])["key"] == "west"
+        assert client.get("api/series?key=east").json()["alerts"]["count"] >= 6
 
         def live_pane():
             return client.get("api/series").json()["total"]["pane"] == "early"

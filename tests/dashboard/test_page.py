@@ -10,13 +10,15 @@ import pytest
 from playwright.sync_api import expect
 
 from probstream.dashboard.web.server import listen
+from probstream.sketches.aggregates.extremes import Max
+from probstream.sketches.table.aggregate import Chart
 from probstream.transforms import Windows
 from support.cli import call
-from support.dashboards import HOSTILE, Shelf, at, dashboard, readings
+from support.dashboards import CLOCK_CHANGE, HOSTILE, Shelf, at, dashboard, readings, result_at
 from support.services import wait_for
 
 PATIENCE_MS = 90_000
-FIELDS = ["items", "count", "sum", "avg", "median", "distinct_count", "repeat_rate"]
+FIELDS = ["items", "count", "sum", "avg", "distinct_count", "repeat_rate", "median"]
 
 
 @pytest.fixture(scope="module")
@@ -120,7 +122,7 @@ def test_the_figures_equal_those_of_query(shelf, visit):
     assert numbers(page.locator("#keys-body")) == pytest.approx(by_key)
 
     steps = query(shelf, "--merge-keys", "--every", "1m")
-    names = ["Count", "Sum", "Average", "Median", "Distinct", "Repeat rate"]
+    names = ["Count", "Sum", "Average", "Distinct", "Repeat rate", "Median"]
     for title, field in zip(names, FIELDS[1:], strict=True):
         a, b, c, lone, d, e, early = (row[field] for row in steps)
         # Gaps break the line, and the open window is not on it.
@@ -149,7 +151,7 @@ def test_a_new_window_appears_and_the_user_keeps_their_place(shelf, visit):
     expect(table_keys(page)).to_have_text(keys[::-1])
     tick = page.get_by_role("checkbox", name=keys[2], exact=True)
     tick.focus()
-    place = "[location.href, scrollY, document.querySelector('.scroller').scrollTop, window.mark]"
+    place = "[location.href, scrollY, document.querySelector('#keys div').scrollTop, window.mark]"
     page.evaluate("window.mark = 'not reloaded'")
     before = page.evaluate(place)
     assert all(before)
@@ -201,7 +203,7 @@ def test_the_keyboard_alone_filters_sorts_reads_and_zooms(shelf, visit):
     expect(table_keys(page)).to_have_text(["bb"])
     page.get_by_role("checkbox", name="bb").press("Space")
     assert_headline(page, *query(shelf, "--key", "bb"))
-    page.get_by_role("searchbox").press("End")
+    page.get_by_role("searchbox", name="Find a key").press("End")
     page.keyboard.press("Backspace")
     page.get_by_role("button", name="Median").press("Enter")
     expect(table_keys(page)).to_have_text(["ccc", "bb", "a"])
@@ -218,9 +220,9 @@ def test_the_keyboard_alone_filters_sorts_reads_and_zooms(shelf, visit):
     assert view_of(settled(page))["from"] == [at(1)]
 
     page.locator("#range").press("Enter")
-    page.get_by_label("To (UTC)").fill("2026-01-05T10:11")
+    page.get_by_label("To", exact=True).fill("2026-01-05T10:11")
     page.keyboard.press("Enter")
-    settled(page).get_by_role("combobox").select_option("5m")
+    settled(page).get_by_role("combobox", name="Step").select_option("5m")
     page.get_by_role("checkbox", name="Merge").press("Space")
     flags = ["--from", at(1), "--to", at(11), "--key", "a", "--key", "bb", "--merge-keys"]
     first, _, last = query(shelf, *flags, "--every", "5m")
@@ -240,7 +242,7 @@ def test_hostile_keys_and_labels_stay_text_everywhere(shelf, visit):
     expect(page.locator("main :is(img, a)")).to_have_count(0)
 
     for key in HOSTILE:
-        page.get_by_role("checkbox", name=key).check()
+        page.locator("#keys").get_by_role("checkbox", name=key).check()
     page.reload()
     expect(settled(page).locator("#chips bdi")).to_have_text(HOSTILE)
     chart(page, "Count").hover()
@@ -299,6 +301,76 @@ def test_other_windows_and_fewer_aggregates(
     assert page.locator("#notes").text_content().startswith(note)
     assert page.locator("#range").is_visible() == windows.timed
     expect(page.locator("#keys")).to_be_hidden()
+
+
+def test_an_aggregate_needs_nothing_but_its_own_declaration(tmp_path, visit, monkeypatch):
+    monkeypatch.setattr(Max, "charts", (Chart("max", "Record", "a chart unknown to the page"),))
+    shelf = Shelf(tmp_path / "store.db", aggregates=["min", "max"]).fill(["a"], range(2))
+    page, [total] = visit(shelf), query(shelf)
+    assert titles(page) == ["Minimum", "Record"]
+    assert page.locator("#keys-head th").all_inner_texts()[2:] == titles(page)
+    for place in ("#headline", "#keys-body"):
+        assert numbers(page.locator(place)) == pytest.approx([12, total["min"], total["max"]])
+    assert drawn(page, "Record") == [[*(row["max"] for row in query(shelf, "--every", "1m")), None]]
+
+
+def test_labels_have_bands_and_any_can_be_picked(tmp_path, visit):
+    shelf = Shelf(tmp_path / "store.db", top=2)
+    items = [{"car": 0.5, "bus": 0.25}] * 4 + [{HOSTILE[0]: 0.5}]
+    page = visit(shelf.put("a", 0, items).put("a", 1, items[:4]).put("b", 1, [{"car": 1}]))
+    assert drawn(page, "Top labels", "band")[0] == [1, 2, 4, 3, None]
+    expect(page.locator("#top .quiet.amount")).to_have_text(["± 1.41", "± 1.22"])
+    expect(page.locator("#top .track .spread")).to_have_count(2)
+
+    page.get_by_role("checkbox", name="bus").uncheck()
+    page.get_by_role("searchbox", name="Find a value").fill("IMG")
+    page.get_by_role("checkbox", name=HOSTILE[0]).check()
+    assert view_of(settled(page))["label"] == ["car", HOSTILE[0]]
+    assert drawn(page, "Chosen values") == [[2, 3, None], [0.5, 0, None]]
+    for key in "ab":
+        page.get_by_role("checkbox", name=key, exact=True).check()
+    assert drawn(settled(page), "car") == [[2, 2, None], [1, 1, None]]
+    assert HOSTILE[0] in titles(page)
+    expect(page.locator("main img")).to_have_count(0)
+
+
+def test_chances_alerts_and_the_truth(tmp_path, visit):
+    shelf = Shelf(tmp_path / "store.db", alert="count(<b>)>=1", truth=True)
+    shelf.put("a", 0, [{"<b>": 0.5}]).put("b", 0, [{"<b>": 0.25}])
+    page = visit(shelf.put("b", 1, [{"<b>": 0.5}] * 36, truth=["<b>"] * 3 + ["no"] * 33))
+    assert drawn(page, "count(<b>)>=1") == [pytest.approx([0.5, 1, None])]
+    chart(page, "count(<b>)>=1").press("End")
+    expect(page.locator("#tooltip p")).to_contain_text(["10:01", "> 99.9%", "Alerts1"])
+    assert len(*drawn(page, "count(<b>)>=1", "alerts")) == 1
+
+    assert drawn(page, "Observed") == [[0, 18, None]]
+    assert drawn(page, "Observed", "observed") == [[0, 3]]
+    expect(page.locator("#observed .off")).to_have_text("<b>3expected 18\u22125.0 \u03c3")
+    expect(page.locator("#observed-off")).to_be_visible()
+    assert drawn(page, "Reliability", "bins") == [[3 / 36]]
+
+    page.locator("#alerts").get_by_role("button", name="b").click()
+    assert drawn(settled(page), "count(<b>)>=1") == [pytest.approx([0.25, 1, None])]
+
+
+def test_the_zone_menu_gives_local_days_and_hours(tmp_path, visit):
+    shelf = Shelf(tmp_path / "store.db", Windows(size=3600), aggregates=["count"])
+    hours = range(CLOCK_CHANGE - 26 * 60, CLOCK_CHANGE + 45 * 60, 60)
+    page = visit(shelf.write([result_at(shelf, m) for m in hours]), last="all", every="1d")
+    page.get_by_role("combobox", name="Zone").select_option("Europe/Paris")
+    assert drawn(settled(page), "Count") == [[12, 11.5, 12, None]]
+    chart(page, "Count").press("Home")
+    page.keyboard.press("ArrowRight")
+    expect(page.locator("#tooltip p").first).to_have_text("29 Mar 2026 CET/CEST")
+    page.keyboard.press("Enter")
+    assert len(drawn(settled(page), "Count")[0]) == 23 + 1
+
+    page.locator("#range").click()
+    page.get_by_label("To", exact=True).fill("2026-03-29T05:00")
+    page.keyboard.press("Enter")
+    assert view_of(settled(page))["to"] == ["2026-03-29T03:00:00Z"]
+    ticks = chart(page, "Count").locator(".xtick").all_text_contents()
+    assert ticks[ticks.index("03:00") - 1].startswith("01:")
 
 
 def test_a_dark_phone(shelf, browser, visit):

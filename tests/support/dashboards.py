@@ -10,11 +10,14 @@ from probstream.pipelines.results.settings import JobSettings
 from probstream.pipelines.times import iso
 from probstream.sketches import Items, Summary
 from probstream.transforms import Windows
-from support.results import Result
+from probstream.windowing.alerts import Alerts
+from support.results import Result, result_of
 
 MINUTE = 60_000_000
 TEN_O_CLOCK = 1_767_607_200_000_000
 """2026-01-05T10:00:00Z, which is minute 0."""
+CLOCK_CHANGE = 83 * 1440 - 540
+"""The minute of 2026-03-29T01:00:00Z, when clocks in Paris went forward."""
 
 HOSTILE = [
     "<img src=x onerror=\"document.title='owned'\">",
@@ -48,13 +51,16 @@ def readings(key, minute, items=6):
 class Shelf:
     """Puts windows in a store, as a live job would."""
 
-    def __init__(self, target, windows=None, **summary):
+    def __init__(self, target, windows=None, alert=None, **summary):
         self.target = str(target)
-        self.settings = JobSettings(windows or Windows(size=60), Summary(**summary).settings)
+        alerts = Alerts((alert,) if alert else ())
+        summary = Summary(**{"chances": alerts.expressions} | summary).settings
+        self.settings = JobSettings(windows or Windows(size=60), summary, alerts=alerts)
 
-    def result(self, key, minute, items=None, pane="on_time", minutes=None):
+    def result(self, key, minute, items=None, pane="on_time", minutes=None, truth=None):
         summary = Summary(**self.settings.summary)
-        summary.update(Items.from_dicts(items or readings(key, minute or 0)))
+        batch = Items.from_dicts(items or readings(key, minute or 0))
+        summary.update(batch.with_truth(truth) if truth else batch)
         start, end, windows = None, None, self.settings.windows
         if minute is not None:
             start = TEN_O_CLOCK + round(minute * MINUTE)
@@ -73,6 +79,19 @@ class Shelf:
 
     def fill(self, keys, minutes):
         return self.write([self.result(key, minute) for minute in minutes for key in keys])
+
+
+def result_at(shelf, minute):
+    """A window of one item, for tests that need many and care only where they fall."""
+    start, job = TEN_O_CLOCK + minute * MINUTE, shelf.settings
+    return result_of("a", start, start + job.windows.size_us, "on_time", [{1: 0.5}], job)
+
+
+def get(client, path, **parameters):
+    """A trailing underscore lets `from` be a keyword."""
+    response = client.get(path, params={n.rstrip("_"): v for n, v in parameters.items()})
+    assert response.status_code == 200, response.text
+    return response.json()
 
 
 @contextmanager

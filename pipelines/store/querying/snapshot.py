@@ -24,6 +24,15 @@ class Cost(NamedTuple):
     rows: int
 
 
+class Alert(NamedTuple):
+    key: str | None
+    start: int
+    end: int
+    pane: str
+    expression: str
+    chance: float
+
+
 class Store:
     """Never writes. It may be shared among threads, and outlives the database going away."""
 
@@ -50,7 +59,7 @@ class Snapshot:
         self._connection, self._cursors, self._longest = connection, cursors, stored.longest
         self.settings = stored.settings
         self.revision, self.identity = stored.revision, stored.identity
-        self.written, self.horizon = stored.written, stored.horizon
+        self.written, self.horizon, self._format = stored.written, stored.horizon, stored.format
         self.grid = Grid(stored.settings.windows if stored.settings else Windows())
 
     def span(self) -> tuple[int, int] | None:
@@ -79,16 +88,24 @@ class Snapshot:
             return [(schema.key_of(row), None, None) for row in rows]
         return [(schema.key_of(row), row.start_us, row.end_us) for row in rows]
 
+    def changed_times(self, since: int) -> list[tuple[int, int]]:
+        """The different bounds of the windows written after that revision, whatever their keys."""
+        columns = schema.windows.c
+        query = sa.select(columns.start_us, columns.end_us).where(columns.revision > since)
+        return [(start, end) for start, end in self._connection.execute(query.distinct())]
+
     def merge(self, selection: Selection) -> Iterator[Merged]:
         """In order of step, then key, in bounded memory. It ends with the snapshot."""
         if self.settings is None:
             return iter(())
         return self._cursors.enter_context(closing(merge(self._connection, self.grid, selection)))
 
-    def cost(self, selection: Selection) -> Cost:
+    def cost(self, selection: Selection, limit: int | None = None) -> Cost:
+        """Of no more than `limit` sketches, so that too many are not all counted."""
         if self.settings is None:
             return Cost(0, 0, 0)
         found = pieces(self.grid, selection, lambda t: [sa.func.length(t.c.sketch).label("size")])
+        found = sa.select(*found.c["step", "key_id", "size"]).limit(limit).subquery()
         results = (
             sa.select(sa.func.count().label("sketches"), sa.func.sum(found.c.size).label("size"))
             .group_by(found.c.step, *([] if selection.merge_keys else [found.c.key_id]))
@@ -123,6 +140,66 @@ class Snapshot:
         query = sa.select(sa.func.count()).where(
             columns.start_us.between(instant - self._longest, instant - 1), columns.end_us > instant
         )
-        if selection.keys is not None:
-            query = query.where(columns.key_id.in_([schema.key_id(k) for k in selection.keys]))
+        query = query.where(*_chosen(schema.windows, Selection(keys=selection.keys)))
         return self._connection.execute(query).scalar_one()
+
+    def count_windows(self, selection: Selection, limit: int) -> int:
+        """How many are stored, overlapping ones too. It stops counting at the limit."""
+        if self.settings is None:
+            return 0
+        chosen = sa.select(schema.windows.c.start_us).where(*_chosen(schema.windows, selection))
+        query = sa.select(sa.func.count()).select_from(chosen.limit(limit).subquery())
+        return self._connection.execute(query).scalar_one()
+
+    def highest_chances(self, selection: Selection) -> list[tuple[int, str, float]]:
+        """For each start of a window and each expression, the highest chance of any key."""
+        columns, sqlite = schema.windows.c, self._connection.dialect.name == "sqlite"
+        each = sa.func.json_each if sqlite else sa.func.jsonb_each_text
+        chances = each(columns.chances).table_valued("key", "value", joins_implicitly=True)
+        highest = sa.func.max(sa.cast(chances.c.value, sa.Double))
+        query = (
+            sa.select(columns.start_us, chances.c.key, highest)
+            .where(columns.disjoint, *_chosen(schema.windows, selection))
+            .group_by(columns.start_us, chances.c.key)
+        )
+        return [(at, text, float(chance)) for at, text, chance in self._connection.execute(query)]
+
+    def alerts(self, selection: Selection, limit: int) -> list[Alert]:
+        """Those of the newest windows first. Format 1 has none, and no table for them."""
+        if self._format < 2:
+            return []
+        return [
+            Alert(schema.key_of(row), row.start_us, row.end_us, row.pane, row.alert, row.chance)
+            for row in self._connection.execute(_newest_alerts(selection, limit))
+        ]
+
+    def alert_counts(
+        self, selection: Selection, limit: int
+    ) -> list[tuple[int, str | None, str, int]]:
+        """Of the newest `limit` alerts: how many have each window start, key and expression."""
+        if self._format < 2:
+            return []
+        newest = _newest_alerts(selection, limit).subquery().c
+        apart = [] if selection.merge_keys else list(newest["key", "key_utf8"])
+        by = [newest.start_us, newest.alert, *apart]
+        query = sa.select(*by, sa.func.count().label("raised")).group_by(*by)
+        return [
+            (row.start_us, schema.key_of(row) if apart else None, row.alert, row.raised)
+            for row in self._connection.execute(query)
+        ]
+
+
+def _newest_alerts(selection: Selection, limit: int) -> schema.Select:
+    order = (column.desc() for column in schema.alerts.primary_key)
+    columns = schema.alerts.c["key", "key_utf8", "start_us", "end_us", "pane", "alert", "chance"]
+    query = sa.select(*columns).where(*_chosen(schema.alerts, selection))
+    return query.order_by(*order).limit(limit)
+
+
+def _chosen(table: sa.Table, selection: Selection) -> Iterator[sa.ColumnElement[bool]]:
+    if selection.start is not None:
+        yield table.c.start_us >= selection.start
+    if selection.end is not None:
+        yield table.c.start_us < selection.end
+    if selection.keys is not None:
+        yield table.c.key_id.in_([schema.key_id(key) for key in selection.keys])

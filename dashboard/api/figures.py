@@ -1,0 +1,100 @@
+"""What the page is told of some merged windows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+
+from ...sketches import Summary
+from ...sketches.summary import summary_at, table_of
+from ...sketches.table.columns import to_python
+from ...sketches.table.plan import Plan
+from ...sketches.table.table import SummaryTable
+from .distribution import distribution
+from .values import Entry, entries_of, never_seen, with_text
+
+K = TypeVar("K")
+
+
+class Part(NamedTuple):
+    """Some windows, merged."""
+
+    pane: str
+    last: int | None
+    summary: Summary
+
+    def after(self, before: Part | None) -> Part:
+        if before is None:
+            return self
+        pane = min(before.pane, self.pane, key=("early", "late", "on_time").index)
+        last = max(before.last or 0, self.last or 0)
+        return Part(pane, last, Summary.merged([before.summary, self.summary]))
+
+
+class Detail(NamedTuple):
+    """What is wanted beyond the result fields: some values' own figures, and the curves."""
+
+    labels: Sequence[str] = ()
+    curves: bool = False
+
+
+@dataclass(frozen=True)
+class Figures:
+    """`last` is the end of the newest window in them; `mixed` is text among numbers.
+
+    `values` has the top values and those that were asked for. If that is all there are, `other`
+    is the entry of any other, so that picking among a few labels reads nothing again.
+    """
+
+    pane: str
+    last: int | None
+    fields: dict[str, Any]
+    values: dict[str, Entry]
+    other: Entry | None
+    curves: dict[str, Any]
+    mixed: bool
+
+    def has(self, labels: Sequence[str]) -> bool:
+        return self.other is not None or all(label in self.values for label in labels)
+
+    def entry(self, label: str) -> Entry:
+        return self.values.get(label) or {**(self.other or {}), "text": label}
+
+
+def figures_of(parts: Mapping[K, Part | None], detail: Detail) -> dict[K, Figures | None]:
+    """All are estimated together."""
+    found: dict[K, Figures | None] = dict.fromkeys(parts)
+    if not (present := {name: part for name, part in parts.items() if part}):
+        return found
+    table = table_of([part.summary for part in present.values()]).settled()
+    rows = to_python(table.estimate(quantiles=_shares(table.plan)), len(table))
+    picked, mixed = entries_of(table, detail.labels), table.mixed.tolist()
+    other = never_seen(table.plan)
+    for row, ((name, part), fields) in enumerate(zip(present.items(), rows, strict=True)):
+        top = fields.get("top", [])
+        top[:] = map(with_text, top)
+        found[name] = Figures(
+            part.pane,
+            part.last,
+            fields,
+            {entry["text"]: entry for entry in (*top, *picked[row])},
+            other if len(top) < table.plan.settings.top else None,
+            _curves(table, row) if detail.curves else {},
+            mixed[row],
+        )
+    return found
+
+
+def _shares(plan: Plan) -> list[float]:
+    """The job's quantiles, and those that a chart's bands need."""
+    bands = (band for kind in plan.aggregates for chart in kind.charts for band in chart.bands)
+    return sorted({*plan.settings.quantiles, *(share for band in bands for share in band)})
+
+
+def _curves(table: SummaryTable, row: int) -> dict[str, Any]:
+    truth = table.slice(row, row + 1).part("truth")
+    return {
+        "histogram": distribution(summary_at(table, row)),
+        "reliability": truth and truth[0].reliability(truth[1]),
+    }

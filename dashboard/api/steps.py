@@ -1,0 +1,88 @@
+"""A range of time cut into steps. Instants and lengths are in microseconds."""
+
+from __future__ import annotations
+
+from bisect import bisect_right
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from datetime import UTC, tzinfo
+from functools import cached_property
+from itertools import pairwise
+
+from ...pipelines.store.calendar import Calendar
+from ...pipelines.store.selection import Selection, floor_to
+from ...pipelines.times import format_duration, parse_duration
+
+Step = tuple[int, int]
+
+DAY = 86_400 * 10**6
+_UNITS = {"d": DAY, "w": 7 * DAY, "mo": DAY * 146_097 // 4800}
+
+
+def length_of(text: str) -> int:
+    seconds = parse_duration(text)
+    if not 0.001 <= seconds <= 1e10:
+        raise ValueError(f"expected a length from 1ms to 300 years, found {text}")
+    return round(seconds * 1000) * 1000
+
+
+@dataclass(frozen=True)
+class Pace:
+    """Steps of one length from the epoch, or those of a calendar, with their mean length."""
+
+    length: int
+    calendar: Calendar | None = None
+
+    @staticmethod
+    def parse(text: str, zone: tzinfo | None) -> Pace:
+        """As in `probstream query`: without a zone, days and weeks are plain lengths."""
+        calendar = Calendar.parse(text, zone or UTC)
+        if calendar and (zone or calendar.unit == "mo"):
+            return Pace(calendar.count * _UNITS[calendar.unit], calendar)
+        return Pace(length_of(text))
+
+    def __str__(self) -> str:
+        return str(self.calendar or format_duration(self.length / 1e6))
+
+    def edges(self, start: int, end: int) -> Sequence[int]:
+        """The bounds of the whole steps that hold the range."""
+        if start >= end:
+            return ()
+        if self.calendar:
+            return self.calendar.edges(start, end - 1)
+        return range(floor_to(start, self.length), end + self.length, self.length)
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The outer two steps are cut to the range, and so may be partial."""
+
+    start: int
+    end: int
+    pace: Pace
+
+    @cached_property
+    def edges(self) -> Sequence[int]:
+        return self.pace.edges(self.start, self.end)
+
+    @property
+    def count(self) -> int:
+        return max(0, len(self.edges) - 1)
+
+    @cached_property
+    def steps(self) -> list[Step]:
+        return [(max(a, self.start), min(b, self.end)) for a, b in pairwise(self.edges)]
+
+    def step_at(self, instant: int) -> Step:
+        """The one that holds it, or the first for an earlier instant."""
+        return self.steps[max(0, bisect_right(self.edges, instant) - 1)]
+
+    def is_partial(self, step: Step) -> bool:
+        return step[0] not in self.edges or step[1] not in self.edges
+
+    def cut(self, selection: Selection) -> Selection:
+        """The selection's keys, in these steps."""
+        selection = replace(selection, start=self.start, end=self.end)
+        if self.pace.calendar:
+            return replace(selection, edges=tuple(self.edges))
+        return replace(selection, every=self.pace.length)

@@ -1,0 +1,85 @@
+"""The figures of any one value, whether or not it is among the top. They are entries of `top`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from ...sketches import Summary
+from ...sketches.items.spelling import ids_spelt, read_column
+from ...sketches.items.values import Coded
+from ...sketches.kernels.arrays import Ints
+from ...sketches.limits import MAX_TOP
+from ...sketches.summary import summary_at, table_of
+from ...sketches.table.columns import Lists, to_python
+from ...sketches.table.plan import Plan
+from ...sketches.table.table import SummaryTable
+
+Entry = dict[str, Any]
+
+_FOUND = 20
+
+
+def with_text(entry: Entry) -> Entry:
+    """JavaScript reads numbers as doubles, which would make neighbouring 64-bit ids one."""
+    return entry | {"text": str(entry["value"])}
+
+
+def as_stored(text: str, *, labels: bool) -> str:
+    """The `text` of the value that a job would have read: 1.50 is 1.5, unless all are labels."""
+    column = read_column(pa.array([text]), labels)
+    if column.absent is not None or column.infinite is not None:
+        return text
+    return str(Coded(column.entries, column.dictionary).decode().to_list()[0])
+
+
+def never_seen(plan: Plan) -> Entry:
+    truth = {"checked_count": 0, "observed": 0, "z": None} if plan.settings.truth else {}
+    return dict.fromkeys(("count", "low", "high", "stddev", "p_seen"), 0) | truth
+
+
+def entries_of(table: SummaryTable, labels: Sequence[str]) -> list[list[Entry]]:
+    """For each row, an entry for each label."""
+    if not labels:
+        return [[]] * len(table)
+    known = _known(table)
+    places = known.values.among(np.concatenate([ids_spelt(x) for x in labels])).nonzero()[0]
+    owners = known.rows.containing(places).tolist()
+    found = {(row, e["text"]): e for row, e in zip(owners, _entries(known, places), strict=True)}
+    return [
+        [found.get((row, label)) or _missing(table, row, label) for label in labels]
+        for row in range(len(table))
+    ]
+
+
+def matching(summary: Summary, search: str) -> tuple[list[Entry], bool]:
+    """The likeliest values that contain the text, after any that is it, and if there are more."""
+    known, wanted = _known(table_of([summary])), search.casefold()
+    texts = [str(value).casefold() for value in known.values.decode().to_list()]
+    places = [place for place, text in enumerate(texts) if wanted in text]
+    places.sort(key=lambda place: texts[place] != wanted)
+    return _entries(known, np.array(places[:_FOUND], np.int64)), len(places) > _FOUND
+
+
+def _known(table: SummaryTable) -> Lists:
+    known = table.estimate(top=MAX_TOP, quantiles=())["top"]
+    assert isinstance(known, Lists)
+    return known
+
+
+def _entries(known: Lists, places: Ints) -> list[Entry]:
+    columns: dict[str, Any] = known.fields
+    taken = {name: column.take(places) for name, column in columns.items()}
+    return list(map(with_text, to_python(taken, len(places))))
+
+
+def _missing(table: SummaryTable, row: int, label: str) -> Entry:
+    """Past the exact tier a value may have been seen and dropped, and only a bound is known."""
+    entry = never_seen(table.plan)
+    if row in table.large:
+        high = summary_at(table, row).count_of(label).high
+        entry = dict.fromkeys(entry) | {"count": 0, "low": 0, "high": high}
+    return entry | {"text": label}

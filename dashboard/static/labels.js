@@ -1,0 +1,64 @@
+// Single values over time: their expected counts and, with the truth, what was observed.
+
+import { dot, element, userText } from "./dom.js";
+import { amount } from "./format.js";
+import { comparison, reading, recast, rowAt } from "./lines.js";
+import { line, points } from "./traces.js";
+import { MAX_LINES } from "./view.js";
+
+const COUNT = { field: "count", meaning: "expected count, by key", format: amount };
+
+/** The entries that get a line: those picked, or else the top labels. Numbers have the median. */
+export function chartedLabels({ total, from }, { split }) {
+  if (!from) return [];
+  const top = split ? [] : (total.top ?? []);
+  const areLabels = top.some(({ value }) => typeof value === "string");
+  return total.labels ?? (areLabels ? top.slice(0, MAX_LINES - 1) : []);
+}
+
+/** An entry of `top`, with its doubts named as those of any other count are. */
+export const asCount = (entry) => ({
+  ...entry,
+  count_stddev: entry.stddev,
+  count_low: entry.low,
+  count_high: entry.high,
+});
+
+export function labelCharts(answer, view, lines, status) {
+  const texts = chartedLabels(answer, view).map(({ text }) => text);
+  const stepsOf = (text, steps) => recast(steps, (row) => asCount(entryOf(row, text, status)));
+  if (view.split) {
+    return texts.map((text) => {
+      const keys = lines.map(({ name, steps }) => ({ name, steps: stepsOf(text, steps) }));
+      return { ...comparison(COUNT, keys), id: `label ${text}`, title: text };
+    });
+  }
+  if (!texts.length) return [];
+  const labels = texts.map((name) => ({ name, steps: stepsOf(name, lines[0].steps) }));
+  const about = texts.map((text, number) => element("span", {}, dot(number), userText(text)));
+  const title = answer.total.labels ? "Chosen values" : "Top labels";
+  const counts = { ...comparison(COUNT, labels), id: title, title, about, wide: true };
+  return answer.total.checked ? [counts, observed(labels)] : [counts];
+}
+
+/** A label that a step's top values leave out is unknown, unless they are all that there are. */
+function entryOf({ labels, top, checked }, text, status) {
+  const none = { count: 0, stddev: 0, ...(checked && { checked_count: 0, observed: 0 }) };
+  const entry = (labels ?? top).find((entry) => entry.text === text);
+  return entry ?? (top.length < status.top ? none : {});
+}
+
+function observed(labels) {
+  const traces = labels.flatMap(({ steps }, number) => [
+    ...line(steps, (row) => row.checked_count, `line-${number}`),
+    points(steps, (row) => row.observed, `line-${number}`, { meta: "observed", size: 3.5 }),
+  ]);
+  const read = (cell) =>
+    labels.map(({ name, steps }, number) => {
+      const { observed, checked_count: expected } = rowAt(steps, cell);
+      const aside = expected != null && `expected ${amount(expected)}`;
+      return reading([dot(number), userText(name)], amount(observed), aside);
+    });
+  const [title, about] = ["Observed", "dots, beside the expected lines, of checked items"];
+  return { id: title, title, about, traces, read, wide: true, yaxis: { rangemode: "tozero" } };
+}

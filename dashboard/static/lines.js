@@ -1,0 +1,66 @@
+// The two forms of a chart over time: one line with all of its doubts, or several to compare.
+//
+// A chart is `{id, title, about, traces, yaxis, read}`, where `read(cell)` fills the tooltip.
+// One that is `wide` takes half a row.
+
+import { dot, element, userText } from "./dom.js";
+import { value } from "./format.js";
+import { doubt, error, spread } from "./measures.js";
+import { band, line, rails } from "./traces.js";
+
+export function single(measure, steps) {
+  const { field, level, bands = [], format } = measure;
+  const shade = level ? "values" : "accent";
+  const between = (shares) => (row) => row[field] != null && shares.map((q) => row.quantiles[q]);
+  const traces = [
+    ...bands.toReversed().map((shares) => band(steps, between(shares), shade, 0.14)),
+    band(steps, (row) => spread(row, field), shade, 0.28),
+    ...line(steps, (row) => row[field], shade),
+    rails(steps, (row) => error(row, field), "error"),
+  ];
+  const readRow = (row) => [
+    measured([measure.title], row, measure),
+    ...(row[field] == null ? [] : bands).map((shares) => {
+      const name = shares.map((share) => `p${value(share * 100)}`).join(" to ");
+      return reading([name], between(shares)(row).map(format).join(" to "));
+    }),
+  ];
+  const middles = bands.map(([low, high]) => `${value(100 * (high - low))}%`).join(" and ");
+  const about = middles ? `with the middle ${middles} of values` : measure.meaning;
+  return { ...frameOf(measure), about, traces, read: (cell) => readRow(rowAt(steps, cell)) };
+}
+
+/** Each of `lines` has a `name`, such as a key or a label, and its `steps`. */
+export function comparison(measure, lines) {
+  const { field } = measure;
+  const traces = lines.flatMap(({ steps }, number) => [
+    band(steps, (row) => spread(row, field), `line-${number}`, 0.2),
+    ...line(steps, (row) => row[field], `line-${number}`),
+    rails(steps, (row) => error(row, field), `line-${number}`),
+  ]);
+  const read = (cell) =>
+    lines.map(({ name, steps }, number) =>
+      measured([dot(number), userText(name)], rowAt(steps, cell), measure),
+    );
+  return { ...frameOf(measure), about: measure.meaning, traces, read };
+}
+
+function frameOf({ field, title, level }) {
+  return { id: field, title, yaxis: { rangemode: level ? "normal" : "tozero" } };
+}
+
+/** The same steps, each with another row. */
+export const recast = (steps, rowOf) => steps.map((step) => ({ ...step, row: rowOf(step.row) }));
+
+export const rowAt = (steps, cell) => steps.find(({ from }) => from === cell.from)?.row ?? {};
+
+function measured(name, row, measure) {
+  const { kind, words } = doubt(row, measure);
+  return reading(name, measure.format(row[measure.field]), kind && words);
+}
+
+/** A line of a tooltip. */
+export function reading(name, figure, aside) {
+  const note = aside ? element("span", { className: "quiet" }, aside) : null;
+  return element("p", {}, ...name, element("b", {}, figure), note);
+}

@@ -1,0 +1,77 @@
+// The probabilities against what really occurred, over the whole range.
+
+import { byId, element, fill, setText, userText } from "./dom.js";
+import { amount, counted, exactly, percent } from "./format.js";
+import { reading } from "./lines.js";
+import { Plot } from "./plot.js";
+import { colour } from "./theme.js";
+import { bar, listedValues } from "./values.js";
+
+/** In standard deviations, as for the job's own warning. */
+const FAR_OFF = 4;
+const BINS = 10;
+/** A bin of fewer items is mostly noise, and stays off the line. */
+const FEWEST = 10;
+
+const plot = new Plot("Reliability");
+byId("reliability").append(plot.node);
+
+export function showObserved({ total }) {
+  const entries = listedValues(total).filter(({ observed }) => observed != null);
+  byId("observed").hidden = !total.checked || !entries.length;
+  if (byId("observed").hidden) return;
+  setText(byId("observed-among"), `among ${counted(total.checked, "checked item")}`);
+  byId("observed-off").hidden = !entries.some(isFarOff);
+  const longest = Math.max(...entries.flatMap((entry) => [entry.checked_count, entry.observed]));
+  const rows = entries.map((entry) => {
+    const { text, checked_count: expected, observed, z } = entry;
+    const marks = [bar("sure", 0, expected, longest), bar("seen", observed, observed, longest)];
+    const gap = z == null ? "" : `${z < 0 ? "−" : "+"}${Math.abs(z).toFixed(1)} σ`;
+    return element(
+      "li",
+      { className: isFarOff(entry) ? "off" : "" },
+      userText(text),
+      element("span", { className: "track" }, ...marks),
+      element("span", { className: "amount" }, exactly(observed, amount)),
+      element("span", { className: "amount quiet" }, "expected ", exactly(expected, amount)),
+      element("span", { className: "amount quiet gap" }, gap),
+    );
+  });
+  fill(byId("observed-values"), ...rows);
+}
+
+/** With no spread there is no `z`, and any gap at all is too much. */
+const isFarOff = ({ z, observed, checked_count: expected }) =>
+  z == null ? Math.abs(observed - expected) > 0.5 : Math.abs(z) > FAR_OFF;
+
+export function showReliability({ reliability: bins }) {
+  byId("reliability").hidden = !bins?.length;
+  if (!bins?.length) return;
+  const most = Math.max(...bins.map(({ items }) => items));
+  const dashed = { color: colour("quiet"), width: 1, dash: "3px,3px" };
+  const placed = (some) => ({
+    x: some.map(({ probability }) => probability),
+    y: some.map(({ observed }) => observed),
+  });
+  const [color, size] = [
+    colour("values"),
+    bins.map(({ items }) => 4 + 9 * Math.sqrt(items / most)),
+  ];
+  const traces = [
+    { x: [0, 1], y: [0, 1], mode: "lines", line: dashed },
+    { ...placed(bins.filter(({ items }) => items >= FEWEST)), mode: "lines", line: { color } },
+    { ...placed(bins), meta: "bins", mode: "markers", marker: { color, size, opacity: 1 } },
+  ];
+  const cells = bins.map((bin) => {
+    const number = Math.max(1, Math.ceil(bin.probability * BINS - 1e-9));
+    return { ...bin, from: (number - 1) / BINS, to: number / BINS };
+  });
+  const describe = ({ items, probability, observed }) => [
+    element("p", { className: "quiet" }, counted(items, "item")),
+    reading(["Mean probability"], percent(probability)),
+    reading(["Came true"], percent(observed)),
+  ];
+  const range = [-0.03, 1.05];
+  const axis = () => ({ range, tickvals: [0, 0.25, 0.5, 0.75, 1], tickformat: ".0%" });
+  return plot.draw({ traces, layout: { xaxis: axis(), yaxis: axis() }, range, cells, describe });
+}
