@@ -2,7 +2,7 @@
 
 The store has 20 keys, and each window 300 items of three alternatives, Zipf(1.2) over a million.
 A page is timed in Chromium, from its request until its charts and table are drawn, by a server
-that has merged nothing yet.
+that has merged nothing yet. A second store has 10,000 keys and small windows of labels.
 """
 
 import json
@@ -19,6 +19,8 @@ from probstream.dashboard.api.answers import Api
 from probstream.dashboard.api.ask import Ask
 from probstream.pipelines.outputs.opening import open_output
 from probstream.pipelines.results.rows import Results
+from probstream.pipelines.samples.stream import Stream
+from probstream.pipelines.store import query
 from probstream.sketches import Items
 from probstream.sketches.summary import plan_of
 from probstream.windowing.events import Events
@@ -49,7 +51,7 @@ def run():
                 _page_figure(browser, shelf, "Last hour", "1h", minutes=60, at_most=2),
                 _page_figure(browser, shelf, "Whole day", "1d", minutes=DAY, at_most=5),
             ]
-        return pages + _update_figures(shelf)
+        return pages + _update_figures(shelf) + _fleet_figures(Shelf(Path(folder, "fleet.db")))
 
 
 def _write_day(shelf):
@@ -73,6 +75,10 @@ def _windows(settings, minutes, keys=KEYS, timing=ON_TIME):
     items = Items.concat([_sample((m * len(KEYS) + key) % _SAMPLES) for m, key in places])
     times, codes = np.array(places).repeat(ITEMS, axis=0).T
     events = Events(items, MIDNIGHT + times * MINUTE, pa.array(KEYS).take(codes))
+    return _results(settings, events, timing)
+
+
+def _results(settings, events, timing):
     spans = slices(events, settings.windows, plan_of(settings.summary))
     return list(Results.of(Panes.of(spans, timing, settings.alerts), settings, with_sketch=True))
 
@@ -94,6 +100,29 @@ def _page_figure(browser, shelf, name, last, minutes, at_most):
             step = page.locator("#step option").first.text_content()
     detail = f"first visit, empty caches; step: {step}; median of {REPEATS}"
     return Figure(f"{name} drawn", statistics.median(seconds), "s", at_most=at_most, detail=detail)
+
+
+def _fleet_figures(shelf):
+    """What choosing a view, and the table of keys, add to the merge that no page can avoid."""
+    stream, settings = Stream("labels", rate=1000, keys=10_000), shelf.settings
+    with open_output(shelf.target, settings) as output:
+        for start in range(MIDNIGHT, MIDNIGHT + 24 * MINUTE, MINUTE):
+            table = stream.between(start, start + MINUTE).combine_chunks()
+            items = Items.from_arrow(table["values"], table["probs"])
+            events = Events(items, table["time"].cast(pa.int64()).to_numpy(), table["key"])
+            output.write(_results(settings, events, ON_TIME))
+    with Api(shelf.target) as api:
+        began = time.process_time()
+        series = api.series(Ask())
+        api.keys(Ask.parse([("from", series["from"]), ("to", series["to"])]))
+        page = time.process_time() - began
+    query(shelf.target, start=series["from"], every=series["every"], merge_keys=True)
+    ratio = page / (time.process_time() - began - page)
+    detail = f"{page:.1f} s of CPU; beside `query` over the same steps"
+    return [
+        Figure("10,000 keys: steps on a first page", len(series["rows"]), "", at_least=10),
+        Figure("10,000 keys: a first page", ratio, "x", at_most=2.5, detail=detail),
+    ]
 
 
 class _Watcher:

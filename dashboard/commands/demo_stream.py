@@ -47,7 +47,7 @@ class DemoStream:
 
         Should this process be killed, the job's input ends, and so does the job.
         """
-        flags = f"--alert={self._alert}", f"--output={self._store}"
+        flags = "--truth=truth", f"--alert={self._alert}", f"--output={self._store}"
         command = [sys.executable, "-m", "probstream.pipelines", *_JOB, *flags]
         with self._log.open("wb") as log:
             self._job = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=log, stderr=log)

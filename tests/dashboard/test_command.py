@@ -56,9 +56,10 @@ def test_the_demo_has_history_then_live_windows_and_ctrl_c_ends_all_of_it(tmp_pa
         assert client.get("api/series?key=east").json()["alerts"]["count"] >= 6
 
         def live_pane():
-            return client.get("api/series").json()["total"]["pane"] == "early"
+            rows = client.get("api/series").json()["rows"]
+            return any(row["pane"] == "early" and row["checked"] for row in rows)
 
-        wait_for(live_pane, "an early pane from the job")
+        wait_for(live_pane, "an early pane from the job, with its truth")
         [job] = psutil.Process(process.pid).children()
         assert job.cmdline()[3:6] == ["run", "-", "--follow"]
         os.killpg(process.pid, signal.SIGINT)  # As a terminal does.

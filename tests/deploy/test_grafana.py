@@ -86,7 +86,8 @@ def test_each_time_series_has_every_window_in_order(shelf, chosen, rows_of):
 def test_the_chart_of_top_values_has_the_counts_and_spreads_of_query(shelf, chosen, rows_of):
     rows = rows_of(panels("timeseries")[-1])
     assert [row["time"] for row in rows] == sorted(row["time"] for row in rows)
-    assert len(values := {row["metric"] for row in rows}) == 10
+    values = {row["metric"] for row in rows}
+    assert len(values) == 10
     keys, expected = [] if chosen == KEYS else ["--key", *chosen], {}
     for minute in range(2, 6):
         flags = ["--from", at(minute), "--to", at(minute + 1), "--merge-keys", "--per-value", *keys]
