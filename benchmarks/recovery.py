@@ -1,4 +1,4 @@
-"""Checkpoints on one machine: results through a hundred kills, the restart time, and their cost.
+"""A long run on one machine: a hundred kills, restarts, the cost of checkpoints, a store's size.
 
 Needs the broker of `deploy/services.sh`, and starts it if it is not up.
 """
@@ -8,10 +8,14 @@ import json
 import subprocess
 import tempfile
 import time
+from dataclasses import replace
 from pathlib import Path
 
+from probstream.pipelines.outputs.opening import open_output, open_rejects
+from probstream.pipelines.results.tally import Reject
 from tests.support.kills import WINDOWS, Logs, Topic, differences, trial
 from tests.support.live import Sender
+from tests.support.results import MINUTES, result
 from tests.support.services import fresh_topics
 
 from .figures import Figure
@@ -31,6 +35,7 @@ def run():
             _kills(topic, folder),
             *(_restart(topic, folder, hours) for hours in (1, 10)),
             *(_cost(folder, keys) for keys in (4, 10_000)),
+            _retained(folder),
         ]
 
 
@@ -129,3 +134,22 @@ def _cost(folder, keys):
     name = f"Rate lost to checkpoints, {keys:,} keys"
     detail = f"{saving:,.0f} against {plain:,.0f} records a second"
     return Figure(name, 100 * (1 - saving / plain), "%", at_most=15, detail=detail)
+
+
+def _retained(folder, minutes=60, keys=100):
+    """The file's size through ten times the period, with a reject in every minute."""
+    store, sizes = folder / "retained.db", []
+    job = replace(MINUTES, retain=60 * minutes)
+    with (
+        open_output(str(store), job, live=True) as output,
+        open_rejects(str(store), live=True) as rejects,
+    ):
+        for minute in range(10 * minutes):
+            output.write([result(f"k{key}", 60 * minute, items=20) for key in range(keys)])
+            rejects.write([Reject("why", f"line {minute}", "x" * 1000)])
+            sizes.append(store.stat().st_size / 2**20)
+    before, after = max(sizes[: 3 * minutes]), max(sizes)
+    name = "Store under --retain: size after ten periods ÷ after three"
+    return Figure(
+        name, after / before, "x", at_most=1.1, detail=f"{before:.1f} then {after:.1f} MB"
+    )
