@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 
 import probstream.sketches
+from support.live import Sender, record
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -88,3 +89,26 @@ def test_the_digits_example_accounts_for_every_image(tmp_path):
     assert totals == pytest.approx([2 * 599] * 4, abs=1)
     before, after = re.findall(r"total error .* ([\d.]+) +([\d.]+)", printed)[1]
     assert float(after) < float(before) / 2
+
+
+@pytest.mark.slow
+def test_the_inference_example_accounts_for_every_image(tmp_path):
+    _, printed = shell(f"python '{ROOT}/examples/run_inference.py'", tmp_path)
+    rows = re.findall(r"^\d: ([\d.]+) ± ([\d.]+) expected, (\d+) in truth$", printed, re.MULTILINE)
+    assert sum(float(count) for count, _, _ in rows) == pytest.approx(898, abs=0.5), printed
+    assert all(abs(float(count) - int(truth)) < 3 * float(sd) for count, sd, truth in rows)
+
+
+def test_the_readmes_pipeline_reads_kafka(topic):
+    example = ROOT / "examples" / "kafka_average.py"
+    (shown,) = re.findall(r"^```py\n(.*?)^```", PAGES[0].read_text(), re.MULTILINE | re.DOTALL)
+    assert example.read_text().endswith(shown)
+    readings = [("00:03", 10, 1), ("00:20", 100, 0.5), *[("02:00", 0, 1)] * 3]
+    Sender(url := topic()).send(
+        *(record(f"2026-01-05T10:{time}Z", v, prob=p, sensor="a") for time, v, p in readings)
+    )
+    with subprocess.Popen([sys.executable, example, url], stdout=subprocess.PIPE) as job:
+        try:
+            assert job.stdout.readline() == b"a 32.5\n"
+        finally:
+            job.kill()

@@ -63,7 +63,7 @@ def test_the_top_folders_keep_their_order():
 def test_nothing_below_the_command_line_imports_it():
     cli = ("pipelines", "cli")
     users = {module for module, target in imports() if target[:2] == cli and module[:2] != cli}
-    assert users == {("pipelines", "__main__")}
+    assert users == {("pipelines", "__main__"), ("pipelines", "__init__")}
 
 
 @pytest.mark.parametrize(

@@ -21,6 +21,7 @@ PUBLIC = {
     "transforms": "AvgFn CountFn DistinctFn Events Pane QuantilesFn RepeatRateFn SumFn Summarize "
     "SummaryFn TopFn Windows ChanceFn MaxFn MinFn TruthFn BadElement ToElements",
     "pipelines.calibration": "Calibration fit load",
+    "pipelines": "summarize",
     "pipelines.errors": "ProbstreamError UsageError",
     "pipelines.live": "FollowFiles ReadKafka",
     "pipelines.store": "query",

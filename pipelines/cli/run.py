@@ -6,7 +6,9 @@ import argparse
 import logging
 import signal
 import threading
+from collections.abc import Callable
 from datetime import UTC
+from functools import partial
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -118,22 +120,22 @@ def main(args: argparse.Namespace) -> int:
     if threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that drafts are removed.
 
-    job = _job(args)
+    job, command_with = job_from(args), partial(input_flags.command_with, args.words)
     engine = "flink" if job.runner == "FlinkRunner" else "live" if job.live else "finite"
     try:
         tally = import_module(f"...{engine}.driver", __name__).run(job)
         if tally is not None:
-            _report(tally, job, args.words)
+            report(tally, job, command_with)
     except UsageError as error:
         # A plan tries other flags itself, while it still has its copy of standard input.
         about_columns = job.live and "column" in str(error)  # Beam keeps only an error's text.
         changes = _advice(job) if about_columns else getattr(error, "changes", None)
-        error.remedy = input_flags.command_with(args.words, changes) if changes else None
+        error.remedy = command_with(changes) if changes else None
         raise
     return 0
 
 
-def _job(args: argparse.Namespace) -> Job:
+def job_from(args: argparse.Namespace) -> Job:
     from ..addresses.kafka import load_config
     from ..job import Job
     from ..reading.files import remote
@@ -220,7 +222,7 @@ def _advice(job: Job) -> dict[str, Any] | None:
     return offer(files, job.read, job.settings.windows.timed)
 
 
-def _report(tally: Tally, job: Job, words: list[str]) -> None:
+def report(tally: Tally, job: Job, command_with: Callable[[dict[str, Any]], str]) -> None:
     from ..results.tally import ABSENT_WORDS
 
     if tally.dropped:
@@ -235,7 +237,7 @@ def _report(tally: Tally, job: Job, words: list[str]) -> None:
         say("  ...; --rejects FILE.jsonl saves them all")
     if job.live or tally.rejected <= tally.used:
         return
-    remedy = input_flags.command_with(words, changes) if (changes := _advice(job)) else None
+    remedy = command_with(changes) if (changes := _advice(job)) else None
     if tally.all_rejected:
         error = ProbstreamError("every record was rejected, so there is no result")
         error.remedy = remedy
