@@ -51,7 +51,7 @@ def build(pipeline, url, path):
             file.write(line + "\n")
 
     def read(label, **columns):
-        source = ReadKafka(url, Windows(size=60), time_unit="s", **columns)
+        source = ReadKafka(url, Windows(size=60), idle=3600, time_unit="s", **columns)
         return (
             pipeline
             | label >> source
