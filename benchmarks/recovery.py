@@ -117,7 +117,7 @@ def _cost(folder, keys):
             key = f"k{number * 7919 % keys}"
             file.write(_record(seconds, key, bodies[number % len(bodies)]) + b"\n")
         for seconds, key in ((minutes * 60, "last"), (minutes * 60 + 60, "k0")):
-            file.write(_record(seconds, key) + b"\n")
+            file.write(_record(seconds, key, bodies[0]) + b"\n")
 
     def seconds_with(*flags):
         with _Job(path, "--follow", *flags) as job:

@@ -188,6 +188,15 @@ def test_a_checkpoint_of_version_1_resumes(run, kind):
     assert resumed.stderr.count('"alert"') == unbroken.stderr.count('"alert"') - 1
 
 
+def test_the_marks_of_version_1_take_back_what_a_crash_left(run):
+    """The job was killed after its second window and its second reject."""
+    shutil.copytree(Path(__file__).parent / "stored/checkpoint-v1-crash", ".", dirs_exist_ok=True)
+    done = run(*JOB, "--aggregates=count", "-ox.parquet", "--rejects=bad.jsonl", read=6)
+    assert (done.code, done.stderr.count("took back")) == (0, 2)
+    assert pq.read_table("x.parquet")["items"].to_pylist() == [2, 1]
+    assert Path("bad.jsonl").read_text().count("junk") == 2
+
+
 def test_no_saved_state_is_read_by_a_coder_that_unpickles(run, monkeypatch):
     coders, begin = [], DirectUserStateContext.__init__
 
