@@ -3,6 +3,7 @@
 Needs the broker of `deploy/services.sh`, and starts it if it is not up.
 """
 
+import contextlib
 import itertools
 import json
 import subprocess
@@ -73,6 +74,11 @@ class _Job:
             if not line:
                 raise RuntimeError("the job did not start")
 
+    def run_on(self, seconds):
+        """Its output is taken meanwhile, or it would block."""
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            self._process.communicate(timeout=seconds)
+
     def until_key(self, key):
         mark = json.dumps(key).encode()
         if not any(mark in line for line in self._process.stdout):
@@ -97,7 +103,7 @@ def _restart(topic, folder, hours):
     send(0, end := hours * 3600, "history")
     with _Job(*flags) as job:
         job.until_key("history")
-        time.sleep(15)  # A checkpoint and a half.
+        job.run_on(15)  # A checkpoint and a half.
     send(end, end + 60, "news")
     began = time.perf_counter()
     with _Job(*flags) as job:
