@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import fcntl
 import json
+import textwrap
 import time
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -165,4 +166,5 @@ def _flat(options: Any) -> Iterator[tuple[str, Any]]:
 
 
 def _shown(value: Any) -> str:
-    return "not set" if value is None else json.dumps(value, ensure_ascii=False)
+    text = "not set" if value is None else json.dumps(value, ensure_ascii=False)
+    return textwrap.shorten(text, 200, placeholder=" ...")
