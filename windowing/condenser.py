@@ -14,7 +14,8 @@ from .windows import Windows
 # tuples for each. Few at a time stay in the processor's cache.
 _TUPLES_PER_SUMMARY = 1000
 _MIN_BACKLOG, _MAX_BACKLOG = 32_768, 1_000_000
-_MIN_HELD, _MAX_HELD = 2 << 20, 64 << 20
+_MAX_SUMMARIES = 1 << 17
+_MIN_HELD, _MAX_HELD = 2 << 20, 24 << 20
 
 
 class Condenser:
@@ -26,7 +27,7 @@ class Condenser:
     def __init__(self, windows: Windows, plan: Plan) -> None:
         self._windows, self._plan = windows, plan
         self._backlog = _Backlog()
-        self._summaries = 0  # How many the backlog is likely to make.
+        self._enough = 0  # The size of backlog that is worth summarising.
         self._held: list[Spans] = []
         self._size, self._limit = 0, _MIN_HELD
         self._edge = -math.inf
@@ -40,10 +41,9 @@ class Condenser:
             if self._edge > before and self._backlog.size >= _MIN_BACKLOG:
                 yield from self._condense(self._backlog.take_before(self._edge))
         self._backlog.add(events)
-        if not self._summaries:
-            self._summaries = 1 if events.keys is None else len(events.keys.unique())
-        worthwhile = max(_MIN_BACKLOG, _TUPLES_PER_SUMMARY * self._summaries)
-        if self._backlog.size >= min(worthwhile, _MAX_BACKLOG):
+        if not self._enough:
+            self._expect(1 if events.keys is None else len(events.keys.unique()), _MAX_BACKLOG)
+        if self._backlog.size >= self._enough:
             yield from self._condense(self._backlog.take_all())
 
     def drain(self) -> Iterator[Spans]:
@@ -57,9 +57,15 @@ class Condenser:
             return
         spans = slices(events, self._windows, self._plan)
         self._held.append(spans)
-        self._summaries, self._size = len(spans), self._size + spans.summaries.nbytes
+        self._expect(len(spans), max(events.items.tuples, len(events)))
+        self._size += spans.summaries.nbytes
         if self._size >= self._limit:
             yield from self._fold()
+
+    def _expect(self, summaries: int, size: int) -> None:
+        """The next events will likely be as those of that size were."""
+        most = min(_MAX_BACKLOG, size * _MAX_SUMMARIES // summaries)
+        self._enough = max(_MIN_BACKLOG, min(_TUPLES_PER_SUMMARY * summaries, most))
 
     def _fold(self) -> Iterator[Spans]:
         spans = joined(self._held, self._windows) if len(self._held) > 1 else self._held[0]

@@ -14,8 +14,8 @@ from .windows import Windows
 
 _FAN = 4
 """Each level merges this many neighbours of the one below, as in a segment tree."""
-_ENTRIES = 1 << 18
-"""About how many entries the windows that are merged together may have."""
+_BYTES = 8 << 20
+"""About how much is gathered for the windows that are merged together."""
 
 
 def slide(slices: Spans, windows: Windows, after: int, until: int) -> Iterator[Spans]:
@@ -35,19 +35,22 @@ def slide(slices: Spans, windows: Windows, after: int, until: int) -> Iterator[S
     slots = codes * len(times) + places
 
     levels = [slices.summaries]
-    per_window = min(len(times), -(-size // step)) * slices.summaries.footprint // 32 // len(slices)
-    count, batch = int(listed.offsets[-1]), max(16, _ENTRIES // (per_window + 1))
-    for at in range(0, count, batch):
-        numbers = np.arange(at, min(at + batch, count))
+    at, batch = 0, 16
+    while len(numbers := np.arange(at, min(at + batch, listed.offsets[-1]))):
         lows = listed.containing(numbers)
         starts = (firsts[lows] + numbers - listed.offsets[lows]) * step
         highs = slots.searchsorted(codes[lows] * len(times) + times.searchsorted(starts + size))
-        summaries = _ranges(levels, lows, highs)
+        pieces, owners = _ranges(levels, lows, highs)
+        at, batch = at + batch, min(4 * batch, 1 + batch * _BYTES // pieces.footprint)
+        summaries = pieces.merged(Groups(owners, len(lows)))
         yield Spans(slices.keys.take(lows), starts, starts + size, np.zeros_like(lows), summaries)
 
 
-def _ranges(levels: list[SummaryTable], lows: Ints, highs: Ints) -> SummaryTable:
-    """The merge of the rows from each low to its high. `levels` grows as it is needed."""
+def _ranges(levels: list[SummaryTable], lows: Ints, highs: Ints) -> tuple[SummaryTable, Ints]:
+    """Few pieces that make up the rows from each low to its high, and whose each is.
+
+    `levels` grows as it is needed.
+    """
     parts, owners, level = [], [], 0
 
     def gather(starts: Ints, stops: Ints) -> None:
@@ -66,4 +69,4 @@ def _ranges(levels: list[SummaryTable], lows: Ints, highs: Ints) -> SummaryTable
             ids = np.arange(len(levels[-1])) // _FAN
             levels.append(levels[-1].merged(Groups(ids, int(ids[-1]) + 1)))
     gather(lows, highs)
-    return SummaryTable.concat(parts).merged(Groups(np.concatenate(owners), len(lows)))
+    return SummaryTable.concat(parts), np.concatenate(owners)

@@ -69,7 +69,7 @@ def test_every_window_holds_exactly_its_items(shape, mode, monkeypatch):
         for name in ("_MIN_BACKLOG", "_MAX_BACKLOG", "_MIN_HELD", "_MAX_HELD"):
             monkeypatch.setattr(condenser, name, 50)
         monkeypatch.setattr(assembly, "_LEAST_BYTES", 1)
-        monkeypatch.setattr(sliding, "_ENTRIES", 1)
+        monkeypatch.setattr(sliding, "_BYTES", 1)
 
     source = beam.Create(batches, reshuffle=False)
     streaming = mode in ("streaming", "sharded")
