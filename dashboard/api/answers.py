@@ -135,7 +135,7 @@ def _series(snapshot: Snapshot, scale: Scale, memory: Memory, ask: Ask) -> Json:
         "to": iso(frame.end),
         "last": choice.ask.last and spell(choice.ask.last),
         "every": str(frame.pace),
-        "calendar": frame.pace.calendar is not None,
+        "calendar": frame.pace.follows(ask.zone),
         "cursor": cursor_at(snapshot, frame),
         "notes": [*choice.notes, *_caveats(grid, total)],
         "peaks": memory.peaks.rows(snapshot, lines, frame) if choice.peaks else None,
@@ -169,7 +169,7 @@ def _overall(
 ) -> Json:
     """What is said of the range as a whole."""
     if total is None:
-        return dict.fromkeys(("total", "histogram", "reliability", "alerts"))
+        return dict.fromkeys(("total", "histogram", "reliability", "warning", "alerts"))
     tracked = "chances" in total.fields
     return total.curves | {
         "total": _row(None, total, snapshot.grid, frame and (frame.start, frame.end), labels),

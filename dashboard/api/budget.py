@@ -119,7 +119,7 @@ def _step_notes(ask: Ask, finest: Pace, pace: Pace) -> Iterator[str]:
     if ask.every and str(ask.every) != str(pace):
         why = "would cut through windows" if pace == finest else "is too fine for this range"
         yield f"a step of {ask.every} {why}, so this is in steps of {pace}"
-    if ask.zone not in (None, UTC) and pace.length >= DAY and not pace.calendar:
+    if ask.zone not in (None, UTC) and pace.length >= DAY and not pace.follows(ask.zone):
         yield f"these steps follow UTC, since the store's windows do not fit days in {ask.zone}"
 
 

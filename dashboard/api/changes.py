@@ -54,7 +54,9 @@ class Changes:
         written = snapshot.changes(seen.revision)
         keyed = written is not None
         if written is None:
-            written = [(None, *bounds) for bounds in snapshot.changed_times(seen.revision)]
+            if (times := snapshot.changed_times(seen.revision)) is None:
+                return None
+            written = [(None, *bounds) for bounds in times]
         windows = ((key, start or 0, end or 0) for key, start, end in written)
         dropped = _NEVER if seen.horizon == now.horizon else max(seen.horizon, now.horizon)
         return cls((w for w in windows if snapshot.grid.is_disjoint(w[1])), dropped, keyed=keyed)

@@ -6,11 +6,18 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
+import pyarrow as pa
+
+from ...pipelines.results.witness import Witness
 from ...sketches import Summary
 from ...sketches.summary import summary_at, table_of
 from ...sketches.table.columns import to_python
 from ...sketches.table.plan import Plan
 from ...sketches.table.table import SummaryTable
+from ...windowing.pane import ON_TIME, Panes
+from ...windowing.spans import Spans
+from ...windowing.windows import Windows
 from .distribution import distribution
 from .values import Entry, entries_of, never_seen, with_text
 
@@ -33,7 +40,7 @@ class Part(NamedTuple):
 
 
 class Detail(NamedTuple):
-    """What is wanted beyond the result fields: some values' own figures, and the curves."""
+    """What is wanted beyond the result fields: some values' own figures, and a total's curves."""
 
     labels: Sequence[str] = ()
     curves: bool = False
@@ -93,8 +100,18 @@ def _shares(plan: Plan) -> list[float]:
 
 
 def _curves(table: SummaryTable, row: int) -> dict[str, Any]:
-    truth = table.slice(row, row + 1).part("truth")
+    one = table.slice(row, row + 1)
+    truth = one.part("truth")
     return {
         "histogram": distribution(summary_at(table, row)),
         "reliability": truth and truth[0].reliability(truth[1]),
+        "warning": truth and _warning(one),
     }
+
+
+def _warning(one: SummaryTable) -> str | None:
+    """What a job that read just these items would say of their probabilities."""
+    zero, witness = np.zeros(1, np.int64), Witness()
+    spans = Spans(pa.nulls(1, pa.string()), zero, zero, zero, one)
+    witness.add(Panes(spans, zero + ON_TIME), Windows())
+    return (words := witness.warning()) and words.removeprefix("warning: ")

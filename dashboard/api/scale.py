@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from datetime import tzinfo
+from dataclasses import replace
+from datetime import UTC, tzinfo
 
 from ...pipelines.errors import UsageError
 from ...pipelines.store.selection import Grid, Selection, ceil_to, floor_to
@@ -67,11 +68,12 @@ class Scale:
         `last` counts back from the newest window rather than from the clock, so that it suits a
         store of last year's files too. It counts whole steps, so that the first is not partial.
         """
-        if pace.calendar:
-            with suppress(UsageError):  # It has too many steps to list.
-                frame = self._frame(ask, pace)
-                if frame.cut(Selection()).respects(self._grid.stride or 1):
-                    return frame
+        if calendar := pace.calendar:
+            for zone in (calendar.zone, UTC):
+                with suppress(UsageError):  # It has too many steps to list.
+                    frame = self._frame(ask, Pace(pace.length, replace(calendar, zone=zone)))
+                    if frame.cut(Selection()).respects(self._grid.stride or 1):
+                        return frame
             pace = self.fit(Pace(floor_to(pace.length, DAY)))
         return self._frame(ask, pace)
 

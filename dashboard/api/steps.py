@@ -44,6 +44,9 @@ class Pace:
     def __str__(self) -> str:
         return str(self.calendar or format_duration(self.length / 1e6))
 
+    def follows(self, zone: tzinfo | None) -> bool:
+        return self.calendar is not None and self.calendar.zone == (zone or UTC)
+
     def edges(self, start: int, end: int) -> Sequence[int]:
         """The bounds of the whole steps that hold the range."""
         if start >= end:

@@ -37,3 +37,6 @@ export function chance(share) {
   if (share == null) return "–";
   return share < 0.001 ? "< 0.1%" : share > 0.999 ? "> 99.9%" : tenths(share);
 }
+
+/** The server's messages are written to follow `error:`. A leading path must keep its case. */
+export const sentence = (words) => `${words.replace(/^[a-z](?=[a-z]* )/, (c) => c.toUpperCase())}.`;

@@ -12,7 +12,8 @@ const COUNT = { field: "count", meaning: "expected count, by key", format: amoun
 export function chartedLabels({ total, from }, { split }) {
   if (!from) return [];
   const top = split ? [] : (total.top ?? []);
-  const areLabels = top.some(({ value }) => typeof value === "string");
+  const areClasses = total.checked && top.length < MAX_LINES;
+  const areLabels = areClasses || top.some(({ value }) => typeof value === "string");
   return total.labels ?? (areLabels ? top.slice(0, MAX_LINES - 1) : []);
 }
 

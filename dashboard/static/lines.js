@@ -27,7 +27,7 @@ export function single(measure, steps) {
   ];
   const middles = bands.map(([low, high]) => `${value(100 * (high - low))}%`).join(" and ");
   const about = middles ? `with the middle ${middles} of values` : measure.meaning;
-  return { ...frameOf(measure), about, traces, read: (cell) => readRow(rowAt(steps, cell)) };
+  return { ...frameOf(measure, steps), about, traces, read: (cell) => readRow(rowAt(steps, cell)) };
 }
 
 /** Each of `lines` has a `name`, such as a key or a label, and its `steps`. */
@@ -42,11 +42,16 @@ export function comparison(measure, lines) {
     lines.map(({ name, steps }, number) =>
       measured([dot(number), userText(name)], rowAt(steps, cell), measure),
     );
-  return { ...frameOf(measure), about: measure.meaning, traces, read };
+  const all = lines.flatMap(({ steps }) => steps);
+  return { ...frameOf(measure, all), about: measure.meaning, traces, read };
 }
 
-function frameOf({ field, title, level }) {
-  return { id: field, title, yaxis: { rangemode: level ? "normal" : "tozero" } };
+/** A level that varies only by rounding must not be magnified into a signal. */
+function frameOf({ field, title, level }, steps) {
+  const figures = steps.map(({ row }) => row[field]).filter((figure) => figure != null);
+  const [low, high] = [Math.min(...figures), Math.max(...figures)];
+  const varies = high - low > 1e-12 * Math.abs(high) || low === high;
+  return { id: field, title, yaxis: { rangemode: level && varies ? "normal" : "tozero" } };
 }
 
 /** The same steps, each with another row. */

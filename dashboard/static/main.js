@@ -4,6 +4,7 @@ import { showAlerts } from "./chances.js";
 import { showControls, startControls } from "./controls.js";
 import { byId, setText } from "./dom.js";
 import { follow } from "./feed.js";
+import { sentence } from "./format.js";
 import { showHeadline } from "./headline.js";
 import { showKeys, startKeys } from "./keys.js";
 import { chartedLabels } from "./labels.js";
@@ -80,9 +81,6 @@ function say(id, words) {
   byId(id).hidden = !words;
   setText(byId(id), words || "");
 }
-
-/** The server's messages are written to follow `error:`. A leading path must keep its case. */
-const sentence = (words) => `${words.replace(/^[a-z](?=[a-z]* )/, (c) => c.toUpperCase())}.`;
 
 byId("reset").onclick = resetView;
 startTheme(() => draw(drawn));

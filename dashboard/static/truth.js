@@ -1,13 +1,13 @@
 // The probabilities against what really occurred, over the whole range.
 
 import { byId, element, fill, setText, userText } from "./dom.js";
-import { amount, counted, exactly, percent } from "./format.js";
+import { amount, counted, exactly, percent, sentence } from "./format.js";
 import { reading } from "./lines.js";
 import { Plot } from "./plot.js";
 import { colour } from "./theme.js";
 import { bar, listedValues } from "./values.js";
 
-/** In standard deviations, as for the job's own warning. */
+/** In standard deviations. A rare value gets this far by chance, so it also takes a warning. */
 const FAR_OFF = 4;
 const BINS = 10;
 /** A bin of fewer items is mostly noise, and stays off the line. */
@@ -16,12 +16,13 @@ const FEWEST = 10;
 const plot = new Plot("Reliability");
 byId("reliability").append(plot.node);
 
-export function showObserved({ total }) {
+export function showObserved({ total, warning }) {
   const entries = listedValues(total).filter(({ observed }) => observed != null);
-  byId("observed").hidden = !total.checked || !entries.length;
+  byId("observed").hidden = !total.checked || !(entries.length || warning);
   if (byId("observed").hidden) return;
   setText(byId("observed-among"), `among ${counted(total.checked, "checked item")}`);
-  byId("observed-off").hidden = !entries.some(isFarOff);
+  byId("observed-off").hidden = !warning;
+  setText(byId("observed-off"), warning ? sentence(warning) : "");
   const longest = Math.max(...entries.flatMap((entry) => [entry.checked_count, entry.observed]));
   const rows = entries.map((entry) => {
     const { text, checked_count: expected, observed, z } = entry;
@@ -29,7 +30,7 @@ export function showObserved({ total }) {
     const gap = z == null ? "" : `${z < 0 ? "−" : "+"}${Math.abs(z).toFixed(1)} σ`;
     return element(
       "li",
-      { className: isFarOff(entry) ? "off" : "" },
+      { className: warning && Math.abs(z) > FAR_OFF ? "off" : "" },
       userText(text),
       element("span", { className: "track" }, ...marks),
       element("span", { className: "amount" }, exactly(observed, amount)),
@@ -39,10 +40,6 @@ export function showObserved({ total }) {
   });
   fill(byId("observed-values"), ...rows);
 }
-
-/** With no spread there is no `z`, and any gap at all is too much. */
-const isFarOff = ({ z, observed, checked_count: expected }) =>
-  z == null ? Math.abs(observed - expected) > 0.5 : Math.abs(z) > FAR_OFF;
 
 export function showReliability({ reliability: bins }) {
   byId("reliability").hidden = !bins?.length;

@@ -39,6 +39,15 @@ def test_a_value_outside_the_top_has_the_figures_of_query(tmp_path, serve):
     assert answer["reliability"] == [{"items": 3, "probability": 0.5, "observed": close(1 / 3)}]
 
 
+def test_a_rare_value_that_occurs_once_is_no_cause_for_a_warning(tmp_path, serve):
+    shelf = Shelf(tmp_path / "store.db", truth=True)
+    shelf.put("luck", 0, [{"fox": 0.01}], truth=["fox"])
+    client = serve(shelf.put("fault", 0, [{"fox": 0.01}] * 9, truth=["fox"] * 9))
+    lucky = get(client, "api/series", key="luck")
+    assert (lucky["total"]["top"][0]["z"] > 4, lucky["warning"]) == (True, None)
+    assert "'fox' occurred 9 times" in get(client, "api/series", key="fault")["warning"]
+
+
 def test_a_value_that_the_sketch_dropped_has_only_a_bound(shelf, serve):
     shelf.put("a", 0, [{n: 0.5} for n in range(5000)] + [{-1: 0.25}])
     [entry] = get(serve(shelf), "api/series", label=-1)["total"]["labels"]

@@ -346,7 +346,7 @@ def test_chances_alerts_and_the_truth(tmp_path, visit):
     assert drawn(page, "Observed") == [[0, 18, None]]
     assert drawn(page, "Observed", "observed") == [[0, 3]]
     expect(page.locator("#observed .off")).to_have_text("<b>3expected 18\u22125.0 \u03c3")
-    expect(page.locator("#observed-off")).to_be_visible()
+    expect(page.locator("#observed-off")).to_contain_text("'<b>' occurred 3 times")
     assert drawn(page, "Reliability", "bins") == [[3 / 36]]
 
     page.locator("#alerts").get_by_role("button", name="b").click()

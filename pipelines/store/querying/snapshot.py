@@ -88,11 +88,16 @@ class Snapshot:
             return [(schema.key_of(row), None, None) for row in rows]
         return [(schema.key_of(row), row.start_us, row.end_us) for row in rows]
 
-    def changed_times(self, since: int) -> list[tuple[int, int]]:
-        """The different bounds of the windows written after that revision, whatever their keys."""
+    def changed_times(self, since: int, limit: int = 500_000) -> list[tuple[int, int]] | None:
+        """As `changes`, but only the different bounds, whatever their keys."""
         columns = schema.windows.c
-        query = sa.select(columns.start_us, columns.end_us).where(columns.revision > since)
-        return [(start, end) for start, end in self._connection.execute(query.distinct())]
+        written = sa.select(columns.start_us, columns.end_us).where(columns.revision > since)
+        bounds = written.order_by(columns.revision).limit(limit + 1).subquery().c
+        query = sa.select(*bounds, sa.func.count().label("keys")).group_by(*bounds)
+        rows = self._connection.execute(query).all()
+        if sum(count for *_, count in rows) > limit:
+            return None
+        return [(row.start_us, row.end_us) for row in rows]
 
     def merge(self, selection: Selection) -> Iterator[Merged]:
         """In order of step, then key, in bounded memory. It ends with the snapshot."""
