@@ -5,7 +5,18 @@ from importlib import import_module
 
 import psutil
 
-NAMES = ("many_keys", "speed", "nested", "peers", "accuracy", "paper", "live", "dashboard", "flink")
+NAMES = (
+    "many_keys",
+    "speed",
+    "nested",
+    "peers",
+    "accuracy",
+    "paper",
+    "live",
+    "recovery",
+    "dashboard",
+    "flink",
+)
 
 
 def main(names):

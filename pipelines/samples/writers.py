@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import io
 import json
 import sys
 from collections.abc import Iterable, Iterator
@@ -14,6 +15,7 @@ from typing import Any
 import pyarrow as pa
 
 from ..errors import ProbstreamError, UsageError
+from ..text import write_whole
 from ..times import iso
 
 
@@ -32,15 +34,16 @@ def write_samples(tables: Iterable[pa.Table], target: str, kafka_config: dict[st
         with (
             nullcontext(sys.stdout) if target == "-" else Path(target).open("w", newline="") as out
         ):
-            rows = csv.writer(out, lineterminator="\n")
             for number, table in enumerate(tables):
+                text = io.StringIO()
                 if suffix == ".csv":
+                    rows = csv.writer(text, lineterminator="\n")
                     if not number:
                         rows.writerow(table.column_names)
                     rows.writerows(record.values() for record in records(table))
                 else:
-                    out.write("".join(json.dumps(record) + "\n" for record in records(table)))
-                out.flush()
+                    text.writelines(json.dumps(record) + "\n" for record in records(table))
+                write_whole(out, text.getvalue())
     except BrokenPipeError:
         raise
     except OSError as error:
