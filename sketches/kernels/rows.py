@@ -107,7 +107,7 @@ class Rows:
         return cut, cut.spread(self.offsets[:-1] - cut.offsets[:-1]) + np.arange(cut.offsets[-1])
 
     def matrices(self, cells: int = _CELLS) -> Iterator[Matrix]:
-        """Every row that has entries, once. Less than a third of a matrix is padding."""
+        """Every row that has entries, once. Under a third of a matrix is padding, and no column."""
         order = self.lengths.nonzero()[0]
         bounds = [0, len(order)]
         if len(order) > 1 and not self.uniform:
@@ -115,10 +115,10 @@ class Rows:
             by_class = classes.argsort(kind="stable")
             order, bounds = order[by_class], [*run_starts(classes[by_class]).tolist(), len(order)]
         for start, stop in pairwise(bounds):
-            within = np.arange(self.lengths[order[start:stop]].max(initial=1))
-            step = max(1, cells // len(within))
+            step = max(1, cells // self.lengths[order[start:stop]].max(initial=1))
             for at in range(start, stop, step):
                 chosen = order[at : min(at + step, stop)]
+                within = np.arange(self.lengths[chosen].max())
                 positions = self.offsets[chosen, None] + within
                 yield Matrix(chosen, positions, within < self.lengths[chosen, None])
 

@@ -6,6 +6,7 @@ import pytest
 from probstream.pipelines.cli.flags.aggregates import aggregate_names
 from probstream.sketches import Items, Summary
 from probstream.sketches.aggregates import NAMES
+from probstream.sketches.kernels import convolution
 from probstream.sketches.kernels.grouping import Groups
 from probstream.sketches.kernels.wire import Reader, Writer
 from probstream.sketches.summary import decode_rows, encode_rows, plan_of, summary_at
@@ -68,6 +69,17 @@ def test_any_mix_of_windows_cut_anywhere(seed):
             counts = {entry["value"]: entry["count"] for entry in exact.pop("top")}
             assert all(e["low"] <= counts[e["value"]] <= e["high"] for e in row["top"])
         assert pick(row, exact) == close(exact), kind
+
+
+def test_many_groups_of_uneven_size_merge(monkeypatch):
+    monkeypatch.setattr(convolution, "_TABLES", 20)
+    owners = np.arange(12).repeat([8, 8, 11, 8, 9, 8, 8, 8, 1, 2, 30, 23])
+    items = Items.from_dicts([{1: 0.5}] * len(owners))
+    each = SummaryTable.of(plan_of(SETTINGS), items, Groups(np.arange(len(items)), len(items)))
+    found = each.merged(Groups(owners, 12)).estimate()
+    sizes = np.bincount(owners)
+    assert found["chances"]["count(1)=1"] == pytest.approx(sizes / 2.0**sizes)
+    assert found["avg"] == pytest.approx(np.ones(12))
 
 
 def test_a_summarys_bytes_do_not_depend_on_its_neighbours():
