@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 from apache_beam.metrics.metric import Metrics
@@ -11,8 +12,10 @@ from google.protobuf import json_format
 
 from ..results.tally import Tally
 
-RECORDS = {field: f"records_{field}" for field in ("read", "used", "filtered", "rejected", "late")}
+_RECORDS = {field: f"records_{field}" for field in ("read", "used", "filtered", "rejected", "late")}
 """The counter for each field of a tally."""
+_DROPPED = "dropped_probability_billionths"
+"""Counters are whole numbers."""
 PANES = "panes_written"
 MIXED = "panes_mixed"
 """Panes that hold both numbers and text."""
@@ -33,6 +36,12 @@ def totals(answer: Any) -> Totals:
     return {key.metric.name: value for key, value in counters.items()}
 
 
+def count(tally: Tally) -> None:
+    for field, name in _RECORDS.items():
+        counter(name).inc(getattr(tally, field))
+    counter(_DROPPED).inc(math.ceil(tally.dropped * 1e9))
+
+
 def tally_of(counts: Totals) -> Tally:
-    fields: dict[str, Any] = {field: counts.get(name, 0) for field, name in RECORDS.items()}
-    return Tally(**fields)
+    fields: dict[str, Any] = {field: counts.get(name, 0) for field, name in _RECORDS.items()}
+    return Tally(**fields, dropped=counts.get(_DROPPED, 0) / 1e9)

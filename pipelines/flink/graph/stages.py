@@ -24,7 +24,7 @@ from ...reading.finite.splits import read_split
 from ...reading.items.batch import Batch
 from ...results.output import Output
 from ...text import say
-from ..counters import MIXED, PANES, RECORDS, counter
+from ..counters import MIXED, PANES, count, counter
 from ..options import Options
 from .delivery import Delivery, Direct
 from .placement import placed
@@ -84,7 +84,6 @@ class _Account(beam.DoFn):
                 f"{self._submitted_with}; install the same on both"
             )
         self._rejects = self._delivery.open_rejects()
-        self._counters = {field: counter(name) for field, name in RECORDS.items()}
         self._remind_at = 0.0
 
     def process(self, element: Any) -> Iterator[Any]:
@@ -98,8 +97,7 @@ class _Account(beam.DoFn):
             if time.monotonic() >= self._remind_at:
                 self._remind_at = time.monotonic() + _REMIND_SECONDS
                 say(f"records are being refused, such as {refused[0].place}: {refused[0].reason}")
-        for field, count in self._counters.items():
-            count.inc(getattr(element.tally, field))
+        count(element.tally)
         if len(element.events):
             yield element.events
 

@@ -38,13 +38,17 @@ def test_results_come_back_in_order_from_the_cluster(cluster, ledger):
 def test_workers_write_to_a_database_themselves(cluster, ledger, postgres):
     mixed = [{"time": ORIGIN, "key": "mixed", "value": value} for value in (1, "one")]
     Path("in/c.jsonl").write_text("\n".join(map(json.dumps, mixed)))
+    Path("in/d.jsonl").write_text(
+        json.dumps({"time": ORIGIN, "key": "mixed", "values": [1, "None"], "probs": [0.5, 0.25]})
+    )
     outputs = "--output", postgres, "--rejects", postgres
     outcome = call("run", "in", *WINDOWS["sliding"], *outputs, *ON_FLINK)
     assert outcome.code == 0, outcome.stderr
     rows = {window: row for window, row in stored(postgres).items() if window[0] != "mixed"}
     assert_exact(rows, ledger.answer("sliding"))
     assert "2 of them hold both numbers and text" in outcome.stderr
-    assert (outcome.tally["used"], outcome.tally["rejected"]) == (len(ledger.records) + 2, 1)
+    assert "a probability of 0.25 in all was dropped" in outcome.stderr
+    assert (outcome.tally["used"], outcome.tally["rejected"]) == (len(ledger.records) + 3, 1)
     with psycopg.connect(postgres) as database:
         rejects = database.execute("SELECT record FROM probstream_rejects").fetchall()
     assert rejects == [("{broken",)]
