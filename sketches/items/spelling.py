@@ -19,8 +19,10 @@ from ..errors import InvalidItem
 from ..kernels.arrays import Floats, Hashes, Ints, Mask, run_starts
 from .values import WHOLE_DOUBLES, Coded, Values, pc
 
+NO_VALUE = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "null", "NULL", "None")
+"""The words that mean absent, unless all values are labels."""
+
 _NUMBER = r"^[+-]?(((0|[1-9][0-9]*)(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?|(?i:inf|infinity))$"
-_MISSING = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "null", "NULL", "None")
 _TEXT = pa.large_string()
 _FEW, _SHORT = 128, 16_384
 
@@ -147,7 +149,7 @@ def _read_familiar(texts: tuple[str | None, ...], labels: bool) -> _Dictionary:
 def _read_dictionary(spelled: pa.Array, labels: bool) -> _Dictionary:
     # Nulls point at one more entry, which is itself null.
     spelled = pa.concat_arrays([spelled, pa.nulls(1, _TEXT)])
-    absent = _flags(pc.is_in(spelled, pa.array([None, "", *(() if labels else _MISSING)], _TEXT)))
+    absent = _flags(pc.is_in(spelled, pa.array([None, "", *(() if labels else NO_VALUE)], _TEXT)))
     numbers, names = (np.full(len(spelled), np.nan), spelled) if labels else _parse(spelled)
     infinite = np.isinf(numbers)
     unusable = absent | infinite

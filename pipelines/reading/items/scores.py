@@ -8,13 +8,13 @@ import numpy as np
 import pyarrow as pa
 
 from ....sketches import Items
+from ....sketches.items.spelling import NO_VALUE
 from ....sketches.kernels.arrays import Ints, Mask
 from ..cells.text import flags, is_text, pc
 from ..options import ReadOptions
 from ..records.table import Faults
 
-_WORDS = pa.array(["NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "null", "NULL", "None"])
-"""The text that `Items` takes for no value."""
+_WORDS = pa.array(NO_VALUE)
 
 
 class Screened(NamedTuple):
