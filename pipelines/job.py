@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
+from .errors import UsageError
+
 if TYPE_CHECKING:  # `--help` reads this module, and must not wait for Arrow.
     from .reading.options import ReadOptions
     from .results.settings import JobSettings
@@ -47,6 +49,14 @@ class Job:
     detach: bool
     alerts: str | None = field(default=None, repr=False)
 
+    def __post_init__(self) -> None:
+        if self.read.schema_registry is not None and not self._reads_kafka:
+            raise UsageError("--schema-registry is for kafka:// input; leave it out for files")
+
     @property
     def live(self) -> bool:
-        return self.unbounded.follow or any(name.startswith("kafka://") for name in self.inputs)
+        return self.unbounded.follow or self._reads_kafka
+
+    @property
+    def _reads_kafka(self) -> bool:
+        return any(name.startswith("kafka://") for name in self.inputs)

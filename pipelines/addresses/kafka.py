@@ -11,6 +11,7 @@ from typing import Any
 from ..errors import ProbstreamError, UsageError
 from ..text import redact
 from .patience import patience
+from .registry import for_brokers
 
 _URL = re.compile(r"(?i:kafka)://(?P<servers>[^/@\s]+)/(?P<topic>[\w.-]{1,249})/?", re.ASCII)
 _PROBE_SECONDS = 15
@@ -68,7 +69,7 @@ class Producer:
         self._failure: Any = None
         self._too_large: list[bytes] = []
         self._trouble = ""
-        config = {k: v for k, v in (config or {}).items() if not k.startswith("group.")}
+        config = {k: v for k, v in for_brokers(config or {}).items() if not k.startswith("group.")}
         defaults = {
             # Idempotence needs every replica's word, which the user may have waived.
             "enable.idempotence": str(config.get("acks", "all")) in ("all", "-1"),

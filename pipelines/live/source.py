@@ -13,6 +13,7 @@ from ..reading.options import ReadOptions
 from .files.growing import FileTap, check_files, is_pipe
 from .files.pipe import PipeTap
 from .kafka.partitions import KafkaTap
+from .kafka.registry import open_registry
 from .kafka.topic import Topic
 from .tap import Tap
 from .watermarks.clock import TimeRules
@@ -60,6 +61,8 @@ class Source:
         """
         topics, pipes, files = self._kinds()
         check_files(files)
+        if topics and (registry := open_registry(self.options.schema_registry, self.kafka_config)):
+            registry.close()
         counts = [Topic(url, self.kafka_config).count_partitions() for url in topics]
         count = 1 if pipes or files else max(counts)
         return [(index, count) for index in range(count)]
@@ -81,7 +84,8 @@ class Source:
                 topic = Topic(url, self.kafka_config)
                 name = f"kafka:{topic.name}"
                 name += f":{len(taps)}" if name in taps else ""
-                add(name, KafkaTap(topic, self.options, shard, latest, states.get(name)))
+                registry = open_registry(self.options.schema_registry, self.kafka_config)
+                add(name, KafkaTap(topic, self.options, shard, latest, states.get(name), registry))
             for path in pipes:
                 add(f"pipe:{path}", PipeTap(path, self.options))
             if files:

@@ -75,11 +75,12 @@ def _sort(batch: Batch, with_rejects: bool) -> Iterator[Any]:
 
 
 class ReadKafka(_ReadLive):
-    """An unbounded PCollection of `Events`, from JSON messages at `kafka://host:port/topic`.
+    """An unbounded PCollection of `Events`, from the messages at `kafka://host:port/topic`.
 
     Give `Summarize.Events` the same `windows`: they decide here which records are too late.
     `config` holds Kafka client properties. The other keywords are the flags of `probstream run`,
-    with lengths in seconds; `columns` are its input flags, such as `key="sensor"`.
+    with lengths in seconds; `columns` are its input flags, such as `key="sensor"` or
+    `schema_registry="http://host:8081"`.
     """
 
     def __init__(

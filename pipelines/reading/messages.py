@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
+import orjson
 
 from ..errors import ProbstreamError, UsageError
 from ..results.tally import ABSENT_WORDS, Tally
@@ -22,10 +23,15 @@ from .items.from_rows import Assembler
 from .limits import MAX_RECORD_BYTES
 from .options import ReadOptions
 from .records.form import BY_NAME, Form
-from .records.names import Misfit, within
+from .records.names import MESSAGE_KEY, MESSAGE_TIME, Misfit, within
+from .records.table import Faults
+
+Own = Mapping[str, Sequence[bytes | None]]
+"""Fields of the messages themselves: for each name, every message's value as JSON."""
 
 _SEVERAL = re.compile(rb"(?:\xef\xbb\xbf)?\s*+(?:\[\s*+[\[\]{]|\{.*\n\s*+\S)")
 _SCHEMA_ID = re.compile(rb"\0(\0...).", re.DOTALL)
+_OPENING = re.compile(rb"(?:\xef\xbb\xbf)?\s*+\{(?=\s*+(\})?)")
 _SAMPLE_BYTES = 1 << 18
 _FRAMED = "the message is in Confluent's framing, with schema id {}; give --schema-registry URL"
 
@@ -33,7 +39,8 @@ _FRAMED = "the message is in Confluent's framing, with schema id {}; give --sche
 class MessageDecoder:
     """A topic has no beginning to guess from, so each message is read on its own evidence.
 
-    Nothing that a message holds makes `decode` raise.
+    Nothing that a message holds makes `decode` raise. `wanted` names those of a message's own
+    fields that the flags ask for.
     """
 
     def __init__(self, options: ReadOptions, need_time: bool = True) -> None:
@@ -50,37 +57,49 @@ class MessageDecoder:
             )
         if BY_NAME in layout.records.split("."):
             raise UsageError("records keyed by name are read only from files; send them as a list")
+        paths = [path for field in layout.fields for path in field]
+        self.wanted = [
+            name for name in (MESSAGE_TIME, MESSAGE_KEY) if any(within(p, name) for p in paths)
+        ]
         self._parser = JsonParser(layout, lines=False)
         self._assembler = Assembler(self._form)
         self._introduced = self._advised = False
 
-    def decode(self, payloads: Sequence[bytes], place: Callable[[int], str]) -> Batch:
-        """`place` names the message at a position in `payloads`."""
-        batch = self._decode(payloads, place)
+    def decode(
+        self,
+        payloads: Sequence[bytes],
+        place: Callable[[int], str],
+        own: Own | None = None,
+        broken: Faults | None = None,
+    ) -> Batch:
+        """`place` names the message at a position in `payloads`. `broken` ones are rejected."""
+        batch = self._decode(payloads, place, own or {}, broken or {})
         if batch.tally.all_rejected and not (self._introduced or self._advised):
             self._advised = True
-            batch.notes += self._advice(payloads)
+            batch.notes += self._advice(payloads, own or {})
         return batch
 
-    def _advice(self, payloads: Sequence[bytes]) -> list[str]:
+    def _advice(self, payloads: Sequence[bytes], own: Own) -> list[str]:
         options, timed = self._form.given, self._form.need_time
         sizes = np.cumsum([len(payload) + 1 for payload in payloads])
         sample = payloads[: int(sizes.searchsorted(_SAMPLE_BYTES)) + 1]
 
         def trial(other: ReadOptions) -> Tally:
-            return MessageDecoder(other, timed)._decode(sample, str).tally
+            return MessageDecoder(other, timed)._decode(sample, str, own, {}).tally
 
         with contextlib.suppress(RecursionError):
             records = list(json_values(b"\n".join(sample)[:_SAMPLE_BYTES].decode(errors="replace")))
             return as_note(best_changes(options, options, records, timed, trial))
         return []
 
-    def _decode(self, payloads: Sequence[bytes], place: Callable[[int], str]) -> Batch:
+    def _decode(
+        self, payloads: Sequence[bytes], place: Callable[[int], str], own: Own, broken: Faults
+    ) -> Batch:
         if encoding := self._form.given.encoding:
             payloads = [Transcoder(encoding).feed(payload, final=True) for payload in payloads]
         messages = Chunk.of(payloads, np.arange(len(payloads)), place)
         batches, names = [], ()
-        for table in self._parser.parse(_records(messages).checked()):
+        for table in self._parser.parse(_lend(_records(messages, broken), own).checked()):
             batches.append(self._assembler.add(table))
             names = tuple(table.names) if batches[-1].tally.used or not names else names
         if len(self._assembler.held):
@@ -105,15 +124,17 @@ class MessageDecoder:
             return [f"warning: {error}"]
 
 
-def _records(messages: Chunk) -> Chunk:
+def _records(messages: Chunk, unread: Faults) -> Chunk:
     """Each record has the number of its message. Nearly always they are one and the same."""
     firsts = np.frombuffer(messages.data, np.uint8)[messages.starts]
     if (firsts == ord("{")).all() and messages.data.count(b"\n") == len(messages):
-        return messages
+        return replace(messages, broken=unread)
     records, numbers, broken, notes = [], [], {}, {}
     for number, payload in enumerate(messages.records()):
         found = [payload]
-        if framed := _SCHEMA_ID.match(payload):
+        if number in unread:
+            broken[len(records)] = unread[number]
+        elif framed := _SCHEMA_ID.match(payload):
             broken[len(records)] = _FRAMED.format(int.from_bytes(framed[1]))
         elif len(payload) <= MAX_RECORD_BYTES and _SEVERAL.match(payload):
             with contextlib.suppress(ProbstreamError):  # It is then rejected whole.
@@ -124,3 +145,26 @@ def _records(messages: Chunk) -> Chunk:
         numbers += [number] * len(found)
     chunk = Chunk.of(records, np.array(numbers, np.int64), messages.place)
     return replace(chunk, broken=broken, notes=tuple(notes))
+
+
+def _lend(chunk: Chunk, own: Own) -> Chunk:
+    """The fields go into each record's text, so that a reject can be read again without Kafka."""
+    if not own:
+        return chunk
+    records, numbers = chunk.records(), chunk.numbers.tolist()
+    for name, cells in own.items():
+        quoted = orjson.dumps(name)
+        for index, (record, number) in enumerate(zip(records, numbers, strict=True)):
+            cell, opening = cells[number], _OPENING.match(record)
+            if cell and opening and not (quoted in record and _has(record, name)):
+                comma = b"" if opening[1] else b","
+                records[index] = b"{%s:%s%s%s" % (quoted, cell, comma, record[opening.end() :])
+    lent = Chunk.of(records, chunk.numbers, chunk.place)
+    return replace(lent, broken=chunk.broken, notes=chunk.notes)
+
+
+def _has(record: bytes, name: str) -> bool:
+    """If in doubt, no. Of two fields the later holds, which is the record's; it is only slower."""
+    with contextlib.suppress(orjson.JSONDecodeError):
+        return name in orjson.loads(record)
+    return False

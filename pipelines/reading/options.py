@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from datetime import UTC, datetime
 from typing import Any
 
@@ -27,6 +27,7 @@ _EXCLUSIVE = {
     "independent": ("item",),
     "truth": ("occurred",),
     "time_format": ("time_unit", "date_order"),
+    "schema_registry": ("encoding",),
 }
 
 
@@ -70,6 +71,7 @@ class ReadOptions:
     skip_lines: int | None = None
     records: str | None = None
     sheet: str | None = None
+    schema_registry: str | None = field(default=None, repr=False)  # It may hold a password.
 
     def __post_init__(self) -> None:
         for name in ("time", "key", "item", "occurred"):
@@ -105,7 +107,7 @@ class ReadOptions:
 
     def changes_to(self, other: ReadOptions) -> dict[str, Any]:
         """In the order in which one would write the flags."""
-        names = dict.fromkeys(["no_header", "records", *(field.name for field in fields(self))])
+        names = dict.fromkeys(["no_header", "records", *(each.name for each in fields(self))])
         return {n: getattr(other, n) for n in names if getattr(other, n) != getattr(self, n)}
 
 
@@ -125,8 +127,8 @@ def as_flags(changes: Mapping[str, Any]) -> Iterator[str]:
                 yield from [f"{_flag(name)}={text}"] if text[0] == "-" else [_flag(name), text]
 
 
-def _flag(field: str) -> str:
-    return "--" + field.replace("_", "-")
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
 
 
 def _check_encoding(encoding: str | None) -> None:

@@ -10,6 +10,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+from ...addresses.registry import masked
 from ...reading.options import CHOICES, ReadOptions, as_flags
 from ..arguments import names, note_lost
 
@@ -21,6 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     _add_truth(parser)
     _add_times(parser)
     _add_forms(parser)
+    _add_messages(parser)
 
 
 def options_from(args: argparse.Namespace) -> ReadOptions:
@@ -50,6 +52,8 @@ def command_with(words: Sequence[str], changes: Mapping[str, Any]) -> str:
             kept.append(f"{flag}=***")
             if flag == word:
                 next(rest, None)
+        elif flag == "--schema-registry":
+            kept += [flag, masked(next(rest, "") if flag == word else word.partition("=")[2])]
         elif flag not in changed:
             kept.append(word)
         elif flag == word and not isinstance(changed[flag], bool):
@@ -135,6 +139,16 @@ def _add_forms(parser: argparse.ArgumentParser) -> None:
     add("--skip-lines", type=int, metavar="N", help="lines above the header")
     add("--records", metavar="PATH", help="the list, at any depth, whose elements are the records")
     add("--sheet", metavar="NAME", help="of a workbook")
+
+
+def _add_messages(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument_group(
+        "Kafka messages", "--time @timestamp and --key @key name a message's own time and key."
+    ).add_argument(
+        "--schema-registry",
+        metavar="URL",
+        help="for Avro, JSON Schema and Protobuf in Confluent's framing",
+    )
 
 
 def _outcomes(text: str) -> list[tuple[str, str]]:

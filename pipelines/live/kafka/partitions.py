@@ -6,6 +6,7 @@ import itertools
 import time
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ from ...reading.options import ReadOptions
 from ...text import say
 from ..tap import NO_TIMES, Backlog, Tap
 from .payloads import Payloads
+from .registry import Registry, Unreachable
 from .tails import Tails
 from .topic import Topic, Watcher
 
@@ -45,6 +47,9 @@ class KafkaTap(Tap):
 
     A partition whose end was unknown under `--start latest` stands at `OFFSET_END` until it has
     a leader. `passed` holds those whose earlier records have yet to be reported as a gap.
+
+    While the `registry` is down, what needs it stays unread. That is a backlog like any other, so
+    it holds the windows open, and the job can still save its state and stop.
     """
 
     def __init__(
@@ -54,8 +59,9 @@ class KafkaTap(Tap):
         shard: tuple[int, int],
         latest: bool,
         state: dict[str, Any] | None,
+        registry: Registry | None,
     ) -> None:
-        self._topic = topic
+        self._topic, self._registry = topic, registry
         self._shard = shard
         self._decoder = MessageDecoder(options)
         self._consumer = topic.consumer(on_missing_offset="error")
@@ -64,7 +70,7 @@ class KafkaTap(Tap):
         except BaseException:
             self._consumer.close()
             raise
-        self._tails = Tails(topic, options)
+        self._tails = Tails(topic, options, registry)
         self._assigned: set[int] = set()
         self._warned: set[int] = set()
         self._gaps: dict[str, NDArray[np.int64]] = {}
@@ -91,12 +97,22 @@ class KafkaTap(Tap):
 
     def read(self, parts: Sequence[str], timeout: float, limit: int) -> Iterator[tuple[str, Batch]]:
         self._check_id(fresh=False)
-        self._place_passed()
+        if self._awaits_registry():
+            time.sleep(timeout)
+            return
+        with suppress(Unreachable):
+            self._place_passed()
         self._assign({int(part) for part in parts} - self._passed)
         consumed = self._consume(timeout, limit)
         self._check_id(fresh=bool(consumed))
         for number, gathered in consumed.items():
-            yield str(number), gathered.decode(self._decoder, self.label(str(number)))
+            try:
+                batch = gathered.decode(self.label(str(number)))
+            except Unreachable:
+                self._next[number] = gathered.first
+                self._assign(self._assigned - {number})
+            else:
+                yield str(number), batch
 
     def label(self, part: str) -> str:
         return f"{self._topic.name}[{part}]"
@@ -110,8 +126,9 @@ class KafkaTap(Tap):
         }
 
     def outage(self) -> float:
-        since = self._watcher.down_since
-        return 0.0 if since is None else time.monotonic() - since
+        now = time.monotonic()
+        services = filter(None, (self._watcher, self._registry))
+        return now - min(service.down_since or now for service in services)
 
     def take_gaps(self) -> dict[str, NDArray[np.int64]]:
         gaps, self._gaps = self._gaps, {}
@@ -119,7 +136,10 @@ class KafkaTap(Tap):
 
     def elsewhere(self) -> tuple[list[NDArray[np.int64]], float]:
         others = {n: end for n, end in self._watcher.ends.items() if not self._owns(n)}
-        current = self._tails.refresh({number: end.offset for number, end in others.items()})
+        current = False
+        with suppress(Unreachable):
+            if not self._awaits_registry():
+                current = self._tails.refresh({n: end.offset for n, end in others.items()})
         quiet = min((end.quiet for end in others.values()), default=float("inf"))
         return list(self._tails.times.values()), quiet if current else 0.0
 
@@ -135,6 +155,11 @@ class KafkaTap(Tap):
         self._watcher.close()
         self._tails.close()
         self._consumer.close()
+        if self._registry:
+            self._registry.close()
+
+    def _awaits_registry(self) -> bool:
+        return self._registry is not None and not self._registry.answers()
 
     def _owns(self, partition: int) -> bool:
         index, count = self._shard
@@ -159,11 +184,11 @@ class KafkaTap(Tap):
                 if (first := self._topic.first_since(number, self._began)) is None:
                     continue
                 self._next[number] = end.offset if first < 0 else first
-            self._passed.remove(number)
             if offset := self._next[number]:
                 times, reached = self._tails.before(number, offset)
                 if len(times) or not reached:
                     self._gaps[str(number)] = times if reached else NO_TIMES
+            self._passed.remove(number)
 
     def _assign(self, wanted: set[int]) -> None:
         name = self._topic.name
@@ -177,7 +202,7 @@ class KafkaTap(Tap):
 
     def _consume(self, timeout: float, limit: int) -> dict[int, Payloads]:
         """Gather for the whole of `timeout`, and for longer while there is a backlog."""
-        gathered: dict[int, Payloads] = defaultdict(Payloads)
+        gathered: dict[int, Payloads] = defaultdict(lambda: Payloads(self._decoder, self._registry))
         deadline = time.monotonic() + timeout
         size = 0
         while size < limit:

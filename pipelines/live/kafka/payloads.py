@@ -2,28 +2,44 @@
 
 from __future__ import annotations
 
+import base64
+from contextlib import suppress
 from typing import Any
 
+import numpy as np
+import orjson
 from confluent_kafka import Message
 
 from ...reading.items.batch import Batch
 from ...reading.messages import MessageDecoder
+from ...reading.records.names import MESSAGE_KEY, MESSAGE_TIME
+from ...reading.records.table import Faults
+from .registry import Registry, Unreadable
 
 _OVERHEAD = 32
 """Bytes charged for a message beyond its payload, so that empty ones fill a batch too."""
 
 
 class Payloads:
-    """The messages themselves are let go: a batch of them sets off a full garbage collection."""
+    """The messages themselves are let go: a batch of them sets off a full garbage collection.
 
-    def __init__(self) -> None:
+    Times, keys and headers are kept only if they are needed. `first` is the first offset.
+    """
+
+    def __init__(self, decoder: MessageDecoder, registry: Registry | None) -> None:
+        self._decoder, self._registry = decoder, registry
         self._values: list[Any] = []
         self._offsets: list[Any] = []
+        self._times: list[int] = []
+        self._keys: list[tuple[Any, bytes | None]] = []
+        self._frames: list[bytes | None] = []
         self._tombstones = 0
+        self.first = -1
 
     def add(self, messages: list[Any]) -> int:
         """Returns their size."""
-        values: list[Any] = list(map(Message.value, messages))
+        self.first = messages[0].offset() if self.first < 0 else self.first
+        kept, values = messages, list(map(Message.value, messages))
         offsets: Any = range(messages[0].offset(), messages[-1].offset() + 1)
         if len(offsets) != len(values) or None in values:
             kept = [message for message in messages if message.value() is not None]
@@ -31,11 +47,67 @@ class Payloads:
             self._tombstones += len(messages) - len(kept)
         self._values += values
         self._offsets += offsets
-        return sum(map(len, values)) + _OVERHEAD * len(messages)
+        if self._registry:
+            self._frames += _headers(kept, "__value_schema_id")
+        if MESSAGE_TIME in self._decoder.wanted:
+            self._times += [message.timestamp()[1] for message in kept]
+        if MESSAGE_KEY in self._decoder.wanted:
+            frames = _headers(kept, "__key_schema_id") if self._registry else [None] * len(kept)
+            self._keys += zip(map(Message.key, kept), frames, strict=True)
+        return sum(map(len, values)) + _OVERHEAD * len(messages)  # pyright: ignore[reportArgumentType]
 
-    def decode(self, decoder: MessageDecoder, partition: str) -> Batch:
-        """A tombstone holds no record, and counts as filtered."""
-        batch = decoder.decode(self._values, lambda index: f"{partition}@{self._offsets[index]}")
+    def decode(self, partition: str) -> Batch:
+        """A tombstone holds no record, and counts as filtered. May raise `Unreachable`."""
+        values, broken = self._unframed(self._registry) if self._registry else (self._values, {})
+        own: dict[str, list[bytes | None]] = {}
+        if self._times:
+            own[MESSAGE_TIME] = _instants(self._times)
+        if self._keys:
+            spelled = {key: self._key(*key) for key in dict.fromkeys(self._keys)}
+            own[MESSAGE_KEY] = list(map(spelled.__getitem__, self._keys))
+        batch = self._decoder.decode(
+            values, lambda index: f"{partition}@{self._offsets[index]}", own, broken
+        )
         batch.tally.read += self._tombstones
         batch.tally.filtered += self._tombstones
         return batch
+
+    def _unframed(self, registry: Registry) -> tuple[list[bytes], Faults]:
+        """What cannot be read is given in base64, so that its reject holds it whole."""
+        values, broken = [], {}
+        for value, frame in zip(self._values, self._frames, strict=True):
+            try:
+                values.append(value if (text := registry.read(value, frame)) is None else text)
+            except Unreadable as error:
+                broken[len(values)] = str(error)
+                values.append(base64.b64encode(value))
+        return values, broken
+
+    def _key(self, key: bytes | None, frame: bytes | None) -> bytes | None:
+        """As JSON. A binary number looks framed too, so a key that fits no schema is no fault."""
+        if key is None:
+            return None
+        with suppress(Unreadable, orjson.JSONDecodeError):
+            if self._registry and (text := self._registry.read(key, frame)):
+                return orjson.dumps(orjson.loads(text))
+        with suppress(UnicodeDecodeError):
+            if b"\0" not in key:
+                return orjson.dumps(key.decode())
+        return orjson.dumps(f"0x{key.hex()}")
+
+
+def _headers(messages: list[Any], name: str) -> list[bytes | None]:
+    """The last of that name in each message."""
+    found: list[Any] = []
+    for message in messages:
+        try:
+            found.append(dict(headers).get(name) if (headers := message.headers()) else None)
+        except (UnicodeDecodeError, SystemError):  # The client fails on a name that is not UTF-8.
+            found.append(None)
+    return found
+
+
+def _instants(millis: list[int]) -> list[bytes | None]:
+    """As JSON, in a form that neither `--time-unit` nor `--timezone` changes."""
+    texts = np.array(millis, "datetime64[ms]").astype(bytes).tolist()
+    return [b'"%sZ"' % text if at >= 0 else None for at, text in zip(millis, texts, strict=True)]

@@ -15,6 +15,7 @@ from ...reading.messages import MessageDecoder
 from ...reading.options import ReadOptions
 from ..tap import NO_TIMES
 from .payloads import Payloads
+from .registry import Registry
 from .topic import Topic
 
 _TAIL = 200
@@ -23,8 +24,10 @@ _TAIL_TIMEOUT = 2.0
 
 
 class Tails:
-    def __init__(self, topic: Topic, options: ReadOptions) -> None:
-        self._topic = topic
+    """A look raises `Unreachable` if it needs a schema while the registry is down."""
+
+    def __init__(self, topic: Topic, options: ReadOptions, registry: Registry | None) -> None:
+        self._topic, self._registry = topic, registry
         self._decoder = MessageDecoder(options)
         self._consumer: Consumer | None = None
         self._seen: dict[int, int] = {}
@@ -54,7 +57,7 @@ class Tails:
         if self._consumer is None:
             self._consumer = self._topic.consumer(on_missing_offset="earliest")
         self._consumer.assign([TopicPartition(self._topic.name, number, max(0, end - _TAIL))])
-        payloads, reached = Payloads(), False
+        payloads, reached = Payloads(self._decoder, self._registry), False
         while not reached and (message := self._consumer.poll(_TAIL_TIMEOUT)) is not None:
             if (error := message.error()) is None:
                 if (offset := message.offset() or 0) < end:
@@ -63,5 +66,5 @@ class Tails:
             elif not (reached := error.code() == KafkaError._PARTITION_EOF):
                 break
         self._consumer.unassign()
-        times = payloads.decode(self._decoder, self._topic.name).events.times
+        times = payloads.decode(self._topic.name).events.times
         return NO_TIMES if times is None else times, reached

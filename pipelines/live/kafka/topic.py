@@ -19,6 +19,7 @@ from confluent_kafka import (
 from confluent_kafka.admin import AdminClient, OffsetSpec  # pyright: ignore[reportPrivateImportUsage]
 
 from ...addresses.kafka import parse_url
+from ...addresses.registry import for_brokers
 from ...errors import ProbstreamError, UsageError
 from ...text import say
 
@@ -50,7 +51,7 @@ class Topic:
         self.brokers, self.name = parse_url(url)
         self._config = {
             "log_level": 0,
-            **config,
+            **for_brokers(config),
             "bootstrap.servers": self.brokers,
             "allow.auto.create.topics": False,
         }

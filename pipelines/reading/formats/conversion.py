@@ -33,17 +33,18 @@ class _Lines(io.RawIOBase):
 
     def readinto(self, buffer: Any) -> int:
         if not self._waiting:
-            self._waiting = memoryview(b"".join(map(_line, islice(self._records, _AT_A_TIME))))
+            lines = map(as_json, islice(self._records, _AT_A_TIME))
+            self._waiting = memoryview(b"\n".join([*lines, b""]))
         size = min(len(buffer), len(self._waiting))
         buffer[:size], self._waiting = self._waiting[:size], self._waiting[size:]
         return size
 
 
-def _line(record: Any) -> bytes:
+def as_json(record: Any) -> bytes:
     try:
-        line = orjson.dumps(record, spell, orjson.OPT_APPEND_NEWLINE)
+        line = orjson.dumps(record, spell)
         if b"null" not in line:  # It writes an infinity so too, which would hide a fault.
             return line
     except orjson.JSONEncodeError:
         pass
-    return json.dumps(record, default=spell).encode() + b"\n"
+    return json.dumps(record, default=spell).encode()

@@ -17,6 +17,9 @@ from ...errors import UsageError
 Field = tuple[str, ...]
 """The paths that one column may go by, best first. Empty for a part that no column plays."""
 
+MESSAGE_TIME, MESSAGE_KEY = "@timestamp", "@key"
+"""A Kafka message lends these fields to each of its records that lacks them."""
+
 _LISTED = 40
 
 
@@ -107,6 +110,8 @@ class Finder:
                 return (found[0] if self.fixed else path,)
         close = difflib.get_close_matches(paths[0], columns[:1000], n=1)
         advice = f"did you mean {close[0]!r}? The" if close else "the"
+        if name.partition(".")[0] in (MESSAGE_TIME, MESSAGE_KEY):
+            advice = f"only a Kafka message has one of its own, and this is not Kafka; {advice}"
         raise MissingColumn(
             f"no column {name!r} (--{flag}); {advice} columns are: {listing(columns)}"
         )

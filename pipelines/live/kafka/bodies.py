@@ -1,0 +1,101 @@
+"""From a registered schema to a function that gives each of its messages as JSON.
+
+The library's own deserializers need a Protobuf message's class beforehand, and go through an Avro
+schema again for each message. So it reads the frame, and fastavro and protobuf read the body.
+"""
+
+from __future__ import annotations
+
+import base64
+import json
+from collections.abc import Callable, Mapping
+from io import BytesIO
+from typing import Any
+
+import confluent_kafka.schema_registry.protobuf  # noqa: F401  Loads the files that go unregistered.
+import fastavro
+from confluent_kafka.schema_registry.serde import SchemaId
+from google.protobuf import descriptor_pool, json_format, message_factory
+from google.protobuf.descriptor_pb2 import FileDescriptorProto
+
+from ...reading.formats.conversion import as_json
+
+Read = Callable[[bytes], bytes]
+"""Takes a message with its frame. Raises almost anything for a damaged one."""
+
+
+def reader(kind: str, schema: str, references: Mapping[str, str]) -> Read:
+    """Each of the `references` comes after those that it needs."""
+    match kind:
+        case "AVRO":
+            return _avro(schema, references)
+        case "PROTOBUF":
+            return _protobuf(schema, references)
+        case "JSON":
+            return lambda message: SchemaId(kind).from_bytes(BytesIO(message)).read()
+    raise ValueError(f"its type is {kind}, and only AVRO, JSON and PROTOBUF are read")
+
+
+def _avro(schema: str, references: Mapping[str, str]) -> Read:
+    named: dict[str, Any] = {}
+    for text in dict.fromkeys(references.values()):
+        fastavro.parse_schema(json.loads(text), named)
+    # Only a record remembers the named types. One of a single field is encoded as that field is.
+    fields = [{"name": "body", "type": json.loads(schema)}]
+    outer = {"type": "record", "name": "_Message", "fields": fields}
+    parsed, frame = fastavro.parse_schema(outer, named), SchemaId("AVRO")
+
+    def read(message: bytes) -> bytes:
+        body = frame.from_bytes(BytesIO(message))
+        record: Any = fastavro.schemaless_reader(body, parsed, None)
+        if body.read(1):
+            raise ValueError("bytes are left over")
+        return as_json(record["body"])
+
+    return read
+
+
+def _protobuf(schema: str, references: Mapping[str, str]) -> Read:
+    pool, added = descriptor_pool.DescriptorPool(), set()
+
+    def add(name: str, text: str | None) -> Any:
+        if text is None:  # Such as google/protobuf/timestamp.proto.
+            packed = descriptor_pool.Default().FindFileByName(name).serialized_pb
+        elif "{" in text:
+            raise ValueError("the registry gives it as text, and not with format=serialized")
+        else:
+            packed = base64.b64decode(text)
+        file = FileDescriptorProto.FromString(packed)
+        file.name = name
+        added.add(name)
+        for needed in file.dependency:
+            if needed not in added:
+                add(needed, references.get(needed))
+        pool.Add(file)
+        return file
+
+    file, frame = add("message", schema), SchemaId("PROTOBUF")
+    classes: dict[tuple[int, ...], Any] = {}
+
+    def learn(path: tuple[int, ...], types: Any, scope: str) -> None:
+        for index, kind in enumerate(types):
+            name = f"{scope}.{kind.name}".lstrip(".")
+            found = pool.FindMessageTypeByName(name)
+            classes[*path, index] = message_factory.GetMessageClass(found)
+            learn((*path, index), kind.nested_type, name)
+
+    learn((), file.message_type, file.package)
+
+    def read(message: bytes) -> bytes:
+        body = frame.from_bytes(BytesIO(message)).read()
+        if (kind := classes.get(tuple(frame.message_indexes or ()))) is None:
+            raise ValueError("it names a message type that the schema lacks")
+        record = json_format.MessageToDict(
+            kind.FromString(body),
+            always_print_fields_with_no_presence=True,  # Or a probability of 0 would be missing.
+            preserving_proto_field_name=True,
+            descriptor_pool=pool,
+        )
+        return as_json(record)
+
+    return read
