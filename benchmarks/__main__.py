@@ -14,6 +14,7 @@ NAMES = (
     "paper",
     "live",
     "recovery",
+    "registry",
     "dashboard",
     "flink",
 )

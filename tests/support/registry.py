@@ -34,12 +34,13 @@ class FakeRegistry:
         conf = {"subject.name.strategy": topic_subject_name_strategy}
         conf |= {"schema.id.serializer": header_schema_id_serializer} if header else {}
         schema = json.dumps(schema) if isinstance(schema, dict | list | str) else schema
+        client = SchemaRegistryClient({"url": self.url})  # 2.12 trips over its own cache.
         if kind == "avro":
-            serialize = AvroSerializer(self.client, schema, conf=conf)
+            serialize = AvroSerializer(client, schema, conf=conf)
         elif kind == "json":
-            serialize = JSONSerializer(schema, self.client, conf=conf)
+            serialize = JSONSerializer(schema, client, conf=conf)
         else:
-            serialize = ProtobufSerializer(schema, self.client, conf)
+            serialize = ProtobufSerializer(schema, client, conf)
 
         def write(record):
             context = SerializationContext("events", field, [])

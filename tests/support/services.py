@@ -17,6 +17,9 @@ DEPLOY = Path(__file__).parents[2] / "deploy"
 KAFKA_PORT = int(os.environ.get("PROBSTREAM_KAFKA_PORT", 19092))
 POSTGRES_PORT = int(os.environ.get("PROBSTREAM_POSTGRES_PORT", 15432))
 
+FOR_GOOD = {"retention.ms": "-1"}
+"""For a topic whose messages have old timestamps, which the broker would soon delete."""
+
 
 def need(what, present):
     """Skip the test if something is missing, except in CI, where nothing may be."""

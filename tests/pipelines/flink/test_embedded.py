@@ -10,7 +10,9 @@ import pytest
 from support.cli import spawn
 from support.flink import Run, listening_on
 from support.ledger import WINDOWS, Ledger, assert_exact, settled
-from support.services import wait_for
+from support.live import Sender
+from support.registry import fake_registry
+from support.services import FOR_GOOD, wait_for
 
 pytestmark = [pytest.mark.flink, pytest.mark.timeout(600)]
 
@@ -48,6 +50,26 @@ def test_it_follows_files_on_loopback_and_dies_with_the_command(cluster, postgre
             return True
 
     wait_for(lambda: all(map(gone, family)), "Java and the workers to end")
+
+
+def test_workers_reach_a_schema_registry(cluster, topic, tmp_path):
+    """The second partition is never written, so its shard must read the tail of the first."""
+    sender, path = Sender(url := topic(2, FOR_GOOD)), tmp_path / "out.jsonl"
+    schema = {"type": "record", "name": "Seen", "fields": [{"name": "value", "type": "long"}]}
+    with fake_registry() as registry:
+        message, _ = registry.writer("avro", schema)({"value": 7})
+        for millis in (1000, 2000, 25_000):
+            sender.producer.produce(sender.topic, message, "gate", 0, timestamp=millis)
+        sender.send()
+        registry.login = "me:open-sesame"
+        address = registry.url.replace("//", f"//{registry.login}@")
+        flags = "--window=10s", "--time=@timestamp", "--key=@key", "--runner=FlinkRunner"
+        with Run(url, *flags, "--schema-registry", address, "-o", path) as job:
+            job.says("the job is running")
+            wait_for(lambda: path.exists() and "\n" in path.read_text(), "the first window")
+            assert "open-sesame" not in job.stderr
+    rows = [json.loads(line) for line in path.read_text().splitlines()]
+    assert ("gate", 14) in [(row["key"], row["sum"]) for row in rows]
 
 
 def test_workers_get_the_flags_of_an_object_store(cluster, bucket):

@@ -6,6 +6,7 @@ import pytest
 
 from support.cli import call
 from support.live import Sender
+from support.services import FOR_GOOD
 
 OWN = ("--window=10s", "--time=@timestamp", "--key=@key")
 
@@ -25,7 +26,7 @@ def items(outcome):
 def test_the_messages_time_and_key_serve_records_that_have_none(run, topic, tmp_path):
     one = {"value": 1}
     send(
-        url := topic(),
+        url := topic(1, FOR_GOOD),
         (1, "gate", one | {"time": 500, "key": "ignored"}),
         (2, "gone", None),
         (9.999, "gate", [one, one]),
@@ -55,7 +56,7 @@ def test_the_messages_time_and_key_serve_records_that_have_none(run, topic, tmp_
 
 def test_the_elements_of_a_list_reach_them(run, topic):
     boxes = {"boxes": [{"value": 1}, {"value": 2, "@key": "own"}]}
-    send(url := topic(), (1, "gate", boxes), (2, "gate", "{ }"), (11, "yard", boxes))
+    send(url := topic(1, FOR_GOOD), (1, "gate", boxes), (2, "gate", "{ }"), (11, "yard", boxes))
     assert items(run(url, *OWN, "--records=boxes", read=4)) == {
         ("gate", "00:00"): 1,
         ("own", "00:00"): 1,
@@ -66,7 +67,8 @@ def test_the_elements_of_a_list_reach_them(run, topic):
 
 def test_the_tails_of_other_partitions_have_them(watch, topic):
     send(
-        url := topic(2), *((at, key, {"value": 1}) for at, key in ((1, "a"), (25, "a"), (45, "b")))
+        url := topic(2, FOR_GOOD),
+        *((at, key, {"value": 1}) for at, key in ((1, "a"), (25, "a"), (45, "b"))),
     )
     flags = {"idle": 0.1, "time": "@timestamp", "where": (("@key", "a"),)}
     watch(url, shard=(1, 2), **flags).until_watermark(30)

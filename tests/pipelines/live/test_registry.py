@@ -26,7 +26,7 @@ from probstream.transforms import Summarize, Windows
 from support.cli import call
 from support.live import Sender, Watched, record, source
 from support.registry import fake_registry
-from support.services import free_ports, wait_for
+from support.services import FOR_GOOD, free_ports, wait_for
 
 SECRET = "s3/cr+t, 'x'@1"
 FILES = (
@@ -188,6 +188,22 @@ def test_what_cannot_be_read_is_rejected_whole_and_alone(watch, topic, registry)
         assert base64.b64decode(reject.record) == value
 
 
+def test_encrypted_fields_are_warned_of(registry, client, capsys):
+    rule = {"name": "hide", "kind": "TRANSFORM", "mode": "WRITEREAD", "type": "ENCRYPT"}
+    registry.schemas += [
+        {"schemaType": "AVRO", "schema": '"long"', "ruleSet": {"domainRules": [rule]}}
+    ]
+    assert client.read(b"\0\0\0\0\1\2") == b"1"
+    assert "schema 1 has encrypted fields" in capsys.readouterr().err
+
+
+def test_a_header_that_the_client_cannot_name_harms_nothing(watch, topic, registry):
+    send(url := topic(), (record(1), [(b"\xff", b"1")]), (record(2), None))
+    watched = watch(url, schema_registry=registry.url)
+    watched.until_read(2)
+    assert watched.times == [1, 2]
+
+
 def test_no_damage_fails_the_job_or_makes_it_wait(registry, client):
     rng, refused = random.Random(0), 0
     for message, _ in [write(1) for write in writers(registry)] * 300:
@@ -244,8 +260,9 @@ def test_while_the_registry_is_down_messages_wait_and_windows_stay_open(
     before = watched.watermark
     watched.linger(0.8)
     watched.reopen()
+    watched.until(watched.reader.outage)
     watched.linger()
-    assert (watched.watermark, watched.tally.read) == (before, 5) and watched.reader.outage()
+    assert (watched.watermark, watched.tally.read) == (before, 5)
     registry.trouble = None
     watched.until_read(10)
     assert sorted(watched.times + watched.late) == [1, 2, 3, 4, 5, 50, 51, 52, 53]
@@ -332,7 +349,7 @@ def test_a_source_that_was_sent_to_a_worker_reaches_the_registry(topic, registry
 
 def test_read_kafka_takes_the_same_flags(topic, registry):
     write = registry.writer("avro", avro(value="string"))
-    url, ten, panes = topic(), Windows(size=10), []
+    url, ten, panes = topic(1, FOR_GOOD), Windows(size=10), []
     for millis in (1000, 2000, 25_000):
         send(url, write({"value": "a"}), key="gate", timestamp=millis)
     pipeline = beam.Pipeline()
