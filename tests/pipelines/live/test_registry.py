@@ -248,25 +248,26 @@ def test_a_second_address_stands_in_for_the_first(registry):
 def test_while_the_registry_is_down_messages_wait_and_windows_stay_open(
     watch, topic, registry, capsys
 ):
-    known, _, new = writers(registry)
-    send(url := topic(2), known(1), known(2))
-    send(url, known(3), known(50), known(51), partition=1)
-    waiting = [(None, None), known(4), new(5), known(52), known(53)]
-    watched = watch(url, idle=0.5, schema_registry=registry.url)
-    watched.until(lambda: len(watched.times) == 5)
+    known, _, other = writers(registry)
+    new = other(21)
+    send(url := topic(2), known(1))
+    watched = watch(url, idle=0.1, schema_registry=registry.url)
+    watched.until_watermark(10)
     registry.trouble = 503
-    send(url, *waiting)
+    send(url, known(11))
+    watched.until_watermark(20)
+    send(url, new, (None, None), known(22))
     watched.until(watched.reader.outage)
-    before = watched.watermark
-    watched.linger(0.8)
+    send(url, known(50), known(51), partition=1)
+    watched.linger()
     watched.reopen()
     watched.until(watched.reader.outage)
     watched.linger()
-    assert (watched.watermark, watched.tally.read) == (before, 5)
+    assert (watched.watermark, watched.tally.read) == (20, 2)
     registry.trouble = None
-    watched.until_read(10)
-    assert sorted(watched.times + watched.late) == [1, 2, 3, 4, 5, 50, 51, 52, 53]
-    assert (watched.tally.rejected, watched.reader.outage()) == (0, 0)
+    watched.until_read(7)
+    assert sorted(watched.times) == [1, 11, 21, 22, 50, 51]
+    assert (watched.rejects, watched.reader.outage()) == ([], 0)
     said = capsys.readouterr().err
     assert "(HTTP 503); still trying" in said and f"{registry.url} is back" in said
 
