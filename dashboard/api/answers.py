@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from ...pipelines.results import columns
-from ...pipelines.results.formats import csv_text
+from ...pipelines.results.escaping import csv_text
 from ...pipelines.store.querying.snapshot import Snapshot, Store
 from ...pipelines.store.selection import Grid, Selection
 from ...pipelines.times import format_duration, iso

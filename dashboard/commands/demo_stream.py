@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from ...pipelines.errors import ProbstreamError
 from ...pipelines.outputs.panes import PaneWriter
-from ...pipelines.results.formats import jsonl_text
+from ...pipelines.results.escaping import jsonl_text
 from ...pipelines.results.settings import JobSettings
 from ...pipelines.samples.stream import Stream
 from ...pipelines.samples.writers import records

@@ -13,7 +13,7 @@ from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
 
 from ...pipelines.errors import ProbstreamError
-from ...pipelines.results.formats import json_text
+from ...pipelines.results.escaping import json_text
 from ...pipelines.text import redact
 from ..api.answers import Api, Json
 from ..api.ask import Ask, Refusal

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from ..addresses.kafka import Producer, TooLarge
 from ..errors import ProbstreamError
-from ..results.formats import json_text
+from ..results.escaping import json_text
 from ..results.output import Output, T
 from ..results.rendering import json_rows
 from ..results.rows import Results

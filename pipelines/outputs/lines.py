@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from ..addresses.targets import STANDARD_ERROR, is_stream, path_of
-from ..results.formats import csv_text, jsonl_text
+from ..results.escaping import csv_text, jsonl_text
 from ..results.output import Output, T
 from ..results.rendering import csv_bytes, jsonl_bytes
 from ..results.rows import Results

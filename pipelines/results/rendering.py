@@ -1,4 +1,4 @@
-"""Whole tables as JSON and CSV, a column at a time. The text is that of `formats`."""
+"""Whole tables as JSON and CSV, a column at a time. Text is escaped as `escaping` has it."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from ...sketches.items.screening import unchunked
 from ...sketches.items.values import pc
 from ...sketches.table.columns import VALUE
 from ..times import iso
-from .formats import csv_cell, json_text
+from .escaping import csv_cell, json_text
 
 _TEXT = pa.large_string()
 _PLAIN = r"^[A-Za-z0-9_][ !#-+\--:<-\[\]-~]*$"

@@ -23,13 +23,7 @@ from ..kernels import convolution
 from ..kernels.arrays import Floats, Mask
 from ..kernels.grouping import Groups
 from ..sketch import Estimate, Sketch
-from ..table.aggregate import (
-    Aggregate,
-    Chart,
-    Grouped,
-    Held,
-    in_range,
-)
+from ..table.aggregate import Aggregate, Chart, Grouped, Held, in_range
 from ..table.block import Block, Layout, State
 from ..table.columns import Columns
 from ..table.settings import Settings

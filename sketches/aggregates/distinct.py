@@ -24,14 +24,7 @@ from ..kernels.hashing import scramble
 from ..kernels.wire import Reader, Writer
 from ..limits import DELTA, EPSILON, check_counters
 from ..sketch import Estimate, Sketch
-from ..table.aggregate import (
-    Aggregate,
-    Approximation,
-    Chart,
-    Frequencies,
-    Held,
-    bounded,
-)
+from ..table.aggregate import Aggregate, Approximation, Chart, Frequencies, Held, bounded
 from ..table.columns import Columns
 from ..table.settings import Settings
 

@@ -20,14 +20,7 @@ from ..kernels.grouping import group_sums
 from ..kernels.wire import Reader, Writer
 from ..limits import RANK_ERROR, check_quantiles
 from ..sketch import Estimate, Sketch
-from ..table.aggregate import (
-    Aggregate,
-    Approximation,
-    Chart,
-    Frequencies,
-    Held,
-    bounded,
-)
+from ..table.aggregate import Aggregate, Approximation, Chart, Frequencies, Held, bounded
 from ..table.columns import Columns, to_python
 from ..table.settings import Settings
 
