@@ -96,6 +96,10 @@ class ElementReader:
         )
 
     def _row(self, row: Any) -> Element:
+        if hasattr(row, "columns"):
+            return Items.from_matrix(row, self._classes, self._labels)
+        if hasattr(row, "iloc") and self._classes is None:
+            return self._paired(row.index.tolist(), row.tolist())
         if not isinstance(row, list | tuple):
             row = np.asarray(row)
             # Half precision is forgiven more rounding, so it must keep its type.
@@ -106,8 +110,10 @@ class ElementReader:
             return {}
         if all(isinstance(one, Mapping) and {"label", "score"} <= one.keys() for one in row):
             return self._paired([one["label"] for one in row], [one["score"] for one in row])
-        if isinstance(row, list) and all(isinstance(one, tuple) and len(one) == 2 for one in row):
+        if isinstance(row, list) and all(map(_is_pair, row)):
             return self._paired(*zip(*row, strict=True))
+        if _is_row(row[0]):
+            return Items.from_matrix(row, self._classes, self._labels)
         return self._paired(self._classes or range(len(row)), row)
 
     def _paired(self, values: Sequence[Any], probs: Sequence[Any]) -> Element:
@@ -133,6 +139,12 @@ def weight(element: Element) -> int:
 
 def _is_row(cell: Any) -> bool:
     return isinstance(cell, list | tuple) or (hasattr(cell, "__array__") and np.ndim(cell) > 0)
+
+
+def _is_pair(cell: Any) -> bool:
+    """Two numbers in a list are a row of a matrix."""
+    paired = isinstance(cell, list | tuple) and len(cell) == 2
+    return paired and (isinstance(cell, tuple) or isinstance(cell[0], str))
 
 
 def _plain(cell: Any) -> Any:

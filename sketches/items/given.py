@@ -96,7 +96,11 @@ def as_column(cells: Any) -> pa.Array | pa.ChunkedArray:
     """From Arrow, a pandas or polars Series, a numpy array or a list. Cells may be lists."""
     if isinstance(cells, pa.Array | pa.ChunkedArray):
         return cells
-    if hasattr(cells, "columns") or isinstance(cells, str | bytes | Mapping) or np.isscalar(cells):
+    if (
+        hasattr(cells, "columns")
+        or isinstance(cells, str | bytes | Mapping)
+        or not isinstance(cells, Iterable)
+    ):
         raise InvalidItem(f"expected a column, found a {type(cells).__name__}")
     if hasattr(cells, "to_arrow"):
         return cells.to_arrow()

@@ -103,6 +103,8 @@ def test_each_bad_row_is_left_out_alone_with_its_reason():
         (lambda: Items.from_dicts([3]), "dicts of value"),
         (lambda: Items.from_dicts([{1: "likely"}]), "dicts of value"),
         (lambda: Items.from_dicts([{(1, 2): 1}]), "numbers or text"),
+        (lambda: Items.from_arrow(None), "expected a column, found a NoneType"),
+        (lambda: Items.from_arrow(pd.DataFrame({"a": [1]})), "found a DataFrame"),
         (lambda: Items.from_matrix([0.5, 0.5]), "a row of probabilities"),
         (lambda: Items.from_matrix([[0.5, 0.5]], ["a"]), "expected 2 values"),
         (lambda: Items.from_arrow(pa.array([[1]])), "need lists of probabilities"),

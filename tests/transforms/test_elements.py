@@ -2,6 +2,7 @@
 
 import apache_beam as beam
 import numpy as np
+import pandas as pd
 import pytest
 from apache_beam.ml.inference.base import PredictionResult
 from apache_beam.transforms.window import FixedWindows, Sessions
@@ -27,6 +28,8 @@ SHAPES = [
     (0.25, 0.5),
     *(np.array([0.25, 0.5], kind) for kind in (np.float16, np.float32, np.float64)),
     np.array([[0.25, 0.5]]),
+    [[0.25, 0.5]],
+    [["cat", 0.25], ["dog", 0.5]],
     SCORES,
     [{"label": "cat", "score": 0.125}] * 2 + SCORES[1:],
     [("cat", 0.25), ("dog", 0.5)],
@@ -48,6 +51,14 @@ def test_classes_are_positions_by_default_and_one_label_may_come_alone():
     assert SumFn().apply([[0.25, 0.25, 0.5]]).value == 1.25
     assert TopFn().apply(SCORES)[0] == TopValue("dog", 0.5, 0.5, 0.5)
     assert CountFn().apply([{"label": 0.25, "score": 0.5}]).value == 0.75
+
+
+def test_a_series_and_a_frame_name_their_classes():
+    frame = pd.DataFrame({"cat": [0.25], "dog": [0.5]})
+    assert [(top.value, top.count) for top in TopFn().apply([frame, frame.iloc[0]])] == [
+        ("dog", 1),
+        ("cat", 0.5),
+    ]
 
 
 @pytest.mark.parametrize(
