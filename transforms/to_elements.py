@@ -20,9 +20,8 @@ class ToElements(beam.PTransform):
     """
 
     def expand(self, input_or_inputs: Any) -> Any:
-        return input_or_inputs | "Each" >> beam.FlatMap(_each).with_output_types(
-            tuple[str | None, Any]
-        )
+        # Not `str | None`: Flink would decode the null key itself, and can fire no timer for it.
+        return input_or_inputs | "Each" >> beam.FlatMap(_each).with_output_types(tuple[Any, Any])
 
 
 def _each(batch: Events) -> Iterator[Any]:
