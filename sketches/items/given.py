@@ -99,7 +99,7 @@ def as_column(cells: Any) -> pa.Array | pa.ChunkedArray:
     if (
         hasattr(cells, "columns")
         or isinstance(cells, str | bytes | Mapping)
-        or not isinstance(cells, Iterable)
+        or not hasattr(cells, "__iter__")
     ):
         raise InvalidItem(f"expected a column, found a {type(cells).__name__}")
     if hasattr(cells, "to_arrow"):
