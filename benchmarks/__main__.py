@@ -10,6 +10,7 @@ NAMES = (
     "speed",
     "nested",
     "peers",
+    "library",
     "accuracy",
     "paper",
     "live",

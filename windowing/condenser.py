@@ -33,6 +33,10 @@ class Condenser:
         self._edge = -math.inf
 
     def add(self, events: Events) -> Iterator[Spans]:
+        for piece in events.pieces() if events.items.tuples > 2 * _MAX_BACKLOG else [events]:
+            yield from self._add(piece)
+
+    def _add(self, events: Events) -> Iterator[Spans]:
         if not len(events):
             return
         if self._windows.timed:

@@ -26,7 +26,7 @@ from ..results.rows import Results
 from ..results.tally import Tally
 from ..results.witness import Witness
 from ..text import say
-from .spool import _order as order_of
+from .spool import order_of
 
 
 def run(job: Job, names: Mapping[str, str]) -> tuple[pa.Table, Tally]:

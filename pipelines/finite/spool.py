@@ -87,7 +87,7 @@ class Spool:
             for file, some in enumerate(places)
             for number, size in enumerate(map(len, some))
         ]
-        order = _order(pa.concat_tables(table for some in places for table in some))
+        order = order_of(pa.concat_tables(table for some in places for table in some))
         parts = Rows.of_lengths(np.array([size for *_, size in sizes]))
         step = max(1, _BYTES_PER_READ * len(order) // sum(path.stat().st_size for path in paths))
         for at in range(0, len(order), step):
@@ -135,7 +135,7 @@ def _places(path: Path) -> list[pa.Table]:
         return [pa.table(batches.get_batch(n)) for n in range(batches.num_record_batches)]
 
 
-def _order(places: pa.Table) -> Ints:
+def order_of(places: pa.Table) -> Ints:
     ends, starts = (places[n].cast(pa.int64()).fill_null(0).to_numpy() for n in (2, 1))
     return np.lexsort((ranked(places["key"])[1], ends, starts))
 
