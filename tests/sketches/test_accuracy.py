@@ -44,6 +44,7 @@ def test_count_sum_and_avg_are_exact(shape, parts):
 @pytest.mark.parametrize(
     ("kind", "field"), [(DistinctSketch, "distinct"), (RepeatRateSketch, "repeat_rate")]
 )
+@pytest.mark.slow
 def test_hashed_sketches_keep_their_promise_over_seeds(kind, field, shape):
     items, truth = stream(shape)
     exact = getattr(truth, field)
@@ -158,6 +159,7 @@ def test_a_summary_answers_for_the_batches_that_still_wait(shape):
 
 
 @pytest.mark.parametrize("scale", [1, 1e-9])
+@pytest.mark.slow
 def test_a_summary_of_ten_million_tuples_fits_in_a_megabyte(scale):
     rng, summary = np.random.default_rng(0), Summary()
     for _ in range(10):

@@ -82,6 +82,7 @@ def other_store(postgres_port):
 
 
 @pytest.mark.parametrize("kind", WINDOWS)
+@pytest.mark.slow
 def test_live_and_finite_runs_agree(start, topic, postgres, other_store, tmp_path, kind):
     url, records = topic(3), draw(0, 270, per_second=150)
     send(url, records)
@@ -104,6 +105,7 @@ def test_live_and_finite_runs_agree(start, topic, postgres, other_store, tmp_pat
 
 
 @pytest.mark.parametrize("kind", WINDOWS)
+@pytest.mark.slow
 def test_a_killed_job_run_again_stores_what_an_unbroken_one_does(
     start, topic, postgres, other_store, kind
 ):
@@ -133,6 +135,7 @@ def ends(store):
     return [row for (key, *_), row in windows_in(store).items() if key == "end"]
 
 
+@pytest.mark.slow
 def test_the_job_outlasts_a_restart_of_the_broker(
     start, private_kafka, postgres, other_store, tmp_path
 ):
@@ -149,6 +152,7 @@ def test_the_job_outlasts_a_restart_of_the_broker(
     check_against_finite(job, postgres, before + after, tmp_path, other_store)
 
 
+@pytest.mark.slow
 def test_the_job_outlasts_a_restart_of_the_database(
     start, topic, private_postgres, other_store, tmp_path
 ):

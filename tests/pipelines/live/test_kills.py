@@ -5,6 +5,7 @@ import pytest
 from support.kills import MOMENTS, WINDOWS, Logs, Topic, differences, trial
 
 
+@pytest.mark.slow
 def test_every_output_is_an_unbroken_runs_after_a_kill_at_each_moment(tmp_path):
     outputs = trial(Logs(tmp_path / "logs"), "sliding", tmp_path, len(MOMENTS), seed=0)
     assert differences(*outputs) == []

@@ -245,6 +245,7 @@ def test_a_second_address_stands_in_for_the_first(registry):
     assert client.read(message) == b"7"
 
 
+@pytest.mark.slow
 def test_while_the_registry_is_down_messages_wait_and_windows_stay_open(
     watch, topic, registry, capsys
 ):
@@ -272,6 +273,7 @@ def test_while_the_registry_is_down_messages_wait_and_windows_stay_open(
     assert "(HTTP 503); still trying" in said and f"{registry.url} is back" in said
 
 
+@pytest.mark.slow
 def test_tails_wait_for_the_registry_too(watch, topic, registry):
     write, *_ = writers(registry)
     send(url := topic(2), write(1), write(25))

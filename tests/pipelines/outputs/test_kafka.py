@@ -39,6 +39,7 @@ def test_rows_and_rejects_arrive_as_json_under_their_keys(topic):
     assert reject["reason"] == "why"
 
 
+@pytest.mark.slow
 def test_a_restart_of_the_broker_is_survived(private_kafka):
     url = private_kafka.topic()
     with open_output(url, MINUTES, live=True) as output, ThreadPoolExecutor(1) as pool:
