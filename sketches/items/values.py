@@ -153,9 +153,10 @@ class Coded:
         )
 
     def among(self, ids: Hashes) -> Mask:
-        if self.dictionary is None:
-            return np.isin(self.numbers.view(np.uint64), ids)
-        return np.isin(self.dictionary.ids, ids).take(self.entries)
+        """For a few ids. numpy 2.0's `isin` overflows on them."""
+        values = self.decode() if self.dictionary is None else self.dictionary
+        found = (values.ids == ids[:, None]).any(axis=0)
+        return found if self.dictionary is None else found.take(self.entries)
 
     def ranks(self) -> NDArray[Any]:
         """Numbers that sort as the values do: numbers first, and then labels."""
