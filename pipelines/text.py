@@ -29,6 +29,11 @@ def redact(text: str) -> str:
     return _QUERY_PASSWORD.sub(r"\1***", _URL_PASSWORD.sub(r"\1***\2", text))
 
 
+def counted(number: int, noun: str, plural: str | None = None) -> str:
+    """The number with its noun in the right form, as in "1 record" and "1,200 records"."""
+    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+
+
 def say(message: str) -> None:
     """Tell the user one line, on standard error."""
     stamp = time.strftime("%Y-%m-%dT%H:%M:%SZ ", time.gmtime()) if _stamping.is_set() else ""
