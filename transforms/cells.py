@@ -16,13 +16,12 @@ from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateS
 from ..sketches import SketchFormatError
 from ..windowing import span_bytes
 from ..windowing.spans import CLOSED, FRESH, Spans
+from ..windowing.windows import MAX_TIMESTAMP, MIN_TIMESTAMP
 from .coders import key_of_cell
 
 HELD: Any = beam.DoFn.StateParam(ReadModifyWriteStateSpec("held", BytesCoder()))
 WAITING: Any = beam.DoFn.StateParam(BagStateSpec("waiting", BytesCoder()))
 STATUS: Any = beam.DoFn.StateParam(ReadModifyWriteStateSpec("status", BytesCoder()))
-
-NEVER = 2**62
 
 _VERSION = b"\x02"
 _STATUS = struct.Struct("<??qqqqq")
@@ -40,8 +39,8 @@ class Status:
 
     closed: bool = False
     armed: bool = False
-    due: int = NEVER
-    reached: int = -NEVER
+    due: int = MAX_TIMESTAMP
+    reached: int = MIN_TIMESTAMP
     held_bytes: int = 0
     waiting_bytes: int = 0
     waiting: int = 0

@@ -5,13 +5,12 @@ from collections.abc import Iterable, Iterator
 from ..sketches.kernels.arrays import Ints
 from .sliding import slide
 from .spans import Spans
-from .windows import Windows
+from .windows import MAX_TIMESTAMP, MIN_TIMESTAMP, Windows
 
 _LEAST_BYTES = 4 << 20
 """Partials wait until they are this large, since every step has a fixed cost."""
 _PATIENCE = 4
 """And this many times longer for time to move on: what is joined before then is joined again."""
-_EVER = 2**62
 
 
 def joined(parts: list[Spans], windows: Windows) -> Spans:
@@ -26,7 +25,7 @@ def assemble(partials: Iterable[Spans], windows: Windows) -> Iterator[Spans]:
     That start is therefore a watermark, and only the windows that it has not passed are held.
     """
     held: list[Spans] = []
-    size, limit, reached, until = 0, 0, -_EVER, -_EVER
+    size, limit, reached, until = 0, 0, MIN_TIMESTAMP, MIN_TIMESTAMP
     for partial in partials:
         before, until = until, int(partial.starts.min())
         if size >= max(limit, _LEAST_BYTES * (1 if until > before else _PATIENCE)):
@@ -39,7 +38,7 @@ def assemble(partials: Iterable[Spans], windows: Windows) -> Iterator[Spans]:
         held.append(partial)
         size += partial.summaries.footprint
     if held:
-        yield from _finished(joined(held, windows), windows, reached, _EVER)
+        yield from _finished(joined(held, windows), windows, reached, MAX_TIMESTAMP)
 
 
 def _finished(spans: Spans, windows: Windows, after: int, until: int) -> Iterator[Spans]:

@@ -8,6 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+MIN_TIMESTAMP, MAX_TIMESTAMP = -(2**62), 2**62
+"""Before and after every event time, in microseconds. Stored state holds both, so they are fixed.
+
+They leave room in an int64 to add a window's length. Beam's constants of the same names are
+`Timestamp` objects with other values.
+"""
 MAX_OVERLAP = 10_000
 """The most sliding windows that one record may fall in."""
 _LONGEST = 1e11

@@ -20,14 +20,15 @@ from apache_beam.io.watermark_estimators import ManualWatermarkEstimator
 from apache_beam.metrics.metric import Metrics
 from apache_beam.transforms.core import RestrictionProvider, WatermarkEstimatorProvider
 from apache_beam.transforms.window import TimestampedValue
-from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
+from apache_beam.utils import timestamp
+from apache_beam.utils.timestamp import Timestamp
 
 from ....transforms.coders import keep_in_place
 from ....windowing.events import ShardedEvents
+from ....windowing.windows import MIN_TIMESTAMP
 from ...errors import ProbstreamError
 from ...reading.items.batch import Batch
 from ..source import Shard, Source
-from ..watermarks.clock import NEVER
 from ..watermarks.reader import Reader
 
 _VERSION = b"\x01"
@@ -198,7 +199,7 @@ class _Remainders(RestrictionProvider):
 
 class _Watermarks(WatermarkEstimatorProvider):
     def initial_estimator_state(self, element: bytes, restriction: Remainder) -> Timestamp:
-        return MIN_TIMESTAMP
+        return timestamp.MIN_TIMESTAMP
 
     def create_watermark_estimator(self, estimator_state: Timestamp) -> ManualWatermarkEstimator:
         return ManualWatermarkEstimator(estimator_state)
@@ -276,7 +277,7 @@ def _report_lag(reader: Reader, shard: Shard) -> None:
     lag: Counter[str] = Counter()
     for size, unit in reader.backlogs().values():
         lag[f"backlog_{unit}"] += size
-    if reader.watermark > NEVER:
+    if reader.watermark > MIN_TIMESTAMP:
         lag["watermark_age_seconds"] = round(time.time() - reader.watermark / 1e6)
     for name, value in lag.items():
         Metrics.gauge("probstream", f"{name}_shard_{shard[0]}").set(value)
