@@ -1,4 +1,4 @@
-"""What the sketches raise. Each is a `ValueError`."""
+"""The errors that sketches raise, each a `ValueError`, and the grammar of their messages."""
 
 
 class InvalidItem(ValueError):
@@ -11,3 +11,13 @@ class SketchFormatError(ValueError):
 
 class SketchMismatch(ValueError):
     """Two sketches differ in kind, settings or seed, so their merge would mean nothing."""
+
+
+def counted(number: int, noun: str, plural: str | None = None) -> str:
+    """The number with its noun in the right form, as in "1 item" and "1,200 items"."""
+    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+
+
+def with_article(name: str) -> str:
+    """A type's name after its indefinite article, as in "a Summary" and "an AvgSketch"."""
+    return f"{'an' if name[0] in 'AEIOaeio' else 'a'} {name}"

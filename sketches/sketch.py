@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, ClassVar, Self
 
-from .errors import SketchMismatch
+from .errors import SketchMismatch, with_article
 from .items.batch import Items
 from .kernels.grouping import Groups
 from .kernels.wire import KINDS
@@ -82,7 +82,8 @@ class Sketch(ABC):
         """Add all that `other` has seen. Only this sketch changes."""
         name = type(self).__name__
         if type(other) is not type(self):
-            raise SketchMismatch(f"cannot merge: expected a {name}, found {type(other).__name__}")
+            found = with_article(type(other).__name__)
+            raise SketchMismatch(f"cannot merge: expected {with_article(name)}, found {found}")
         self._plan.check_mergeable(other._plan, name)
         self._add(map(self._adopted, other._parts))
 

@@ -116,7 +116,9 @@ class Chances(Aggregate):
         chances = rows.sums(masses * ((least <= counts) & (counts <= most)))
         if (wide := rows.lengths == 0).any():
             cumulants = [column[wide] for column in cumulants]
-            chances[wide] = _at_least(least, *cumulants) - _at_least(most + 1, *cumulants)
+            # The series has tails without end, but no count exceeds the number of items.
+            tails = [_at_least(n, *cumulants) * (n <= held.items[wide]) for n in (least, most + 1)]
+            chances[wide] = tails[0] - tails[1]
         return chances.clip(0, 1)
 
 

@@ -45,8 +45,11 @@ class Cells(Approximation):
         self._count = 0.0
 
     def estimate(self) -> Floats:
-        value = self._solve(-float(np.expm1(-self._hazards).sum()))
-        return np.minimum(value / np.array([1, 1 + self._epsilon, 1 - self._epsilon]), self._count)
+        """The estimate of DISTINCT, and the low and high ends of its interval."""
+        occupancy = -float(np.expm1(-self._hazards).sum())
+        interval = self._solve(occupancy) / np.array([1, 1 + self._epsilon, 1 - self._epsilon])
+        # Each occupied cell takes a value of its own, and each value takes an item of its own.
+        return interval.clip(occupancy, self._count)
 
     def absorb(self, table: Frequencies) -> Self:
         ranks = (scramble(table.values.ids, self._seed, stream=0) >> np.uint64(11)) + np.uint64(1)

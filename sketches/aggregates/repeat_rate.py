@@ -44,14 +44,23 @@ class Projections(Approximation):
         self._epsilon, self._seed = epsilon, seed
         self._counters: Floats = np.broadcast_to(0.0, _dimensions(epsilon, delta))
 
-    def squares(self, heavy: Counters | None) -> Floats:
-        """Σ f², with its bounds."""
+    def squares(self, heavy: Counters | None, variance: float) -> Floats:
+        """The estimate of Σ f², and the low and high ends of its interval.
+
+        `variance` is Σ p(1 - p). `heavy` is None where bytes of version 1 lacked it.
+        """
         value = float(np.median([dot(row, row) for row in self._counters]))
         low, high = value / (1 + self._epsilon), value / (1 - self._epsilon)
-        least, most = heavy.squares() if heavy else (low, high)
+        if heavy is None:
+            return np.array([value, low, high])
+        least, most = heavy.squares()
         if high < least or low > most:
-            return np.array([min(max(value, least), most), least, most])
-        return np.array([value, low, high])
+            value, low, high = min(value, most), least, most
+        # Σ f² is at most COUNT², and at least both the heaviest value's f² and Σ p², which is
+        # COUNT - Σ p(1 - p). The last keeps REPEAT-RATE from falling below COUNT.
+        squared_probs = heavy.total - variance if heavy.total < math.inf else 0
+        floor = max(heavy.columns[1].max(initial=0) ** 2, squared_probs)
+        return np.clip([max(value, least), low, high], floor, max(floor, heavy.total**2))
 
     def absorb(self, table: Frequencies) -> Self:
         rows, width = self._counters.shape
@@ -118,9 +127,10 @@ class RepeatRate(Aggregate):
 
     def estimate(self, held: Held, asked: Settings) -> Columns:
         found = np.array([held.frequencies.rows.sums(held.frequencies.columns[0] ** 2)] * 3)
+        (variances,) = held.state[0].columns
         for row, large in held.large.items():
-            found[:, row] = large[self.name].squares(large.get("top"))
-        return bounded("repeat_rate", *found + held.state[0].columns[0])
+            found[:, row] = large[self.name].squares(large.get("top"), variances[row])
+        return bounded("repeat_rate", *found + variances)
 
 
 class RepeatRateSketch(Sketch, tag=b"r"):

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import ArrayLike
 
-from ..errors import InvalidItem
+from ..errors import InvalidItem, counted
 from ..kernels.arrays import NO_FLOATS, Floats, Ints, unchunked
 from ..kernels.lazy import lazy
 from ..kernels.rows import Rows
@@ -103,7 +103,8 @@ class Items:
             known = ~column.is_null(nan_is_null=True).to_numpy(zero_copy_only=False)
         for given in (column, known := np.asarray(known, bool)):
             if len(given) != len(self):
-                raise InvalidItem(f"expected {len(self)} outcomes, one an item, found {len(given)}")
+                expected = counted(len(self), "outcome")
+                raise InvalidItem(f"expected {expected}, one for each item, found {len(given)}")
         return self._knowing(np.where(known, self._places_of(column, labels), UNKNOWN))
 
     def _places_of(self, column: pa.Array, labels: bool) -> Ints:
@@ -131,7 +132,7 @@ class Items:
         return len(self._rows)
 
     def __repr__(self) -> str:
-        return f"<Items: {len(self)} items, {self.tuples} tuples>"
+        return f"<Items: {counted(len(self), 'item')}, {counted(self.tuples, 'tuple')}>"
 
     @property
     def tuples(self) -> int:

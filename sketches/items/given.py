@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from ..errors import InvalidItem
+from ..errors import InvalidItem, counted, with_article
 from ..kernels.arrays import Ints, is_list, list_lengths, run_starts, unchunked
 from ..kernels.rows import Rows
 from .screening import Given
@@ -60,11 +60,13 @@ def of_matrix(probs: Any, values: Iterable[Any] | None) -> Iterator[Given]:
     width = first.shape[1]
     classes = to_arrow(list(range(width) if values is None else values))
     if len(classes) != width:
-        raise InvalidItem(f"expected {width} values, one for each column, found {len(classes)}")
+        raise InvalidItem(
+            f"expected {counted(width, 'value')}, one for each column, found {len(classes)}"
+        )
     for start, stop in cuts(np.broadcast_to(np.int64(width), len(probs))):
         matrix = _matrix(rows[start:stop])
         if matrix.shape[1] != width:
-            raise InvalidItem(f"expected {width} probabilities an item, found {matrix.shape[1]}")
+            raise InvalidItem(f"expected rows of length {width}, found {matrix.shape[1]}")
         yield Given(Rows(np.arange(len(matrix) + 1) * width), classes, matrix.ravel(), shared=True)
 
 
@@ -74,7 +76,9 @@ def of_columns(values: Any, probs: Any) -> Iterator[Given]:
         if is_list(values.type):
             raise InvalidItem("lists of values need lists of probabilities")
     elif len(probs := as_column(probs)) != len(values):
-        raise InvalidItem(f"expected {len(values)} rows of probabilities, found {len(probs)}")
+        raise InvalidItem(
+            f"expected {counted(len(values), 'row')} of probabilities, found {len(probs)}"
+        )
     elif is_list(values.type) != is_list(probs.type):
         raise InvalidItem(
             f"expected values and probabilities both as lists or neither, "
@@ -101,7 +105,7 @@ def as_column(cells: Any) -> pa.Array | pa.ChunkedArray:
         or isinstance(cells, str | bytes | Mapping)
         or not hasattr(cells, "__iter__")
     ):
-        raise InvalidItem(f"expected a column, found a {type(cells).__name__}")
+        raise InvalidItem(f"expected a column, found {with_article(type(cells).__name__)}")
     if hasattr(cells, "to_arrow"):
         return cells.to_arrow()
     if isinstance(cells, np.ndarray) and cells.ndim == 2 and cells.shape[1]:
@@ -124,8 +128,8 @@ def _flattened(values: pa.Array, probs: pa.Array, lengths: Ints) -> Given:
     if (unequal := lengths != prob_lengths).any():
         for row in unequal.nonzero()[0].tolist():
             faults[row] = (
-                f"lists of unequal length: {lengths[row]} values "
-                f"and {prob_lengths[row]} probabilities"
+                f"lists of unequal length: {counted(lengths[row], 'value')} "
+                f"and {counted(prob_lengths[row], 'probability', 'probabilities')}"
             )
         values, probs = values.filter(~unequal), probs.filter(~unequal)
         lengths = np.where(unequal, 0, lengths)
@@ -141,7 +145,7 @@ def _matrix(rows: Any) -> NDArray[np.floating]:
         raise InvalidItem(f"expected a row of probabilities an item: {error}") from None
     if matrix.ndim != 2 or not matrix.shape[1]:
         raise InvalidItem(
-            f"expected a row of probabilities an item, found {matrix.ndim} dimensions"
+            f"expected a row of probabilities an item, found {counted(matrix.ndim, 'dimension')}"
         )
     return matrix
 

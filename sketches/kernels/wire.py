@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import SketchFormatError
+from ..errors import SketchFormatError, counted, with_article
 from .arrays import Floats, Mask
 
 VERSION = 2
@@ -58,16 +58,18 @@ class Writer:
 
 class Reader:
     def __init__(self, data: bytes, kind: str) -> None:
-        data = bytes(data)
+        data, wanted = bytes(data), with_article(kind)
         if len(data) < 8:
-            raise SketchFormatError(f"expected at least 8 bytes of a {kind}, found {len(data)}")
+            raise SketchFormatError(f"expected at least 8 bytes of {wanted}, found {len(data)}")
         if data[:2] != _MAGIC:
             raise SketchFormatError(
-                f"expected a {kind}, which begins with {_MAGIC!r}, found {data[:2]!r}"
+                f"expected {wanted}, which begins with {_MAGIC!r}, found {data[:2]!r}"
             )
         if data[2:3] != KINDS[kind]:
-            found = next((name for name, tag in KINDS.items() if tag == data[2:3]), None)
-            raise SketchFormatError(f"expected a {kind}, found a {found or 'kind unknown here'}")
+            found = next(
+                (name for name, tag in KINDS.items() if tag == data[2:3]), "kind unknown here"
+            )
+            raise SketchFormatError(f"expected {wanted}, found {with_article(found)}")
         if not 1 <= data[3] <= VERSION:
             raise SketchFormatError(
                 f"expected format version 1 to {VERSION}, found {data[3]}; "
@@ -115,7 +117,7 @@ class Reader:
     def _advance(self, size: int) -> int:
         if size > self._end - self.at:
             raise SketchFormatError(
-                f"the {self.kind} is truncated: expected {size} more bytes, "
+                f"the {self.kind} is truncated: expected {counted(size, 'more byte')}, "
                 f"found {self._end - self.at}"
             )
         self.at += size

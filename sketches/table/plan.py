@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import lru_cache
 from typing import Any
 
-from ..errors import SketchMismatch
+from ..errors import SketchMismatch, with_article
 from ..limits import counters_for
 from .aggregate import Aggregate, Approximation, seen_once
 from .block import Layout
@@ -41,7 +41,9 @@ class Plan:
         shapes = self.shape, other.shape
         differ = [key for key in self.shape | other.shape if len({s.get(key) for s in shapes}) > 1]
         expected, found = (", ".join(f"{key}={s.get(key)}" for key in differ) for s in shapes)
-        raise SketchMismatch(f"cannot merge: expected a {kind} with {expected}, found {found}")
+        raise SketchMismatch(
+            f"cannot merge: expected {with_article(kind)} with {expected}, found {found}"
+        )
 
 
 plan_for = lru_cache(maxsize=64)(Plan)

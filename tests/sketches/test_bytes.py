@@ -138,6 +138,7 @@ def test_every_truncation_and_every_flipped_byte_is_refused():
     [
         (b"\x80\x04not a sketch", "begins with b'PS', found b'.x80.x04'"),
         (SumSketch().to_bytes(), "expected a DistinctSketch, found a SumSketch"),
+        (sketches.AvgSketch().to_bytes(), "found an AvgSketch"),
         (sealed(b"PSd\x09"), "expected format version 1 to 2, found 9; upgrade"),
         (sealed(DistinctSketch().to_bytes()[:-4] + b"x"), "expected its end"),
     ],

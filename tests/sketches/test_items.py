@@ -80,8 +80,8 @@ def test_each_bad_row_is_left_out_alone_with_its_reason():
         ([1.0, 2], [0.5, -0.1], "probability -0.1 is outside [0, 1]"),
         ([1.0, 2], [0.6, 0.43], "probabilities add up to 1.03, which is more than 1"),
         ([1.0, 2], [0.51, 0.51], None),
-        ([1.0, 2], [0.5], "lists of unequal length: 2 values and 1 probabilities"),
-        (None, [0.5], "lists of unequal length: 0 values and 1 probabilities"),
+        ([1.0, 2], [0.5], "lists of unequal length: 2 values and 1 probability"),
+        (None, [0.5], "lists of unequal length: 0 values and 1 probability"),
         ([-math.inf], [0.5], "the value is infinite"),
         ([1.0], [None], "the probability is missing"),
         ([1.0], [math.nan], "the probability is missing"),
@@ -105,16 +105,23 @@ def test_each_bad_row_is_left_out_alone_with_its_reason():
         (lambda: Items.from_dicts([{(1, 2): 1}]), "numbers or text"),
         (lambda: Items.from_arrow(None), "expected a column, found a NoneType"),
         (lambda: Items.from_arrow(pd.DataFrame({"a": [1]})), "found a DataFrame"),
-        (lambda: Items.from_matrix([0.5, 0.5]), "a row of probabilities"),
+        (lambda: Items.from_arrow(7), "expected a column, found an int"),
+        (lambda: Items.from_matrix([0.5, 0.5]), "a row of probabilities.* 1 dimension$"),
+        (lambda: Items.from_matrix([[0.5]], ["a", "b"]), "expected 1 value, one"),
+        (lambda: Items.from_dicts([{1: 1}]).with_truth([1, 2]), "expected 1 outcome, one"),
         (lambda: Items.from_matrix([[0.5, 0.5]], ["a"]), "expected 2 values"),
         (lambda: Items.from_arrow(pa.array([[1]])), "need lists of probabilities"),
         (lambda: Items.from_arrow(pa.array([[1]]), pa.array([1])), "both as lists"),
-        (lambda: Items.from_arrow(pa.array([1]), pa.array([1, 1])), "expected 1 rows"),
+        (lambda: Items.from_arrow(pa.array([1]), pa.array([1, 1])), "expected 1 row of"),
     ],
 )
 def test_bad_input_is_named(build, message):
     with pytest.raises(InvalidItem, match=message):
         build()
+
+
+def test_a_batch_shows_its_size():
+    assert repr(Items.from_dicts([{1: 0.5, 2: 0.5}])) == "<Items: 1 item, 2 tuples>"
 
 
 def test_from_matrix_names_columns_by_class():

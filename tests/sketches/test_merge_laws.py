@@ -106,7 +106,8 @@ def test_reading_copying_and_merging_disturb_nothing(kind, stream):
         (TopSketch(), TopSketch(500), "counters=1000, found counters=5000"),
         (Summary(), Summary(aggregates=["sum"]), r"found aggregates=\('sum',\)"),
         (Summary(), Summary(delta=0.01), "delta=0.05, found delta=0.01"),
-        (CountSketch(), SumSketch(), "expected a CountSketch, found SumSketch"),
+        (CountSketch(), SumSketch(), "expected a CountSketch, found a SumSketch"),
+        (AvgSketch(), SumSketch(), "expected an AvgSketch, found a SumSketch"),
     ],
 )
 def test_a_merge_of_unlike_sketches_gives_expected_and_found(ours, theirs, message):
