@@ -16,7 +16,7 @@ from ...transforms.summarize_events import SummarizeTables
 from ...windowing.events import Events
 from ..errors import UsageError
 from ..job import Job
-from ..outputs.checks import check_job
+from ..outputs.checks import check_job, warn_of_new_stores
 from ..outputs.opening import open_rejects
 from ..outputs.panes import PaneWriter
 from ..results.tally import Tally
@@ -42,6 +42,8 @@ def run(job: Job) -> Tally:
             checkpoints = Checkpoints(job, Path(job.unbounded.checkpoint).expanduser())
             stack.callback(checkpoints.close)
         resumed = checkpoints.resumed if checkpoints else None
+        if resumed and resumed.tally.used:
+            warn_of_new_stores(job.outputs)
         reader = ReadAhead(source.open(position=resumed.position if resumed else b""))
         stack.callback(reader.close)
         tally = resumed.tally if resumed else Tally()

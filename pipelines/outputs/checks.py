@@ -71,13 +71,22 @@ def check_outputs(
         if kind in STORES:
             from ..store.preflight import check_store
 
-            check_store(target, settings, rows)
+            check_store(target, settings, rows, live=live)
         elif live and kind == "csv":
             resume.check_header(path_of(target), csv_header(columns.names(settings)))
         elif live and kind == "parquet":
             from .parquet import check_folder
 
             check_folder(path_of(target), columns.schema(settings))
+
+
+def warn_of_new_stores(targets: Sequence[str]) -> None:
+    """For a job that resumes from a checkpoint: warn of each store that lacks its earlier rows."""
+    for target in targets:
+        if kind_of(target) in STORES:
+            from ..store.preflight import warn_if_new
+
+            warn_if_new(target)
 
 
 def check_file(path: Path, inputs: Sequence[str]) -> None:

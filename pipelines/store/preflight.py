@@ -49,7 +49,9 @@ _BARRED_SEQUENCES = sa.text(
 )
 
 
-def check_store(target: str, settings: JobSettings, rows: str = "results") -> None:
+def check_store(
+    target: str, settings: JobSettings, rows: str = "results", *, live: bool = False
+) -> None:
     """Fail unless the store answers and would take that job's results, rejects or alerts."""
 
     def check(database: Database, connection: sa.Connection) -> None:
@@ -62,12 +64,26 @@ def check_store(target: str, settings: JobSettings, rows: str = "results") -> No
             refusal = _server_refusal(connection) or (
                 _migration_refusal(connection)
                 if stored and stored.format < schema.FORMAT
-                else _rights_refusal(connection, stored and _needs(settings, rows))
+                else _rights_refusal(connection, stored and _needs(settings, rows, live))
             )
         if refusal:
             raise ProbstreamError(f"cannot write to {database.name}: {refusal}")
 
     _ask(target, check)
+
+
+def warn_if_new(target: str) -> None:
+    """Warn a job that resumes from a checkpoint if no job has written results to the store.
+
+    Call this before the outputs are opened, since opening a store records the job's settings.
+    """
+    stored = _ask(target, lambda database, connection: catalog.read(connection, database.name))
+    if stored is None or stored.settings is None:
+        say(
+            f"warning: the store {redact(target)} is new or was deleted, and windows that closed "
+            "before the checkpoint will not be written again; restore the store from a backup, "
+            "or read the input again with a new --checkpoint folder"
+        )
 
 
 def meaning_of_all(targets: Iterable[str]) -> Sequence[str]:
@@ -94,12 +110,14 @@ def _ask(target: str, question: Callable[[Database, sa.Connection], T]) -> T | N
         return database.read(partial(question, database), min(_CHECK_SECONDS, patience()))
 
 
-def _needs(settings: JobSettings, rows: str) -> dict[str, tuple[str, ...]]:
+def _needs(settings: JobSettings, rows: str, live: bool) -> dict[str, tuple[str, ...]]:
     if rows != "results":
         return {_SIDE_TABLES[rows].name: ("INSERT",)}
     needs: dict[str, tuple[str, ...]] = dict(_RESULTS)
     if settings.alerts.expressions:
         needs[schema.alerts.name] = ("INSERT",)
+    if settings.summary.get("chances") and not live:
+        needs[schema.alerts.name] = ("SELECT", *needs.get(schema.alerts.name, ()), "DELETE")
     if settings.retain:
         needs[schema.alerts.name] = ("SELECT", "INSERT", "DELETE")
         needs[schema.rejects.name] = ("SELECT", "UPDATE", "DELETE")

@@ -248,7 +248,7 @@ def test_a_running_dashboard_follows_retain(tmp_path, serve, windows):
     shelf.put("long", 0, minutes=9 if windows.gap else 1).fill(["a"], range(1, 9, 2))
     client, view = serve(shelf), {"last": "all", "every": "4m"}
     page = get(client, "api/series", **view)
-    for minute in (11, 13, 19):
+    for minute in (11, 13, 19, 21):
         get(client, "api/keys")
         shelf.put("long", minute)
         page = patched(page, get(client, "api/series", **view, since=page["cursor"]))

@@ -9,19 +9,18 @@ import sqlalchemy as sa
 from .. import catalog, schema
 from ..selection import Grid
 
-_BELIEVED_AHEAD = 86_400 * 10**6
+_MAX_OUTLIERS = 3
+"""How many isolated windows may be skipped. In a sparse stream, every window is isolated."""
 
 
 def expire(connection: sa.Connection, name: str, grid: Grid, retain_us: int) -> int:
-    """Drop the windows that end that long before the newest, and say how many.
+    """Drop the windows that end `retain_us` or more before the store's event time.
 
-    The caller holds the lock. Time is the windows' own, so a replay keeps what a live job would.
+    Their roll-ups and alerts go too, as do rejects of that age. Returns the number of windows
+    dropped. The caller holds the write lock.
     """
     windows, rollups, rejects = schema.windows.c, schema.rollups.c, schema.rejects.c
-    now = time.time_ns() // 1000
-    # One record with a wrong year must not cost the store everything else.
-    believed = windows.end_us <= now + _BELIEVED_AHEAD + grid.windows.size_us + grid.windows.gap_us
-    newest = connection.scalar(sa.select(sa.func.max(windows.end_us)).where(believed))
+    newest = _event_time(connection, grid, retain_us)
     if newest is None:
         return 0
     horizon = newest - retain_us
@@ -40,3 +39,29 @@ def expire(connection: sa.Connection, name: str, grid: Grid, retain_us: int) -> 
     )
     connection.execute(schema.rejects.delete().where(rejects.dated_us <= horizon))
     return dropped
+
+
+def _event_time(connection: sa.Connection, grid: Grid, retain_us: int) -> int | None:
+    """The end of the newest window whose time can be trusted, or None if there is none.
+
+    A record with a wrong date must not expire everything else, so three kinds of window are
+    skipped: early panes, which the watermark has not reached; windows in the future; and a window
+    that follows a long silence, as an outlier does once the end of the input has finished it.
+    """
+    columns, windows = schema.windows.c, grid.windows
+    finished = sa.select(columns.start_us, columns.end_us).where(columns.pane != "early")
+    finished = finished.order_by(columns.end_us.desc()).limit(1)
+
+    def last_ending_by(instant: int) -> schema.Record | None:
+        return connection.execute(finished.where(columns.end_us <= instant)).first()
+
+    newest = last_ending_by(time.time_ns() // 1000 + windows.size_us + windows.gap_us)
+    if newest is None:
+        return None
+    long_silence = max(retain_us // 10, windows.slide_us, windows.gap_us)
+    for _ in range(_MAX_OUTLIERS):
+        previous = last_ending_by(newest.start_us)
+        if previous is None or newest.start_us - previous.end_us <= long_silence:
+            break
+        newest = previous
+    return newest.end_us

@@ -27,6 +27,14 @@ class Window(NamedTuple):
     row: int | None = None
 
 
+class Shrinkage(NamedTuple):
+    """A finite run's window with under half of the items that were stored in its place."""
+
+    row: int
+    items_before: int
+    items_after: int
+
+
 @dataclass
 class Verdict:
     rows: pa.Table
@@ -37,6 +45,7 @@ class Verdict:
     """How many panes held less than was known."""
     uncovered: bool = False
     """Whether a loser began before its winner, so that no row tells of the change there."""
+    shrunk: list[Shrinkage] = field(default_factory=list)
 
 
 def settle(batch: pa.Table, stored: list[Window], *, live: bool, sessions: bool) -> Verdict:
@@ -50,6 +59,7 @@ def settle(batch: pa.Table, stored: list[Window], *, live: bool, sessions: bool)
 
     displaces = _superseded if live else _overlapped
     verdict, kept = Verdict(batch), np.ones(len(batch), bool)
+    replacements = []
     for row, arena in enumerate(arenas):
         if entrants[arena] == 1:
             continue
@@ -66,6 +76,14 @@ def settle(batch: pa.Table, stored: list[Window], *, live: bool, sessions: bool)
             else:
                 kept[loser.row] = False
         held[arena].append(pane)
+        if not live and 2 * pane.items < sum(loser.items for loser in losers):
+            replacements.append((row, losers))
+    for row, losers in replacements:
+        # Several new sessions may share the items of one stored session.
+        successors = {new for old in losers for new in _overlapped(old, held[arenas[row]])}
+        before, after = (sum(window.items for window in some) for some in (losers, successors))
+        if 2 * after < before:
+            verdict.shrunk.append(Shrinkage(row, before, after))
     if not kept.all():
         verdict.rows = batch.filter(kept)
     return verdict
@@ -85,7 +103,7 @@ def _superseded(pane: Window, rivals: list[Window]) -> list[Window] | None:
     return within if (pane.items, _RIPENESS[pane.pane]) >= known else None
 
 
-def _overlapped(pane: Window, rivals: list[Window]) -> list[Window] | None:
+def _overlapped(pane: Window, rivals: list[Window]) -> list[Window]:
     """The windows that a finite run's result replaces, whatever they hold."""
     return [
         old

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import chain
@@ -12,10 +13,11 @@ import sqlalchemy as sa
 
 from ....sketches.items.values import pc
 from ...results.settings import JobSettings
+from ...times import iso
 from .. import catalog, schema
 from ..selection import Grid
 from . import bulk, rollups
-from .rivalry import COMPARED, Window, settle
+from .rivalry import COMPARED, Shrinkage, Window, settle
 
 _BATCH = 5000
 _FEW_STARTS = 2
@@ -30,6 +32,11 @@ class Outcome:
     replaced: int = 0
     ignored: int = 0
     dropped: int = 0
+    revision_before: int = 0
+    shrunk: int = 0
+    """How many windows of a finite run hold under half of the items that they replaced."""
+    worst_loss: tuple[int, str] = (0, "")
+    """The most items that one of those lost, and a description of that window."""
     finished: rollups.Span = field(default_factory=rollups.Span)
 
 
@@ -43,7 +50,7 @@ def upsert(
 ) -> Outcome:
     """Write the rows as one revision. The caller holds the lock."""
     stored = catalog.claim(connection, name, settings)
-    grid, outcome = Grid(settings.windows), Outcome()
+    grid, outcome = Grid(settings.windows), Outcome(revision_before=stored.revision)
     revision, longest = stored.revision + 1, stored.longest
     for batch in (t.slice(at, _BATCH) for t in tables for at in range(0, len(t), _BATCH)):
         held = _neighbours(connection, batch, longest if settings.windows.gap else None)
@@ -56,6 +63,9 @@ def upsert(
         for at in range(0, len(verdict.removed), _BATCH):
             ids = [window.id for window in verdict.removed[at : at + _BATCH]]
             connection.execute(schema.windows.delete().where(schema.windows.c.id.in_(ids)))
+        # Only a store that tracks chances can hold alerts of its windows.
+        if verdict.removed and not live and settings.summary.get("chances"):
+            _delete_alerts(connection, verdict.removed, sessions=bool(settings.windows.gap))
         revisions = pa.array(np.full(len(rows), revision))
         bulk.insert(connection, schema.windows, rows.append_column("revision", revisions))
         removed = ((window.start, window.key_id) for window in verdict.removed)
@@ -65,10 +75,46 @@ def upsert(
         longest = max(longest, int((ends - starts).max()))
         outcome.written += len(rows)
         outcome.replaced += len(verdict.removed)
+        outcome.shrunk += len(verdict.shrunk)
+        if verdict.shrunk:
+            outcome.worst_loss = max(outcome.worst_loss, _worst_loss(batch, verdict.shrunk))
         outcome.finished.extend(starts[pc.not_equal(rows["pane"], "early").to_numpy()].tolist())
     if outcome.written:
         catalog.record_write(connection, revision, longest)
     return outcome
+
+
+def _worst_loss(batch: pa.Table, shrunk: list[Shrinkage]) -> tuple[int, str]:
+    """The most items that one window lost, and a description of that window for a warning."""
+    row, before, after = max(shrunk, key=lambda one: one.items_before - one.items_after)
+    key, start, end = (batch[name][row].as_py() for name in ("key", "start_us", "end_us"))
+    whose = "" if key is None else f" for key {key!r}"
+    when = f" at {iso(start)}" if end > start else ""
+    return before - after, f"{before:,} became {after:,}{whose}{when}"
+
+
+def _delete_alerts(connection: sa.Connection, replaced: list[Window], *, sessions: bool) -> None:
+    """Delete the alerts that the replaced windows had raised."""
+    # A session's start may have moved back since it raised an alert.
+    starts = defaultdict(list)
+    for window in replaced:
+        starts[window.key_id].append(
+            range(window.start, window.end if sessions else window.start + 1)
+        )
+    first, last = min(window.start for window in replaced), max(window.end for window in replaced)
+    columns = schema.alerts.c
+    nearby = sa.select(columns.start_us, columns.key_id).where(
+        columns.start_us.between(first, last), bulk.among(columns.key_id, starts)
+    )
+    stale = bulk.grouped(
+        (start, key_id)
+        for start, key_id in connection.execute(nearby)
+        if any(start in span for span in starts[key_id])
+    )
+    for start, key_ids in stale.items():
+        connection.execute(
+            schema.alerts.delete().where(columns.start_us == start, columns.key_id.in_(key_ids))
+        )
 
 
 def _places(rows: pa.Table) -> Iterator[tuple[int, bytes]]:

@@ -14,7 +14,7 @@ from ...errors import writing
 from ...results.output import Output
 from ...results.rows import Results
 from ...results.settings import JobSettings
-from ...text import say
+from ...text import counted, say
 from .. import catalog, schema
 from ..database import Database
 from ..selection import Grid
@@ -45,7 +45,8 @@ class _Writer(Output[Results]):
             outcome = upsert(connection, self._name, self._settings, tables(), live=live)
             for alerts in raised:
                 insert_new(connection, schema.alerts, alert_rows(alerts))
-            if retain := self._settings.retain:
+            # Early panes do not advance the store's event time.
+            if (retain := self._settings.retain) and (outcome.finished.bounds or not live):
                 outcome.dropped = expire(connection, self._name, self._grid, micros(retain))
             return outcome
 
@@ -64,7 +65,9 @@ class LiveWriter(_Writer):
     def __init__(self, target: str, settings: JobSettings) -> None:
         super().__init__(target, settings)
         self._ignored = 0
-        self._database.write(lambda connection: catalog.claim(connection, self._name, settings))
+        self._revision = self._database.write(
+            lambda connection: catalog.claim(connection, self._name, settings)
+        ).revision
 
     def write(self, batch: Sequence[Results], /) -> None:
         if not batch:
@@ -74,12 +77,19 @@ class LiveWriter(_Writer):
         if not (filled := rows["items"].to_numpy() > 0).all():
             rows = rows.filter(filled)
         if rows:
-            self._ignored += self._commit(lambda: [rows], [results.alerts], live=True).ignored
+            outcome = self._commit(lambda: [rows], [results.alerts], live=True)
+            self._ignored += outcome.ignored
+            if outcome.revision_before < self._revision:
+                say(
+                    f"warning: {self._name} was deleted or replaced while the job ran, "
+                    "and the windows that it lost will not be written again"
+                )
+            self._revision = outcome.revision_before + bool(outcome.written)
         self._rollups.start()
 
     def close(self) -> None:
         if self._ignored:
-            say(f"{self._name} kept what it had in place of {_count(self._ignored, 'older pane')}")
+            say(f"{self._name} kept what it had in place of {counted(self._ignored, 'older pane')}")
             self._ignored = 0
         self._rollups.finish(everything=False)
         self.abort()
@@ -115,7 +125,13 @@ class FiniteWriter(_Writer):
             return
         outcome = self._commit(self._spooled, self._raised, live=False)
         self._spool.close()
-        say(f"stored {_count(outcome.written, 'window')} in {self._name}" + _replacing(outcome))
+        say(f"stored {counted(outcome.written, 'window')} in {self._name}" + _replacing(outcome))
+        if outcome.shrunk:
+            say(
+                f"warning: {counted(outcome.shrunk, 'window')} in {self._name} lost more than half "
+                f"of the items stored before ({outcome.worst_loss[1]}); a run replaces a window "
+                "and does not add to it, so give one run all of a window's records"
+            )
         self._rollups.finish(everything=True)
         self.abort()
 
@@ -132,8 +148,4 @@ class FiniteWriter(_Writer):
 
 def _replacing(outcome: Outcome) -> str:
     counts = {"replaced": outcome.replaced, "--retain dropped": outcome.dropped}
-    return "".join(f"; {verb} {_count(n, 'window')}" for verb, n in counts.items() if n)
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+    return "".join(f"; {verb} {counted(n, 'window')}" for verb, n in counts.items() if n)
