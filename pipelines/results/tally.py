@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 from ..errors import ProbstreamError
+from ..text import counted
 
 COUNTS = ("read", "used", "filtered", "rejected", "late")
 _EXAMPLES = 5
@@ -60,6 +61,6 @@ class Tally:
 
     def __str__(self) -> str:
         return (
-            f"read {self.read:,} records: {self.used:,} used, {self.filtered:,} filtered, "
-            f"{self.rejected:,} rejected, {self.late:,} late"
+            f"read {counted(self.read, 'record')}: {self.used:,} used, "
+            f"{self.filtered:,} filtered, {self.rejected:,} rejected, {self.late:,} late"
         )

@@ -12,7 +12,7 @@ from probstream.pipelines.cli import main
 
 COMMAND = [sys.executable, "-m", "probstream.pipelines"]
 _TALLY = re.compile(
-    r"read (?P<read>[\d,]+) records: (?P<used>[\d,]+) used, (?P<filtered>[\d,]+) filtered, "
+    r"read (?P<read>[\d,]+) records?: (?P<used>[\d,]+) used, (?P<filtered>[\d,]+) filtered, "
     r"(?P<rejected>[\d,]+) rejected, (?P<late>[\d,]+) late"
 )
 
