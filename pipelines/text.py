@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import difflib
 import re
 import select
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import TextIO
 
@@ -32,6 +33,28 @@ def redact(text: str) -> str:
 def counted(number: int, noun: str, plural: str | None = None) -> str:
     """The number with its noun in the right form, as in "1 record" and "1,200 records"."""
     return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+
+
+def nearest(wanted: str, known: Iterable[str]) -> str | None:
+    """The known text that `wanted` most likely means, or None if none is like it.
+
+    Case and punctuation count least, then a prefix or suffix, then a slip of the keys.
+
+    >>> [nearest(word, ["prob_cat", "Dog", "zebra"]) for word in ("cat", "dog", "zerba", "fox")]
+    ['prob_cat', 'Dog', 'zebra', None]
+    """
+
+    def words(text: str) -> str:
+        return " ".join(re.findall(r"[^\W_]+", text.casefold()))
+
+    target, spellings = words(wanted), {words(text): text for text in sorted(known, reverse=True)}
+    if not target:
+        return None
+    padded = f" {target} "
+    around = (one for one in spellings if padded in f" {one} " or f" {one} " in padded)
+    matches = sorted(around, key=lambda one: abs(len(one) - len(target)))
+    matches = matches or difflib.get_close_matches(target, spellings, n=1, cutoff=0.8)
+    return spellings[matches[0]] if matches else None
 
 
 def say(message: str) -> None:
