@@ -1,4 +1,4 @@
-"""`--where`. A column that holds lists is matched against each alternative in turn."""
+"""`--where`: which rows to keep and, where a column holds lists, which of a row's alternatives."""
 
 from __future__ import annotations
 
@@ -9,9 +9,11 @@ import numpy as np
 import pyarrow as pa
 
 from ....sketches.kernels.arrays import Mask, is_list
-from ..cells.ragged import Ragged, as_lists
-from ..cells.text import as_plain_text, blame, flags, pc
-from ..records.names import Field
+from ..cells.literals import OPENS
+from ..cells.ragged import Ragged, as_lists, open_literals
+from ..cells.text import as_plain_text, blame, flags, is_text, pc, plain
+from ..records.form import Form
+from ..records.names import Field, matches
 from ..records.roles import Layout
 from ..records.table import Column, Faults, Table
 
@@ -19,15 +21,21 @@ _PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?", re.ASCII)
 
 
 class Filter:
-    def __init__(self, layout: Layout) -> None:
+    """The `--where` conditions of one input. A column must hold one of the cells given for it."""
+
+    def __init__(self, form: Form | Layout) -> None:
+        layout = form.layout if isinstance(form, Form) else form
+        self._deferred = deferred_fields(form) if isinstance(form, Form) else []
         self._wanted: dict[Field, list[str]] = defaultdict(list)
         for field, cell in layout.where:
             self._wanted[field] += _spellings(cell)
 
     def rows(self, table: Table) -> Table:
-        """Those that match, or whose list holds a match."""
+        """The rows that match, or whose list holds a match."""
         for field, cells in self._wanted.items():
-            if _has_lists(column := table.column(field)):
+            if field in self._deferred:
+                continue
+            if _has_lists(column := _opened(table.column(field), cells)):
                 found = as_lists(column, "--where", {})
                 kept = found.cells.any(_is_in(found.cells.flat, cells))
                 table = table.filter(np.where(found.null, "" in cells, kept))
@@ -36,18 +44,40 @@ class Filter:
         return table
 
     def alternatives(self, table: Table, values: Ragged, faults: Faults) -> Mask | None:
-        """Which of the values to keep; None for all."""
+        """A mask of the `values` to keep, or None to keep them all."""
         kept = None
         for field, cells in self._wanted.items():
-            if _has_lists(column := table.column(field)):
+            column, deferred = _opened(table.column(field), cells), field in self._deferred
+            if deferred or _has_lists(column):
                 found = as_lists(column, "--where", {})
-                unequal = found.listed & (found.cells.lengths != values.lengths)
+                tested = found.listed | deferred
+                unequal = tested & (found.cells.lengths != values.lengths)
                 blame(unequal, f"--where {field[0]} is a list, but not one for each value", faults)
-                aligned = found.listed & ~unequal
+                aligned = tested & ~unequal
                 matching = _is_in(found.cells.flat, cells)[aligned.repeat(found.cells.lengths)]
                 kept = np.ones(len(values.flat), bool) if kept is None else kept
                 kept[aligned.repeat(values.lengths)] &= matching
         return kept
+
+
+def deferred_fields(form: Form) -> list[Field]:
+    """The `--where` columns whose rows can be dropped only after their `--item` is formed.
+
+    A condition on the value picks among an item's rows, but softmax and a calibration need all
+    of them.
+    """
+    layout, options = form.layout, form.options
+    if not layout.item or layout.others or not (options.calibration or options.scale == "logit"):
+        return []
+    return [field for field, _ in layout.where if matches(layout.value, field)]
+
+
+def _opened(column: Column, spellings: list[str]) -> Column:
+    """The column with text such as `['car', 'bus']` read as a list, unless it matches as it is."""
+    if isinstance(column, list) or not is_text(column.type):
+        return column
+    bracketed = pc.any(pc.match_substring_regex(plain(column), OPENS)).as_py()
+    return open_literals(column, ~_is_in(column, spellings)) if bracketed else column
 
 
 def _has_lists(column: Column) -> bool:
@@ -62,7 +92,7 @@ def _is_in(column: Column, spellings: list[str]) -> Mask:
 
 
 def _spellings(cell: str) -> list[str]:
-    """Equal as text, or as plain numbers: `1` is `1.0`, but not `001`."""
+    """The texts that count as equal to the cell: `1` is also `1.0`, but not `001`."""
     if _PLAIN_NUMBER.fullmatch(cell):
         short = cell.rstrip("0").rstrip(".") if "." in cell else cell
         point = short if "." in short else f"{short}."
