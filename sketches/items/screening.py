@@ -17,7 +17,6 @@ MAX_ALTERNATIVES = 1_000_000
 
 _ROUNDING = 0.02 + 1e-6
 """How far an item's total may exceed 1 and still be rescaled."""
-_FLOAT32_NOISE = 1e-6
 
 ALMOST_ONE = 1 - 1e-14
 """A total this near 1 is 1. The gap is rounding, and times a value squared it is not small."""
@@ -66,9 +65,9 @@ def screen(given: Given, labels: bool) -> Screened:
         missing = np.isnan(chances)
         needed = missing if column.absent is None else missing & ~column.absent
         blame(needed, lambda _: "the probability is missing")
-        outside = (chances < 0) | (chances > 1 + _FLOAT32_NOISE)
+        outside = (chances < 0) | (chances > 1 + _ROUNDING)
         blame(outside, lambda entry: f"probability {given.probs[entry]:.10g} is outside [0, 1]")
-        chances = np.where(missing | outside, 0, np.minimum(chances, 1))
+        chances = np.where(missing | outside, 0, chances)
     if rows.widest > MAX_ALTERNATIVES:
         for row in (rows.lengths > MAX_ALTERNATIVES).nonzero()[0].tolist():
             faults[row] = f"{rows.lengths[row]:,} alternatives; the limit is {MAX_ALTERNATIVES:,}"
@@ -80,7 +79,9 @@ def screen(given: Given, labels: bool) -> Screened:
         column = Column(column.entries[present], column.dictionary)
     if not different:
         chances = rows.pool(column.entries, chances)
-    return Screened(rows, column, chances.copy() if chances is given.probs else chances, faults)
+    # Rounding may have left a lone or a pooled probability just above 1.
+    owned = None if chances is given.probs else chances
+    return Screened(rows, column, np.minimum(chances, 1, out=owned), faults)
 
 
 def _rescale(rows: Rows, chances: Floats, kind: np.dtype, faults: dict[int, str]) -> Floats:

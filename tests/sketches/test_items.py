@@ -120,6 +120,20 @@ def test_bad_input_is_named(build, message):
         build()
 
 
+@pytest.mark.parametrize("neighbours", [[], [{"x": 0.5, "y": 0.25}]])
+def test_rounding_past_one_is_forgiven_whatever_else_is_in_the_batch(neighbours):
+    def read(item):
+        return Items.from_dicts([item, *neighbours]).to_dicts()[0]
+
+    assert read({"en": 1.00001}) == read({"en": 1 + 1e-15}) == read({"en": 1.02}) == {"en": 1}
+    assert read({"a": 1.01, "b": 0.005}) == close({"a": 1.01 / 1.015, "b": 0.005 / 1.015})
+    assert read({1: 0.5, "1": 0.5 + 1e-15}) == {1: 1}
+    with pytest.raises(InvalidItem, match="more than 1"):
+        read({"a": 1.015, "b": 0.015})
+    with pytest.raises(InvalidItem, match="outside"):
+        read({"a": 1.03})
+
+
 def test_a_batch_shows_its_size():
     assert repr(Items.from_dicts([{1: 0.5, 2: 0.5}])) == "<Items: 1 item, 2 tuples>"
 
