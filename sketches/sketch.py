@@ -1,4 +1,4 @@
-"""The verbs that all sketches share."""
+"""The base class of the public sketches, and the `Estimate` that most of them return."""
 
 from __future__ import annotations
 
@@ -13,22 +13,33 @@ from .items.batch import Items
 from .kernels.grouping import Groups
 from .kernels.wire import KINDS
 from .table import row_bytes
-from .table.aggregate import Aggregate, Held
+from .table.aggregate import Aggregate, EstimateInput
 from .table.columns import to_python
 from .table.plan import Plan, plan_for
 from .table.settings import Settings
 from .table.table import SummaryTable
 
-_WAITING_PARTS = 32
-_WAITING_BYTES = 2 << 20
+# A sketch merges its partials once there are more of them than this, or they are larger.
+_MAX_PARTIALS = 32
+_MAX_PARTIAL_BYTES = 2 << 20
 
 
 @dataclass(frozen=True, slots=True)
 class Estimate:
-    """An expected value. All fields are None where it is undefined.
+    """An expected value, with bounds on the sketch's error. All fields are None if it is undefined.
 
-    `low` and `high` bound the sketch's error, and equal `value` when it is exact. `stddev` is
-    something else: the spread over possible worlds, which belongs to the data.
+    Attributes:
+        value: The expectation over possible worlds, or the sketch's estimate of it.
+        low: A lower bound on that expectation. It equals `value` when the sketch is exact.
+        high: An upper bound, likewise.
+        stddev: For counts and sums, the standard deviation over possible worlds. It is a property
+            of the data and no error of the sketch, so more memory does not shrink it.
+
+    >>> from probstream.sketches import CountSketch, Items
+    >>> sketch = CountSketch()
+    >>> sketch.update(Items.from_dicts([{"car": 0.5}]))
+    >>> sketch.estimate()
+    Estimate(value=0.5, low=0.5, high=0.5, stddev=0.5)
     """
 
     value: float | None
@@ -38,16 +49,18 @@ class Estimate:
 
 
 class Sketch(ABC):
-    """A small state that takes items, merges in any order, and goes to bytes and back.
+    """A small state that takes items, merges in any order, and converts to bytes and back.
 
-    It is a few immutable tables of one row, which are merged when they have grown. Copies can
-    therefore share them, and a merge cannot disturb its argument.
+    The state is `partials`: immutable `SummaryTable`s of one row each, whose merge is put off until
+    there are many. Copies therefore share their state, and a merge cannot disturb its argument.
+    `plan` holds the settings and the aggregates.
+
+    A subclass names its `_AGGREGATE` and `_SETTINGS`, and passes the `tag` that marks its bytes.
     """
 
     _AGGREGATE: ClassVar[type[Aggregate]]
     _SETTINGS: ClassVar[tuple[str, ...]] = ()
-    """The constructor's arguments. Each is also an attribute."""
-    _known: dict[str, Any] | None = None
+    """The names of the constructor's arguments. Each can also be read as an attribute."""
 
     def __init_subclass__(cls, tag: bytes = b"") -> None:
         if tag:
@@ -55,120 +68,149 @@ class Sketch(ABC):
             KINDS[cls.__name__] = tag
 
     def __init__(self, **settings: Any) -> None:
-        self._plan = self._planned(settings)
-        self._parts: tuple[SummaryTable, ...] = ()
+        self.plan = self._make_plan(settings)
+        self.partials: tuple[SummaryTable, ...] = ()
 
     def __getattr__(self, name: str) -> Any:
         if name not in self._SETTINGS:
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-        return getattr(self._plan.settings, name)
+        return getattr(self.plan.settings, name)
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The arguments that build an empty sketch like this one."""
-        chosen = {name: getattr(self._plan.settings, name) for name in self._SETTINGS}
+        """The keyword arguments that build an empty sketch like this one."""
+        chosen = {name: getattr(self.plan.settings, name) for name in self._SETTINGS}
         return {name: list(x) if isinstance(x, tuple) else x for name, x in chosen.items()}
 
     def update(self, items: Items) -> None:
-        """Add a batch of items."""
+        """Add a batch of items. Batches of 100,000 or so are the fastest."""
         if not isinstance(items, Items):
             raise TypeError(
                 f"expected Items, found {type(items).__name__}; build them with Items.from_dicts"
             )
-        for piece in filter(len, items._pieces()):
-            self._add([SummaryTable.of(self._plan, piece, Groups.one(len(piece)))])
+        for chunk in filter(len, items.chunks()):
+            self.add_tables([SummaryTable.of(self.plan, chunk, Groups.one(len(chunk)))])
 
     def merge(self, other: Self) -> None:
-        """Add all that `other` has seen. Only this sketch changes."""
+        """Add all that `other` has seen. Only this sketch changes.
+
+        Raises `SketchMismatch` if `other` is of another class, seed or accuracy.
+
+        >>> from probstream.sketches import CountSketch, Items
+        >>> monday, tuesday = CountSketch(), CountSketch()
+        >>> monday.update(Items.from_dicts([{"car": 0.5}]))
+        >>> tuesday.update(Items.from_dicts([{"bus": 0.25}]))
+        >>> monday.merge(CountSketch.from_bytes(tuesday.to_bytes()))
+        >>> monday.estimate().value, tuesday.estimate().value
+        (0.75, 0.25)
+        """
         name = type(self).__name__
         if type(other) is not type(self):
             found = with_article(type(other).__name__)
             raise SketchMismatch(f"cannot merge: expected {with_article(name)}, found {found}")
-        self._plan.check_mergeable(other._plan, name)
-        self._add(map(self._adopted, other._parts))
+        self.plan.check_mergeable(other.plan, name)
+        self.add_tables(map(self.adopt, other.partials))
 
     @abstractmethod
     def estimate(self) -> Any:
-        """The result so far. Asking changes nothing."""
+        """The result for the items so far. The sketch does not change."""
 
     def copy(self) -> Self:
-        return self._of(self._plan, self._parts)
+        """An independent sketch of the same items. No array is copied."""
+        return self.from_tables(self.plan, self.partials)
 
     def to_bytes(self) -> bytes:
-        """Versioned bytes, which every later release can read."""
-        return row_bytes.encode(self._table(), type(self).__name__)[0]
+        """The sketch and its settings as versioned bytes, which every later release can read."""
+        return row_bytes.encode(self.table(), type(self).__name__)[0]
 
     @classmethod
     def from_bytes(cls, data: bytes) -> Self:
-        table = cls._decode([bytes(data)])
-        return cls._of(table.plan, (table,))
+        """The sketch that `to_bytes` wrote. Any other bytes raise `SketchFormatError`."""
+        table = cls.decode_rows([bytes(data)])
+        return cls.from_tables(table.plan, (table,))
+
+    _plan = property(lambda self: self.plan)  # Old name.
+    _parts = property(lambda self: self.partials)  # Old name.
+    _add = property(lambda self: self.add_tables)  # Old name.
+    _part = property(lambda self: self._estimate_input)  # Old name.
+    _decode = property(lambda self: self.decode_rows)  # Old name.
+    _adopted = property(lambda self: self.adopt)  # Old name.
+    _merge_rows = property(lambda self: self.merge_rows)  # Old name.
+    _estimate_from = property(lambda self: self.estimate_from)  # Old name.
+    _table = property(lambda self: self.table)  # Old name.
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self).from_bytes, (self.to_bytes(),)
 
     def __repr__(self) -> str:
         settings = ", ".join(f"{name}={value!r}" for name, value in self.settings.items())
-        return f"<{type(self).__name__}({settings}): {self._shown()}>"
+        return f"<{type(self).__name__}({settings}): {self.estimate()!r}>"
 
-    def _shown(self) -> str:
-        return repr(self.estimate())
-
-    @classmethod
-    def _planned(cls, settings: dict[str, Any]) -> Plan:
-        kind = cls._AGGREGATE
-        named: dict[str, Any] = {"aggregates": (kind.name,) if kind.on_request else ()}
-        return plan_for((kind,), Settings(**settings | named))
+    # Between a lone sketch and the tables of many rows that jobs work on. These methods, `plan` and
+    # `partials` serve the other layers of probstream, and are not part of the public API.
 
     @classmethod
-    def _decode(cls, rows: Sequence[bytes]) -> SummaryTable:
-        return row_bytes.decode(rows, cls.__name__, cls._planned)
-
-    @classmethod
-    def _of(cls, plan: Plan, parts: tuple[SummaryTable, ...]) -> Self:
+    def from_tables(cls, plan: Plan, partials: tuple[SummaryTable, ...]) -> Self:
+        """The sketch whose state is these tables, which have one row each and that plan."""
         sketch = object.__new__(cls)
-        sketch._plan, sketch._parts = plan, parts
+        sketch.plan, sketch.partials = plan, partials
         return sketch
 
-    def _adopted(self, table: SummaryTable) -> SummaryTable:
-        """With this sketch's settings, which may differ in what they show."""
-        self._plan.check_mergeable(table.plan, type(self).__name__)
-        return SummaryTable(self._plan, table.blocks, table.large)
+    @classmethod
+    def decode_rows(cls, rows: Sequence[bytes]) -> SummaryTable:
+        """A table with a row for each result of `to_bytes`."""
+        return row_bytes.decode(rows, cls.__name__, cls._make_plan)
 
-    def _merge_rows(self, rows: Sequence[bytes]) -> None:
-        """As a merge of each, for the cost of one."""
-        self._add([self._adopted(self._decode(rows)).merged(Groups.one(len(rows)))])
+    def table(self) -> SummaryTable:
+        """The whole state, as a table of one row."""
+        if not self.partials:
+            return _empty_row(self.plan)
+        return SummaryTable.concat(self.partials).merged(Groups.one(len(self.partials)))
 
-    def _add(self, parts: Iterable[SummaryTable]) -> None:
-        self._parts += tuple(parts)
-        large = sum(len(part.large) for part in self._parts)
-        waiting = sum(part.blocks[1].nbytes for part in self._parts)
-        if len(self._parts) > _WAITING_PARTS or waiting > _WAITING_BYTES or large > 1:
-            self._parts = (self._table(),)
+    def adopt(self, table: SummaryTable) -> SummaryTable:
+        """The table under this sketch's plan, which may show other quantiles, top or chances."""
+        self.plan.check_mergeable(table.plan, type(self).__name__)
+        return SummaryTable(self.plan, table.blocks, table.approximate)
 
-    def _table(self) -> SummaryTable:
-        if not self._parts:
-            return _nothing(self._plan)
-        return SummaryTable.concat(self._parts).merged(Groups.one(len(self._parts)))
+    def add_tables(self, partials: Iterable[SummaryTable]) -> None:
+        """Add tables that have one row each and this sketch's plan."""
+        self.partials += tuple(partials)
+        approximate = sum(len(partial.approximate) for partial in self.partials)
+        size = sum(partial.frequencies.nbytes for partial in self.partials)
+        if len(self.partials) > _MAX_PARTIALS or size > _MAX_PARTIAL_BYTES or approximate > 1:
+            self.partials = (self.table(),)
 
-    def _fields(self, **asked: Any) -> dict[str, Any]:
-        return self._known or to_python(self._table().estimate(**asked), 1)[0]
+    def merge_rows(self, rows: Sequence[bytes]) -> None:
+        """Merge many results of `to_bytes`, at about the cost of merging one."""
+        self.add_tables([self.adopt(self.decode_rows(rows)).merged(Groups.one(len(rows)))])
 
-    def _estimate_from(self, fields: dict[str, Any]) -> Any:
-        """What `estimate` makes of result fields that were worked out for many rows at once."""
-        twin = self.copy()
-        twin._known = fields
-        return twin.estimate()
+    def estimate_from(self, fields: dict[str, Any]) -> Any:
+        """What `estimate()` returns, made from one row of a table's result fields.
 
-    def _bounded(self, field: str) -> Estimate:
-        found = self._fields()
-        value = found[field]
-        low, high = (found.get(f"{field}_{end}", value) for end in ("low", "high"))
-        return Estimate(value, low, high, found.get(f"{field}_stddev"))
+        By default that is the `Estimate` of the field that the aggregate charts.
+        """
+        field = self._AGGREGATE.charts[0].field
+        low, high = (fields.get(f"{field}_{end}", fields[field]) for end in ("low", "high"))
+        return Estimate(fields[field], low, high, fields.get(f"{field}_stddev"))
 
-    def _part(self) -> tuple[Any, Held]:
-        return next(self._table().parts())
+    # For subclasses.
+
+    @classmethod
+    def _make_plan(cls, settings: dict[str, Any]) -> Plan:
+        kind = cls._AGGREGATE
+        named: dict[str, Any] = {"aggregates": (kind.name,) if kind.selectable else ()}
+        return plan_for((kind,), Settings(**settings | named))
+
+    def _fields(self, **shown: Any) -> dict[str, Any]:
+        """The result fields. `shown` overrides the settings of that name, unless it is None."""
+        overrides = {name: x for name, x in shown.items() if x is not None}
+        return to_python(self.table().estimate(**overrides), 1)[0]
+
+    def _estimate_input(self) -> tuple[Any, EstimateInput]:
+        """The sketch's one aggregate, and the state that it estimates from."""
+        return next(self.table().estimate_inputs())
 
 
 @lru_cache(maxsize=64)
-def _nothing(plan: Plan) -> SummaryTable:
+def _empty_row(plan: Plan) -> SummaryTable:
     return SummaryTable.empty(plan, 1)

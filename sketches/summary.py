@@ -57,15 +57,15 @@ class Summary(Sketch, tag=b"S"):
     @property
     def items(self) -> int:
         """How many items it has seen, present or not."""
-        return sum(int(part.items[0]) for part in self._parts)
+        return sum(int(part.items[0]) for part in self.partials)
 
     @property
     def has_text(self) -> bool:
-        return any(part.blocks[0].columns[1][0] for part in self._parts)
+        return any(part.has_text[0] for part in self.partials)
 
     @property
     def has_numbers(self) -> bool:
-        return any(part.blocks[0].columns[2][0] for part in self._parts)
+        return any(part.has_numbers[0] for part in self.partials)
 
     @classmethod
     def merged(cls, summaries: Iterable[Summary]) -> Summary:
@@ -85,10 +85,12 @@ class Summary(Sketch, tag=b"S"):
         chances: Sequence[str] | None = None,
     ) -> dict[str, Any]:
         """The result fields of the chosen aggregates, ready for JSON. Undefined ones are None."""
-        asked = {"quantiles": quantiles, "top": top, "chances": chances}
-        if chances and not self._plan.settings.chances:
+        if chances and not self.plan.settings.chances:
             raise ValueError(f"no count was tracked; give the summary chances={list(chances)}")
-        return self._fields(**{name: x for name, x in asked.items() if x is not None})
+        return self._fields(quantiles=quantiles, top=top, chances=chances)
+
+    def estimate_from(self, fields: dict[str, Any]) -> dict[str, Any]:
+        return fields
 
     def count_of(self, value: Value) -> Estimate:
         """As `TopSketch.count_of`."""
@@ -102,11 +104,11 @@ class Summary(Sketch, tag=b"S"):
 
     def histogram(self, bins: int = 40) -> tuple[list[float], list[float]] | None:
         """As `QuantilesSketch.histogram`; None for labels, or without that aggregate."""
-        part = self._table().part("quantiles")
+        part = self.table().estimate_input("quantiles")
         return part and part[0].histogram(part[1], bins)
 
     def _needing(self, name: str) -> tuple[Any, Any]:
-        if (part := self._table().part(name)) is None:
+        if (part := self.table().estimate_input(name)) is None:
             raise ValueError(f"this needs {name!r} among the summary's aggregates")
         return part
 
@@ -119,7 +121,7 @@ class Summary(Sketch, tag=b"S"):
         return f"<Summary: {', '.join(shown)}>"
 
     @classmethod
-    def _planned(cls, settings: dict[str, Any]) -> Plan:
+    def _make_plan(cls, settings: dict[str, Any]) -> Plan:
         return plan_of(settings)
 
 
@@ -135,7 +137,7 @@ def plan_of(settings: dict[str, Any]) -> Plan:
         )
     names = tuple(name for name in NAMES if name in names or "all" in names)
     chosen = Settings(names, **{name: x for name, x in settings.items() if name != "aggregates"})
-    kinds = (k for k in ALL if (k.name in names if k.on_request else getattr(chosen, k.name)))
+    kinds = (k for k in ALL if (k.name in names if k.selectable else getattr(chosen, k.name)))
     return plan_for(tuple(kinds), chosen)
 
 
@@ -143,13 +145,13 @@ def plan_of(settings: dict[str, Any]) -> Plan:
 
 
 def table_of(summaries: Sequence[Summary]) -> SummaryTable:
-    parts = [summary._parts or (summary._table(),) for summary in summaries]
+    parts = [summary.partials or (summary.table(),) for summary in summaries]
     groups = Groups(np.arange(len(parts)).repeat(list(map(len, parts))), len(parts))
     return SummaryTable.concat([part for some in parts for part in some]).merged(groups)
 
 
 def summary_at(table: SummaryTable, row: int) -> Summary:
-    return Summary._of(table.plan, (table.slice(row, row + 1),))
+    return Summary.from_tables(table.plan, (table.slice(row, row + 1),))
 
 
 def encode_rows(table: SummaryTable) -> list[bytes]:
@@ -157,4 +159,4 @@ def encode_rows(table: SummaryTable) -> list[bytes]:
 
 
 def decode_rows(rows: Sequence[bytes]) -> SummaryTable:
-    return Summary._decode(rows)
+    return Summary.decode_rows(rows)

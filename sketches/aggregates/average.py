@@ -16,6 +16,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,7 @@ from ..kernels import convolution
 from ..kernels.arrays import Floats, Mask
 from ..kernels.grouping import Groups
 from ..sketch import Estimate, Sketch
-from ..table.aggregate import Aggregate, Chart, Grouped, Held, in_range
+from ..table.aggregate import Aggregate, Chart, EstimateInput, GroupedItems, in_range
 from ..table.block import Block, Layout, State
 from ..table.columns import Columns
 from ..table.settings import Settings
@@ -49,7 +50,7 @@ class Avg(Aggregate):
     layout = (Layout.single(1), Layout(2 * _TERMS, most=1), Layout(2, most=1000))
     charts = (Chart("avg", "Average", "expected mean value", level=True, if_any=True),)
 
-    def update(self, batch: Grouped) -> State:
+    def update(self, batch: GroupedItems) -> State:
         items, groups = batch.items, batch.by_item
         log_empty = Block.single(_log_empty(batch))
         if batch.has_text.all():
@@ -57,50 +58,54 @@ class Avg(Aggregate):
         sums = _power_sums(batch)
         small = ~batch.has_text & (sums[0] < _SERIES_FROM)
         members, chosen = groups.members(small)
-        tables = convolution.of_items(members, items._masses[chosen], items._means[chosen])
+        tables = convolution.of_items(
+            members, items.presence[chosen], items.expected_values[chosen]
+        )
         return log_empty, Block.where(~batch.has_text, sums), _tables(small, tables)
 
     def merge(self, state: State, groups: Groups) -> State:
         log_empty, power_sums, tables = state
         numeric = ~groups.any(power_sums.rows.lengths == 0)
         if not numeric.any():
-            return log_empty.added(groups), *(part.empty(groups.count) for part in self.layout[1:])
-        power_sums = power_sums.added(groups).only(numeric)
+            return log_empty.sum_by_group(groups), *(
+                part.empty(groups.count) for part in self.layout[1:]
+            )
+        power_sums = power_sums.sum_by_group(groups).mask_rows(numeric)
         small = numeric & (power_sums.dense(0) < _SERIES_FROM)
         members, chosen = groups.members(small)
         parts = tables.take(chosen)
         merged = convolution.of_tables(members, parts.rows, np.array(parts.columns), 0 * chosen)
-        return log_empty.added(groups), power_sums, _tables(small, merged)
+        return log_empty.sum_by_group(groups), power_sums, _tables(small, merged)
 
-    def is_sound(self, state: State) -> bool:
+    def is_valid(self, state: State) -> bool:
         log_empty, power_sums, tables = state
         small = (power_sums.rows.lengths > 0) & (power_sums.dense(0) < _SERIES_FROM)
         return bool(
             (log_empty.columns[0] <= 0).all() and (small == (tables.rows.lengths > 0)).all()
         ) and in_range(np.array(power_sums.columns[:_TERMS]), tables.columns[0])
 
-    def estimate(self, held: Held, asked: Settings) -> Columns:
+    def estimate(self, held: EstimateInput, asked: Settings) -> Columns:
         (log_empty,), power_sums, tables = held.state[0].columns, *held.state[1:]
         rows, (a, b) = tables.rows, tables.columns
-        z = np.arange(len(a)) - rows.spread(rows.offsets[:-1])
+        z = np.arange(len(a)) - rows.repeat(rows.offsets[:-1])
         values = rows.sums(np.where(z > 0, b / z, 0)) / rows.sums(a * (z > 0))
         if (large := (power_sums.rows.lengths > 0) & (rows.lengths == 0)).any():
-            integrals = _series(np.array(power_sums.only(large).columns))
+            integrals = _series(np.array(power_sums.mask_rows(large).columns))
             values[large] = integrals / -np.expm1(log_empty[large])
         return {"avg": values, "p_empty": np.exp(log_empty)}
 
 
-def _log_empty(batch: Grouped) -> Floats:
-    masses = batch.items._masses
+def _log_empty(batch: GroupedItems) -> Floats:
+    masses = batch.items.presence
     if batch.count == 1 and masses[:_CHUNK].sum() > 800:
         return np.array([-np.inf])  # Its exponential is 0, whatever follows.
     return batch.by_item.sums(np.log1p(-masses))
 
 
-def _power_sums(batch: Grouped) -> Floats:
+def _power_sums(batch: GroupedItems) -> Floats:
     items, groups = batch.items, batch.by_item
-    masses, means = items._masses, items._means
-    if items._certain:
+    masses, means = items.presence, items.expected_values
+    if items.is_certain:
         return np.array([groups.rows.lengths, groups.sums(means)], float).repeat(_TERMS, axis=0)
     sums = np.zeros((2, _TERMS, batch.count))
     terms = _terms_needed(groups.sums(masses).min(initial=0 if batch.count == 0 else np.inf))
@@ -135,9 +140,9 @@ def _series(power_sums: Floats) -> Floats:
     return np.einsum("n,ns->s", _NODE_WEIGHTS, integrands) * ends / 2
 
 
-def _tables(small: Mask, found: Iterator[convolution.Tables]) -> Block:
+def _tables(small: Mask, found: Iterator[convolution.CountDistributions]) -> Block:
     no_items = Block.where(small, [np.ones(len(small)), np.zeros(len(small))])
-    return no_items.replaced((one.chosen, Block(one.rows, tuple(one.columns))) for one in found)
+    return no_items.scatter((one.chosen, Block(one.rows, tuple(one.columns))) for one in found)
 
 
 @dataclass(frozen=True, slots=True)
@@ -163,5 +168,8 @@ class AvgSketch(Sketch, tag=b"a"):
         super().__init__()
 
     def estimate(self) -> AvgEstimate:
-        found = self._fields()
-        return AvgEstimate(found["avg"], found["avg"], found["avg"], p_empty=found["p_empty"])
+        """The expected average, and the probability that there is none."""
+        return self.estimate_from(self._fields())
+
+    def estimate_from(self, fields: dict[str, Any]) -> AvgEstimate:
+        return AvgEstimate(fields["avg"], fields["avg"], fields["avg"], p_empty=fields["p_empty"])

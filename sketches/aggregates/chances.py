@@ -21,7 +21,7 @@ from ..kernels.arrays import Floats, Mask
 from ..kernels.grouping import Groups
 from ..kernels.rows import Rows
 from ..sketch import Sketch
-from ..table.aggregate import Aggregate, Grouped, Held, in_range
+from ..table.aggregate import Aggregate, EstimateInput, GroupedItems, in_range
 from ..table.block import Block, Layout, State
 from ..table.columns import Columns
 from ..table.settings import Settings
@@ -58,7 +58,7 @@ class Event(NamedTuple):
 class Chances(Aggregate):
     """For each subject: four cumulants and the lowest count; and the masses from that count on."""
 
-    name, on_request = "chances", False
+    name, selectable = "chances", False
 
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
@@ -67,10 +67,10 @@ class Chances(Aggregate):
         self.subjects = sorted({Event.parse(text).subject for text in settings.chances})
         self.layout = (Layout.single(5), Layout(1, most=1000)) * len(self.subjects)
 
-    def shape(self) -> dict[str, Any]:
+    def merge_key(self) -> dict[str, Any]:
         return {"counts": tuple(map(_spoken, self.subjects))}
 
-    def update(self, batch: Grouped) -> State:
+    def update(self, batch: GroupedItems) -> State:
         blocks: list[Block] = []
         for subject in self.subjects:
             groups, p = _trials(batch, subject)
@@ -93,7 +93,7 @@ class Chances(Aggregate):
             blocks += _state(cumulants, small, tables)
         return tuple(blocks)
 
-    def is_sound(self, state: State) -> bool:
+    def is_valid(self, state: State) -> bool:
         return all(
             in_range(sums.columns[1], sums.columns[4], limit=2**62)
             and in_range(*masses.columns, limit=1.001)
@@ -101,10 +101,10 @@ class Chances(Aggregate):
             for sums, masses in zip(state[::2], state[1::2], strict=True)
         )
 
-    def estimate(self, held: Held, asked: Settings) -> Columns:
+    def estimate(self, held: EstimateInput, asked: Settings) -> Columns:
         return {"chances": {text: self.chance(held, text) for text in asked.chances}}
 
-    def chance(self, held: Held, expression: str) -> Floats:
+    def chance(self, held: EstimateInput, expression: str) -> Floats:
         subject, least, most = Event.parse(expression)
         if subject not in self.subjects:
             tracked = ", ".join(map(_spoken, self.subjects))
@@ -112,7 +112,7 @@ class Chances(Aggregate):
         at = 2 * self.subjects.index(subject)
         *cumulants, lowest = held.state[at].columns
         rows, (masses,) = held.state[at + 1].rows, held.state[at + 1].columns
-        counts = np.arange(len(masses)) + rows.spread(lowest - rows.offsets[:-1])
+        counts = np.arange(len(masses)) + rows.repeat(lowest - rows.offsets[:-1])
         chances = rows.sums(masses * ((least <= counts) & (counts <= most)))
         if (wide := rows.lengths == 0).any():
             cumulants = [column[wide] for column in cumulants]
@@ -126,21 +126,23 @@ def _spoken(subject: str) -> str:
     return f"count({subject})" if subject else "count"
 
 
-def _trials(batch: Grouped, subject: str) -> tuple[Groups, Floats]:
+def _trials(batch: GroupedItems, subject: str) -> tuple[Groups, Floats]:
     items = batch.items
     if not subject:
-        return batch.by_item, items._masses
-    found = items._values.among(ids_spelt(subject)).nonzero()[0]
-    return batch.by_tuple.among(found), items._probs[found]
+        return batch.by_item, items.presence
+    found = items.values.among(ids_spelt(subject)).nonzero()[0]
+    return batch.by_tuple.among(found), items.probs[found]
 
 
-def _state(cumulants: list[Floats], small: Mask, tables: Iterator[convolution.Tables]) -> State:
+def _state(
+    cumulants: list[Floats], small: Mask, tables: Iterator[convolution.CountDistributions]
+) -> State:
     lowest, parts = np.zeros(len(small)), []
     for part in tables:
         lowest[part.chosen] = part.lowest
         parts.append((part.chosen, Block(part.rows, tuple(part.columns))))
     surely_none = Block(Rows.of_lengths(small), [np.ones(np.count_nonzero(small))])
-    return Block.single(*cumulants, lowest), surely_none.replaced(parts)
+    return Block.single(*cumulants, lowest), surely_none.scatter(parts)
 
 
 def _at_least(n: float, mean: Floats, k2: Floats, k3: Floats, k4: Floats) -> Floats:
@@ -169,4 +171,8 @@ class ChanceSketch(Sketch, tag=b"p"):
         super().__init__(chances=chances)
 
     def estimate(self, chances: Sequence[str] | None = None) -> dict[str, float]:
-        return self._fields(**{} if chances is None else {"chances": chances})["chances"]
+        """The probability of each expression: the sketch's own, or others on the same counts."""
+        return self.estimate_from(self._fields(chances=chances))
+
+    def estimate_from(self, fields: dict[str, Any]) -> dict[str, float]:
+        return fields["chances"]

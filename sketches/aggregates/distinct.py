@@ -24,7 +24,7 @@ from ..kernels.hashing import scramble
 from ..kernels.wire import Reader, Writer
 from ..limits import DELTA, EPSILON, check_counters
 from ..sketch import Estimate, Sketch
-from ..table.aggregate import Aggregate, Approximation, Chart, Frequencies, Held, bounded
+from ..table.aggregate import Aggregate, Approximation, Chart, EstimateInput, Frequencies, bounded
 from ..table.columns import Columns
 from ..table.settings import Settings
 
@@ -33,14 +33,16 @@ _OCTAVES = 54
 _NO_CELLS: Ints = np.empty(0, np.int64)
 
 
-class Cells(Approximation):
+class WeightedKmv(Approximation):
     def __init__(self, epsilon: float, delta: float, seed: int) -> None:
         check_counters(2 / epsilon / epsilon / delta, epsilon, delta)
         self._epsilon, self._seed = epsilon, seed
         # Stored cells depend on these two, so they belong to the byte format.
         self._sample = max(64, math.ceil(2 * (NormalDist().inv_cdf(delta / 2) / epsilon) ** 2))
         self._resolution = math.ceil(max(self._sample / 2, 1 / (5 * delta * epsilon**2)))
-        self._cut = _OCTAVES * self._resolution  # Cells from here on are dropped. It only falls.
+        self._cut = (
+            _OCTAVES * self._resolution
+        )  # WeightedKmv from here on are dropped. It only falls.
         self._cells, self._hazards = _NO_CELLS, NO_FLOATS
         self._count = 0.0
 
@@ -120,12 +122,14 @@ class Distinct(Aggregate):
     charts = (Chart("distinct_count", "Distinct", "expected different values"),)
 
     def approximations(self) -> dict[str, Approximation]:
-        return {self.name: Cells(self.settings.epsilon, self.settings.delta, self.settings.seed)}
+        return {
+            self.name: WeightedKmv(self.settings.epsilon, self.settings.delta, self.settings.seed)
+        }
 
-    def estimate(self, held: Held, asked: Settings) -> Columns:
+    def estimate(self, held: EstimateInput, asked: Settings) -> Columns:
         exact = 0.0 - held.frequencies.rows.sums(np.expm1(-held.frequencies.columns[1]))
         found = np.array([exact] * 3)
-        for row, large in held.large.items():
+        for row, large in held.approximate.items():
             found[:, row] = large[self.name].estimate()
         return bounded("distinct_count", *found)
 
@@ -146,4 +150,4 @@ class DistinctSketch(Sketch, tag=b"d"):
         super().__init__(epsilon=epsilon, delta=delta, seed=seed)
 
     def estimate(self) -> Estimate:
-        return self._bounded("distinct_count")
+        return self.estimate_from(self._fields())

@@ -20,7 +20,7 @@ from ..kernels.arrays import Floats, Ints, run_starts
 from ..kernels.grouping import Groups
 from ..limits import EXACT_VALUES
 from ..sketch import Estimate, Sketch
-from ..table.aggregate import Aggregate, Chart, Grouped, Held, bounded, in_range
+from ..table.aggregate import Aggregate, Chart, EstimateInput, GroupedItems, bounded, in_range
 from ..table.block import Block, Layout, State
 from ..table.columns import Columns
 from ..table.settings import Settings
@@ -36,16 +36,14 @@ class _Extreme(Aggregate):
     _SIGN: ClassVar[int]
     layout = (Layout.single(1), Layout(1, valued=True))
 
-    def update(self, batch: Grouped) -> State:
+    def update(self, batch: GroupedItems) -> State:
         exact = np.zeros(batch.count)
         if batch.has_text.all():
             return Block.single(exact), self.layout[1].empty(batch.count)
-        items, rows = batch.items, batch.items._rows
-        keys = self._SIGN * (
-            np.nan_to_num(items._numbers) if items._label_count else items._numbers
-        )
-        rest = rows.spread(1 - items._masses) + rows.sums_after(keys, items._probs)
-        hazards = np.log1p(items._probs / np.maximum(rest, 1e-100))
+        items, rows = batch.items, batch.items.rows
+        keys = self._SIGN * (np.nan_to_num(items.numbers) if items.label_count else items.numbers)
+        rest = rows.repeat(1 - items.presence) + rows.sums_after(keys, items.probs)
+        hazards = np.log1p(items.probs / np.maximum(rest, 1e-100))
         return _tidy(exact, Block.by_value(batch.by_tuple, Coded(keys + 0.0), [hazards]))
 
     def merge(self, state: State, groups: Groups) -> State:
@@ -53,19 +51,19 @@ class _Extreme(Aggregate):
         np.maximum.at(lost, groups.ids, state[0].columns[0])
         return _tidy(lost, _pooled(state[1], groups, lost))
 
-    def is_sound(self, state: State) -> bool:
-        plain = state[1].coded.dictionary is None
+    def is_valid(self, state: State) -> bool:
+        plain = state[1].value_column.dictionary is None
         return (
             plain and in_range(*state[0].columns, limit=_MANTISSA) and in_range(*state[1].columns)
         )
 
-    def estimate(self, held: Held, asked: Settings) -> Columns:
+    def estimate(self, held: EstimateInput, asked: Settings) -> Columns:
         (lost,), block = held.state[0].columns, held.state[1]
-        rows, (hazards,), keys = block.rows, block.columns, block.coded.numbers
-        chances = np.exp(-rows.before(hazards)) * -np.expm1(-hazards)
-        chances /= rows.spread(rows.sums(chances))
+        rows, (hazards,), keys = block.rows, block.columns, block.value_column.numbers
+        chances = np.exp(-rows.exclusive_cumsum(hazards)) * -np.expm1(-hazards)
+        chances /= rows.repeat(rows.sums(chances))
         undefined = np.where(held.has_text | (rows.lengths == 0), np.nan, 0)
-        others = (keys.view(np.int64) | rows.spread(_masks(lost))).view(np.float64)
+        others = (keys.view(np.int64) | rows.repeat(_masks(lost))).view(np.float64)
         low, high = (
             rows.sums(chances * end(self._SIGN * keys, self._SIGN * others)) + undefined
             for end in (np.minimum, np.maximum)
@@ -75,14 +73,14 @@ class _Extreme(Aggregate):
 
 def _tidy(lost: Floats, block: Block) -> State:
     hazards = np.minimum(block.columns[0], 2 * _REACH)
-    matters = block.rows.before(hazards) < _REACH
+    matters = block.rows.exclusive_cumsum(hazards) < _REACH
     block = Block(block.rows, [hazards], block.values)
     if not matters.all():
         block = block.entries(block.rows.keep(matters), matters.nonzero()[0])
     if block.rows.widest > EXACT_VALUES:
         lost = lost.copy()
         for row in (block.rows.lengths > EXACT_VALUES).nonzero()[0].tolist():
-            lost[row] = _bits_to_lose(block.slice(row, row + 1).coded.numbers)
+            lost[row] = _bits_to_lose(block.slice(row, row + 1).value_column.numbers)
         block = _pooled(block, Groups(np.arange(len(block)), len(block)), lost)
     return Block.single(lost), block
 
@@ -95,7 +93,7 @@ def _bits_to_lose(keys: Floats) -> int:
 
 
 def _pooled(block: Block, groups: Groups, lost: Floats) -> Block:
-    entries, keys = groups.spread(block.rows), block.coded.numbers
+    entries, keys = groups.repeat(block.rows), block.value_column.numbers
     if lost.any():
         keys = (keys.view(np.int64) & ~_masks(lost)[entries.ids]).view(np.float64) + 0.0
     return Block.by_value(entries, Coded(keys), block.columns)
@@ -124,7 +122,7 @@ class MinSketch(Sketch, tag=b"m"):
         super().__init__()
 
     def estimate(self) -> Estimate:
-        return self._bounded("min")
+        return self.estimate_from(self._fields())
 
 
 class MaxSketch(Sketch, tag=b"M"):
@@ -143,4 +141,4 @@ class MaxSketch(Sketch, tag=b"M"):
         super().__init__()
 
     def estimate(self) -> Estimate:
-        return self._bounded("max")
+        return self.estimate_from(self._fields())

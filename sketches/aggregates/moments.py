@@ -7,7 +7,7 @@ import numpy as np
 from ..kernels.arrays import Floats
 from ..kernels.grouping import Groups
 from ..sketch import Estimate, Sketch
-from ..table.aggregate import Aggregate, Chart, Grouped, Held
+from ..table.aggregate import Aggregate, Chart, EstimateInput, GroupedItems
 from ..table.block import Block, Layout, State
 from ..table.columns import Columns
 from ..table.settings import Settings
@@ -30,10 +30,10 @@ class _Moments(Aggregate):
         lost = (high - (total - from_low)) + (low - from_low)
         return (Block.single(total, lost, groups.sums(variances)),)
 
-    def is_sound(self, state: State) -> bool:
+    def is_valid(self, state: State) -> bool:
         return not (state[0].columns[2] < 0).any()
 
-    def estimate(self, held: Held, asked: Settings) -> Columns:
+    def estimate(self, held: EstimateInput, asked: Settings) -> Columns:
         means, lost, variances = held.state[0].columns
         return {self.name: means + lost, f"{self.name}_stddev": np.sqrt(variances)}
 
@@ -46,8 +46,8 @@ class Count(_Moments):
     name = "count"
     charts = (Chart("count", "Count", "expected items present"),)
 
-    def update(self, batch: Grouped) -> State:
-        masses = batch.items._masses
+    def update(self, batch: GroupedItems) -> State:
+        masses = batch.items.presence
         return _moments(batch.by_item.sums(masses), batch.by_item.dots(masses, 1 - masses))
 
 
@@ -57,26 +57,26 @@ class Sum(_Moments):
     name = "sum"
     charts = (Chart("sum", "Sum", "expected total of the values"),)
 
-    def update(self, batch: Grouped) -> State:
+    def update(self, batch: GroupedItems) -> State:
         if batch.has_text.all():
             return _moments(*np.full((2, batch.count), np.nan))
-        sums = batch.by_item.sums(batch.items._means)
+        sums = batch.by_item.sums(batch.items.expected_values)
         return _moments(sums, np.where(batch.has_text, np.nan, _variances(batch)))
 
 
-def _variances(batch: Grouped) -> Floats:
+def _variances(batch: GroupedItems) -> Floats:
     items, by_item, by_tuple = batch.items, batch.by_item, batch.by_tuple
-    if items._certain:
+    if items.is_certain:
         return np.zeros(batch.count)
-    means = items._means
-    squares = by_tuple.dots(items._shares, items._numbers)
+    means = items.expected_values
+    squares = by_tuple.dots(items.weighted_values, items.numbers)
     variances = squares - by_item.dots(means, means)
     if ((variances >= squares / 1000) | batch.has_text).all():
         return variances
     # E[X²] - mean² has cancelled, as for large values of small spread. E[(X - mean)²] cannot.
-    gaps = items._rows.spread(means) - items._numbers
-    absent = by_item.dots((1 - items._masses) * means, means)
-    return by_tuple.dots(gaps * gaps, items._probs) + absent
+    gaps = items.rows.repeat(means) - items.numbers
+    absent = by_item.dots((1 - items.presence) * means, means)
+    return by_tuple.dots(gaps * gaps, items.probs) + absent
 
 
 class CountSketch(Sketch, tag=b"c"):
@@ -89,7 +89,7 @@ class CountSketch(Sketch, tag=b"c"):
 
     def estimate(self) -> Estimate:
         """The expectation, with its `stddev` over possible worlds."""
-        return self._bounded("count")
+        return self.estimate_from(self._fields())
 
 
 class SumSketch(Sketch, tag=b"s"):
@@ -102,4 +102,4 @@ class SumSketch(Sketch, tag=b"s"):
 
     def estimate(self) -> Estimate:
         """The expectation, with its `stddev` over possible worlds."""
-        return self._bounded("sum")
+        return self.estimate_from(self._fields())

@@ -20,7 +20,7 @@ from ..kernels.grouping import group_sums
 from ..kernels.wire import Reader, Writer
 from ..limits import RANK_ERROR, check_quantiles
 from ..sketch import Estimate, Sketch
-from ..table.aggregate import Aggregate, Approximation, Chart, Frequencies, Held, bounded
+from ..table.aggregate import Aggregate, Approximation, Chart, EstimateInput, Frequencies, bounded
 from ..table.columns import Columns, to_python
 from ..table.settings import Settings
 
@@ -28,7 +28,7 @@ _TIE = 1e-12
 """A cumulative count this near its target has reached it, as 0.3 has reached 0.1 + 0.2."""
 
 
-class _Ranks(NamedTuple):
+class RankBounds(NamedTuple):
     """Ascending values, the least and the greatest always among them."""
 
     values: Floats
@@ -36,26 +36,26 @@ class _Ranks(NamedTuple):
     up_to: Floats
 
     @staticmethod
-    def of(values: Floats, weights: Floats) -> _Ranks:
+    def of(values: Floats, weights: Floats) -> RankBounds:
         if not (values[1:] > values[:-1]).all():
             values, (weights,) = group_sums(values, weights)
         running = np.zeros(len(values) + 1)
         weights.cumsum(out=running[1:])
-        return _Ranks(values, running[:-1], running[1:])
+        return RankBounds(values, running[:-1], running[1:])
 
     @property
     def total(self) -> float:
         return float(self.up_to[-1]) if len(self.values) else 0.0
 
-    def merge(self, other: _Ranks) -> _Ranks:
+    def merge(self, other: RankBounds) -> RankBounds:
         values = np.union1d(self.values, other.values)
         below = up_to = np.zeros(len(values))
         for side in (self, other):
             below = below + np.append(side.below, side.total)[side.values.searchsorted(values)]
             up_to = up_to + np.append(0, side.up_to)[side.values.searchsorted(values, "right")]
-        return _Ranks(values, below, up_to)
+        return RankBounds(values, below, up_to)
 
-    def thin(self, error: float) -> _Ranks:
+    def compress(self, error: float) -> RankBounds:
         """The fewest values whose gaps stay within 2 · error · COUNT."""
         if len(self.values) < 3:
             return self
@@ -65,15 +65,15 @@ class _Ranks(NamedTuple):
             kept.append(max(at + 1, beyond[at] - 1))
         return self._take(np.array(kept))
 
-    def sample(self, error: float) -> _Ranks:
-        """As `thin`, for exact ranks: the values at evenly spaced ranks, however many there are."""
+    def sample(self, error: float) -> RankBounds:
+        """Like `compress`, for exact bounds: the values at evenly spaced ranks."""
         if 2 * error * len(self.values) <= 1:
             return self
         ranks = np.linspace(0, self.total, math.ceil(1 / (2 * error)) + 1)[:-1]
         return self._take(np.union1d(self.up_to.searchsorted(ranks), [len(self.values) - 1]))
 
-    def _take(self, kept: Ints) -> _Ranks:
-        return _Ranks(self.values[kept], self.below[kept], self.up_to[kept])
+    def _take(self, kept: Ints) -> RankBounds:
+        return RankBounds(self.values[kept], self.below[kept], self.up_to[kept])
 
     def quantiles(self, shares: Floats, doubt: float) -> Floats:
         """The estimates, the lows and the highs."""
@@ -88,19 +88,19 @@ class _Ranks(NamedTuple):
         return self.values[np.array([best, lows, highs])]
 
 
-_NO_RANKS = _Ranks(NO_FLOATS, NO_FLOATS, NO_FLOATS)
+_NO_RANKS = RankBounds(NO_FLOATS, NO_FLOATS, NO_FLOATS)
 
 
-class Thinned(Approximation):
+class GreenwaldKhanna(Approximation):
     def __init__(self, rank_error: float) -> None:
         self._rank_error, self._absorbed = rank_error, 0
-        self.ranks: _Ranks | None = _NO_RANKS  # None with labels
+        self.ranks: RankBounds | None = _NO_RANKS  # None with labels
 
     def absorb(self, table: Frequencies) -> Self:
         numbers = table.values.numbers
         if self.ranks is None or (table.values.names is not None and np.isnan(numbers).any()):
             return self._with(ranks=None)
-        exact = _Ranks.of(numbers, table.weights)
+        exact = RankBounds.of(numbers, table.weights)
         return self._adding(exact.sample(self._budget(len(numbers)) / 2), len(numbers))
 
     def merge(self, other: Self) -> Self:
@@ -114,17 +114,17 @@ class Thinned(Approximation):
 
     def read(self, source: Reader) -> Self:
         numeric, absorbed, count = source.fields("?QI")
-        ranks = _Ranks(source.array(count), source.weights(count), source.weights(count))
+        ranks = RankBounds(source.array(count), source.weights(count), source.weights(count))
         ordered = all((column[1:] >= column[:-1]).all() for column in ranks)
         source.require(ordered and np.isfinite(ranks.values).all(), "ascending ranks")
         source.require(absorbed < 2**62, "a plausible number of values")
         return self._with(ranks=ranks if numeric else None, _absorbed=absorbed)
 
-    def _adding(self, ranks: _Ranks | None, absorbed: int) -> Self:
+    def _adding(self, ranks: RankBounds | None, absorbed: int) -> Self:
         absorbed += self._absorbed
         if self.ranks is None or ranks is None:
             return self._with(ranks=None, _absorbed=absorbed)
-        merged = self.ranks.merge(ranks).thin(self._budget(absorbed))
+        merged = self.ranks.merge(ranks).compress(self._budget(absorbed))
         return self._with(ranks=merged, _absorbed=absorbed)
 
     def _budget(self, absorbed: int) -> float:
@@ -142,15 +142,15 @@ class Quantiles(Aggregate):
     )
 
     def approximations(self) -> dict[str, Approximation]:
-        return {self.name: Thinned(self.settings.rank_error)}
+        return {self.name: GreenwaldKhanna(self.settings.rank_error)}
 
-    def estimate(self, held: Held, asked: Settings) -> Columns:
+    def estimate(self, held: EstimateInput, asked: Settings) -> Columns:
         values, lows, highs = self.quantiles(held, [0.5, *asked.quantiles])
         names = (repr(share).removesuffix(".0") for share in asked.quantiles)
         others: Columns = dict(zip(names, values[1:], strict=True))
         return bounded("median", values[0], lows[0], highs[0]) | {"quantiles": others}
 
-    def quantiles(self, held: Held, shares: Sequence[float]) -> Floats:
+    def quantiles(self, held: EstimateInput, shares: Sequence[float]) -> Floats:
         """By estimate, low or high; then by share; then by summary."""
         wanted = np.array(shares, np.float64)
         found = np.full((3, len(shares), len(held.items)), np.nan)
@@ -160,23 +160,27 @@ class Quantiles(Aggregate):
         if len(exact):
             block = held.frequencies
             block = block if len(exact) == len(block) else block.take(exact)
-            rows, values, (weights, _, variances) = block.rows, block.coded.numbers, block.columns
+            rows, values, (weights, _, variances) = (
+                block.rows,
+                block.value_column.numbers,
+                block.columns,
+            )
             if not rows.ascends(values):
                 order = rows.argsort(values)
                 values, weights = values[order], weights[order]
-            running = rows.running(weights)
+            running = rows.cumsum(weights)
             targets = running[rows.offsets[1:] - 1, None] * wanted * (1 - _TIE)
             doubt = (doubts[exact] * (rows.sums(variances) > 0))[:, None]
             lows = highs = rows.search(running, targets * (1 - doubt))
             if (running[lows] < targets * (1 + doubt)).any():
                 highs = rows.search(running, targets * (1 + doubt))
             found[:, :, exact] = values[np.array([lows.T, lows.T, highs.T])]
-        for row in held.large:
+        for row in held.approximate:
             if ranks := self._ranks(held, row):
                 found[:, :, row] = ranks.quantiles(wanted, doubts[row])
         return found
 
-    def rank_of(self, held: Held, value: float) -> Estimate:
+    def rank_of(self, held: EstimateInput, value: float) -> Estimate:
         if (ranks := self._ranks(held, 0)) is None or value != value:
             return Estimate(None, None, None)
         after = ranks.values.searchsorted(value, "right")
@@ -184,7 +188,7 @@ class Quantiles(Aggregate):
         high = min(1.0, float(np.append(ranks.below, ranks.total)[after]) / ranks.total)
         return Estimate((low + high) / 2, low, high)
 
-    def histogram(self, held: Held, bins: int) -> tuple[list[float], list[float]] | None:
+    def histogram(self, held: EstimateInput, bins: int) -> tuple[list[float], list[float]] | None:
         if (ranks := self._ranks(held, 0)) is None:
             return None
         least, greatest = ranks.values[0], ranks.values[-1]
@@ -194,14 +198,14 @@ class Quantiles(Aggregate):
         inner = (ranks.below[after] + np.append(0, ranks.up_to)[after]) / 2
         return edges.tolist(), np.diff(inner, prepend=0, append=ranks.total).tolist()
 
-    def _ranks(self, held: Held, row: int) -> _Ranks | None:
+    def _ranks(self, held: EstimateInput, row: int) -> RankBounds | None:
         if held.has_text[row]:
             return None
-        if row in held.large:
-            ranks = held.large[row][self.name].ranks
+        if row in held.approximate:
+            ranks = held.approximate[row][self.name].ranks
         else:
             one = held.frequencies.slice(row, row + 1)
-            ranks = _Ranks.of(one.coded.numbers, one.columns[0])
+            ranks = RankBounds.of(one.value_column.numbers, one.columns[0])
         return ranks if ranks is not None and ranks.total > 0 else None
 
 
@@ -227,13 +231,13 @@ class QuantilesSketch(Sketch, tag=b"q"):
     def estimates(self, quantiles: Sequence[float]) -> list[Estimate]:
         for quantile in quantiles:
             check_quantiles([quantile])
-        aggregate, held = self._part()
+        aggregate, held = self._estimate_input()
         found = aggregate.quantiles(held, quantiles)[:, :, 0]
         return [Estimate(*to_python(bounds, 3)) for bounds in found.T]
 
     def rank_of(self, value: float) -> Estimate:
         """The share of the expected count that is at most `value`, with certain bounds."""
-        aggregate, held = self._part()
+        aggregate, held = self._estimate_input()
         return aggregate.rank_of(held, value)
 
     def histogram(self, bins: int = 40) -> tuple[list[float], list[float]] | None:
@@ -241,5 +245,5 @@ class QuantilesSketch(Sketch, tag=b"q"):
 
         Each count is within 2 · rank_error · COUNT.
         """
-        aggregate, held = self._part()
+        aggregate, held = self._estimate_input()
         return aggregate.histogram(held, bins)

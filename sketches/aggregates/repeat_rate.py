@@ -27,24 +27,24 @@ from ..table.aggregate import (
     Aggregate,
     Approximation,
     Chart,
+    EstimateInput,
     Frequencies,
-    Grouped,
-    Held,
+    GroupedItems,
     bounded,
     in_range,
 )
 from ..table.block import Block, Layout, State
 from ..table.columns import Columns
 from ..table.settings import Settings
-from .top import Counters
+from .top import MisraGries
 
 
-class Projections(Approximation):
+class AmsSketch(Approximation):
     def __init__(self, epsilon: float, delta: float, seed: int) -> None:
         self._epsilon, self._seed = epsilon, seed
         self._counters: Floats = np.broadcast_to(0.0, _dimensions(epsilon, delta))
 
-    def squares(self, heavy: Counters | None, variance: float) -> Floats:
+    def squares(self, heavy: MisraGries | None, variance: float) -> Floats:
         """The estimate of Σ f², and the low and high ends of its interval.
 
         `variance` is Σ p(1 - p). `heavy` is None where bytes of version 1 lacked it.
@@ -116,19 +116,19 @@ class RepeatRate(Aggregate):
 
     def approximations(self) -> dict[str, Approximation]:
         chosen = self.settings
-        projections = Projections(chosen.epsilon, chosen.delta, chosen.seed)
-        return {self.name: projections, "top": Counters(chosen.top)}
+        projections = AmsSketch(chosen.epsilon, chosen.delta, chosen.seed)
+        return {self.name: projections, "top": MisraGries(chosen.top)}
 
-    def update(self, batch: Grouped) -> State:
+    def update(self, batch: GroupedItems) -> State:
         return (Block.single(batch.frequencies.rows.sums(batch.frequencies.columns[2])),)
 
-    def is_sound(self, state: State) -> bool:
+    def is_valid(self, state: State) -> bool:
         return in_range(*state[0].columns)
 
-    def estimate(self, held: Held, asked: Settings) -> Columns:
+    def estimate(self, held: EstimateInput, asked: Settings) -> Columns:
         found = np.array([held.frequencies.rows.sums(held.frequencies.columns[0] ** 2)] * 3)
         (variances,) = held.state[0].columns
-        for row, large in held.large.items():
+        for row, large in held.approximate.items():
             found[:, row] = large[self.name].squares(large.get("top"), variances[row])
         return bounded("repeat_rate", *found + variances)
 
@@ -142,4 +142,4 @@ class RepeatRateSketch(Sketch, tag=b"r"):
         super().__init__(epsilon=epsilon, delta=delta, seed=seed)
 
     def estimate(self) -> Estimate:
-        return self._bounded("repeat_rate")
+        return self.estimate_from(self._fields())

@@ -13,7 +13,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -25,13 +25,13 @@ from ..kernels.rows import Rows
 from ..kernels.wire import Reader, Writer
 from ..limits import TOP, counters_for
 from ..sketch import Estimate, Sketch
-from ..table.aggregate import Aggregate, Approximation, Frequencies, Held
+from ..table.aggregate import Aggregate, Approximation, EstimateInput, Frequencies
 from ..table.block import Block
 from ..table.columns import Columns, Lists
 from ..table.settings import Settings
 
 
-class Counters(Approximation):
+class MisraGries(Approximation):
     """`columns` are counters, and the weights, hazards and variances seen. `total` is COUNT, or
     infinite where bytes of version 1 did not hold it."""
 
@@ -52,14 +52,14 @@ class Counters(Approximation):
     def absorb(self, table: Frequencies) -> Self:
         columns, total = (table.weights, *table[1:]), float(table.weights.sum())
         exact = self._with(values=table.values, columns=columns, error=0.0, total=total)
-        return self.merge(exact._reduced())
+        return self.merge(exact.purged())
 
     def merge(self, other: Self) -> Self:
         values = Values.concat([self.values, other.values])
         both = map(np.concatenate, zip(self.columns, other.columns, strict=True))
         positions, columns = group_positions(values.keys, *both)
         sums = {"error": self.error + other.error, "total": self.total + other.total}
-        return self._with(values=values.take(positions), columns=columns, **sums)._reduced()
+        return self._with(values=values.take(positions), columns=columns, **sums).purged()
 
     def write(self, out: Writer) -> None:
         self.values.write(out)
@@ -82,7 +82,7 @@ class Counters(Approximation):
         columns = counters, seen, hazards, variances
         return self._with(values=values, columns=columns, error=float(error), total=total)
 
-    def _reduced(self) -> Self:
+    def purged(self) -> Self:
         counters = self.columns[0]
         spare = len(counters) - self._size
         if spare <= 0:
@@ -99,9 +99,9 @@ class Top(Aggregate):
     name = "top"
 
     def approximations(self) -> dict[str, Approximation]:
-        return {"top": Counters(self.settings.top)}
+        return {"top": MisraGries(self.settings.top)}
 
-    def estimate(self, held: Held, asked: Settings) -> Columns:
+    def estimate(self, held: EstimateInput, asked: Settings) -> Columns:
         """Largest first; ties in order of value, numbers before labels."""
         block = _known(held)
         if block.rows.widest > asked.top:
@@ -112,30 +112,32 @@ class Top(Aggregate):
         seen, hazards, variances, highs = block.columns
         stddevs, p_seen = np.sqrt(variances), -np.expm1(-hazards)
         if (old := held.from_version_1).any():
-            stddevs[rows.spread(old)] = np.nan
-            p_seen[rows.spread(old & np.isin(np.arange(len(old)), list(held.large)))] = np.nan
-        fields: Columns = {"value": block.coded, "count": seen, "low": seen, "high": highs}
+            stddevs[rows.repeat(old)] = np.nan
+            p_seen[rows.repeat(old & np.isin(np.arange(len(old)), list(held.approximate)))] = np.nan
+        fields: Columns = {"value": block.value_column, "count": seen, "low": seen, "high": highs}
         return {"top": Lists(rows, fields | {"stddev": stddevs, "p_seen": p_seen})}
 
-    def count_of(self, held: Held, value: Value) -> Estimate:
+    def count_of(self, held: EstimateInput, value: Value) -> Estimate:
         block = _known(held)
-        found = block.coded.among(ids_spelt(spell(value) or ""))
+        found = block.value_column.among(ids_spelt(spell(value) or ""))
         seen, _, variance, high = (float(column[found].sum()) for column in block.columns)
-        if held.large and not found.any():
-            high = held.large[0]["top"].error
+        if held.approximate and not found.any():
+            high = held.approximate[0]["top"].error
         return Estimate(seen, seen, high, None if held.from_version_1[0] else math.sqrt(variance))
 
 
-def _known(held: Held) -> Block:
+def _known(held: EstimateInput) -> Block:
     """The frequencies of every row, with one more column for the most that each count can be."""
 
-    def row_of(counters: Counters) -> Block:
+    def row_of(counters: MisraGries) -> Block:
         rows = Rows(np.array([0, len(counters.values)]))
         return Block(rows, (*counters.columns[1:], counters.highs), Coded.of(counters.values))
 
     exact = held.frequencies
     block = Block(exact.rows, (*exact.columns, exact.columns[0]), exact.values)
-    return block.replaced((np.array([row]), row_of(one["top"])) for row, one in held.large.items())
+    return block.scatter(
+        (np.array([row]), row_of(one["top"])) for row, one in held.approximate.items()
+    )
 
 
 @dataclass(frozen=True, slots=True)
@@ -170,12 +172,13 @@ class TopSketch(Sketch, tag=b"t"):
         super().__init__(top=top)
 
     def estimate(self, top: int | None = None) -> list[TopValue]:
-        """Largest first; ties in order of value, numbers before labels."""
-        return [
-            TopValue(**one) for one in self._fields(**{} if top is None else {"top": top})["top"]
-        ]
+        """The `top` values, largest first. Ties come in order of value, numbers before labels."""
+        return self.estimate_from(self._fields(top=top))
+
+    def estimate_from(self, fields: dict[str, Any]) -> list[TopValue]:
+        return [TopValue(**entry) for entry in fields["top"]]
 
     def count_of(self, value: Value) -> Estimate:
         """The expected count of any value, with certain bounds and its `stddev`."""
-        top, held = self._part()
+        top, held = self._estimate_input()
         return top.count_of(held, value)

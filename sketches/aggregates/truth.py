@@ -18,10 +18,12 @@ from ..kernels.grouping import Groups
 from ..kernels.rows import Rows
 from ..limits import EXACT_VALUES
 from ..sketch import Sketch
-from ..table.aggregate import Aggregate, Chart, Grouped, Held, in_range
+from ..table.aggregate import Aggregate, Chart, EstimateInput, GroupedItems, in_range
 from ..table.block import Block, Layout, State
 from ..table.columns import Columns, to_python
+from ..table.plan import FREQUENCIES
 from ..table.settings import Settings
+from ..table.table import SummaryTable
 
 _BINS = 10
 
@@ -30,21 +32,21 @@ class Truth(Aggregate):
     """The state is the items and their squared errors; n, Σp and Σy of each item's likeliest
     alternative, by bin of p; and Σ(p + y), Σp, Σp(1 - p) and Σy by value."""
 
-    name, on_request = "truth", False
+    name, selectable = "truth", False
     layout = (Layout.single(2), Layout(3, valued=True, most=_BINS), Layout(4, valued=True))
     charts = (
         Chart("brier", "Brier score", "mean squared error"),
         Chart("calibration_error", "Calibration error", "0 if well calibrated"),
     )
 
-    def update(self, batch: Grouped) -> State:
-        if batch.items._outcomes is None:
+    def update(self, batch: GroupedItems) -> State:
+        if batch.items.outcomes is None:
             return tuple(layout.empty(batch.count) for layout in self.layout)
-        known = (batch.items._outcomes != UNKNOWN).nonzero()[0]
-        outcomes = batch.items._outcomes[known]
+        known = (batch.items.outcomes != UNKNOWN).nonzero()[0]
+        outcomes = batch.items.outcomes[known]
         if len(known) < len(batch.items):
-            batch = Grouped(batch.items.take(known), batch.by_item.among(known))
-        items, rows, p = batch.items, batch.items._rows, batch.items._probs
+            batch = GroupedItems(batch.items.take(known), batch.by_item.among(known))
+        items, rows, p = batch.items, batch.items.rows, batch.items.probs
         y = np.zeros(len(p))
         y[(rows.offsets[:-1] + outcomes)[outcomes >= 0]] = 1
         errors = batch.by_tuple.dots(p - y, p - y)
@@ -55,18 +57,18 @@ class Truth(Aggregate):
         return (
             Block.single(batch.by_item.rows.lengths.astype(np.float64), errors),
             Block.by_value(batch.by_tuple.among(best), Coded(bins), by_bin),
-            _bounded(Block.by_value(batch.by_tuple, items._values, by_value)),
+            _bounded(Block.by_value(batch.by_tuple, items.values, by_value)),
         )
 
     def merge(self, state: State, groups: Groups) -> State:
         sums, bins, values = super().merge(state, groups)
         return sums, bins, _bounded(values)
 
-    def is_sound(self, state: State) -> bool:
+    def is_valid(self, state: State) -> bool:
         weights = all(in_range(*block.columns, limit=2**62) for block in state)
         return weights and in_range(state[1].columns[0] - 1)
 
-    def estimate(self, held: Held, asked: Settings) -> Columns:
+    def estimate(self, held: EstimateInput, asked: Settings) -> Columns:
         (checked, errors), bins = held.state[0].columns, held.state[1]
         gaps = bins.rows.sums(np.abs(bins.columns[1] - bins.columns[2]))
         return {
@@ -75,12 +77,12 @@ class Truth(Aggregate):
             "calibration_error": gaps / checked,
         }
 
-    def describe(self, held: Held, rows: Rows, values: Coded) -> Columns:
+    def per_value_fields(self, held: EstimateInput, rows: Rows, values: Coded) -> Columns:
         _, expected, variances, observed = held.state[2].look_up(rows, values)
         z = (observed - expected) / np.sqrt(variances)
         return {"checked_count": expected, "observed": observed.astype(np.int64), "z": z}
 
-    def reliability(self, held: Held) -> list[dict[str, float]]:
+    def reliability(self, held: EstimateInput) -> list[dict[str, float]]:
         """Of one summary: each bin's items, their mean probability, and how often it came true."""
         columns = (column.tolist() for column in held.state[1].columns)
         return [
@@ -92,7 +94,7 @@ class Truth(Aggregate):
 def _likeliest(rows: Rows, probs: Floats) -> Ints:
     """The first among equals, for each item that has any alternative."""
     best = np.full(len(rows), -1)
-    for matrix in rows.matrices():
+    for matrix in rows.padded():
         best[matrix.chosen] = matrix.positions[:, 0] + matrix.of(probs, -1).argmax(axis=1)
     return best[best >= 0]
 
@@ -121,13 +123,29 @@ class TruthSketch(Sketch, tag=b"y"):
         super().__init__()
 
     def estimate(self) -> dict[str, Any]:
-        """`checked`, `brier`, `calibration_error`, the `reliability` curve, and all `values`."""
-        truth, held = self._part()
+        """The figures that the class describes. `values` are in order of expected count."""
+        truth, held = self._estimate_input()
         block = held.state[2]
         block = block.entries(block.rows, block.descending(block.columns[1]))
         with np.errstate(all="ignore"):
-            values = {"value": block.coded} | truth.describe(held, block.rows, block.coded)
-        found = self._fields()
-        del found["items"]
-        values = to_python(values, len(block.coded))
-        return found | {"reliability": truth.reliability(held), "values": values}
+            described = truth.per_value_fields(held, block.rows, block.value_column)
+        values = to_python({"value": block.value_column} | described, len(block.value_column))
+        fields = self._fields()
+        del fields["items"]
+        return fields | {"reliability": truth.reliability(held), "values": values}
+
+    # For the other layers of probstream; not part of the public API.
+
+    def merge_summaries(self, table: SummaryTable, rows: Ints) -> None:
+        """Add the truth that those rows of a table of summaries hold, if they track it."""
+        if len(rows) and table.plan.settings.truth and (found := table.estimate_input("truth")):
+            blocks = [table.header, FREQUENCIES.empty(len(table)), *found[1].state]
+            truths = SummaryTable(self.plan, blocks, {})
+            truths = truths if len(rows) == len(truths) else truths.take(rows)
+            self.add_tables([truths.merged(Groups.one(len(rows)))])
+
+    def by_value(self) -> tuple[Coded, Floats, Floats, Floats]:
+        """The values, and for each its expected count, that count's variance and its true count."""
+        block = self._estimate_input()[1].state[2]
+        _, expected, variances, observed = block.columns
+        return block.value_column, expected, variances, observed

@@ -15,9 +15,9 @@ from ..kernels.arrays import NO_FLOATS, Floats, Ints, unchunked
 from ..kernels.lazy import lazy
 from ..kernels.rows import Rows
 from .given import as_column, cuts, of_columns, of_dicts, of_matrix
-from .screening import ALMOST_ONE, Given, screen
-from .shelf import Shelf, Shelved
+from .screening import ALMOST_ONE, RawItems, screen
 from .spelling import read_column, reads_back
+from .spill import SpilledChunk, SpillFile
 from .values import Coded, Value
 
 ABSENT, UNKNOWN = -1, -2
@@ -38,14 +38,14 @@ class Items:
         self, rows: Rows, values: Coded, probs: Floats, outcomes: Ints | None = None
     ) -> None:
         # Within an item, at most one entry of any value has a probability above zero.
-        self._rows, self._values, self._probs = rows, values, probs
+        self.rows, self.values, self.probs = rows, values, probs
         # For each item, the place in it of the value that really occurred, ABSENT or UNKNOWN.
-        self._outcomes = outcomes
+        self.outcomes = outcomes
 
     @classmethod
     def from_dicts(cls, dicts: Iterable[Mapping[Any, float]], labels: bool = False) -> Items:
         """One item for each dict of value → probability."""
-        return _all_good(*_build(of_dicts(dicts), labels))
+        return _refuse_errors(*_build(of_dicts(dicts), labels))
 
     @classmethod
     def from_matrix(
@@ -56,7 +56,7 @@ class Items:
         `values` names the columns (`model.classes_`). By default they are a frame's own names, or
         else 0, 1, 2, ...
         """
-        return _all_good(*_build(of_matrix(probs, values), labels))
+        return _refuse_errors(*_build(of_matrix(probs, values), labels))
 
     @classmethod
     def from_arrow(cls, values: Any, probs: Any = None, labels: bool = False) -> Items:
@@ -64,7 +64,7 @@ class Items:
 
         A column is Arrow's, a Series, an array or a list. Plain values without `probs` are certain.
         """
-        return _all_good(*cls.screen(values, probs, labels))
+        return _refuse_errors(*cls.screen(values, probs, labels))
 
     @classmethod
     def screen(
@@ -77,18 +77,18 @@ class Items:
     def concat(cls, batches: Sequence[Items]) -> Items:
         if len(batches) == 1:
             return batches[0]
-        if any(isinstance(batch, _Large) for batch in batches):
-            return _Large([part for batch in batches for part in batch._parts()])
+        if any(isinstance(batch, ChunkedItems) for batch in batches):
+            return ChunkedItems([chunk for batch in batches for chunk in batch.stored_chunks()])
         if not batches:
             return cls(Rows(np.zeros(1, np.int64)), Coded(NO_FLOATS), NO_FLOATS)
-        rows = Rows.of_lengths(np.concatenate([batch._rows.lengths for batch in batches]))
-        values = Coded.concat([batch._values for batch in batches])
+        rows = Rows.of_lengths(np.concatenate([batch.rows.lengths for batch in batches]))
+        values = Coded.concat([batch.values for batch in batches])
         outcomes = None
-        if any(batch._outcomes is not None for batch in batches):
+        if any(batch.outcomes is not None for batch in batches):
             outcomes = np.concatenate(
-                [np.full(len(b), UNKNOWN) if b._outcomes is None else b._outcomes for b in batches]
+                [np.full(len(b), UNKNOWN) if b.outcomes is None else b.outcomes for b in batches]
             )
-        return cls(rows, values, np.concatenate([batch._probs for batch in batches]), outcomes)
+        return cls(rows, values, np.concatenate([batch.probs for batch in batches]), outcomes)
 
     def with_truth(
         self, values: Iterable[Any] | pa.Array, known: ArrayLike | None = None, labels: bool = False
@@ -105,31 +105,43 @@ class Items:
             if len(given) != len(self):
                 expected = counted(len(self), "outcome")
                 raise InvalidItem(f"expected {expected}, one for each item, found {len(given)}")
-        return self._knowing(np.where(known, self._places_of(column, labels), UNKNOWN))
+        return self.with_outcomes(np.where(known, self.positions_of(column, labels), UNKNOWN))
 
-    def _places_of(self, column: pa.Array, labels: bool) -> Ints:
+    def positions_of(self, column: pa.Array, labels: bool) -> Ints:
         truths = read_column(column, labels)
-        both = Coded.concat([self._values, Coded(truths.entries, truths.dictionary)]).entries
-        hits = both[: self.tuples] == self._rows.spread(both[self.tuples :])
+        both = Coded.concat([self.values, Coded(truths.entries, truths.dictionary)]).entries
+        hits = both[: self.tuples] == self.rows.repeat(both[self.tuples :])
         for unusable in (truths.absent, truths.infinite):
             if unusable is not None:
-                hits &= ~self._rows.spread(unusable)
+                hits &= ~self.rows.repeat(unusable)
         # Where an item listed the value twice, the entry that took its probability is set last.
         found = hits.nonzero()[0]
-        found = found[(self._probs[found] > 0).argsort(kind="stable")]
-        owners = self._rows.containing(found)
+        found = found[(self.probs[found] > 0).argsort(kind="stable")]
+        owners = self.rows.containing(found)
         outcomes = np.full(len(self), ABSENT)
-        outcomes[owners] = found - self._rows.offsets[owners]
+        outcomes[owners] = found - self.rows.offsets[owners]
         return outcomes
 
-    def _knowing(self, outcomes: Ints) -> Items:
-        return Items(self._rows, self._values, self._probs, outcomes)
+    def with_outcomes(self, outcomes: Ints) -> Items:
+        return Items(self.rows, self.values, self.probs, outcomes)
 
-    def _with_probs(self, probs: Floats) -> Items:
-        return Items(self._rows, self._values, probs, self._outcomes)
+    def with_probs(self, probs: Floats) -> Items:
+        return Items(self.rows, self.values, probs, self.outcomes)
+
+    _rows = property(lambda self: self.rows)  # Old name.
+    _values = property(lambda self: self.values)  # Old name.
+    _probs = property(lambda self: self.probs)  # Old name.
+    _outcomes = property(lambda self: self.outcomes)  # Old name.
+    _masses = property(lambda self: self.presence)  # Old name.
+    _means = property(lambda self: self.expected_values)  # Old name.
+    _numbers = property(lambda self: self.numbers)  # Old name.
+    _pieces = property(lambda self: self.chunks)  # Old name.
+    _places_of = property(lambda self: self.positions_of)  # Old name.
+    _knowing = property(lambda self: self.with_outcomes)  # Old name.
+    _with_probs = property(lambda self: self.with_probs)  # Old name.
 
     def __len__(self) -> int:
-        return len(self._rows)
+        return len(self.rows)
 
     def __repr__(self) -> str:
         return f"<Items: {counted(len(self), 'item')}, {counted(self.tuples, 'tuple')}>"
@@ -137,102 +149,101 @@ class Items:
     @property
     def tuples(self) -> int:
         """How many (value, probability) pairs the batch holds."""
-        return len(self._probs)
+        return len(self.probs)
 
     def take(self, indices: ArrayLike) -> Items:
         chosen = np.asarray(indices, np.int64)
-        rows, positions = self._rows.take(chosen)
-        outcomes = None if self._outcomes is None else self._outcomes[chosen]
-        return Items(rows, self._values.take(positions), self._probs[positions], outcomes)
+        rows, positions = self.rows.take(chosen)
+        outcomes = None if self.outcomes is None else self.outcomes[chosen]
+        return Items(rows, self.values.take(positions), self.probs[positions], outcomes)
 
     def slice(self, start: int, stop: int) -> Items:
         """Items `start` to `stop`, without copying their values."""
-        offsets = self._rows.offsets[min(start, len(self)) : max(start, stop) + 1]
+        offsets = self.rows.offsets[min(start, len(self)) : max(start, stop) + 1]
         span = slice(offsets[0], offsets[-1])
         rows = Rows(offsets - offsets[0])
-        outcomes = None if self._outcomes is None else self._outcomes[start : start + len(rows)]
-        return Items(rows, self._values.take(span), self._probs[span], outcomes)
+        outcomes = None if self.outcomes is None else self.outcomes[start : start + len(rows)]
+        return Items(rows, self.values.take(span), self.probs[span], outcomes)
 
     def to_dicts(self) -> list[dict[Value, float]]:
         """Values of no probability are left out."""
-        pairs = list(zip(self._values.decode().to_list(), self._probs.tolist(), strict=True))
-        spans = pairwise(self._rows.offsets.tolist())
+        pairs = list(zip(self.values.decode().to_list(), self.probs.tolist(), strict=True))
+        spans = pairwise(self.rows.offsets.tolist())
         return [{value: p for value, p in pairs[a:b] if p} for a, b in spans]
 
-    def _pieces(self) -> Iterator[Items]:
+    def chunks(self) -> Iterator[Items]:
         """Itself, or stretches of it that are small enough to work on."""
-        for start, stop in cuts(self._rows.lengths):
+        for start, stop in cuts(self.rows.lengths):
             yield self if stop - start == len(self) else self.slice(start, stop)
 
-    def _parts(self) -> list[_Part]:
-        return [_Part(len(piece), piece.tuples, piece) for piece in self._pieces()]
+    def stored_chunks(self) -> list[StoredChunk]:
+        return [StoredChunk(len(chunk), chunk.tuples, chunk) for chunk in self.chunks()]
 
     # What the sketches read. Each is worked out once and shared by all of them.
 
     @lazy
-    def _numbers(self) -> Floats:
+    def numbers(self) -> Floats:
         """Each tuple's value; NaN for a label."""
-        return self._values.numbers
+        return self.values.numbers
 
     @lazy
-    def _label_count(self) -> int:
-        dictionary = self._values.dictionary
+    def label_count(self) -> int:
+        dictionary = self.values.dictionary
         if dictionary is None or dictionary.names is None:
             return 0
-        return int(np.count_nonzero(np.isnan(dictionary.numbers).take(self._values.entries)))
+        return int(np.count_nonzero(np.isnan(dictionary.numbers).take(self.values.entries)))
 
     @lazy
-    def _certain(self) -> bool:
+    def is_certain(self) -> bool:
         """Whether every item surely has its one value, as in ordinary data."""
-        return self.tuples == len(self) and self._probs.min(initial=1) == 1
+        return self.tuples == len(self) and self.probs.min(initial=1) == 1
 
     @lazy
-    def _masses(self) -> Floats:
+    def presence(self) -> Floats:
         """Each item's probability of being present."""
-        if self._certain:
-            return self._probs
-        masses = self._rows.sums(self._probs)
+        if self.is_certain:
+            return self.probs
+        masses = self.rows.sums(self.probs)
         return np.maximum(np.minimum(masses, 1, out=masses), masses > ALMOST_ONE, out=masses)
 
     @lazy
-    def _shares(self) -> Floats:
+    def weighted_values(self) -> Floats:
         """Each tuple's expected contribution to the sum."""
-        return self._numbers * self._probs
+        return self.numbers * self.probs
 
     @lazy
-    def _means(self) -> Floats:
+    def expected_values(self) -> Floats:
         """Each item's."""
-        return self._numbers if self._certain else self._rows.sums(self._shares)
+        return self.numbers if self.is_certain else self.rows.sums(self.weighted_values)
 
 
-class _Part(NamedTuple):
+class StoredChunk(NamedTuple):
     """Some items of a large batch, which may still be in the caller's own types."""
 
     size: int
     tuples: int
-    kept: Items | Given | Shelved
+    source: Items | RawItems | SpilledChunk
     labels: bool = False
     outcomes: Ints | None = None
 
     def read(self) -> Items:
-        kept = self.kept.given() if isinstance(self.kept, Shelved) else self.kept
-        items = kept if isinstance(kept, Items) else _screened(kept, self.labels)[0]
-        return items if self.outcomes is None else items._knowing(self.outcomes)
+        source = self.source.given() if isinstance(self.source, SpilledChunk) else self.source
+        items = source if isinstance(source, Items) else _validated(source, self.labels)[0]
+        return items if self.outcomes is None else items.with_outcomes(self.outcomes)
 
 
-class _Large(Items):
-    """Screened items take several times the room of a model's output, so a large batch keeps a
-    copy of that, and screens one part at a time whenever it is read."""
+class ChunkedItems(Items):
+    """A large batch, which is validated one chunk at a time whenever it is read."""
 
-    def __init__(self, parts: list[_Part]) -> None:
-        self._kept = parts
-        self._bounds = Rows.of_lengths(np.array([part.size for part in parts]))
+    def __init__(self, chunks: list[StoredChunk]) -> None:
+        self._stored = chunks
+        self._bounds = Rows.of_lengths(np.array([chunk.size for chunk in chunks]))
 
     def __getattr__(self, name: str) -> Any:
         """Whoever wants whole columns pays for them."""
-        if name not in ("_rows", "_values", "_probs", "_outcomes"):
+        if name not in ("rows", "values", "probs", "outcomes"):
             raise AttributeError(f"'Items' object has no attribute {name!r}")
-        vars(self).update(vars(Items.concat([*self._pieces()])))
+        vars(self).update(vars(Items.concat([*self.chunks()])))
         return vars(self)[name]
 
     def __len__(self) -> int:
@@ -240,47 +251,55 @@ class _Large(Items):
 
     @property
     def tuples(self) -> int:
-        return sum(part.tuples for part in self._kept)
+        return sum(chunk.tuples for chunk in self._stored)
 
     def take(self, indices: ArrayLike) -> Items:
         chosen = np.arange(len(self))[np.asarray(indices, np.int64)]
         order = chosen.argsort(kind="stable")
         shares = np.split(chosen[order], chosen[order].searchsorted(self._bounds.offsets[1:-1]))
         taken = [
-            part.read().take(share - start)
-            for (part, start, _), share in zip(self._placed(), shares, strict=True)
+            chunk.read().take(share - start)
+            for (chunk, start, _), share in zip(self._with_ranges(), shares, strict=True)
             if len(share)
         ]
         return Items.concat(taken).take(order.argsort())
 
     def slice(self, start: int, stop: int) -> Items:
-        parts: list[_Part] = []
-        for part, first, last in self._placed():
+        chunks: list[StoredChunk] = []
+        for chunk, first, last in self._with_ranges():
             if start <= first and last <= stop:
-                parts.append(part)
+                chunks.append(chunk)
             elif max(start, first) < min(stop, last):
-                parts += part.read().slice(max(0, start - first), stop - first)._parts()
-        return _Large(parts) if len(parts) > 1 else Items.concat([part.read() for part in parts])
+                chunks += chunk.read().slice(max(0, start - first), stop - first).stored_chunks()
+        return (
+            ChunkedItems(chunks)
+            if len(chunks) > 1
+            else Items.concat([chunk.read() for chunk in chunks])
+        )
 
     def to_dicts(self) -> list[dict[Value, float]]:
-        return [item for piece in self._pieces() for item in piece.to_dicts()]
+        return [item for chunk in self.chunks() for item in chunk.to_dicts()]
 
-    def _places_of(self, column: pa.Array, labels: bool) -> Ints:
-        places = [part.read()._places_of(column[a:b], labels) for part, a, b in self._placed()]
+    def positions_of(self, column: pa.Array, labels: bool) -> Ints:
+        places = [
+            chunk.read().positions_of(column[a:b], labels) for chunk, a, b in self._with_ranges()
+        ]
         return np.concatenate(places)
 
-    def _knowing(self, outcomes: Ints) -> Items:
-        return _Large([part._replace(outcomes=outcomes[a:b]) for part, a, b in self._placed()])
+    def with_outcomes(self, outcomes: Ints) -> Items:
+        return ChunkedItems(
+            [chunk._replace(outcomes=outcomes[a:b]) for chunk, a, b in self._with_ranges()]
+        )
 
-    def _pieces(self) -> Iterator[Items]:
-        return (part.read() for part in self._kept)
+    def chunks(self) -> Iterator[Items]:
+        return (chunk.read() for chunk in self._stored)
 
-    def _parts(self) -> list[_Part]:
-        return self._kept
+    def stored_chunks(self) -> list[StoredChunk]:
+        return self._stored
 
-    def _placed(self) -> Iterator[tuple[_Part, int, int]]:
+    def _with_ranges(self) -> Iterator[tuple[StoredChunk, int, int]]:
         bounds = self._bounds.offsets.tolist()
-        return zip(self._kept, bounds, bounds[1:], strict=False)
+        return zip(self._stored, bounds, bounds[1:], strict=False)
 
 
 def screen_dicts(dicts: list[Mapping[Any, float]], labels: bool) -> tuple[Items, dict[int, str]]:
@@ -297,27 +316,27 @@ def screen_dicts(dicts: list[Mapping[Any, float]], labels: bool) -> tuple[Items,
 
 def singly(items: Items) -> list[dict[Value, float]] | list[Items]:
     """Each item as a dict; or as a batch, if dicts would not be read back as the same items."""
-    values = items._values.trimmed().dictionary
-    if items._outcomes is None and (values is None or reads_back(values)):
+    values = items.values.trimmed().dictionary
+    if items.outcomes is None and (values is None or reads_back(values)):
         return items.to_dicts()
     ones = [items.slice(row, row + 1) for row in range(len(items))]
-    return [Items(one._rows, one._values.trimmed(), one._probs, one._outcomes) for one in ones]
+    return [Items(one.rows, one.values.trimmed(), one.probs, one.outcomes) for one in ones]
 
 
-def _build(pieces: Iterator[Given], labels: bool) -> tuple[Items, dict[int, str]]:
+def _build(pieces: Iterator[RawItems], labels: bool) -> tuple[Items, dict[int, str]]:
     first = list(islice(pieces, 2))
     if len(first) == 1:
-        return _screened(first[0], labels)
-    shelf, parts, faults, start = Shelf(), [], {}, 0
+        return _validated(first[0], labels)
+    spill, chunks, faults, start = SpillFile(), [], {}, 0
     for given in chain(first, pieces):
-        items, unfit = _screened(given, labels)
-        parts.append(_Part(len(items), items.tuples, shelf.keep(given), labels))
-        faults |= {start + row: reason for row, reason in unfit.items()}
+        items, rejected = _validated(given, labels)
+        chunks.append(StoredChunk(len(items), items.tuples, spill.keep(given), labels))
+        faults |= {start + row: reason for row, reason in rejected.items()}
         start += len(given.rows)
-    return _Large(parts), faults
+    return ChunkedItems(chunks), faults
 
 
-def _screened(given: Given, labels: bool) -> tuple[Items, dict[int, str]]:
+def _validated(given: RawItems, labels: bool) -> tuple[Items, dict[int, str]]:
     rows, column, chances, faults = screen(given, labels)
     items = Items(rows, Coded(column.entries, column.dictionary), chances)
     if faults:
@@ -325,7 +344,7 @@ def _screened(given: Given, labels: bool) -> tuple[Items, dict[int, str]]:
     return items, dict(sorted(faults.items()))
 
 
-def _all_good(items: Items, faults: dict[int, str]) -> Items:
+def _refuse_errors(items: Items, faults: dict[int, str]) -> Items:
     if faults:
         row = min(faults)
         raise InvalidItem(f"item {row}: {faults[row]}")

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from ..errors import InvalidItem, counted, with_article
 from ..kernels.arrays import Ints, is_list, list_lengths, run_starts, unchunked
 from ..kernels.rows import Rows
-from .screening import Given
+from .screening import RawItems
 from .spelling import to_arrow
 
 _WHOLE, _PIECE = 1 << 20, 1 << 18
@@ -30,7 +30,7 @@ def cuts(lengths: Ints) -> list[tuple[int, int]]:
     return list(pairwise([*starts.tolist(), len(lengths)]))
 
 
-def of_dicts(dicts: Iterable[Mapping[Any, float]]) -> Iterator[Given]:
+def of_dicts(dicts: Iterable[Mapping[Any, float]]) -> Iterator[RawItems]:
     if isinstance(dicts, Mapping):
         raise InvalidItem("expected a list of dicts, found one dict; write [item]")
     dicts = list(dicts)
@@ -40,7 +40,7 @@ def of_dicts(dicts: Iterable[Mapping[Any, float]]) -> Iterator[Given]:
             some = dicts[start:stop]
             chances = reduce(iadd, (item.values() for item in some), [])
             probs = np.fromiter(chances, np.float64, len(chances))
-            yield Given(
+            yield RawItems(
                 Rows.of_lengths(lengths[start:stop]), to_arrow(reduce(iadd, some, [])), probs
             )
     except InvalidItem:
@@ -49,7 +49,7 @@ def of_dicts(dicts: Iterable[Mapping[Any, float]]) -> Iterator[Given]:
         raise InvalidItem(f"expected dicts of value → probability: {error}") from None
 
 
-def of_matrix(probs: Any, values: Iterable[Any] | None) -> Iterator[Given]:
+def of_matrix(probs: Any, values: Iterable[Any] | None) -> Iterator[RawItems]:
     if values is None:
         values = getattr(probs, "column_names", None) or getattr(probs, "columns", None)
     # Frames and lists are converted a piece at a time, so that no second copy is ever whole.
@@ -67,10 +67,12 @@ def of_matrix(probs: Any, values: Iterable[Any] | None) -> Iterator[Given]:
         matrix = _matrix(rows[start:stop])
         if matrix.shape[1] != width:
             raise InvalidItem(f"expected rows of length {width}, found {matrix.shape[1]}")
-        yield Given(Rows(np.arange(len(matrix) + 1) * width), classes, matrix.ravel(), shared=True)
+        yield RawItems(
+            Rows(np.arange(len(matrix) + 1) * width), classes, matrix.ravel(), shared=True
+        )
 
 
-def of_columns(values: Any, probs: Any) -> Iterator[Given]:
+def of_columns(values: Any, probs: Any) -> Iterator[RawItems]:
     values = as_column(values)
     if probs is None:
         if is_list(values.type):
@@ -87,7 +89,9 @@ def of_columns(values: Any, probs: Any) -> Iterator[Given]:
     if probs is None or not is_list(values.type):
         for start, stop in cuts(np.broadcast_to(np.int64(1), len(values))):
             chances = np.ones(stop - start) if probs is None else _floats(probs[start:stop])
-            yield Given(Rows(np.arange(stop - start + 1)), unchunked(values[start:stop]), chances)
+            yield RawItems(
+                Rows(np.arange(stop - start + 1)), unchunked(values[start:stop]), chances
+            )
         return
     chunks = getattr(values, "chunks", None) or [unchunked(values)]
     lengths = np.concatenate([list_lengths(chunk) for chunk in chunks])
@@ -97,7 +101,7 @@ def of_columns(values: Any, probs: Any) -> Iterator[Given]:
 
 
 def as_column(cells: Any) -> pa.Array | pa.ChunkedArray:
-    """From Arrow, a pandas or polars Series, a numpy array or a list. Cells may be lists."""
+    """From Arrow, a pandas or polars Series, a numpy array or a list. WeightedKmv may be lists."""
     if isinstance(cells, pa.Array | pa.ChunkedArray):
         return cells
     if (
@@ -123,7 +127,7 @@ def as_column(cells: Any) -> pa.Array | pa.ChunkedArray:
     return pa.LargeListArray.from_arrays(offsets, to_arrow(reduce(iadd, rows, [])))
 
 
-def _flattened(values: pa.Array, probs: pa.Array, lengths: Ints) -> Given:
+def _flattened(values: pa.Array, probs: pa.Array, lengths: Ints) -> RawItems:
     faults, prob_lengths = {}, list_lengths(probs)
     if (unequal := lengths != prob_lengths).any():
         for row in unequal.nonzero()[0].tolist():
@@ -133,7 +137,7 @@ def _flattened(values: pa.Array, probs: pa.Array, lengths: Ints) -> Given:
             )
         values, probs = values.filter(~unequal), probs.filter(~unequal)
         lengths = np.where(unequal, 0, lengths)
-    return Given(Rows.of_lengths(lengths), values.flatten(), _floats(probs.flatten()), faults)
+    return RawItems(Rows.of_lengths(lengths), values.flatten(), _floats(probs.flatten()), faults)
 
 
 def _matrix(rows: Any) -> NDArray[np.floating]:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ..kernels.arrays import Floats, Mask
 from ..kernels.rows import Rows
-from .spelling import Column, read_column
+from .spelling import ParsedValues, read_column
 
 MAX_ALTERNATIVES = 1_000_000
 
@@ -22,7 +22,7 @@ ALMOST_ONE = 1 - 1e-14
 """A total this near 1 is 1. The gap is rounding, and times a value squared it is not small."""
 
 
-class Given(NamedTuple):
+class RawItems(NamedTuple):
     """Rows as they came, with the faults known so far. `shared` values are those of every row."""
 
     rows: Rows
@@ -31,20 +31,20 @@ class Given(NamedTuple):
     faults: Mapping[int, str] | None = None
     shared: bool = False
 
-    def copy(self) -> Given:
+    def copy(self) -> RawItems:
         return self._replace(values=pa.concat_arrays([self.values]), probs=self.probs.copy())
 
 
-class Screened(NamedTuple):
+class ValidatedColumns(NamedTuple):
     """Every row, with equal values pooled and absent ones gone. Faulty rows hold anything."""
 
     rows: Rows
-    column: Column
+    column: ParsedValues
     probs: Floats
     faults: dict[int, str]
 
 
-def screen(given: Given, labels: bool) -> Screened:
+def screen(given: RawItems, labels: bool) -> ValidatedColumns:
     """The result shares no memory with the caller's arrays."""
     rows, faults = given.rows, dict(given.faults or {})
     chances: Floats = given.probs.astype(np.float64, copy=False)
@@ -76,12 +76,12 @@ def screen(given: Given, labels: bool) -> Screened:
     if column.absent is not None:
         present = ~column.absent
         rows, chances = rows.keep(present), chances[present]
-        column = Column(column.entries[present], column.dictionary)
+        column = ParsedValues(column.entries[present], column.dictionary)
     if not different:
-        chances = rows.pool(column.entries, chances)
+        chances = rows.sum_duplicates(column.entries, chances)
     # Rounding may have left a lone or a pooled probability just above 1.
     owned = None if chances is given.probs else chances
-    return Screened(rows, column, np.minimum(chances, 1, out=owned), faults)
+    return ValidatedColumns(rows, column, np.minimum(chances, 1, out=owned), faults)
 
 
 def _rescale(rows: Rows, chances: Floats, kind: np.dtype, faults: dict[int, str]) -> Floats:
@@ -102,4 +102,4 @@ def _rescale(rows: Rows, chances: Floats, kind: np.dtype, faults: dict[int, str]
         return chances
     for row in (totals > 1 + _ROUNDING).nonzero()[0].tolist():
         faults.setdefault(row, f"probabilities add up to {totals[row]:.6g}, which is more than 1")
-    return chances / rows.spread(np.where(uneven, totals, 1))
+    return chances / rows.repeat(np.where(uneven, totals, 1))

@@ -30,7 +30,7 @@ _Dictionary = tuple[Values, Ints | None, Mask, Mask]
 """The different values; and for each text, its place there if it moved, if absent, if infinite."""
 
 
-class Column(NamedTuple):
+class ParsedValues(NamedTuple):
     """`entries` are the numbers themselves or, with a `dictionary`, positions in it.
 
     Equal values have equal entries. The masks are None where they would be all false.
@@ -41,12 +41,12 @@ class Column(NamedTuple):
     absent: Mask | None = None
     infinite: Mask | None = None
 
-    def repeated(self, times: int) -> Column:
+    def repeated(self, times: int) -> ParsedValues:
         masks = (None if mask is None else np.tile(mask, times) for mask in self[2:])
-        return Column(np.tile(self.entries, times), self.dictionary, *masks)
+        return ParsedValues(np.tile(self.entries, times), self.dictionary, *masks)
 
 
-def read_column(array: pa.Array, labels: bool) -> Column:
+def read_column(array: pa.Array, labels: bool) -> ParsedValues:
     kind = array.type
     if not labels and (pa.types.is_integer(kind) or pa.types.is_floating(kind)):
         column = _read_plain_numbers(array)
@@ -105,7 +105,7 @@ def spell(value: Any) -> str | None:
     raise InvalidItem(f"expected a number or text as a value, found {value!r}")
 
 
-def _read_plain_numbers(array: pa.Array) -> Column | None:
+def _read_plain_numbers(array: pa.Array) -> ParsedValues | None:
     """The common case, at almost no cost; None if some number is too large for it."""
     numbers = array.to_numpy(zero_copy_only=False)
     absent = None
@@ -117,11 +117,13 @@ def _read_plain_numbers(array: pa.Array) -> Column | None:
     if max(-float(least), float(most)) >= WHOLE_DOUBLES:
         return None
     if numbers.dtype.kind == "f":
-        return Column(np.add(numbers, 0.0, dtype=np.float64), absent=absent)  # -0.0 + 0.0 is 0.0
-    return Column(numbers.astype(np.int64), absent=absent)
+        return ParsedValues(
+            np.add(numbers, 0.0, dtype=np.float64), absent=absent
+        )  # -0.0 + 0.0 is 0.0
+    return ParsedValues(numbers.astype(np.int64), absent=absent)
 
 
-def _read_coded(array: pa.DictionaryArray, labels: bool) -> Column:
+def _read_coded(array: pa.DictionaryArray, labels: bool) -> ParsedValues:
     spelled = _as_text(array.dictionary)
     if len(spelled) <= _FEW and spelled.get_total_buffer_size() <= _SHORT:
         dictionary, went, absent, infinite = _read_familiar(tuple(spelled.to_pylist()), labels)
@@ -132,7 +134,7 @@ def _read_coded(array: pa.DictionaryArray, labels: bool) -> Column:
     if indices.null_count:
         indices = indices.cast(pa.int64()).fill_null(len(spelled))
     codes = indices.to_numpy()
-    return Column(
+    return ParsedValues(
         codes.astype(np.int64) if went is None else went.take(codes),
         dictionary,
         absent[codes] if any_absent else None,

@@ -113,7 +113,7 @@ class Values:
         source.array(count, "<u4").cumsum(out=offsets[1:])
         buffers = np.packbits(named, bitorder="little"), offsets, source.array(offsets[-1], "<u1")
         names = pa.Array.from_buffers(pa.large_string(), count, [*map(pa.py_buffer, buffers)])
-        source.require(are_sound(numbers, names), "numbers or labels in UTF-8")
+        source.require(are_valid(numbers, names), "numbers or labels in UTF-8")
         return Values(numbers, names)
 
 
@@ -190,12 +190,12 @@ class Coded:
             return parts[0] if parts else Coded(NO_FLOATS)
         if all(part.dictionary is parts[0].dictionary for part in parts):
             return Coded(np.concatenate([part.entries for part in parts]), parts[0].dictionary)
-        dictionaries, codes = zip(*(part._numbered() for part in parts), strict=True)
+        dictionaries, codes = zip(*(part.dictionary_and_codes() for part in parts), strict=True)
         dictionary, went = Values.concat(dictionaries).unique()
         moves = np.split(went, np.cumsum([len(one) for one in dictionaries[:-1]]))
         return Coded(np.concatenate(list(map(np.take, moves, codes))), dictionary)
 
-    def _numbered(self) -> tuple[Values, Ints]:
+    def dictionary_and_codes(self) -> tuple[Values, Ints]:
         coded = (
             self.trimmed() if self.dictionary and len(self.dictionary) > len(self) // 4 else self
         )
@@ -204,7 +204,7 @@ class Coded:
         return coded.dictionary, coded.entries
 
 
-def are_sound(numbers: Floats, names: pa.Array) -> bool:
+def are_valid(numbers: Floats, names: pa.Array) -> bool:
     """Whether foreign bytes have given a value in every place."""
     numeric, named = ~np.isnan(numbers), _is_set(names)
     try:

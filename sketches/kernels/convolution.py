@@ -21,7 +21,7 @@ _ITEMS, _TABLES = 1 << 14, 1 << 11
 """How many of each are worked on together, to stay in the processor's cache."""
 
 
-class Tables(NamedTuple):
+class CountDistributions(NamedTuple):
     """The tables of the `chosen` groups as rows of `columns`. Each begins at the count `lowest`."""
 
     chosen: Ints
@@ -30,9 +30,11 @@ class Tables(NamedTuple):
     lowest: Ints
 
 
-def of_items(groups: Rows, masses: Floats, means: Floats | None = None) -> Iterator[Tables]:
+def of_items(
+    groups: Rows, masses: Floats, means: Floats | None = None
+) -> Iterator[CountDistributions]:
     """For each group that has items. A tree of products, with each level done for all its pairs."""
-    for matrix in groups.matrices(_ITEMS):
+    for matrix in groups.padded(_ITEMS):
         count, length = matrix.positions.shape
         tables = np.zeros((1 if means is None else 2, 2, length * count))
         tables[0, 1] = matrix.of(masses, 0).T.ravel()
@@ -53,9 +55,11 @@ def of_items(groups: Rows, masses: Floats, means: Floats | None = None) -> Itera
         yield _as_rows(matrix.chosen, tables, lowest)
 
 
-def of_tables(groups: Rows, parts: Rows, columns: Floats, lowest: Ints) -> Iterator[Tables]:
+def of_tables(
+    groups: Rows, parts: Rows, columns: Floats, lowest: Ints
+) -> Iterator[CountDistributions]:
     """For each group that has parts. They differ in width, so each joins the product in turn."""
-    for matrix in groups.matrices(_TABLES):
+    for matrix in groups.padded(_TABLES):
         starts, widths = matrix.of(parts.offsets, 0), matrix.of(parts.lengths, 0)
         tables, reached = None, matrix.of(lowest, 0).sum(axis=1)
         for start, width in zip(starts.T, widths.T, strict=True):
@@ -106,8 +110,8 @@ def _trim(tables: Floats, lowest: Ints) -> tuple[Floats, Ints]:
     return tables[:, : _widths(tables).max()], lowest
 
 
-def _as_rows(chosen: Ints, tables: Floats, lowest: Ints) -> Tables:
+def _as_rows(chosen: Ints, tables: Floats, lowest: Ints) -> CountDistributions:
     widths = _widths(tables)
     inside = np.arange(tables.shape[1]) < widths[:, None]
     columns = np.array([channel.T[inside] for channel in tables])
-    return Tables(chosen, Rows.of_lengths(widths), columns, lowest)
+    return CountDistributions(chosen, Rows.of_lengths(widths), columns, lowest)

@@ -61,11 +61,13 @@ class Groups:
         found[self.ids[flags]] = True
         return found
 
-    def spread(self, rows: Rows) -> Groups:
+    def repeat(self, rows: Rows) -> Groups:
         """The groups of the entries, where each member is one of these rows."""
         if self.count == 1:
             return Groups.one(rows.offsets[-1])
-        return Groups(rows.spread(self.ids), self.count)
+        return Groups(rows.repeat(self.ids), self.count)
+
+    spread = property(lambda self: self.repeat)  # Old name.
 
     def among(self, members: Ints | Mask) -> Groups:
         return Groups(self.ids[members], self.count)
@@ -96,7 +98,7 @@ class Groups:
             found, sums = group_sums(slots, *columns)
             firsts = np.arange(self.count + 1) * width
             rows = Rows(found.searchsorted(firsts))
-            return rows, found - rows.spread(firsts[:-1] - least), sums
+            return rows, found - rows.repeat(firsts[:-1] - least), sums
         order = self.rows.argsort(keys[self.order])
         order = order if isinstance(self.order, slice) else self.order[order]
         ordered = keys[order]
@@ -135,7 +137,7 @@ def number(keys: Ints, bound: int) -> tuple[Ints, Groups]:
 
 def group_positions(keys: NDArray[Any], *columns: Floats) -> tuple[Ints, list[Floats]]:
     """One position of each different key, in the keys' order, and each column's sum there."""
-    # Tables that are merged are a few ascending runs, which a stable sort joins in one pass.
+    # Merged tables are a few ascending runs, which a stable sort joins in one pass.
     in_runs = np.count_nonzero(keys[1:] < keys[:-1]) < _FEW_RUNS
     order = keys.argsort(kind="stable" if in_runs else None)
     starts, sums = _add_runs(run_starts(keys[order]), order, columns)

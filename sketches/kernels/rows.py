@@ -20,8 +20,8 @@ _CELLS = 1 << 16
 """A matrix of this many cells stays in the processor's cache."""
 
 
-class Matrix(NamedTuple):
-    """Some rows of about one length, side by side. Cells past a row's end are not `filled`."""
+class PaddedRows(NamedTuple):
+    """Some rows of about one length, as a matrix."""
 
     chosen: Ints
     positions: Ints
@@ -44,6 +44,10 @@ class Rows:
         lengths.cumsum(out=offsets[1:])
         return cls(offsets)
 
+    spread = property(lambda self: self.repeat)  # Old name.
+    owners = property(lambda self: self.row_ids)  # Old name.
+    pool = property(lambda self: self.sum_duplicates)  # Old name.
+
     def __len__(self) -> int:
         return len(self.lengths)
 
@@ -52,9 +56,9 @@ class Rows:
         return int(self.lengths.max(initial=0))
 
     @lazy
-    def owners(self) -> Ints:
+    def row_ids(self) -> Ints:
         """The row of each entry."""
-        return self.spread(np.arange(len(self)))
+        return self.repeat(np.arange(len(self)))
 
     @property
     def uniform(self) -> bool:
@@ -84,7 +88,7 @@ class Rows:
             maxima[filled] = np.maximum.reduceat(flat, self.offsets[:-1][filled])
         return maxima
 
-    def spread(self, per_row: NDArray[Any]) -> NDArray[Any]:
+    def repeat(self, per_row: NDArray[Any]) -> NDArray[Any]:
         """Each row's element, once for each of the row's entries."""
         return per_row.repeat(self.widest if self.uniform else self.lengths)
 
@@ -95,7 +99,7 @@ class Rows:
         """Those rows, and the positions of their entries."""
         taken = Rows.of_lengths(self.lengths[indices])
         shifts = self.offsets[:-1][indices] - taken.offsets[:-1]
-        return taken, taken.spread(shifts) + np.arange(taken.offsets[-1])
+        return taken, taken.repeat(shifts) + np.arange(taken.offsets[-1])
 
     def keep(self, entries: Mask) -> Rows:
         """The same rows with only those entries."""
@@ -104,9 +108,9 @@ class Rows:
     def first(self, most: int) -> tuple[Rows, Ints]:
         """The same rows cut off at that length, and the positions of their entries."""
         cut = Rows.of_lengths(np.minimum(self.lengths, most))
-        return cut, cut.spread(self.offsets[:-1] - cut.offsets[:-1]) + np.arange(cut.offsets[-1])
+        return cut, cut.repeat(self.offsets[:-1] - cut.offsets[:-1]) + np.arange(cut.offsets[-1])
 
-    def matrices(self, cells: int = _CELLS) -> Iterator[Matrix]:
+    def padded(self, cells: int = _CELLS) -> Iterator[PaddedRows]:
         """Every row that has entries, once. Under a third of a matrix is padding, and no column."""
         order = self.lengths.nonzero()[0]
         bounds = [0, len(order)]
@@ -120,25 +124,25 @@ class Rows:
                 chosen = order[at : min(at + step, stop)]
                 within = np.arange(self.lengths[chosen].max())
                 positions = self.offsets[chosen, None] + within
-                yield Matrix(chosen, positions, within < self.lengths[chosen, None])
+                yield PaddedRows(chosen, positions, within < self.lengths[chosen, None])
 
-    def running(self, flat: Floats) -> Floats:
+    def cumsum(self, flat: Floats) -> Floats:
         """Cumulative sums. Each row starts afresh, so a large one costs the next no digits."""
         sums = np.empty(len(flat))
-        for matrix in self.matrices():
+        for matrix in self.padded():
             sums[matrix.positions[matrix.filled]] = matrix.of(flat, 0).cumsum(axis=1)[matrix.filled]
         return sums
 
-    def before(self, flat: Floats) -> Floats:
+    def exclusive_cumsum(self, flat: Floats) -> Floats:
         """As `running`, without each entry's own."""
-        sums = np.append(0, self.running(flat))
+        sums = np.append(0, self.cumsum(flat))
         sums[self.offsets] = 0
         return sums[:-1]
 
     def argsort(self, keys: Floats) -> Ints:
         """The positions that put each row's finite keys in ascending order."""
         order = np.empty(len(keys), np.int64)
-        for matrix in self.matrices():
+        for matrix in self.padded():
             ranked = matrix.of(keys, np.inf).argsort(axis=1) + matrix.positions[:, :1]
             order[matrix.positions[matrix.filled]] = ranked[matrix.filled]
         return order
@@ -153,7 +157,7 @@ class Rows:
                 sums[b::width] += ~rises * weights[a::width]
             return sums
         order, sums = self.argsort(-keys), np.empty(len(keys))
-        sums[order] = self.before(weights[order])
+        sums[order] = self.exclusive_cumsum(weights[order])
         return sums
 
     def ascends(self, keys: NDArray[Any]) -> bool:
@@ -166,10 +170,10 @@ class Rows:
     def largest(self, weights: Floats, most: int) -> tuple[Rows, Ints]:
         """Each row's heaviest entries in their present order, with all that tie with the last."""
         least = np.zeros(len(self))
-        for matrix in self.matrices():
+        for matrix in self.padded():
             if matrix.positions.shape[1] > most:
                 least[matrix.chosen] = np.sort(matrix.of(weights, 0), axis=1)[:, -most]
-        kept = (weights >= self.spread(least)).nonzero()[0]
+        kept = (weights >= self.repeat(least)).nonzero()[0]
         return Rows(kept.searchsorted(self.offsets)), kept
 
     def search(self, ascending: Floats, targets: Floats) -> Ints:
@@ -188,12 +192,12 @@ class Rows:
             )
         return low
 
-    def pool(self, keys: NDArray[Any], weights: Floats) -> Floats:
+    def sum_duplicates(self, keys: NDArray[Any], weights: Floats) -> Floats:
         """Weights with those of each row's equal keys moved onto one entry, leaving zeros."""
         if self.widest <= 1:
             return weights
         if self.widest > _NARROW:
-            return self._pool_by_sorting(keys, weights)
+            return self._sum_duplicates_by_sorting(keys, weights)
         pooled = weights.copy()
         goes_on = np.ones(len(keys), bool)
         goes_on[self.offsets[1:] - 1] = False
@@ -207,11 +211,11 @@ class Rows:
             pooled[step:][first] = 0
         return pooled
 
-    def _pool_by_sorting(self, keys: NDArray[Any], weights: Floats) -> Floats:
+    def _sum_duplicates_by_sorting(self, keys: NDArray[Any], weights: Floats) -> Floats:
         if self.ascends(keys):
             return weights
         different, ranks = np.unique(keys, return_inverse=True)
-        pairs = self.owners * len(different) + ranks
+        pairs = self.row_ids * len(different) + ranks
         order = pairs.argsort()
         starts = run_starts(pairs[order])
         pooled = np.zeros_like(weights)

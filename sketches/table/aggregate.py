@@ -22,7 +22,7 @@ from .columns import Columns
 from .settings import Settings
 
 
-class Grouped:
+class GroupedItems:
     """A batch of items, and the summary that each goes to."""
 
     def __init__(self, items: Items, groups: Groups) -> None:
@@ -30,7 +30,7 @@ class Grouped:
 
     @lazy
     def by_tuple(self) -> Groups:
-        return self.by_item.spread(self.items._rows)
+        return self.by_item.repeat(self.items.rows)
 
     @lazy
     def has_text(self) -> Mask:
@@ -43,22 +43,22 @@ class Grouped:
     @lazy
     def frequencies(self) -> Block:
         """With the columns of `Frequencies`."""
-        items, probs = self.items, self.items._probs
-        if not items._certain:
-            return Block.by_value(self.by_tuple, items._values, (probs, *seen_once(probs)))
-        block = Block.by_value(self.by_tuple, items._values, [probs])
+        items, probs = self.items, self.items.probs
+        if not items.is_certain:
+            return Block.by_value(self.by_tuple, items.values, (probs, *hazard_and_variance(probs)))
+        block = Block.by_value(self.by_tuple, items.values, [probs])
         (weights,) = block.columns
         columns = weights, np.full(len(weights), np.inf), np.zeros(len(weights))
         return Block(block.rows, columns, block.values)
 
     def _has(self, text: bool) -> Mask:
         items = self.items
-        found = items._label_count if text else items.tuples - items._label_count
+        found = items.label_count if text else items.tuples - items.label_count
         if not found or self.count == 1:
             return np.full(self.count, found > 0)
         if found == items.tuples:
-            return self.by_item.any(items._rows.lengths > 0)
-        return self.by_tuple.any(np.isnan(items._numbers) == text)
+            return self.by_item.any(items.rows.lengths > 0)
+        return self.by_tuple.any(np.isnan(items.numbers) == text)
 
 
 class Frequencies(NamedTuple):
@@ -74,7 +74,7 @@ class Frequencies(NamedTuple):
     variances: Floats
 
 
-def seen_once(probs: Floats) -> tuple[Floats, Floats]:
+def hazard_and_variance(probs: Floats) -> tuple[Floats, Floats]:
     """The hazard and the variance that one probability gives."""
     hazards, variances = np.negative(probs), 1 - probs
     with np.errstate(all="ignore"):  # A certain value has an infinite hazard.
@@ -105,12 +105,12 @@ class Approximation(ABC):
         return twin
 
 
-Large = Mapping[int, Mapping[str, Any]]
+ApproximateRows = Mapping[int, Mapping[str, Any]]
 """The approximations, by name, of each row that has outgrown the exact tier."""
 
 
 @dataclass(frozen=True)
-class Held:
+class EstimateInput:
     """What an aggregate estimates from: its own `state`, and what all aggregates share.
 
     `frequencies` has the columns of `Frequencies`, and no entry for a `large` row. A row is
@@ -119,7 +119,7 @@ class Held:
 
     state: State
     frequencies: Block
-    large: Large
+    approximate: ApproximateRows
     items: Floats
     has_text: Mask
     from_version_1: Mask
@@ -144,7 +144,7 @@ class Aggregate(ABC):
     """Each method works on many summaries at once, with numpy's warnings off."""
 
     name: ClassVar[str]
-    on_request: ClassVar = True
+    selectable: ClassVar = True
     """Whether `aggregates` names it. Otherwise the setting of that name switches it on."""
     charts: ClassVar[tuple[Chart, ...]] = ()
     layout: tuple[Layout, ...] = ()
@@ -157,26 +157,26 @@ class Aggregate(ABC):
         """An aggregate that has any is given the frequencies. Those of one name are shared."""
         return {}
 
-    def shape(self) -> dict[str, Any]:
+    def merge_key(self) -> dict[str, Any]:
         """What else must agree for a merge, beyond the settings of accuracy."""
         return {}
 
-    def update(self, batch: Grouped) -> State:
+    def update(self, batch: GroupedItems) -> State:
         return ()
 
     def merge(self, state: State, groups: Groups) -> State:
         """Every group has a member."""
-        return tuple(block.added(groups) for block in state)
+        return tuple(block.sum_by_group(groups) for block in state)
 
-    def is_sound(self, state: State) -> bool:
+    def is_valid(self, state: State) -> bool:
         """Whether a state from foreign bytes is safe to merge and estimate."""
         return True
 
     @abstractmethod
-    def estimate(self, held: Held, asked: Settings) -> Columns:
+    def estimate(self, held: EstimateInput, asked: Settings) -> Columns:
         """Its result fields. Whatever is not finite becomes null."""
 
-    def describe(self, held: Held, rows: Rows, values: Coded) -> Columns:
+    def per_value_fields(self, held: EstimateInput, rows: Rows, values: Coded) -> Columns:
         """More fields for some values of each summary, such as its top ones."""
         return {}
 

@@ -76,11 +76,13 @@ class Block:
         values = [block.values for block in blocks if block.values is not None]
         return Block(rows, columns, Coded.concat(values) if values else None)
 
+    coded = property(lambda self: self.value_column)  # Old name.
+
     def __len__(self) -> int:
         return len(self.rows)
 
     @property
-    def coded(self) -> Coded:
+    def value_column(self) -> Coded:
         assert self.values is not None
         return self.values
 
@@ -99,14 +101,14 @@ class Block:
         values = None if self.values is None else self.values.take(positions)
         return Block(rows, tuple(column[positions] for column in self.columns), values)
 
-    def only(self, kept: Mask) -> Block:
+    def mask_rows(self, kept: Mask) -> Block:
         """With every other summary's row emptied."""
         if kept.all():
             return self
         positions = self.rows.take(kept.nonzero()[0])[1]
         return self.entries(Rows.of_lengths(self.rows.lengths * kept), positions)
 
-    def replaced(self, parts: Iterable[tuple[Ints, Block]]) -> Block:
+    def scatter(self, parts: Iterable[tuple[Ints, Block]]) -> Block:
         """With the rows of each part in the places that come with it."""
         places, count = np.arange(len(self)), len(self)
         blocks: list[Block] = [self]
@@ -132,29 +134,29 @@ class Block:
         np.not_equal(ordered[1:], ordered[:-1], out=fresh[1:-1])
         fresh[self.rows.offsets] = True
         if len(tied := (~(fresh[1:] & fresh[:-1])).nonzero()[0]):
-            ranks = self.coded.take(order[tied]).ranks()
+            ranks = self.value_column.take(order[tied]).ranks()
             order[tied] = order[tied][np.lexsort((ranks, fresh[tied].cumsum()))]
         return order
 
     def look_up(self, rows: Rows, values: Coded) -> list[Floats]:
         """Each column at some values of each summary; 0 where the block lacks one."""
-        both = Coded.concat([self.coded, values]).entries
+        both = Coded.concat([self.value_column, values]).entries
         if both.dtype.kind == "f":
             both = np.unique(both, return_inverse=True)[1]
-        keys = np.concatenate([self.rows.owners, rows.owners]) * (both.max(initial=0) + 1) + both
-        ours, wanted = keys[: len(self.coded)], keys[len(self.coded) :]
+        keys = np.concatenate([self.rows.row_ids, rows.row_ids]) * (both.max(initial=0) + 1) + both
+        ours, wanted = keys[: len(self.value_column)], keys[len(self.value_column) :]
         order = ours.argsort(kind="stable")
         places = np.append(order, len(ours))[ours[order].searchsorted(wanted)]
         places[np.append(ours, -1)[places] != wanted] = len(ours)
         return [np.append(column, 0)[places] for column in self.columns]
 
-    def added(self, groups: Groups) -> Block:
+    def sum_by_group(self, groups: Groups) -> Block:
         """The rows of each group added up: by value, or else their one entry."""
         if self.values is not None and len(filled := self.rows.lengths.nonzero()[0]) <= 1:
             lengths = np.zeros(groups.count, np.int64)
             lengths[groups.ids[filled]] = self.rows.lengths[filled]
             return Block(Rows.of_lengths(lengths), self.columns, self.values)
-        entries = groups.spread(self.rows)
+        entries = groups.repeat(self.rows)
         if self.values is not None:
             return Block.by_value(entries, self.values, self.columns)
         return Block.where(entries.rows.lengths > 0, map(entries.sums, self.columns))

@@ -19,8 +19,8 @@ from .table import SummaryTable
 
 def write_table(table: SummaryTable, out: Writer) -> None:
     """Without its plan. Each block is its rows' lengths, its columns and then its values."""
-    table = table.settled()
-    out.fields("II", len(table), len(table.large))
+    table = table.compacted()
+    out.fields("II", len(table), len(table.approximate))
     for block in table.blocks:
         out.array(block.rows.lengths, "<u4")
         for column in block.columns:
@@ -30,27 +30,27 @@ def write_table(table: SummaryTable, out: Writer) -> None:
             (coded.dictionary or coded.decode()).write(out)
             if coded.dictionary is not None:
                 out.array(coded.entries, _code_type(coded.dictionary))
-    for row in sorted(table.large):
+    for row in sorted(table.approximate):
         out.fields("I", row)
-        write_large(table.plan, table.large[row], out)
+        write_approximations(table.plan, table.approximate[row], out)
 
 
 def read_table(plan: Plan, source: Reader) -> SummaryTable:
     count, overflowed = source.fields("II")
     blocks = [_read_block(layout, count, source) for layout in plan.layout]
-    large = {source.fields("I")[0]: read_large(plan, source) for _ in range(overflowed)}
+    large = {source.fields("I")[0]: read_approximations(plan, source) for _ in range(overflowed)}
     source.require(max(large, default=-1) < count, "rows of the table")
     return checked(SummaryTable(plan, blocks, large), source.kind)
 
 
-def write_large(plan: Plan, held: Mapping[str, Any], out: Writer) -> None:
+def write_approximations(plan: Plan, held: Mapping[str, Any], out: Writer) -> None:
     for name in plan.approximations:
         out.fields("?", name in held)
         if name in held:
             held[name].write(out)
 
 
-def read_large(plan: Plan, source: Reader) -> dict[str, Any]:
+def read_approximations(plan: Plan, source: Reader) -> dict[str, Any]:
     empties = plan.approximations.items()
     held = {name: empty.read(source) for name, empty in empties if source.fields("?")[0]}
     # An aggregate cannot do without the approximation that bears its name.
@@ -73,13 +73,13 @@ def checked(table: SummaryTable, kind: str) -> SummaryTable:
     weights, hazards, variances = frequencies.columns
     require(in_range(*seen.columns, limit=2**62), "a plausible number of items")
     require(in_range(weights, variances) and hazards.min(initial=1) > 0, "positive weights")
-    if (dictionary := frequencies.coded.dictionary) is not None:
+    if (dictionary := frequencies.value_column.dictionary) is not None:
         labels = np.isnan(dictionary.numbers)
         if labels.any() and not seen.columns[1].all():
-            plain = frequencies.only(seen.columns[1] == 0)
-            require(not labels[plain.coded.entries].any(), "no labels")
+            plain = frequencies.mask_rows(seen.columns[1] == 0)
+            require(not labels[plain.value_column.entries].any(), "no labels")
     for aggregate, place in zip(plan.aggregates, plan.places, strict=True):
-        require(aggregate.is_sound(tuple(table.blocks[place])), f"a state of {aggregate.name}")
+        require(aggregate.is_valid(tuple(table.blocks[place])), f"a state of {aggregate.name}")
     return table
 
 

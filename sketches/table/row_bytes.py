@@ -22,14 +22,14 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from ..errors import SketchFormatError
-from ..items.values import Coded, Values, are_sound, pc
+from ..items.values import Coded, Values, are_valid, pc
 from ..kernels.arrays import Floats, Ints, text_buffers
 from ..kernels.grouping import number
 from ..kernels.rows import Rows
 from ..kernels.wire import Reader, Writer
 from . import version1
 from .block import Block, Layout
-from .packing import checked, read_large, write_large
+from .packing import checked, read_approximations, write_approximations
 from .plan import Plan
 from .table import SummaryTable
 
@@ -41,16 +41,16 @@ _BINARY = pa.large_binary()
 
 
 def encode(table: SummaryTable, kind: str) -> list[bytes]:
-    table = table.settled()
+    table = table.compacted()
     head = Writer(kind)
     head.blob(table.plan.settings.to_json())
     pieces = [
         p for pair in zip(table.plan.layout, table.blocks, strict=True) for p in _pieces(*pair)
     ]
     tails = [b""] * len(table)
-    for row, held in table.large.items():
+    for row, held in table.approximate.items():
         out = Writer()
-        write_large(table.plan, held, out)
+        write_approximations(table.plan, held, out)
         tails[row] = out.written()
     pieces.append(pa.array(tails, _BINARY))
     sizes = np.column_stack([np.diff(text_buffers(piece)[0]) for piece in pieces]).astype("<u4")
@@ -116,7 +116,7 @@ def _pieces(layout: Layout, block: Block) -> Iterator[pa.Array]:
     for column, needed in ((values.numbers, ~np.isnan(values.numbers)), (lengths, lengths > 0)):
         rows = block.rows.sums(needed.astype(np.float64)) > 0
         kept = Rows.of_lengths(block.rows.lengths * rows).offsets
-        yield _cut(column[block.rows.spread(rows)], kept * column.itemsize)
+        yield _cut(column[block.rows.repeat(rows)], kept * column.itemsize)
     yield _cut(text, starts[offsets])
 
 
@@ -145,7 +145,7 @@ def _decode_alike(plan: Plan, rows: list[bytes], skip: int, kind: str) -> Summar
     for row in sizes[:, -2].nonzero()[0].tolist():
         source = Reader(rows[row], kind)
         source.at = int(sizes[row, :-2].sum())
-        large[row] = read_large(plan, source)
+        large[row] = read_approximations(plan, source)
         source.finish()
     return checked(SummaryTable(plan, blocks, large), kind)
 
@@ -172,7 +172,7 @@ def _values(rows: Rows, pieces: Pieces, require: Callable[..., None]) -> Coded:
         sizes, data = next(pieces)
         require(((sizes == 0) | (sizes == rows.lengths * int(dtype[2:]))).all(), "a value an entry")
         column = np.full(rows.offsets[-1], default, dtype)
-        column[rows.spread(sizes > 0) if 0 < len(data) < column.nbytes else slice(len(data))] = (
+        column[rows.repeat(sizes > 0) if 0 < len(data) < column.nbytes else slice(len(data))] = (
             data.view(dtype)
         )
         return column
@@ -193,7 +193,7 @@ def _values(rows: Rows, pieces: Pieces, require: Callable[..., None]) -> Coded:
     used, went = number(entries, len(names))
     names, numbers = names.take(used), numbers[used]
     names = pc.if_else(np.diff(text_buffers(names)[0]) > 0, names, None)
-    require(are_sound(numbers, names), "numbers or labels in UTF-8")
+    require(are_valid(numbers, names), "numbers or labels in UTF-8")
     dictionary, moved = Values(numbers, names).unique()
     return Coded(moved[went.ids], dictionary).trimmed()
 

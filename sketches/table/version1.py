@@ -11,7 +11,7 @@ from ..items.values import Coded, Values
 from ..kernels.arrays import Floats
 from ..kernels.rows import Rows
 from ..kernels.wire import Reader
-from .aggregate import seen_once
+from .aggregate import hazard_and_variance
 from .block import Block
 from .packing import checked
 from .plan import FREQUENCIES, Plan
@@ -83,7 +83,7 @@ def _frequencies(source: Reader) -> tuple[Block, float, bool]:
     values = Values.read(source)
     variance, has_text = source.fields("d?")
     weights = source.weights(len(values))
-    hazards = seen_once(np.minimum(weights, 1))[0]
+    hazards = hazard_and_variance(np.minimum(weights, 1))[0]
     repeated = source.mask(len(values))
     hazards[repeated] = source.array(int(np.count_nonzero(repeated)))
     columns = np.array([weights, hazards, np.zeros(len(values))])

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pytest
 
 from probstream.sketches import DistinctSketch, InvalidItem, Items, Summary, TruthSketch
-from probstream.sketches.items import given, shelf
+from probstream.sketches.items import given, spill
 from support.streams import fed, small_items, to_items
 from support.truth import close
 
@@ -168,7 +168,7 @@ def any_size(request, monkeypatch):
         monkeypatch.setattr(given, "_WHOLE", 8)
         monkeypatch.setattr(given, "_PIECE", 16)
     if request.param == "on disk":
-        monkeypatch.setattr(shelf, "_IN_MEMORY", 300)
+        monkeypatch.setattr(spill, "_IN_MEMORY", 300)
 
 
 @pytest.mark.parametrize("width", [1, 3, 10])
@@ -265,7 +265,7 @@ def test_a_batch_in_pieces_is_the_same_batch(monkeypatch):
         results = [
             (len(x), x.tuples, x.to_dicts(), fed(TruthSketch(), x).estimate()) for x in forms
         ]
-        return len([*items._pieces()]), [faults, results, known._masses.tolist()]
+        return len([*items.chunks()]), [faults, results, known.presence.tolist()]
 
     whole = seen()
     monkeypatch.setattr(given, "_WHOLE", 8)
@@ -273,7 +273,7 @@ def test_a_batch_in_pieces_is_the_same_batch(monkeypatch):
     pieces = seen()
     assert whole[0] == 1 < pieces[0]
     assert pieces[1] == close(whole[1])
-    monkeypatch.setattr(shelf, "_IN_MEMORY", 300)
+    monkeypatch.setattr(spill, "_IN_MEMORY", 300)
     assert seen() == pieces
     with pytest.raises(InvalidItem, match="item 40: "):
         Items.from_dicts(dicts)
@@ -287,10 +287,10 @@ def test_a_batch_on_disk_travels_whole_and_needs_no_disk(monkeypatch, tmp_path, 
     expected = Items.from_arrow(values, probs).to_dicts()
     monkeypatch.setattr(given, "_WHOLE", 8)
     monkeypatch.setattr(given, "_PIECE", 16)
-    monkeypatch.setattr(shelf, "_IN_MEMORY", 0)
-    for folder, form in ((tmp_path, shelf.Shelved), (tmp_path / "missing", given.Given)):
-        monkeypatch.setattr(shelf.tempfile, "tempdir", str(folder))
+    monkeypatch.setattr(spill, "_IN_MEMORY", 0)
+    for folder, form in ((tmp_path, spill.SpilledChunk), (tmp_path / "missing", given.RawItems)):
+        monkeypatch.setattr(spill.tempfile, "tempdir", str(folder))
         items = Items.from_arrow(values, probs)
-        assert {type(part.kept) for part in items._parts()} == {form}
+        assert {type(part.source) for part in items.stored_chunks()} == {form}
         assert items.to_dicts() == pickle.loads(pickle.dumps(items)).to_dicts() == expected
         assert not list(tmp_path.iterdir())

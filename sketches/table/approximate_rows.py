@@ -13,26 +13,26 @@ import numpy as np
 
 from ..kernels.arrays import Ints
 from ..kernels.grouping import Groups
-from .aggregate import Approximation, Frequencies, Large
+from .aggregate import ApproximateRows, Approximation, Frequencies
 from .block import Block
 
 
 def absorb(
-    frequencies: Block, large: Large, rows: Ints, empty: Mapping[str, Approximation]
-) -> tuple[Block, Large]:
+    frequencies: Block, large: ApproximateRows, rows: Ints, empty: Mapping[str, Approximation]
+) -> tuple[Block, ApproximateRows]:
     """Move the entries of those rows into their approximations."""
     large = dict(large)
     for row in rows.tolist():
         one = frequencies.slice(row, row + 1)
-        table = Frequencies(one.coded.decode(), *one.columns)
+        table = Frequencies(one.value_column.decode(), *one.columns)
         large[row] = {name: held.absorb(table) for name, held in large.get(row, empty).items()}
     kept = np.ones(len(frequencies), bool)
     kept[rows] = False
-    rest = frequencies.only(kept)
-    return Block(rest.rows, rest.columns, rest.coded.trimmed()), large
+    rest = frequencies.mask_rows(kept)
+    return Block(rest.rows, rest.columns, rest.value_column.trimmed()), large
 
 
-def merge(large: Large, groups: Groups) -> Large:
+def merge(large: ApproximateRows, groups: Groups) -> ApproximateRows:
     """An approximation that one member lacks, as those of version 1 may, is lost to its group."""
     merged: dict[int, Mapping[str, Any]] = {}
     for row in sorted(large):
