@@ -27,6 +27,7 @@ class Rows:
     """Values and probabilities have equal lengths. In `separate` rows each value is an item.
 
     In `named` rows the values are names that the user or a map gave, and never mean absent.
+    `unfiltered` holds the values before `--where` made some of them null, if it did.
     """
 
     origins: Origins
@@ -38,6 +39,7 @@ class Rows:
     keys: pa.Array | None
     faults: Faults
     truths: Ragged | None = None
+    unfiltered: Ragged | None = None
 
     def __len__(self) -> int:
         return len(self.separate)
@@ -50,6 +52,7 @@ class Rows:
         times = [part.times for part in parts if part.times is not None]
         keys = [part.keys for part in parts if part.keys is not None]
         truths = [part.truths for part in parts if part.truths]
+        filtered = any(part.unfiltered for part in parts)
         return cls(
             Origins.concat(part.origins for part in parts),
             Ragged.concat([part.values for part in parts]),
@@ -64,6 +67,7 @@ class Rows:
                 for row, reason in part.faults.items()
             },
             Ragged.concat(truths) if truths else None,
+            Ragged.concat([part.unfiltered or part.values for part in parts]) if filtered else None,
         )
 
     def slice(self, start: int, stop: int) -> Rows:
@@ -77,6 +81,7 @@ class Rows:
             None if self.keys is None else self.keys[start:stop],
             {row - start: why for row, why in self.faults.items() if start <= row < stop},
             self.truths and self.truths.slice(start, stop),
+            self.unfiltered and self.unfiltered.slice(start, stop),
         )
 
 
@@ -90,7 +95,7 @@ class Shaper:
         self._options = form.options
         self._instants = Instants(form, self.notes)
         self._alternatives = AlternativeReader(form, self.notes)
-        self._filter = Filter(form.layout)
+        self._filter = Filter(form)
 
     def select(self, table: Table) -> Table:
         """The rows that `--where` keeps, with the columns that the file's folders give."""
@@ -116,9 +121,11 @@ class Shaper:
         values, probs, certain, named = self._alternatives.read(table, faults)
         separate = np.ones_like(certain) if self._options.independent else certain
         truths = read_truths(table, self._form, values, self.notes)
+        unfiltered = None
         if (kept := self._filter.alternatives(table, values, faults)) is not None:
             if truths and layout.occurred:
                 truths = _only(kept, separate, values, truths)[1]
+            unfiltered = _only(kept, separate, values, values)[1]
             values, probs = _only(kept, separate, values, probs)
         times = keys = None
         if layout.time:
@@ -126,7 +133,7 @@ class Shaper:
         if layout.key:
             keys = joined([as_text(table.column(field), "key", faults) for field in layout.key])
         origins = Origins((table.source, table.records))
-        return Rows(origins, values, probs, separate, named, times, keys, faults, truths)
+        return Rows(origins, values, probs, separate, named, times, keys, faults, truths, unfiltered)
 
 
 def _only(kept: Mask, separate: Mask, values: Ragged, probs: Ragged) -> tuple[Ragged, Ragged]:
