@@ -9,11 +9,19 @@ import warnings
 from typing import Any
 
 from ..limits import MAX_DEPTH
+from .text import spell
 
 OPENS = r"^\s*([\[({]|(array|tensor|c)\()"
+WRAPS_SCALAR = r"^((np|numpy)\.|(array|tensor)\()"
 
 _STRING = r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+\""""
-_SCALAR = re.compile(rf"({_STRING})|\b(?:np|numpy)\.\w+\(({_STRING}|[^()'\"]*)\)", re.DOTALL)
+# Of the groups, the one that matches holds the scalar: `np.int64(3)`, `np.True_`, `tensor(0.5)`.
+_WRAPPED = (
+    rf"(?:np|numpy)\.(?:\w+\(({_STRING}|[^()'\"]+)\)|(True|False)_)"
+    r"|(?:array|tensor)\(([-+.\w]++)(?:, \w+=[^()]*)?\)"
+)
+_LONE_SCALAR = re.compile(_WRAPPED, re.DOTALL)
+_SCALAR = re.compile(rf"({_STRING})|\b(?:{_WRAPPED})", re.DOTALL)
 _ARRAY = re.compile(r"\s*(?:array|tensor)\((\[.*\])[^\]]*\)\s*|\s*c(\(.*\))\s*", re.DOTALL)
 _TOKEN = re.compile(rf"{_STRING}|[^\s,:\[\](){{}}'\"]+|[^\s,]", re.DOTALL)
 _CLOSERS = {"[": "]", "(": ")", "{": "}"}
@@ -29,7 +37,7 @@ def parse_literal(cell: str) -> Any:
             return parsed if isinstance(parsed, list | dict) else cell
         except ValueError:
             pass
-    text = _SCALAR.sub(lambda match: match[1] or match[2], cell)
+    text = _SCALAR.sub(lambda match: match[match.lastindex or 0], cell)
     if wrapped := _ARRAY.fullmatch(text):
         text = wrapped[1] or wrapped[2]
     try:
@@ -37,6 +45,17 @@ def parse_literal(cell: str) -> Any:
     except (ValueError, SyntaxError, TypeError):
         return cell
     return parsed if isinstance(parsed, list | dict) else cell
+
+
+def unwrap_scalar(cell: str) -> str:
+    """The scalar inside a cell such as `np.int64(3)` or `tensor(0.5)`, or else the cell itself."""
+    if not (match := _LONE_SCALAR.fullmatch(cell)):
+        return cell
+    try:
+        (scalar,) = _parse([match[match.lastindex or 0]])
+    except (ValueError, SyntaxError):
+        return cell
+    return spell(scalar) or ""
 
 
 def _parse(tokens: list[str]) -> list[Any]:

@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from ....sketches.kernels.arrays import Floats
 from ..records.table import Faults
+from .literals import WRAPS_SCALAR, unwrap_scalar
 from .text import NULL, as_plain_text, distinct, flags, is_number, pc, shown, spread
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "nil", "\\n", "-"})
@@ -29,7 +30,7 @@ _WRITTEN = {
 _SHEET_ERROR = r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)"
 # Cells that may need more than the sketches' own reading of plain numbers.
 _ODD = r"^[-+\x{2212}]?[0-9\x{ff10}-\x{ff19}][0-9.]*[, '%\x{a0}\x{202f}\x{2009}\x{2019}\x{ff0e}]"
-_ODD += rf"|^[\x{{2212}}\x{{ff0d}}\x{{ff10}}-\x{{ff19}}]|^{_SHEET_ERROR}$|^\\N$"
+_ODD += rf"|^[\x{{2212}}\x{{ff0d}}\x{{ff10}}-\x{{ff19}}]|^{_SHEET_ERROR}$|^\\N$|{WRAPS_SCALAR}"
 _GROUPED_BY_POINTS = r"|^[-+]?[0-9]+\.[0-9]{3}"
 
 
@@ -120,7 +121,7 @@ def respell_values(cells: pa.Array, decimal: str | None, faults: Faults) -> pa.A
 
 
 def _probability(cell: str, scale: int) -> float:
-    text = cell.strip()
+    text = unwrap_scalar(cell.strip())
     if _PLAIN.fullmatch(text):
         return float(text) / scale
     if text.lower().lstrip("+-") in MISSING or text.lower().lstrip("+-").startswith("nan("):
@@ -135,7 +136,7 @@ def _probability(cell: str, scale: int) -> float:
 def _value(cell: str, decimal: str | None) -> str:
     if re.fullmatch(_SHEET_ERROR, cell):
         raise ValueError(f"the value is the spreadsheet error {cell}")
-    return "" if cell == "\\N" else respell(cell, decimal) or cell
+    return "" if cell == "\\N" else respell(cell, decimal) or unwrap_scalar(cell)
 
 
 def _tidy(cell: str) -> str:
