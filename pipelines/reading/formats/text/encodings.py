@@ -6,6 +6,7 @@ import codecs
 import re
 
 STRAY_BYTES = "bytes that are not UTF-8 are read as Windows-1252 (--encoding)"
+NUL_BYTES = "NUL bytes at the start of a line, as truncation or a crash leaves them, are skipped"
 
 # UTF-32 LE begins as UTF-16 LE does.
 _MARKS = {
@@ -17,7 +18,18 @@ _MARKS = {
 }
 _CODE_PAGES = [*(f"cp125{n}" for n in "2013456"), "cp874", "cp932", "gbk", "cp949", "cp950"]
 _LONE_CR = re.compile(rb"\r(?!\n)")
+_LEADING_NULS = re.compile(rb"([\r\n])\0++")
 _WINDOWS_1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(0x80, 0x100)}
+
+
+def shorten_hole(head: bytes) -> bytes:
+    """A file's first bytes, with a leading run of NULs cut to fewer than eight.
+
+    Such a hole, of any size, is left where a log is truncated while its writer keeps its offset.
+    Bytes go in fours, so that UTF-16 and UTF-32 stay aligned.
+    """
+    nuls = len(head) - len(head.lstrip(b"\0"))
+    return head[max(0, nuls - nuls % 4 - 4) :]
 
 
 def marked_encoding(head: bytes) -> str | None:
@@ -71,15 +83,22 @@ def end_lines(data: bytes) -> bytes:
 
 
 class Transcoder:
+    """Decodes a stream of bytes into UTF-8, without the NULs that stand at the start of a line."""
+
     def __init__(self, encoding: str | None) -> None:
+        self.skipped_nuls = False
         self._decoder = None
         if encoding and not is_utf8(encoding):
             self._decoder = codecs.getincrementaldecoder(encoding)("replace")
 
-    def feed(self, data: bytes, final: bool = False) -> bytes:
-        if self._decoder is None:
+    def feed(self, data: bytes, final: bool = False, starts_line: bool = True) -> bytes:
+        if self._decoder is not None:
+            data = self._decoder.decode(data, final).encode(errors="replace")
+        if b"\0" not in data:
             return data
-        return self._decoder.decode(data, final).encode(errors="replace")
+        text = _LEADING_NULS.sub(rb"\1", data.lstrip(b"\0") if starts_line else data)
+        self.skipped_nuls |= len(text) < len(data)
+        return text
 
     def state(self) -> tuple[bytes, int]:
         return self._decoder.getstate() if self._decoder else (b"", 0)

@@ -9,7 +9,7 @@ from ...records.table import Table
 from .chunk import Chunk
 from .csv_records import CsvParser
 from .documents import DocumentFramer
-from .encodings import Transcoder
+from .encodings import NUL_BYTES, Transcoder, is_utf8
 from .json_records import JsonParser
 from .lines import LineFramer, csv_framer
 
@@ -36,11 +36,14 @@ class TextReader:
         self._parser = CsvParser(form) if form.format == "csv" else JsonParser(form.layout)
 
     def feed(self, data: bytes, final: bool = False) -> Iterator[Table]:
-        text = self.transcoder.feed(data, final)
+        starts_line = self.framer.pending[-1:] in (b"", b"\n", b"\r")
+        text = self.transcoder.feed(data, final, starts_line)
         if (chunk := self.framer.feed(text, final)) is not None:
             for table in self.parse(chunk):
-                if text is not data and "\ufffd".encode() in chunk.data:
+                if not is_utf8(self._encoding) and "\ufffd".encode() in chunk.data:
                     table.notes.append(_UNDECODABLE.format(self._encoding))
+                if self.transcoder.skipped_nuls:
+                    table.notes.append(NUL_BYTES)
                 yield table
 
     def parse(self, chunk: Chunk) -> Iterator[Table]:
