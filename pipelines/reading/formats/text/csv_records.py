@@ -14,6 +14,7 @@ import pyarrow.csv
 
 from .....sketches.kernels.arrays import Ints, Mask
 from ....errors import ProbstreamError
+from ....text import counted
 from ...cells.text import NULL, flags, pc
 from ...records.form import Form
 from ...records.names import fold
@@ -26,6 +27,10 @@ _TOTAL = re.compile(r"\W*(grand )?(totals?|sum)\W*", re.IGNORECASE)
 _QUOTED = re.compile(rb'(?<!\\)"((?:[^"\\]++|\\.)*+)"', re.DOTALL)
 _ESCAPES = re.compile(rb'\\([\\"])')
 _SPACES = re.compile(rb'("[^"\n]*+")|(?m:^ ++| ++(?=\r?$))|( ) ++')
+_LIKE_HEADER = (
+    "warning: rows that equal the header are read as data, since its names are numbers; "
+    "if files were joined, give them as separate inputs"
+)
 _SWALLOWED = (
     "a quoted cell holds what look like whole rows; give --quote none if quotes are plain text, "
     "or else --quote double"
@@ -76,6 +81,8 @@ class CsvParser:
         self._quote = form.options.quote
         self._columns = columns = list(form.columns or ())
         self._header = [] if form.options.no_header else [fold(name) for name in columns if name]
+        # pandas names the columns of a matrix 0 and 1, which may also be a row's probabilities.
+        self._header_is_like_data = all(name in ("0", "1") for name in self._header)
         self._wanted = {f: columns.index(f[0]) for f in form.layout.fields if f[0] in columns}
         self._positions = sorted(set(self._wanted.values())) or [0]
 
@@ -93,7 +100,7 @@ class CsvParser:
         records, cells = parsed or self._by_python(chunk, records, broken)
         columns = {field: cells[position] for field, position in self._wanted.items()}
         table = Table(source, records, columns, broken, notes=list(chunk.notes))
-        yield table.filter(self._holds_data(chunk, records, cells))
+        yield table.filter(self._holds_data(chunk, records, cells, table.notes))
 
     def _respelled(self, chunk: Chunk) -> Chunk:
         if self._quote == "backslash" and b"\\" in chunk.data:
@@ -177,10 +184,12 @@ class CsvParser:
             return [*cells, ""]
         if any(cells) and not is_comment(text) and not self._is_header(chunk, index, cells):
             advice = f"; a cell that holds {self._separator!r} needs quotes" * (len(cells) > width)
-            broken[index] = f"expected {width} cells, found {len(cells)}{advice}"
+            broken[index] = f"expected {counted(width, 'cell')}, found {len(cells)}{advice}"
         return None
 
-    def _holds_data(self, chunk: Chunk, records: Ints, cells: dict[int, pa.Array]) -> Mask:
+    def _holds_data(
+        self, chunk: Chunk, records: Ints, cells: dict[int, pa.Array], notes: list[str]
+    ) -> Mask:
         suspect = np.logical_and.reduce([flags(column.is_null()) for column in cells.values()])
         if self._header:
             names = pa.array([name.lower() for name in self._columns], pa.string())
@@ -189,6 +198,9 @@ class CsvParser:
         for row in np.flatnonzero(suspect).tolist():
             found = split_cells(chunk.record(records[row]).decode(), self._separator, self._quote)
             keep[row] = any(found) and not self._is_header(chunk, records[row], found)
+            if any(found) and not keep[row] and self._header_is_like_data:
+                keep[row] = True
+                notes.append(_LIKE_HEADER)
         return keep
 
     def _is_header(self, chunk: Chunk, index: int, cells: list[str]) -> bool:
