@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from ....sketches.kernels.arrays import Mask, is_list, list_lengths
+from ...text import counted
 from ..records.names import matches
 from ..records.table import Column, Faults
 from .numbers import MISSING
@@ -99,7 +100,8 @@ def _pairs(cell: Any) -> list[tuple[Any, Any]]:
         if not isinstance(indices, list):
             return _pairs(scores)
         if len(indices) != len(scores):
-            raise ValueError(f"a sparse vector has {len(indices)} indices and {len(scores)} values")
+            left, right = counted(len(indices), "index", "indices"), counted(len(scores), "value")
+            raise ValueError(f"a sparse vector has {left} and {right}")
         return list(zip(indices, scores, strict=True))
     if isinstance(cell, dict):
         return [(value, prob) for value, prob in cell.items() if prob is not None]

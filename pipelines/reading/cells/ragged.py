@@ -70,6 +70,11 @@ class Ragged(NamedTuple):
         """The rows that hold one of those cells."""
         return np.diff(np.append(0, cells.cumsum())[self.offsets]) > 0
 
+    def per_cell(self, rows: Mask) -> Mask:
+        """Each row's flag, repeated for each of its cells."""
+        uniform = rows.all() or not rows.any()
+        return np.full(len(self.flat), rows.any()) if uniform else rows.repeat(self.lengths)
+
     def blame(self, cells: Faults, faults: Faults) -> None:
         """Pass faults of single cells on to their rows."""
         if cells:

@@ -49,12 +49,12 @@ def positions(lengths: Ints, indices: Column | None, classes: int, faults: Fault
         if (sparse := ~given.null).any():
             dense = dense.replace(sparse, given.cells)
     for row in np.flatnonzero(~sparse & (lengths > 1) & (lengths != classes)) if classes else ():
-        faults.setdefault(int(row), f"{lengths[row]} probabilities for {classes} --classes")
+        faults.setdefault(int(row), f"{lengths[row]} probabilities, but --classes names {classes}")
     return dense
 
 
 def name_classes(values: Ragged, classes: Sequence[str], faults: Faults) -> tuple[Ragged, Mask]:
-    """The values with a name for each class number, and the rows that had one."""
+    """The values with a name for each class number, and a mask of the values so named."""
     cells, codes = distinct(as_text(values.flat, "value", {}))
     numbered, reasons = np.zeros(len(cells), bool), {}
     for code, cell in enumerate(cells):
@@ -69,4 +69,4 @@ def name_classes(values: Ragged, classes: Sequence[str], faults: Faults) -> tupl
     values.blame(unnamed, faults)
     names = pa.array([cell or "" for cell in cells], pa.string())
     named = Ragged(values.lengths, pa.DictionaryArray.from_arrays(codes, names))
-    return named, values.any(numbered[codes])
+    return named, numbered[codes]

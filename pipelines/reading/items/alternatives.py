@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from ....sketches.kernels.arrays import Mask
+from ...text import counted
 from ..cells import text
 from ..cells.distributions import as_distributions, side_by_side
 from ..cells.numbers import as_probabilities, respell_values
@@ -22,7 +23,7 @@ _TELLING = 20
 
 
 class Alternatives(NamedTuple):
-    """In `certain` rows each value is an item. In `named` ones the values are names, not cells."""
+    """In `certain` rows each value is an item. `named` marks the values that are names."""
 
     values: Ragged
     probs: Ragged
@@ -58,7 +59,8 @@ class AlternativeReader:
         if any(row not in faults for row in np.flatnonzero(values.lengths < len(fields)).tolist()):
             self._notes.append("an empty --outcomes cell beside filled ones is read as 0")
         self._note_new_outcomes(table)
-        return Alternatives(values, probs, np.zeros(len(table), bool), np.ones(len(table), bool))
+        named = np.ones(len(values.flat), bool)
+        return Alternatives(values, probs, np.zeros(len(table), bool), named)
 
     def _by_record(self, table: Table, faults: Faults) -> Alternatives:
         """Each record is read by the fields that it has."""
@@ -70,19 +72,19 @@ class AlternativeReader:
         if not (known := paired | mapped).all():
             names = ", ".join(field[0] for field in layout.optional if field)
             blame(~known, f"the record has none of the fields {names}", faults)
-        none = np.zeros(len(table), bool)
         if not mapped.any():
-            return Alternatives(*self._pairs(table, paired, faults), none)
+            values, probs, certain = self._pairs(table, paired, faults)
+            return Alternatives(values, probs, certain, np.zeros(len(values.flat), bool))
         found: Faults = {}
         values, probs, named = as_distributions(table.column(layout.dist), found)
-        probs, certain = self._probabilities(probs, found), none
+        probs, certain = self._probabilities(probs, found), np.zeros(len(table), bool)
         if not mapped.all():
             others: Faults = {}
             own_values, own_probs, certain = self._pairs(table, paired & ~mapped, others)
             values, probs = own_values.replace(mapped, values), own_probs.replace(mapped, probs)
             found |= {row: reason for row, reason in others.items() if not mapped[row]}
         faults |= found | faults
-        return Alternatives(values, probs, certain, named & mapped)
+        return Alternatives(values, probs, certain, values.per_cell(named & mapped))
 
     def _pairs(self, table: Table, rows: Mask, faults: Faults) -> tuple[Ragged, Ragged, Mask]:
         parts = [self._pair(table, *pair, rows, faults) for pair in self._layout.pairs]
@@ -115,8 +117,9 @@ class AlternativeReader:
         probs = probs.fill(given.null & ~certain, np.nan, values.lengths)
         if (unequal := values.lengths != probs.lengths).any():
             for row in np.flatnonzero(unequal).tolist():
-                counts = f"{values.lengths[row]} values and {probs.lengths[row]} probabilities"
-                faults.setdefault(row, f"lists of unequal length: {counts}")
+                left = counted(values.lengths[row], "value")
+                right = counted(probs.lengths[row], "probability", "probabilities")
+                faults.setdefault(row, f"lists of unequal length: {left} and {right}")
             probs = probs.fill(unequal, 0.0, values.lengths)
         self._note_certainty(table, certain)
         if self._options.scale in ("log", "logit"):

@@ -26,7 +26,7 @@ from .truths import read_truths
 class Rows:
     """Values and probabilities have equal lengths. In `separate` rows each value is an item.
 
-    In `named` rows the values are names that the user or a map gave, and never mean absent.
+    `named` marks each value that is a name from the user or a map, and so never means absent.
     `unfiltered` holds the values before `--where` made some of them null, if it did.
     """
 
@@ -71,12 +71,13 @@ class Rows:
         )
 
     def slice(self, start: int, stop: int) -> Rows:
+        first, last = self.values.offsets[[start, stop]]
         return Rows(
             self.origins.take(np.arange(start, stop)),
             self.values.slice(start, stop),
             self.probs.slice(start, stop),
             self.separate[start:stop],
-            self.named[start:stop],
+            self.named[first:last],
             None if self.times is None else self.times[start:stop],
             None if self.keys is None else self.keys[start:stop],
             {row - start: why for row, why in self.faults.items() if start <= row < stop},
@@ -125,6 +126,7 @@ class Shaper:
         if (kept := self._filter.alternatives(table, values, faults)) is not None:
             if truths and layout.occurred:
                 truths = _only(kept, separate, values, truths)[1]
+            named = named[kept | ~values.per_cell(separate)]
             unfiltered = _only(kept, separate, values, values)[1]
             values, probs = _only(kept, separate, values, probs)
         times = keys = None
@@ -133,7 +135,9 @@ class Shaper:
         if layout.key:
             keys = joined([as_text(table.column(field), "key", faults) for field in layout.key])
         origins = Origins((table.source, table.records))
-        return Rows(origins, values, probs, separate, named, times, keys, faults, truths, unfiltered)
+        return Rows(
+            origins, values, probs, separate, named, times, keys, faults, truths, unfiltered
+        )
 
 
 def _only(kept: Mask, separate: Mask, values: Ragged, probs: Ragged) -> tuple[Ragged, Ragged]:

@@ -44,7 +44,11 @@ def as_chances(scores: pa.Array, offsets: Ints, scale: str) -> pa.Array:
 
 
 def screen(values: pa.Array, probs: pa.Array, offsets: Ints, named: Mask, labels: bool) -> Screened:
-    """In a `named` item, a word such as `None` is a label. Its other values are read as ever."""
+    """Validate the items that `offsets` delimit in the flat `values` and `probs`.
+
+    `named` marks each value that is a name, such as a map's key. A name that spells absence or
+    infinity (`None`, `inf`) is a label. With `labels`, every value is.
+    """
 
     def screened(flat: pa.Array) -> tuple[Items, Faults]:
         own, chances = (pa.LargeListArray.from_arrays(offsets, cells) for cells in (flat, probs))
@@ -53,18 +57,20 @@ def screen(values: pa.Array, probs: pa.Array, offsets: Ints, named: Mask, labels
     items, unfit = screened(values)
     if labels or items.tuples == len(values) or not is_text(values.type):
         return Screened(items, unfit)
-    words = np.flatnonzero(_are_words(values))
-    if not len(words):
-        return Screened(items, unfit)
-    owners = offsets.searchsorted(words, "right") - 1
-    chances = np.nan_to_num(probs.to_numpy(zero_copy_only=False)[words])
-    dropped = np.bincount(owners, chances * ~named[owners], len(named))
-    if len(names := words[named[owners]]):
+    misread = words = _are_words(values)
+    if unfit and (infinite := read_column(values, labels=False).infinite) is not None:
+        misread = words | infinite
+    if len(names := np.flatnonzero(misread & named)):
         # `Items` reads all values as labels or none, so it is given their places in a dictionary.
         places, dictionary = _coded(values, names)
         items, unfit = screened(places)
-        entries = items._values.entries.astype(np.int64)
-        items = Items(items._rows, Coded(entries, dictionary), items._probs)
+        entries = items.numbers.astype(np.int64)
+        items = Items(items.rows, Coded(entries, dictionary), items.probs)
+    if not len(absent := np.flatnonzero(words & ~named)):
+        return Screened(items, unfit)
+    owners = offsets.searchsorted(absent, "right") - 1
+    chances = np.nan_to_num(probs.to_numpy(zero_copy_only=False)[absent])
+    dropped = np.bincount(owners, chances, len(offsets) - 1)
     return Screened(items, unfit, np.delete(dropped, list(unfit)))
 
 

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
+from ...text import counted
 from ..options import ReadOptions
 from .names import (
     Field,
@@ -243,8 +244,8 @@ def _pairs(options: ReadOptions, finder: Finder) -> list[tuple[Field, Field]]:
         return list(dict.fromkeys(zip(fields, scores, strict=True)))
     if max(len(fields), len(scores)) > 1:
         raise Misfit(
-            f"--value names {len(fields)} columns and --prob {len(scores)}; give them in pairs, "
-            "or --outcomes if each column is the probability of one class"
+            f"--value names {counted(len(fields), 'column')} and --prob {len(scores)}; give them "
+            "in pairs, or --outcomes if each column is the probability of one class"
         )
     return [(fields[0] if fields else (), scores[0] if scores else ())]
 

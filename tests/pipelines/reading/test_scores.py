@@ -66,7 +66,7 @@ def test_a_shape_gives_the_same_items_by_either_parser(read, record, flags, item
 @pytest.mark.parametrize(
     ("record", "flags", "reason"),
     [
-        ({"probs": [0.5, 0.25, 0.25]}, "--classes a,b", "3 probabilities for 2 --classes"),
+        ({"probs": [0.5, 0.25, 0.25]}, "--classes a,b", "3 probabilities, but --classes names 2"),
         ({"value": 2, "prob": 1}, "--classes a,b", "class '2' has no name"),
         ({"prob": 2.5}, "--scores log", "--scores logit"),
         ({"probs": [1, None]}, "--scores logit", "missing"),
@@ -144,8 +144,8 @@ def test_what_a_cell_called_none_drops_is_counted(read):
 def test_a_class_called_none_leaves_the_numbers_beside_it_numbers(read):
     maps = [{"None": 0.5, "1": 0.25, "1.0": 0.125, "": 0.125}, {"1": 1}, {"NA": 0.5, "inf": 0.5}]
     reading = read(lines(*({"dist": dist} for dist in maps), {"value": "None", "prob": 0.5}))
-    assert reading.items == [{"None": 0.5, 1: 0.375}, {1: 1}, {}]
-    assert (reading.reasons, reading.tally.dropped) == ({3: "the value is infinite"}, 0.5)
+    assert reading.items == [{"None": 0.5, 1: 0.375}, {1: 1}, maps[2], {}]
+    assert (reading.reasons, reading.tally.dropped) == ({}, 0.5)
     wide = read("None,1\n0.5,0.5\n,1\n", "--outcomes None,1")
     assert wide.items == [{"None": 0.5, 1: 0.5}, {1: 1}]
 

@@ -68,7 +68,7 @@ def test_a_record_gives_the_same_items_by_either_parser(read, record, flags, ite
         ({"value": 1, "prob": 25}, "outside [0, 1]; for percentages give --percent"),
         ({"values": [1, 2], "probs": [2.5, -1.5]}, "logits"),
         ({"values": [1, 2], "probs": [0.9, 0.8]}, "--independent"),
-        ({"values": [1, 2], "probs": [0.5]}, "2 values and 1 probabilities"),
+        ({"values": [1, 2], "probs": [0.5]}, "2 values and 1 probability"),
         ({"value": 1, "prob": None}, "probability is missing"),
         ({"value": 1}, "probability is missing"),
         ({"value": 1, "prob": "high"}, "'high' is not a number"),
