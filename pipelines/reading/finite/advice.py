@@ -2,57 +2,93 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import islice
+from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
 from ...errors import ProbstreamError
-from ...results.tally import Tally
-from ..files.listing import open_file
+from ..files.listing import is_remote, list_files, open_file
 from ..files.stretch import head_of
 from ..formats import columnar, conversion, workbook
 from ..formats.compression import Inflater
 from ..formats.text.csv_records import doubled, split_cells, squeezed
 from ..formats.text.lines import csv_framer
+from ..guessing.column_names import label_rank
 from ..guessing.csv_form import spaced_form, table_form
+from ..guessing.evidence import number
 from ..guessing.json_form import start_of
 from ..guessing.leaves import json_values
-from ..guessing.offers import best_changes
+from ..guessing.offers import Advice, try_readings
 from ..guessing.proposals import Changes
 from ..guessing.text_form import decoded, holds_json
+from ..items.batch import Batch
 from ..items.from_rows import Assembler
 from ..options import ReadOptions
 from ..records.form import Form
-from ..records.names import MissingColumn
+from ..records.names import MissingColumn, matches
 from .cutting import kind_of, survey
 
 _SAMPLE_BYTES = 1 << 20
 _SAMPLE_ROWS = 2000
+_MAX_FILES = 10
 
 
 def advise(path: str, options: ReadOptions, need_time: bool) -> Changes | None:
-    """The changes to the options under which most of the file's first records are used."""
+    return _advice(path, options, need_time).changes
+
+
+def advice_for(inputs: Sequence[str], options: ReadOptions, need_time: bool) -> Advice:
+    """The readings that fit the first of the inputs' files for which any are found."""
+    files = (file for pattern in inputs for file in list_files(pattern))
+    readable = (file for file in files if is_remote(file) or Path(file).is_file())
+    found = (_advice(file, options, need_time) for file in islice(readable, _MAX_FILES))
+    return next((advice for advice in found if advice.readings), Advice())
+
+
+def is_doubtful(form: Form) -> bool:
+    """Whether the file is read by default names, and a likely score or label goes unused."""
+    given, layout = form.given, form.layout
+    if given.value or given.prob or given.dist or given.outcomes or given.certain:
+        return False
+    if not layout.has_prob:
+        return bool(layout.passed_over(form.names))
+    unlabelled = not (layout.has_value or matches(layout.dist, form.names))
+    return unlabelled and any(label_rank(name) > 2 for name in form.names)
+
+
+def warnings_for(path: str, form: Form) -> list[str]:
+    """Warnings that name other flags for a doubtful file, unless those read it the same way."""
+    advice = _advice(path, form.given, form.need_time)
+    prob = (advice.changes or {}).get("prob", "")
+    is_same = advice.changes == {"prob": prob} and matches(form.layout.prob, [prob])
+    return [] if is_same else advice.warnings
+
+
+def _advice(path: str, options: ReadOptions, need_time: bool) -> Advice:
     try:
         with open_file(path) as file:
             given, records = _sample(file, Form(path, "", options, need_time))
     except (ProbstreamError, RecursionError):
-        return None
-    return best_changes(options, given, records, need_time, partial(_trial, path, need_time))
+        return Advice()
+    return try_readings(options, given, records, need_time, partial(_trial, path, need_time))
 
 
-def _trial(path: str, need_time: bool, options: ReadOptions) -> Tally:
-    tally = Tally()
+def _trial(path: str, need_time: bool, options: ReadOptions) -> Batch:
+    """Read the file's first records with the given options."""
+    batches = [Batch.empty(need_time)]
     for stretch in survey(path, path, options, need_time, split_bytes=1 << 62):
         assembler = Assembler(stretch.form)
         for table in stretch.tables(_SAMPLE_BYTES):
-            tally.add(assembler.add(table).tally)
-            if tally.used + tally.rejected >= _SAMPLE_ROWS:
+            batches.append(assembler.add(table))
+            if sum(batch.tally.used + batch.tally.rejected for batch in batches) >= _SAMPLE_ROWS:
                 break
-        tally.add(assembler.finish().tally)
-    return tally
+        batches.append(assembler.finish())
+    return Batch.concat(batches)
 
 
 def _sample(file: IO[bytes], blank: Form) -> tuple[ReadOptions, list[Any]]:
@@ -77,11 +113,15 @@ def _sample(file: IO[bytes], blank: Form) -> tuple[ReadOptions, list[Any]]:
 
 
 def _rows(form: Form, text: bytes, complete: bool) -> tuple[ReadOptions, list[Any]]:
+    """The first rows of a table by column name, and the options, which may gain `no_header`."""
     try:
         found = table_form(form, text, complete)
         if found and len(found.columns or ()) == 1 and not form.given.separator:
             found = spaced_form(form, text, complete) or found
-    except MissingColumn:  # The first row holds numbers.
+        is_data = found and any((number(name) or 0) % 1 for name in found.columns or ())
+    except MissingColumn:  # The first row ends in numbers.
+        found, is_data = None, True
+    if is_data:
         return _rows(replace(form, given=replace(form.given, no_header=True)), text, complete)
     if found is None:
         return form.given, []

@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import contextlib
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 MOST_TOTAL = 1.02
 """The largest total that is put down to rounding."""
+BINARY_CODES = dict.fromkeys(("0", "0.0", "-1", "false", "no", "negative"), False)
+BINARY_CODES |= dict.fromkeys(("1", "1.0", "true", "yes", "positive"), True)
+"""The usual names of a binary classifier's classes, and whether each is the positive one."""
 
 
 def number(cell: Any) -> float | None:
@@ -21,7 +25,7 @@ def number(cell: Any) -> float | None:
     return None
 
 
-def total(scores: Iterable[Any], scale: str) -> float:
+def total(scores: Iterable[Any], scale: str = "probability") -> float:
     """As probabilities. Logits always come to 1."""
     numbers = [score for score in map(number, scores) if score is not None]
     if scale == "log":
@@ -44,3 +48,52 @@ def are_logarithms(name: str, scores: Sequence[float]) -> bool:
     below = [score for score in scores if score < 0]
     fractions = any(score % 1 for score in below if math.isfinite(score))
     return bool(below) and max(scores) <= 1e-6 and (fractions or "log" in name.lower())
+
+
+def scale_of(name: str, numbers: Sequence[float], is_named: bool) -> str | None:
+    """The `--scores` choice that the numbers call for, or None if they are no probabilities.
+
+    `is_named` says that the column's name is that of a score. If not, only 0 to 1 passes.
+    """
+    if not (numbers and is_named):
+        return "probability" if numbers and min(numbers) >= 0 and max(numbers) <= 1.001 else None
+    if "logit" in name.lower():
+        return "logit"
+    # One negative number that keeps coming, such as -1, marks the rows that have no score.
+    negative = [score for score in numbers if score < 0]
+    is_marker = len(set(negative)) == 1 and (len(negative) > 1 or negative == [-1])
+    if are_logarithms(name, numbers) and (not is_marker or "log" in name.lower()):
+        return "log"
+    if (negative and not is_marker) or max(numbers) < 0:
+        return None
+    above_one = sum(score > 1.001 for score in numbers) / max(1, sum(s > 0 for s in numbers))
+    if above_one <= 0.1:
+        return "probability"
+    return "percent" if above_one > 0.5 and 10 < max(numbers) <= 100.001 else None
+
+
+def is_thresholded(pairs: Iterable[tuple[Any, Any]]) -> bool:
+    """Whether the labels of these (label, score) pairs come from a threshold on the scores.
+
+    That is the mark of a binary classifier's predicted class beside the probability of its
+    positive class: one of the two labels always has the low scores.
+    """
+    scores = defaultdict(set)
+    for label, cell in pairs:
+        if label is not None and (score := number(cell)) is not None:
+            scores[str(label).lower()].add(score)
+    if not 0 < len(scores) <= 2:
+        return False
+    low, high = min(scores.values(), key=max), max(scores.values(), key=max)
+    half = 0.5 if max(high) <= MOST_TOTAL else 50
+    count = sum(map(len, scores.values()))
+    if min(low) >= half:  # These may be the scores of whichever class is likelier.
+        return False
+    as_coded = all(
+        BINARY_CODES.get(label) == (score > half) or score == half
+        for label, own in scores.items()
+        for score in own
+    )
+    # Other labels, or another threshold, need so many scores that chance would not part them.
+    parted = max(low) <= min(high) and math.comb(count, len(low)) >= 200
+    return parted or (as_coded and count >= 3)

@@ -14,7 +14,7 @@ from ..cells.literals import parse_literal
 from ..cells.vectors import is_vector
 from ..records.form import BY_NAME
 from ..records.names import joined
-from .evidence import number
+from .evidence import number, scale_of
 
 _MOST_CELLS = 5000
 _DEEPEST = 20
@@ -29,7 +29,7 @@ class Spot(NamedTuple):
     position: int
 
 
-@dataclass
+@dataclass(eq=False)
 class Leaf:
     """`home` is the path of the innermost list of objects around the field."""
 
@@ -52,6 +52,30 @@ class Leaf:
     def lists(self) -> list[list[Any]]:
         found = [cell for cell in self.cells.values() if isinstance(cell, list)]
         return found if len(found) >= 0.8 * len(self.cells) else []
+
+    @cached_property
+    def entries(self) -> list[Any]:
+        """The cells or, if those are lists, their elements."""
+        return [entry for cell in self.lists for entry in cell] or list(self.cells.values())
+
+    @cached_property
+    def is_text(self) -> bool:
+        return any(isinstance(cell, str) and number(cell) is None for cell in self.entries)
+
+    @cached_property
+    def is_whole(self) -> bool:
+        """Whether none of `numbers` has a fraction."""
+        return all(cell.is_integer() for cell in self.numbers)
+
+    @cached_property
+    def is_share(self) -> bool:
+        """Whether the field holds numbers from 0 to 1."""
+        return bool(scale_of(self.name, self.numbers, is_named=False))
+
+    @property
+    def column(self) -> int:
+        """The column's number in a table with no header, and else 0."""
+        return int(self.path) if self.path.isdecimal() else 0
 
 
 def json_values(text: str) -> Iterator[Any]:

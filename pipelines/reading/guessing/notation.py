@@ -21,7 +21,7 @@ from ..items.from_columns import Shaper
 from ..records.form import Form
 from ..records.names import Misfit, matches
 from ..records.table import Table
-from .evidence import are_logarithms, number
+from .evidence import are_logarithms, is_thresholded, number
 
 _COMPACT = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _EXCEL_2000_TO_2050 = (36_526, 54_789)
@@ -50,15 +50,17 @@ def settle(form: Form, tables: Iterable[Table]) -> Form:
     return form
 
 
-def check_scale(form: Form, table: Table, by_name: bool = False) -> None:
-    """As probabilities, the logarithms of certainty would count as 0, and the rest be rejected.
+def check_scale(form: Form, table: Table, by_name: bool = False) -> Form:
+    """Check the scores of a file's first table, and return the form with any warning.
 
-    With `by_name`, where a first bad record may be all there is to see, the name must agree.
+    Log-probabilities are refused without `--scores`: certainty would count as 0, and the rest be
+    rejected. With `by_name`, for a stream whose first record may be all there is to see, they are
+    refused only if the column's name agrees.
     """
     layout = form.layout
-    if form.options.scores is not None or not (layout.scores or layout.dist):
-        return
     few = table.filter(np.arange(len(table)) < _SCORED_ROWS)
+    if form.options.scores is not None or not (layout.scores or layout.dist):
+        return form.guess(pairing_warning(form, few))
     columns = [as_lists(few.column(field), "", {}).cells for field in layout.scores]
     columns += (
         [as_distributions(few.column(layout.dist), {})[1]] if few.has(layout.dist).any() else []
@@ -71,6 +73,21 @@ def check_scale(form: Form, table: Table, by_name: bool = False) -> None:
             f"no score in {name!r} is above 0; give --scores log if they are "
             "log-probabilities, or else --scores probability"
         )
+    return form.guess(pairing_warning(form, few))
+
+
+def pairing_warning(form: Form, table: Table) -> str | None:
+    """A warning if the values are a binary classifier's decisions, beside one class's scores."""
+    layout = form.layout
+    if layout.others or layout.item or not all(table.has(f).any() for f in layout.pairs[0]):
+        return None
+    cells = (as_plain_text(table.column(field), "", {})[:_SCORED_ROWS] for field in layout.pairs[0])
+    if not is_thresholded(zip(*(column.to_pylist() for column in cells), strict=True)):
+        return None
+    return (
+        "warning: one value always has the low probabilities, as a predicted class has beside the "
+        "probability of the positive class; if that is what they are, give --prob without --value"
+    )
 
 
 class _Decimal:

@@ -1,305 +1,236 @@
-"""The column flags that a sample of records suggests, by its names and its values.
+"""Candidate readings of a sample of records: the column flags that its names and values suggest.
 
-These are only ever offered to the user, after a trial, and never applied.
+A candidate is never applied. `offers` tries each on the input, and shows the user those that work.
 """
 
 from __future__ import annotations
 
-import difflib
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from itertools import groupby, islice
+from collections.abc import Callable, Iterator, Sequence
+from itertools import chain, groupby, islice, pairwise
 from typing import Any, NamedTuple
 
 from ..options import ReadOptions
 from ..records.form import BY_NAME, NAME
-from ..records.names import fold, like, matches, parent, within
-from ..records.roles import LIKE_PROBABILITY, USUAL
-from .evidence import MOST_TOTAL, are_logarithms, exclusive, number, total
+from ..records.names import like, matches, within
+from ..records.roles import USUAL
+from .column_names import (
+    NAMED_BY_USER,
+    is_meant,
+    is_measurement,
+    is_position,
+    is_time,
+    label_rank,
+    score_rank,
+)
+from .evidence import MOST_TOTAL, exclusive, number, scale_of, total
+from .labels import best_labels, may_be_binary
 from .leaves import Leaf, Spot, leaves_of, scores_in
 
 Changes = dict[str, Any]
 """New values for fields of `ReadOptions`."""
 
-_BLANK: Changes = {
-    **dict.fromkeys(("records", "value", "prob", "dist", "scores")),
-    **dict.fromkeys(("percent", "independent"), False),
-    "outcomes": (),
-}
-_KINDS = 12
-_WEIGHED = 12
-_LIKE_LABEL = (
-    re.compile(r"label|class|categor|species|common|\bcls\b|predict|entity|intent|sentiment"),
-    re.compile(r"name|word|token|text|content|\btags?\b|value|descri|object|\bpred"),
-    re.compile(r"type|kind"),
-)
-_NO_LABEL = re.compile(r"file|path|ur[il]|image|\bimg|time|date|true|truth|actual|gold|version")
-_SUMMARY = re.compile(r"\b(max|min|avg|mean|average|total|threshold|thresh|no)\b")
-_PLACE = re.compile(
-    r"^(b?box\w*|[xy](\d| ?min| ?max| center)?|left|width|start|begin|offset|polygon|geometry)$"
-    r"|\b(b?box|geometry)\b|^(start|begin) "
-)
-_LIKE_TIME = re.compile(r"time|date|\b(ts|t|at|when|start|begin|offset)\b")
+_UNSET: Changes = dict.fromkeys(("value", "prob", "dist")) | {"outcomes": ()}
+_MAX_ROW_KINDS = 12
+_MAX_SCORE_FIELDS = 12
+"""Each score field is compared with all other fields, so only the likeliest are examined."""
 
 
-class _Proposal(NamedTuple):
-    """`merit` ranks by how much the scores look like probabilities, then by whether they have
-    labels, then by how many there are; what follows breaks ties between shapes.
+class _Candidate(NamedTuple):
+    """One way to read the sample."""
 
-    `home` is the list of records, and `changes` also holds the `scale` of the scores.
-    """
-
-    merit: tuple[float, ...]
-    home: str
+    score: Leaf
+    """The field that holds the scores, or the first of several."""
+    scale: str
     changes: Changes
+    rank: float
+    """How strongly the scores' name, or their totals, say that they are probabilities."""
+    labelled: bool
+    detail: int = 0
+    """1 for a column for each class and 2 for a cell with all classes, if they add up to 1."""
+
+    def is_summary_of(self, other: _Candidate) -> bool:
+        """Whether the other reading is of the same data in more detail: words, not sentences."""
+        if self.score.home == other.score.home:
+            return self.detail < other.detail
+        is_outer = within(other.score.home, self.score.home)
+        return is_outer and len(self.score.cells) <= len(other.score.cells)
 
 
 def proposals(records: list[Any], given: ReadOptions, need_time: bool) -> Iterator[Changes]:
-    """The likeliest first. What the user named is preferred, as far as it can be found."""
+    """The readings that the sample supports best. There are several only if it cannot decide."""
     leaves = leaves_of(records)
-    # Each is weighed against all the others, so only so many can be.
-    likely = sorted(
-        (leaf for leaf in leaves if not leaf.numbers or _may_be_score(leaf, given)),
-        key=lambda leaf: (_likeness(leaf, given.prob or given.dist), len(leaf.cells)),
-        reverse=True,
+    by_list: dict[str, list[Leaf]] = defaultdict(list)
+    for leaf in leaves:
+        by_list[leaf.home].append(leaf)
+    named = given.prob or given.dist
+    # Among columns with no names, the last is most often the score.
+    likely = sorted(leaves, key=lambda x: (-score_rank(x.path, named), -len(x.cells), -x.column))
+    per_field = (
+        list((_single_score if leaf.numbers else _listed_scores)(leaf, by_list[leaf.home], given))
+        for leaf in likely
     )
-    found = [_scalar(leaf, leaves, given) for leaf in [x for x in likely if x.numbers][:_WEIGHED]]
-    listed = (_listed(leaf, leaves, given) for leaf in likely if not leaf.numbers)
-    found += islice(filter(None, listed), _WEIGHED)
-    found += [_wide(group, given) for group in _siblings(leaves)]
-    for _, home, changes in sorted(filter(None, found), key=lambda p: p.merit, reverse=True):
-        scale = changes.pop("scale")
-        scales = {"percent": scale == "percent", "scores": scale if "log" in scale else None}
-        changes = _BLANK | scales | {"records": home or None} | changes
-        if given.independent and not changes.get("item"):
-            changes["independent"] = True
-        if need_time and (time := _time(leaves, changes["records"] or "", given)):
-            changes["time"] = (time,)
-        yield changes
+    found = [*chain.from_iterable(islice(filter(None, per_field), _MAX_SCORE_FIELDS))]
+    found[:0] = [each for group in by_list.values() for each in _class_columns(group, given)]
+    best = max(((each.rank, each.labelled) for each in found), default=None)
+    found = [each for each in found if (each.rank, each.labelled) == best]
+    for each in found:
+        if not any(map(each.is_summary_of, found)):
+            scales = {"percent": each.scale == "percent"}
+            scales |= {"scores": each.scale if "log" in each.scale else None}
+            changes = _UNSET | scales | {"records": each.score.home or None} | each.changes
+            changes["independent"] = given.independent or changes.get("independent", False)
+            if need_time and (time := _time(leaves, changes["records"] or "", given)):
+                changes["time"] = (time,)
+            yield changes
 
 
-def is_like_label(name: str) -> bool:
-    return any(pattern.search(_words(name)) for pattern in _LIKE_LABEL[:2])
+def _single_score(score: Leaf, siblings: list[Leaf], given: ReadOptions) -> Iterator[_Candidate]:
+    """Readings of a field with one score in each record: with a label, or alone."""
+    rank = score_rank(score.path, given.prob)
+    scale = scale_of(score.name, score.numbers, rank > 0)
+    if not scale or not (rank or score in _unnamed_scores(siblings)):
+        return
+    peers = [peer for peer in siblings if peer is not score]
+    alone: Changes = {"prob": score.name}
+    unscored = {spot for spot, cell in score.cells.items() if number(cell) == -1}
+    column, kinds = _row_kinds(score, unscored, peers)
+    if len(kinds) == 1 and "log" not in scale and not given.where:
+        alone["where"] = ((column, *kinds),)
+    labels = best_labels(score, peers, given)
+    if pairs := _top_k_columns(labels[0], score, siblings, scale):
+        yield _Candidate(score, scale, alone | pairs, rank, True)
+        return
+    for label in labels:
+        if label is None:
+            yield _Candidate(score, scale, alone, rank, False)
+            continue
+        grouped = {} if given.independent or given.item else _grouping(label, score, peers, scale)
+        maybe, surely = (False, False) if grouped else may_be_binary(score, label, peers)
+        if maybe:
+            yield _Candidate(score, scale, alone, rank, True)
+        # Rows of several kinds, such as lines and their words, must not be added up.
+        column, kinds = _row_kinds(score, score.cells.keys() - label.cells, peers)
+        key = {"key": (column,)} if kinds[1:] and not (given.key or given.where or unscored) else {}
+        if not surely:
+            yield _Candidate(
+                score, scale, alone | {"value": label.name} | grouped | key, rank, True
+            )
 
 
-def _may_be_score(leaf: Leaf, given: ReadOptions) -> bool:
-    if (named := _likeness(leaf, given.prob)) <= 0 and (_is_place(leaf) or _whole(leaf)):
-        return False
-    return _scale(leaf.name, leaf.numbers, named) is not None
-
-
-def _scalar(leaf: Leaf, leaves: list[Leaf], given: ReadOptions) -> _Proposal | None:
-    """One score in each record or element, beside a label."""
-    if (scale := _scale(leaf.name, leaf.numbers, named := _likeness(leaf, given.prob))) is None:
-        return None
-    peers = [other for other in leaves if other.home == leaf.home and other is not leaf]
-    label = _label(leaf, peers, given)
-    changes: Changes = {"prob": leaf.name, "value": label and label.name, "scale": scale}
-    if label and len(pairs := _ranked_pairs(label, leaf, peers, scale)) > 1:
-        changes |= {"value": ",".join(v for v, _ in pairs), "prob": ",".join(p for _, p in pairs)}
-    elif label and not given.independent and not given.item:
-        changes |= _grouping(label, leaf, peers, scale)
-    blank = {spot for spot, cell in leaf.cells.items() if number(cell) == -1}
-    if scale in ("probability", "percent") and not given.where:
-        kind, kept = _telling_apart(leaf, blank, peers)
-        changes |= {"where": ((kind, *kept),)} if len(kept) == 1 else {}
-    # Rows of several kinds, such as lines and their words, are not to be added up.
-    if label and not (given.key or given.where or blank):
-        kind, kept = _telling_apart(leaf, leaf.cells.keys() - label.cells, peers)
-        changes |= {"key": (kind,)} if len(kept) > 1 else {}
-    # Among columns with no names, a score is mostly the last.
-    last = leaves.index(leaf) if leaf.name.isdigit() else 0
-    return _Proposal((named, bool(label), len(leaf.cells), 1, last), leaf.home, changes)
-
-
-def _listed(leaf: Leaf, leaves: list[Leaf], given: ReadOptions) -> _Proposal | None:
-    """Several scores in one cell: a map, pairs, a vector, or a list beside a list of labels."""
-    cells = list(leaf.cells.values())
-    groups = [scores_in(cell) for cell in cells]
-    scores = [number(score) for group in groups for score in group]
-    numbers = [score for score in scores if score is not None]
-    named = _likeness(leaf, given.prob or given.dist)
-    if (
-        not numbers
-        or len(numbers) < len(scores)
-        or not (scale := _scale(leaf.name, numbers, named))
-    ):
-        return None
-    totals = [total(group, scale) for group in groups if group]
-    bare = isinstance(cells[0], list) and not isinstance(cells[0][0], list | tuple | dict)
-    whole = _all_near_one(totals) and len(numbers) > len(totals)
+def _listed_scores(score: Leaf, siblings: list[Leaf], given: ReadOptions) -> Iterator[_Candidate]:
+    """Readings of a field with several scores in a cell: a map, pairs, or a vector."""
+    cells = list(score.cells.values())
+    groups = list(filter(None, map(scores_in, cells)))
+    numbers = [found for found in map(number, chain(*groups)) if found is not None]
+    rank = score_rank(score.path, given.prob or given.dist)
+    scale = scale_of(score.name, numbers, rank > 0)
+    if not scale or len(numbers) < sum(map(len, groups)):
+        return
+    totals = [total(group, scale) for group in groups]
+    is_vector = isinstance(cells[0], list) and not isinstance(cells[0][0], list | tuple | dict)
+    complete = _add_up_to_one(totals) and len(numbers) > len(totals)
     overlap = max(totals) > MOST_TOTAL
-    if named <= 0 and (_is_place(leaf) or (not whole and (bare or overlap))):
-        return None
-    changes: Changes = {"scale": scale, "independent": overlap}
-    changes["prob" if bare else "dist"] = leaf.name
-    if bare:
-        parallel = [other for other in leaves if other.home == leaf.home and _as_long(other, leaf)]
-        changes["value"] = (label := _label(leaf, parallel, given, lists=True)) and label.name
-    labelled = not bare or whole or bool(changes["value"])
-    return _Proposal(
-        (max(named, whole * _weight(len(cells))), labelled, len(cells), 2 * whole),
-        leaf.home,
-        changes,
-    )
+    if not rank and (is_position(score.name) or (not complete and (is_vector or overlap))):
+        return
+    rank = max(rank, complete * _rank_of_totals(len(cells)))
+    parallel = [
+        peer
+        for peer in siblings
+        if is_vector and peer is not score and [*map(len, peer.lists)] == [*map(len, score.lists)]
+    ]
+    for label in best_labels(score, parallel, given):
+        changes = {"prob" if is_vector else "dist": score.name, "value": label and label.name}
+        labelled = bool(label) or complete or not is_vector
+        changes["independent"] = overlap
+        yield _Candidate(score, scale, changes, rank, labelled, 2 * complete)
 
 
-def _wide(siblings: list[Leaf], given: ReadOptions) -> _Proposal | None:
-    """A column for each class: those with one stem, or else all that could be probabilities."""
-    shares = [s for s in siblings if _scale(s.name, s.numbers, 0) == "probability"]
-    shares = [leaf for leaf in shares if not _is_place(leaf)]
-    stems = defaultdict(list)
+def _class_columns(siblings: list[Leaf], given: ReadOptions) -> Iterator[_Candidate]:
+    """Readings with a column for each class: exclusive if rows add up to 1, or else multi-label."""
+    shares = [leaf for leaf in siblings if leaf.is_share and not is_position(leaf.name)]
+    by_prefix = defaultdict(list)
     for leaf in shares:
-        stems[_stem(leaf.name)].append(leaf)
-    plain = [leaf for leaf in shares if not _likeness(leaf)]
-    for group in (*stems.values(), shares, plain, [leaf for leaf in plain if not _whole(leaf)]):
-        spots = {spot for leaf in group for spot in leaf.cells}
-        totals = [total((leaf.cells.get(spot) for leaf in group), "probability") for spot in spots]
-        if len(group) > 1 and _all_near_one(totals) and not all(map(_whole, group)):
-            names = [leaf.name for leaf in group]
-            pattern = _stem(names[0]) + "*"
+        by_prefix[_prefix(leaf.name)].append(leaf)
+    unnamed = [leaf for leaf in shares if not score_rank(leaf.path)]
+    groups = (*by_prefix.values(), shares, unnamed, [x for x in unnamed if not x.is_whole])
+    complete = [group for group in groups if _is_distribution(group)]
+    named = [leaf for leaf in shares if score_rank(leaf.path) == 1]
+    multi_label = named or [leaf for leaf in _unnamed_scores(siblings) if not leaf.column]
+    # Two models may each have a set of columns. A set of one prefix is never part of another.
+    for group in [g for g in complete if g in by_prefix.values()] or complete[:1] or [multi_label]:
+        if len(names := [leaf.name for leaf in group]) > 1:
+            pattern = _prefix(names[0]) + "*"
             if len(pattern) > 2 and like(pattern, [leaf.name for leaf in siblings]) == names:
                 names = [pattern]
-            changes = {"outcomes": tuple((name, name) for name in names), "scale": "probability"}
-            merit = 3 if given.outcomes else max(_weight(len(spots)), min(map(_likeness, group)))
-            return _Proposal((merit, True, len(spots), 1.5), group[0].home, changes)
-    return None
+            rank = max(bool(complete) * _rank_of_totals(len(group[0].cells)), group == named)
+            changes = {"outcomes": tuple((n, n) for n in names), "independent": not complete}
+            rank = NAMED_BY_USER if given.outcomes else max(rank, *(score_rank(n) for n in names))
+            labelled = bool(complete) or not named
+            yield _Candidate(group[0], "probability", changes, rank, labelled, bool(complete))
 
 
-def _siblings(leaves: list[Leaf]) -> list[list[Leaf]]:
-    groups = defaultdict(list)
-    for leaf in leaves:
-        groups[leaf.home].append(leaf)
-    return list(groups.values())
+def _is_distribution(columns: list[Leaf]) -> bool:
+    if len(columns) < 2 or all(leaf.is_whole for leaf in columns):
+        return False
+    spots = {spot for leaf in columns for spot in leaf.cells}
+    return _add_up_to_one([total(leaf.cells.get(spot) for leaf in columns) for spot in spots])
 
 
-def _stem(name: str) -> str:
+def _unnamed_scores(siblings: list[Leaf]) -> list[Leaf]:
+    """The fields from 0 to 1 whose names do not tell. Beside other fractions they are features."""
+    fractions = [x for x in siblings if not (x.is_whole or is_time(x.name) or is_position(x.name))]
+    shares = [leaf for leaf in fractions if leaf.is_share and not is_measurement(leaf.name)]
+    return shares if len(shares) == len(fractions) or siblings[0].column else []
+
+
+def _prefix(name: str) -> str:
     """`Class_` for `Class_1` and `Class_big_cat`."""
     return found[0] if (found := re.match(r".+\.|.+?[\W_]|\D+(?=\d)", name)) else ""
 
 
-def _words(name: str) -> str:
-    return re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z])", " ", name).lower()
-
-
-def _is_meant(leaf: Leaf, given: str | None) -> bool:
-    """Whether a name that the user gave is this one, but for its place or a slip."""
-    own = fold(leaf.path.rpartition(".")[2])
-    names = (fold(name.rpartition(".")[2]) for name in (given or "").split(",") if name)
-    return any(
-        name == own or (len(own) > 3 and difflib.get_close_matches(name, [own], cutoff=0.85))
-        for name in names
-    )
-
-
-def _likeness(leaf: Leaf, given: str | None = None) -> float:
-    """How much its name says that it is a probability."""
-    words = _words(leaf.path.rpartition(".")[2])
-    if _is_meant(leaf, given):
-        return 2
-    return (0.5 if _SUMMARY.search(words) else 1) if LIKE_PROBABILITY.search(words) else 0
-
-
-def _weight(rows: int) -> float:
-    """Totals of 1 say as much as a name does, unless they are so few as to be chance."""
+def _rank_of_totals(rows: int) -> float:
+    """Totals of 1 are as good evidence as a name, unless they are so few as to be chance."""
     return 1 if rows >= 5 else 0.75
 
 
-def _is_place(leaf: Leaf) -> bool:
-    return bool(_PLACE.search(_words(leaf.name))) and not _likeness(leaf)
-
-
-def _whole(leaf: Leaf) -> bool:
-    return all(cell.is_integer() for cell in leaf.numbers)
-
-
-def _all_near_one(totals: Sequence[float]) -> bool:
+def _add_up_to_one(totals: Sequence[float]) -> bool:
     return sum(0.97 <= each <= MOST_TOTAL for each in totals) > 0.9 * len(totals)
 
 
-def _scale(name: str, numbers: Sequence[float], likeness: float) -> str | None:
-    """Without a telling name, only numbers from 0 to 1 pass."""
-    if likeness > 0 and numbers and "logit" in name.lower():
-        return "logit"
-    if likeness > 0 and are_logarithms(name, numbers):
-        return "log"
-    scores = [score for score in numbers if score != -1 or likeness <= 0]  # -1 marks no score.
-    if not scores or (min(scores) < 0 and likeness <= 0):
-        return None
-    if min(scores) < 0:
-        return "logit"
-    if sum(score > 1.001 for score in scores) <= 0.1 * len(scores) * (likeness > 0):
-        return "probability"
-    return "percent" if likeness > 0 and max(scores) <= 100.001 else None
+def _top_k_columns(label: Leaf | None, score: Leaf, siblings: list[Leaf], scale: str) -> Changes:
+    """The flags for pairs of label and score columns, if the given two are one pair of several.
 
+    Such columns differ only in a number (`p1,p1_conf,p2,p2_conf`), or alternate under no header.
+    """
 
-def _label(score: Leaf, peers: list[Leaf], given: ReadOptions, lists: bool = False) -> Leaf | None:
-    """The peer that most likely names what the score is of. A rank below 1 is no label."""
-
-    def merit(leaf: Leaf) -> tuple[float, ...]:
-        words, cells = _words(leaf.name), list(leaf.cells.values())
-        cells = [entry for cell in leaf.lists for entry in cell] if lists else cells
-        text = any(isinstance(cell, str) and number(cell) is None for cell in cells)
-        whole = all((n := number(cell)) is not None and n.is_integer() for cell in cells)
-        if _is_meant(leaf, given.value):
-            return (9,)
-        if (
-            not cells
-            or any(isinstance(c, list | dict | bool) for c in cells)
-            or not (text or whole)
-        ):
-            return (0,)
-        rank = next((4 - at for at, like in enumerate(_LIKE_LABEL) if like.search(words)), 0)
-        if len(leaf.name) > 1 and score.name.startswith(leaf.name):
-            rank = 5
-        elif _NO_LABEL.search(words) or LIKE_PROBABILITY.search(words):
-            rank = min(rank, 0.5)
-        elif not rank and (leaf.name.isdigit() or (text and not re.search(r"\bid\b", words))):
-            rank = 1
-        if rank > 3 and re.search(r"\b(id|index|idx)\b", words):
-            rank = 3  # A name says more than a number.
-        return rank, parent(leaf.path) == parent(score.path), text
-
-    beside = [leaf for leaf in peers if leaf.cells.keys() & score.cells]
-    best = max(beside, key=merit, default=None)
-    return best if best and merit(best)[0] >= 1 else None
-
-
-def _as_long(leaf: Leaf, scores: Leaf) -> bool:
-    pairs = ((leaf.cells.get(spot), cell) for spot, cell in scores.cells.items())
-    return leaf is not scores and all(
-        isinstance(own, list) and isinstance(cell, list) and len(own) == len(cell)
-        for own, cell in pairs
-    )
-
-
-def _ranked_pairs(label: Leaf, score: Leaf, peers: list[Leaf], scale: str) -> list[tuple[str, str]]:
-    """Top-k columns, whose names differ from these two only in a number."""
-
-    def ranks(leaf: Leaf) -> dict[str, Leaf]:
-        shape = re.sub(r"\d+", "#", leaf.name)
-        alike = (p for p in (score, *peers) if re.sub(r"\d+", "#", p.name) == shape != "#")
+    def by_number(leaf: Leaf | None) -> dict[str, Leaf]:
+        shape = leaf and re.sub(r"\d+", "#", leaf.name)
+        alike = (peer for peer in siblings if re.sub(r"\d+", "#", peer.name) == shape)
         return {"".join(re.findall(r"\d+", peer.name)): peer for peer in alike}
 
-    labels, scores = ranks(label), ranks(score)
-    pairs = [(labels[rank], scores[rank]) for rank in labels if rank in scores]
-    rows = ([(at, p.cells.get(spot)) for at, (_, p) in enumerate(pairs)] for spot in score.cells)
-    return [(v.name, p.name) for v, p in pairs] if exclusive(rows, scale) else []
+    labels, scores = by_number(label), by_number(score)
+    pairs = [(labels[k], scores[k]) for k in labels if k in scores]
+    if score.column:
+        pairs = [(a, b) for a, b in pairwise(siblings) if a.is_text and b.is_share]
+    rows = ([(k, p.cells.get(spot)) for k, (_, p) in enumerate(pairs)] for spot in score.cells)
+    names = (",".join(leaf.name for leaf in leaves) for leaves in zip(*pairs, strict=True))
+    return dict(zip(("value", "prob"), names, strict=True)) if exclusive(rows, scale) else {}
 
 
 def _grouping(label: Leaf, score: Leaf, peers: list[Leaf], scale: str) -> Changes:
-    """Where neighbours exclude each other, the flags that make one item of them."""
+    """The flags that make one item of neighbouring rows, if those exclude each other."""
 
-    def excluded(group_of: Any) -> list[list[tuple[Any, Any]]]:
+    def exclusive_runs(group_of: Callable[[Spot], Any]) -> list[list[tuple[Any, Any]]]:
         runs = (list(spots) for _, spots in groupby(score.cells, group_of))
         groups = [[(label.cells.get(spot), score.cells[spot]) for spot in run] for run in runs]
         return groups if exclusive(groups, scale) else []
 
-    # Things that have a place, or lists, of their own are there or not, whatever the others do.
-    if any(map(_is_place, peers)):
+    # Rows with a position or a list of their own are separate things, such as boxes or words.
+    if any(is_position(peer.name) for peer in peers):
         return {}
-    if score.home and not any(peer.lists for peer in peers) and excluded(lambda spot: spot.list):
+    if score.home and not any(peer.lists for peer in peers) and exclusive_runs(lambda s: s.list):
         outer, _, step = score.home.rpartition(".")
         if step == BY_NAME:
             return {"item": (NAME,)}
@@ -307,39 +238,39 @@ def _grouping(label: Leaf, score: Leaf, peers: list[Leaf], scale: str) -> Change
         return paths | {"records": outer or None}
     for peer in peers if scale != "logit" else ():
         if peer is not label and not peer.lists:
-            groups = excluded(lambda spot, peer=peer: (spot.list, str(peer.cells.get(spot))))
+            groups = exclusive_runs(lambda spot, peer=peer: (spot.list, str(peer.cells.get(spot))))
+            # The sample may end in the middle of the last group.
             totals = [total((p for _, p in group), scale) for group in groups[:-1] or groups]
             even = len(groups) > 2 and len({len(group) for group in groups[:-1]}) == 1
-            if groups and (_all_near_one(totals) or (even and len(groups[0]) > 1)):
+            if groups and (_add_up_to_one(totals) or (even and len(groups[0]) > 1)):
                 return {"item": (peer.name,)}
     return {}
 
 
-def _telling_apart(score: Leaf, odd: set[Spot], peers: list[Leaf]) -> tuple[str, set[str]]:
-    """A column of a few kinds that tells the odd rows from the rest, and the kinds of the rest."""
+def _row_kinds(score: Leaf, odd: set[Spot], peers: list[Leaf]) -> tuple[str, list[str]]:
+    """A column of few values that tells `odd` rows from the rest, and its values in the rest."""
     for peer in peers if odd else ():
         kinds = {spot: str(peer.cells.get(spot)) for spot in score.cells}
         rest = {kind for spot, kind in kinds.items() if spot not in odd}
-        few = len(set(kinds.values())) <= min(_KINDS, len(kinds) // 2 + 1)
+        few = len(set(kinds.values())) <= min(_MAX_ROW_KINDS, len(kinds) // 2 + 1)
         if few and score.cells.keys() <= peer.cells.keys() and rest.isdisjoint(map(kinds.get, odd)):
-            return peer.name, rest
-    return "", set()
+            return peer.name, list(rest)
+    return "", []
 
 
 def _time(leaves: list[Leaf], records: str, given: ReadOptions) -> str | None:
-    """None if the user's own choice, or the usual name, will do."""
+    """The field to offer as `--time`. None if the user's choice, or the default, is there."""
     reached = [leaf for leaf in leaves if within(records, leaf.home) and not leaf.lists]
-    names = [name for leaf in reached for name in (leaf.name, leaf.path)]
-    if matches(given.time or USUAL["time"], names):
+    if matches(given.time or USUAL["time"], [n for x in reached for n in (x.name, x.path)]):
         return None
-    likely = [leaf for leaf in reached if _LIKE_TIME.search(_words(leaf.name))]
-    best = max(
-        likely,
-        key=lambda leaf: (
-            _is_meant(leaf, ",".join(given.time)),
-            not leaf.numbers or min(leaf.numbers) > 1e9,  # A date says more than an offset.
-            len(leaf.home),
-        ),
-        default=None,
-    )
+
+    def rank(leaf: Leaf) -> tuple[int, ...]:
+        is_date = not leaf.numbers or min(leaf.numbers) > 1e9  # As opposed to an offset.
+        return is_meant(leaf.path, ",".join(given.time)), is_date, len(leaf.home)
+
+    best = max((leaf for leaf in reached if is_time(leaf.name)), key=rank, default=None)
     return best and (best.name if best.home == records else best.path)
+
+
+def is_like_label(name: str) -> bool:
+    return label_rank(name) > 2

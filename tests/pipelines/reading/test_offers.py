@@ -43,7 +43,7 @@ CASES = {
         "",
         TOGETHER * 3,
     ),
-    "no header": ("a 10 0.125 0.5\nb 20 0.875 0.25\n", "", APART),
+    "no header": ("a 10 12.5 0.5\nb 20 87.5 0.25\n", "", APART),
     "percent, and rows with no score": (
         "level\tconf\ttext\n1\t-1\t\n4\t-1\t\n5\t50\ta\n5\t25\tb\n",
         "",
@@ -54,6 +54,30 @@ CASES = {
     "a slip": ("label,confidence\na,0.5\nb,0.25\n", "--value=label --prob confidnce", APART),
     "a time": (lines({"shot_at": 5, "boxes": _BOXES}), "--window 1m", APART),
     "every record rejected": ("value,prob\na,50\nb,25\n", "", APART),
+    "pairs under no header": ("a 0.5 b 0.25\n" * 2, "", TOGETHER * 2),
+    "a first row that ends in text": ("0.5\ta\n0.25\tb\n", "", APART),
+    "a frame counter": (
+        "".join(f"{n // 2},-1,31.5,0.5\n" for n in range(24)),
+        "",
+        [{1: 0.5}] * 24,
+    ),
+    "a list of weights beside one of probabilities": (
+        lines({"web": [{"name": "x", "score": s} for s in (3.5, 1.5, 0.25)], "boxes": _BOXES}),
+        "",
+        APART,
+    ),
+    "multi-label beside the input text": (
+        "id,text,rude,spam\n7,buy it now,0.25,0.875\n8,hello there,0.5,0.125\n",
+        "",
+        [{"rude": 0.25}, {"spam": 0.875}, {"rude": 0.5}, {"spam": 0.125}],
+    ),
+    "one score beside the input text": (
+        "review,score\nnot bad,0.5\nvery poor,0.25\n",
+        "",
+        [{1: 0.5}, {1: 0.25}],
+    ),
+    "the true class before the predicted": ("label,pred,conf\nc,a,0.5\nd,b,0.25\n", "", APART),
+    "a class by name and by number": ("cls,class_name,conf\n4,a,0.5\n7,b,0.25\n", "", APART),
     "lists of lists": (lines({"a": [{"b": _BOXES}]}), "--value a.b.cls --prob a.b.conf", APART),
 }
 
@@ -102,12 +126,74 @@ def test_rows_of_several_kinds_are_kept_apart(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("text", "flags"), [("name,age\nann,31\n", ""), ("label,conf\na,0.5\n", "--key nowhere")]
+    ("text", "flags"),
+    [
+        ("name,age\nann,31\n", ""),
+        ("label,conf\na,0.5\n", "--key nowhere"),
+        ("name,score\na,4.5\nb,3\n", ""),  # Ratings are no percentages.
+        ("name,score\na,-0.75\nb,0.5\nc,-0.25\n", ""),  # Nor is a polarity a logit.
+        ("name,height,share\na,1.75,0.5\nb,1.5,0.25\n", ""),
+        ("class,precision,recall\na,0.75,0.5\nb,0.5,0.25\n", ""),
+    ],
 )
 def test_nothing_is_offered_that_would_not_work(tmp_path, text, flags):
     (path := tmp_path / "a").write_text(text)
     outcome = call("run", path, *flags.split())
     assert (outcome.code, "try:" in outcome.stderr) == (2, False)
+
+
+SCORES = [(7 * n % 40 + 0.5) / 40 for n in range(40)]
+
+
+def decisions(header, low, high, threshold=0.5, scores=SCORES):
+    """A binary classifier's table: its decision, and the probability of the positive class."""
+    return header + "".join(f"\n{high if p > threshold else low},{p}" for p in scores)
+
+
+BINARY = {
+    "few rows": decisions("pred,proba", 0, 1, scores=SCORES[:4]),
+    "no positive yet": decisions("pred,proba", 0, 1, scores=SCORES[:3]),
+    "signs": decisions("label,score", -1, 1),
+    "booleans": decisions("prediction,score", False, True),
+    "names": decisions("class,confidence", "ham", "spam"),
+    "a tuned threshold": decisions("class,confidence", "ham", "spam", threshold=0.2),
+    "beside a feature": decisions("category,predicted,score", "shoes,0", "shoes,1"),
+}
+
+
+@pytest.mark.parametrize("case", [*BINARY, "the true class"])
+def test_a_positive_class_is_offered_without_a_label(tmp_path, case):
+    truths = "label,score" + "".join(f"\n{n % 2},{p}" for n, p in enumerate(SCORES))
+    (path := tmp_path / "a").write_text(text := BINARY.get(case, truths))
+    items = read_files(path, flags=offered(path, "")).items
+    assert items == [{1: p} for p in SCORES[: text.count("\n")]]
+
+
+def test_the_score_of_the_likelier_class_keeps_its_label(tmp_path):
+    rows = (f"\n{int(p > 0.5)},{max(p, 1 - p)}" for p in SCORES)
+    (path := tmp_path / "a").write_text("pred,conf" + "".join(rows))
+    assert offered(path, "") == "--value pred --prob conf"
+    assert "warning" not in read_files(path, flags=offered(path, "")).said
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "label,old_score,new_score\na,0.5,0.75\nb,0.25,0.5\n",
+        lines({"id": 1, "faces": _BOXES, "logos": _BOXES[:1]}),
+        "category,sentiment,score\nx,a,0.5\nx,b,0.25\n",
+        "3 0.5 0.25\n3 0.125 0.75\n",
+    ],
+)
+def test_no_command_is_offered_where_several_readings_fit(tmp_path, text):
+    (path := tmp_path / "a").write_text(text)
+    outcome = call("run", path)
+    assert (outcome.code, "try:" in outcome.stderr) == (2, False)
+
+
+def test_a_marker_for_no_score_is_no_sign_of_another_scale(tmp_path):
+    (path := tmp_path / "a").write_text("value,prob\na,0.75\n" + "a,-0.25\n" * 3)
+    assert "try:" not in call("run", path).stderr
 
 
 def test_a_job_that_can_go_on_gets_the_flags_in_a_note(tmp_path):
