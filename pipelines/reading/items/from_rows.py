@@ -118,7 +118,8 @@ class Assembler:
         options = self._form.options
         offsets, row_marks, marks = _items_of(rows, starts)
         probs = as_chances(rows.probs.flat, offsets, options.scale)
-        named = rows.named if marks is row_marks else rows.named[marks]
+        by_value = hasattr(rows, "unfiltered")
+        named = rows.named if by_value or marks is row_marks else rows.named[marks]
         items, unfit, dropped = screen(rows.values.flat, probs, offsets, named, options.labels)
         if options.calibration:
             items = parse(options.calibration).apply(items)
