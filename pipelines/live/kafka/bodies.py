@@ -1,23 +1,22 @@
 """From a registered schema to a function that gives each of its messages as JSON.
 
 The library's own deserializers need a Protobuf message's class beforehand, and go through an Avro
-schema again for each message. So it reads the frame, and fastavro and protobuf read the body.
+schema again for each message. So it reads the frame, and the body is decoded apart.
 """
 
 from __future__ import annotations
 
 import base64
-import json
 from collections.abc import Callable, Mapping
 from io import BytesIO
 from typing import Any
 
 import confluent_kafka.schema_registry.protobuf  # noqa: F401  Loads the files that go unregistered.
-import fastavro
 from confluent_kafka.schema_registry.serde import SchemaId
 from google.protobuf import descriptor_pool, json_format, message_factory
 from google.protobuf.descriptor_pb2 import FileDescriptorProto
 
+from ...reading.formats.avro_decoder import AvroDecoder
 from ...reading.formats.conversion import as_json
 
 Read = Callable[[bytes], bytes]
@@ -37,20 +36,13 @@ def reader(kind: str, schema: str, references: Mapping[str, str]) -> Read:
 
 
 def _avro(schema: str, references: Mapping[str, str]) -> Read:
-    named: dict[str, Any] = {}
-    for text in dict.fromkeys(references.values()):
-        fastavro.parse_schema(json.loads(text), named)
-    # Only a record remembers the named types. One of a single field is encoded as that field is.
-    fields = [{"name": "body", "type": json.loads(schema)}]
-    outer = {"type": "record", "name": "_Message", "fields": fields}
-    parsed, frame = fastavro.parse_schema(outer, named), SchemaId("AVRO")
+    decoder, frame = AvroDecoder(schema, references.values()), SchemaId("AVRO")
 
     def read(message: bytes) -> bytes:
-        body = frame.from_bytes(BytesIO(message))
-        record: Any = fastavro.schemaless_reader(body, parsed, None)
-        if body.read(1):
+        record, end = decoder.decode(message, frame.from_bytes(BytesIO(message)).tell())
+        if end < len(message):
             raise ValueError("bytes are left over")
-        return as_json(record["body"])
+        return as_json(record)
 
     return read
 

@@ -15,6 +15,7 @@ from uuid import UUID
 
 from ...addresses.registry import for_registry
 from ...errors import ProbstreamError, UsageError
+from ...reading.formats.avro_decoder import PastLimit
 from ...text import say
 
 if TYPE_CHECKING:
@@ -88,6 +89,8 @@ class Registry:
             read = self._learn(frame[0])
         try:
             return read(message)
+        except PastLimit as error:
+            raise Unreadable(str(error)) from None
         except Exception as error:  # The parsers have no one error for damaged data.
             reason = f"the message does not fit schema {_named(frame[0])}: {_cause(error)}"
             raise Unreadable(reason) from None
@@ -186,6 +189,4 @@ def _named(frame: bytes) -> int | str:
 
 
 def _cause(error: Exception) -> str:
-    if isinstance(error, EOFError):
-        return "it is cut short"
     return str(error).partition("\n")[0][:200] or type(error).__name__

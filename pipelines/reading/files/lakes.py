@@ -1,37 +1,90 @@
-"""Delta, Iceberg and Hudi tables keep deleted and overwritten rows in their data files."""
+"""Table formats, whose folders hold data files that are no part of the table.
+
+Delta, Iceberg and Hudi keep deleted and overwritten rows in their files. The file sink of Spark's
+structured streaming leaves the files of failed tasks, and lists the valid ones in a log.
+"""
 
 from __future__ import annotations
 
+import json
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cache
+from urllib.parse import unquote
 
-from ...errors import ProbstreamError
-from .listing import is_remote, list_files
+from ...errors import ProbstreamError, UsageError
+from .listing import is_remote, list_files, open_file
 
 _MARKS = {"_delta_log/*": "Delta", ".hoodie/*": "Hudi", "metadata/*.metadata.json*": "Iceberg"}
 _DATA = re.compile(r"\.(parquet|orc|avro|metadata\.json)$")
+_SPARK_LOG = "_spark_metadata"
+_SPARK_BATCH = re.compile(r".*[/\\](\d+)(\.compact)?")
 
 
 def find_table(files: Iterable[str]) -> tuple[str, str, str] | None:
-    """The first of the files that belongs to such a table, with the table's kind and folder."""
+    """The first file that lies in a Delta, Iceberg or Hudi table, with its kind and its folder."""
+    table_of = _table_finder(_MARKS)
+    found = ((file, table_of(file)) for file in filter(_DATA.search, files))
+    return next(((file, *table) for file, table in found if table), None)
+
+
+def uncommitted_files(files: Iterable[str]) -> list[str]:
+    """The files that lie in the folder of a Spark file sink, and that its log does not list."""
+    sink_of, committed = _table_finder({f"{_SPARK_LOG}/*": "Spark"}), cache(_committed_names)
+    found = ((file, sink_of(file)) for file in files)
+    return [file for file, sink in found if sink and _name(file) not in committed(sink[1])]
+
+
+def _committed_names(folder: str) -> set[str]:
+    """The names of the files in a Spark sink's log. Each holds a UUID, and survives a move.
+
+    The log has a file for each batch. A `.compact` one repeats the entries of all before it.
+    """
+    matches = filter(None, map(_SPARK_BATCH.fullmatch, list_files(f"{folder}/{_SPARK_LOG}")))
+    logs = {int(match[1]): match[0] for match in matches}
+    first = max((batch for batch, log in logs.items() if log.endswith(".compact")), default=0)
+    actions: dict[str, str] = {}
+    for batch in range(first, max(logs, default=-1) + 1):
+        try:
+            with open_file(logs[batch]) as file:
+                if file.readline().strip() != b"v1":
+                    raise ValueError
+                for entry in map(json.loads, filter(bytes.strip, file)):
+                    actions[unquote(_name(entry["path"]))] = entry["action"]
+        except (KeyError, TypeError, ValueError):
+            raise UsageError(
+                f"batch {batch} is missing or damaged in Spark's log {folder}/{_SPARK_LOG}, which "
+                "lists the valid files; copy it anew, or copy those files to another folder"
+            ) from None
+    return {name for name, action in actions.items() if action == "add"}
+
+
+def _name(path: str) -> str:
+    return os.path.basename(path)  # noqa: PTH119 (a path may be a URL)
+
+
+def _table_finder(marks: dict[str, str]) -> Callable[[str], tuple[str, str] | None]:
+    """A function from a file to the nearest folder above it that holds one of the marks.
+
+    It returns the kind that `marks` gives for that glob, and the folder.
+    """
+
+    @cache
+    def table_above(path: str) -> tuple[str, str] | None:
+        folder = os.path.dirname(path)  # noqa: PTH120 (which leaves a URL's slashes alone)
+        if folder == path or folder.endswith(":"):
+            return None
+        return table_at(folder) or table_above(folder)
 
     @cache
     def table_at(folder: str) -> tuple[str, str] | None:
         # A partition's folder is no table, and there may be thousands to ask about.
-        marks = {} if is_remote(folder) and "=" in folder.rpartition("/")[2] else _MARKS
-        for mark, kind in marks.items():
-            if _holds(folder, mark):
-                return kind, folder
-        outer = os.path.dirname(folder)  # noqa: PTH120 (which leaves a URL's slashes alone)
-        return table_at(outer) if outer != folder and not outer.endswith(":") else None
+        if is_remote(folder) and "=" in _name(folder):
+            return None
+        return next(((kind, folder) for mark, kind in marks.items() if _holds(folder, mark)), None)
 
-    for file in filter(_DATA.search, files):
-        path = file if is_remote(file) else os.path.realpath(file)
-        if table := table_at(os.path.dirname(path)):  # noqa: PTH120
-            return file, *table
-    return None
+    return lambda file: table_above(file if is_remote(file) else os.path.realpath(file))
 
 
 def _holds(folder: str, mark: str) -> bool:

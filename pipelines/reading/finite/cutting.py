@@ -13,7 +13,7 @@ import pyarrow as pa
 from ...errors import UsageError
 from ..files.listing import open_file, partition_of
 from ..files.stretch import Stretch, head_of
-from ..formats import columnar, conversion, frames, workbook
+from ..formats import columnar, conversion, frames, matrices, workbook
 from ..formats.compression import Inflater, compression_of
 from ..formats.signatures import binary_format
 from ..formats.text.csv_records import is_total, split_cells
@@ -57,6 +57,8 @@ def survey(
         size = file.seek(0, io.SEEK_END)
         file.seek(0)
         packing = kind_of(file, blank)
+        if packing == "npy":
+            blank = blank.guess(matrices.note_on_arrays(file))
         if packing in columnar.KINDS:
             return _columnar(file, Stretch(path, replace(blank, format=packing), size), split_bytes)
         if packing == "workbook":

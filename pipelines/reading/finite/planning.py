@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from ...errors import ProbstreamError, UsageError
-from ..files.lakes import find_table
+from ..files.lakes import find_table, uncommitted_files
 from ..files.listing import CLOSED, closed_folders, find, is_remote, list_files, local, open_file
 from ..files.stretch import BLOCK_BYTES, Stretch, head_of, inflated
 from ..formats.compression import Inflater, compression_of
@@ -36,6 +36,7 @@ _INFLATION = 5
 _PATIENCE = 200
 """How many files may lack the columns before one is found that has them."""
 _ADVISED_FILES = 10
+_UNCOMMITTED = "Spark's log in _spark_metadata omits it, as it does the output of a failed task"
 _PASSED_OVER = "passed over because of the name; give such a file as an input to read it"
 
 
@@ -153,6 +154,8 @@ def _expand(inputs: Sequence[str], notes: dict[str, list[str]]) -> list[str]:
             raise UsageError(_nothing_at(pattern))
         if table := find_table(found):
             _refuse_table(pattern, *table, notes)
+        if pattern != "-":
+            found = _committed(pattern, found, notes)
         if others:
             notes[_PASSED_OVER] += others
         if closed := closed_folders(pattern):
@@ -165,12 +168,31 @@ def _expand(inputs: Sequence[str], notes: dict[str, list[str]]) -> list[str]:
     return list(files.values())
 
 
+def _committed(pattern: str, files: list[str], notes: dict[str, list[str]]) -> list[str]:
+    """The files without those that a Spark sink did not commit, unless one is named outright."""
+    if not (uncommitted := uncommitted_files(files)):
+        return files
+    if _names_file(pattern, files[0]):
+        notes[f"warning: read as asked, though {_UNCOMMITTED}"] += files
+        return files
+    if len(uncommitted) == len(files):
+        raise UsageError(f"no file of {pattern} is in Spark's log; to read one, give its name")
+    notes[f"warning: not read, since {_UNCOMMITTED}"] += uncommitted
+    skipped = set(uncommitted)
+    return [file for file in files if file not in skipped]
+
+
+def _names_file(pattern: str, file: str) -> bool:
+    """Whether an input is the name of that one file, and no folder or glob."""
+    return pattern == file or (not is_remote(pattern) and local(pattern).is_file())
+
+
 def _refuse_table(
     pattern: str, file: str, kind: str, folder: str, notes: dict[str, list[str]]
 ) -> None:
     """A file that is named outright is read, with a warning."""
     cause = f"the {kind} table {folder}, whose files also hold deleted and overwritten rows"
-    if pattern != file and (is_remote(pattern) or not local(pattern).is_file()):
+    if not _names_file(pattern, file):
         raise UsageError(
             f"{pattern} belongs to {cause}; export the table to plain Parquet, or name each "
             "of the files to read"

@@ -1,7 +1,4 @@
-"""The records of an Avro file.
-
-fastavro decodes them. The blocks are unpacked here, where their size can be limited.
-"""
+"""Reads an Avro container file: its header, and its blocks, each unpacked within a limit."""
 
 from __future__ import annotations
 
@@ -16,34 +13,46 @@ import pyarrow as pa
 
 from ...errors import ProbstreamError
 from ..limits import MAX_LOADED_BYTES
+from .avro_decoder import AvroDecoder, PastLimit
 
-_SYNC_BYTES = 16
+_MAGIC_BYTES, _SYNC_BYTES = 4, 16
+_METADATA = {"type": "map", "values": "bytes"}
 _TOO_LARGE = f"a block is larger than the limit of {MAX_LOADED_BYTES >> 20} MiB"
 
 
 def records(name: str, file: IO[bytes]) -> Iterator[Any]:
-    import fastavro
+    """The file's records. One past a limit fails the file, since its end cannot be found."""
+    from fastavro import schemaless_reader
 
-    end = file.seek(0, io.SEEK_END)
-    file.seek(0)
+    def read(schema: Any) -> Any:
+        return schemaless_reader(file, schema, None)
+
+    end, number = file.seek(0, io.SEEK_END), 1
+    file.seek(_MAGIC_BYTES)
     try:
-        header = fastavro.reader(file)
-        schema = fastavro.parse_schema(header.writer_schema or "null")
-        file.seek(-_SYNC_BYTES, io.SEEK_CUR)
-        sync = file.read(_SYNC_BYTES)
+        metadata, sync = read(_METADATA), file.read(_SYNC_BYTES)
+        decoder, codec = AvroDecoder(metadata["avro.schema"]), metadata.get("avro.codec", b"null")
+        if len(sync) < _SYNC_BYTES:
+            raise ValueError("its header is incomplete")
         while file.tell() < end:
-            count, size = (fastavro.schemaless_reader(file, "long", None) for _ in range(2))
-            assert isinstance(count, int) and isinstance(size, int)
+            count, size = read("long"), read("long")
             if not 0 <= size <= MAX_LOADED_BYTES:
                 raise ValueError(_TOO_LARGE)
             packed = file.read(size)
             if file.read(_SYNC_BYTES) != sync:
                 raise ValueError("a block does not end where it should")
-            block = io.BytesIO(data := _unpacked(header.codec, packed))
-            if not 0 <= count <= len(data) <= MAX_LOADED_BYTES:
-                raise ValueError(_TOO_LARGE if count <= len(data) else "a block lacks records")
-            yield from (fastavro.schemaless_reader(block, schema, None) for _ in range(count))
-    except Exception as error:  # fastavro has no error of its own for damaged data.
+            block, at = _unpacked(codec.decode(), packed), 0
+            if not 0 <= count <= len(block) <= MAX_LOADED_BYTES:
+                raise ValueError(_TOO_LARGE if count <= len(block) else "a block lacks records")
+            for _ in range(count):
+                record, at = decoder.decode(block, at)
+                yield record
+                number += 1
+            if at < len(block):
+                raise ValueError("a block holds more than its count of records")
+    except PastLimit as error:
+        raise ProbstreamError(f"{name}:{number}: {error}; write the file without it") from None
+    except Exception as error:  # Each codec has errors of its own for damaged data.
         cause = str(error).partition("\n")[0][:200] or type(error).__name__
         raise ProbstreamError(f"cannot read {name}; is it damaged or cut short? {cause}") from None
 

@@ -5,21 +5,23 @@ from __future__ import annotations
 import contextlib
 import io
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import IO, Any
 
 import numpy as np
 import pyarrow as pa
 
-from ....sketches.kernels.arrays import Ints, is_list
+from ....sketches.kernels.arrays import Ints
 from ...errors import ProbstreamError
+from ..limits import MAX_LOADED_BYTES, TOO_LONG
 from ..records.form import Form
 from ..records.origins import Origin
 from ..records.table import Column, Table
 from . import matrices
 from .elements import Elements
 from .nesting import ABSENT, Ambiguous, routes
+from .row_sizes import leaf_values, split_at_long_rows
 
 KINDS = ("parquet", "arrow", "orc", "npy")
 _BUFFER = 1 << 16
@@ -49,6 +51,10 @@ class RowSource:
 def explained(name: str) -> Iterator[None]:
     try:
         yield
+    except MemoryError:
+        raise ProbstreamError(
+            f"cannot read {name}: a row or row group is too large to load; write smaller ones"
+        ) from None
     except (pa.ArrowException, OSError, UnicodeDecodeError) as error:
         cause = str(error).strip().partition("\n")[0]
         raise ProbstreamError(f"cannot read {name}; is it damaged or cut short? {cause}") from None
@@ -64,10 +70,16 @@ def parquet_file(file: IO[bytes], **options: Any) -> Any:
 
 
 def first_rows(kind: str, file: IO[bytes], most: int) -> list[dict[str, Any]]:
-    batches = parquet_file(file).iter_batches(most) if kind == "parquet" else opened(kind, file)[1]
-    if (batch := next(filter(len, batches), None)) is None:
+    if kind == "parquet":
+        parquet = parquet_file(file)
+        batches = _parquet_batches(
+            parquet, most, range(parquet.num_row_groups), parquet.schema_arrow.names
+        )
+    else:
+        _, batches = opened(kind, file)
+    parts = (part for batch in map(_validated, batches) for part in split_at_long_rows(batch))
+    if (batch := next(filter(None, parts), None)) is None:
         return []
-    batch.validate(full=True)
     rows = max(1, min(most, len(batch) * _SAMPLE_BYTES // max(1, batch.nbytes)))
     columns = (_python(column[:rows]) for column in batch.columns)
     return [dict(zip(batch.schema.names, row, strict=True)) for row in zip(*columns, strict=True)]
@@ -92,9 +104,19 @@ def opened(
     file.seek(0)
     if not is_file:
         stream = pa.ipc.open_stream(file)
-        return stream.schema, iter(stream)
+        return stream.schema, _concatenated(stream, file)
     reader = pa.ipc.open_file(file)
     return reader.schema, map(reader.get_batch, range(reader.num_record_batches))
+
+
+def _concatenated(first: Any, file: IO[bytes]) -> Iterator[pa.RecordBatch]:
+    """The batches of an Arrow stream, and of any that were appended to it in the same file."""
+    yield from first
+    while file.read(1):
+        file.seek(-1, io.SEEK_CUR)
+        if (stream := pa.ipc.open_stream(file)).schema != first.schema:
+            raise pa.ArrowInvalid("a stream with other columns follows the first; save each apart")
+        yield from stream
 
 
 def read_parquet(
@@ -119,8 +141,8 @@ def read_parquet(
         for run in [[group] for group in groups] if apart else [groups]:
             rows = sum(metadata.row_group(group).num_rows for group in run)
             even = -(-rows // max(1, round(rows / size))) or 1
-            for batch in parquet.iter_batches(even, run, names, use_threads=False):
-                yield _table(form, batch, row, int(len(batch) * row_bytes))
+            for batch in _parquet_batches(parquet, even, run, names):
+                yield from _tables(form, batch, row, row_bytes)
                 row += len(batch)
 
 
@@ -130,21 +152,37 @@ def read_batches(file: IO[bytes], form: Form, most: int) -> Iterator[Table]:
         schema, batches = opened(form.format, file, form)
         names, row = _wanted(form, schema), 1
         for whole in batches:
-            batch = whole.select(names)
-            batch.validate(full=True)  # The file's offsets are used as they are.
-            step = max(1, most * len(batch) // max(1, len(batch), *map(_cells, batch.columns)))
+            batch = _validated(whole.select(names))
+            step = max(1, most * len(batch) // max(1, len(batch), *map(leaf_values, batch.columns)))
             for start in range(0, len(batch), step):
-                yield _table(form, batch.slice(start, step), row + start)
+                yield from _tables(form, batch.slice(start, step), row + start)
             row += len(batch)
 
 
-def _cells(column: pa.Array) -> int:
-    """In its longest leaf."""
-    if isinstance(column, pa.StructArray):
-        return max(map(_cells, column.flatten()), default=0)
-    if isinstance(column, pa.MapArray):
-        return column.offsets[-1].as_py() - column.offsets[0].as_py()
-    return _cells(column.flatten()) if is_list(column.type) else len(column)
+def _validated(batch: pa.RecordBatch) -> pa.RecordBatch:
+    """Arrow uses a file's offsets as they are, so damaged ones must be caught before any use."""
+    batch.validate(full=True)
+    return batch
+
+
+def _column_chunks(group: Any, names: list[str]) -> Iterator[Any]:
+    """The metadata of each leaf column under those names, in one row group of Parquet."""
+    for column in map(group.column, range(group.num_columns)):
+        path = column.path_in_schema
+        if any(path == name or path.startswith(f"{name}.") for name in names):
+            yield column
+
+
+def _parquet_batches(
+    parquet: Any, rows: int, groups: Sequence[int], names: list[str]
+) -> Iterator[pa.RecordBatch]:
+    """Decodes nothing if the metadata shows that a group's average row is too large to load."""
+    for group in map(parquet.metadata.row_group, groups):
+        chunks = _column_chunks(group, names)
+        size = sum(max(8 * chunk.num_values, chunk.total_uncompressed_size) for chunk in chunks)
+        if size > MAX_LOADED_BYTES * max(1, group.num_rows):
+            raise MemoryError
+    return parquet.iter_batches(rows, groups, names, use_threads=False)
 
 
 def _wanted(form: Form, schema: pa.Schema) -> list[str]:
@@ -156,21 +194,30 @@ def _wanted(form: Form, schema: pa.Schema) -> list[str]:
 def _survey(group: Any, names: list[str], most: int) -> tuple[int, list[str]]:
     """The rows in a batch, and the text columns to keep dictionary-encoded."""
     cells, coded = 1.0, []
-    for column in map(group.column, range(group.num_columns)):
-        path = column.path_in_schema
-        if any(path == name or path.startswith(f"{name}.") for name in names):
-            cells = max(cells, column.num_values / max(1, group.num_rows))
-            # Plain text takes at least five bytes a cell, so less means a small dictionary.
-            small = column.total_uncompressed_size < 4 * column.num_values
-            if column.physical_type == "BYTE_ARRAY" and small and group.num_rows >= _CODED_FROM:
-                coded.append(path)
-                # Each batch goes through the whole dictionary again, so a long one needs company.
-                start = column.dictionary_page_offset or column.data_page_offset
-                most = max(most, min(4 * (column.data_page_offset - start), _MOST_CODED))
+    for column in _column_chunks(group, names):
+        cells = max(cells, column.num_values / max(1, group.num_rows))
+        # Plain text takes at least five bytes a cell, so less means a small dictionary.
+        small = column.total_uncompressed_size < 4 * column.num_values
+        if column.physical_type == "BYTE_ARRAY" and small and group.num_rows >= _CODED_FROM:
+            coded.append(column.path_in_schema)
+            # Each batch goes through the whole dictionary again, so a long one needs company.
+            start = column.dictionary_page_offset or column.data_page_offset
+            most = max(most, min(4 * (column.data_page_offset - start), _MOST_CODED))
     return max(1, int(most / cells)), coded
 
 
-def _table(form: Form, batch: pa.RecordBatch, row: int, size: int = 0) -> Table:
+def _tables(form: Form, batch: pa.RecordBatch, row: int, row_bytes: float = 0) -> Iterator[Table]:
+    """A batch that begins with row number `row`. A row past the limit is rejected unseen."""
+    for part in split_at_long_rows(batch):
+        if part is None:
+            source = RowSource(form.name, batch.select([]), np.array([row]))
+            yield Table(source, np.arange(0), {}, broken={0: TOO_LONG})
+        else:
+            yield _table(form, part, row, int(len(part) * row_bytes))
+        row += 1 if part is None else len(part)
+
+
+def _table(form: Form, batch: pa.RecordBatch, row: int, size: int) -> Table:
     source, layout = RowSource(form.name, batch, np.arange(row, row + len(batch))), form.layout
     fields = [field for field in layout.fields if field[0] in (form.columns or ())]
     if not layout.records and all(field[0] in batch.schema.names for field in fields):

@@ -5,7 +5,6 @@ from __future__ import annotations
 import io
 import json
 from collections.abc import Iterator
-from itertools import islice
 from typing import IO, Any
 
 import orjson
@@ -14,7 +13,6 @@ from ..cells.text import spell
 from . import avro, frames
 
 KINDS = ("avro", "frame")
-_AT_A_TIME = 256
 
 
 def as_lines(kind: str, name: str, file: IO[bytes]) -> IO[bytes]:
@@ -33,8 +31,12 @@ class _Lines(io.RawIOBase):
 
     def readinto(self, buffer: Any) -> int:
         if not self._waiting:
-            lines = map(as_json, islice(self._records, _AT_A_TIME))
-            self._waiting = memoryview(b"\n".join([*lines, b""]))
+            lines = bytearray()
+            for record in self._records:
+                lines += as_json(record) + b"\n"
+                if len(lines) >= len(buffer):
+                    break
+            self._waiting = memoryview(lines)
         size = min(len(buffer), len(self._waiting))
         buffer[:size], self._waiting = self._waiting[:size], self._waiting[size:]
         return size

@@ -9,7 +9,7 @@ import json
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from itertools import groupby, takewhile
+from itertools import compress, takewhile
 from typing import Any
 
 import numpy as np
@@ -18,12 +18,14 @@ import pyarrow as pa
 from ....sketches.kernels.arrays import Ints, Mask, is_list, list_lengths
 from ..cells.ragged import nulls_of
 from ..cells.text import flags, is_text, pc, plain
-from ..limits import MAX_SHARED_BYTES, TOO_LONG_TO_SHARE
+from ..limits import MAX_ELEMENTS, MAX_SHARED_BYTES, TOO_LONG_TO_SHARE, TOO_MANY_ELEMENTS
 from ..records.names import Field, fold, within
 from ..records.origins import Origin, Source
 from ..records.roles import Layout
 from ..records.table import Column, Table
 from .nesting import ABSENT, Ambiguous, dig_arrow, dig_python, first_given
+
+_as_json = json.JSONEncoder(ensure_ascii=False).encode
 
 
 class Elements:
@@ -33,9 +35,16 @@ class Elements:
         self._steps = [fold(step) for step in path.split(".")] if path else []
         self._levels = [records]
         self._owners: list[Ints] = []
+        self._crowded = np.zeros(len(records), bool)
         for step in self._steps:
             inside = _inside_python if isinstance(records, list) else _inside_arrow
             inner, parents = inside(self._levels[-1], step)
+            if len(parents) > MAX_ELEMENTS:
+                rows = self.rows[parents]
+                self._crowded |= np.bincount(rows, minlength=len(records)) > MAX_ELEMENTS
+                kept = ~self._crowded[rows]
+                inner = [*compress(inner, kept)] if isinstance(inner, list) else inner.filter(kept)
+                parents = parents[kept]
             self._levels.append(inner)
             self._owners = [*(owners[parents] for owners in self._owners), parents]
         self._overlong = np.zeros(len(self), bool)
@@ -84,6 +93,7 @@ class Elements:
             source=_ElementSource(numbers, source, owners, layout, load),
             records=elements,
             broken=outer.broken
+            | dict.fromkeys(outer.records[self._crowded].tolist(), TOO_MANY_ELEMENTS)
             | dict.fromkeys(elements[self._overlong].tolist(), TOO_LONG_TO_SHARE),
         )
         return table.filter(~self._overlong)
@@ -103,23 +113,25 @@ class _ElementSource:
         """An element's text is itself a record, which the same flags would read."""
         count, path = len(self.outer.numbers), self.layout.records
         yield from self.outer.describe(records[records < count])
-        elements = (records[records >= count] - count).tolist()
+        elements = records[records >= count] - count
+        # The records that hold these elements are parsed again, all in one pass.
+        owners, owner_of = np.unique(self.owners[elements], return_inverse=True)
+        origins = list(self.outer.describe(owners))
+        parsed = Elements([self.load(origin.text) for origin in origins], path)
         paths = (own for field in self.layout.fields for own in field if not within(own, path))
-        fields = [*dict.fromkeys(paths), path]
-        for owner, group in groupby(elements, self.owners.__getitem__):
-            (origin,) = self.outer.describe(np.array([owner]))
-            siblings = Elements([self.load(origin.text)], path)
-            columns: dict[str, Any] = {name: siblings.column((name,)) for name in fields}
-            first = int(self.owners.searchsorted(owner))
-            for at in (element - first for element in group):
-                if at >= len(siblings):  # Its type has no spelling in JSON.
-                    yield origin
-                    continue
-                kept = {name: cells[at] for name, cells in columns.items()}
-                kept = {name: cell for name, cell in kept.items() if cell is not ABSENT}
-                text = json.dumps(kept, ensure_ascii=False).encode(errors="backslashreplace")
-                place = origin.place + f" (element {at + 1})" * (len(siblings) > 1)
-                yield Origin(origin.number, place, text.decode())
+        columns: list[Any] = [
+            (name, parsed.column((name,))) for name in dict.fromkeys([*paths, path])
+        ]
+        bounds = parsed.rows.searchsorted(np.arange(len(owners) + 1)).tolist()
+        positions = elements - self.owners.searchsorted(self.owners[elements])
+        for owner, position in zip(owner_of.tolist(), positions.tolist(), strict=True):
+            number, place, text = origins[owner]
+            first, stop = bounds[owner : owner + 2]
+            if (at := first + position) < stop:  # Otherwise its type has no spelling in JSON.
+                kept = {name: cells[at] for name, cells in columns if cells[at] is not ABSENT}
+                text = _as_json(kept).encode(errors="backslashreplace").decode()
+                place += f" (element {position + 1})" * (stop - first > 1)
+            yield Origin(number, place, text)
 
 
 def _too_long(cells: Column) -> Mask:

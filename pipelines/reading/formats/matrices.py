@@ -6,7 +6,7 @@ import io
 import math
 from collections.abc import Iterator
 from tokenize import TokenError
-from typing import IO
+from typing import IO, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -18,30 +18,86 @@ from ..limits import MAX_RECORD_BYTES, TOO_LONG
 _BATCH_BYTES = 1 << 21
 
 
+class _Array(NamedTuple):
+    """One saved array, whose data begins at the byte `start` of the file."""
+
+    shape: tuple[int, ...]
+    fortran: bool
+    dtype: np.dtype
+    start: int
+
+    @property
+    def row_bytes(self) -> int:
+        return math.prod(self.shape[1:]) * self.dtype.itemsize
+
+    def read(self, file: IO[bytes], first: int, count: int) -> np.ndarray:
+        """`count` rows from row `first`, as a matrix, or as a vector if the array is one."""
+        rows, width = self.shape[0], math.prod(self.shape[1:])
+
+        def values(offset: int, length: int) -> np.ndarray:
+            file.seek(self.start + offset * self.dtype.itemsize)
+            return np.frombuffer(file.read(length * self.dtype.itemsize), self.dtype)
+
+        if self.fortran and count:
+            flat = np.stack([values(column * rows + first, count) for column in range(width)], 1)
+        else:
+            flat = values(first * width, count * width)
+        return flat.reshape((count, width) if len(self.shape) > 1 else (count,))
+
+
 def batches(file: IO[bytes]) -> tuple[pa.Schema, Iterator[pa.RecordBatch]]:
     """A row of a matrix is a vector in the column `probs`. A structured array has its own names."""
-    shape, fortran, dtype = _header(file)
-    start, rows, width = file.tell(), shape[0], math.prod(shape[1:])
-    if not 0 < width * dtype.itemsize <= MAX_RECORD_BYTES:
-        raise UsageError(TOO_LONG if width * dtype.itemsize else "the array's rows are empty")
-    if file.seek(0, io.SEEK_END) < start + rows * width * dtype.itemsize:
-        raise UsageError("the array is cut short; copy it anew")
+    first = next(_arrays(file))
+    step = max(1, _BATCH_BYTES // first.row_bytes)
 
-    def cells(first: int, count: int) -> np.ndarray:
-        file.seek(start + first * dtype.itemsize)
-        return np.frombuffer(file.read(count * dtype.itemsize), dtype)
+    def read() -> Iterator[pa.RecordBatch]:
+        # Small arrays share a batch, since every later step has a cost for each batch.
+        blocks, rows = [], 0
+        for array in _arrays(file):
+            for row in range(0, array.shape[0], step):
+                blocks.append(array.read(file, row, min(step, array.shape[0] - row)))
+                if (rows := rows + len(blocks[-1])) >= step:
+                    yield _batch(np.concatenate(blocks))
+                    blocks, rows = [], 0
+        if blocks:
+            yield _batch(np.concatenate(blocks))
 
-    def batch(first: int, count: int) -> pa.RecordBatch:
-        if fortran and count:
-            flat = np.stack([cells(column * rows + first, count) for column in range(width)], 1)
-        else:
-            flat = cells(first * width, count * width)
-        block = flat.reshape((count, width) if len(shape) > 1 else (count,))
-        named = {name: block[name] for name in dtype.names or ()} or {"probs": block}
-        return pa.record_batch({name: _column(column) for name, column in named.items()})
+    return _batch(first.read(file, 0, 0)).schema, read()
 
-    step = max(1, _BATCH_BYTES // (width * dtype.itemsize))
-    return batch(0, 0).schema, (batch(at, min(step, rows - at)) for at in range(0, rows, step))
+
+def note_on_arrays(file: IO[bytes]) -> str | None:
+    """A line for the user, if `np.save` was called several times on the one file."""
+    arrays = list(_arrays(file))
+    if len(arrays) == 1:
+        return None
+    note = f"it holds {len(arrays):,} arrays, which are read one after another"
+    if len(arrays[0].shape) > 1 or arrays[0].dtype.names:
+        return note
+    return f"warning: {note}, each number as an item; if each array is one item, save them stacked"
+
+
+def _arrays(file: IO[bytes]) -> Iterator[_Array]:
+    """Every array in the file. All must have rows of one shape and type."""
+    end, position, first = file.seek(0, io.SEEK_END), 0, None
+    while position < end:
+        file.seek(position)
+        array = _Array(*_header(file), file.tell())
+        first = first or array
+        if not 0 < array.row_bytes <= MAX_RECORD_BYTES:
+            raise UsageError(TOO_LONG if array.row_bytes else "the array's rows are empty")
+        if (position := array.start + array.shape[0] * array.row_bytes) > end:
+            raise UsageError("the array is cut short; copy it anew")
+        if (array.shape[1:], array.dtype) != (first.shape[1:], first.dtype):
+            raise UsageError(
+                f"it holds unlike arrays, {first.dtype} {first.shape} and {array.dtype} "
+                f"{array.shape}; save each to a file of its own"
+            )
+        yield array
+
+
+def _batch(block: np.ndarray) -> pa.RecordBatch:
+    named = {name: block[name] for name in block.dtype.names or ()} or {"probs": block}
+    return pa.record_batch({name: _column(column) for name, column in named.items()})
 
 
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
@@ -50,7 +106,7 @@ def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
         read = npy.read_array_header_1_0 if old else npy.read_array_header_2_0
         shape, fortran, dtype = read(file)
     except (ValueError, TypeError, SyntaxError, TokenError, MemoryError) as error:
-        raise UsageError(f"the array's header is damaged ({str(error)[:100]})") from None
+        raise UsageError(f"an array's header is damaged ({str(error)[:100]})") from None
     if dtype.hasobject:
         raise UsageError("the array holds pickled objects; save it as numbers, with astype(float)")
     if not shape or min(shape) < 0 or sum(length != 1 for length in shape[1:]) > 1:
