@@ -11,6 +11,7 @@ from typing import IO
 
 from ..formats import columnar, conversion, workbook
 from ..formats.compression import Inflater
+from ..formats.text.encodings import shorten_hole
 from ..formats.text.reader import TextReader
 from ..records.form import Form
 from ..records.table import Table
@@ -95,8 +96,14 @@ def inflated(file: IO[bytes], inflater: Inflater, sizes: Iterator[int]) -> Itera
 
 
 def head_of(file: IO[bytes], inflater: Inflater, size: int) -> bytes:
+    """The first `size` bytes of the file's contents, after any hole of NULs at its start."""
     file.seek(0)
-    return next(inflated(file, inflater, repeat(size)), b"")
+    head = b""
+    for block in inflated(file, inflater, repeat(size)):
+        head = shorten_hole(head + block)
+        if len(head) >= size or len(block) < size:
+            break
+    return head[:size]
 
 
 def _plain(

@@ -80,10 +80,12 @@ def survey(
         return _cut(whole, _text_cuts(file, whole, split_bytes) if size > split_bytes else [])
 
 
-def check_scores(stretch: Stretch) -> None:
+def check_scores(stretch: Stretch) -> Stretch:
+    """Refuse log-probabilities that are not declared, and add any warning about the scores."""
     tables = islice(stretch.tables(_SAMPLES[1], first_block=_SAMPLES[0]), _EARLY_TABLES)
     if stretch.form.layout.has_prob and (first := next(filter(len, tables), None)):
-        check_scale(stretch.form, first)
+        return replace(stretch, form=check_scale(stretch.form, first))
+    return stretch
 
 
 def _settled(stretch: Stretch) -> Stretch:

@@ -11,22 +11,19 @@ import tempfile
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import islice, repeat
+from itertools import repeat
 from pathlib import Path
 from typing import Any, NoReturn
 
 from ...errors import ProbstreamError, UsageError
 from ..files.lakes import find_table, uncommitted_files
-from ..files.listing import CLOSED, closed_folders, find, is_remote, list_files, local, open_file
+from ..files.listing import CLOSED, closed_folders, find, is_remote, local, open_file
 from ..files.stretch import BLOCK_BYTES, Stretch, head_of, inflated
 from ..formats.compression import Inflater, compression_of
 from ..formats.signatures import binary_format
-from ..guessing.offers import as_note
-from ..guessing.proposals import is_like_label
 from ..options import ReadOptions
-from ..records.form import Form
-from ..records.names import Misfit, MissingColumn, MissingList, matches
-from .advice import advise
+from ..records.names import Misfit, MissingColumn, MissingList
+from .advice import advice_for, is_doubtful, warnings_for
 from .cutting import check_scores, survey
 from .splits import Split
 
@@ -65,8 +62,8 @@ def plan(
     for name, found in surveyed.items():
         for note in found[0].form.report() if found else ["warning: it holds no records"]:
             notes[note].append(name)
-    if doubtful := next((s for s in stretches if _is_doubtful(s.form)), None):
-        for note in as_note(advise(doubtful.path, options, need_time)):
+    if doubtful := next((s for s in stretches if is_doubtful(s.form)), None):
+        for note in warnings_for(doubtful.path, doubtful.form):
             notes[note].append(doubtful.form.name)
     lines = [f"{_some(names)}: {note}" for note, names in notes.items()]
     splits = [Split(group, block_bytes) for group in _pack(stretches, split_bytes)]
@@ -75,10 +72,7 @@ def plan(
 
 def offer(inputs: Sequence[str], options: ReadOptions, need_time: bool) -> dict[str, Any] | None:
     """Changes to the options that suit the first of those files for which any are found."""
-    files = (file for pattern in inputs for file in list_files(pattern))
-    readable = (file for file in files if is_remote(file) or Path(file).is_file())
-    found = (advise(file, options, need_time) for file in islice(readable, _ADVISED_FILES))
-    return next(filter(None, found), None)
+    return advice_for(inputs, options, need_time).changes
 
 
 def _survey_all(
@@ -96,7 +90,7 @@ def _survey_all(
             filled += bool(found)
             # This costs as much as reading a small file, and one model wrote them all.
             if found and filled <= _ADVISED_FILES:
-                check_scores(found[0])
+                found[0] = check_scores(found[0])
         except ProbstreamError as error:
             if not (path and isinstance(error, MissingColumn)):
                 _refuse([(name, path, error)], options, need_time)
@@ -122,20 +116,10 @@ def _refuse(
     message = str(error) if name in str(error)[: len(name) + 12] else f"{name}: {error}"
     if not isinstance(error, Misfit):
         raise UsageError(message) from None
-    misfit = Misfit(message)
-    misfit.changes = offer([path for _, path, _ in failures if path], options, need_time)
+    advice = advice_for([path for _, path, _ in failures if path], options, need_time)
+    misfit = Misfit("\n".join([message, *advice.choices]))
+    misfit.changes = advice.changes
     raise misfit from None
-
-
-def _is_doubtful(form: Form) -> bool:
-    """Whether it is read by the usual names alone, and they leave a telling column aside."""
-    given, layout = form.given, form.layout
-    if given.value or given.prob or given.dist or given.outcomes or given.certain:
-        return False
-    if not layout.has_prob:
-        return bool(layout.passed_over(form.names))
-    unlabelled = not (layout.has_value or matches(layout.dist, form.names))
-    return unlabelled and any(map(is_like_label, form.names))
 
 
 def _is_empty_at(lists: Iterable[str | None], path: str, options: ReadOptions) -> bool:
