@@ -11,13 +11,14 @@ import numpy as np
 import orjson
 
 from ..errors import ProbstreamError, UsageError
-from ..results.tally import ABSENT_WORDS, Tally
+from ..results.tally import ABSENT_WORDS
 from .formats.text.chunk import Chunk
 from .formats.text.documents import DocumentFramer
 from .formats.text.encodings import Transcoder
 from .formats.text.json_records import JsonParser
 from .guessing.leaves import json_values
-from .guessing.offers import as_note, best_changes
+from .guessing.notation import pairing_warning
+from .guessing.offers import try_readings
 from .items.batch import Batch
 from .items.from_rows import Assembler
 from .limits import MAX_RECORD_BYTES
@@ -84,12 +85,12 @@ class MessageDecoder:
         sizes = np.cumsum([len(payload) + 1 for payload in payloads])
         sample = payloads[: int(sizes.searchsorted(_SAMPLE_BYTES)) + 1]
 
-        def trial(other: ReadOptions) -> Tally:
-            return MessageDecoder(other, timed)._decode(sample, str, own, {}).tally
+        def trial(other: ReadOptions) -> Batch:
+            return MessageDecoder(other, timed)._decode(sample, str, own, {})
 
         with contextlib.suppress(RecursionError):
             records = list(json_values(b"\n".join(sample)[:_SAMPLE_BYTES].decode(errors="replace")))
-            return as_note(best_changes(options, options, records, timed, trial))
+            return try_readings(options, options, records, timed, trial).warnings
         return []
 
     def _decode(
@@ -101,6 +102,8 @@ class MessageDecoder:
         batches, names = [], ()
         for table in self._parser.parse(_lend(_records(messages, broken), own).checked()):
             batches.append(self._assembler.add(table))
+            if not self._introduced and (warning := pairing_warning(self._form, table)):
+                batches[-1].notes.append(warning)
             names = tuple(table.names) if batches[-1].tally.used or not names else names
         if len(self._assembler.held):
             batches.append(self._assembler.finish())

@@ -84,8 +84,10 @@ def hint(reason: str, scores: np.ndarray, options: ReadOptions) -> str:
         return ""
     if options.scale == "log":
         return " after --scores log; for logits give --scores logit"
-    if (scores < 0).any():
+    if np.nanmin(scores) < -1:
         return "; for log-probabilities give --scores log, and for logits --scores logit"
+    if np.nanmin(scores) < 0:  # Trackers mark a missing score with -1 or -0.1.
+        return ""
     if options.percent:
         return " after --percent"
     return "; for percentages give --percent" if np.nanmax(scores) <= 100 else ""
