@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import contextlib
 import math
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 MOST_TOTAL = 1.02
 """The largest total that is put down to rounding."""
-BINARY_CODES = dict.fromkeys(("0", "0.0", "-1", "false", "no", "negative"), False)
-BINARY_CODES |= dict.fromkeys(("1", "1.0", "true", "yes", "positive"), True)
-"""The usual names of a binary classifier's classes, and whether each is the positive one."""
+NEGATIVE_CLASS = re.compile(r"0(\.0)?|-1|false|negative|no[nt]?([\W_].*)?", re.IGNORECASE)
+"""The usual names of a binary classifier's negative class."""
 
 
 def number(cell: Any) -> float | None:
@@ -81,19 +81,16 @@ def is_thresholded(pairs: Iterable[tuple[Any, Any]]) -> bool:
     scores = defaultdict(set)
     for label, cell in pairs:
         if label is not None and (score := number(cell)) is not None:
-            scores[str(label).lower()].add(score)
+            scores[str(label)].add(score)
     if not 0 < len(scores) <= 2:
         return False
-    low, high = min(scores.values(), key=max), max(scores.values(), key=max)
+    low_label, *_ = labels = sorted(scores, key=lambda label: max(scores[label]))
+    low, high, count = scores[low_label], scores[labels[-1]], sum(map(len, scores.values()))
     half = 0.5 if max(high) <= MOST_TOTAL else 50
-    count = sum(map(len, scores.values()))
     if min(low) >= half:  # These may be the scores of whichever class is likelier.
         return False
-    as_coded = all(
-        BINARY_CODES.get(label) == (score > half) or score == half
-        for label, own in scores.items()
-        for score in own
-    )
-    # Other labels, or another threshold, need so many scores that chance would not part them.
-    parted = max(low) <= min(high) and math.comb(count, len(low)) >= 200
-    return parted or (as_coded and count >= 3)
+    parted_at_half = max(low) <= half and (high is low or half <= min(high))
+    if parted_at_half and count >= 3 and NEGATIVE_CLASS.fullmatch(low_label):
+        return True
+    # Other names, or another threshold, need so many scores that chance would not part them.
+    return max(low) <= min(high) and math.comb(count, len(low)) >= 200

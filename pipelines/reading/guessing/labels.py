@@ -5,7 +5,7 @@ from __future__ import annotations
 from ..options import ReadOptions
 from ..records.names import matches, parent
 from .column_names import NAMED_BY_USER, is_meant, is_position, label_rank
-from .evidence import BINARY_CODES, is_thresholded, number
+from .evidence import NEGATIVE_CLASS, is_thresholded, number
 from .leaves import Leaf
 
 _MANY = 10
@@ -21,7 +21,9 @@ def best_labels(score: Leaf, peers: list[Leaf], given: ReadOptions) -> list[Leaf
         if peer.cells.keys() & score.cells and peer.name not in taken
     ]
     best = max((rank for rank, _ in ranked), default=(0,))
-    return [peer for rank, peer in ranked if rank == best and rank[0] > 0] or [None]
+    tied = [peer for rank, peer in ranked if rank == best]
+    # A field whose name does not tell is taken only if it is the only one.
+    return [*tied] if best[0] >= 1 or (best[0] > 0 and len(tied) == 1) else [None]
 
 
 def may_be_binary(score: Leaf, label: Leaf, peers: list[Leaf]) -> tuple[bool, bool]:
@@ -29,19 +31,20 @@ def may_be_binary(score: Leaf, label: Leaf, peers: list[Leaf]) -> tuple[bool, bo
 
     Such a score is not the probability of the label beside it, and must be read without one.
     """
-    if is_thresholded(_pairs(label, score)):
-        return True, True
-    classes = {str(cell).lower() for cell in label.cells.values()}
-    # The likelier of two classes has at least 0.5. A detector's boxes may have less.
-    unlikely = len(classes) == 2 and min(score.numbers) < 0.5 and len({*score.numbers}) >= _MANY
-    if unlikely and not any(is_position(peer.name) for peer in peers):
-        return True, classes <= BINARY_CODES.keys()
-    decisions = [peer for peer in peers if is_thresholded(_pairs(peer, score))]
-    return bool(decisions), any(label_rank(peer.name) >= 4 for peer in decisions)
-
-
-def _pairs(label: Leaf, score: Leaf) -> list[tuple[object, object]]:
-    return [(label.cells.get(spot), cell) for spot, cell in score.cells.items()]
+    if any(is_position(peer.name) for peer in peers):  # A detector scores each box's own class.
+        return False, False
+    decisions = [
+        peer
+        for peer in peers
+        if is_thresholded((peer.cells.get(spot), cell) for spot, cell in score.cells.items())
+    ]
+    classes = set(map(str, label.entries))
+    # The likelier of two classes never has less than 0.5, so this label may be the true class.
+    unlikely = len(classes) <= 2 and min(score.numbers) < 0.5 and len({*score.numbers}) >= _MANY
+    surely = any(peer is label or label_rank(peer.name) >= 4 for peer in decisions) or (
+        unlikely and len(classes) == 2 and any(map(NEGATIVE_CLASS.fullmatch, classes))
+    )
+    return bool(decisions) or unlikely, surely
 
 
 def _rank(field: Leaf, score: Leaf, given: ReadOptions) -> float:

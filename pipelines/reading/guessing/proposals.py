@@ -154,7 +154,8 @@ def _class_columns(siblings: list[Leaf], given: ReadOptions) -> Iterator[_Candid
     for leaf in shares:
         by_prefix[_prefix(leaf.name)].append(leaf)
     unnamed = [leaf for leaf in shares if not score_rank(leaf.path)]
-    groups = (*by_prefix.values(), shares, unnamed, [x for x in unnamed if not x.is_whole])
+    fractions = ([leaf for leaf in group if not leaf.is_whole] for group in (shares, unnamed))
+    groups = (*by_prefix.values(), shares, unnamed, *fractions)
     complete = [group for group in groups if _is_distribution(group)]
     named = [leaf for leaf in shares if score_rank(leaf.path) == 1]
     multi_label = named or [leaf for leaf in _unnamed_scores(siblings) if not leaf.column]

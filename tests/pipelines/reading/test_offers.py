@@ -56,6 +56,12 @@ CASES = {
     "every record rejected": ("value,prob\na,50\nb,25\n", "", APART),
     "pairs under no header": ("a 0.5 b 0.25\n" * 2, "", TOGETHER * 2),
     "a first row that ends in text": ("0.5\ta\n0.25\tb\n", "", APART),
+    "several columns that could be labels": ("site,crew,conf\nx,y,0.5\n", "", [{1: 0.5}]),
+    "classes beside their outcomes": (
+        "prob1,prob2,probtie,won\n0.5,0.25,0.25,1\n",
+        "",
+        [{"prob1": 0.5, "prob2": 0.25, "probtie": 0.25}],
+    ),
     "a frame counter": (
         "".join(f"{n // 2},-1,31.5,0.5\n" for n in range(24)),
         "",
@@ -153,6 +159,7 @@ def decisions(header, low, high, threshold=0.5, scores=SCORES):
 BINARY = {
     "few rows": decisions("pred,proba", 0, 1, scores=SCORES[:4]),
     "no positive yet": decisions("pred,proba", 0, 1, scores=SCORES[:3]),
+    "no positive yet, by name": decisions("pred,proba", "Not spam", "Spam", scores=SCORES[:3]),
     "signs": decisions("label,score", -1, 1),
     "booleans": decisions("prediction,score", False, True),
     "names": decisions("class,confidence", "ham", "spam"),
