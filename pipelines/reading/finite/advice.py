@@ -24,7 +24,6 @@ from ..guessing.evidence import number
 from ..guessing.json_form import start_of
 from ..guessing.leaves import json_values
 from ..guessing.offers import Advice, try_readings
-from ..guessing.proposals import Changes
 from ..guessing.text_form import decoded, holds_json
 from ..items.batch import Batch
 from ..items.from_rows import Assembler
@@ -36,10 +35,6 @@ from .cutting import kind_of, survey
 _SAMPLE_BYTES = 1 << 20
 _SAMPLE_ROWS = 2000
 _MAX_FILES = 10
-
-
-def advise(path: str, options: ReadOptions, need_time: bool) -> Changes | None:
-    return _advice(path, options, need_time).changes
 
 
 def advice_for(inputs: Sequence[str], options: ReadOptions, need_time: bool) -> Advice:

@@ -18,7 +18,7 @@ _LABEL_RANKS = {
     2: re.compile(r"type|kind"),
 }
 _NO_LABEL = re.compile(
-    r"\b(file|ur[il]|img|time|date)|path\b|image|version|model"
+    r"\b(file|ur[il]|img|time|date|input|source)|path\b|image|version|model"
     r"|true|truth|actual|gold|target|expected|correct|\bgt\b"
 )
 _IDENTIFIER = re.compile(r"\b(id|index|idx)\b")

@@ -71,16 +71,3 @@ def try_readings(
                 readings.setdefault(outcome, (options.changes_to(tried), text))
     # No other flags are needed if the user's own are among the best.
     return Advice([*readings.values()] * all(changes for changes, _ in readings.values()))
-
-
-def best_changes(
-    options: Any, base: Any, records: Any, need_time: bool, trial: Any
-) -> Changes | None:
-    def batch(other: ReadOptions) -> Batch:
-        return replace(Batch.empty(False), tally=trial(other))
-
-    return try_readings(options, base, records, need_time, batch).changes
-
-
-def as_note(changes: Changes | None) -> list[str]:
-    return Advice([(changes or {}, "")]).warnings

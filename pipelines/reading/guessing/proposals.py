@@ -21,7 +21,6 @@ from .column_names import (
     is_measurement,
     is_position,
     is_time,
-    label_rank,
     score_rank,
 )
 from .evidence import MOST_TOTAL, exclusive, number, scale_of, total
@@ -271,7 +270,3 @@ def _time(leaves: list[Leaf], records: str, given: ReadOptions) -> str | None:
 
     best = max((leaf for leaf in reached if is_time(leaf.name)), key=rank, default=None)
     return best and (best.name if best.home == records else best.path)
-
-
-def is_like_label(name: str) -> bool:
-    return label_rank(name) > 2

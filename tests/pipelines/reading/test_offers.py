@@ -62,6 +62,7 @@ CASES = {
         "",
         [{"prob1": 0.5, "prob2": 0.25, "probtie": 0.25}],
     ),
+    "the input's name": ("input,score\nclip.mp4,0.5\n", "", [{1: 0.5}]),
     "a frame counter": (
         "".join(f"{n // 2},-1,31.5,0.5\n" for n in range(24)),
         "",
@@ -180,27 +181,76 @@ def test_the_score_of_the_likelier_class_keeps_its_label(tmp_path):
     rows = (f"\n{int(p > 0.5)},{max(p, 1 - p)}" for p in SCORES)
     (path := tmp_path / "a").write_text("pred,conf" + "".join(rows))
     assert offered(path, "") == "--value pred --prob conf"
-    assert "warning" not in read_files(path, flags=offered(path, "")).said
+    assert "warning:" not in read_files(path, flags=offered(path, "")).said
+
+
+@pytest.mark.parametrize("case", [case for case in BINARY if "feature" not in case])
+def test_a_decision_paired_with_the_positive_class_draws_a_warning(tmp_path, case):
+    (path := tmp_path / "a").write_text(BINARY[case] + "\n")
+    flags = "--value {} --prob {}".format(*BINARY[case].partition("\n")[0].split(","))
+    assert "give --prob without --value" in read_files(path, flags=flags).said
+
+
+def test_so_does_one_under_the_default_names_in_json(tmp_path):
+    (path := tmp_path / "a").write_text(lines(*({"value": p > 0.5, "prob": p} for p in SCORES)))
+    assert "give --prob without --value" in read_files(path).said
+
+
+def test_so_does_one_in_messages():
+    messages = [json.dumps({"value": int(p > 0.5), "prob": p}).encode() for p in SCORES]
+    assert "give --prob without --value" in decode(messages).said
 
 
 @pytest.mark.parametrize(
-    "text",
+    ("text", "flags"),
     [
-        "label,old_score,new_score\na,0.5,0.75\nb,0.25,0.5\n",
-        lines({"id": 1, "faces": _BOXES, "logos": _BOXES[:1]}),
-        "category,sentiment,score\nx,a,0.5\nx,b,0.25\n",
-        "3 0.5 0.25\n3 0.125 0.75\n",
+        (lines({"probs": [0.25, 0.75], "label": 1}), "--truth label"),
+        (lines({"probs": [0.25, 0.75], "label": 1}), ""),
+        (lines({"prob": 0.75, "label": 1}), "--occurred label"),
+        (decisions("label,probability", 0, 1), ""),
     ],
 )
-def test_no_command_is_offered_where_several_readings_fit(tmp_path, text):
+def test_no_warning_offers_the_flags_that_are_in_use(tmp_path, text, flags):
+    (path := tmp_path / "a").write_text(text)
+    assert "warning:" not in read_files(path, flags=flags).said
+
+
+@pytest.mark.parametrize(
+    ("text", "readings"),
+    [
+        (
+            "label,old_score,new_score\na,0.5,0.75\nb,0.25,0.5\n",
+            [
+                "--value label --prob old_score would count 0.75 in 2 records (a: 0.5, b: 0.25)",
+                "--value label --prob new_score would count 1.25 in 2 records (a: 0.75, b: 0.5)",
+            ],
+        ),
+        (
+            lines({"id": 1, "faces": _BOXES, "logos": _BOXES[:1]}),
+            [
+                "--records faces --value cls --prob conf would count 0.75 in 2 records",
+                "--records logos --value cls --prob conf would count 0.5 in 1 record (a: 0.5)",
+            ],
+        ),
+        (
+            "category,sentiment,score\nx,a,0.5\nx,b,0.25\n",
+            ["--value category --prob score would count 0.75", "--value sentiment --prob score"],
+        ),
+        ("3 0.5 0.25\n3 0.125 0.75\n", ["--prob 2 would count 0.625", "--prob 3 would count 1 "]),
+    ],
+)
+def test_several_readings_are_named_and_none_is_offered(tmp_path, text, readings):
     (path := tmp_path / "a").write_text(text)
     outcome = call("run", path)
     assert (outcome.code, "try:" in outcome.stderr) == (2, False)
+    assert outcome.stderr.count("would count") == len(readings)
+    assert all(reading in outcome.stderr for reading in readings)
 
 
 def test_a_marker_for_no_score_is_no_sign_of_another_scale(tmp_path):
     (path := tmp_path / "a").write_text("value,prob\na,0.75\n" + "a,-0.25\n" * 3)
-    assert "try:" not in call("run", path).stderr
+    said = call("run", path).stderr
+    assert ("3 rejected" in said, "--scores" in said) == (True, False)
 
 
 def test_a_job_that_can_go_on_gets_the_flags_in_a_note(tmp_path):
