@@ -23,7 +23,7 @@ from ..formats.text.reader import line_framer
 from ..guessing.json_form import is_one_object
 from ..guessing.notation import check_scale, settle
 from ..guessing.text_form import sniff
-from ..limits import MAX_RECORD_BYTES
+from ..limits import MAX_ELEMENTS, MAX_RECORD_BYTES
 from ..options import ReadOptions
 from ..records.form import Form
 from ..records.names import MissingColumn
@@ -98,14 +98,22 @@ def _settled(stretch: Stretch) -> Stretch:
 
 def _sniff_text(file: IO[bytes], compression: str | None, blank: Form) -> Form | None:
     """From a small sample, and from larger ones only if that lacks a record or a column."""
+
+    def sample(size: int) -> bytes:
+        return head_of(file, Inflater(blank.name, compression), size)
+
     for size in _SAMPLES:
-        head = head_of(file, Inflater(blank.name, compression), size)
+        head = sample(size)
         complete = len(head) < size
         try:
             form = sniff(blank, head, complete or size == _SAMPLES[-1])
         except MissingColumn:
-            # A document's own fields may come after its list.
-            if complete or size == _SAMPLES[-1] or (size > _SAMPLES[0] and not is_one_object(head)):
+            if complete or size == _SAMPLES[-1]:
+                raise
+            # A document's own fields may come after its list, which must then fit in one record.
+            if size > _SAMPLES[0] and not (
+                is_one_object(head) and sample(_SAMPLES[-1]).count(b"{") <= MAX_ELEMENTS
+            ):
                 raise
         else:
             # Whether tabs come with quoting shows only where there is a quote.

@@ -111,9 +111,18 @@ class _ElementSource:
 
     def describe(self, records: Ints) -> Iterator[Origin]:
         """An element's text is itself a record, which the same flags would read."""
-        count, path = len(self.outer.numbers), self.layout.records
+        count = len(self.outer.numbers)
         yield from self.outer.describe(records[records < count])
         elements = records[records >= count] - count
+        # An element that is alone in its record, as each is in a JSON document, is shown as that.
+        alone = np.bincount(self.owners)[self.owners[elements]] == 1
+        whole = iter(self.outer.describe(self.owners[elements[alone]]))
+        extracted = self._extracted(elements[~alone])
+        yield from (next(whole if is_alone else extracted) for is_alone in alone.tolist())
+
+    def _extracted(self, elements: Ints) -> Iterator[Origin]:
+        """Each element as a record of its own, with the wanted fields of the objects around it."""
+        path = self.layout.records
         # The records that hold these elements are parsed again, all in one pass.
         owners, owner_of = np.unique(self.owners[elements], return_inverse=True)
         origins = list(self.outer.describe(owners))
@@ -130,7 +139,7 @@ class _ElementSource:
             if (at := first + position) < stop:  # Otherwise its type has no spelling in JSON.
                 kept = {name: cells[at] for name, cells in columns if cells[at] is not ABSENT}
                 text = _as_json(kept).encode(errors="backslashreplace").decode()
-                place += f" (element {position + 1})" * (stop - first > 1)
+                place += f" (element {position + 1})"
             yield Origin(number, place, text)
 
 
