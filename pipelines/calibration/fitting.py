@@ -1,120 +1,161 @@
-"""The calibration of greatest likelihood, by Newton's method with conjugate gradients.
+"""Fit a calibration by maximum likelihood, with Newton's method and conjugate gradients.
 
-The loss is convex. At its least, each value's expected count equals its observed one but for the
+The loss is convex. At its minimum, each value's expected count equals its observed one but for the
 pull of the prior, which is what counts need.
 """
 
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ...sketches import Items, TruthSketch
 from ...sketches.items.batch import ABSENT, UNKNOWN
 from ...sketches.kernels.arrays import Floats, Mask
-from .mapping import Calibration, Scores
+from .mapping import Calibration, LogScores
+from .outcomes import occurred, truth_classes
 
 _MAX_BIASES = 2000
-_MENTIONS = 2
-"""A value that is expected or seen fewer times gets no bias of its own."""
+_MIN_MENTIONS = 2
+"""A value that is expected or observed fewer times gets no bias of its own."""
 _SHARED_PRIOR, _OWN_PRIOR = 0.01, 1.0
 """The precision of normal priors around no change: on the slope and intercept, and on each bias."""
-_FLOORS = (1e-12, 1e-6, 1e-3)
-_STEPS, _INNER_STEPS = 50, 40
+_FLOORS = (1e-3, 1e-4, 1e-5, 1e-6, 1e-8, 1e-12)
+_NEWTON_STEPS, _GRADIENT_STEPS = 50, 40
 
 
 def fit(items: Items) -> Calibration:
-    """To the items whose outcome `Items.with_truth` gave."""
-    if items._outcomes is None or (items._outcomes == UNKNOWN).all():
+    """Fit a calibration to the items whose outcome `Items.with_truth` gave.
+
+    Raises:
+        ValueError: No outcome is known, or all are the same.
+
+    >>> items = Items.from_dicts([{"car": 0.9}] * 1000)
+    >>> calibration = fit(items.with_truth(["car", "nothing"] * 500))
+    >>> round(calibration.apply(items).to_dicts()[0]["car"], 3)
+    0.5
+    """
+    if not (classes := truth_classes(items)):
         raise ValueError("no item's outcome is known; give them with Items.with_truth")
-    items = items.take((explicable(items) & (items._outcomes != UNKNOWN)).nonzero()[0])
-    truth = TruthSketch()
-    truth.update(items)
-    common = (
-        v for v in truth.estimate()["values"] if v["checked_count"] + v["observed"] >= _MENTIONS
+    if len(classes) == 1:
+        raise ValueError(f"every known outcome is the same, {classes[0]}, so nothing can be fitted")
+    return maximize_likelihood(items.take((items.outcomes != UNKNOWN).nonzero()[0]))
+
+
+def maximize_likelihood(items: Items) -> Calibration:
+    """`fit` without its checks, for items whose outcomes are all known."""
+    values = truth_figures(items)["values"]
+    common = [v["value"] for v in values if v["checked_count"] + v["observed"] >= _MIN_MENTIONS]
+    widths = items.rows.lengths[items.rows.lengths > 0]
+    start = Calibration(
+        biases=dict.fromkeys(map(str, common[:_MAX_BIASES]), 0.0),
+        alternatives=(int(widths.min()), int(widths.max())) if len(widths) else None,
     )
-    start = Calibration(biases={str(v["value"]): 0.0 for v in list(common)[:_MAX_BIASES]})
     # Only a model that has called something impossible which then occurred needs a floor.
-    denied = (items._probs[_occurred(items)] < _FLOORS[0]).any()
-    fits = [_Fit(items, replace(start, floor=floor)) for floor in (_FLOORS if denied else [0.0])]
-    return min((one.solve() for one in fits), key=lambda solved: solved[0])[1]
+    floor_absence = bool(ruled_out_absence(items).any())
+    if not (floor_absence or (items.probs[occurred(items)] < _FLOORS[-1]).any()):
+        return _Likelihood(items, start).maximize()[1]
+    # Lower the floor for as long as the loss falls. Each fit starts from the one before.
+    least_loss, best = np.inf, start
+    for floor in _FLOORS:
+        start = replace(best, floor=floor, absence_floor=floor * floor_absence)
+        loss, fitted = _Likelihood(items, start).maximize()
+        if loss >= least_loss:
+            break
+        least_loss, best = loss, fitted
+    return best
 
 
-def explicable(items: Items) -> Mask:
-    """False where nothing listed occurred, and the probabilities left no room for that."""
-    return (items._outcomes != ABSENT) | (items._masses < 1)
+def ruled_out_absence(items: Items) -> Mask:
+    """The items in which nothing listed occurred, although their probabilities add up to 1."""
+    return (items.outcomes == ABSENT) & (1 - items.presence < _FLOORS[-1])
 
 
-def _occurred(items: Items) -> Mask:
-    assert items._outcomes is not None
-    y = np.zeros(items.tuples, bool)
-    y[(items._rows.offsets[:-1] + items._outcomes)[items._outcomes >= 0]] = True
-    return y
+def truth_figures(items: Items) -> dict[str, Any]:
+    """`TruthSketch`'s estimate for these items alone."""
+    sketch = TruthSketch()
+    sketch.update(items)
+    return sketch.estimate()
 
 
-class _Fit:
-    """The parameters are the slope less 1, the intercept, and each bias."""
+class _Likelihood:
+    """The posterior of a calibration's slope, intercept and biases, with its floors held fixed.
+
+    A vector of parameters holds the slope less 1, the intercept, and then each bias. Throughout,
+    `q` is the calibrated probability of each alternative, and `q0` that of each item's absence.
+    """
 
     def __init__(self, items: Items, start: Calibration) -> None:
-        self._start, self._scores = start, Scores(items, start.floor)
-        self._places, self._size = start.places(items._values), len(start.biases)
-        self._y, self._none = _occurred(items), items._outcomes == ABSENT
-        self._prior = np.array([_SHARED_PRIOR] * 2 + [_OWN_PRIOR] * self._size)
+        self._start, self._scores = start, LogScores(items, start)
+        self._bias_indices = start.bias_indices(items.values)
+        self._occurred, self._absent = occurred(items), items.outcomes == ABSENT
+        self._prior = np.array([_SHARED_PRIOR] * 2 + [_OWN_PRIOR] * len(start.biases))
 
-    def solve(self) -> tuple[float, Calibration]:
-        at = np.zeros(len(self._prior))
-        loss, q, q0 = self._loss(at)
-        for _ in range(_STEPS):
-            gradient = self._gathered(q - self._y, q0 - self._none) + self._prior * at
-            step = self._newton(gradient, q, q0)
+    def maximize(self) -> tuple[float, Calibration]:
+        """The least loss, and the calibration that has it."""
+        start = self._start
+        parameters = np.array([start.slope - 1, start.intercept, *start.biases.values()])
+        loss, q, q0 = self._loss(parameters)
+        for _ in range(_NEWTON_STEPS):
+            gradient = self._by_parameter(q - self._occurred, q0 - self._absent)
+            gradient += self._prior * parameters
+            step = self._newton_step(gradient, q, q0)
             if (gain := float(gradient @ step)) < 1e-6:
                 break
-            for share in 0.5 ** np.arange(60):
-                if (tried := self._loss(at - share * step))[0] <= loss - share * gain / 4:
-                    at, (loss, q, q0) = at - share * step, tried
+            for share in 0.5 ** np.arange(60):  # A backtracking line search.
+                if (tried := self._loss(parameters - share * step))[0] <= loss - share * gain / 4:
+                    parameters, (loss, q, q0) = parameters - share * step, tried
                     break
             else:
                 break
-        slope, intercept, *own = (float(f"{x:.7g}") for x in (1 + at[0], *at[1:]))
-        biases = dict(zip(self._start.biases, own, strict=True))
-        return loss, Calibration(slope, intercept, self._start.floor, biases)
+        slope, intercept, *own = (float(f"{x:.7g}") for x in (1 + parameters[0], *parameters[1:]))
+        biases = dict(zip(start.biases, own, strict=True))
+        return loss, replace(start, slope=slope, intercept=intercept, biases=biases)
 
-    def _loss(self, at: Floats) -> tuple[float, Floats, Floats]:
-        q, q0 = self._scores.chances(1 + at[0], self._biases(at))
-        came = np.concatenate([q[self._y], q0[self._none]])
-        return float(self._prior @ at**2 / 2 - np.log(np.maximum(came, 1e-300)).sum()), q, q0
+    def _loss(self, parameters: Floats) -> tuple[float, Floats, Floats]:
+        """The negative log posterior, with `q` and `q0`."""
+        q, q0 = self._scores.softmax(1 + parameters[0], self._biases(parameters))
+        likelihoods = np.maximum(np.concatenate([q[self._occurred], q0[self._absent]]), 1e-300)
+        return float(self._prior @ parameters**2 / 2 - np.log(likelihoods).sum()), q, q0
 
-    def _biases(self, at: Floats) -> Floats:
-        return at[1] + np.append(at[2:], 0)[self._places]
+    def _biases(self, parameters: Floats) -> Floats:
+        """Each alternative's bias: the intercept, and its value's own."""
+        return parameters[1] + np.append(parameters[2:], 0)[self._bias_indices]
 
-    def _gathered(self, present: Floats, absent: Floats, power: int = 1) -> Floats:
-        """Those weights, added up under each parameter by how much it moves their scores."""
+    def _by_parameter(self, present: Floats, absent: Floats, power: int = 1) -> Floats:
+        """For each parameter, the sum of weight * (∂ score / ∂ parameter) ** power.
+
+        `present` has a weight for each alternative, and `absent` one for each item's absence.
+        """
         logs, absent_logs = self._scores.logs**power, self._scores.absent_logs**power
         slope = (present * logs).sum() + (absent * absent_logs).sum()
-        own = np.bincount(self._places, present, self._size + 1)[:-1]
+        own = np.bincount(self._bias_indices, present, len(self._start.biases) + 1)[:-1]
         return np.concatenate([[slope, present.sum()], own])
 
-    def _newton(self, gradient: Floats, q: Floats, q0: Floats) -> Floats:
-        """Solves Hessian · step = gradient, without forming the Hessian."""
+    def _newton_step(self, gradient: Floats, q: Floats, q0: Floats) -> Floats:
+        """Solve Hessian · step = gradient by preconditioned conjugate gradients."""
         scores, rows = self._scores, self._scores.rows
 
-        def curvature(way: Floats) -> Floats:
-            moves, absent = way[0] * scores.logs + self._biases(way), way[0] * scores.absent_logs
-            mean = rows.sums(q * moves) + q0 * absent
-            spread = self._gathered(q * (moves - rows.spread(mean)), q0 * (absent - mean))
-            return spread + self._prior * way
+        def hessian_product(direction: Floats) -> Floats:
+            # How each score moves along the direction, and each item's mean of those moves.
+            present = direction[0] * scores.logs + self._biases(direction)
+            absent = direction[0] * scores.absent_logs
+            mean = rows.sums(q * present) + q0 * absent
+            covariance = self._by_parameter(q * (present - rows.repeat(mean)), q0 * (absent - mean))
+            return covariance + self._prior * direction
 
-        scale = self._gathered(q * (1 - q), q0 * (1 - q0), power=2) + self._prior
-        step, rest = np.zeros(len(gradient)), gradient
-        way = rest / scale
-        first = size = float(rest @ way)
-        for _ in range(_INNER_STEPS):
-            if size <= 1e-4 * first:
+        diagonal = self._by_parameter(q * (1 - q), q0 * (1 - q0), power=2) + self._prior
+        step, residual = np.zeros(len(gradient)), gradient
+        direction = residual / diagonal
+        first_norm = norm = float(residual @ direction)
+        for _ in range(_GRADIENT_STEPS):
+            if norm <= 1e-4 * first_norm:
                 break
-            bent = curvature(way)
-            length = size / float(way @ bent)
-            step, rest = step + length * way, rest - length * bent
-            size, before = float(rest @ (rest / scale)), size
-            way = rest / scale + size / before * way
+            product = hessian_product(direction)
+            length = norm / float(direction @ product)
+            step, residual = step + length * direction, residual - length * product
+            norm, last_norm = float(residual @ (residual / diagonal)), norm
+            direction = residual / diagonal + norm / last_norm * direction
         return step

@@ -1,7 +1,11 @@
-"""q(v) ∝ exp(slope · log p(v) + bias(v)), with absence as one more class, of no bias.
+"""A calibration: the map that it applies to probabilities, and its file format.
 
-This is the bias-corrected temperature scaling of Alexandari, Kundaje and Shrikumar (ICML 2020).
-For a lone probability it is Platt's. An item with no room for absence keeps none.
+The map is q(v) ∝ exp(slope · log p(v) + bias(v)), with absence as one more class, of no bias. This
+is the bias-corrected temperature scaling of Alexandari, Kundaje and Shrikumar (ICML 2020). For a
+lone probability it is Platt scaling.
+
+The file is a JSON object. Version 2 added `absence_floor` and `alternatives`. Keys that a release
+does not know are ignored, so an optional key needs no new version.
 """
 
 from __future__ import annotations
@@ -9,88 +13,135 @@ from __future__ import annotations
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from ...sketches import Items
-from ...sketches.items.spelling import ids_spelt
+from ...sketches.items.spelling import read_column
 from ...sketches.items.values import Coded
 from ...sketches.kernels.arrays import Floats, Hashes, Ints
 from ...sketches.kernels.rows import Rows
 from ..errors import UsageError
 
-VERSION = 1
+VERSION = 2
 
 _KIND = "probstream calibration"
-_LIMIT = 1000.0
+_MAX_PARAMETER = 1000.0
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """A value's bias is the `intercept` and its own among `biases`, if it has one.
+    """A correction for probabilities that are off. `fit` makes one, and `load` reads one.
 
-    Probabilities below `floor` count as that, so that a listed 0 can be mended too.
+    Attributes:
+        slope: The factor on each log-probability. Below 1, it makes a model less confident.
+        intercept: The bias of every value against absence.
+        floor: A listed probability below this counts as this, so that a rounded 0 can be corrected.
+        biases: A further bias for some values, by their text.
+        absence_floor: The same floor for an item's chance of absence, which corrects a rounded 1.
+            Without it, an item whose probabilities add up to 1 stays present.
+        alternatives: The fewest and the most alternatives of the fitted items, if that is known.
+
+    >>> items = Items.from_dicts([{"car": 0.9}])
+    >>> round(Calibration(slope=0.5).apply(items).to_dicts()[0]["car"], 6)
+    0.75
     """
 
     slope: float = 1.0
     intercept: float = 0.0
     floor: float = 0.0
     biases: Mapping[str, float] = field(default_factory=dict)
+    absence_floor: float = 0.0
+    alternatives: tuple[int, int] | None = None
 
     def apply(self, items: Items) -> Items:
-        scores = Scores(items, self.floor)
-        own = np.append(list(self.biases.values()), 0)[self.places(items._values)]
-        return items._with_probs(scores.chances(self.slope, own + self.intercept)[0])
+        """The items with corrected probabilities. Each must list all that the model gave it."""
+        biases = self._bias_table[self.bias_indices(items.values)]
+        return items.with_probs(LogScores(items, self).softmax(self.slope, biases)[0])
 
-    def places(self, values: Coded) -> Ints:
-        """Where each value is among `biases`; just past them if it has none."""
-        ids, places = self._index
+    def bias_indices(self, values: Coded) -> Ints:
+        """Each value's index in `biases`, or `len(biases)` if it has no bias of its own."""
+        ids, indices = self._sorted_ids
         wanted = (values.dictionary or values.decode()).ids
-        at = ids.searchsorted(wanted)
-        found = np.where(np.append(ids, np.uint64(0))[at] == wanted, places[at], len(self.biases))
-        return found if not values.dictionary else found.take(values.entries)
+        at = ids[:-1].searchsorted(wanted)
+        found = np.where(ids[at] == wanted, indices[at], len(self.biases))
+        return found.take(values.entries) if values.dictionary else found
 
     def to_json(self) -> str:
-        fields = {"kind": _KIND, "version": VERSION} | asdict(self)
-        return json.dumps(fields, indent=1, ensure_ascii=False) + "\n"
+        """The text of a file that `load` and `--calibration` read."""
+        header = {"kind": _KIND, "version": 2 if "alternatives" in self._parameters else 1}
+        return json.dumps(header | self._parameters, indent=1, ensure_ascii=False) + "\n"
 
     @property
     def digest(self) -> str:
-        return hashlib.sha256(json.dumps(asdict(self), sort_keys=True).encode()).hexdigest()[:12]
+        """A short hash of the parameters, by which messages tell calibrations apart."""
+        text = json.dumps(self._parameters, sort_keys=True)
+        return hashlib.sha256(text.encode()).hexdigest()[:12]
 
     @cached_property
-    def _index(self) -> tuple[Hashes, Ints]:
-        pairs = sorted((int(i), n) for n, text in enumerate(self.biases) for i in ids_spelt(text))
-        ids = np.array([i for i, _ in pairs], np.uint64)
-        return ids, np.array([*(n for _, n in pairs), len(self.biases)])
+    def _parameters(self) -> dict[str, Any]:
+        # Checkpoints and stores compare the text of a calibration, so one that version 1 can hold
+        # must still be written exactly as version 1 was.
+        names = ["slope", "intercept", "floor"]
+        if self.absence_floor or self.alternatives:
+            names += ["absence_floor", "alternatives"]
+        return {name: getattr(self, name) for name in names} | {"biases": dict(self.biases)}
+
+    @cached_property
+    def _bias_table(self) -> Floats:
+        return np.append(list(self.biases.values()), 0) + self.intercept
+
+    @cached_property
+    def _sorted_ids(self) -> tuple[Hashes, Ints]:
+        """The ids of the values with a bias, and each one's index in `biases`, then a sentinel.
+
+        A text that spells a number has two ids, since `--labels` may or may not be given.
+        """
+        texts, ids, indices = pa.array(list(self.biases), pa.large_string()), [], []
+        for labels in (False, True):
+            column, usable = read_column(texts, labels), np.ones(len(texts), bool)
+            for unusable in (column.absent, column.infinite):
+                usable &= True if unusable is None else ~unusable
+            ids.append(Coded(column.entries, column.dictionary).decode().ids[usable])
+            indices.append(usable.nonzero()[0])
+        ids, indices = np.concatenate(ids), np.concatenate(indices)
+        order = np.lexsort((indices, ids))
+        return np.append(ids[order], np.uint64(0)), np.append(indices[order], len(texts))
 
 
-class Scores:
-    """The logarithms of a batch's probabilities. What is impossible stays so."""
+class LogScores:
+    """The log-probabilities of a batch's alternatives and absences, after a calibration's floors.
 
-    def __init__(self, items: Items, floor: float) -> None:
-        self.rows: Rows = items._rows
-        probs, absent = items._probs, 1 - items._masses
+    What still has probability 0 gets a logarithm of 0 here, and stays impossible.
+    """
+
+    def __init__(self, items: Items, calibration: Calibration) -> None:
+        self.rows: Rows = items.rows
+        floor, probs = calibration.floor, items.probs
         if floor and probs.min(initial=1) < floor:
-            probs = self.rows.pool(items._values.entries, np.maximum(probs, floor))
-        self.possible, self.may_lack = probs > 0, absent > 0
-        self.logs = np.log(np.where(self.possible, probs, 1))
-        self.absent_logs = np.log(np.where(self.may_lack, np.maximum(absent, floor), 1))
+            probs = self.rows.sum_duplicates(items.values.entries, np.maximum(probs, floor))
+        absent = np.maximum(1 - items.presence, calibration.absence_floor)
+        self._possible, self._may_be_absent = probs > 0, absent > 0
+        self.logs = np.log(np.where(self._possible, probs, 1))
+        self.absent_logs = np.log(np.where(self._may_be_absent, np.maximum(absent, floor), 1))
 
-    def chances(self, slope: float, biases: Floats) -> tuple[Floats, Floats]:
-        """Of each alternative, and of each item's absence."""
-        present = np.where(self.possible, slope * self.logs + biases, -np.inf)
-        absent = np.where(self.may_lack, slope * self.absent_logs, -np.inf)
+    def softmax(self, slope: float, biases: Floats) -> tuple[Floats, Floats]:
+        """The calibrated probability of each alternative, and of each item's absence."""
+        present = np.where(self._possible, slope * self.logs + biases, -np.inf)
+        absent = np.where(self._may_be_absent, slope * self.absent_logs, -np.inf)
         largest = np.maximum(self.rows.maxima(present), absent)
-        present, absent = np.exp(present - self.rows.spread(largest)), np.exp(absent - largest)
+        present, absent = np.exp(present - self.rows.repeat(largest)), np.exp(absent - largest)
         totals = self.rows.sums(present) + absent
-        return present / self.rows.spread(totals), absent / totals
+        return present / self.rows.repeat(totals), absent / totals
 
 
 def load(path: str | Path) -> Calibration:
+    """Read the file that `probstream calibrate` or `Calibration.to_json` wrote."""
     try:
         return parse(Path(path).expanduser().read_text("utf-8-sig"), str(path))
     except (OSError, UnicodeError) as error:
@@ -100,19 +151,30 @@ def load(path: str | Path) -> Calibration:
 
 @lru_cache(maxsize=8)
 def parse(text: str, name: str = "it") -> Calibration:
+    """The calibration in a file's text. Errors call the file `name`."""
     try:
         fields = json.loads(text)
-        if fields["kind"] == _KIND and fields["version"] != VERSION:
-            raise UsageError(
-                f"{name} is a calibration of version {fields['version']}, and this release reads "
-                f"version {VERSION}; upgrade probstream"
-            )
-        slope, intercept, floor = (float(fields[n]) for n in ("slope", "intercept", "floor"))
-        biases = {value: float(bias) for value, bias in fields["biases"].items()}
-        numbers = slope, intercept, *biases.values()
-        "".join(biases).encode()  # Fails on half a surrogate pair, which JSON can spell.
-        if fields["kind"] == _KIND and 0 <= floor < 1 and all(abs(x) <= _LIMIT for x in numbers):
-            return Calibration(slope, intercept, floor, biases)
+        if fields["kind"] == _KIND:
+            if fields["version"] not in range(1, VERSION + 1):
+                raise UsageError(
+                    f"{name} is a calibration of version {fields['version']}, and this release "
+                    f"reads up to version {VERSION}; upgrade probstream"
+                )
+            return _from_fields(fields)
     except (ValueError, TypeError, KeyError, AttributeError, OverflowError, RecursionError):
         pass
     raise UsageError(f"{name} is not a calibration; `probstream calibrate` writes one")
+
+
+def _from_fields(fields: dict[str, Any]) -> Calibration:
+    slope, intercept, floor = (float(fields[name]) for name in ("slope", "intercept", "floor"))
+    biases = {value: float(bias) for value, bias in fields["biases"].items()}
+    "".join(biases).encode()  # Fails on half a surrogate pair, which JSON can spell.
+    absence_floor = float(fields.get("absence_floor", 0))
+    if (alternatives := fields.get("alternatives")) is not None:
+        fewest, most = map(int, alternatives)
+        alternatives = fewest, most
+    bounded = all(abs(x) <= _MAX_PARAMETER for x in (slope, intercept, *biases.values()))
+    if not (bounded and 0 <= floor < 1 and 0 <= absence_floor < 1):
+        raise ValueError("a parameter is out of range")
+    return Calibration(slope, intercept, floor, biases, absence_floor, alternatives)

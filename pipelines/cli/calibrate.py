@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..errors import ProbstreamError, UsageError
+from ..errors import UsageError
 from ..reading.records.names import Misfit
 from ..results.tally import Tally
 from ..text import say
@@ -30,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from ..calibration.trial import LEAST_ITEMS, Trial, labelled
+    from ..calibration.holdout import HoldoutReport, sample_labelled
     from ..outputs.checks import check_file
     from ..outputs.sinks import WholeFile
     from ..reading.finite.planning import plan
@@ -48,21 +48,23 @@ def main(args: argparse.Namespace) -> int:
                 error.remedy = input_flags.command_with(args.words, error.changes, "calibrate")
             raise
         check_file(target, planned.files)
-        items, total = labelled(_read(planned, tally))
+        items, total = sample_labelled(_read(planned, tally))
+    tally.check()
     say_tally(tally, options)
-    if total < LEAST_ITEMS:
-        raise ProbstreamError(
-            f"{total} items with a known outcome are too few to fit; label a few hundred"
+    if tally.excluded:
+        raise UsageError(
+            "--where picks among an item's alternatives, but a calibration is applied to all of "
+            "them, before that filter; fit without it"
         )
-    trial = Trial.of(items)
-    sys.stdout.write(trial.table())
+    report = HoldoutReport.of(items)
+    sys.stdout.write(report.table())
     sys.stdout.flush()
     file = WholeFile(target)
-    file.write(trial.calibration.to_json().encode())
+    file.write(report.calibration.to_json().encode())
     file.close()
     sample = f"a sample of {len(items):,} of " if len(items) < total else ""
     say(f"wrote {target}, fitted to {sample}{total:,} items; `run --calibration` applies it")
-    for warning in trial.warnings():
+    for warning in report.warnings():
         say(f"warning: {warning}")
     return 0
 

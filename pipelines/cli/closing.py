@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from ..errors import ProbstreamError
-from ..results.tally import ABSENT_WORDS, Tally
+from ..results.tally import Tally
 from ..text import printable, redact, say, write_whole
 
 if TYPE_CHECKING:
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 def report(tally: Tally, job: Job, command_with: Callable[[dict[str, Any]], str]) -> None:
     """Raises if a finite job could use none of its records."""
+    if not job.live:
+        tally.check()
     say_tally(tally, job.read)
     if tally.rejected + tally.late > len(tally.examples) and job.rejects is None:
         say("  ...; --rejects FILE.jsonl saves them all")
@@ -41,11 +43,8 @@ def advice(job: Job) -> dict[str, Any] | None:
 
 
 def say_tally(tally: Tally, read: ReadOptions) -> None:
-    if tally.dropped:
-        say(f"warning: a probability of {tally.dropped:,.6g} in all was dropped: {ABSENT_WORDS}")
-    if tally.all_filtered and read.where:
-        tests = " ".join(f"--where {column}={cell}" for column, cell in read.where)
-        say(f"warning: {tests} matched nothing; check the spelling and the case")
+    for warning in tally.warnings(read):
+        say(warning)
     say(str(tally))
     for example in tally.examples:
         say(f"  {example.place}: {example.reason}")

@@ -13,8 +13,9 @@ from google.protobuf import json_format
 from ..results.tally import COUNTS, Tally
 
 _RECORDS = {field: f"records_{field}" for field in COUNTS}
+_RECORDS |= {"alternatives": "alternatives_read", "nonzero": "alternatives_nonzero"}
 """The counter for each field of a tally."""
-_DROPPED = "dropped_probability_billionths"
+_PROBABILITIES = {field: f"{field}_probability_billionths" for field in ("dropped", "valueless")}
 """Counters are whole numbers."""
 PANES = "panes_written"
 MIXED = "panes_mixed"
@@ -39,9 +40,11 @@ def totals(answer: Any) -> Totals:
 def count(tally: Tally) -> None:
     for field, name in _RECORDS.items():
         counter(name).inc(getattr(tally, field))
-    counter(_DROPPED).inc(math.ceil(tally.dropped * 1e9))
+    for field, name in _PROBABILITIES.items():
+        counter(name).inc(math.ceil(getattr(tally, field) * 1e9))
 
 
 def tally_of(counts: Totals) -> Tally:
     fields: dict[str, Any] = {field: counts.get(name, 0) for field, name in _RECORDS.items()}
-    return Tally(**fields, dropped=counts.get(_DROPPED, 0) / 1e9)
+    fields |= {field: counts.get(name, 0) / 1e9 for field, name in _PROBABILITIES.items()}
+    return Tally(**fields)

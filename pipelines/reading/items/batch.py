@@ -11,10 +11,8 @@ import numpy as np
 from ....sketches import Items
 from ....sketches.kernels.arrays import Ints, Mask
 from ....windowing.events import Events, concat_events
-from ...results.tally import Reject, Tally
+from ...results.tally import MAX_EXAMPLES, Reject, Tally
 from ..records.origins import Origins
-
-_EXAMPLES = 5
 
 
 class Lineage(NamedTuple):
@@ -44,7 +42,7 @@ class Batch:
     lineage: Lineage = field(default=_NO_LINEAGE, repr=False)
 
     def __post_init__(self) -> None:
-        self.tally.examples = self.rejects[:_EXAMPLES]
+        self.tally.examples = self.rejects[:MAX_EXAMPLES]
 
     def __getstate__(self) -> dict[str, Any]:
         # The raw input stays behind, so `refuse` works only in the process that read it.

@@ -14,7 +14,6 @@ from ..cells.ragged import Ragged, as_lists, open_literals
 from ..cells.text import as_plain_text, blame, flags, is_text, pc, plain
 from ..records.form import Form
 from ..records.names import Field, matches
-from ..records.roles import Layout
 from ..records.table import Column, Faults, Table
 
 _PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?", re.ASCII)
@@ -23,11 +22,10 @@ _PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?", re.ASCII)
 class Filter:
     """The `--where` conditions of one input. A column must hold one of the cells given for it."""
 
-    def __init__(self, form: Form | Layout) -> None:
-        layout = form.layout if isinstance(form, Form) else form
-        self._deferred = deferred_fields(form) if isinstance(form, Form) else []
+    def __init__(self, form: Form) -> None:
+        self._deferred = deferred_fields(form)
         self._wanted: dict[Field, list[str]] = defaultdict(list)
-        for field, cell in layout.where:
+        for field, cell in form.layout.where:
             self._wanted[field] += _spellings(cell)
 
     def rows(self, table: Table) -> Table:
@@ -63,11 +61,12 @@ class Filter:
 def deferred_fields(form: Form) -> list[Field]:
     """The `--where` columns whose rows can be dropped only after their `--item` is formed.
 
-    A condition on the value picks among an item's rows, but softmax and a calibration need all
-    of them.
+    A condition on the value picks among an item's rows, but softmax, a calibration and the truth
+    need all of them.
     """
     layout, options = form.layout, form.options
-    if not layout.item or layout.others or not (options.calibration or options.scale == "logit"):
+    needs_all = options.calibration or options.scale == "logit" or layout.truth or layout.occurred
+    if not layout.item or layout.others or not needs_all:
         return []
     return [field for field, _ in layout.where if matches(layout.value, field)]
 

@@ -5,22 +5,26 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 
 import numpy as np
+import pyarrow as pa
 
 from ....sketches import Items
 from ....sketches.items.screening import MAX_ALTERNATIVES
 from ....sketches.kernels.arrays import Ints
+from ....sketches.kernels.rows import Rows as Segments
 from ....windowing.events import Events
 from ...calibration.mapping import parse
 from ...errors import ProbstreamError
 from ...results.tally import Reject, Tally
+from ..cells.ragged import Ragged, nulls_of
 from ..cells.text import flags, pc
 from ..records.form import Form
 from ..records.origins import Origin, Origins
 from ..records.table import Faults, Table
-from . import truths
+from . import calibrating, truths
 from .batch import Batch, Lineage
+from .filters import deferred_fields
 from .from_columns import Rows, Shaper
-from .scores import as_chances, hint, screen
+from .scores import Screened, as_chances, hint, screen
 
 _Refusal = tuple[Origin, str]
 
@@ -39,6 +43,10 @@ class Assembler:
         self._held_rows = 0
         self._held_identity: str | None = None
         self._told: set[str] = set()
+        self._filters_late = bool(deferred_fields(form))
+        self._calibration = parse(text) if (text := form.options.calibration) else None
+        if self._calibration:
+            self._shaper.notes += calibrating.check_flags(self._calibration, form)
 
     @property
     def held(self) -> Origins:
@@ -55,7 +63,7 @@ class Assembler:
         else:
             batch = self._build(self._shaper.shape(kept), None, broken)
         batch.tally.read = len(table) + len(broken) + held_before - self._held_rows
-        batch.tally.filtered = len(table) - len(kept)
+        batch.tally.filtered += len(table) - len(kept)
         batch.size = table.size
         batch.notes = self._fresh([*table.notes, *self._shaper.notes])
         self._shaper.notes.clear()
@@ -103,58 +111,123 @@ class Assembler:
         return complete, item_starts
 
     def _build(self, rows: Rows | None, starts: Ints | None, broken: list[_Refusal]) -> Batch:
-        if rows is None:
-            batch, refusals, dropped = Batch.empty(self._form.need_time), broken, 0.0
-        else:
-            events, lineage, faults, dropped = self._screen(rows, starts)
-            batch = Batch(events, lineage=lineage)
+        """The batch of the rows, and of the records that could not be parsed."""
+        tally, refusals, empty = Tally(), broken, Batch.empty(self._form.need_time)
+        events, lineage = empty.events, empty.lineage
+        if rows is not None:
+            events, lineage, faults = self._assemble(rows, starts, tally)
             refusals = broken + _describe(rows.origins.take, faults)
         refusals.sort(key=lambda refusal: refusal[0].number)
         rejects = [Reject(reason, origin.place, origin.text) for origin, reason in refusals]
-        tally = Tally(used=len(batch.lineage.record_marks), rejected=len(rejects), dropped=dropped)
-        return Batch(batch.events, tally, rejects, lineage=batch.lineage)
+        tally.used, tally.rejected = len(lineage.record_marks), len(rejects)
+        return Batch(events, tally, rejects, lineage=lineage)
 
-    def _screen(self, rows: Rows, starts: Ints | None) -> tuple[Events, Lineage, Faults, float]:
-        options = self._form.options
+    def _assemble(
+        self, rows: Rows, starts: Ints | None, tally: Tally
+    ) -> tuple[Events, Lineage, Faults]:
+        """The events of the usable rows, and a reason for each row that is rejected."""
+        options, calibration = self._form.options, self._calibration
         offsets, row_marks, marks = _items_of(rows, starts)
         probs = as_chances(rows.probs.flat, offsets, options.scale)
-        by_value = hasattr(rows, "unfiltered")
-        named = rows.named if by_value or marks is row_marks else rows.named[marks]
-        items, unfit, dropped = screen(rows.values.flat, probs, offsets, named, options.labels)
-        if options.calibration:
-            items = parse(options.calibration).apply(items)
+        kept = whole = screen(rows.values.flat, probs, offsets, rows.named, options.labels)
+        if calibration and rows.unfiltered:
+            whole = screen(rows.unfiltered.flat, probs, offsets, rows.named, options.labels)
+        unfit = self._unfit(whole, rows, offsets)
+
+        # `used` are the rows that count, and `good` their items.
+        faults, used, good = {}, np.arange(len(rows)), np.arange(len(marks))
+        if unfit or rows.faults or self._filters_late:
+            faults = _rejected_rows(rows.faults, unfit, row_marks, marks, starts is not None)
+            if self._filters_late:
+                used = np.flatnonzero(rows.values.any(~nulls_of(rows.values.flat)))
+                faults = {row: faults[row] for row in faults.keys() & set(used.tolist())}
+                tally.filtered = len(rows) - len(used)
+            used = np.setdiff1d(used, list(faults), assume_unique=True)
+            good = np.flatnonzero(np.isin(marks, row_marks[used]))
+
+        items, tally.dropped = _take(kept, good)
+        self._note_probabilities(items, rows, probs, offsets, good, tally)
+        if calibration and rows.unfiltered:
+            items = calibrating.apply_before_filter(calibration, _take(whole, good)[0], items)
+        elif calibration:
+            items = calibration.apply(items)
         if rows.truths:
             notes = self._shaper.notes
             if options.occurred:
-                known = truths.by_answer(rows.truths.flat, rows.values.flat, offsets, notes)
+                cells = rows.truths.flat, (rows.unfiltered or rows.values).flat
+                answers, values = (_of_items(flat, offsets, good) for flat in cells)
+                known = truths.from_answers(answers, values.flat, tally, notes)
             else:
-                known = truths.by_value(rows.truths, None if marks is row_marks else marks, starts)
-            known = known.take(np.delete(np.arange(len(marks)), list(unfit))) if unfit else known
-            items = truths.attach(items, known, options.labels, notes)
-        if not unfit and not rows.faults:
+                firsts = marks if starts is None else truths.first_given(rows.truths, starts)
+                known = rows.truths if marks is row_marks else rows.truths.take(firsts)
+                known = known if len(good) == len(marks) else known.take(good)
+            items = truths.attach(items, known, options, tally, notes)
+        if len(used) == len(rows):
             events = _events(items, rows, None if marks is row_marks else marks)
-            lost = 0.0 if dropped is None else float(dropped.sum())
-            return events, Lineage(rows.origins, row_marks, marks), {}, lost
-
-        # The first reason for each mark, which takes all its rows and items with it.
-        reasons: Faults = {}
-        for row in sorted(rows.faults):
-            reasons.setdefault(int(row_marks[row]), rows.faults[row])
-        chances = rows.probs.flat.to_numpy(zero_copy_only=False)
-        for item, reason in unfit.items():
-            cause = hint(reason, chances[offsets[item] : offsets[item + 1]], options)
-            reasons.setdefault(int(marks[item]), reason + cause)
-        refused = np.isin(row_marks, list(reasons))
-        shared = "" if starts is None else "in this row's --item, "
-        faults = {
-            row: rows.faults.get(row) or shared + reasons[int(row_marks[row])]
-            for row in np.flatnonzero(refused).tolist()
-        }
-        marks = np.delete(marks, list(unfit))
-        good, used = np.flatnonzero(~np.isin(marks, list(reasons))), np.flatnonzero(~refused)
+            return events, Lineage(rows.origins, row_marks, marks), faults
         lineage = Lineage(rows.origins.take(used), row_marks[used], marks[good])
-        lost = 0.0 if dropped is None else float(dropped[good].sum())
-        return _events(items.take(good), rows, marks[good]), lineage, faults, lost
+        return _events(items, rows, marks[good]), lineage, faults
+
+    def _unfit(self, screened: Screened, rows: Rows, offsets: Ints) -> Faults:
+        """A reason, with its likely cause, for each item that is invalid or of an unseen shape."""
+        unfit: Faults = {}
+        if screened.unfit:
+            scores = rows.probs.flat.to_numpy(zero_copy_only=False)
+            for item, reason in screened.unfit.items():
+                own = scores[offsets[item] : offsets[item + 1]]
+                unfit[item] = reason + hint(reason, own, self._form.options)
+        if self._calibration:
+            valued = np.zeros(len(offsets) - 1, np.int64)
+            valued[np.delete(np.arange(len(valued)), list(unfit))] = screened.items.rows.lengths
+            widths = np.diff(offsets)
+            unfit |= calibrating.unseen_shapes(self._calibration, self._form, widths, valued)
+        return unfit
+
+    def _note_probabilities(
+        self, items: Items, rows: Rows, probs: pa.Array, offsets: Ints, good: Ints, tally: Tally
+    ) -> None:
+        """Count in `tally` the alternatives of the `good` items, and what became of the others."""
+        tally.alternatives, tally.nonzero = items.tuples, int(np.count_nonzero(items.probs))
+        if items.tuples == len(probs):
+            return
+        values = (rows.unfiltered or rows.values).flat
+        tally.excluded = rows.values.flat.null_count - values.null_count
+        if (blank := truths.is_blank(values)).any():
+            chances = np.nan_to_num(probs.to_numpy(zero_copy_only=False)) * blank
+            if not self._form.layout.has_prob:
+                chances[chances == 1] = 0  # In ordinary data, a blank only says that there is none.
+            tally.valueless = float(Segments(offsets).sums(chances)[good].sum())
+
+
+def _rejected_rows(
+    row_faults: Faults, unfit: Faults, row_marks: Ints, marks: Ints, grouped: bool
+) -> Faults:
+    """A reason for each row that is faulty, or shares its mark with a faulty row or item."""
+    reasons: Faults = {}
+    for row in sorted(row_faults):
+        reasons.setdefault(int(row_marks[row]), row_faults[row])
+    for item, reason in unfit.items():
+        reasons.setdefault(int(marks[item]), reason)
+    shared = "in this row's --item, " * grouped
+    return {
+        row: row_faults.get(row) or shared + reasons[int(row_marks[row])]
+        for row in np.flatnonzero(np.isin(row_marks, list(reasons))).tolist()
+    }
+
+
+def _take(screened: Screened, good: Ints) -> tuple[Items, float]:
+    """The `good` items, numbered as before validation, and the probability dropped from them."""
+    items, dropped = screened.items, screened.dropped
+    if len(good) < len(items):
+        chosen = good - np.searchsorted(sorted(screened.unfit), good)
+        items, dropped = items.take(chosen), None if dropped is None else dropped[chosen]
+    return items, 0.0 if dropped is None else float(dropped.sum())
+
+
+def _of_items(flat: pa.Array, offsets: Ints, good: Ints) -> Ragged:
+    """The cells of the `good` items, from a cell for each alternative."""
+    cells = Ragged(np.diff(offsets), flat)
+    return cells if len(good) == len(cells.lengths) else cells.take(good)
 
 
 def _items_of(rows: Rows, starts: Ints | None) -> tuple[Ints, Ints, Ints]:

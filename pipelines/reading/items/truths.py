@@ -2,23 +2,29 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import pyarrow as pa
 
 from ....sketches import Items
 from ....sketches.items.batch import ABSENT, UNKNOWN
 from ....sketches.items.spelling import NO_VALUE
-from ....sketches.kernels.arrays import Floats, Ints, Mask
+from ....sketches.kernels.arrays import Ints, Mask
 from ....sketches.kernels.rows import Rows
+from ...calibration.outcomes import truth_classes, value_texts
+from ...results.tally import SET_LIMIT, Tally
 from ..cells.numbers import respell_values
-from ..cells.ragged import Ragged, as_lists, nulls_of, open_literals
+from ..cells.ragged import Ragged, as_lists, open_literals
 from ..cells.text import as_plain_text, blame, distinct, flags, is_text, pc, plain
 from ..cells.vectors import name_classes
+from ..options import ReadOptions
 from ..records.form import Form
 from ..records.table import Faults, Table
 
-_ANSWERS: dict[str, float] = dict.fromkeys(("1", "1.0", "1,0", "true", "t", "yes", "y"), 1.0)
-_ANSWERS |= dict.fromkeys(("0", "0.0", "0,0", "false", "f", "no", "n"), 0.0)
+_YES, _NO, _BLANK, _ODD = range(4)
+_ANSWERS = dict.fromkeys(("1", "1.0", "1,0", "true", "t", "yes", "y"), _YES)
+_ANSWERS |= dict.fromkeys(("0", "0.0", "0,0", "false", "f", "no", "n"), _NO) | {"": _BLANK}
 _NO_DATA = pa.array([word for word in NO_VALUE if word != "None"])
 """As a truth these mean unknown, whereas `None` says that nothing occurred."""
 
@@ -34,9 +40,10 @@ _SEVERAL = (
 
 
 def read_truths(table: Table, form: Form, values: Ragged, notes: list[str]) -> Ragged | None:
-    """For each row the values that occurred, or else a 1 or 0 for each of its `values`.
+    """Each row's cells of truth, with nulls for unknown; None if no flag names such a column.
 
-    A null stands for unknown.
+    Under `--truth` they are the values that occurred. Under `--occurred` they are the text of an
+    answer for each of the row's `values`.
     """
     layout, options = form.layout, form.options
     faults: Faults = {}
@@ -50,12 +57,12 @@ def read_truths(table: Table, form: Form, values: Ragged, notes: list[str]) -> R
             truths = name_classes(truths, options.classes, faults)[0]
         lengths = np.ones(len(table), np.int64)
     elif layout.occurred:
-        parts = [
-            as_lists(open_literals(table.column(f)), "outcome", faults) for f in layout.occurred
-        ]
-        truths = Ragged.beside([_yes_or_no(part.cells, faults) for part in parts])
+        columns = (open_literals(table.column(field)) for field in layout.occurred)
+        truths = Ragged.beside([as_lists(column, "outcome", faults).cells for column in columns])
+        truths = truths._replace(flat=as_plain_text(truths.flat, "outcome", {}))
         unknown, lengths = truths.lengths != values.lengths, values.lengths
-        blame(unknown & truths.any(~nulls_of(truths.flat)), "", faults)
+        if unknown.any():
+            blame(unknown & truths.any(~is_blank(truths.flat)), "", faults)
     else:
         return None
     if faults:
@@ -64,61 +71,85 @@ def read_truths(table: Table, form: Form, values: Ragged, notes: list[str]) -> R
     return truths.fill(unknown, None, lengths)
 
 
-def by_value(truths: Ragged, marks: Ints | None, starts: Ints | None) -> Ragged:
-    """Each item's truths: those of its row in `marks`, where the items are not the rows themselves.
-
-    An item of several rows, which begin at `starts`, takes the first that any of them gives.
-    """
-    if starts is None:
-        return truths if marks is None else truths.take(marks)
-    given = np.append(truths.any(~_blank(truths.flat)).nonzero()[0], len(truths.lengths))
+def first_given(truths: Ragged, starts: Ints) -> Ints:
+    """For each `--item`, whose rows begin at `starts`, its first row that has a truth, if any."""
+    count = len(truths.lengths)
+    given = np.append(truths.any(~is_blank(truths.flat)).nonzero()[0], count)
     firsts = given[given.searchsorted(starts)]
-    return truths.take(
-        np.where(firsts < np.append(starts[1:], len(truths.lengths)), firsts, starts)
-    )
+    return np.where(firsts < np.append(starts[1:], count), firsts, starts)
 
 
-def by_answer(answers: pa.Array, values: pa.Array, offsets: Ints, notes: list[str]) -> Ragged:
-    """The same from a yes or no for each alternative."""
-    rows, numbers = Rows(offsets), answers.to_numpy(zero_copy_only=False)
-    yeses = rows.sums((numbers == 1).astype(np.float64))
+def from_answers(answers: Ragged, values: pa.Array, tally: Tally, notes: list[str]) -> Ragged:
+    """Each item's true value, from an `--occurred` answer for each of the items' flat `values`."""
+    texts, codes = distinct(answers.flat)
+    words = [(text or "").strip() for text in texts]
+    meanings = [_ANSWERS.get(word.lower(), _ODD) for word in words]
+    if odd := {word for word, meaning in zip(words, meanings, strict=True) if meaning == _ODD}:
+        notes.append(_UNREADABLE["occurred"])
+        tally.odd_answers = sorted({word[:100] for word in odd.difference(NO_VALUE)})[:SET_LIMIT]
+    cells, rows = np.array(meanings, np.int8)[codes], Rows(answers.offsets)
+    yeses = rows.sums((cells == _YES).astype(np.float64))
     if (yeses > 1).any():
         notes.append(_SEVERAL)
-    unknown = (yeses > 1) | ((yeses == 0) & np.isnan(rows.sums(numbers)))
-    chosen = values.filter((numbers == 1) & rows.spread(yeses == 1))
-    return Ragged((yeses == 1).astype(np.int64), chosen).fill(
-        unknown, None, np.ones(len(rows), int)
-    )
+    unknown = (yeses > 1) | ((yeses == 0) & answers.any(cells == _BLANK))
+    if odd:
+        unknown |= answers.any(cells == _ODD)
+    chosen = values.filter((cells == _YES) & rows.repeat(yeses == 1))
+    truths = Ragged((yeses == 1).astype(np.int64), chosen)
+    return truths.fill(unknown, None, np.ones(len(rows), np.int64))
 
 
-def attach(items: Items, truths: Ragged, labels: bool, notes: list[str]) -> Items:
-    """An item with no truths is known to be absent, and one with only blanks is unknown."""
-    rows, flat = Rows(truths.offsets), truths.flat
-    asked = items if rows.uniform and rows.widest == 1 else items.take(rows.owners)
-    places = asked._places_of(flat, labels)
-    unknown = _blank(flat)
-    if is_text(flat.type) and not labels and len(missed := ((places < 0) & ~unknown).nonzero()[0]):
-        # A name that a header or a map gave is a label, whatever it spells.
-        places[missed] = asked.take(missed)._places_of(flat.take(missed), labels=True)
-        unreadable = (places < 0) & flags(pc.is_in(plain(flat), _NO_DATA))
-        if unreadable.any():
-            notes.append(_UNREADABLE["truth"])
-        unknown |= unreadable
-    places[unknown] = UNKNOWN
-    found = rows.maxima(places.astype(np.float64))
-    return items._knowing(np.where(rows.lengths > 0, found, ABSENT).astype(np.int64))
+def attach(
+    items: Items, truths: Ragged, options: ReadOptions, tally: Tally, notes: list[str]
+) -> Items:
+    """The items with their outcomes, given each one's true values, which `tally` takes note of.
+
+    An item with no true value is known to be absent, and one with only blanks is unknown.
+    """
+    rows, flat, labels = Rows(truths.offsets), truths.flat, options.labels
+    asked = items if rows.uniform and rows.widest == 1 else items.take(rows.row_ids)
+    # For each true value, its position among its item's alternatives, ABSENT or UNKNOWN.
+    positions = np.where(is_blank(flat), UNKNOWN, asked.positions_of(flat, labels))
+
+    def match_again(spellings: pa.Array, labels: bool) -> None:
+        """Look for the unmatched truths in another spelling, where that is not null."""
+        missed = np.flatnonzero((positions == ABSENT) & flags(spellings.is_valid()))
+        if len(missed):
+            positions[missed] = asked.take(missed).positions_of(spellings.take(missed), labels)
+
+    if is_text(flat.type) and (positions == ABSENT).any():
+        match_again(_as_binary_classes(flat, options.classes), labels)
+        if not labels:
+            match_again(flat, True)  # A name from a header or a map is a label, whatever it spells.
+            if (unreadable := (positions == ABSENT) & flags(pc.is_in(plain(flat), _NO_DATA))).any():
+                notes.append(_UNREADABLE["truth"])
+                positions[unreadable] = UNKNOWN
+    outcomes = np.where(rows.lengths > 0, rows.maxima(positions.astype(np.float64)), ABSENT)
+    items = items.with_outcomes(outcomes.astype(np.int64))
+
+    tally.checked = int(np.count_nonzero(outcomes != UNKNOWN))
+    tally.truth_classes = truth_classes(items)
+    if options.truth:
+        tally.listed_values = value_texts(items.values, SET_LIMIT)
+        missed = Items.screen(plain(flat.filter(positions == ABSENT)).unique(), labels=labels)[0]
+        unlisted = set(value_texts(missed.values, 2 * SET_LIMIT)).difference(tally.listed_values)
+        tally.unlisted_truths = sorted(unlisted)[:SET_LIMIT]
+    return items
 
 
-def _yes_or_no(cells: Ragged, faults: Faults) -> Ragged:
-    texts, codes = distinct(as_plain_text(cells.flat, "outcome", {}))
-    words = [(text or "").strip().lower() for text in texts]
-    numbers: Floats = np.array([_ANSWERS.get(word, np.nan) for word in words], float)[codes]
-    odd: Mask = np.array([word not in ("", *_ANSWERS) for word in words], bool)[codes]
-    cells.blame(dict.fromkeys(odd.nonzero()[0].tolist(), ""), faults)
-    return Ragged(cells.lengths, pa.array(numbers, mask=np.isnan(numbers)))
-
-
-def _blank(cells: pa.Array) -> Mask:
+def is_blank(cells: pa.Array) -> Mask:
+    """The cells that are null, NaN or empty text."""
     if is_text(cells.type):
         return ~flags(pc.not_equal(plain(cells), ""))
     return flags(cells.is_null(nan_is_null=True))
+
+
+def _as_binary_classes(truths: pa.Array, classes: Sequence[str]) -> pa.Array:
+    """Class 1 for each truth that says true, class 0 for each that says false, and else null."""
+    names = {"false": "0", "no": "0", "true": "1", "yes": "1"}
+    if classes:  # A word that is like a name must not stand for the other class.
+        binary = len(classes) == 2 and names.keys().isdisjoint(map(str.lower, classes))
+        binary |= [name.lower() for name in classes] in (["no", "yes"], ["false", "true"])
+        names = {word: classes[int(number)] for word, number in names.items() if binary}
+    texts, codes = distinct(truths)
+    return pa.array([names.get((text or "").lower()) for text in texts], pa.string()).take(codes)

@@ -2,12 +2,13 @@
 
 import csv
 import json
+import time
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from probstream.pipelines.calibration import Calibration, fit, load, trial
+from probstream.pipelines.calibration import Calibration, fit, holdout, load
 from probstream.pipelines.errors import UsageError
 from probstream.sketches import Items, TruthSketch
 from support.cli import call
@@ -17,6 +18,7 @@ from support.streams import fed
 from support.truth import close
 
 STORED = Path(__file__).with_name("stored") / "version-1.json"
+STORED_2 = STORED.with_name("version-2.json")
 
 
 @pytest.fixture(autouse=True)
@@ -35,10 +37,9 @@ def distorted(count, classes=3, power=2.0, seed=0):
 
 def save(name, probs, outcomes):
     with Path(name).open("w", newline="") as file:
-        rows = (
-            [*row, f"c{outcome}"] for row, outcome in zip(probs.tolist(), outcomes, strict=True)
-        )
-        csv.writer(file).writerows([[*(f"c{n}" for n in range(probs.shape[1])), "real"], *rows])
+        names = [*(f"c{n}" for n in range(probs.shape[1])), "None"]
+        rows = ([*row, names[n]] for row, n in zip(probs.tolist(), outcomes, strict=True))
+        csv.writer(file).writerows([[*names[:-1], "real"], *rows])
     return name, "--outcomes", "c*", "--truth", "real"
 
 
@@ -52,6 +53,62 @@ def test_a_stored_calibration_gives_its_formula():
             {},
         ]
     )
+
+
+def test_version_2_also_has_a_floor_under_absence():
+    items = Items.from_dicts([{"car": 0.36, "bus": 0.64}, {"bus": 0.0}])
+    assert load(STORED_2).alternatives == (1, 2)
+    assert load(STORED_2).apply(items).to_dicts() == close(
+        [{"car": 1.2 / 2.2, "bus": 0.8 / 2.2}, {"bus": 1 / 11}]
+    )
+
+
+@pytest.mark.parametrize("path", [STORED, STORED_2])
+def test_a_stored_calibration_keeps_the_text_that_checkpoints_and_stores_compare(path):
+    assert load(path).to_json() == path.read_text()
+
+
+def test_version_1_keeps_its_digest():
+    assert load(STORED).digest == "0a534ed423db"
+
+
+def test_very_many_biases_take_little_time():
+    biases = {f"v{n}": 0.0 for n in range(200_000)} | {"7": np.log(3), "NA": 1.0, "inf": 1.0}
+    Path("cal.json").write_text(Calibration(biases=biases).to_json())
+    Path("a.csv").write_text("value,prob\n7.0,0.5\nv199999,0.5\n0,0.5\n")
+    began = time.process_time()
+    (row,) = call("run", "a.csv", "--calibration=cal.json").rows
+    assert row["count"] == pytest.approx(1.75)
+    assert time.process_time() - began < 8
+
+
+@pytest.mark.parametrize("classes", [1, 3])
+@pytest.mark.parametrize("decimals", [2, 4])
+def test_rounded_scores_calibrate_about_as_well_as_unrounded_ones(classes, decimals):
+    def figures(rounded):
+        fitted, other = (
+            Items.from_matrix(rounded(probs)).with_truth(outcomes)
+            for probs, outcomes in (distorted(8000, classes, 6, seed) for seed in (0, 1))
+        )
+        return fed(TruthSketch(), fit(fitted).apply(other)).estimate()
+
+    exact, rounded = figures(lambda probs: probs), figures(lambda probs: probs.round(decimals))
+    assert rounded["brier"] < 1.05 * exact["brier"]
+    counts = [{v["value"]: v["checked_count"] for v in one["values"]} for one in (exact, rounded)]
+    assert counts[1] == pytest.approx(counts[0], rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("dicts", "truth"),
+    [
+        ([{"a": 0.5}, {"b": 0.5}], ["a", "b"]),
+        ([{"a": 0.5}, {"b": 0.5}], ["b", "a"]),
+        ([{"a": 0.5, "b": 0.25}] * 2, ["a", "a"]),
+    ],
+)
+def test_a_truth_of_one_class_is_not_fitted(dicts, truth):
+    with pytest.raises(ValueError, match="every known outcome is the same"):
+        fit(Items.from_dicts(dicts * 20).with_truth(truth * 20))
 
 
 def test_a_value_listed_twice_gets_the_floor_once():
@@ -81,9 +138,9 @@ def test_what_was_called_impossible_and_occurred_gets_a_floor():
 
 
 def test_a_large_input_is_sampled_evenly(monkeypatch):
-    monkeypatch.setattr(trial, "_MAX_TUPLES", 1000)
+    monkeypatch.setattr(holdout, "_MAX_TUPLES", 1000)
     batches = [Items.from_dicts([{n: 0.5}] * 1000).with_truth([n, None] * 500) for n in range(8)]
-    items, total = trial.labelled(batches)
+    items, total = holdout.sample_labelled(batches)
     assert (total, 600 < len(items) <= 1000) == (4000, True)
     assert all(60 < v["observed"] < 170 for v in fed(TruthSketch(), items).estimate()["values"])
 
@@ -123,7 +180,9 @@ def test_it_says_when_it_is_of_no_use(count, power, code, said):
         ("{", "not a calibration"),
         ("[]", "not a calibration"),
         (STORED.read_text().replace("0.5", "NaN"), "not a calibration"),
-        (STORED.read_text().replace('"version": 1', '"version": 2'), "version 2.*upgrade"),
+        (STORED.read_text().replace('"version": 1', '"version": 3'), "version 3.*upgrade"),
+        (STORED_2.read_text().replace("0.04", "1"), "not a calibration"),
+        (STORED_2.read_text().replace("[", "[1,"), "not a calibration"),
     ],
 )
 def test_a_foreign_file_is_refused(text, said):
@@ -133,7 +192,7 @@ def test_a_foreign_file_is_refused(text, said):
 
 
 def test_it_offers_a_command_and_warns_as_run_does():
-    Path("a.csv").write_text("label,conf,real\n" + "a,0.5,a\nNone,0.25,b\n" * 20)
+    Path("a.csv").write_text("label,conf,real\n" + "a,0.5,a\nNone,0.25,None\n" * 20)
     last = call("calibrate", "a.csv", "--truth=real", "-o", "cal.json").stderr.splitlines()[-1]
     words = "calibrate a.csv --truth=real -o cal.json --value label --prob conf"
     assert last == f"try: probstream {words}"
