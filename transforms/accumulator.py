@@ -20,10 +20,10 @@ from ..sketches.kernels.arrays import Ints
 from ..sketches.sketch import Sketch
 from ..sketches.table import row_bytes
 from ..sketches.table.table import SummaryTable
-from .elements import TUPLE_BYTES, BadElement, Element, ElementReader, weight
-from .tabulator import BATCH, Tabulator
+from .elements import TUPLE_BYTES, BadElement, Element, ElementReader, size_in_tuples
+from .table_builder import BATCH_TUPLES, SummaryTableBuilder
 
-_POOLED = 1 << 19
+_MAX_BUFFERED_TUPLES = 1 << 19
 """In tuples, over all the accumulators of a pool."""
 _MAX_ROWS = 32
 
@@ -31,62 +31,65 @@ Estimator = Callable[[SummaryTable], Sequence[bytes]]
 
 
 class Accumulator:
-    """All that it has seen is in `waiting`, `rows` of sketch bytes, or `sketch`.
+    """All that it has seen is in `buffer`, `rows` of sketch bytes, or `sketch`.
 
     A `result`, if there is one, is that of all three.
     """
 
-    __slots__ = ("__weakref__", "reader", "result", "rows", "sketch", "tuples", "waiting")
+    __slots__ = ("__weakref__", "buffer", "reader", "result", "rows", "sketch", "tuples")
 
     def __init__(
         self, reader: ElementReader, rows: Sequence[bytes] = (), result: bytes = b""
     ) -> None:
         self.reader, self.rows, self.result = reader, list(rows), result
-        self.waiting: list[Element] = []
+        self.buffer: list[Element] = []
         self.tuples = 0
         self.sketch: Sketch | None = None
 
     def merge(self, other: Accumulator) -> None:
-        self.waiting += other.waiting
+        self.buffer += other.buffer
         self.tuples += other.tuples
         self.rows += other.rows
         self.result = b""
         if other.sketch:
-            self._own().merge(other.sketch)
-        self.trim()
+            self._ensure_sketch().merge(other.sketch)
+        self.flush_if_large()
 
-    def trim(self) -> None:
+    def flush_if_large(self) -> None:
         """Settle, if much is waiting."""
-        many = len(self.rows) > _MAX_ROWS or sum(map(len, self.rows)) > TUPLE_BYTES * _POOLED
-        if many or self.tuples >= BATCH:
-            self.settle()
+        many = (
+            len(self.rows) > _MAX_ROWS
+            or sum(map(len, self.rows)) > TUPLE_BYTES * _MAX_BUFFERED_TUPLES
+        )
+        if many or self.tuples >= BATCH_TUPLES:
+            self.flush()
 
-    def settle(self) -> Sketch:
+    def flush(self) -> Sketch:
         """The sketch, with everything that was added."""
-        sketch = self._own()
-        if self.waiting:
-            batch = self.reader.batch(self.waiting)
-            _refuse(self.waiting, batch.faults)
+        sketch = self._ensure_sketch()
+        if self.buffer:
+            batch = self.reader.batch(self.buffer)
+            _raise_first_error(self.buffer, batch.errors)
             sketch.update(batch.items)
             for other in batch.sketches.values():
                 sketch.merge(other)
-            self.waiting, self.tuples = [], 0
+            self.buffer, self.tuples = [], 0
         if self.rows:
             sketch._merge_rows(self.rows)
             self.rows = []
         return sketch
 
     def to_bytes(self) -> bytes:
-        if len(self.rows) == 1 and not (self.waiting or self.sketch):
+        if len(self.rows) == 1 and not (self.buffer or self.sketch):
             return self.rows[0]
-        return self.settle().to_bytes()
+        return self.flush().to_bytes()
 
-    def _own(self) -> Sketch:
+    def _ensure_sketch(self) -> Sketch:
         self.sketch = self.sketch or self.reader.empty.copy()
         return self.sketch
 
 
-class Pool(threading.local):
+class AccumulatorBatcher(threading.local):
     """The accumulators of one thread that have taken elements since they were last compacted."""
 
     def __init__(self) -> None:
@@ -94,87 +97,94 @@ class Pool(threading.local):
         self._tuples = 0
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Pool, ()
+        return AccumulatorBatcher, ()
 
     def add(self, accumulator: Accumulator, element: Element) -> None:
-        if not accumulator.waiting:
+        if not accumulator.buffer:
             self._members[accumulator] = None
             accumulator.result = b""
-        size = len(element) + 1 if type(element) is dict else weight(element)
-        accumulator.waiting.append(element)
+        size = len(element) + 1 if type(element) is dict else size_in_tuples(element)
+        accumulator.buffer.append(element)
         accumulator.tuples += size
         self._tuples += size
-        if accumulator.tuples >= BATCH:
+        if accumulator.tuples >= BATCH_TUPLES:
             self._tuples = max(0, self._tuples - accumulator.tuples)
-            accumulator.settle()
-        elif self._tuples >= _POOLED:
-            self._make_room()
+            accumulator.flush()
+        elif self._tuples >= _MAX_BUFFERED_TUPLES:
+            self._encode_buffers()
 
     def compact(self, accumulator: Accumulator, estimator: Estimator) -> None:
         if accumulator in self._members:
-            members = [one for one in self._members if one.waiting or one.rows]
+            members = [member for member in self._members if member.buffer or member.rows]
             self._members.clear()
             self._tuples = 0
-            for some in _stretches([one for one in members if not one.sketch]):
-                if len(some) > 1:
-                    _finish(some, estimator)
-        if accumulator.waiting:
-            accumulator.settle()
+            for chunk in _chunks([member for member in members if not member.sketch]):
+                if len(chunk) > 1:
+                    _encode_and_estimate(chunk, estimator)
+        if accumulator.buffer:
+            accumulator.flush()
 
-    def _make_room(self) -> None:
+    def _encode_buffers(self) -> None:
         """Turn the elements that wait in each member into a row of bytes."""
-        members = [one for one in self._members if one.waiting]
+        members = [member for member in self._members if member.buffer]
         self._tuples = 0
         # Those that Beam has merged or finished since are gone, and so may the need be.
-        if (tuples := sum(one.tuples for one in members)) < _POOLED // 2:
+        if (tuples := sum(member.tuples for member in members)) < _MAX_BUFFERED_TUPLES // 2:
             self._tuples = tuples
             return
-        for some in _stretches(members):
-            for one, row in zip(some, _encoded(some, _tabulated(some).table()), strict=True):
-                one.waiting, one.tuples = [], 0
-                one.rows.append(row)
-                one.trim()
+        for chunk in _chunks(members):
+            for member, row in zip(
+                chunk, _encoded(chunk, _summarize_buffers(chunk).table()), strict=True
+            ):
+                member.buffer, member.tuples = [], 0
+                member.rows.append(row)
+                member.flush_if_large()
 
 
-def _stretches(members: list[Accumulator]) -> Iterator[list[Accumulator]]:
+def _chunks(members: list[Accumulator]) -> Iterator[list[Accumulator]]:
     """As many at a time as make a table of a good size."""
     start = size = 0
-    for stop, one in enumerate(members, 1):
-        size += one.tuples + sum(map(len, one.rows)) // TUPLE_BYTES
-        if size >= 2 * BATCH or stop == len(members):
+    for stop, member in enumerate(members, 1):
+        size += member.tuples + sum(map(len, member.rows)) // TUPLE_BYTES
+        if size >= 2 * BATCH_TUPLES or stop == len(members):
             yield members[start:stop]
             start, size = stop, 0
 
 
-def _finish(members: list[Accumulator], estimator: Estimator) -> None:
+def _encode_and_estimate(members: list[Accumulator], estimator: Estimator) -> None:
     """Leave each with one row of bytes, and its result."""
-    tabulator = _tabulated(members)
-    if rows := [row for one in members for row in one.rows]:
-        tabulator.add_rows(rows, _owners([one.rows for one in members]))
-    table = tabulator.table()
-    for one, row, result in zip(members, _encoded(members, table), estimator(table), strict=True):
-        one.waiting, one.tuples, one.rows, one.result = [], 0, [row], result
+    builder = _summarize_buffers(members)
+    if rows := [row for member in members for row in member.rows]:
+        builder.add_rows(rows, _list_ids([member.rows for member in members]))
+    table = builder.table()
+    for member, row, result in zip(
+        members, _encoded(members, table), estimator(table), strict=True
+    ):
+        member.buffer, member.tuples, member.rows, member.result = [], 0, [row], result
 
 
-def _tabulated(members: list[Accumulator]) -> Tabulator:
+def _summarize_buffers(members: list[Accumulator]) -> SummaryTableBuilder:
     """What waits in each."""
-    reader, elements = members[0].reader, [element for one in members for element in one.waiting]
-    batch, tabulator = reader.batch(elements), Tabulator(reader.empty)
-    _refuse(elements, batch.faults)
-    tabulator.add(batch, _owners([one.waiting for one in members]))
-    return tabulator
+    reader, elements = (
+        members[0].reader,
+        [element for member in members for element in member.buffer],
+    )
+    batch, builder = reader.batch(elements), SummaryTableBuilder(reader.empty)
+    _raise_first_error(elements, batch.errors)
+    builder.add(batch, _list_ids([member.buffer for member in members]))
+    return builder
 
 
 def _encoded(members: list[Accumulator], table: SummaryTable) -> list[bytes]:
     return row_bytes.encode(table, type(members[0].reader.empty).__name__)
 
 
-def _owners(lists: Sequence[Sequence[Any]]) -> Ints:
+def _list_ids(lists: Sequence[Sequence[Any]]) -> Ints:
     """For each entry, the number of its list."""
     return np.arange(len(lists)).repeat(list(map(len, lists)))
 
 
-def _refuse(elements: Sequence[Element], faults: dict[int, str]) -> None:
-    if faults:
-        first = min(faults)
-        raise InvalidItem(str(BadElement(None, elements[first], faults[first])))
+def _raise_first_error(elements: Sequence[Element], errors: dict[int, str]) -> None:
+    if errors:
+        first = min(errors)
+        raise InvalidItem(str(BadElement(None, elements[first], errors[first])))

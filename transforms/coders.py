@@ -23,11 +23,11 @@ KINDS[_ESTIMATED] = b"e"
 class AccumulatorCoder(Coder):
     """An accumulator as its sketch's own versioned bytes, framed with its result if it has one.
 
-    The result is taken back only by a CombineFn that would have `asked` the same.
+    The result is taken back only by a CombineFn that would have `settings` the same.
     """
 
-    def __init__(self, reader: ElementReader, asked: str) -> None:
-        self._reader, self._asked = reader, zlib.crc32(asked.encode())
+    def __init__(self, reader: ElementReader, settings: str) -> None:
+        self._reader, self._settings_checksum = reader, zlib.crc32(settings.encode())
 
     def encode(self, value: Accumulator) -> bytes:
         if not value.result:
@@ -35,16 +35,18 @@ class AccumulatorCoder(Coder):
         out = Writer(_ESTIMATED)
         out.blob(value.to_bytes())
         out.blob(value.result)
-        out.fields("I", self._asked)
+        out.fields("I", self._settings_checksum)
         return out.finish()
 
     def decode(self, encoded: bytes) -> Accumulator:
         if encoded[2:3] != KINDS[_ESTIMATED]:
             return Accumulator(self._reader, [encoded])
         source = Reader(encoded, _ESTIMATED)
-        row, result, (asked,) = source.blob(), source.blob(), source.fields("I")
+        row, result, (settings,) = source.blob(), source.blob(), source.fields("I")
         source.finish()
-        return Accumulator(self._reader, [row], result if asked == self._asked else b"")
+        return Accumulator(
+            self._reader, [row], result if settings == self._settings_checksum else b""
+        )
 
 
 class SketchCoder(Coder):
@@ -69,7 +71,7 @@ for _kind in Sketch.__subclasses__():
     registry.register_coder(_kind, SketchCoder)
 
 
-def keep_in_place(kind: type, size: Callable[[Any], int]) -> None:
+def register_size_estimator(kind: type, size: Callable[[Any], int]) -> None:
     """For elements that are never shuffled. Beam samples their size, by pickling them whole."""
 
     class SizedCoder(PickleCoder):
@@ -83,15 +85,19 @@ def keep_in_place(kind: type, size: Callable[[Any], int]) -> None:
     registry.register_coder(kind, SizedCoder)
 
 
-def cell_of_key(key: str | None) -> bytes:
+def encode_state_key(key: str | None) -> bytes:
     """Bytes, because runners group by encoding and must keep null apart from empty text."""
     return b"" if key is None else b"k" + key.encode()
 
 
-def cell_of_shard(shard: int) -> bytes:
+def shard_state_key(shard: int) -> bytes:
     return b"s%d" % shard
 
 
-def key_of_cell(cell: Any) -> str | None:
+def decode_state_key(state_key: Any) -> str | None:
     """For state of version 1, which had a cell for each key and did not name the key inside."""
-    return cell[1:].decode(errors="replace") if isinstance(cell, bytes) and cell else None
+    return (
+        state_key[1:].decode(errors="replace")
+        if isinstance(state_key, bytes) and state_key
+        else None
+    )

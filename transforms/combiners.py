@@ -34,12 +34,12 @@ from ..sketches import (
 from ..sketches.sketch import Sketch
 from ..sketches.table.columns import to_python
 from ..sketches.table.table import SummaryTable
-from .accumulator import Accumulator, Pool
+from .accumulator import Accumulator, AccumulatorBatcher
 from .coders import AccumulatorCoder
 from .elements import BadElement, ElementReader
 
 
-class _Options(TypedDict, total=False):
+class _ElementOptions(TypedDict, total=False):
     classes: Iterable[Any] | None
     labels: bool
     as_sketch: bool
@@ -60,7 +60,7 @@ class _SketchFn(beam.CombineFn):
     ) -> None:
         super().__init__()
         self._empty, self._as_sketch = empty, as_sketch
-        self._reader, self._pool = ElementReader(empty, classes, labels), Pool()
+        self._reader, self._batcher = ElementReader(empty, classes, labels), AccumulatorBatcher()
 
     def create_accumulator(self) -> Any:
         return Accumulator(self._reader)
@@ -70,7 +70,7 @@ class _SketchFn(beam.CombineFn):
             read = self._reader.read(element)
         except (TypeError, ValueError) as error:
             raise type(error)(str(BadElement(None, element, str(error)))) from None
-        self._pool.add(mutable_accumulator, read)
+        self._batcher.add(mutable_accumulator, read)
         return mutable_accumulator
 
     def merge_accumulators(self, accumulators: Any) -> Any:
@@ -81,15 +81,15 @@ class _SketchFn(beam.CombineFn):
         return total
 
     def compact(self, accumulator: Any) -> Any:
-        self._pool.compact(accumulator, self._results)
+        self._batcher.compact(accumulator, self._results)
         return accumulator
 
     def extract_output(self, accumulator: Any) -> Any:
         if self._as_sketch:
-            return accumulator.settle().copy()
+            return accumulator.flush().copy()
         if accumulator.result:
             return self._output(json.loads(accumulator.result))
-        return self._estimate(accumulator.settle())
+        return self._estimate(accumulator.flush())
 
     def get_accumulator_coder(self) -> Any:
         return AccumulatorCoder(self._reader, f"{type(self._empty).__name__} {self.display_data()}")
@@ -123,14 +123,14 @@ class _SketchFn(beam.CombineFn):
 class CountFn(_SketchFn):
     """COUNT, as an `Estimate` with its `stddev` over possible worlds."""
 
-    def __init__(self, **options: Unpack[_Options]) -> None:
+    def __init__(self, **options: Unpack[_ElementOptions]) -> None:
         super().__init__(CountSketch(), **options)
 
 
 class SumFn(_SketchFn):
     """SUM, as an `Estimate` with its `stddev` over possible worlds."""
 
-    def __init__(self, **options: Unpack[_Options]) -> None:
+    def __init__(self, **options: Unpack[_ElementOptions]) -> None:
         super().__init__(SumSketch(), **options)
 
 
@@ -139,7 +139,7 @@ class AvgFn(_SketchFn):
 
     _OUTPUT = AvgEstimate
 
-    def __init__(self, **options: Unpack[_Options]) -> None:
+    def __init__(self, **options: Unpack[_ElementOptions]) -> None:
         super().__init__(AvgSketch(), **options)
 
 
@@ -151,7 +151,7 @@ class DistinctFn(_SketchFn):
         epsilon: float = limits.EPSILON,
         delta: float = limits.DELTA,
         seed: int = 0,
-        **options: Unpack[_Options],
+        **options: Unpack[_ElementOptions],
     ) -> None:
         super().__init__(DistinctSketch(epsilon, delta, seed), **options)
 
@@ -164,7 +164,7 @@ class RepeatRateFn(_SketchFn):
         epsilon: float = limits.EPSILON,
         delta: float = limits.DELTA,
         seed: int = 0,
-        **options: Unpack[_Options],
+        **options: Unpack[_ElementOptions],
     ) -> None:
         super().__init__(RepeatRateSketch(epsilon, delta, seed), **options)
 
@@ -178,7 +178,7 @@ class QuantilesFn(_SketchFn):
         self,
         quantiles: Iterable[float] = (0.25, 0.5, 0.75),
         rank_error: float = limits.RANK_ERROR,
-        **options: Unpack[_Options],
+        **options: Unpack[_ElementOptions],
     ) -> None:
         super().__init__(QuantilesSketch(rank_error), **options)
         self._quantiles = list(quantiles)
@@ -189,9 +189,10 @@ class QuantilesFn(_SketchFn):
 
     def _fields(self, table: SummaryTable) -> list[Any] | None:
         aggregate: Any
-        aggregate, held = next(table.parts())
+        aggregate, state = next(table.parts())
         return [
-            to_python(row.ravel(), row.size) for row in aggregate.quantiles(held, self._quantiles).T
+            to_python(row.ravel(), row.size)
+            for row in aggregate.quantiles(state, self._quantiles).T
         ]
 
     def _output(self, fields: Any) -> Any:
@@ -206,21 +207,21 @@ class TopFn(_SketchFn):
 
     _OUTPUT = list[TopValue]
 
-    def __init__(self, top: int = limits.TOP, **options: Unpack[_Options]) -> None:
+    def __init__(self, top: int = limits.TOP, **options: Unpack[_ElementOptions]) -> None:
         super().__init__(TopSketch(top), **options)
 
 
 class MinFn(_SketchFn):
     """MIN, as an `Estimate`."""
 
-    def __init__(self, **options: Unpack[_Options]) -> None:
+    def __init__(self, **options: Unpack[_ElementOptions]) -> None:
         super().__init__(MinSketch(), **options)
 
 
 class MaxFn(_SketchFn):
     """MAX, as an `Estimate`."""
 
-    def __init__(self, **options: Unpack[_Options]) -> None:
+    def __init__(self, **options: Unpack[_ElementOptions]) -> None:
         super().__init__(MaxSketch(), **options)
 
 
@@ -229,7 +230,7 @@ class ChanceFn(_SketchFn):
 
     _OUTPUT = dict[str, float]
 
-    def __init__(self, chances: Iterable[str], **options: Unpack[_Options]) -> None:
+    def __init__(self, chances: Iterable[str], **options: Unpack[_ElementOptions]) -> None:
         super().__init__(ChanceSketch(chances), **options)
 
 
@@ -238,7 +239,7 @@ class TruthFn(_SketchFn):
 
     _OUTPUT = dict[str, Any]
 
-    def __init__(self, **options: Unpack[_Options]) -> None:
+    def __init__(self, **options: Unpack[_ElementOptions]) -> None:
         super().__init__(TruthSketch(), **options)
 
     def _fields(self, table: SummaryTable) -> list[Any] | None:
@@ -251,5 +252,7 @@ class SummaryFn(_SketchFn):
     _OUTPUT = dict[str, Any]
 
     def __init__(self, **settings: Any) -> None:
-        options = {name: settings.pop(name) for name in _Options.__optional_keys__ & set(settings)}
+        options = {
+            name: settings.pop(name) for name in _ElementOptions.__optional_keys__ & set(settings)
+        }
         super().__init__(Summary(**settings), **options)

@@ -36,13 +36,13 @@ class BadElement:
         return f"element {_BRIEF.repr(self.element)}{owner}: {self.reason}"
 
 
-class Batch(NamedTuple):
-    """Some elements, screened. `sources` has for each item its element's place among them."""
+class ElementBatch(NamedTuple):
+    """Some elements, screened. `element_ids` has for each item its element's place among them."""
 
     items: Items
-    sources: Ints
+    element_ids: Ints
     sketches: dict[int, Sketch]
-    faults: dict[int, str]
+    errors: dict[int, str]
 
 
 class ElementReader:
@@ -52,7 +52,7 @@ class ElementReader:
         if isinstance(classes, str):
             raise ValueError(f"expected a list of classes, found the text {classes!r}")
         self.empty, self._labels = empty, labels
-        self._classes = None if classes is None else list(map(_plain, classes))
+        self._classes = None if classes is None else list(map(_as_python, classes))
 
     def read(self, element: Any) -> Element:
         """Finds the element's shape. Its numbers are checked later, in a `batch`."""
@@ -60,7 +60,7 @@ class ElementReader:
             if "score" in element and _is_prediction(element):
                 return {element["label"]: element["score"]}
             if "scores" in element and _is_row(element.get("labels")):
-                return self._paired(_plain(element["labels"]), _plain(element["scores"]))
+                return self._item_of(_as_python(element["labels"]), _as_python(element["scores"]))
             return element
         if isinstance(element, Items):
             return element
@@ -79,31 +79,34 @@ class ElementReader:
                 "expected a dict of value → probability or a row of probabilities, labels with "
                 f"scores, a PredictionResult, Items or a sketch, found {type(element).__name__}"
             )
-        return self._row(element)
+        return self._read_row(element)
 
-    def batch(self, elements: Sequence[Element]) -> Batch:
+    def batch(self, elements: Sequence[Element]) -> ElementBatch:
         dicts, batches, sketches = {}, {}, {}
-        for place, element in enumerate(elements):
+        for index, element in enumerate(elements):
             if type(element) is dict or isinstance(element, Mapping):
-                dicts[place] = element
+                dicts[index] = element
             else:
-                (batches if isinstance(element, Items) else sketches)[place] = element
-        places = np.fromiter(dicts, np.int64, len(dicts))
-        items, faults = screen_dicts(list(dicts.values()), self._labels)
+                (batches if isinstance(element, Items) else sketches)[index] = element
+        indices = np.fromiter(dicts, np.int64, len(dicts))
+        items, errors = screen_dicts(list(dicts.values()), self._labels)
         sizes = np.array(list(map(len, batches.values())), np.int64)
-        sources = np.delete(places, list(faults)), np.array(list(batches), np.int64).repeat(sizes)
-        return Batch(
+        element_ids = (
+            np.delete(indices, list(errors)),
+            np.array(list(batches), np.int64).repeat(sizes),
+        )
+        return ElementBatch(
             Items.concat([*filter(len, (items, *batches.values()))]),
-            np.concatenate(sources),
+            np.concatenate(element_ids),
             sketches,
-            {int(places[row]): reason for row, reason in faults.items()},
+            {int(indices[row]): reason for row, reason in errors.items()},
         )
 
-    def _row(self, row: Any) -> Element:
+    def _read_row(self, row: Any) -> Element:
         if hasattr(row, "columns"):
             return Items.from_matrix(row, self._classes, self._labels)
         if hasattr(row, "iloc") and self._classes is None:
-            return self._paired(row.index.tolist(), row.tolist())
+            return self._item_of(row.index.tolist(), row.tolist())
         if not isinstance(row, list | tuple):
             row = np.asarray(row)
             # Half precision is forgiven more rounding, so it must keep its type.
@@ -113,26 +116,26 @@ class ElementReader:
         if not row:
             return {}
         if all(isinstance(one, Mapping) and {"label", "score"} <= one.keys() for one in row):
-            return self._paired([one["label"] for one in row], [one["score"] for one in row])
+            return self._item_of([one["label"] for one in row], [one["score"] for one in row])
         if isinstance(row, list) and all(map(_is_pair, row)):
-            return self._paired(*zip(*row, strict=True))
+            return self._item_of(*zip(*row, strict=True))
         if _is_row(row[0]):
             return Items.from_matrix(row, self._classes, self._labels)
-        return self._paired(range(len(row)) if self._classes is None else self._classes, row)
+        return self._item_of(range(len(row)) if self._classes is None else self._classes, row)
 
-    def _paired(self, values: Sequence[Any], probs: Sequence[Any]) -> Element:
+    def _item_of(self, values: Sequence[Any], probs: Sequence[Any]) -> Element:
         if len(values) != len(probs):
             raise InvalidItem(f"expected {len(values)} probabilities, found {len(probs)}")
         item = dict(zip(values, probs, strict=True))
         if len(item) == len(values):
             return item
-        items, faults = Items.screen([list(values)], [list(probs)], self._labels)
-        if faults:
-            raise InvalidItem(faults[0])
+        items, errors = Items.screen([list(values)], [list(probs)], self._labels)
+        if errors:
+            raise InvalidItem(errors[0])
         return items
 
 
-def weight(element: Element) -> int:
+def size_in_tuples(element: Element) -> int:
     """About the room that it takes, in tuples."""
     if isinstance(element, Items):
         return element.tuples + len(element) + 32
@@ -141,8 +144,8 @@ def weight(element: Element) -> int:
     return len(element) + 1
 
 
-def _is_row(cell: Any) -> bool:
-    return isinstance(cell, list | tuple) or (hasattr(cell, "__array__") and np.ndim(cell) > 0)
+def _is_row(value: Any) -> bool:
+    return isinstance(value, list | tuple) or (hasattr(value, "__array__") and np.ndim(value) > 0)
 
 
 def _is_prediction(element: Mapping[Any, Any]) -> bool:
@@ -151,11 +154,11 @@ def _is_prediction(element: Mapping[Any, Any]) -> bool:
     return isinstance(label, str) or (isinstance(label, Integral) and len(element) == 2)
 
 
-def _is_pair(cell: Any) -> bool:
+def _is_pair(value: Any) -> bool:
     """Two numbers in a list are a row of a matrix."""
-    paired = isinstance(cell, list | tuple) and len(cell) == 2
-    return paired and (isinstance(cell, tuple) or isinstance(cell[0], str))
+    paired = isinstance(value, list | tuple) and len(value) == 2
+    return paired and (isinstance(value, tuple) or isinstance(value[0], str))
 
 
-def _plain(cell: Any) -> Any:
-    return cell.tolist() if hasattr(cell, "tolist") else cell
+def _as_python(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else value

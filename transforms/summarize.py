@@ -16,7 +16,7 @@ from apache_beam.typehints.typehints import KV, Dict
 
 from ..sketches import Summary
 from .elements import BadElement, ElementReader
-from .keyed_steps import REJECTS, Condense, Estimate, Fold
+from .per_key import REJECTS, ExtractOutputFn, KeyedStateFn, PreAggregateFn
 from .summarize_events import SummarizeEvents
 
 _LOG = logging.getLogger(__name__)
@@ -61,18 +61,18 @@ class SummarizePerKey(beam.PTransform):
         # A savepoint finds its state by these labels, so they never change.
         items = input_or_inputs if self._keyed else input_or_inputs | "Key" >> beam.Map(_with_key)
         key_type = key_value_types(items.element_type)[0]
-        partials, rejects = self._condense(items, key_type)
+        partials, rejects = self._preaggregate(items, key_type)
         results = self._merge(partials, key_type)
         if not self._keyed:
             results |= "Unkey" >> beam.Values()
         return (results, rejects) if self._with_rejects else results
 
-    def _condense(self, items: Any, key_type: Any) -> tuple[Any, Any]:
-        apart = _counts_elements(items.windowing.triggerfn)
-        fn = Condense(
+    def _preaggregate(self, items: Any, key_type: Any) -> tuple[Any, Any]:
+        per_element = _counts_elements(items.windowing.triggerfn)
+        fn = PreAggregateFn(
             self._reader,
             items.windowing,
-            apart=apart,
+            per_element=per_element,
             rejects=self._with_rejects,
             keyed=self._keyed,
         )
@@ -88,18 +88,22 @@ class SummarizePerKey(beam.PTransform):
     def _merge(self, partials: Any, key_type: Any) -> Any:
         windowing = partials.windowing
         result = KV[key_type, Summary if self._as_sketch else Dict[str, Any]]
-        estimate = beam.ParDo(Estimate(self._empty, self._as_sketch)).with_output_types(result)
-        endless = isinstance(windowing.windowfn, GlobalWindows)
-        if endless and not partials.is_bounded and _awaits_the_end(windowing.triggerfn):
+        estimate = beam.ParDo(ExtractOutputFn(self._empty, self._as_sketch)).with_output_types(
+            result
+        )
+        is_global = isinstance(windowing.windowfn, GlobalWindows)
+        if is_global and not partials.is_bounded and _fires_only_at_end(windowing.triggerfn):
             _LOG.warning(
                 "%s: the input is unbounded and in the global window, so there is no result until "
                 "it ends; add beam.WindowInto with windows or an early trigger",
                 self.label,
             )
-        if partials.is_bounded or not _foldable(windowing):
+        if partials.is_bounded or not _can_use_state(windowing):
             return partials | "Gather" >> beam.GroupByKey() | "Merge" >> estimate
-        fold = beam.ParDo(Fold(self._empty, 0 if endless else windowing.allowed_lateness.micros))
-        return partials | "Fold" >> fold | "Estimate" >> estimate
+        stateful = beam.ParDo(
+            KeyedStateFn(self._empty, 0 if is_global else windowing.allowed_lateness.micros)
+        )
+        return partials | "Fold" >> stateful | "Estimate" >> estimate
 
 
 class SummarizeGlobally(SummarizePerKey):
@@ -123,7 +127,7 @@ def _with_key(item: Any) -> tuple[bytes, Any]:
     return b"", item
 
 
-def _foldable(windowing: Any) -> bool:
+def _can_use_state(windowing: Any) -> bool:
     """Only `GroupByKey` can hold the watermark back to an earlier timestamp."""
     if windowing.triggerfn != DefaultTrigger() or windowing.windowfn.is_merging():
         return False
@@ -131,7 +135,7 @@ def _foldable(windowing: Any) -> bool:
     return at_end or isinstance(windowing.windowfn, GlobalWindows)
 
 
-def _awaits_the_end(trigger: TriggerFn) -> bool:
+def _fires_only_at_end(trigger: TriggerFn) -> bool:
     return trigger == DefaultTrigger() or (
         isinstance(trigger, AfterWatermark) and not trigger.early
     )

@@ -19,16 +19,16 @@ from ..windowing.condenser import Condenser
 from ..windowing.events import Events, ShardedEvents
 from ..windowing.keys import ranked, shards_of
 from ..windowing.pane import ON_TIME, Pane, Panes
-from ..windowing.spans import FRESH, Spans
+from ..windowing.spans import DIRTY, Spans
 from ..windowing.windows import Windows
-from .coders import cell_of_key, cell_of_shard, keep_in_place
+from .coders import encode_state_key, register_size_estimator, shard_state_key
 from .elements import TUPLE_BYTES
-from .folding import FoldSessions, FoldWindow
+from .stateful import SessionStateFn, WindowStateFn
 
 _BOUNDED_SHARDS = 64
 
-keep_in_place(Events, lambda events: TUPLE_BYTES * events.items.tuples)
-keep_in_place(Panes, lambda panes: panes.spans.summaries.nbytes)
+register_size_estimator(Events, lambda events: TUPLE_BYTES * events.items.tuples)
+register_size_estimator(Panes, lambda panes: panes.spans.summaries.nbytes)
 
 
 class SummarizeEvents(beam.PTransform):
@@ -65,19 +65,19 @@ class SummarizeEvents(beam.PTransform):
         # A savepoint finds its state by these labels, so they never change.
         events, windows, alerts = input_or_inputs, self._windows, self._alerts
         if events.is_bounded and not self._streaming:
-            condense = _CondenseToShards(windows, self._settings, self._shards or _BOUNDED_SHARDS)
-            partials = events | "Condense" >> beam.ParDo(condense)
-            panes = self._in_order(partials, partial(_assemble, windows, alerts))
+            fn = _BoundedPreAggregateFn(windows, self._settings, self._shards or _BOUNDED_SHARDS)
+            partials = events | "Condense" >> beam.ParDo(fn)
+            panes = self._in_order(partials, partial(_merge_shard, windows, alerts))
             return panes | "Panes" >> self._unpack()
         partials = events | "Condense" >> beam.ParDo(
-            _CondenseToCells(windows, self._settings, self._shards)
+            _StreamingPreAggregateFn(windows, self._settings, self._shards)
         )
         if windows.gap:
-            fold = FoldSessions(windows.gap_us, windows.lateness_us, windows.early, alerts)
+            fn = SessionStateFn(windows.gap_us, windows.lateness_us, windows.early, alerts)
         else:
             partials |= "Window" >> _window_into(windows)
-            fold = FoldWindow(windows.lateness_us if windows.size else 0, windows.early, alerts)
-        return partials | "Fold" >> _with_panes(beam.ParDo(fold)) | "Panes" >> self._unpack()
+            fn = WindowStateFn(windows.lateness_us if windows.size else 0, windows.early, alerts)
+        return partials | "Fold" >> _with_panes(beam.ParDo(fn)) | "Panes" >> self._unpack()
 
     def _in_order(self, triples: Any, fn: Callable[[Any], Iterable[Any]]) -> Any:
         """From (key, (number, bytes)), call `fn` on each key with its bytes in order of number.
@@ -102,65 +102,65 @@ class SummarizeTables(SummarizeEvents):
         return beam.Map(_all_panes).with_output_types(Panes)
 
 
-class _Condense(beam.DoFn):
+class _PreAggregateEventsFn(beam.DoFn):
     def __init__(self, windows: Windows, settings: dict[str, Any], shards: int | None) -> None:
         super().__init__()
         self._windows, self._settings, self._shards = windows, settings, shards
 
     def start_bundle(self) -> None:
-        self._condenser = Condenser(self._windows, plan_of(self._settings), self._shards or 1)
+        self._aggregator = Condenser(self._windows, plan_of(self._settings), self._shards or 1)
 
     def process(self, element: Any) -> Any:
         if isinstance(element, ShardedEvents):
-            self._shards = self._condenser.shards = element.shards
-        for spans in self._condenser.add(element):
+            self._shards = self._aggregator.shards = element.shards
+        for spans in self._aggregator.add(element):
             yield from self._route(spans)
 
     def finish_bundle(self) -> Any:
-        for spans in self._condenser.drain():
+        for spans in self._aggregator.drain():
             yield from self._route(spans)
 
-    def _cells(self, spans: Spans) -> Iterator[tuple[bytes, Spans]]:
+    def _by_state_key(self, spans: Spans) -> Iterator[tuple[bytes, Spans]]:
         if self._shards == 1:
-            yield cell_of_shard(0), spans
+            yield shard_state_key(0), spans
         elif self._shards:
             for shard, part in spans.split(shards_of(spans.keys, self._shards)):
-                yield cell_of_shard(shard), part
+                yield shard_state_key(shard), part
         else:
             for _, part in spans.split(ranked(spans.keys)[1]):
-                yield cell_of_key(part.keys[0].as_py()), part
+                yield encode_state_key(part.keys[0].as_py()), part
 
     def _route(self, spans: Spans) -> Iterator[WindowedValue]:
         raise NotImplementedError
 
 
 @with_output_types(tuple[bytes, tuple[int, bytes]])
-class _CondenseToShards(_Condense):
+class _BoundedPreAggregateFn(_PreAggregateEventsFn):
     def _route(self, spans: Spans) -> Iterator[WindowedValue]:
-        for cell, part in self._cells(spans):
+        for state_key, part in self._by_state_key(spans):
             partial = int(part.starts.min()), span_bytes.encode(part)
-            yield GlobalWindows.windowed_value((cell, partial))
+            yield GlobalWindows.windowed_value((state_key, partial))
 
 
 @with_output_types(tuple[bytes, bytes])
-class _CondenseToCells(_Condense):
+class _StreamingPreAggregateFn(_PreAggregateEventsFn):
     """An element is one slice of a shard, or all its sessions."""
 
     def _route(self, spans: Spans) -> Iterator[WindowedValue]:
-        spans = spans.with_marks(spans.marks | FRESH)
+        spans = spans.with_flags(spans.marks | DIRTY)
         for _, some in [(0, spans)] if self._windows.gap else spans.split(spans.starts):
-            for cell, part in self._cells(some):
+            for state_key, part in self._by_state_key(some):
                 # In the span's last millisecond: its end belongs to the next window.
                 stamp = Timestamp(micros=(int(part.ends.min()) - 1) // 1000 * 1000)
-                yield WindowedValue((cell, span_bytes.encode(part)), stamp, (GlobalWindow(),))
+                yield WindowedValue((state_key, span_bytes.encode(part)), stamp, (GlobalWindow(),))
 
 
 def _window_into(windows: Windows) -> beam.WindowInto:
     if not windows.size:
         return beam.WindowInto(GlobalWindows())
-    cuts = SlidingWindows(Duration(micros=windows.size_us), Duration(micros=windows.slide_us))
+    window_fn = SlidingWindows(Duration(micros=windows.size_us), Duration(micros=windows.slide_us))
     lateness: Any = Duration(micros=windows.lateness_us)
-    return beam.WindowInto(cuts, allowed_lateness=lateness)
+    return beam.WindowInto(window_fn, allowed_lateness=lateness)
 
 
 def _with_panes(step: Any) -> Any:
@@ -172,10 +172,10 @@ def _sorted_group(group: Any, fn: Callable[[Any], Iterable[Any]]) -> Any:
     return fn((key, (data for _, data in sorted(numbered, key=lambda pair: pair[0]))))
 
 
-def _assemble(windows: Windows, alerts: Alerts, group: Any) -> Any:
-    cell, encoded = group
+def _merge_shard(windows: Windows, alerts: Alerts, group: Any) -> Any:
+    state_key, encoded = group
     for spans in assemble(map(span_bytes.decode, encoded), windows):
-        yield cell, Panes.of(spans, ON_TIME, alerts)
+        yield state_key, Panes.of(spans, ON_TIME, alerts)
 
 
 def _each_pane(emission: Any) -> Any:

@@ -7,16 +7,16 @@ from .sliding import slide
 from .spans import Spans
 from .windows import MAX_TIMESTAMP, MIN_TIMESTAMP, Windows
 
-_LEAST_BYTES = 4 << 20
+_MIN_MERGE_BYTES = 4 << 20
 """Partials wait until they are this large, since every step has a fixed cost."""
-_PATIENCE = 4
+_STALL_FACTOR = 4
 """And this many times longer for time to move on: what is joined before then is joined again."""
 
 
-def joined(parts: list[Spans], windows: Windows) -> Spans:
+def merge_partials(parts: list[Spans], windows: Windows) -> Spans:
     """One row for each key and slice, or session."""
     spans = Spans.concat(parts)
-    return spans.by_session() if windows.gap else spans.by_window()
+    return spans.merge_by_session() if windows.gap else spans.merge_by_window()
 
 
 def assemble(partials: Iterable[Spans], windows: Windows) -> Iterator[Spans]:
@@ -24,31 +24,38 @@ def assemble(partials: Iterable[Spans], windows: Windows) -> Iterator[Spans]:
 
     That start is therefore a watermark, and only the windows that it has not passed are held.
     """
-    held: list[Spans] = []
-    size, limit, reached, until = 0, 0, MIN_TIMESTAMP, MIN_TIMESTAMP
+    buffered: list[Spans] = []
+    size, limit, emitted_until, watermark = 0, 0, MIN_TIMESTAMP, MIN_TIMESTAMP
     for partial in partials:
-        before, until = until, int(partial.starts.min())
-        if size >= max(limit, _LEAST_BYTES * (1 if until > before else _PATIENCE)):
-            rest = joined(held, windows)
-            if windows.timed and until > reached:
-                yield from _finished(rest, windows, reached, until)
-                rest, reached = rest.where(_last_ends(rest, windows) > until), until
-            held, size = [rest], rest.summaries.footprint
+        previous, watermark = watermark, int(partial.starts.min())
+        if size >= max(limit, _MIN_MERGE_BYTES * (1 if watermark > previous else _STALL_FACTOR)):
+            merged = merge_partials(buffered, windows)
+            if windows.timed and watermark > emitted_until:
+                yield from _windows_ending_in(merged, windows, emitted_until, watermark)
+                merged, emitted_until = (
+                    merged.where(_last_window_ends(merged, windows) > watermark),
+                    watermark,
+                )
+            buffered, size = [merged], merged.summaries.footprint
             limit = 2 * size
-        held.append(partial)
+        buffered.append(partial)
         size += partial.summaries.footprint
-    if held:
-        yield from _finished(joined(held, windows), windows, reached, MAX_TIMESTAMP)
+    if buffered:
+        yield from _windows_ending_in(
+            merge_partials(buffered, windows), windows, emitted_until, MAX_TIMESTAMP
+        )
 
 
-def _finished(spans: Spans, windows: Windows, after: int, until: int) -> Iterator[Spans]:
+def _windows_ending_in(
+    spans: Spans, windows: Windows, after: int, watermark: int
+) -> Iterator[Spans]:
     if windows.slide_us != windows.size_us:
-        yield from slide(spans, windows, after, until)
-    elif (over := spans.ends <= until).any():
-        yield spans.where(over)
+        yield from slide(spans, windows, after, watermark)
+    elif (complete := spans.ends <= watermark).any():
+        yield spans.where(complete)
 
 
-def _last_ends(spans: Spans, windows: Windows) -> Ints:
+def _last_window_ends(spans: Spans, windows: Windows) -> Ints:
     """The end of the last window that needs each."""
     return (
         spans.ends

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 
 from ..sketches.table.plan import Plan
-from .assembly import joined
+from .assembly import merge_partials
 from .events import Events, concat_events
 from .slicing import earliest_start, slices
 from .spans import Spans
@@ -13,11 +13,11 @@ from .windows import Windows
 # Each summary of a batch costs about as much as a tuple does, so events wait until there are many
 # tuples for each. Few at a time stay in the processor's cache.
 _TUPLES_PER_SUMMARY = 1000
-_MIN_BACKLOG, _MAX_BACKLOG = 32_768, 1_000_000
-_LEAST_PER_SUMMARY = 21
+_MIN_BUFFER, _MAX_BUFFER = 32_768, 1_000_000
+_MIN_TUPLES_PER_SUMMARY = 21
 """Very many keys get a longer backlog still, or they would be shuffled a few items at a time."""
 _MAX_SUMMARIES = 1 << 17
-_MIN_HELD, _MAX_HELD = 2 << 20, 24 << 20
+_MIN_BYTES, _MAX_BYTES = 2 << 20, 24 << 20
 
 
 class Condenser:
@@ -28,14 +28,14 @@ class Condenser:
 
     def __init__(self, windows: Windows, plan: Plan, shards: int = 1) -> None:
         self._windows, self._plan, self.shards = windows, plan, shards
-        self._backlog = _Backlog()
-        self._enough = 0  # The size of backlog that is worth summarising.
-        self._held: list[Spans] = []
-        self._size, self._limit = 0, _MIN_HELD
-        self._edge = -math.inf
+        self._buffer = _EventBuffer()
+        self._buffer_target = 0  # The size of backlog that is worth summarising.
+        self._partials: list[Spans] = []
+        self._nbytes, self._merge_at = 0, _MIN_BYTES
+        self._frontier = -math.inf
 
     def add(self, events: Events) -> Iterator[Spans]:
-        for piece in events.pieces() if events.items.tuples > 2 * _MAX_BACKLOG else [events]:
+        for piece in events.pieces() if events.items.tuples > 2 * _MAX_BUFFER else [events]:
             yield from self._add(piece)
 
     def _add(self, events: Events) -> Iterator[Spans]:
@@ -43,48 +43,54 @@ class Condenser:
             return
         if self._windows.timed:
             # Most input is roughly in order, so what lies before this batch is likely complete.
-            before, self._edge = self._edge, earliest_start(events, self._windows)
-            if self._edge > before and self._backlog.size >= _MIN_BACKLOG:
-                yield from self._condense(self._backlog.take_before(self._edge))
-        self._backlog.add(events)
-        if not self._enough:
-            self._expect(1 if events.keys is None else len(events.keys.unique()), _MAX_BACKLOG)
-        if self._backlog.size >= self._enough:
-            yield from self._condense(self._backlog.take_all())
+            previous, self._frontier = self._frontier, earliest_start(events, self._windows)
+            if self._frontier > previous and self._buffer.size >= _MIN_BUFFER:
+                yield from self._summarize(self._buffer.take_before(self._frontier))
+        self._buffer.add(events)
+        if not self._buffer_target:
+            self._resize_buffer(
+                1 if events.keys is None else len(events.keys.unique()), _MAX_BUFFER
+            )
+        if self._buffer.size >= self._buffer_target:
+            yield from self._summarize(self._buffer.take_all())
 
     def drain(self) -> Iterator[Spans]:
-        self._edge = math.inf
-        yield from self._condense(self._backlog.take_all())
-        if self._held:
-            yield from self._fold()
+        self._frontier = math.inf
+        yield from self._summarize(self._buffer.take_all())
+        if self._partials:
+            yield from self._merge_and_emit()
 
-    def _condense(self, events: Events | None) -> Iterator[Spans]:
+    def _summarize(self, events: Events | None) -> Iterator[Spans]:
         if events is None:
             return
         spans = slices(events, self._windows, self._plan, self.shards)
-        self._held.append(spans)
-        self._expect(len(spans), max(events.items.tuples, len(events)))
-        self._size += spans.summaries.nbytes
-        if self._size >= self._limit:
-            yield from self._fold()
+        self._partials.append(spans)
+        self._resize_buffer(len(spans), max(events.items.tuples, len(events)))
+        self._nbytes += spans.summaries.nbytes
+        if self._nbytes >= self._merge_at:
+            yield from self._merge_and_emit()
 
-    def _expect(self, summaries: int, size: int) -> None:
+    def _resize_buffer(self, summaries: int, size: int) -> None:
         """The next events will likely be as those of that size were."""
-        room = max(_MAX_BACKLOG, _LEAST_PER_SUMMARY * summaries)
+        room = max(_MAX_BUFFER, _MIN_TUPLES_PER_SUMMARY * summaries)
         most = min(room, size * _MAX_SUMMARIES // summaries)
-        self._enough = max(_MIN_BACKLOG, min(_TUPLES_PER_SUMMARY * summaries, most))
+        self._buffer_target = max(_MIN_BUFFER, min(_TUPLES_PER_SUMMARY * summaries, most))
 
-    def _fold(self) -> Iterator[Spans]:
-        spans = joined(self._held, self._windows) if len(self._held) > 1 else self._held[0]
-        finished = (spans.ends <= self._edge) | (spans.summaries.nbytes > _MAX_HELD)
+    def _merge_and_emit(self) -> Iterator[Spans]:
+        spans = (
+            merge_partials(self._partials, self._windows)
+            if len(self._partials) > 1
+            else self._partials[0]
+        )
+        finished = (spans.ends <= self._frontier) | (spans.summaries.nbytes > _MAX_BYTES)
         rest = spans.where(~finished) if finished.any() else spans
-        self._held, self._size = [rest] if len(rest) else [], rest.summaries.nbytes
-        self._limit = max(_MIN_HELD, 2 * self._size)
+        self._partials, self._nbytes = [rest] if len(rest) else [], rest.summaries.nbytes
+        self._merge_at = max(_MIN_BYTES, 2 * self._nbytes)
         if finished.any():
             yield spans.where(finished)
 
 
-class _Backlog:
+class _EventBuffer:
     """Events that wait. `size` counts tuples, or items where those are more."""
 
     def __init__(self) -> None:
@@ -98,11 +104,15 @@ class _Backlog:
     def take_all(self) -> Events | None:
         return self.take_before(math.inf)
 
-    def take_before(self, edge: float) -> Events | None:
+    def take_before(self, frontier: float) -> Events | None:
         batches, self._batches, self.size = self._batches, [], 0
         taken = []
         for events in batches:
-            if edge == math.inf or events.times is None or (early := events.times < edge).all():
+            if (
+                frontier == math.inf
+                or events.times is None
+                or (early := events.times < frontier).all()
+            ):
                 taken.append(events)
             elif early.any():
                 taken.append(events.take(early.nonzero()[0]))

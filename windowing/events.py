@@ -15,7 +15,7 @@ from ..sketches import Items
 from ..sketches.items.given import as_column
 from ..sketches.kernels.arrays import unchunked
 
-_FARTHEST = 2**58
+_MAX_MICROS = 2**58
 """Past the year 11,000 as microseconds, but early in 1979 as nanoseconds."""
 
 
@@ -37,7 +37,7 @@ class Events:
             if column is not None and len(column) != len(self.items):
                 raise ValueError(f"expected {len(self.items)} {name}, found {len(column)}")
         if self.times is not None:
-            object.__setattr__(self, "times", _microseconds(self.times))
+            object.__setattr__(self, "times", _to_micros(self.times))
         if self.keys is not None:
             object.__setattr__(self, "keys", as_column(self.keys))
 
@@ -86,7 +86,7 @@ def concat_events(parts: Sequence[Events]) -> Events:
     return Events(items, np.concatenate(times) if times else None, keys)
 
 
-def _microseconds(given: Any) -> NDArray[np.int64]:
+def _to_micros(given: Any) -> NDArray[np.int64]:
     if isinstance(given, list | tuple) and any(isinstance(time, datetime) for time in given):
         given = pa.array(given)
     if not isinstance(given, np.ndarray | list | tuple):
@@ -98,7 +98,7 @@ def _microseconds(given: Any) -> NDArray[np.int64]:
         raise ValueError(f"expected a time for every item, found none for item {missing.argmax()}")
     if times.dtype.kind == "M":
         times = times.astype("datetime64[us]").view(np.int64)
-    if len(times) and (far := max(-int(times.min()), int(times.max()))) > _FARTHEST:
+    if len(times) and (far := max(-int(times.min()), int(times.max()))) > _MAX_MICROS:
         raise ValueError(
             f"expected microseconds since the epoch, found {far}, which is thousands of years "
             "away; give nanoseconds as datetime64[ns], or divide them by 1000"

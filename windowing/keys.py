@@ -10,20 +10,20 @@ from ..sketches.kernels.hashing import text_ids
 
 def ranked(keys: pa.Array) -> tuple[pa.Array, Ints]:
     """The different keys in order, after the null key; and the place of each given one there."""
-    coded = unchunked(keys).dictionary_encode()
-    spelt = coded.dictionary.cast(pa.string())
-    order = pc.sort_indices(spelt).to_numpy()[: len(spelt) - spelt.null_count]
-    names = spelt.take(order)
+    encoded = unchunked(keys).dictionary_encode()
+    dictionary = encoded.dictionary.cast(pa.string())
+    order = pc.sort_indices(dictionary).to_numpy()[: len(dictionary) - dictionary.null_count]
+    names = dictionary.take(order)
     # A dictionary that came with the keys may hold one twice.
-    fresh = np.ones(len(names), bool)
-    fresh[1:] = pc.not_equal(names[1:], names[:-1]).to_numpy(zero_copy_only=False)
-    places = np.zeros(len(spelt) + 1, np.int64)
-    places[order] = fresh.cumsum()
-    codes = coded.indices
+    is_first = np.ones(len(names), bool)
+    is_first[1:] = pc.not_equal(names[1:], names[:-1]).to_numpy(zero_copy_only=False)
+    ranks = np.zeros(len(dictionary) + 1, np.int64)
+    ranks[order] = is_first.cumsum()
+    codes = encoded.indices
     if codes.null_count:
-        codes = codes.cast(pa.int64()).fill_null(len(spelt))
-    names = pa.concat_arrays([pa.nulls(1, pa.string()), names.filter(fresh)])
-    return names, places.take(codes.to_numpy())
+        codes = codes.cast(pa.int64()).fill_null(len(dictionary))
+    names = pa.concat_arrays([pa.nulls(1, pa.string()), names.filter(is_first)])
+    return names, ranks.take(codes.to_numpy())
 
 
 def shards_of(keys: pa.Array, count: int) -> Ints:

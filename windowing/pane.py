@@ -46,7 +46,7 @@ class Panes:
 
     @staticmethod
     def of(spans: Spans, timings: Ints | int, alerts: Alerts) -> Panes:
-        return Panes(spans.with_marks(alerts.raised(spans)), np.zeros(len(spans), int) + timings)
+        return Panes(spans.with_flags(alerts.raised(spans)), np.zeros(len(spans), int) + timings)
 
     @staticmethod
     def concat(parts: Sequence[Panes]) -> Panes:

@@ -18,7 +18,7 @@ from .windows import Windows
 
 _MANY_KEYS = 256
 """The summaries of fewer are copied sooner than their keys are hashed."""
-_AT_ONCE = 8192
+_GROUPS_PER_PASS = 8192
 """Adding into many more summaries than these, in no order, misses the processor's cache."""
 
 
@@ -41,30 +41,30 @@ def slices(events: Events, windows: Windows, plan: Plan, shards: int = 1) -> Spa
         ordered, firsts = times[groups.order], groups.rows.offsets[:-1]
         starts = np.minimum.reduceat(ordered, firsts)
         ends = np.maximum.reduceat(ordered, firsts) + windows.gap_us
-        members = _one_of_each(groups)
+        members = _representatives(groups)
     else:
-        groups = _group(codes, len(names), times, windows)
-        members = _one_of_each(groups)
-        starts, ends = _bounds(times[members], windows)
-    summaries = _summaries(plan, events.items, groups)
+        groups = _group_by_slice_and_key(codes, len(names), times, windows)
+        members = _representatives(groups)
+        starts, ends = _slice_bounds(times[members], windows)
+    summaries = _summarize_groups(plan, events.items, groups)
     return Spans(names.take(codes[members]), starts, ends, np.zeros_like(starts), summaries)
 
 
 def earliest_start(events: Events, windows: Windows) -> int:
     """The start of the first slice of a batch that has events."""
     first = _times(events).min(keepdims=True)
-    return int(first[0] if windows.gap else _bounds(first, windows)[0][0])
+    return int(first[0] if windows.gap else _slice_bounds(first, windows)[0][0])
 
 
-def _summaries(plan: Plan, items: Items, groups: Groups) -> SummaryTable:
-    if groups.count <= 2 * _AT_ONCE:
+def _summarize_groups(plan: Plan, items: Items, groups: Groups) -> SummaryTable:
+    if groups.count <= 2 * _GROUPS_PER_PASS:
         return SummaryTable.of(plan, items, groups)
     order, offsets = np.arange(len(items))[groups.order], groups.rows.offsets
     parts = []
-    for first, last in pairwise([*range(0, groups.count, _AT_ONCE), groups.count]):
+    for first, last in pairwise([*range(0, groups.count, _GROUPS_PER_PASS), groups.count]):
         members = order[offsets[first] : offsets[last]]
-        some = Groups(Rows(offsets[first : last + 1] - offsets[first]).owners, last - first)
-        parts.append(SummaryTable.of(plan, items.take(members), some))
+        chunk = Groups(Rows(offsets[first : last + 1] - offsets[first]).owners, last - first)
+        parts.append(SummaryTable.of(plan, items.take(members), chunk))
     return SummaryTable.concat(parts)
 
 
@@ -74,23 +74,23 @@ def _times(events: Events) -> Ints:
     return events.times
 
 
-def _group(codes: Ints, keys: int, times: Ints, windows: Windows) -> Groups:
+def _group_by_slice_and_key(codes: Ints, keys: int, times: Ints, windows: Windows) -> Groups:
     """In order of slice and key."""
-    first, last = _number(np.array([times.min(), times.max()]), windows).tolist()
+    first, last = _slice_numbers(np.array([times.min(), times.max()]), windows).tolist()
     if first == last:
         return Groups.one(len(codes)) if keys == 1 else number(codes, keys)[1]
-    groups = number(_number(times, windows) - first, last - first + 1)[1]
+    groups = number(_slice_numbers(times, windows) - first, last - first + 1)[1]
     return groups if keys == 1 else number(groups.ids * keys + codes, groups.count * keys)[1]
 
 
-def _one_of_each(groups: Groups) -> Ints:
+def _representatives(groups: Groups) -> Ints:
     members = np.zeros(groups.count, np.int64)
     if groups.count > 1:
         members[groups.ids] = np.arange(len(groups.ids))
     return members
 
 
-def _number(times: Ints, windows: Windows) -> Ints:
+def _slice_numbers(times: Ints, windows: Windows) -> Ints:
     if not windows.size:
         return times
     # Windows start on multiples of the slide and end `rest` later: at most two slices a slide.
@@ -99,7 +99,7 @@ def _number(times: Ints, windows: Windows) -> Ints:
     return slides + (times - rest) // windows.slide_us if rest else slides
 
 
-def _bounds(times: Ints, windows: Windows) -> tuple[Ints, Ints]:
+def _slice_bounds(times: Ints, windows: Windows) -> tuple[Ints, Ints]:
     if not (slide := windows.slide_us):
         return times, times
     last_start = times - times % slide

@@ -11,7 +11,7 @@ from ..sketches.kernels.arrays import text_buffers
 from ..sketches.kernels.wire import KINDS, Reader, Writer
 from ..sketches.summary import decode_rows, plan_of
 from ..sketches.table.packing import read_table, write_table
-from .spans import CLOSED, FRESH, Spans
+from .spans import DIRTY, FIRED, Spans
 
 _KIND = "window state"
 KINDS[_KIND] = b"w"
@@ -52,7 +52,7 @@ def _decode_version_1(data: bytes, key: str | None) -> Spans:
     while at + _FIRST_SPAN.size <= len(data):
         start, end, closed, fresh, size = _FIRST_SPAN.unpack_from(data, at)
         at += _FIRST_SPAN.size + size
-        numbers.append((start, end, closed * CLOSED | fresh * FRESH))
+        numbers.append((start, end, closed * FIRED | fresh * DIRTY))
         sketches.append(data[at - size : at])
     if at != len(data) or not sketches:
         raise SketchFormatError(f"expected {at} bytes of window state, found {len(data)}")

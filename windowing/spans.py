@@ -14,7 +14,7 @@ from ..sketches.kernels.grouping import Groups, number, stable_order
 from ..sketches.table.table import SummaryTable
 from .keys import ranked
 
-CLOSED, FRESH = 1, 2
+FIRED, DIRTY = 1, 2
 """Marks: the on-time pane is out; items have come since the last pane. Higher bits are alerts."""
 
 
@@ -43,13 +43,13 @@ class Spans:
     def __len__(self) -> int:
         return len(self.starts)
 
-    def marked(self, mark: int) -> Mask:
-        return self.marks & mark != 0
+    def has_flag(self, flag: int) -> Mask:
+        return self.marks & flag != 0
 
-    def with_marks(self, marks: Ints) -> Spans:
+    def with_flags(self, marks: Ints) -> Spans:
         return replace(self, marks=marks)
 
-    def within(self, start: int, end: int) -> Spans:
+    def in_window(self, start: int, end: int) -> Spans:
         """Each as a part of that one window."""
         return replace(self, starts=np.full(len(self), start), ends=np.full(len(self), end))
 
@@ -75,22 +75,22 @@ class Spans:
         for start, stop in pairwise([*run_starts(by[order]).tolist(), len(order)]):
             yield int(by[order[start]]), self.take(order[start:stop])
 
-    def by_window(self) -> Spans:
+    def merge_by_window(self) -> Spans:
         """One row for each start and key, in that order."""
         names, codes = ranked(self.keys)
         times, slots = np.unique(self.starts, return_inverse=True)
         groups = number(slots * len(names) + codes, len(times) * len(names))[1]
         return self.merged(groups)
 
-    def by_session(self) -> Spans:
+    def merge_by_session(self) -> Spans:
         """One row for each run of a key's spans that overlap, in order of key and time.
 
         A session is closed only if it still ends where a closed one did.
         """
         groups = sessions(ranked(self.keys)[1], self.starts, self.ends)
         merged = self.merged(groups)
-        closed = groups.any(self.marked(CLOSED) & (self.ends == merged.ends[groups.ids]))
-        return merged.with_marks(merged.marks & ~CLOSED | closed * CLOSED)
+        fired = groups.any(self.has_flag(FIRED) & (self.ends == merged.ends[groups.ids]))
+        return merged.with_flags(merged.marks & ~FIRED | fired * FIRED)
 
     def merged(self, groups: Groups) -> Spans:
         """Each group has the key of its first row, and covers the time of all."""
@@ -111,13 +111,13 @@ def sessions(codes: Ints, starts: Ints, ends: Ints) -> Groups:
     if not len(codes):
         return Groups(codes, 0)
     # Sorted apart, a key's nth start reaches its (n - 1)th end only if all before it have ended.
-    by_start, by_end = (_by_key_and(times, codes) for times in (starts, ends))
+    by_start, by_end = (_sort_by_key_and(times, codes) for times in (starts, ends))
     breaks = (starts[by_start[1:]] >= ends[by_end[:-1]]) | (np.diff(codes[by_start]) != 0)
     ids = np.zeros(len(codes), np.int64)
     ids[by_start[1:]] = breaks.cumsum()
     return Groups(ids, int(ids[by_start[-1]]) + 1)
 
 
-def _by_key_and(times: Ints, codes: Ints) -> Ints:
+def _sort_by_key_and(times: Ints, codes: Ints) -> Ints:
     order = times.argsort(kind="stable")
     return order[stable_order(codes[order], int(codes.max()) + 1)]

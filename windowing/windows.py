@@ -16,7 +16,7 @@ They leave room in an int64 to add a window's length. Beam's constants of the sa
 """
 MAX_OVERLAP = 10_000
 """The most sliding windows that one record may fall in."""
-_LONGEST = 1e11
+_MAX_SECONDS = 1e11
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,7 +39,7 @@ class Windows:
             length = getattr(self, name)
             if length is None or (name == "lateness" and length == 0):
                 continue
-            if length >= _LONGEST:
+            if length >= _MAX_SECONDS:
                 raise ValueError(f"{name} must be under 3,000 years, found {length:g} s")
             if not length >= 0.001 or abs(length * 1000 - round(length * 1000)) > 1e-3:
                 raise ValueError(

@@ -40,7 +40,7 @@ _STATE_CACHE_BYTES = 100 << 20
 _PROVISION_SECONDS = 60
 
 
-class _Pool(services.BeamFnExternalWorkerPoolServicer):
+class _WorkerPool(services.BeamFnExternalWorkerPoolServicer):
     """Workers are forks of a process that has imported Beam and done nothing else.
 
     So they start in milliseconds. That matters beyond speed: a TaskManager whose task is cancelled
@@ -50,16 +50,16 @@ class _Pool(services.BeamFnExternalWorkerPoolServicer):
     def __init__(self, quiet: bool) -> None:
         self._output = subprocess.DEVNULL if quiet else None
         self._lock = threading.Lock()
-        self._parent = self._start_parent()
+        self._fork_server = self._start_fork_server()
 
     def StartWorker(self, request: Any, context: Any) -> Any:
-        order = json.dumps(
+        arguments = json.dumps(
             [request.control_endpoint.url, request.provision_endpoint.url, request.worker_id]
         )
         with self._lock:
-            if self._parent.poll() is not None:
-                self._parent = self._start_parent()
-            print(order, file=self._parent.stdin, flush=True)
+            if self._fork_server.poll() is not None:
+                self._fork_server = self._start_fork_server()
+            print(arguments, file=self._fork_server.stdin, flush=True)
         return messages.StartWorkerResponse()
 
     def StopWorker(self, request: Any, context: Any) -> Any:
@@ -68,9 +68,9 @@ class _Pool(services.BeamFnExternalWorkerPoolServicer):
 
     def close(self) -> None:
         with self._lock:
-            self._parent.communicate()
+            self._fork_server.communicate()
 
-    def _start_parent(self) -> subprocess.Popen[str]:
+    def _start_fork_server(self) -> subprocess.Popen[str]:
         return subprocess.Popen(
             [sys.executable, "-P", "-c", f"import {__package__}.pool as p; p.fork_workers()"],
             stdin=subprocess.PIPE,
@@ -89,7 +89,7 @@ def worker_pool(port: int = 0, quiet: bool = False) -> Iterator[str]:
         port = server.add_insecure_port(f"127.0.0.1:{port}")
     except RuntimeError:
         raise ProbstreamError(f"port {port} is in use; choose another with --port") from None
-    pool = _Pool(quiet)
+    pool = _WorkerPool(quiet)
     services.add_BeamFnExternalWorkerPoolServicer_to_server(pool, server)
     server.start()
     try:
@@ -102,19 +102,19 @@ def worker_pool(port: int = 0, quiet: bool = False) -> Iterator[str]:
 def fork_workers() -> None:
     """One for each line of standard input. When that ends, however the pool died, all end."""
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # Nobody waits for them.
-    for order in sys.stdin:
+    for arguments in sys.stdin:
         if os.fork() == 0:
             signal.signal(signal.SIGCHLD, signal.SIG_DFL)
-            _work(*json.loads(order))
+            _run_worker(*json.loads(arguments))
     os.killpg(0, signal.SIGKILL)
 
 
-def _work(control: str, provision: str, worker_id: str) -> NoReturn:
+def _run_worker(control: str, provision: str, worker_id: str) -> NoReturn:
     """Be one worker, until the TaskManager hangs up or dies."""
     try:
         line = f"%(asctime)s worker {os.getpid()} %(levelname)s %(message)s"
         logging.basicConfig(format=line, force=True)
-        logging.root.handlers[0].addFilter(lambda record: not _is_hang_up(record.exc_info))
+        logging.root.handlers[0].addFilter(lambda record: not _is_disconnect(record.exc_info))
         threading.excepthook = lambda failure: _log_failure(failure[:3])
         remote.use_options(lambda: _job_options(provision, worker_id))
         harness = SdkHarness(control, worker_id=worker_id, state_cache_size=_STATE_CACHE_BYTES)
@@ -139,7 +139,7 @@ def _job_options(provision: str, worker_id: str) -> PipelineOptions:
     return PipelineOptions([], **options)
 
 
-def _is_hang_up(failure: Any) -> bool:
+def _is_disconnect(failure: Any) -> bool:
     """Beam logs the end of every job as an error."""
     error = failure[1] if failure else None
     return isinstance(error, grpc.Call) and error.code() == grpc.StatusCode.CANCELLED

@@ -149,7 +149,7 @@ def test_combine_globally_of_nothing():
 @pytest.mark.parametrize("kind", [*FNS, MinFn, MaxFn, TruthFn, lambda: ChanceFn(["count>=2"])])
 @pytest.mark.parametrize("pooled", [40, 10_000])
 def test_keys_that_are_worked_on_together_stay_apart(kind, pooled, monkeypatch):
-    monkeypatch.setattr("probstream.transforms.accumulator._POOLED", pooled)
+    monkeypatch.setattr("probstream.transforms.accumulator._MAX_BUFFERED_TUPLES", pooled)
     monkeypatch.setattr("probstream.transforms.accumulator._MAX_ROWS", 3)
     rng, fn = np.random.default_rng(0), kind()
     coder = fn.get_accumulator_coder()

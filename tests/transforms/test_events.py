@@ -12,11 +12,11 @@ from apache_beam.testing import test_stream
 from probstream.sketches import Items, SketchFormatError, Summary
 from probstream.sketches.summary import plan_of
 from probstream.transforms import Events, Summarize, Windows
-from probstream.transforms.coders import cell_of_key, key_of_cell
+from probstream.transforms.coders import decode_state_key, encode_state_key
 from probstream.transforms.summarize_events import SummarizeTables
 from probstream.windowing import assembly, condenser, slicing, sliding, span_bytes
 from probstream.windowing.alerts import Alerts
-from probstream.windowing.spans import CLOSED
+from probstream.windowing.spans import FIRED
 from support.pipelines import run
 from support.streams import fed, small_items
 from support.truth import close, windows_of
@@ -66,11 +66,11 @@ def test_every_window_holds_exactly_its_items(shape, mode, monkeypatch):
     batches = [events(records[at : at + 24]) for at in range(0, 120, 24)]
     batches.append(batches[0].take(np.arange(0)))
     if mode == "cramped":
-        for name in ("_MIN_BACKLOG", "_MAX_BACKLOG", "_MIN_HELD", "_MAX_HELD"):
+        for name in ("_MIN_BUFFER", "_MAX_BUFFER", "_MIN_BYTES", "_MAX_BYTES"):
             monkeypatch.setattr(condenser, name, 50)
-        monkeypatch.setattr(condenser, "_LEAST_PER_SUMMARY", 1)
-        monkeypatch.setattr(slicing, "_AT_ONCE", 2)
-        monkeypatch.setattr(assembly, "_LEAST_BYTES", 1)
+        monkeypatch.setattr(condenser, "_MIN_TUPLES_PER_SUMMARY", 1)
+        monkeypatch.setattr(slicing, "_GROUPS_PER_PASS", 2)
+        monkeypatch.setattr(assembly, "_MIN_MERGE_BYTES", 1)
         monkeypatch.setattr(sliding, "_BYTES", 1)
 
     source = beam.Create(batches, reshuffle=False)
@@ -99,7 +99,7 @@ def test_every_window_holds_exactly_its_items(shape, mode, monkeypatch):
 
 
 def test_ordered_input_gives_each_window_once_and_before_the_end(monkeypatch):
-    for name in ("_MIN_BACKLOG", "_MIN_HELD", "_TUPLES_PER_SUMMARY"):
+    for name in ("_MIN_BUFFER", "_MIN_BYTES", "_TUPLES_PER_SUMMARY"):
         monkeypatch.setattr(condenser, name, 0)
     held = condenser.Condenser(Windows(size=10), plan_of({}))
     batches = [(1, 2), (3, 11), (12, 13), (19, 31), (32,)]
@@ -226,10 +226,10 @@ def test_state_of_version_1_opens():
     head = bytes.fromhex("01 c0bdf0ffffffffff 80841e0000000000 01 00")
     stored = head + len(sketch).to_bytes(4, "little") + sketch
     spans = span_bytes.decode(stored, "é")
-    assert (spans.starts, spans.ends, spans.marks) == ([-(10**6)], [2 * 10**6], [CLOSED])
+    assert (spans.starts, spans.ends, spans.marks) == ([-(10**6)], [2 * 10**6], [FIRED])
     assert (spans.keys.to_pylist(), spans.summaries.items) == (["é"], [2])
-    assert [key_of_cell(key) for key in (b"", b"k", b"k\xc3\xa9")] == [None, "", "é"]
-    assert [cell_of_key(key) for key in (None, "", "é")] == [b"", b"k", b"k\xc3\xa9"]
+    assert [decode_state_key(key) for key in (b"", b"k", b"k\xc3\xa9")] == [None, "", "é"]
+    assert [encode_state_key(key) for key in (None, "", "é")] == [b"", b"k", b"k\xc3\xa9"]
     for damaged, message in [(b"PSw\x09" + stored, "found 9; upgrade"), (stored[:-1], "bytes")]:
         with pytest.raises(SketchFormatError, match=message):
             span_bytes.decode(damaged)

@@ -14,7 +14,7 @@ from apache_beam.transforms.window import FixedWindows, IntervalWindow, Sessions
 from probstream import transforms
 from probstream.sketches import SketchFormatError, Summary
 from probstream.transforms import Summarize, TopFn
-from probstream.transforms.keyed_steps import Estimate, Fold
+from probstream.transforms.per_key import ExtractOutputFn, KeyedStateFn
 
 ITEMS = [{1: 0.5, 2: 0.25}, {2: 1.0}, {7: 0.125}]
 WINDOW = IntervalWindow(0, 10)
@@ -42,7 +42,7 @@ class Cell:
 
 
 def sums(panes):
-    step = Estimate(Summary(), as_sketch=False)
+    step = ExtractOutputFn(Summary(), as_sketch=False)
     step.start_bundle()
     for pane in panes:
         step.process(pane.value, WINDOW, pane.timestamp, pane.pane_info)
@@ -71,7 +71,7 @@ def test_an_estimate_is_not_taken_for_the_answer_to_another_question():
 
 @pytest.mark.parametrize("key", ["a", b"abc", 7])
 def test_an_open_and_a_closed_window_go_on(key):
-    fold, arrival = Fold(Summary(), lateness_us=5), (key, FIRST["partial"])
+    fold, arrival = KeyedStateFn(Summary(), lateness_us=5), (key, FIRST["partial"])
     cells = Cell(FIRST["open"]), Cell(), Mock()
     assert sums(fold.process(arrival, WINDOW, *cells)) == []
     assert sums(fold.on_due(key, WINDOW, *cells)) == [(7.75, 0)]
@@ -87,7 +87,7 @@ def test_an_open_and_a_closed_window_go_on(key):
 @pytest.mark.parametrize("state", [b"\x09", FIRST["open"][:-1]])
 def test_foreign_state_is_refused(state):
     with pytest.raises(SketchFormatError, match="window state"):
-        list(Fold(Summary(), 0).on_due("a", WINDOW, Cell(state), Cell(), Mock()))
+        list(KeyedStateFn(Summary(), 0).on_due("a", WINDOW, Cell(state), Cell(), Mock()))
 
 
 @pytest.mark.parametrize(
@@ -98,5 +98,5 @@ def test_the_steps_cells_and_timers_keep_their_names(windows, steps):
     pipeline | test_stream.TestStream() | beam.WindowInto(windows) | Summarize.Globally()
     labels = [step.full_label for step in pipeline.transforms_stack[0].parts[-1].parts]
     assert labels == [f"Summarize.Globally/{x}" for x in f"Key Condense {steps} Unkey".split()]
-    names = {spec.name for specs in get_dofn_specs(Fold(Summary(), 0)) for spec in specs}
+    names = {spec.name for specs in get_dofn_specs(KeyedStateFn(Summary(), 0)) for spec in specs}
     assert names >= {"held", "ts-window-due"}

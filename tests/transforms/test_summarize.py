@@ -13,7 +13,7 @@ from apache_beam.transforms.window import (
 from apache_beam.utils.windowed_value import PaneInfoTiming
 
 from probstream.sketches import Items, Summary
-from probstream.transforms import Summarize, SummaryFn, keyed_steps
+from probstream.transforms import Summarize, SummaryFn, per_key
 from support.pipelines import run, run_windowed, timed
 from support.streams import fed, small_items
 from support.truth import close, windows_of
@@ -28,8 +28,8 @@ WINDOWINGS = [
 @pytest.mark.parametrize("streaming", [False, True])
 @pytest.mark.parametrize(("windowing", "shape"), WINDOWINGS)
 def test_per_key_matches_a_summary_of_each_window(windowing, shape, streaming, monkeypatch):
-    for name, limit in {"_MAX_OPEN": 7, "_SCREENED_AT_ONCE": 5, "_MAX_BYTES": 2000}.items():
-        monkeypatch.setattr(keyed_steps, name, limit)
+    for name, limit in {"_MAX_WINDOWS": 7, "_VALIDATE_AT": 5, "_DECODE_BYTES": 2000}.items():
+        monkeypatch.setattr(per_key, name, limit)
     rng = np.random.default_rng(0)
     times, keys = rng.integers(0, 80, 40).tolist(), rng.choice(["a", "b"], 40).tolist()
     records = list(zip(times, keys, small_items(rng, 40), strict=True))

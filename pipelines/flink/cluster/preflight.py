@@ -28,7 +28,7 @@ def check_java(options: Options) -> None:
         )
 
 
-def fit(cluster: Cluster, given: Options, live: bool) -> Options:
+def check_cluster(cluster: Cluster, given: Options, live: bool) -> Options:
     """Check the cluster, and give the options that follow from it."""
     version = _version(cluster, given.get("flink_version"))
     settings = cluster.settings()

@@ -69,7 +69,7 @@ class Cluster:
     def taskmanagers(self) -> list[dict[str, Any]]:
         return self.call("/taskmanagers")["taskmanagers"]
 
-    def is_here(self) -> bool:
+    def is_local(self) -> bool:
         """Whether all of it runs on this machine, and not behind a forwarded port."""
         paths = [manager["path"] for manager in self.taskmanagers()]
         hosts = [urlsplit(re.sub(r"^.*://", "//", path)).hostname or "" for path in paths]

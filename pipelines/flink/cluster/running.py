@@ -72,7 +72,7 @@ class RunningJob:
                     self._call("/checkpoints", {})
             return False
 
-        _wait(lambda: _patiently(healthy, _OUTAGE_SECONDS), "the job's first checkpoint")
+        _wait(lambda: _retry(healthy, _OUTAGE_SECONDS), "the job's first checkpoint")
 
     def follow(self, check: Callable[[], None]) -> None:
         """Report each restart, until the job is stopped or `check` raises."""
@@ -102,9 +102,9 @@ class RunningJob:
         # Under an id of ours, a request that is sent twice takes one savepoint.
         request = {"drain": False, "triggerId": uuid.uuid4().hex}
         try:
-            ticket = self._insist("/stop", request)["request-id"]
-            page = f"/savepoints/{ticket}"
-            done = _wait(lambda: self._insist(page).get("operation"), "the savepoint")
+            trigger_id = self._call_with_retry("/stop", request)["request-id"]
+            page = f"/savepoints/{trigger_id}"
+            done = _wait(lambda: self._call_with_retry(page).get("operation"), "the savepoint")
         except Unanswered as error:  # A new leader knows nothing of the old one's tickets.
             if error.is_outage:
                 raise
@@ -117,26 +117,26 @@ class RunningJob:
         """Harmless if the job has ended, or never began."""
         path = f"/jobs/{self.id}?mode=cancel"
         try:
-            _patiently(lambda: self._cluster.call(path, method="PATCH"), _FAULT_SECONDS, _GONE)
+            _retry(lambda: self._cluster.call(path, method="PATCH"), _FAULT_SECONDS, _GONE)
         except Unanswered as error:
             if error.status not in _GONE:
                 say(f"warning: job {self.id} may still be running: {error}")
 
     def await_end(self) -> None:
         # Not `/status`, which runs ahead of the cached view that the other pages are drawn from.
-        _wait(lambda: self._insist("")["state"] in _ENDED, "the job to end")
+        _wait(lambda: self._call_with_retry("")["state"] in _ENDED, "the job to end")
 
     def last_checkpoint(self) -> str | None:
         """Its path, unless there is none or it was held in the JobManager's memory."""
         with suppress(Unanswered):
-            latest = self._insist("/checkpoints")["latest"]
+            latest = self._call_with_retry("/checkpoints")["latest"]
             taken = filter(None, map(latest.get, ("completed", "savepoint", "restored")))
             path = max(taken, key=lambda one: one["id"], default={}).get("external_path", "")
             return path if ":/" in path else None
 
     def counters(self) -> Totals | None:
         """Those of a job that has been stopped, since it last began or restarted."""
-        for accumulator in self._insist("/accumulators")["user-task-accumulators"]:
+        for accumulator in self._call_with_retry("/accumulators")["user-task-accumulators"]:
             if accumulator["name"] == "__metricscontainers":
                 return totals(accumulator["value"])
         return None
@@ -150,16 +150,16 @@ class RunningJob:
     def _call(self, path: str, body: object = None) -> Any:
         return self._cluster.call(f"/jobs/{self.id}{path}", body)
 
-    def _insist(self, path: str, body: object = None) -> Any:
-        return _patiently(lambda: self._call(path, body), _OUTAGE_SECONDS)
+    def _call_with_retry(self, path: str, body: object = None) -> Any:
+        return _retry(lambda: self._call(path, body), _OUTAGE_SECONDS)
 
 
-def _patiently(ask: Callable[[], Any], outage: float, final: Collection[int] = (400,)) -> Any:
+def _retry(request: Callable[[], Any], outage: float, final: Collection[int] = (400,)) -> Any:
     """Ask again unless the status is `final`. Giving up costs the user a job, or its savepoint."""
     began = away = time.monotonic()
     while True:
         try:
-            return ask()
+            return request()
         except Unanswered as error:
             now = time.monotonic()
             away = now if error.is_outage else away

@@ -30,10 +30,10 @@ from ..options import Options, for_python
 EMBEDDED = "[local]"
 
 _START_SECONDS = 300
-_OPENED = ("lang", "net", "io", "nio", "util", "util.concurrent", "util.concurrent.atomic")
+_OPENED_PACKAGES = ("lang", "net", "io", "nio", "util", "util.concurrent", "util.concurrent.atomic")
 
 # The shell becomes Java. Its child ends them both once our end of the pipe closes, however we die.
-_WHILE_WE_LIVE = 'exec 3<&0; (read -r _ <&3; kill -KILL 0) & exec "$@"'
+_EXIT_WITH_PARENT = 'exec 3<&0; (read -r _ <&3; kill -KILL 0) & exec "$@"'
 
 
 def free_port() -> int:
@@ -59,7 +59,7 @@ class JobServer:
         ]
         with self._log.open("wb") as log:
             self._process = subprocess.Popen(
-                ["sh", "-c", _WHILE_WE_LIVE, "sh", *map(str, command)],
+                ["sh", "-c", _EXIT_WITH_PARENT, "sh", *map(str, command)],
                 stdin=subprocess.PIPE,
                 stdout=sys.stderr if verbose else log,
                 stderr=subprocess.STDOUT,
@@ -73,7 +73,7 @@ class JobServer:
         """Returns before Flink has the job."""
         proto = PortableRunner.get_proto_pipeline(pipeline, pipeline.options)
         self._await_start()
-        handle = _Handle(self._service, self._options)
+        handle = _RawOptionsHandle(self._service, self._options)
         try:
             prepared = handle.prepare(proto)
             staging = prepared.artifact_staging_endpoint.url
@@ -81,7 +81,7 @@ class JobServer:
             request = messages.RunJobRequest(preparation_id=prepared.preparation_id)
             self._job = self._service.Run(request).job_id
         except grpc.RpcError as error:
-            raise self._lost(error) from None
+            raise self._failure(error) from None
 
     def outcome(self) -> str | None:
         """None while the job goes on, "" once it has succeeded, or else why it did not."""
@@ -93,10 +93,10 @@ class JobServer:
                 return None
             stream = self._service.GetMessageStream(messages.JobMessagesRequest(job_id=self._job))
             # The whole stack trace comes first, and then its last cause again.
-            said = (answer.message_response.message_text for answer in stream)
-            return next(filter(None, said), "it was cancelled")
+            texts = (answer.message_response.message_text for answer in stream)
+            return next(filter(None, texts), "it was cancelled")
         except grpc.RpcError as error:
-            raise self._lost(error) from None
+            raise self._failure(error) from None
 
     def counters(self) -> Totals:
         """Those of a job that has succeeded."""
@@ -120,9 +120,9 @@ class JobServer:
                 return
             except grpc.RpcError as error:
                 if self._process.poll() is not None or time.monotonic() > deadline:
-                    raise self._lost(error) from None
+                    raise self._failure(error) from None
 
-    def _lost(self, error: Any) -> ProbstreamError:
+    def _failure(self, error: Any) -> ProbstreamError:
         cause = error.details()
         if self._process.poll() is not None:
             log = self._log.read_text(errors="replace")
@@ -133,7 +133,7 @@ class JobServer:
         return ProbstreamError(f"Beam's job server failed: {cause} (--verbose shows its log)")
 
 
-class _Handle(JobServiceHandle):
+class _RawOptionsHandle(JobServiceHandle):
     """Sends the options as they are. Beam's parser cannot turn off a switch of the Java side."""
 
     def __init__(self, service: Any, options: Options) -> None:
@@ -146,7 +146,7 @@ class _Handle(JobServiceHandle):
 
 
 def _java(options: Options, folder: Path) -> list[str]:
-    flags = [f"--add-opens=java.base/java.{package}=ALL-UNNAMED" for package in _OPENED]
+    flags = [f"--add-opens=java.base/java.{package}=ALL-UNNAMED" for package in _OPENED_PACKAGES]
     flags += [f"-Djava.io.tmpdir={folder}", "-XX:+UseSerialGC", "-XX:-UsePerfData"]
     if options["flink_master"] != EMBEDDED:
         flags.append("-XX:TieredStopAtLevel=1")  # It lives for seconds.
@@ -166,19 +166,19 @@ def _jar(options: Options) -> str:
         raise ProbstreamError(f"cannot fetch --flink_job_server_jar {named}: {error}") from None
 
 
-def _configure(settings: dict[str, Any], users: str | None, folder: Path) -> Path:
+def _configure(settings: dict[str, Any], user_dir: str | None, folder: Path) -> Path:
     """A configuration folder: the user's, if any, with the settings that it lacks added."""
     target = folder / "conf"
     target.mkdir()
     names = ("flink-conf.yaml", "config.yaml")
     file = target / names[-1]
-    if users is not None:
-        found = next((path for name in names if (path := Path(users, name)).is_file()), None)
+    if user_dir is not None:
+        found = next((path for name in names if (path := Path(user_dir, name)).is_file()), None)
         if found is None:
-            raise UsageError(f"--flink_conf_dir: there is no config.yaml in {users}")
+            raise UsageError(f"--flink_conf_dir: there is no config.yaml in {user_dir}")
         file = Path(shutil.copyfile(found, target / found.name))
     text = file.read_text() if file.exists() else ""
-    spell = json.dumps if file.name == "config.yaml" else str
-    lines = [f"{key}: {spell(value)}" for key, value in settings.items() if f"{key}:" not in text]
+    to_text = json.dumps if file.name == "config.yaml" else str
+    lines = [f"{key}: {to_text(value)}" for key, value in settings.items() if f"{key}:" not in text]
     file.write_text("\n".join([text, *lines, ""]))
     return target

@@ -36,22 +36,22 @@ class Site:
         self._cluster = Cluster(f"127.0.0.1:{free_port()}" if self.embedded else master)
         preflight.check_java(given)
         if self.embedded:
-            fitted = {
+            derived = {
                 "flink_version": _EMBEDDED_VERSION,
                 "parallelism": 1,
                 "sdk_worker_parallelism": given.get("parallelism", 1),
                 "environment_type": "LOOPBACK",
             }
         else:
-            fitted = preflight.fit(self._cluster, given, job.live)
-            fitted["environment_type"] = "EXTERNAL"
+            derived = preflight.check_cluster(self._cluster, given, job.live)
+            derived["environment_type"] = "EXTERNAL"
         master = EMBEDDED if self.embedded else self._cluster.address
         self.options: options.Options = (
-            options.defaults(job) | fitted | given | {"flink_master": master}
+            options.defaults(job) | derived | given | {"flink_master": master}
         )
         options.check(job, self.options)
 
-        self.here = self.embedded or self._cluster.is_here()
+        self.here = self.embedded or self._cluster.is_local()
         """Whether the workers see this machine's files."""
         self._own_workers = self.options["environment_type"] == "LOOPBACK"
         if self._own_workers and not self.here:

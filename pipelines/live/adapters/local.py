@@ -68,13 +68,13 @@ class State:
 
     def slots(self) -> Iterator[Slot]:
         for step, keys in self._steps.items():
-            for key, held in keys.items():
-                for window in dict.fromkeys([*held.state, *held.timers]):
+            for key, keyed in keys.items():
+                for window in dict.fromkeys([*keyed.state, *keyed.timers]):
                     cells = {
-                        name: cell for name, cell in held.state.get(window, {}).items() if cell
+                        name: cell for name, cell in keyed.state.get(window, {}).items() if cell
                     }
                     timers = [
-                        (*timer, at.micros) for timer, at in held.timers.get(window, {}).items()
+                        (*timer, at.micros) for timer, at in keyed.timers.get(window, {}).items()
                     ]
                     if cells or timers:
                         yield Slot(step, key, _bounds(window), cells, timers)
@@ -83,10 +83,13 @@ class State:
         for step, key, bounds, cells, timers in slots:
             if step not in self._steps:
                 raise ProbstreamError(f"the checkpoint holds state of {step}, which this job lacks")
-            held, window = self._steps[step].setdefault(key, DirectUnmergedState()), _window(bounds)
-            held.state[window].update(cells)
+            keyed, window = (
+                self._steps[step].setdefault(key, DirectUnmergedState()),
+                _window(bounds),
+            )
+            keyed.state[window].update(cells)
             for name, domain, tag, micros in timers:
-                held.set_timer(window, name, domain, Timestamp(micros=micros), tag)
+                keyed.set_timer(window, name, domain, Timestamp(micros=micros), tag)
 
     def clear(self) -> None:
         for keys in self._steps.values():
@@ -95,7 +98,7 @@ class State:
     def sweep(self) -> None:
         """The engine keeps every key that it has seen, and scans them all for timers each step."""
         for keys in self._steps.values():
-            for key in [key for key, held in keys.items() if _holds_nothing(held)]:
+            for key in [key for key, keyed in keys.items() if _is_empty(keyed)]:
                 del keys[key]
 
 
@@ -109,22 +112,24 @@ def _window(bounds: tuple[int, int] | None) -> Any:
     return IntervalWindow(Timestamp(micros=bounds[0]), Timestamp(micros=bounds[1]))
 
 
-def _holds_nothing(held: Any) -> bool:
-    cells = (cell for window in held.state.values() for cell in window.values())
-    return not (held.global_state or any(held.timers.values()) or any(c != [] for c in cells))
+def _is_empty(keyed: Any) -> bool:
+    cells = (cell for window in keyed.state.values() for cell in window.values())
+    return not (keyed.global_state or any(keyed.timers.values()) or any(c != [] for c in cells))
 
 
 class Feed(beam.PTransform):
     """An unbounded PCollection of what `reader` gives. It chooses the engine for its pipeline.
 
-    `at_rest` is called before each poll and before the end. All that was read has then been
+    `on_quiescent` is called before each poll and before the end. All that was read has then been
     folded, and every pane that the watermark calls for has been drained.
     """
 
-    def __init__(self, reader: Pollable, at_rest: Callable[[State], None] | None = None) -> None:
+    def __init__(
+        self, reader: Pollable, on_quiescent: Callable[[State], None] | None = None
+    ) -> None:
         super().__init__()
-        self._reader, self._at_rest = reader, at_rest
-        self._told = MIN_TIMESTAMP
+        self._reader, self._on_quiescent = reader, on_quiescent
+        self._emitted_watermark = MIN_TIMESTAMP
         self._failure: Exception | None = None
         self._swept_at = time.monotonic()
 
@@ -149,58 +154,62 @@ class Feed(beam.PTransform):
         if time.monotonic() >= self._swept_at + _SWEEP_EVERY:
             State(context).sweep()
             self._swept_at = time.monotonic()
-        if self._reader.watermark > self._told.micros:
-            self._told = Timestamp(micros=self._reader.watermark)
-            return [], self._told
-        if self._at_rest is not None:
-            self._at_rest(State(context))
+        if self._reader.watermark > self._emitted_watermark.micros:
+            self._emitted_watermark = Timestamp(micros=self._reader.watermark)
+            return [], self._emitted_watermark
+        if self._on_quiescent is not None:
+            self._on_quiescent(State(context))
         if self._reader.finished:
             return [], MAX_TIMESTAMP
         try:
-            return self._reader.poll(), self._told
+            return self._reader.poll(), self._emitted_watermark
         except Exception as error:
             self._failure = error
             raise
 
 
 class Drain(beam.PTransform):
-    """Gives each bundle to `take`. Unlike a DoFn it is never pickled, so it may hold open files."""
+    """Gives each bundle to `write`. Unlike a DoFn it is never pickled, so it may hold open files."""
 
-    def __init__(self, take: Callable[[list[Any]], None]) -> None:
+    def __init__(self, write: Callable[[list[Any]], None]) -> None:
         super().__init__()
-        self.take = take
+        self.write = write
 
     def expand(self, input_or_inputs: Any) -> PCollection:
         return PCollection.from_(input_or_inputs)
 
 
-class _Step(_TransformEvaluator):
+class _BundleEvaluator(_TransformEvaluator):
     def process_element(self, element: Any) -> None:
         """Both steps do their work once for a whole bundle."""
 
 
-class _FeedStep(_Step):
+class _SourceEvaluator(_BundleEvaluator):
     def finish_bundle(self) -> TransformResult:
         context = self._evaluation_context
-        feed: Any = self._applied_ptransform.transform
-        elements, watermark = feed.step(context)
+        source: Any = self._applied_ptransform.transform
+        elements, watermark = source.step(context)
         (output,) = self._outputs
         bundle = context.create_bundle(output)
         for element in elements:
             bundle.output(GlobalWindows.windowed_value(element, timestamp=watermark))
-        again = context.create_bundle(PBegin(output.pipeline))
+        reschedule = context.create_bundle(PBegin(output.pipeline))
         # The engine would never forget an empty bundle. This element holds no watermark back.
-        again.add(GlobalWindows.windowed_value_at_end_of_window(None))
-        to_come = [again] if watermark < MAX_TIMESTAMP else []
-        return TransformResult(self, [bundle] if elements else [], to_come, None, {None: watermark})
+        reschedule.add(GlobalWindows.windowed_value_at_end_of_window(None))
+        unprocessed = [reschedule] if watermark < MAX_TIMESTAMP else []
+        return TransformResult(
+            self, [bundle] if elements else [], unprocessed, None, {None: watermark}
+        )
 
 
-class _DrainStep(_Step):
+class _SinkEvaluator(_BundleEvaluator):
     def finish_bundle(self) -> TransformResult:
-        drain: Any = self._applied_ptransform.transform
+        sink: Any = self._applied_ptransform.transform
         if values := [one.value for one in self._input_committed_bundle.get_elements_iterable()]:
-            drain.take(values)
+            sink.write(values)
         return TransformResult(self, [], [], None, None)
 
 
-TransformEvaluatorRegistry._test_evaluators_overrides.update({Feed: _FeedStep, Drain: _DrainStep})
+TransformEvaluatorRegistry._test_evaluators_overrides.update(
+    {Feed: _SourceEvaluator, Drain: _SinkEvaluator}
+)

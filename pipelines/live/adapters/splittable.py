@@ -23,7 +23,7 @@ from apache_beam.transforms.window import TimestampedValue
 from apache_beam.utils import timestamp
 from apache_beam.utils.timestamp import Timestamp
 
-from ....transforms.coders import keep_in_place
+from ....transforms.coders import register_size_estimator
 from ....windowing.events import ShardedEvents
 from ....windowing.windows import MIN_TIMESTAMP
 from ...errors import ProbstreamError
@@ -33,7 +33,7 @@ from ..watermarks.reader import Reader
 
 _VERSION = b"\x01"
 _SHARD = struct.Struct("<III")
-_REMAINDER = struct.Struct("<B?I")
+_RESTRICTION = struct.Struct("<B?I")
 _MICROS = struct.Struct("<q")
 
 KEY_SHARDS = 16
@@ -102,27 +102,27 @@ class Seed(beam.PTransform):
         )
 
 
-class Remainder(NamedTuple):
-    """A restriction: all of a shard from `position` on or, once `handed_on`, nothing.
+class Restriction(NamedTuple):
+    """A restriction: all of a shard from `position` on or, once `checkpointed`, nothing.
 
     It also carries the number of `key_shards` in which the job keeps its windows, so that a
     savepoint fixes that. Version 1 kept each key apart, and a job resumed from it goes on so.
     """
 
     position: bytes = b""
-    handed_on: bool = False
+    checkpointed: bool = False
     key_shards: int = KEY_SHARDS
 
 
-class RemainderCoder(Coder):
-    def encode(self, value: Remainder) -> bytes:
-        return _REMAINDER.pack(2, value.handed_on, value.key_shards) + value.position
+class RestrictionCoder(Coder):
+    def encode(self, value: Restriction) -> bytes:
+        return _RESTRICTION.pack(2, value.checkpointed, value.key_shards) + value.position
 
-    def decode(self, encoded: bytes) -> Remainder:
+    def decode(self, encoded: bytes) -> Restriction:
         if encoded[:1] == b"\x02":
-            return Remainder(encoded[_REMAINDER.size :], *_REMAINDER.unpack_from(encoded)[1:])
+            return Restriction(encoded[_RESTRICTION.size :], *_RESTRICTION.unpack_from(encoded)[1:])
         payload = _payload(encoded, "position")
-        return Remainder(payload[1:], bool(payload[0]), key_shards=0)
+        return Restriction(payload[1:], bool(payload[0]), key_shards=0)
 
     def is_deterministic(self) -> bool:
         return True
@@ -139,7 +139,7 @@ class WatermarkCoder(Coder):
         return True
 
 
-keep_in_place(Batch, lambda batch: batch.size)
+register_size_estimator(Batch, lambda batch: batch.size)
 
 
 def _payload(encoded: bytes, what: str) -> bytes:
@@ -151,54 +151,54 @@ def _payload(encoded: bytes, what: str) -> bytes:
     return encoded[1:]
 
 
-class _Tracker(RestrictionTracker):
+class _PositionTracker(RestrictionTracker):
     """To claim a position is to own every record before it."""
 
-    def __init__(self, remainder: Remainder) -> None:
-        self._remainder = remainder
+    def __init__(self, restriction: Restriction) -> None:
+        self._restriction = restriction
 
-    def current_restriction(self) -> Remainder:
-        return self._remainder
+    def current_restriction(self) -> Restriction:
+        return self._restriction
 
     def current_progress(self) -> RestrictionProgress:
         return RestrictionProgress(completed=0, remaining=1)
 
     def try_claim(self, position: bytes) -> bool:
-        if self._remainder.handed_on:
+        if self._restriction.checkpointed:
             return False
-        self._remainder = self._remainder._replace(position=position)
+        self._restriction = self._restriction._replace(position=position)
         return True
 
-    def try_split(self, fraction_of_remainder: float) -> tuple[Remainder, Remainder] | None:
-        if fraction_of_remainder or self._remainder.handed_on:
+    def try_split(self, fraction_of_remainder: float) -> tuple[Restriction, Restriction] | None:
+        if fraction_of_remainder or self._restriction.checkpointed:
             return None
-        rest, self._remainder = self._remainder, Remainder(handed_on=True)
-        return self._remainder, rest
+        rest, self._restriction = self._restriction, Restriction(checkpointed=True)
+        return self._restriction, rest
 
     def check_done(self) -> None:
-        if not self._remainder.handed_on:
+        if not self._restriction.checkpointed:
             raise ValueError("a shard never ends, so its remainder must be handed on")
 
     def is_bounded(self) -> bool:
         return False
 
 
-class _Remainders(RestrictionProvider):
-    def initial_restriction(self, element: bytes) -> Remainder:
-        return Remainder()
+class _RestrictionProvider(RestrictionProvider):
+    def initial_restriction(self, element: bytes) -> Restriction:
+        return Restriction()
 
-    def create_tracker(self, restriction: Remainder) -> _Tracker:
-        return _Tracker(restriction)
+    def create_tracker(self, restriction: Restriction) -> _PositionTracker:
+        return _PositionTracker(restriction)
 
     def restriction_coder(self) -> Coder:
-        return RemainderCoder()
+        return RestrictionCoder()
 
-    def restriction_size(self, element: bytes, restriction: Remainder) -> int:
+    def restriction_size(self, element: bytes, restriction: Restriction) -> int:
         return 1
 
 
-class _Watermarks(WatermarkEstimatorProvider):
-    def initial_estimator_state(self, element: bytes, restriction: Remainder) -> Timestamp:
+class _WatermarkProvider(WatermarkEstimatorProvider):
+    def initial_estimator_state(self, element: bytes, restriction: Restriction) -> Timestamp:
         return timestamp.MIN_TIMESTAMP
 
     def create_watermark_estimator(self, estimator_state: Timestamp) -> ManualWatermarkEstimator:
@@ -208,8 +208,8 @@ class _Watermarks(WatermarkEstimatorProvider):
         return WatermarkCoder()
 
 
-_TRACKER: Any = beam.DoFn.RestrictionParam(_Remainders())
-_WATERMARK: Any = beam.DoFn.WatermarkEstimatorParam(_Watermarks())
+_TRACKER: Any = beam.DoFn.RestrictionParam(_RestrictionProvider())
+_WATERMARK: Any = beam.DoFn.WatermarkEstimatorParam(_WatermarkProvider())
 
 
 class ReadShard(beam.DoFn):
@@ -220,7 +220,7 @@ class ReadShard(beam.DoFn):
         self._source, self._turn = source, turn
 
     def setup(self) -> None:
-        self._resting: dict[bytes, tuple[Reader, bytes, float]] = {}
+        self._idle_readers: dict[bytes, tuple[Reader, bytes, float]] = {}
 
     @beam.DoFn.unbounded_per_element()
     def process(
@@ -249,23 +249,23 @@ class ReadShard(beam.DoFn):
             reader.close()
             raise
         _report_lag(reader, decode_shard(element))
-        self._resting[element] = reader, position, time.monotonic()
+        self._idle_readers[element] = reader, position, time.monotonic()
         tracker.defer_remainder()
 
     def finish_bundle(self) -> None:
         """Close the readers of shards that the runner has moved to another worker."""
-        for element, (reader, _, since) in list(self._resting.items()):
+        for element, (reader, _, since) in list(self._idle_readers.items()):
             if time.monotonic() > since + _ABANDONED_SECONDS:
-                del self._resting[element]
+                del self._idle_readers[element]
                 reader.close()
 
     def teardown(self) -> None:
-        while self._resting:
-            self._resting.popitem()[1][0].close()
+        while self._idle_readers:
+            self._idle_readers.popitem()[1][0].close()
 
     def _reader(self, element: bytes, position: bytes) -> Reader:
-        if element in self._resting:
-            reader, reached, _ = self._resting.pop(element)
+        if element in self._idle_readers:
+            reader, reached, _ = self._idle_readers.pop(element)
             if reached == position:
                 return reader
             reader.close()  # The runner has gone back to a checkpoint.

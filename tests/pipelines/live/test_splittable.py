@@ -7,7 +7,11 @@ from confluent_kafka.admin import AdminClient, NewPartitions
 
 from probstream.pipelines.errors import ProbstreamError
 from probstream.pipelines.live.adapters import splittable
-from probstream.pipelines.live.adapters.splittable import Remainder, RemainderCoder, WatermarkCoder
+from probstream.pipelines.live.adapters.splittable import (
+    Restriction,
+    RestrictionCoder,
+    WatermarkCoder,
+)
 from support.live import SECOND, Sender, append, lines, source
 from support.services import wait_for
 
@@ -15,11 +19,11 @@ from support.services import wait_for
 STORED = [
     (splittable.decode_shard, "0102000000030000002a000000", (2, 3)),
     (
-        RemainderCoder().decode,
+        RestrictionCoder().decode,
         "01007b2276657273696f6e223a317d",
-        Remainder(b'{"version":1}', key_shards=0),
+        Restriction(b'{"version":1}', key_shards=0),
     ),
-    (RemainderCoder().decode, "0200100000007b7d", Remainder(b"{}", key_shards=16)),
+    (RestrictionCoder().decode, "0200100000007b7d", Restriction(b"{}", key_shards=16)),
     (WatermarkCoder().decode, "0100c07dbd98470600", Timestamp(1_767_571_200)),
 ]
 
@@ -40,7 +44,10 @@ class Runner:
 
     def __init__(self, source, shard=(0, 1)):
         self._source, self._element = source, splittable.encode_shard(shard)
-        self.state = RemainderCoder().encode(Remainder()), WatermarkCoder().encode(MIN_TIMESTAMP)
+        self.state = (
+            RestrictionCoder().encode(Restriction()),
+            WatermarkCoder().encode(MIN_TIMESTAMP),
+        )
         self.fn = None
         self.restart()
 
@@ -55,9 +62,11 @@ class Runner:
         return WatermarkCoder().decode(self.state[1])
 
     def turn(self, split_first=False):
-        remainder = RemainderCoder().decode(self.state[0])
-        tracker = ThreadsafeRestrictionTracker(splittable._Remainders().create_tracker(remainder))
-        estimator = splittable._Watermarks().create_watermark_estimator(self.watermark)
+        restriction = RestrictionCoder().decode(self.state[0])
+        tracker = ThreadsafeRestrictionTracker(
+            splittable._RestrictionProvider().create_tracker(restriction)
+        )
+        estimator = splittable._WatermarkProvider().create_watermark_estimator(self.watermark)
         outputs = self.fn.process(self._element, tracker, estimator)
         taken = tracker.try_split(0) if split_first else None
         outputs = list(outputs)
@@ -65,7 +74,7 @@ class Runner:
         tracker.check_done()
         rest = taken[1] if taken else tracker.deferred_status()[0]
         self.state = (
-            RemainderCoder().encode(rest),
+            RestrictionCoder().encode(rest),
             WatermarkCoder().encode(estimator.get_estimator_state()),
         )
         return [t // SECOND for out in outputs for t in out.value.events.times.tolist()]

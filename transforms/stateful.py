@@ -19,8 +19,8 @@ from ..sketches.kernels.arrays import Ints, Mask
 from ..windowing import span_bytes
 from ..windowing.alerts import Alerts
 from ..windowing.pane import EARLY, LATE, ON_TIME, Panes
-from ..windowing.spans import CLOSED, FRESH, Spans
-from .cells import HELD, STATUS, WAITING, Cell
+from ..windowing.spans import DIRTY, FIRED, Spans
+from .shard_state import COMPACTED, PENDING, STATUS, ShardState
 
 _WINDOW_DUE = TimerSpec("window-due", TimeDomain.WATERMARK)
 _SESSION_DUE = TimerSpec("session-due", TimeDomain.WATERMARK)
@@ -36,7 +36,7 @@ _PROBE_PARAM: Any = beam.DoFn.TimerParam(_PROBE)
 _EARLY_PARAM: Any = beam.DoFn.TimerParam(_EARLY)
 
 
-class _Fold(beam.DoFn):
+class _ShardStateFn(beam.DoFn):
     """Takes (cell, encoded spans), and gives (cell, `Panes`)."""
 
     def __init__(self, lateness_us: int, early: float | None, alerts: Alerts) -> None:
@@ -48,27 +48,27 @@ class _Fold(beam.DoFn):
         self,
         key: Any = _KEY,
         window: Any = _WINDOW,
-        held: Any = HELD,
-        waiting: Any = WAITING,
+        compacted: Any = COMPACTED,
+        pending: Any = PENDING,
         status: Any = STATUS,
     ) -> Iterator[Any]:
-        cell = Cell(key, held, waiting, status, self._join(window))
-        if cell.empty or cell.status.closed:
+        state = ShardState(key, compacted, pending, status, self._merge(window))
+        if state.empty or state.status.fired:
             return
-        spans = cell.folded()
-        running = spans.marked(FRESH) & ~spans.marked(CLOSED)
+        spans = state.merged()
+        running = spans.has_flag(DIRTY) & ~spans.has_flag(FIRED)
         spans, emitted = self._emit(spans, running, np.full(len(spans), EARLY))
-        cell.status.armed = False
-        cell.keep(spans)
+        state.status.early_timer_set = False
+        state.overwrite(spans)
         yield from ((key, panes) for panes in emitted)
 
-    def _join(self, window: Any) -> Callable[[Spans], Spans]:
+    def _merge(self, window: Any) -> Callable[[Spans], Spans]:
         raise NotImplementedError
 
-    def _arm_early(self, cell: Cell, early: Any) -> None:
+    def _set_early_timer(self, state: ShardState, early: Any) -> None:
         # Setting a running timer again would put it off for ever.
-        if self._early and not cell.status.armed:
-            cell.status.armed = True
+        if self._early and not state.status.early_timer_set:
+            state.status.early_timer_set = True
             early.set(Timestamp.now() + self._early)
 
     def _emit(self, spans: Spans, chosen: Mask, timings: Ints) -> tuple[Spans, list[Panes]]:
@@ -78,42 +78,42 @@ class _Fold(beam.DoFn):
         panes = Panes.of(spans.where(chosen), timings[chosen], self._alerts)
         marks = spans.marks.copy()
         marks[chosen] = (
-            marks[chosen] & ~FRESH | (panes.timings != EARLY) * CLOSED | panes.spans.marks
+            marks[chosen] & ~DIRTY | (panes.timings != EARLY) * FIRED | panes.spans.marks
         )
-        return spans.with_marks(marks), [panes]
+        return spans.with_flags(marks), [panes]
 
 
-class FoldWindow(_Fold):
+class WindowStateFn(_ShardStateFn):
     """For windows that do not merge. A cell is one open window of a shard."""
 
-    def _join(self, window: Any) -> Callable[[Spans], Spans]:
-        return lambda spans: spans.within(*_bounds(window)).by_window()
+    def _merge(self, window: Any) -> Callable[[Spans], Spans]:
+        return lambda spans: spans.in_window(*_bounds(window)).merge_by_window()
 
     def process(
         self,
         element: tuple[Any, bytes],
         window: Any = _WINDOW,
-        held: Any = HELD,
-        waiting: Any = WAITING,
+        compacted: Any = COMPACTED,
+        pending: Any = PENDING,
         status: Any = STATUS,
         due: Any = _WINDOW_DUE_PARAM,
         early: Any = _EARLY_PARAM,
     ) -> Iterator[Any]:
         key, partial = element
-        cell = Cell(key, held, waiting, status, self._join(window))
-        if not cell.status.closed:
-            if cell.empty:
+        state = ShardState(key, compacted, pending, status, self._merge(window))
+        if not state.status.fired:
+            if state.empty:
                 due.set(window.max_timestamp())
-            self._arm_early(cell, early)
-            cell.append(partial)
+            self._set_early_timer(state, early)
+            state.append(partial)
             return
         # Only the keys that arrived are merged. One that is new here has its first pane now.
-        arrived, before = span_bytes.decode(partial), cell.parts()
+        arrived, before = span_bytes.decode(partial), state.read_all()
         touched = pc.is_in(before.keys, arrived.keys).to_numpy(zero_copy_only=False)
-        arrived = self._join(window)(arrived)
-        spans = self._join(window)(Spans.concat([before.where(touched), arrived]))
+        arrived = self._merge(window)(arrived)
+        spans = self._merge(window)(Spans.concat([before.where(touched), arrived]))
         spans, (panes,) = self._emit(spans, np.ones(len(spans), bool), _timings(spans))
-        cell.append(span_bytes.encode(arrived.with_marks(spans.marks)))
+        state.append(span_bytes.encode(arrived.with_flags(spans.marks)))
         yield key, panes
 
     @on_timer(_WINDOW_DUE)
@@ -121,31 +121,31 @@ class FoldWindow(_Fold):
         self,
         key: Any = _KEY,
         window: Any = _WINDOW,
-        held: Any = HELD,
-        waiting: Any = WAITING,
+        compacted: Any = COMPACTED,
+        pending: Any = PENDING,
         status: Any = STATUS,
         due: Any = _WINDOW_DUE_PARAM,
         early: Any = _EARLY_PARAM,
     ) -> Iterator[Any]:
         """Fires at the window's end and, given lateness, again when that runs out."""
-        cell = Cell(key, held, waiting, status, self._join(window))
-        if cell.empty or cell.status.closed:
-            cell.clear()
+        state = ShardState(key, compacted, pending, status, self._merge(window))
+        if state.empty or state.status.fired:
+            state.clear()
             return
-        spans = cell.folded()
+        spans = state.merged()
         spans, (panes,) = self._emit(spans, np.ones(len(spans), bool), _timings(spans))
         if self._early:
             early.clear()
         if self._lateness_us:
-            cell.status.closed = True
-            cell.keep(spans)
+            state.status.fired = True
+            state.overwrite(spans)
             due.set(_just_before(window.end.micros + self._lateness_us))
         else:
-            cell.clear()
+            state.clear()
         yield key, panes
 
 
-class FoldSessions(_Fold):
+class SessionStateFn(_ShardStateFn):
     """For sessions, in the global window: Beam allows no state under merging windows.
 
     A cell is all the sessions of a shard. A closed one is kept for one gap beyond the lateness,
@@ -160,42 +160,42 @@ class FoldSessions(_Fold):
         super().__init__(lateness_us, early, alerts)
         self._gap_us = gap_us
 
-    def _join(self, window: Any) -> Callable[[Spans], Spans]:
-        return Spans.by_session
+    def _merge(self, window: Any) -> Callable[[Spans], Spans]:
+        return Spans.merge_by_session
 
     def process(
         self,
         element: tuple[Any, bytes],
         timestamp: Any = _TIMESTAMP,
-        held: Any = HELD,
-        waiting: Any = WAITING,
+        compacted: Any = COMPACTED,
+        pending: Any = PENDING,
         status: Any = STATUS,
         probe: Any = _PROBE_PARAM,
         early: Any = _EARLY_PARAM,
     ) -> None:
         """The element is stamped in the last millisecond of its first session to end."""
         key, partial = element
-        cell = Cell(key, held, waiting, status, Spans.by_session)
-        if (end := _reached(timestamp)) < cell.status.due:
-            cell.status.due = end
+        state = ShardState(key, compacted, pending, status, Spans.merge_by_session)
+        if (end := _reached(timestamp)) < state.status.due:
+            state.status.due = end
             probe.set(_just_before(end), dynamic_timer_tag="0")
-        self._arm_early(cell, early)
-        cell.append(partial)
+        self._set_early_timer(state, early)
+        state.append(partial)
 
     @on_timer(_PROBE)
     def on_probe(
         self,
         key: Any = _KEY,
         timestamp: Any = _TIMESTAMP,
-        held: Any = HELD,
-        waiting: Any = WAITING,
+        compacted: Any = COMPACTED,
+        pending: Any = PENDING,
         status: Any = STATUS,
         due: Any = _SESSION_DUE_PARAM,
     ) -> None:
-        cell = Cell(key, held, waiting, status, Spans.by_session)
-        if (reached := _reached(timestamp)) >= cell.status.due:
-            cell.status.reached = max(cell.status.reached, reached)
-            cell.save()
+        state = ShardState(key, compacted, pending, status, Spans.merge_by_session)
+        if (reached := _reached(timestamp)) >= state.status.due:
+            state.status.reached = max(state.status.reached, reached)
+            state.save()
             due.set(_just_before(reached))
 
     @on_timer(_SESSION_DUE)
@@ -203,28 +203,28 @@ class FoldSessions(_Fold):
         self,
         key: Any = _KEY,
         timestamp: Any = _TIMESTAMP,
-        held: Any = HELD,
-        waiting: Any = WAITING,
+        compacted: Any = COMPACTED,
+        pending: Any = PENDING,
         status: Any = STATUS,
         probe: Any = _PROBE_PARAM,
         early: Any = _EARLY_PARAM,
     ) -> Iterator[Any]:
-        cell = Cell(key, held, waiting, status, Spans.by_session)
-        if cell.empty:
+        state = ShardState(key, compacted, pending, status, Spans.merge_by_session)
+        if state.empty:
             return
-        reached = cell.status.reached = max(cell.status.reached, _reached(timestamp))
-        spans = cell.folded()
-        ripe = np.where(spans.marked(CLOSED), spans.marked(FRESH), spans.ends <= reached)
+        reached = state.status.reached = max(state.status.reached, _reached(timestamp))
+        spans = state.merged()
+        ripe = np.where(spans.has_flag(FIRED), spans.has_flag(DIRTY), spans.ends <= reached)
         spans, emitted = self._emit(spans, ripe, _timings(spans))
-        dues = spans.ends + spans.marked(CLOSED) * (self._gap_us + self._lateness_us)
+        dues = spans.ends + spans.has_flag(FIRED) * (self._gap_us + self._lateness_us)
         spans, dues = spans.where(dues > reached), np.unique(dues[dues > reached]).tolist()
         for rung in range(len(dues).bit_length()):
             probe.set(_just_before(dues[2**rung - 1]), dynamic_timer_tag=str(rung))
-        if self._early and not spans.marked(FRESH).any():
-            cell.status.armed = False
+        if self._early and not spans.has_flag(DIRTY).any():
+            state.status.early_timer_set = False
             early.clear()
-        cell.status.due = dues[0] if dues else 0
-        cell.keep(spans)
+        state.status.due = dues[0] if dues else 0
+        state.overwrite(spans)
         yield from ((key, panes) for panes in emitted)
 
 
@@ -233,7 +233,7 @@ def _bounds(window: Any) -> tuple[int, int]:
 
 
 def _timings(spans: Spans) -> Ints:
-    return np.where(spans.marked(CLOSED), LATE, ON_TIME)
+    return np.where(spans.has_flag(FIRED), LATE, ON_TIME)
 
 
 def _just_before(micros: int) -> Timestamp:

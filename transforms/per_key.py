@@ -22,22 +22,22 @@ from apache_beam.utils.windowed_value import PaneInfo, PaneInfoTiming, WindowedV
 from ..sketches import InvalidItem, SketchFormatError, Summary
 from ..sketches.summary import encode_rows, summary_at
 from ..sketches.table.columns import to_python
-from .elements import BadElement, Element, ElementReader, weight
-from .tabulator import BATCH, Tabulator
+from .elements import BadElement, Element, ElementReader, size_in_tuples
+from .table_builder import BATCH_TUPLES, SummaryTableBuilder
 
 REJECTS = "rejects"
 
 _VERSION = b"\x01"
 _HEAD = struct.Struct("<qq??I")
 
-_SCREENED_AT_ONCE = 2048
+_VALIDATE_AT = 2048
 """Few enough to be still in the processor's cache when they become a batch."""
-_MAX_OPEN, _MAX_HELD = 50_000, 64 << 20
-"""The windows, and the bytes of their summaries, past which `Condense` gives what it has."""
-_MAX_ROWS, _MAX_WAITING = 8, 16 << 10
+_MAX_WINDOWS, _MAX_TABLE_BYTES = 50_000, 64 << 20
+"""The windows, and the bytes of their summaries, past which `PreAggregateFn` gives what it has."""
+_MAX_ROWS, _MAX_UNMERGED_BYTES = 8, 16 << 10
 """Merging costs more than keeping so many summaries in state, or so many bytes behind the first."""
-_MAX_BYTES = 2 << 20
-"""Of the summaries that `Estimate` decodes at once."""
+_DECODE_BYTES = 2 << 20
+"""Of the summaries that `ExtractOutputFn` decodes at once."""
 
 _DUE = TimerSpec("window-due", TimeDomain.WATERMARK)
 
@@ -46,21 +46,32 @@ _WINDOW: Any = beam.DoFn.WindowParam
 _TIMESTAMP: Any = beam.DoFn.TimestampParam
 _PANE: Any = beam.DoFn.PaneInfoParam
 _DUE_PARAM: Any = beam.DoFn.TimerParam(_DUE)
-_HELD: Any = beam.DoFn.StateParam(ReadModifyWriteStateSpec("held", BytesCoder()))
+_SUMMARIES: Any = beam.DoFn.StateParam(ReadModifyWriteStateSpec("held", BytesCoder()))
 _CORRECTIONS: Any = beam.DoFn.StateParam(ReadModifyWriteStateSpec("corrections", VarIntCoder()))
 
 
-class Condense(beam.DoFn):
-    """From (key, element) to (key, partial): one for each window, or for each element if `apart`.
+class PreAggregateFn(beam.DoFn):
+    """From (key, element) to (key, partial): one for each window, or for each element if `per_element`.
 
     A bad element is left out before it can open a window, extend a session or move a timestamp.
     """
 
     def __init__(
-        self, reader: ElementReader, windowing: Any, *, apart: bool, rejects: bool, keyed: bool
+        self,
+        reader: ElementReader,
+        windowing: Any,
+        *,
+        per_element: bool,
+        rejects: bool,
+        keyed: bool,
     ) -> None:
         super().__init__()
-        self._reader, self._apart, self._rejects, self._keyed = reader, apart, rejects, keyed
+        self._reader, self._per_element, self._rejects, self._keyed = (
+            reader,
+            per_element,
+            rejects,
+            keyed,
+        )
         self._in_sessions = isinstance(windowing.windowfn, Sessions)
         self._combiner = windowing.timestamp_combiner
 
@@ -68,7 +79,7 @@ class Condense(beam.DoFn):
         self._arrived: list[tuple[Any, Any, Any, Timestamp]] = []
         self._elements: list[Element] = []
         self._tuples = 0
-        self._open()
+        self._reset_table()
 
     def process(self, element: Any, window: Any = _WINDOW, timestamp: Any = _TIMESTAMP) -> Any:
         key, given = element
@@ -78,60 +89,62 @@ class Condense(beam.DoFn):
             return [self._reject((key, given, window, timestamp), str(error), type(error))]
         self._arrived.append((key, given, window, timestamp))
         self._elements.append(read)
-        self._tuples += len(read) if type(read) is dict else weight(read)
-        if len(self._elements) < _SCREENED_AT_ONCE and self._tuples < BATCH:
+        self._tuples += len(read) if type(read) is dict else size_in_tuples(read)
+        if len(self._elements) < _VALIDATE_AT and self._tuples < BATCH_TUPLES:
             return ()
-        rejects = self._screen()
-        full = len(self._places) > _MAX_OPEN or self._tabulator.nbytes > _MAX_HELD
-        return [*rejects, *self._release()] if full else rejects
+        rejects = self._validate()
+        full = len(self._headers) > _MAX_WINDOWS or self._builder.nbytes > _MAX_TABLE_BYTES
+        return [*rejects, *self._emit()] if full else rejects
 
     def finish_bundle(self) -> Any:
-        return [*self._screen(), *self._release()]
+        return [*self._validate(), *self._emit()]
 
-    def _open(self) -> None:
-        self._tabulator = Tabulator(self._reader.empty)
-        self._places: list[list[Any]] = []
+    def _reset_table(self) -> None:
+        self._builder = SummaryTableBuilder(self._reader.empty)
+        self._headers: list[list[Any]] = []
         """The key, window and timestamp of each row."""
         self._rows: dict[Any, int] = {}
 
-    def _screen(self) -> list[Any]:
+    def _validate(self) -> list[Any]:
         if not self._elements:
             return []
         arrived, batch = self._arrived, self._reader.batch(self._elements)
         self._arrived, self._elements, self._tuples = [], [], 0
-        rejects = [self._reject(arrived[at], why, InvalidItem) for at, why in batch.faults.items()]
-        rows = [0 if at in batch.faults else self._row(*one) for at, one in enumerate(arrived)]
-        self._tabulator.add(batch, np.array(rows))
+        rejects = [self._reject(arrived[at], why, InvalidItem) for at, why in batch.errors.items()]
+        rows = [
+            0 if at in batch.errors else self._assign_row(*one) for at, one in enumerate(arrived)
+        ]
+        self._builder.add(batch, np.array(rows))
         return rejects
 
-    def _row(self, key: Any, _: Any, window: Any, timestamp: Timestamp) -> int:
+    def _assign_row(self, key: Any, _: Any, window: Any, timestamp: Timestamp) -> int:
         # By type too, because 1 == 1.0 == True here and not in the shuffle. A session has no fixed
         # window, so only each key's newest is looked at.
         name = key, type(key), None if self._in_sessions else window
-        row = None if self._apart else self._rows.get(name)
+        row = None if self._per_element else self._rows.get(name)
         if row is not None and self._in_sessions:
-            session = self._places[row][1]
+            session = self._headers[row][1]
             # Not `IntervalWindow.intersects`, which is true of any two windows.
             if session.start < window.end and window.start < session.end:
-                self._places[row][1] = IntervalWindow.union(session, window)
+                self._headers[row][1] = IntervalWindow.union(session, window)
             else:
                 row = None
         if row is None:
-            row = self._rows[name] = len(self._places)
-            self._places.append([key, window, timestamp])
+            row = self._rows[name] = len(self._headers)
+            self._headers.append([key, window, timestamp])
         elif self._combiner != TimestampCombiner.OUTPUT_AT_EOW:
             choose = max if self._combiner == TimestampCombiner.OUTPUT_AT_LATEST else min
-            self._places[row][2] = choose(self._places[row][2], timestamp)
+            self._headers[row][2] = choose(self._headers[row][2], timestamp)
         return row
 
-    def _release(self) -> Iterator[WindowedValue]:
-        places, tabulator = self._places, self._tabulator
-        self._open()
-        rows = encode_rows(tabulator.table()) if places else []
+    def _emit(self) -> Iterator[WindowedValue]:
+        places, builder = self._headers, self._builder
+        self._reset_table()
+        rows = encode_rows(builder.table()) if places else []
         at_end = self._combiner == TimestampCombiner.OUTPUT_AT_EOW
         for (key, window, timestamp), row in zip(places, rows, strict=True):
             stamp = window.max_timestamp() if at_end else timestamp
-            yield WindowedValue((key, _framed([row])), stamp, (window,))
+            yield WindowedValue((key, _encode([row])), stamp, (window,))
 
     def _reject(self, arrival: tuple[Any, ...], reason: str, error: type[Exception]) -> Any:
         key, given, window, timestamp = arrival
@@ -141,7 +154,7 @@ class Condense(beam.DoFn):
         return TaggedOutput(REJECTS, WindowedValue(bad, timestamp, (window,)))
 
 
-class Fold(beam.DoFn):
+class KeyedStateFn(beam.DoFn):
     """Keeps a window's partials in state. Gives them as `GroupByKey` would: when the watermark
     passes, and again, all of them, for each late one."""
 
@@ -153,19 +166,19 @@ class Fold(beam.DoFn):
         self,
         element: tuple[Any, bytes],
         window: Any = _WINDOW,
-        held: Any = _HELD,
+        summaries: Any = _SUMMARIES,
         corrections: Any = _CORRECTIONS,
         due: Any = _DUE_PARAM,
     ) -> Iterator[Any]:
         key, partial = element
-        rows, closed = _unframed(held.read() or _VERSION)
+        rows, fired = _decode(summaries.read() or _VERSION)
         if not rows:
             due.set(window.max_timestamp())
-        rows += _unframed(partial)[0]
-        if len(rows) > _MAX_ROWS or sum(map(len, rows[1:])) > _MAX_WAITING:
+        rows += _decode(partial)[0]
+        if len(rows) > _MAX_ROWS or sum(map(len, rows[1:])) > _MAX_UNMERGED_BYTES:
             rows = [_merged(self._empty, rows)]
-        held.write(state := _framed(rows, closed))
-        if closed:
+        summaries.write(state := _encode(rows, fired))
+        if fired:
             corrections.write(index := (corrections.read() or 0) + 1)
             yield _pane(
                 key, state, window, PaneInfo(False, False, PaneInfoTiming.LATE, index, index)
@@ -176,25 +189,25 @@ class Fold(beam.DoFn):
         self,
         key: Any = _KEY,
         window: Any = _WINDOW,
-        held: Any = _HELD,
+        summaries: Any = _SUMMARIES,
         corrections: Any = _CORRECTIONS,
         due: Any = _DUE_PARAM,
     ) -> Iterator[Any]:
         """Fires at the window's end and, given lateness, again when that runs out."""
-        rows, closed = _unframed(state := held.read() or _VERSION)
-        if rows and not closed and self._lateness_us:
-            held.write(_framed(rows, closed=True))
+        rows, fired = _decode(state := summaries.read() or _VERSION)
+        if rows and not fired and self._lateness_us:
+            summaries.write(_encode(rows, fired=True))
             due.set(Timestamp(micros=window.max_timestamp().micros + self._lateness_us))
         else:
-            held.clear()
-            if closed:
+            summaries.clear()
+            if fired:
                 corrections.clear()
-        if rows and not closed:
+        if rows and not fired:
             pane = PaneInfo(True, not self._lateness_us, PaneInfoTiming.ON_TIME, 0, 0)
             yield _pane(key, state, window, pane)
 
 
-class Estimate(beam.DoFn):
+class ExtractOutputFn(beam.DoFn):
     """From (key, partials) to (key, result), for all the keys of a bundle together."""
 
     def __init__(self, empty: Summary, as_sketch: bool) -> None:
@@ -202,7 +215,7 @@ class Estimate(beam.DoFn):
         self._empty, self._as_sketch = empty, as_sketch
 
     def start_bundle(self) -> None:
-        self._tabulator = Tabulator(self._empty)
+        self._builder = SummaryTableBuilder(self._empty)
         self._panes: list[tuple[Any, Timestamp, Any, PaneInfo]] = []
         self._rows: list[bytes] = []
         self._owners: list[int] = []
@@ -213,13 +226,13 @@ class Estimate(beam.DoFn):
     ) -> Any:
         key, partials = element
         found, full = False, False
-        for row in (row for partial in partials for row in _unframed(partial)[0]):
+        for row in (row for partial in partials for row in _decode(partial)[0]):
             found = True
             self._rows.append(row)
             self._owners.append(len(self._panes))
             self._size += len(row)
-            if self._size >= _MAX_BYTES:
-                self._decode()
+            if self._size >= _DECODE_BYTES:
+                self._flush()
                 full = True
         # A trigger can fire with nothing new, and that pane must not pass for a result.
         if found:
@@ -229,8 +242,8 @@ class Estimate(beam.DoFn):
     def finish_bundle(self) -> Any:
         if not self._panes:
             return []
-        self._decode()
-        panes, table = self._panes, self._tabulator.table()
+        self._flush()
+        panes, table = self._panes, self._builder.table()
         self.start_bundle()
         if self._as_sketch:
             results = [summary_at(table, row) for row in range(len(table))]
@@ -241,9 +254,9 @@ class Estimate(beam.DoFn):
             for (key, timestamp, window, pane), result in zip(panes, results, strict=True)
         ]
 
-    def _decode(self) -> None:
+    def _flush(self) -> None:
         if self._rows:
-            self._tabulator.add_rows(self._rows, np.array(self._owners))
+            self._builder.add_rows(self._rows, np.array(self._owners))
             self._rows, self._owners, self._size = [], [], 0
 
 
@@ -257,21 +270,21 @@ def _merged(empty: Summary, rows: Sequence[bytes]) -> bytes:
     return total.to_bytes()
 
 
-def _framed(rows: Iterable[bytes], closed: bool = False) -> bytes:
-    return _VERSION + b"".join(_HEAD.pack(0, 0, closed, False, len(row)) + row for row in rows)
+def _encode(rows: Iterable[bytes], fired: bool = False) -> bytes:
+    return _VERSION + b"".join(_HEAD.pack(0, 0, fired, False, len(row)) + row for row in rows)
 
 
-def _unframed(data: bytes) -> tuple[list[bytes], bool]:
+def _decode(data: bytes) -> tuple[list[bytes], bool]:
     if data[:1] != _VERSION:
         raise SketchFormatError(
             f"expected window state of version {_VERSION[0]}, found {data[:1]!r}; "
             "upgrade probstream if a later release wrote it"
         )
-    rows, closed, at = [], False, 1
+    rows, fired, at = [], False, 1
     while at + _HEAD.size <= len(data):
-        _, _, closed, _, size = _HEAD.unpack_from(data, at)
+        _, _, fired, _, size = _HEAD.unpack_from(data, at)
         at += _HEAD.size + size
         rows.append(data[at - size : at])
     if at != len(data):
         raise SketchFormatError(f"expected {at} bytes of window state, found {len(data)}")
-    return rows, closed
+    return rows, fired
