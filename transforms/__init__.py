@@ -1,4 +1,4 @@
-"""Beam transforms over the sketches."""
+"""Beam CombineFns and PTransforms that compute expected aggregates over uncertain items."""
 
 from ..windowing.events import Events
 from ..windowing.pane import Pane

@@ -1,9 +1,10 @@
-"""A CombineFn's accumulator, which puts its work off so that many keys can share it.
+"""The accumulator of the CombineFns, which defers its work so that many keys can share the cost.
 
-Whatever is done to a table of sketches costs much the same for one row as for a thousand, and Beam
-calls a CombineFn for one key at a time. So elements only wait, with their accumulators in a pool.
-When Beam compacts one of those, all are summarised, encoded and estimated together. The estimate
-travels with the bytes, and is the result if no other bundle has that key.
+An operation on a table of sketches costs about the same for one row as for a thousand, but Beam
+calls a CombineFn for one key at a time. So an accumulator only buffers its elements, and registers
+with an `AccumulatorBatcher`. When Beam compacts one accumulator, all registered ones are
+summarised, encoded and estimated together. The estimate travels with the encoded sketch, and is the
+final result if no other bundle has that key.
 """
 
 from __future__ import annotations
@@ -24,16 +25,19 @@ from .elements import TUPLE_BYTES, BadElement, Element, ElementReader, size_in_t
 from .table_builder import BATCH_TUPLES, SummaryTableBuilder
 
 _MAX_BUFFERED_TUPLES = 1 << 19
-"""In tuples, over all the accumulators of a pool."""
-_MAX_ROWS = 32
+"""The limit for all the accumulators of a batcher together."""
+_MAX_ROWS, _MAX_ROW_BYTES = 32, 8 << 20
+"""Encoded sketches that one accumulator may hold before it merges them."""
 
 Estimator = Callable[[SummaryTable], Sequence[bytes]]
+"""Gives the encoded result of each row of a table."""
 
 
 class Accumulator:
-    """All that it has seen is in `buffer`, `rows` of sketch bytes, or `sketch`.
+    """The input of one key and window, in three parts that `flush` merges.
 
-    A `result`, if there is one, is that of all three.
+    `buffer` holds elements, of `tuples` in size; `rows` holds encoded sketches; and `sketch` holds
+    what has been flushed. `result`, unless it is empty, is the encoded estimate of all three.
     """
 
     __slots__ = ("__weakref__", "buffer", "reader", "result", "rows", "sketch", "tuples")
@@ -56,16 +60,12 @@ class Accumulator:
         self.flush_if_large()
 
     def flush_if_large(self) -> None:
-        """Settle, if much is waiting."""
-        many = (
-            len(self.rows) > _MAX_ROWS
-            or sum(map(len, self.rows)) > TUPLE_BYTES * _MAX_BUFFERED_TUPLES
-        )
+        many = len(self.rows) > _MAX_ROWS or sum(map(len, self.rows)) > _MAX_ROW_BYTES
         if many or self.tuples >= BATCH_TUPLES:
             self.flush()
 
     def flush(self) -> Sketch:
-        """The sketch, with everything that was added."""
+        """Merge the buffer and the rows into the sketch, and return it."""
         sketch = self._ensure_sketch()
         if self.buffer:
             batch = self.reader.batch(self.buffer)
@@ -90,7 +90,7 @@ class Accumulator:
 
 
 class AccumulatorBatcher(threading.local):
-    """The accumulators of one thread that have taken elements since they were last compacted."""
+    """Tracks one thread's accumulators that have taken elements since they were last compacted."""
 
     def __init__(self) -> None:
         self._members: WeakKeyDictionary[Accumulator, None] = WeakKeyDictionary()
@@ -100,6 +100,7 @@ class AccumulatorBatcher(threading.local):
         return AccumulatorBatcher, ()
 
     def add(self, accumulator: Accumulator, element: Element) -> None:
+        """Buffer an element in an accumulator, and shrink the buffers if they are too large."""
         if not accumulator.buffer:
             self._members[accumulator] = None
             accumulator.result = b""
@@ -114,6 +115,7 @@ class AccumulatorBatcher(threading.local):
             self._encode_buffers()
 
     def compact(self, accumulator: Accumulator, estimator: Estimator) -> None:
+        """Empty this accumulator's buffer and, if it is a member, those of other members too."""
         if accumulator in self._members:
             members = [member for member in self._members if member.buffer or member.rows]
             self._members.clear()
@@ -125,24 +127,23 @@ class AccumulatorBatcher(threading.local):
             accumulator.flush()
 
     def _encode_buffers(self) -> None:
-        """Turn the elements that wait in each member into a row of bytes."""
+        """Replace each member's buffered elements with one encoded sketch."""
         members = [member for member in self._members if member.buffer]
         self._tuples = 0
-        # Those that Beam has merged or finished since are gone, and so may the need be.
+        # The running total still counted accumulators that Beam has since merged or dropped.
         if (tuples := sum(member.tuples for member in members)) < _MAX_BUFFERED_TUPLES // 2:
             self._tuples = tuples
             return
         for chunk in _chunks(members):
-            for member, row in zip(
-                chunk, _encoded(chunk, _summarize_buffers(chunk).table()), strict=True
-            ):
+            rows = _encoded(chunk, _summarize_buffers(chunk).table())
+            for member, row in zip(chunk, rows, strict=True):
                 member.buffer, member.tuples = [], 0
                 member.rows.append(row)
                 member.flush_if_large()
 
 
 def _chunks(members: list[Accumulator]) -> Iterator[list[Accumulator]]:
-    """As many at a time as make a table of a good size."""
+    """Split the members into lists that are each large enough to be worth one table."""
     start = size = 0
     for stop, member in enumerate(members, 1):
         size += member.tuples + sum(map(len, member.rows)) // TUPLE_BYTES
@@ -152,23 +153,20 @@ def _chunks(members: list[Accumulator]) -> Iterator[list[Accumulator]]:
 
 
 def _encode_and_estimate(members: list[Accumulator], estimator: Estimator) -> None:
-    """Leave each with one row of bytes, and its result."""
+    """Reduce each member to one encoded sketch and its result."""
     builder = _summarize_buffers(members)
     if rows := [row for member in members for row in member.rows]:
         builder.add_rows(rows, _list_ids([member.rows for member in members]))
     table = builder.table()
-    for member, row, result in zip(
-        members, _encoded(members, table), estimator(table), strict=True
-    ):
+    encoded, results = _encoded(members, table), estimator(table)
+    for member, row, result in zip(members, encoded, results, strict=True):
         member.buffer, member.tuples, member.rows, member.result = [], 0, [row], result
 
 
 def _summarize_buffers(members: list[Accumulator]) -> SummaryTableBuilder:
-    """What waits in each."""
-    reader, elements = (
-        members[0].reader,
-        [element for member in members for element in member.buffer],
-    )
+    """A builder whose row `i` has the buffered elements of member `i`."""
+    reader = members[0].reader
+    elements = [element for member in members for element in member.buffer]
     batch, builder = reader.batch(elements), SummaryTableBuilder(reader.empty)
     _raise_first_error(elements, batch.errors)
     builder.add(batch, _list_ids([member.buffer for member in members]))
@@ -180,7 +178,7 @@ def _encoded(members: list[Accumulator], table: SummaryTable) -> list[bytes]:
 
 
 def _list_ids(lists: Sequence[Sequence[Any]]) -> Ints:
-    """For each entry, the number of its list."""
+    """For each entry of the lists, taken in order, the index of its list."""
     return np.arange(len(lists)).repeat(list(map(len, lists)))
 
 

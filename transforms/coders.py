@@ -1,6 +1,6 @@
-"""Coders for all that a runner shuffles or keeps.
+"""Coders for what a runner shuffles or keeps, and the keys under which it keeps state.
 
-None of them pickles, so a checkpoint holds no class of ours and a later release can resume it.
+Nothing that is kept is pickled, so a checkpoint names no class and a later release can resume it.
 """
 
 import zlib
@@ -21,13 +21,14 @@ KINDS[_ESTIMATED] = b"e"
 
 
 class AccumulatorCoder(Coder):
-    """An accumulator as its sketch's own versioned bytes, framed with its result if it has one.
+    """Encodes an accumulator as its sketch's versioned bytes, with its result if it has one.
 
-    The result is taken back only by a CombineFn that would have `settings` the same.
+    The result carries a checksum of the CombineFn's `settings`. A CombineFn with other settings
+    ignores it, and estimates again from the sketch.
     """
 
     def __init__(self, reader: ElementReader, settings: str) -> None:
-        self._reader, self._settings_checksum = reader, zlib.crc32(settings.encode())
+        self._reader, self._checksum = reader, zlib.crc32(settings.encode())
 
     def encode(self, value: Accumulator) -> bytes:
         if not value.result:
@@ -35,27 +36,27 @@ class AccumulatorCoder(Coder):
         out = Writer(_ESTIMATED)
         out.blob(value.to_bytes())
         out.blob(value.result)
-        out.fields("I", self._settings_checksum)
+        out.fields("I", self._checksum)
         return out.finish()
 
     def decode(self, encoded: bytes) -> Accumulator:
         if encoded[2:3] != KINDS[_ESTIMATED]:
             return Accumulator(self._reader, [encoded])
         source = Reader(encoded, _ESTIMATED)
-        row, result, (settings,) = source.blob(), source.blob(), source.fields("I")
+        row, result, (checksum,) = source.blob(), source.blob(), source.fields("I")
         source.finish()
-        return Accumulator(
-            self._reader, [row], result if settings == self._settings_checksum else b""
-        )
+        return Accumulator(self._reader, [row], result if checksum == self._checksum else b"")
 
 
 class SketchCoder(Coder):
+    """Encodes a sketch of one kind as its own versioned bytes."""
+
     def __init__(self, kind: type[Sketch]) -> None:
         self._kind = kind
 
     @classmethod
     def from_type_hint(cls, unused_typehint: Any, unused_registry: Any) -> Any:
-        return cls(unused_typehint)  # Beam's name for it.
+        return cls(unused_typehint)  # The argument has the name that Beam's base class gives it.
 
     def to_type_hint(self) -> Any:
         return self._kind
@@ -72,7 +73,10 @@ for _kind in Sketch.__subclasses__():
 
 
 def register_size_estimator(kind: type, size: Callable[[Any], int]) -> None:
-    """For elements that are never shuffled. Beam samples their size, by pickling them whole."""
+    """Tell Beam how to estimate the size of elements of a type that is never shuffled.
+
+    Beam samples the sizes of all elements for its metrics, and would otherwise pickle them whole.
+    """
 
     class SizedCoder(PickleCoder):
         def _create_impl(self) -> CallbackCoderImpl:
@@ -86,18 +90,15 @@ def register_size_estimator(kind: type, size: Callable[[Any], int]) -> None:
 
 
 def encode_state_key(key: str | None) -> bytes:
-    """Bytes, because runners group by encoding and must keep null apart from empty text."""
+    """The state key of a key that is a shard by itself. Null and empty text stay apart."""
     return b"" if key is None else b"k" + key.encode()
 
 
 def shard_state_key(shard: int) -> bytes:
+    """The state key of a shard of many keys."""
     return b"s%d" % shard
 
 
-def decode_state_key(state_key: Any) -> str | None:
-    """For state of version 1, which had a cell for each key and did not name the key inside."""
-    return (
-        state_key[1:].decode(errors="replace")
-        if isinstance(state_key, bytes) and state_key
-        else None
-    )
+def decode_state_key(encoded: Any) -> str | None:
+    """Undo `encode_state_key`. State of version 1 needs this, since it does not name its key."""
+    return encoded[1:].decode(errors="replace") if isinstance(encoded, bytes) and encoded else None

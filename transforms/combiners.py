@@ -1,6 +1,6 @@
-"""One CombineFn for each sketch.
+"""One CombineFn for each sketch. `SummaryFn` describes the elements and keywords that all take.
 
-Runners do not lift combiners on unbounded input, but keep each element until its window expires;
+Runners do not lift combiners on unbounded input, but keep each element until its window expires.
 `Summarize` avoids that.
 """
 
@@ -39,17 +39,23 @@ from .coders import AccumulatorCoder
 from .elements import BadElement, ElementReader
 
 
-class _ElementOptions(TypedDict, total=False):
+class _Options(TypedDict, total=False):
+    """The keywords that every CombineFn takes."""
+
     classes: Iterable[Any] | None
     labels: bool
     as_sketch: bool
 
 
 class _SketchFn(beam.CombineFn):
-    """`classes` names the positions of a row of probabilities. With `labels`, every value is text,
-    except in `Items`. With `as_sketch`, the output is the sketch, which a later step can take."""
+    """Combines elements into a copy of the sketch `empty`, and outputs its estimate.
+
+    The estimate has two routes. `compact` computes it for many keys at once, as JSON (`_fields`,
+    and later `_output`). An accumulator that has changed since is estimated alone (`_estimate`).
+    """
 
     _OUTPUT: ClassVar[Any] = Estimate
+    """The type of the estimate, for Beam's type hints."""
 
     def __init__(
         self,
@@ -106,11 +112,12 @@ class _SketchFn(beam.CombineFn):
         return {name: str(value) for name, value in self._empty.settings.items()}
 
     def _results(self, table: SummaryTable) -> Sequence[bytes]:
+        """Each row's result as JSON, or empty bytes if it must come from the sketch later."""
         fields = None if self._as_sketch else self._fields(table)
         return [b""] * len(table) if fields is None else [json.dumps(x).encode() for x in fields]
 
     def _fields(self, table: SummaryTable) -> list[Any] | None:
-        """For each row, the plain data that `_output` needs; None if only its sketch will do."""
+        """Each row's result as plain data for `_output`; None if it has no such form."""
         return to_python(table.estimate(), len(table))
 
     def _output(self, fields: Any) -> Any:
@@ -121,56 +128,116 @@ class _SketchFn(beam.CombineFn):
 
 
 class CountFn(_SketchFn):
-    """COUNT, as an `Estimate` with its `stddev` over possible worlds."""
+    """COUNT: the expected number of present items, as an `Estimate`.
 
-    def __init__(self, **options: Unpack[_ElementOptions]) -> None:
+    It is exact. Its `stddev` is the standard deviation of the count over possible worlds. `options`
+    are `classes`, `labels` and `as_sketch`; see `SummaryFn`.
+
+    >>> CountFn().apply([{"car": 1.0}, {"bus": 0.5}])
+    Estimate(value=1.5, low=1.5, high=1.5, stddev=0.5)
+    """
+
+    def __init__(self, **options: Unpack[_Options]) -> None:
         super().__init__(CountSketch(), **options)
 
 
 class SumFn(_SketchFn):
-    """SUM, as an `Estimate` with its `stddev` over possible worlds."""
+    """SUM: the expected sum of the present values, as an `Estimate`.
 
-    def __init__(self, **options: Unpack[_ElementOptions]) -> None:
+    It is exact, and undefined if any value is text. Its `stddev` is the standard deviation of the
+    sum over possible worlds. `options` are `classes`, `labels` and `as_sketch`; see `SummaryFn`.
+
+    >>> SumFn().apply([{10: 1.0}, {100: 0.5}])
+    Estimate(value=60.0, low=60.0, high=60.0, stddev=50.0)
+    """
+
+    def __init__(self, **options: Unpack[_Options]) -> None:
         super().__init__(SumSketch(), **options)
 
 
 class AvgFn(_SketchFn):
-    """AVG, as an `AvgEstimate`, which also has `p_empty`."""
+    """AVG: the expected average in the worlds that have any item, as an `AvgEstimate`.
+
+    This is not SUM / COUNT. It is exact below a COUNT of 64, and measured to be within 1e-9 from
+    there. `p_empty` is the probability that no item is present. `options` are `classes`, `labels`
+    and `as_sketch`; see `SummaryFn`.
+
+    >>> AvgFn().apply([{10: 1.0}, {100: 0.5}]).value
+    32.5
+    """
 
     _OUTPUT = AvgEstimate
 
-    def __init__(self, **options: Unpack[_ElementOptions]) -> None:
+    def __init__(self, **options: Unpack[_Options]) -> None:
         super().__init__(AvgSketch(), **options)
 
 
 class DistinctFn(_SketchFn):
-    """DISTINCT, as an `Estimate`."""
+    """DISTINCT: the expected number of different values, as an `Estimate`.
+
+    It is exact up to 4,096 different values, and beyond that within `epsilon` with probability 1 -
+    `delta`.
+
+    Args:
+        epsilon: The relative error.
+        delta: The probability, over the choice of `seed`, of a larger error.
+        seed: Chooses the hash. Only sketches with the same seed merge.
+        **options: `classes`, `labels` and `as_sketch`, as for `SummaryFn`.
+
+    >>> DistinctFn().apply([{"car": 0.5}, {"car": 0.5}]).value
+    0.75
+    """
 
     def __init__(
         self,
         epsilon: float = limits.EPSILON,
         delta: float = limits.DELTA,
         seed: int = 0,
-        **options: Unpack[_ElementOptions],
+        **options: Unpack[_Options],
     ) -> None:
         super().__init__(DistinctSketch(epsilon, delta, seed), **options)
 
 
 class RepeatRateFn(_SketchFn):
-    """REPEAT-RATE, as an `Estimate`."""
+    """REPEAT-RATE: the expected sum of the squares of the values' counts, as an `Estimate`.
+
+    It is exact up to 4,096 different values, and beyond that within `epsilon` with probability 1 -
+    `delta`.
+
+    Args:
+        epsilon: The relative error.
+        delta: The probability, over the choice of `seed`, of a larger error.
+        seed: Chooses the hash. Only sketches with the same seed merge.
+        **options: `classes`, `labels` and `as_sketch`, as for `SummaryFn`.
+
+    >>> RepeatRateFn().apply([{"car": 1.0}, {"car": 0.5}]).value
+    2.5
+    """
 
     def __init__(
         self,
         epsilon: float = limits.EPSILON,
         delta: float = limits.DELTA,
         seed: int = 0,
-        **options: Unpack[_ElementOptions],
+        **options: Unpack[_Options],
     ) -> None:
         super().__init__(RepeatRateSketch(epsilon, delta, seed), **options)
 
 
 class QuantilesFn(_SketchFn):
-    """A dict of quantile → `Estimate`; by default the quartiles."""
+    """Quantiles of the expected counts, as a dict of quantile → `Estimate`.
+
+    Quantile q is the least value whose cumulative expected count reaches q · COUNT. It is exact up
+    to 4,096 different values, and beyond that always within `rank_error` · COUNT ranks.
+
+    Args:
+        quantiles: The quantiles to give, each from 0 to 1.
+        rank_error: The error in rank, as a share of COUNT.
+        **options: `classes`, `labels` and `as_sketch`, as for `SummaryFn`.
+
+    >>> QuantilesFn([0.5]).apply([{1: 0.25}, {2: 1.0}, {3: 0.5}])[0.5].value
+    2.0
+    """
 
     _OUTPUT = dict[float, Estimate]
 
@@ -178,7 +245,7 @@ class QuantilesFn(_SketchFn):
         self,
         quantiles: Iterable[float] = (0.25, 0.5, 0.75),
         rank_error: float = limits.RANK_ERROR,
-        **options: Unpack[_ElementOptions],
+        **options: Unpack[_Options],
     ) -> None:
         super().__init__(QuantilesSketch(rank_error), **options)
         self._quantiles = list(quantiles)
@@ -188,12 +255,11 @@ class QuantilesFn(_SketchFn):
         return super().display_data() | {"quantiles": str(self._quantiles)}
 
     def _fields(self, table: SummaryTable) -> list[Any] | None:
+        """For each row, the value, low and high of each quantile, in one flat list."""
         aggregate: Any
         aggregate, state = next(table.parts())
-        return [
-            to_python(row.ravel(), row.size)
-            for row in aggregate.quantiles(state, self._quantiles).T
-        ]
+        rows = aggregate.quantiles(state, self._quantiles).T
+        return [to_python(row.ravel(), row.size) for row in rows]
 
     def _output(self, fields: Any) -> Any:
         return {q: Estimate(*fields[3 * n : 3 * n + 3]) for n, q in enumerate(self._quantiles)}
@@ -203,43 +269,88 @@ class QuantilesFn(_SketchFn):
 
 
 class TopFn(_SketchFn):
-    """A list of `TopValue`, largest first."""
+    """The values of greatest expected count, as a list of `TopValue`, largest first.
+
+    The counts are exact up to 4,096 different values, and beyond that always within COUNT / 1,001.
+
+    Args:
+        top: How many values to give.
+        **options: `classes`, `labels` and `as_sketch`, as for `SummaryFn`.
+
+    >>> (best,) = TopFn(top=1).apply([{"car": 0.25, "bus": 0.5}, {"car": 0.5}])
+    >>> best.value, best.count
+    ('car', 0.75)
+    """
 
     _OUTPUT = list[TopValue]
 
-    def __init__(self, top: int = limits.TOP, **options: Unpack[_ElementOptions]) -> None:
+    def __init__(self, top: int = limits.TOP, **options: Unpack[_Options]) -> None:
         super().__init__(TopSketch(top), **options)
 
 
 class MinFn(_SketchFn):
-    """MIN, as an `Estimate`."""
+    """MIN: the expected least value in the worlds that have any item, as an `Estimate`.
 
-    def __init__(self, **options: Unpack[_ElementOptions]) -> None:
+    The true result always lies between `low` and `high`, which are equal up to 4,096 different
+    values. `options` are `classes`, `labels` and `as_sketch`; see `SummaryFn`.
+
+    >>> MinFn().apply([{20: 1.0}, {10: 0.5}]).value
+    15.0
+    """
+
+    def __init__(self, **options: Unpack[_Options]) -> None:
         super().__init__(MinSketch(), **options)
 
 
 class MaxFn(_SketchFn):
-    """MAX, as an `Estimate`."""
+    """MAX: the expected greatest value in the worlds that have any item, as an `Estimate`.
 
-    def __init__(self, **options: Unpack[_ElementOptions]) -> None:
+    The true result always lies between `low` and `high`, which are equal up to 4,096 different
+    values. `options` are `classes`, `labels` and `as_sketch`; see `SummaryFn`.
+
+    >>> MaxFn().apply([{20: 1.0}, {30: 0.5}]).value
+    25.0
+    """
+
+    def __init__(self, **options: Unpack[_Options]) -> None:
         super().__init__(MaxSketch(), **options)
 
 
 class ChanceFn(_SketchFn):
-    """A dict of expression → probability."""
+    """The probability that a count passes a threshold, as a dict of expression → probability.
+
+    It is exact while the count's variance is below 101, and measured to be within 1e-4 from there.
+
+    Args:
+        chances: Expressions on the count of all items, "count>=3", or of a value, "count(car)>=3".
+        **options: `classes`, `labels` and `as_sketch`, as for `SummaryFn`.
+
+    >>> ChanceFn(["count(car)>=2"]).apply([{"car": 0.5}, {"car": 0.5}])
+    {'count(car)>=2': 0.25}
+    """
 
     _OUTPUT = dict[str, float]
 
-    def __init__(self, chances: Iterable[str], **options: Unpack[_ElementOptions]) -> None:
+    def __init__(self, chances: Iterable[str], **options: Unpack[_Options]) -> None:
         super().__init__(ChanceSketch(chances), **options)
 
 
 class TruthFn(_SketchFn):
-    """The dict of `TruthSketch`, from batches that `Items.with_truth` gave."""
+    """How well the probabilities match what really occurred, as the dict of `TruthSketch`.
+
+    The elements must be batches from `Items.with_truth`. The Brier score and the calibration error
+    are exact. Counts by value are kept for the 4,096 most expected values. `options` are `classes`,
+    `labels` and `as_sketch`; see `SummaryFn`.
+
+    >>> from probstream.sketches import Items
+    >>> items = Items.from_dicts([{"car": 0.5}, {"car": 0.5}]).with_truth(["car", None])
+    >>> TruthFn().apply([items])["checked"]
+    1
+    """
 
     _OUTPUT = dict[str, Any]
 
-    def __init__(self, **options: Unpack[_ElementOptions]) -> None:
+    def __init__(self, **options: Unpack[_Options]) -> None:
         super().__init__(TruthSketch(), **options)
 
     def _fields(self, table: SummaryTable) -> list[Any] | None:
@@ -247,12 +358,26 @@ class TruthFn(_SketchFn):
 
 
 class SummaryFn(_SketchFn):
-    """All aggregates in one pass, as a dict of result fields. `settings` are `Summary`'s."""
+    """Many aggregates in one pass, as a dict of result fields.
+
+    Each aggregate has the guarantee of its own CombineFn. An element is a dict of value →
+    probability, a row or matrix of probabilities, labels with scores, a `PredictionResult`, an
+    `Items` batch, or a sketch of the same kind and settings.
+
+    Args:
+        classes: The values that the positions in a row of probabilities stand for; by default
+            0, 1, ...
+        labels: Read every value as text, except in an `Items` batch.
+        as_sketch: Output the sketch in place of its estimate, for a later step to merge.
+        **settings: Those of `Summary`, such as `aggregates` and `epsilon`.
+
+    >>> fields = SummaryFn(classes=[10, 100]).apply([[1.0, 0.0], [0.0, 0.5]])
+    >>> fields["count"], fields["sum"], fields["avg"]
+    (1.5, 60.0, 32.5)
+    """
 
     _OUTPUT = dict[str, Any]
 
     def __init__(self, **settings: Any) -> None:
-        options = {
-            name: settings.pop(name) for name in _ElementOptions.__optional_keys__ & set(settings)
-        }
+        options = {name: settings.pop(name) for name in _Options.__optional_keys__ & set(settings)}
         super().__init__(Summary(**settings), **options)

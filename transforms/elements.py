@@ -1,4 +1,4 @@
-"""What the CombineFns and `Summarize` take for an element, and how many become one batch."""
+"""Read the elements of the CombineFns and `Summarize`, in all their forms, into batches."""
 
 import reprlib
 from collections.abc import Iterable, Mapping, Sequence
@@ -14,9 +14,10 @@ from ..sketches.kernels.arrays import Ints
 from ..sketches.sketch import Sketch
 
 Element = Mapping[Any, float] | Items | Sketch
+"""An element in one of the three forms to which `ElementReader.read` reduces all others."""
 
 TUPLE_BYTES = 16
-"""A value and its probability. Room is reckoned in tuples."""
+"""The size of a tuple, which is a value and its probability. Buffers are measured in tuples."""
 
 _BRIEF = reprlib.Repr()
 _BRIEF.maxdict = _BRIEF.maxlist = _BRIEF.maxtuple = 12
@@ -25,7 +26,16 @@ _BRIEF.maxstring, _BRIEF.maxother = 80, 200
 
 @dataclass(frozen=True)
 class BadElement:
-    """An element that is no item, as it came. `key` is None under `Summarize.Globally`."""
+    """An element that is not a valid item, as `Summarize`'s `with_rejects()` outputs it.
+
+    Args:
+        key: The element's key; None under `Summarize.Globally`.
+        element: The element, unchanged.
+        reason: What is wrong with it.
+
+    >>> print(BadElement("gate", [0.5], "expected 2 probabilities, found 1"))
+    element [0.5] of key 'gate': expected 2 probabilities, found 1
+    """
 
     key: Any
     element: Any
@@ -37,7 +47,11 @@ class BadElement:
 
 
 class ElementBatch(NamedTuple):
-    """Some elements, screened. `element_ids` has for each item its element's place among them."""
+    """A list of elements after validation. All indices are positions in that list.
+
+    `items` holds the valid items, and `element_ids` the index that each came from. `sketches` holds
+    the elements that were sketches, and `errors` the reason why each invalid element was left out.
+    """
 
     items: Items
     element_ids: Ints
@@ -46,7 +60,10 @@ class ElementBatch(NamedTuple):
 
 
 class ElementReader:
-    """For the sketches that merge into `empty`."""
+    """Reads the elements that are to be combined into a copy of the sketch `empty`.
+
+    `classes` gives the values of a row of probabilities, and `labels` makes every value text.
+    """
 
     def __init__(self, empty: Sketch, classes: Iterable[Any] | None, labels: bool) -> None:
         if isinstance(classes, str):
@@ -55,7 +72,7 @@ class ElementReader:
         self._classes = None if classes is None else list(map(_as_python, classes))
 
     def read(self, element: Any) -> Element:
-        """Finds the element's shape. Its numbers are checked later, in a `batch`."""
+        """Reduce an element to a dict, `Items` or a sketch. `batch` validates dicts later."""
         if type(element) is dict or isinstance(element, Mapping):
             if "score" in element and _is_prediction(element):
                 return {element["label"]: element["score"]}
@@ -65,7 +82,7 @@ class ElementReader:
         if isinstance(element, Items):
             return element
         if isinstance(element, Sketch):
-            self.empty.copy().merge(element)
+            self.empty.copy().merge(element)  # Raises now if the settings do not match.
             return element
         if hasattr(element, "inference"):  # Beam's PredictionResult, which is slow to import.
             if not _is_row(element.inference) and not isinstance(element.inference, Mapping):
@@ -82,6 +99,7 @@ class ElementReader:
         return self._read_row(element)
 
     def batch(self, elements: Sequence[Element]) -> ElementBatch:
+        """Validate elements that `read` gave, and put their items into one batch."""
         dicts, batches, sketches = {}, {}, {}
         for index, element in enumerate(elements):
             if type(element) is dict or isinstance(element, Mapping):
@@ -91,18 +109,16 @@ class ElementReader:
         indices = np.fromiter(dicts, np.int64, len(dicts))
         items, errors = screen_dicts(list(dicts.values()), self._labels)
         sizes = np.array(list(map(len, batches.values())), np.int64)
-        element_ids = (
-            np.delete(indices, list(errors)),
-            np.array(list(batches), np.int64).repeat(sizes),
-        )
+        valid = np.delete(indices, list(errors))
         return ElementBatch(
             Items.concat([*filter(len, (items, *batches.values()))]),
-            np.concatenate(element_ids),
+            np.concatenate([valid, np.array(list(batches), np.int64).repeat(sizes)]),
             sketches,
             {int(indices[row]): reason for row, reason in errors.items()},
         )
 
     def _read_row(self, row: Any) -> Element:
+        """Read a frame, Series, matrix, row of probabilities, or list of labels with scores."""
         if hasattr(row, "columns"):
             return Items.from_matrix(row, self._classes, self._labels)
         if hasattr(row, "iloc") and self._classes is None:
@@ -124,6 +140,7 @@ class ElementReader:
         return self._item_of(range(len(row)) if self._classes is None else self._classes, row)
 
     def _item_of(self, values: Sequence[Any], probs: Sequence[Any]) -> Element:
+        """One item from parallel lists: a dict, or `Items` if a repeated value must be added up."""
         if len(values) != len(probs):
             raise InvalidItem(f"expected {len(values)} probabilities, found {len(probs)}")
         item = dict(zip(values, probs, strict=True))
@@ -136,7 +153,7 @@ class ElementReader:
 
 
 def size_in_tuples(element: Element) -> int:
-    """About the room that it takes, in tuples."""
+    """The approximate memory that an element takes, in units of `TUPLE_BYTES`."""
     if isinstance(element, Items):
         return element.tuples + len(element) + 32
     if isinstance(element, Sketch):
@@ -149,13 +166,13 @@ def _is_row(value: Any) -> bool:
 
 
 def _is_prediction(element: Mapping[Any, Any]) -> bool:
-    """Of a dict with a "score": whether its "label" is a class, and not one more probability."""
+    """Whether the "label" of a dict with a "score" is a class, and not another probability."""
     label = element.get("label")
     return isinstance(label, str) or (isinstance(label, Integral) and len(element) == 2)
 
 
 def _is_pair(value: Any) -> bool:
-    """Two numbers in a list are a row of a matrix."""
+    """Whether this is a (value, probability) pair. A list of two numbers is a row of a matrix."""
     paired = isinstance(value, list | tuple) and len(value) == 2
     return paired and (isinstance(value, tuple) or isinstance(value[0], str))
 

@@ -1,11 +1,12 @@
-"""The steps of `Summarize.PerKey`, whose keys are any that Beam can group by.
+"""The DoFns of `Summarize.PerKey`, whose keys are any that Beam can group by.
 
-Between them go partials: a byte for the version, and for each summary two bounds that are not used,
-whether its window has closed, a spare mark, its length and its bytes. That frame, the cells' names
-and the timer's are part of a savepoint's format.
+    PreAggregateFn → KeyedStateFn or GroupByKey → ExtractOutputFn
+
+A partial, between the steps and in state, is one or more encoded summaries in version 1 of
+`windowing.serde`, of whose header only the `FIRED` flag is used. That layout and the names of the
+state and the timer are part of a savepoint's format.
 """
 
-import struct
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -19,25 +20,26 @@ from apache_beam.transforms.window import IntervalWindow, Sessions, TimestampCom
 from apache_beam.utils.timestamp import Timestamp
 from apache_beam.utils.windowed_value import PaneInfo, PaneInfoTiming, WindowedValue
 
-from ..sketches import InvalidItem, SketchFormatError, Summary
+from ..sketches import InvalidItem, Summary
 from ..sketches.summary import encode_rows, summary_at
 from ..sketches.table.columns import to_python
+from ..windowing import span_bytes
+from ..windowing.spans import FIRED
 from .elements import BadElement, Element, ElementReader, size_in_tuples
 from .table_builder import BATCH_TUPLES, SummaryTableBuilder
 
 REJECTS = "rejects"
 
 _VERSION = b"\x01"
-_HEAD = struct.Struct("<qq??I")
 
 _VALIDATE_AT = 2048
-"""Few enough to be still in the processor's cache when they become a batch."""
+"""Elements are validated this many at a time, while they are still in the processor's cache."""
 _MAX_WINDOWS, _MAX_TABLE_BYTES = 50_000, 64 << 20
-"""The windows, and the bytes of their summaries, past which `PreAggregateFn` gives what it has."""
+"""Past this many windows, or bytes of summaries, `PreAggregateFn` emits before its bundle ends."""
 _MAX_ROWS, _MAX_UNMERGED_BYTES = 8, 16 << 10
-"""Merging costs more than keeping so many summaries in state, or so many bytes behind the first."""
+"""`KeyedStateFn` merges its summaries when it has more, or more bytes after the first."""
 _DECODE_BYTES = 2 << 20
-"""Of the summaries that `ExtractOutputFn` decodes at once."""
+"""`ExtractOutputFn` decodes this many bytes of summaries at once."""
 
 _DUE = TimerSpec("window-due", TimeDomain.WATERMARK)
 
@@ -51,32 +53,26 @@ _CORRECTIONS: Any = beam.DoFn.StateParam(ReadModifyWriteStateSpec("corrections",
 
 
 class PreAggregateFn(beam.DoFn):
-    """From (key, element) to (key, partial): one for each window, or for each element if `per_element`.
+    """From (key, element) to (key, partial): one partial for each key and window of a bundle.
 
-    A bad element is left out before it can open a window, extend a session or move a timestamp.
+    With `per_element` there is one for each element, as a trigger that counts elements needs. An
+    invalid element is left out before it can open a window, extend a session or move a timestamp.
+    It goes to the `REJECTS` output if `rejects` is set, and otherwise fails the bundle. It is
+    reported with its key only if `keyed` is set.
     """
 
     def __init__(
-        self,
-        reader: ElementReader,
-        windowing: Any,
-        *,
-        per_element: bool,
-        rejects: bool,
-        keyed: bool,
+        self, reader: ElementReader, windowing: Any, per_element: bool, rejects: bool, keyed: bool
     ) -> None:
         super().__init__()
-        self._reader, self._per_element, self._rejects, self._keyed = (
-            reader,
-            per_element,
-            rejects,
-            keyed,
-        )
+        self._reader, self._per_element = reader, per_element
+        self._rejects, self._keyed = rejects, keyed
         self._in_sessions = isinstance(windowing.windowfn, Sessions)
         self._combiner = windowing.timestamp_combiner
 
     def start_bundle(self) -> None:
         self._arrived: list[tuple[Any, Any, Any, Timestamp]] = []
+        """The key, original element, window and timestamp of each of `_elements`."""
         self._elements: list[Element] = []
         self._tuples = 0
         self._reset_table()
@@ -104,22 +100,24 @@ class PreAggregateFn(beam.DoFn):
         self._headers: list[list[Any]] = []
         """The key, window and timestamp of each row."""
         self._rows: dict[Any, int] = {}
+        """The row of the table for each key and window."""
 
     def _validate(self) -> list[Any]:
+        """Add the valid buffered elements to the table, and return the others as rejects."""
         if not self._elements:
             return []
         arrived, batch = self._arrived, self._reader.batch(self._elements)
         self._arrived, self._elements, self._tuples = [], [], 0
-        rejects = [self._reject(arrived[at], why, InvalidItem) for at, why in batch.errors.items()]
-        rows = [
-            0 if at in batch.errors else self._assign_row(*one) for at, one in enumerate(arrived)
-        ]
+        errors = batch.errors
+        rejects = [self._reject(arrived[at], why, InvalidItem) for at, why in errors.items()]
+        rows = [0 if at in errors else self._assign_row(*one) for at, one in enumerate(arrived)]
         self._builder.add(batch, np.array(rows))
         return rejects
 
     def _assign_row(self, key: Any, _: Any, window: Any, timestamp: Timestamp) -> int:
-        # By type too, because 1 == 1.0 == True here and not in the shuffle. A session has no fixed
-        # window, so only each key's newest is looked at.
+        """Find or open an element's row, and update the row's session bounds and timestamp."""
+        # The type is part of the name, because 1 == 1.0 == True here but not in the shuffle. A
+        # session has no fixed window, so only each key's newest is tried.
         name = key, type(key), None if self._in_sessions else window
         row = None if self._per_element else self._rows.get(name)
         if row is not None and self._in_sessions:
@@ -138,11 +136,12 @@ class PreAggregateFn(beam.DoFn):
         return row
 
     def _emit(self) -> Iterator[WindowedValue]:
-        places, builder = self._headers, self._builder
+        """Output each row of the table as a partial, and start an empty table."""
+        headers, builder = self._headers, self._builder
         self._reset_table()
-        rows = encode_rows(builder.table()) if places else []
+        rows = encode_rows(builder.table()) if headers else []
         at_end = self._combiner == TimestampCombiner.OUTPUT_AT_EOW
-        for (key, window, timestamp), row in zip(places, rows, strict=True):
+        for (key, window, timestamp), row in zip(headers, rows, strict=True):
             stamp = window.max_timestamp() if at_end else timestamp
             yield WindowedValue((key, _encode([row])), stamp, (window,))
 
@@ -155,8 +154,11 @@ class PreAggregateFn(beam.DoFn):
 
 
 class KeyedStateFn(beam.DoFn):
-    """Keeps a window's partials in state. Gives them as `GroupByKey` would: when the watermark
-    passes, and again, all of them, for each late one."""
+    """Keeps a window's summaries in state, merged, where `GroupByKey` would keep every partial.
+
+    Like an accumulating `GroupByKey`, it outputs (key, partials) when the watermark passes the
+    window's end, and the whole window again for each late partial.
+    """
 
     def __init__(self, empty: Summary, lateness_us: int) -> None:
         super().__init__()
@@ -171,7 +173,7 @@ class KeyedStateFn(beam.DoFn):
         due: Any = _DUE_PARAM,
     ) -> Iterator[Any]:
         key, partial = element
-        rows, fired = _decode(summaries.read() or _VERSION)
+        rows, fired = _decode(summaries.read())
         if not rows:
             due.set(window.max_timestamp())
         rows += _decode(partial)[0]
@@ -180,9 +182,8 @@ class KeyedStateFn(beam.DoFn):
         summaries.write(state := _encode(rows, fired))
         if fired:
             corrections.write(index := (corrections.read() or 0) + 1)
-            yield _pane(
-                key, state, window, PaneInfo(False, False, PaneInfoTiming.LATE, index, index)
-            )
+            pane = PaneInfo(False, False, PaneInfoTiming.LATE, index, index)
+            yield _pane(key, state, window, pane)
 
     @on_timer(_DUE)
     def on_due(
@@ -193,8 +194,8 @@ class KeyedStateFn(beam.DoFn):
         corrections: Any = _CORRECTIONS,
         due: Any = _DUE_PARAM,
     ) -> Iterator[Any]:
-        """Fires at the window's end and, given lateness, again when that runs out."""
-        rows, fired = _decode(state := summaries.read() or _VERSION)
+        """Emit the on-time pane at the window's end. Clear the state once lateness has run out."""
+        rows, fired = _decode(state := summaries.read())
         if rows and not fired and self._lateness_us:
             summaries.write(_encode(rows, fired=True))
             due.set(Timestamp(micros=window.max_timestamp().micros + self._lateness_us))
@@ -208,7 +209,7 @@ class KeyedStateFn(beam.DoFn):
 
 
 class ExtractOutputFn(beam.DoFn):
-    """From (key, partials) to (key, result), for all the keys of a bundle together."""
+    """From (key, partials) to (key, result). Many keys of a bundle are estimated in one table."""
 
     def __init__(self, empty: Summary, as_sketch: bool) -> None:
         super().__init__()
@@ -218,6 +219,7 @@ class ExtractOutputFn(beam.DoFn):
         self._builder = SummaryTableBuilder(self._empty)
         self._panes: list[tuple[Any, Timestamp, Any, PaneInfo]] = []
         self._rows: list[bytes] = []
+        """Summaries that are not decoded yet. `_owners` has the index of each one's pane."""
         self._owners: list[int] = []
         self._size = 0
 
@@ -271,20 +273,14 @@ def _merged(empty: Summary, rows: Sequence[bytes]) -> bytes:
 
 
 def _encode(rows: Iterable[bytes], fired: bool = False) -> bytes:
-    return _VERSION + b"".join(_HEAD.pack(0, 0, fired, False, len(row)) + row for row in rows)
+    header = span_bytes.V1_HEADER
+    return _VERSION + b"".join(header.pack(0, 0, fired, False, len(row)) + row for row in rows)
 
 
-def _decode(data: bytes) -> tuple[list[bytes], bool]:
-    if data[:1] != _VERSION:
-        raise SketchFormatError(
-            f"expected window state of version {_VERSION[0]}, found {data[:1]!r}; "
-            "upgrade probstream if a later release wrote it"
-        )
-    rows, fired, at = [], False, 1
-    while at + _HEAD.size <= len(data):
-        _, _, fired, _, size = _HEAD.unpack_from(data, at)
-        at += _HEAD.size + size
-        rows.append(data[at - size : at])
-    if at != len(data):
-        raise SketchFormatError(f"expected {at} bytes of window state, found {len(data)}")
-    return rows, fired
+def _decode(partial: bytes | None) -> tuple[list[bytes], bool]:
+    """The encoded summaries of a partial, and whether its window has fired."""
+    if not partial:
+        return [], False
+    span_bytes.check_version(partial, _VERSION)
+    headers, rows = span_bytes.split_version_1(partial)
+    return rows, any(flags & FIRED for _, _, flags in headers[-1:])

@@ -1,7 +1,8 @@
-"""The state that a runner keeps for one shard of keys: folded spans, and partials that wait.
+"""The Beam state of one shard of keys: compacted partials, pending partials and a status.
 
-A small batch must not rewrite a large state, so partials are appended, and folded once they have
-grown. The names of the cells are part of a savepoint's format. Version 1 had only `compacted`.
+A small batch must not rewrite a large state. So partials are appended to a bag, and merged into the
+compacted value only when the bag has grown. The state's names are part of a savepoint's format.
+Version 1 had only the compacted value.
 """
 
 import struct
@@ -13,7 +14,6 @@ import apache_beam as beam
 from apache_beam.coders import BytesCoder
 from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateSpec
 
-from ..sketches import SketchFormatError
 from ..windowing import span_bytes
 from ..windowing.spans import DIRTY, FIRED, Spans
 from ..windowing.windows import MAX_TIMESTAMP, MIN_TIMESTAMP
@@ -31,34 +31,33 @@ _MIN_COMPACT_BYTES = 16 << 10
 
 @dataclass
 class ShardStatus:
-    """What can be known without reading the spans.
-
-    `fired` says that the window's on-time panes are out, and `early_timer_set` that the early timer runs.
-    Sessions have work to do at `due`, and know that the watermark has `reached` so far.
-    """
+    """A small record beside the partials, so that most calls need not decode them."""
 
     fired: bool = False
+    """Whether the window's on-time panes have been emitted. Sessions do not use it."""
     early_timer_set: bool = False
     due: int = MAX_TIMESTAMP
-    reached: int = MIN_TIMESTAMP
+    """The earliest watermark at which a session must fire or expire."""
+    watermark: int = MIN_TIMESTAMP
+    """A time that the watermark is known to have reached. Only sessions use it."""
     compacted_bytes: int = 0
     pending_bytes: int = 0
     pending: int = 0
+    """How many partials are in the bag."""
 
 
 class ShardState:
-    """`merge` makes one row of each key's window. Changes to `status` last once they are saved."""
+    """Wraps the state handles that Beam passes to one call of a stateful DoFn.
+
+    `merge` reduces partials to one row for each key and window. A change to `status` is stored by
+    the next `save`, `append` or `overwrite`.
+    """
 
     def __init__(
         self, key: Any, compacted: Any, pending: Any, status: Any, merge: Callable[[Spans], Spans]
     ) -> None:
-        self._key, self._compacted, self._pending, self._status = (
-            decode_state_key(key),
-            compacted,
-            pending,
-            status,
-        )
-        self._merge = merge
+        self._compacted, self._pending, self._status = compacted, pending, status
+        self._key, self._merge = decode_state_key(key), merge
         self.status = self._read_status()
 
     @property
@@ -66,20 +65,19 @@ class ShardState:
         return not (self.status.compacted_bytes or self.status.pending)
 
     def append(self, partial: bytes) -> None:
+        """Add encoded partials, and compact if the bag has outgrown the compacted value."""
         status = self.status
         self._pending.add(partial)
         status.pending += 1
         status.pending_bytes += len(partial)
-        grown = status.pending > 1 and status.pending_bytes > max(
-            status.compacted_bytes, _MIN_COMPACT_BYTES
-        )
-        if grown or status.pending > _MAX_PENDING:
+        limit = max(status.compacted_bytes, _MIN_COMPACT_BYTES)
+        if status.pending > _MAX_PENDING or (status.pending > 1 and status.pending_bytes > limit):
             self.overwrite(self.merged())
         else:
             self.save()
 
     def read_all(self) -> Spans:
-        """All that it holds, unmerged. It must not be empty."""
+        """The compacted and the pending partials, unmerged. The state must not be empty."""
         compacted = [self._compacted.read()] if self.status.compacted_bytes else []
         pending = self._pending.read() if self.status.pending else []
         return Spans.concat([span_bytes.decode(part, self._key) for part in (*compacted, *pending)])
@@ -88,7 +86,7 @@ class ShardState:
         return self._merge(self.read_all())
 
     def overwrite(self, spans: Spans) -> None:
-        """In place of all that it holds."""
+        """Replace all partials with these. With none, the status is cleared too."""
         if not len(spans):
             return self.clear()
         data, status = span_bytes.encode(spans), self.status
@@ -107,14 +105,11 @@ class ShardState:
 
     def _read_status(self) -> ShardStatus:
         if saved := self._status.read():
-            if saved[:1] != _VERSION:
-                raise SketchFormatError(
-                    f"expected window state of version {_VERSION[0]}, found {saved[0]}; "
-                    "upgrade probstream if a later release wrote it"
-                )
+            span_bytes.check_version(saved, _VERSION)
             return ShardStatus(*_STATUS.unpack(saved[1:]))
         if not (compacted := self._compacted.read()):
             return ShardStatus()
+        # Version 1 stored no status, so derive it from the flags.
         spans = span_bytes.decode(compacted, self._key)
-        fired, early_timer_set = (bool(spans.has_flag(mark).any()) for mark in (FIRED, DIRTY))
+        fired, early_timer_set = (bool(spans.has_flag(flag).any()) for flag in (FIRED, DIRTY))
         return ShardStatus(fired, early_timer_set, compacted_bytes=len(compacted))

@@ -1,7 +1,7 @@
-"""Fold partial summaries into keyed state, and emit panes as the watermark passes.
+"""The stateful DoFns of `Summarize.Events`: they merge partials, and emit panes on timers.
 
-Every pane holds its whole window so far, and none is empty. The names of the timers are part of a
-savepoint's format.
+Their key is a shard of the user's keys. Every pane holds its whole window so far, and none is
+empty. The names of the timers are part of a savepoint's format.
 """
 
 from collections.abc import Callable, Iterator
@@ -15,7 +15,7 @@ from apache_beam.transforms.window import GlobalWindow
 from apache_beam.utils.timestamp import Timestamp
 
 from ..sketches.items.values import pc
-from ..sketches.kernels.arrays import Ints, Mask
+from ..sketches.kernels.arrays import Mask
 from ..windowing import span_bytes
 from ..windowing.alerts import Alerts
 from ..windowing.pane import EARLY, LATE, ON_TIME, Panes
@@ -37,7 +37,10 @@ _EARLY_PARAM: Any = beam.DoFn.TimerParam(_EARLY)
 
 
 class _ShardStateFn(beam.DoFn):
-    """Takes (cell, encoded spans), and gives (cell, `Panes`)."""
+    """From (state key, encoded partials) to (state key, `Panes`). This base emits early panes.
+
+    `early` is the processing time between early panes in seconds, or None for none.
+    """
 
     def __init__(self, lateness_us: int, early: float | None, alerts: Alerts) -> None:
         super().__init__()
@@ -52,42 +55,49 @@ class _ShardStateFn(beam.DoFn):
         pending: Any = PENDING,
         status: Any = STATUS,
     ) -> Iterator[Any]:
-        state = ShardState(key, compacted, pending, status, self._merge(window))
+        """Emit an early pane for each open window that has new items."""
+        state = ShardState(key, compacted, pending, status, self._merger(window))
         if state.empty or state.status.fired:
             return
-        spans = state.merged()
-        running = spans.has_flag(DIRTY) & ~spans.has_flag(FIRED)
-        spans, emitted = self._emit(spans, running, np.full(len(spans), EARLY))
+        partials = state.merged()
+        changed = partials.has_flag(DIRTY) & ~partials.has_flag(FIRED)
+        partials, emitted = self._fire(partials, changed, early=True)
         state.status.early_timer_set = False
-        state.overwrite(spans)
+        state.overwrite(partials)
         yield from ((key, panes) for panes in emitted)
 
-    def _merge(self, window: Any) -> Callable[[Spans], Spans]:
+    def _merger(self, window: Any) -> Callable[[Spans], Spans]:
+        """The function that merges partials into one row for each key and window."""
         raise NotImplementedError
 
-    def _set_early_timer(self, state: ShardState, early: Any) -> None:
-        # Setting a running timer again would put it off for ever.
+    def _set_early_timer(self, state: ShardState, timer: Any) -> None:
+        # Setting the timer again with every element would postpone it for ever.
         if self._early and not state.status.early_timer_set:
             state.status.early_timer_set = True
-            early.set(Timestamp.now() + self._early)
+            timer.set(Timestamp.now() + self._early)
 
-    def _emit(self, spans: Spans, chosen: Mask, timings: Ints) -> tuple[Spans, list[Panes]]:
-        """The spans with their new marks, and the panes of the chosen ones, if there are any."""
+    def _fire(
+        self, partials: Spans, chosen: Mask, early: bool = False
+    ) -> tuple[Spans, list[Panes]]:
+        """Make panes of the chosen rows: late for those that have fired before, else on time.
+
+        Returns all rows with their new flags, and a list of one batch of panes, or of none.
+        """
         if not chosen.any():
-            return spans, []
-        panes = Panes.of(spans.where(chosen), timings[chosen], self._alerts)
-        marks = spans.marks.copy()
-        marks[chosen] = (
-            marks[chosen] & ~DIRTY | (panes.timings != EARLY) * FIRED | panes.spans.marks
-        )
-        return spans.with_flags(marks), [panes]
+            return partials, []
+        timings = EARLY if early else np.where(partials.has_flag(FIRED)[chosen], LATE, ON_TIME)
+        panes = Panes.of(partials.where(chosen), timings, self._alerts)
+        flags = partials.marks.copy()
+        flags[chosen] = flags[chosen] & ~DIRTY | (0 if early else FIRED) | panes.spans.marks
+        return partials.with_flags(flags), [panes]
 
 
 class WindowStateFn(_ShardStateFn):
-    """For windows that do not merge. A cell is one open window of a shard."""
+    """Fixed, sliding and global windows. Beam keeps one `ShardState` for each shard and window."""
 
-    def _merge(self, window: Any) -> Callable[[Spans], Spans]:
-        return lambda spans: spans.in_window(*_bounds(window)).merge_by_window()
+    def _merger(self, window: Any) -> Callable[[Spans], Spans]:
+        bounds = (0, 0) if window == GlobalWindow() else (window.start.micros, window.end.micros)
+        return lambda partials: partials.in_window(*bounds).merge_by_window()
 
     def process(
         self,
@@ -99,21 +109,22 @@ class WindowStateFn(_ShardStateFn):
         due: Any = _WINDOW_DUE_PARAM,
         early: Any = _EARLY_PARAM,
     ) -> Iterator[Any]:
-        key, partial = element
-        state = ShardState(key, compacted, pending, status, self._merge(window))
+        """Store the partials. If the window has fired already, emit their keys' panes at once."""
+        key, encoded = element
+        merge = self._merger(window)
+        state = ShardState(key, compacted, pending, status, merge)
         if not state.status.fired:
             if state.empty:
                 due.set(window.max_timestamp())
             self._set_early_timer(state, early)
-            state.append(partial)
+            state.append(encoded)
             return
-        # Only the keys that arrived are merged. One that is new here has its first pane now.
-        arrived, before = span_bytes.decode(partial), state.read_all()
-        touched = pc.is_in(before.keys, arrived.keys).to_numpy(zero_copy_only=False)
-        arrived = self._merge(window)(arrived)
-        spans = self._merge(window)(Spans.concat([before.where(touched), arrived]))
-        spans, (panes,) = self._emit(spans, np.ones(len(spans), bool), _timings(spans))
-        state.append(span_bytes.encode(arrived.with_flags(spans.marks)))
+        # Only the keys that arrived are merged. A key that is new here gets its on-time pane now.
+        arrived, stored = merge(span_bytes.decode(encoded)), state.read_all()
+        touched = pc.is_in(stored.keys, arrived.keys).to_numpy(zero_copy_only=False)
+        partials = merge(Spans.concat([stored.where(touched), arrived]))
+        partials, (panes,) = self._fire(partials, np.ones(len(partials), bool))
+        state.append(span_bytes.encode(arrived.with_flags(partials.marks)))
         yield key, panes
 
     @on_timer(_WINDOW_DUE)
@@ -127,18 +138,18 @@ class WindowStateFn(_ShardStateFn):
         due: Any = _WINDOW_DUE_PARAM,
         early: Any = _EARLY_PARAM,
     ) -> Iterator[Any]:
-        """Fires at the window's end and, given lateness, again when that runs out."""
-        state = ShardState(key, compacted, pending, status, self._merge(window))
+        """Emit the on-time panes at the window's end. Clear the state once lateness has run out."""
+        state = ShardState(key, compacted, pending, status, self._merger(window))
         if state.empty or state.status.fired:
             state.clear()
             return
-        spans = state.merged()
-        spans, (panes,) = self._emit(spans, np.ones(len(spans), bool), _timings(spans))
+        partials = state.merged()
+        partials, (panes,) = self._fire(partials, np.ones(len(partials), bool))
         if self._early:
             early.clear()
         if self._lateness_us:
             state.status.fired = True
-            state.overwrite(spans)
+            state.overwrite(partials)
             due.set(_just_before(window.end.micros + self._lateness_us))
         else:
             state.clear()
@@ -146,21 +157,23 @@ class WindowStateFn(_ShardStateFn):
 
 
 class SessionStateFn(_ShardStateFn):
-    """For sessions, in the global window: Beam allows no state under merging windows.
+    """Sessions, merged here in the global window: Beam allows no state under merging windows.
 
-    A cell is all the sessions of a shard. A closed one is kept for one gap beyond the lateness,
-    which is as long as a record that is not late can still fall inside it.
+    One `ShardState` holds all the sessions of a shard. A session is due when the watermark reaches
+    its end. It then fires, and is due again one gap beyond the lateness, when it expires: until
+    then a record that is not too late can still fall inside it.
 
-    Beam tells the watermark only by firing timers, and closing sessions one by one would rewrite
-    the cell for each. So cheap probes wait at the 1st, 2nd, 4th, ... next end, and those that fire
-    ask for one pass over the cell, which closes at least half of what is ripe.
+    A DoFn learns the watermark only from its timers, and a timer for each session would rewrite the
+    whole state each time. So cheap probe timers are set at the 1st, 2nd, 4th, ... next due time.
+    Those that fire record the watermark and set the one due timer. That timer makes a single pass
+    over the state, which handles at least half of the sessions that are due.
     """
 
     def __init__(self, gap_us: int, lateness_us: int, early: float | None, alerts: Alerts) -> None:
         super().__init__(lateness_us, early, alerts)
         self._gap_us = gap_us
 
-    def _merge(self, window: Any) -> Callable[[Spans], Spans]:
+    def _merger(self, window: Any) -> Callable[[Spans], Spans]:
         return Spans.merge_by_session
 
     def process(
@@ -173,14 +186,14 @@ class SessionStateFn(_ShardStateFn):
         probe: Any = _PROBE_PARAM,
         early: Any = _EARLY_PARAM,
     ) -> None:
-        """The element is stamped in the last millisecond of its first session to end."""
-        key, partial = element
+        """Store the partials, whose timestamp is the last millisecond of their earliest end."""
+        key, encoded = element
         state = ShardState(key, compacted, pending, status, Spans.merge_by_session)
-        if (end := _reached(timestamp)) < state.status.due:
+        if (end := _watermark_at(timestamp)) < state.status.due:
             state.status.due = end
             probe.set(_just_before(end), dynamic_timer_tag="0")
         self._set_early_timer(state, early)
-        state.append(partial)
+        state.append(encoded)
 
     @on_timer(_PROBE)
     def on_probe(
@@ -192,11 +205,12 @@ class SessionStateFn(_ShardStateFn):
         status: Any = STATUS,
         due: Any = _SESSION_DUE_PARAM,
     ) -> None:
+        """Record how far the watermark has come, and ask for a pass if any session is due."""
         state = ShardState(key, compacted, pending, status, Spans.merge_by_session)
-        if (reached := _reached(timestamp)) >= state.status.due:
-            state.status.reached = max(state.status.reached, reached)
+        if (watermark := _watermark_at(timestamp)) >= state.status.due:
+            state.status.watermark = max(state.status.watermark, watermark)
             state.save()
-            due.set(_just_before(reached))
+            due.set(_just_before(watermark))
 
     @on_timer(_SESSION_DUE)
     def on_due(
@@ -209,38 +223,44 @@ class SessionStateFn(_ShardStateFn):
         probe: Any = _PROBE_PARAM,
         early: Any = _EARLY_PARAM,
     ) -> Iterator[Any]:
+        """Fire the sessions that are ready, drop the expired ones, and wait for the rest."""
         state = ShardState(key, compacted, pending, status, Spans.merge_by_session)
         if state.empty:
             return
-        reached = state.status.reached = max(state.status.reached, _reached(timestamp))
-        spans = state.merged()
-        ripe = np.where(spans.has_flag(FIRED), spans.has_flag(DIRTY), spans.ends <= reached)
-        spans, emitted = self._emit(spans, ripe, _timings(spans))
-        dues = spans.ends + spans.has_flag(FIRED) * (self._gap_us + self._lateness_us)
-        spans, dues = spans.where(dues > reached), np.unique(dues[dues > reached]).tolist()
-        for rung in range(len(dues).bit_length()):
-            probe.set(_just_before(dues[2**rung - 1]), dynamic_timer_tag=str(rung))
-        if self._early and not spans.has_flag(DIRTY).any():
+        watermark = state.status.watermark = max(state.status.watermark, _watermark_at(timestamp))
+        sessions = state.merged()
+        sessions, emitted = self._fire(sessions, _ready_to_fire(sessions, watermark))
+        sessions, due_times = self._drop_expired(sessions, watermark)
+        _set_probes(probe, due_times)
+        if self._early and not sessions.has_flag(DIRTY).any():
             state.status.early_timer_set = False
             early.clear()
-        state.status.due = dues[0] if dues else 0
-        state.overwrite(spans)
+        state.status.due = due_times[0] if due_times else 0
+        state.overwrite(sessions)
         yield from ((key, panes) for panes in emitted)
 
+    def _drop_expired(self, sessions: Spans, watermark: int) -> tuple[Spans, list[int]]:
+        """The sessions that are still needed, and the sorted times at which any is next due."""
+        due = sessions.ends + sessions.has_flag(FIRED) * (self._gap_us + self._lateness_us)
+        return sessions.where(due > watermark), np.unique(due[due > watermark]).tolist()
 
-def _bounds(window: Any) -> tuple[int, int]:
-    return (0, 0) if window == GlobalWindow() else (window.start.micros, window.end.micros)
+
+def _ready_to_fire(sessions: Spans, watermark: int) -> Mask:
+    """A session fires when the watermark reaches its end, and again if it has new items since."""
+    return np.where(sessions.has_flag(FIRED), sessions.has_flag(DIRTY), sessions.ends <= watermark)
 
 
-def _timings(spans: Spans) -> Ints:
-    return np.where(spans.has_flag(FIRED), LATE, ON_TIME)
+def _set_probes(probe: Any, due_times: list[int]) -> None:
+    """Set a probe timer at the 1st, 2nd, 4th, ... due time."""
+    for level in range(len(due_times).bit_length()):
+        probe.set(_just_before(due_times[2**level - 1]), dynamic_timer_tag=str(level))
 
 
 def _just_before(micros: int) -> Timestamp:
-    """A timer that fires once the watermark, in whole milliseconds, has reached that time."""
+    """The time for a timer that must fire when a watermark in milliseconds reaches `micros`."""
     return Timestamp(micros=-(-micros // 1000) * 1000 - 1)
 
 
-def _reached(timestamp: Timestamp) -> int:
-    """The inverse of that. Flink hands a time back rounded down to milliseconds."""
+def _watermark_at(timestamp: Timestamp) -> int:
+    """Undo `_just_before`, also for a timestamp that Flink has rounded down to milliseconds."""
     return (timestamp.micros // 1000 + 1) * 1000

@@ -23,12 +23,13 @@ _LOG = logging.getLogger(__name__)
 
 
 class SummarizePerKey(beam.PTransform):
-    """From (key, element) to (key, dict of result fields), in the input's windows.
+    """From (key, element) to (key, dict of result fields), in the input's own windows.
 
-    On unbounded input, a window that does not merge and has the default trigger and timestamps is
-    one summary in state, and a late element gives the whole window again. All else goes through
+    The results, their guarantees and the keywords are those of `SummaryFn`. On unbounded input, a
+    window that does not merge and has the default trigger and timestamp combiner is one summary in
+    state, and a late element gives the whole window again. All other input goes through
     `GroupByKey`, which keeps a summary for each bundle, or for each element if the trigger counts
-    them. The keywords are those of `SummaryFn`.
+    them.
     """
 
     _keyed, _with_rejects = True, False
@@ -58,7 +59,7 @@ class SummarizePerKey(beam.PTransform):
         return {name: str(value) for name, value in self._empty.settings.items()}
 
     def expand(self, input_or_inputs: Any) -> Any:
-        # A savepoint finds its state by these labels, so they never change.
+        # A savepoint finds its state by these steps' labels and order, so they never change.
         items = input_or_inputs if self._keyed else input_or_inputs | "Key" >> beam.Map(_with_key)
         key_type = key_value_types(items.element_type)[0]
         partials, rejects = self._preaggregate(items, key_type)
@@ -68,13 +69,10 @@ class SummarizePerKey(beam.PTransform):
         return (results, rejects) if self._with_rejects else results
 
     def _preaggregate(self, items: Any, key_type: Any) -> tuple[Any, Any]:
+        """The partial summaries of each bundle, and the rejects if they were asked for."""
         per_element = _counts_elements(items.windowing.triggerfn)
         fn = PreAggregateFn(
-            self._reader,
-            items.windowing,
-            per_element=per_element,
-            rejects=self._with_rejects,
-            keyed=self._keyed,
+            self._reader, items.windowing, per_element, self._with_rejects, self._keyed
         )
         step = beam.ParDo(fn).with_output_types(KV[key_type, bytes])
         if not self._with_rejects:
@@ -86,11 +84,11 @@ class SummarizePerKey(beam.PTransform):
         return partials, rejects
 
     def _merge(self, partials: Any, key_type: Any) -> Any:
+        """Merge the partials of each key and window, and estimate the result."""
         windowing = partials.windowing
         result = KV[key_type, Summary if self._as_sketch else Dict[str, Any]]
-        estimate = beam.ParDo(ExtractOutputFn(self._empty, self._as_sketch)).with_output_types(
-            result
-        )
+        extract = ExtractOutputFn(self._empty, self._as_sketch)
+        estimate = beam.ParDo(extract).with_output_types(result)
         is_global = isinstance(windowing.windowfn, GlobalWindows)
         if is_global and not partials.is_bounded and _fires_only_at_end(windowing.triggerfn):
             _LOG.warning(
@@ -100,14 +98,13 @@ class SummarizePerKey(beam.PTransform):
             )
         if partials.is_bounded or not _can_use_state(windowing):
             return partials | "Gather" >> beam.GroupByKey() | "Merge" >> estimate
-        stateful = beam.ParDo(
-            KeyedStateFn(self._empty, 0 if is_global else windowing.allowed_lateness.micros)
-        )
+        lateness_us = 0 if is_global else windowing.allowed_lateness.micros
+        stateful = beam.ParDo(KeyedStateFn(self._empty, lateness_us))
         return partials | "Fold" >> stateful | "Estimate" >> estimate
 
 
 class SummarizeGlobally(SummarizePerKey):
-    """From elements to a dict of result fields for each window that has any."""
+    """As `Summarize.PerKey`, from elements to a dict of result fields for each non-empty window."""
 
     _keyed = False
 
@@ -116,7 +113,22 @@ class SummarizeGlobally(SummarizePerKey):
 
 
 class Summarize:
-    """The fast, bounded-state way to every aggregate."""
+    """PTransforms that compute many aggregates at once, and summarise before the shuffle.
+
+    The results and guarantees are those of `SummaryFn`, but a runner keeps summaries and not
+    elements, on unbounded input too. All three transforms take the settings of `Summary`.
+
+    - `Summarize.PerKey`: from (key, element) to (key, dict of result fields), in Beam's windows.
+    - `Summarize.Globally`: from elements to a dict of result fields, in Beam's windows.
+    - `Summarize.Events`: from batches of `Events` to a `Pane` for each key and window. The fastest.
+
+    >>> from apache_beam.runners.portability.fn_api_runner import FnApiRunner
+    >>> with beam.Pipeline(FnApiRunner()) as pipeline:
+    ...     readings = pipeline | beam.Create([("a", {10: 1.0}), ("a", {100: 0.5})])
+    ...     results = readings | Summarize.PerKey(aggregates=["avg"])
+    ...     _ = results | beam.MapTuple(lambda key, fields: print(key, fields["avg"]))
+    a 32.5
+    """
 
     PerKey = SummarizePerKey
     Globally = SummarizeGlobally
@@ -128,7 +140,11 @@ def _with_key(item: Any) -> tuple[bytes, Any]:
 
 
 def _can_use_state(windowing: Any) -> bool:
-    """Only `GroupByKey` can hold the watermark back to an earlier timestamp."""
+    """Whether `KeyedStateFn` can replace `GroupByKey` under this windowing.
+
+    It cannot run triggers, merge windows, or hold the watermark back to an earlier output
+    timestamp.
+    """
     if windowing.triggerfn != DefaultTrigger() or windowing.windowfn.is_merging():
         return False
     at_end = windowing.timestamp_combiner == TimestampCombiner.OUTPUT_AT_EOW
@@ -142,7 +158,10 @@ def _fires_only_at_end(trigger: TriggerFn) -> bool:
 
 
 def _counts_elements(part: Any) -> bool:
-    """Of a trigger. Beam, too, combines bundles first if the count is 1."""
+    """Whether a trigger, or any part of it, waits for a count of elements.
+
+    A count of 1 does not matter: with it Beam, too, combines each bundle first.
+    """
     if isinstance(part, AfterCount):
         return part.count != 1
     if isinstance(part, TriggerFn):

@@ -1,4 +1,8 @@
-"""`Summarize.Events`: windows over batches that carry their own keys and times."""
+"""`Summarize.Events`: windows over batches that carry their own keys and event times.
+
+- Bounded input: pre-aggregate → group by shard → merge into windows → panes.
+- Unbounded input: pre-aggregate → WindowInto → stateful DoFn for each shard → panes.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
@@ -34,12 +38,17 @@ register_size_estimator(Panes, lambda panes: panes.spans.summaries.nbytes)
 class SummarizeEvents(beam.PTransform):
     """From `Events` in the global window to a `Pane` for each key and window.
 
-    Bounded input gives one pane a window. Unbounded input, or `streaming=True`, gives early,
-    on-time and late panes, and its source must hold back the records that are too late: those
-    whose `windows.deadlines` its watermark has reached. `settings` are `Summary`'s.
+    Bounded input gives one pane for each window. Unbounded input gives early, on-time and late
+    panes, and its source must leave out the records that are too late: those whose
+    `windows.deadlines` its watermark has reached. `ReadKafka` and `FollowFiles` do that.
 
-    Keys are shuffled and kept in `shards`, a number that saved state fixes. Our live sources
-    choose it. With another unbounded source each key is a shard of its own unless it is given.
+    Args:
+        windows: How to cut event time; by default one window.
+        streaming: Treat bounded input as unbounded.
+        shards: The number of groups in which keys are shuffled and kept. Saved state fixes it.
+            `ReadKafka` and `FollowFiles` choose it. With another unbounded source, each key is by
+            default a shard of its own.
+        **settings: Those of `Summary`.
     """
 
     _alerts = Alerts()
@@ -62,16 +71,15 @@ class SummarizeEvents(beam.PTransform):
         return "Summarize"
 
     def expand(self, input_or_inputs: Any) -> Any:
-        # A savepoint finds its state by these labels, so they never change.
+        # A savepoint finds its state by these steps' labels and order, so they never change.
         events, windows, alerts = input_or_inputs, self._windows, self._alerts
         if events.is_bounded and not self._streaming:
             fn = _BoundedPreAggregateFn(windows, self._settings, self._shards or _BOUNDED_SHARDS)
             partials = events | "Condense" >> beam.ParDo(fn)
             panes = self._in_order(partials, partial(_merge_shard, windows, alerts))
             return panes | "Panes" >> self._unpack()
-        partials = events | "Condense" >> beam.ParDo(
-            _StreamingPreAggregateFn(windows, self._settings, self._shards)
-        )
+        fn = _StreamingPreAggregateFn(windows, self._settings, self._shards)
+        partials = events | "Condense" >> beam.ParDo(fn)
         if windows.gap:
             fn = SessionStateFn(windows.gap_us, windows.lateness_us, windows.early, alerts)
         else:
@@ -80,29 +88,33 @@ class SummarizeEvents(beam.PTransform):
         return partials | "Fold" >> _with_panes(beam.ParDo(fn)) | "Panes" >> self._unpack()
 
     def _in_order(self, triples: Any, fn: Callable[[Any], Iterable[Any]]) -> Any:
-        """From (key, (number, bytes)), call `fn` on each key with its bytes in order of number.
+        """Group (key, (number, bytes)) by key, and flat-map `fn` over (key, sorted bytes).
 
-        A job on one machine overrides this, to shuffle on disk.
+        The bytes are sorted by their numbers. A job on one machine overrides this, to shuffle on
+        disk.
         """
         gathered = triples | "Gather" >> beam.GroupByKey()
         return gathered | "Assemble" >> _with_panes(beam.FlatMap(_sorted_group, fn))
 
     def _unpack(self) -> beam.PTransform:
-        return beam.FlatMap(_each_pane).with_output_types(Pane)
+        """The last step, from (state key, `Panes`) to the output elements."""
+        return beam.FlatMap(lambda keyed: keyed[1].each()).with_output_types(Pane)
 
 
 class SummarizeTables(SummarizeEvents):
-    """The same, with many panes in each element: the form in which jobs write them."""
+    """`Summarize.Events` with alerts, and with batches of `Panes` as output. Jobs run this."""
 
     def __init__(self, windows: Windows, alerts: Alerts, **options: Any) -> None:
         super().__init__(windows, **options)
         self._alerts = alerts
 
     def _unpack(self) -> beam.PTransform:
-        return beam.Map(_all_panes).with_output_types(Panes)
+        return beam.Map(lambda keyed: keyed[1]).with_output_types(Panes)
 
 
 class _PreAggregateEventsFn(beam.DoFn):
+    """From `Events` to (state key, partials). `_route` puts the partials into elements."""
+
     def __init__(self, windows: Windows, settings: dict[str, Any], shards: int | None) -> None:
         super().__init__()
         self._windows, self._settings, self._shards = windows, settings, shards
@@ -121,6 +133,7 @@ class _PreAggregateEventsFn(beam.DoFn):
             yield from self._route(spans)
 
     def _by_state_key(self, spans: Spans) -> Iterator[tuple[bytes, Spans]]:
+        """Split the partials by shard or, if there is no number of shards, by key."""
         if self._shards == 1:
             yield shard_state_key(0), spans
         elif self._shards:
@@ -136,26 +149,29 @@ class _PreAggregateEventsFn(beam.DoFn):
 
 @with_output_types(tuple[bytes, tuple[int, bytes]])
 class _BoundedPreAggregateFn(_PreAggregateEventsFn):
+    """Outputs (state key, (earliest start, partials)), so that a shard's partials can be sorted."""
+
     def _route(self, spans: Spans) -> Iterator[WindowedValue]:
         for state_key, part in self._by_state_key(spans):
-            partial = int(part.starts.min()), span_bytes.encode(part)
-            yield GlobalWindows.windowed_value((state_key, partial))
+            value = int(part.starts.min()), span_bytes.encode(part)
+            yield GlobalWindows.windowed_value((state_key, value))
 
 
 @with_output_types(tuple[bytes, bytes])
 class _StreamingPreAggregateFn(_PreAggregateEventsFn):
-    """An element is one slice of a shard, or all its sessions."""
+    """Outputs one slice of a shard, or all its sessions, with a timestamp inside the earliest."""
 
     def _route(self, spans: Spans) -> Iterator[WindowedValue]:
         spans = spans.with_flags(spans.marks | DIRTY)
         for _, some in [(0, spans)] if self._windows.gap else spans.split(spans.starts):
             for state_key, part in self._by_state_key(some):
-                # In the span's last millisecond: its end belongs to the next window.
+                # The slice's last millisecond, because its end belongs to the next window.
                 stamp = Timestamp(micros=(int(part.ends.min()) - 1) // 1000 * 1000)
                 yield WindowedValue((state_key, span_bytes.encode(part)), stamp, (GlobalWindow(),))
 
 
 def _window_into(windows: Windows) -> beam.WindowInto:
+    """Beam's windows for ours. Fixed windows are sliding ones that do not overlap."""
     if not windows.size:
         return beam.WindowInto(GlobalWindows())
     window_fn = SlidingWindows(Duration(micros=windows.size_us), Duration(micros=windows.slide_us))
@@ -173,14 +189,7 @@ def _sorted_group(group: Any, fn: Callable[[Any], Iterable[Any]]) -> Any:
 
 
 def _merge_shard(windows: Windows, alerts: Alerts, group: Any) -> Any:
+    """From a shard's encoded partials, sorted by start, to the on-time panes of its windows."""
     state_key, encoded = group
     for spans in assemble(map(span_bytes.decode, encoded), windows):
         yield state_key, Panes.of(spans, ON_TIME, alerts)
-
-
-def _each_pane(emission: Any) -> Any:
-    return emission[1].each()
-
-
-def _all_panes(emission: Any) -> Any:
-    return emission[1]

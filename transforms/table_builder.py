@@ -1,4 +1,4 @@
-"""Add elements and encoded sketches to the rows of one table, in bounded memory."""
+"""Build a table of summaries from elements and encoded sketches, in bounded memory."""
 
 from collections.abc import Sequence
 
@@ -12,14 +12,19 @@ from ..sketches.table.table import SummaryTable
 from .elements import ElementBatch
 
 BATCH_TUPLES = 1 << 16
-"""So many tuples are worth a table's fixed cost."""
+"""The number of tuples that repays the fixed cost of building a table."""
 
 _BUFFER_TUPLES = 4 * BATCH_TUPLES
 _MIN_MERGE_BYTES = 4 << 20
 
 
 class SummaryTableBuilder:
-    """Rows are numbered from 0, as `owners`. Each must be given an element or a sketch."""
+    """Collects input for the rows of one `SummaryTable`, with the settings of the sketch `empty`.
+
+    The caller says in `owners` which row each input belongs to, and numbers the rows from 0 without
+    gaps. Items are buffered and summarised in bulk. The resulting tables, whose size is `nbytes`,
+    are merged whenever that has doubled.
+    """
 
     def __init__(self, empty: Sketch) -> None:
         self._empty = empty
@@ -29,10 +34,9 @@ class SummaryTableBuilder:
         self.nbytes, self._merge_at = 0, _MIN_MERGE_BYTES
 
     def add(self, batch: ElementBatch, owners: Ints) -> None:
-        """`owners` has a row for each element, which does not matter for a faulty one."""
-        self._count = max(
-            self._count, int(np.delete(owners, list(batch.errors)).max(initial=-1)) + 1
-        )
+        """Add a batch. `owners` has the row of each element, which is ignored for invalid ones."""
+        valid = np.delete(owners, list(batch.errors))
+        self._count = max(self._count, int(valid.max(initial=-1)) + 1)
         start, rows = 0, owners[batch.element_ids]
         for piece in filter(len, batch.items._pieces()):
             self._buffer.append((piece, rows[start : (start := start + len(piece))]))
@@ -44,10 +48,12 @@ class SummaryTableBuilder:
                 self._add_table(part, owners[index : index + 1])
 
     def add_rows(self, rows: Sequence[bytes], owners: Ints) -> None:
+        """Add encoded sketches. `owners` has the row of each."""
         self._count = max(self._count, int(owners.max()) + 1)
         self._add_table(self._empty._decode(rows), owners)
 
     def table(self) -> SummaryTable:
+        """The table of everything that was added."""
         self._flush()
         has_state = np.zeros(self._count, bool)
         for _, owners in self._tables:
@@ -62,9 +68,8 @@ class SummaryTableBuilder:
             batches, owners = zip(*self._buffer, strict=True)
             self._buffer, self._tuples = [], 0
             present, groups = number(np.concatenate(owners), self._count)
-            self._add_table(
-                SummaryTable.of(self._empty._plan, Items.concat(batches), groups), present
-            )
+            table = SummaryTable.of(self._empty._plan, Items.concat(batches), groups)
+            self._add_table(table, present)
 
     def _add_table(self, table: SummaryTable, owners: Ints) -> None:
         self._tables.append((self._empty._adopted(table), owners))

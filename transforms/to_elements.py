@@ -1,4 +1,4 @@
-"""From the batches that our sources give to the elements that Beam's own transforms take."""
+"""Unbatch the `Events` of the live sources into elements that Beam's own transforms can take."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -16,7 +16,15 @@ class ToElements(beam.PTransform):
     """From `Events` to a (key, item) for each item, with its event time as the timestamp.
 
     An item is a dict of value → probability. Where a dict would lose something, namely what really
-    occurred or that a label such as "1" is no number, it is an `Items` of one.
+    occurred or that a label such as "1" is no number, it is an `Items` of one. The CombineFns and
+    `Summarize.PerKey` take both.
+
+    >>> from apache_beam.runners.portability.fn_api_runner import FnApiRunner
+    >>> from probstream.sketches import Items
+    >>> events = Events(Items.from_dicts([{"car": 0.5}]), times=[0], keys=["gate"])
+    >>> with beam.Pipeline(FnApiRunner()) as pipeline:
+    ...     _ = pipeline | beam.Create([events]) | ToElements() | beam.Map(print)
+    ('gate', {'car': 0.5})
     """
 
     def expand(self, input_or_inputs: Any) -> Any:

@@ -1,6 +1,4 @@
-"""A window alerts once: in the first pane in which a chance reaches the level."""
-
-from __future__ import annotations
+"""Alerts on chances. A window raises each alert once, in the first pane that reaches the level."""
 
 from dataclasses import dataclass
 
@@ -10,16 +8,20 @@ from ..sketches.kernels.arrays import Ints
 from .spans import Spans
 
 FIRST_BIT = 2
-"""Among a span's marks, each alert has a bit from here on, by its place in `expressions`."""
+"""Alert `i` is bit `FIRST_BIT + i` of a row's flags. The lower bits are `FIRED` and `DIRTY`."""
 MAX_ALERTS = 60
 LEVEL = 0.95
+"""The default probability at which an alert is raised."""
 
 _ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
 class Alerts:
-    """The summaries must track each of `expressions` as a chance."""
+    """Expressions such as "count(car)>=3" that raise an alert when their chance reaches `level`.
+
+    The summaries must have been built with each of `expressions` among their `chances`.
+    """
 
     expressions: tuple[str, ...] = ()
     level: float = LEVEL
@@ -30,12 +32,11 @@ class Alerts:
         if len(self.expressions) > MAX_ALERTS:
             raise ValueError(f"expected at most {MAX_ALERTS} alerts, found {len(self.expressions)}")
 
-    def raised(self, spans: Spans) -> Ints:
-        """The marks of the alerts that these windows have reached, and do not bear yet."""
-        marks = np.zeros(len(spans), np.int64)
-        if self.expressions and (part := spans.summaries.part("chances")):
+    def raised(self, partials: Spans) -> Ints:
+        """For each row, the flags of the alerts that it has reached and not raised before."""
+        flags = np.zeros(len(partials), np.int64)
+        if self.expressions and (part := partials.summaries.part("chances")):
+            chances, state = part
             for bit, expression in enumerate(self.expressions, FIRST_BIT):
-                marks[part[0].chance(part[1], expression) >= self.level * (1 - _ROUNDING)] |= (
-                    1 << bit
-                )
-        return marks & ~spans.marks
+                flags[chances.chance(state, expression) >= self.level * (1 - _ROUNDING)] |= 1 << bit
+        return flags & ~partials.marks

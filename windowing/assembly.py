@@ -1,4 +1,4 @@
-"""Put whole windows together from partial summaries, when all of the input is at hand."""
+"""Merge the partial summaries of bounded input into whole windows."""
 
 from collections.abc import Iterable, Iterator
 
@@ -8,57 +8,50 @@ from .spans import Spans
 from .windows import MAX_TIMESTAMP, MIN_TIMESTAMP, Windows
 
 _MIN_MERGE_BYTES = 4 << 20
-"""Partials wait until they are this large, since every step has a fixed cost."""
+"""Partials are buffered up to this size, because every merge has a fixed cost."""
 _STALL_FACTOR = 4
-"""And this many times longer for time to move on: what is joined before then is joined again."""
+"""The buffer grows this much larger while event time stands still: no window could end anyway."""
 
 
 def merge_partials(parts: list[Spans], windows: Windows) -> Spans:
-    """One row for each key and slice, or session."""
-    spans = Spans.concat(parts)
-    return spans.merge_by_session() if windows.gap else spans.merge_by_window()
+    """Merge the parts into one row for each key and slice, or for each key and session."""
+    partials = Spans.concat(parts)
+    return partials.merge_by_session() if windows.gap else partials.merge_by_window()
 
 
-def assemble(partials: Iterable[Spans], windows: Windows) -> Iterator[Spans]:
-    """Each window of some keys, once. `partials` come in the order of their earliest starts.
+def assemble(parts: Iterable[Spans], windows: Windows) -> Iterator[Spans]:
+    """Yield every window of the keys in `parts`, complete and exactly once.
 
-    That start is therefore a watermark, and only the windows that it has not passed are held.
+    `parts` must be sorted by their earliest start. That start is then a watermark, so only the
+    windows that end after it need to stay in memory.
     """
-    buffered: list[Spans] = []
-    size, limit, emitted_until, watermark = 0, 0, MIN_TIMESTAMP, MIN_TIMESTAMP
-    for partial in partials:
-        previous, watermark = watermark, int(partial.starts.min())
+    buffer: list[Spans] = []
+    size, limit, emitted, watermark = 0, 0, MIN_TIMESTAMP, MIN_TIMESTAMP
+    for part in parts:
+        previous, watermark = watermark, int(part.starts.min())
         if size >= max(limit, _MIN_MERGE_BYTES * (1 if watermark > previous else _STALL_FACTOR)):
-            merged = merge_partials(buffered, windows)
-            if windows.timed and watermark > emitted_until:
-                yield from _windows_ending_in(merged, windows, emitted_until, watermark)
-                merged, emitted_until = (
-                    merged.where(_last_window_ends(merged, windows) > watermark),
-                    watermark,
-                )
-            buffered, size = [merged], merged.summaries.footprint
+            merged = merge_partials(buffer, windows)
+            if windows.timed and watermark > emitted:
+                yield from _windows_ending(merged, windows, emitted, watermark)
+                merged, emitted = merged.where(_last_ends(merged, windows) > watermark), watermark
+            buffer, size = [merged], merged.summaries.footprint
             limit = 2 * size
-        buffered.append(partial)
-        size += partial.summaries.footprint
-    if buffered:
-        yield from _windows_ending_in(
-            merge_partials(buffered, windows), windows, emitted_until, MAX_TIMESTAMP
-        )
+        buffer.append(part)
+        size += part.summaries.footprint
+    if buffer:
+        yield from _windows_ending(merge_partials(buffer, windows), windows, emitted, MAX_TIMESTAMP)
 
 
-def _windows_ending_in(
-    spans: Spans, windows: Windows, after: int, watermark: int
-) -> Iterator[Spans]:
+def _windows_ending(partials: Spans, windows: Windows, after: int, until: int) -> Iterator[Spans]:
+    """The windows that end in (`after`, `until`]. Only slices are left from before `after`."""
     if windows.slide_us != windows.size_us:
-        yield from slide(spans, windows, after, watermark)
-    elif (complete := spans.ends <= watermark).any():
-        yield spans.where(complete)
+        yield from slide(partials, windows, after, until)
+    elif (complete := partials.ends <= until).any():
+        yield partials.where(complete)
 
 
-def _last_window_ends(spans: Spans, windows: Windows) -> Ints:
-    """The end of the last window that needs each."""
-    return (
-        spans.ends
-        if windows.gap
-        else spans.starts - spans.starts % windows.slide_us + windows.size_us
-    )
+def _last_ends(partials: Spans, windows: Windows) -> Ints:
+    """For each row, the end of the last window that contains it."""
+    if windows.gap:
+        return partials.ends
+    return partials.starts - partials.starts % windows.slide_us + windows.size_us

@@ -1,4 +1,4 @@
-"""Turn batches of events into few partial summaries, in bounded memory."""
+"""Partial aggregation before the shuffle: many events become few summaries, in bounded memory."""
 
 import math
 from collections.abc import Iterator
@@ -10,31 +10,36 @@ from .slicing import earliest_start, slices
 from .spans import Spans
 from .windows import Windows
 
-# Each summary of a batch costs about as much as a tuple does, so events wait until there are many
-# tuples for each. Few at a time stay in the processor's cache.
 _TUPLES_PER_SUMMARY = 1000
+"""Events are buffered until there are this many tuples for each summary, to repay its cost."""
 _MIN_BUFFER, _MAX_BUFFER = 32_768, 1_000_000
+"""In tuples. A small buffer stays in the processor's cache."""
 _MIN_TUPLES_PER_SUMMARY = 21
-"""Very many keys get a longer backlog still, or they would be shuffled a few items at a time."""
+"""Very many keys may exceed `_MAX_BUFFER`, or they would be shuffled a few items at a time."""
 _MAX_SUMMARIES = 1 << 17
+"""About the most summaries that one buffer may give."""
 _MIN_BYTES, _MAX_BYTES = 2 << 20, 24 << 20
+"""Partials are merged from the first size on. Past the second, all are emitted, finished or not."""
 
 
 class Condenser:
-    """Holds a summary for each key and slice of time, until it seems finished or room runs out.
+    """Summarises events by key and slice of time, as a lifted combiner does.
 
-    Letting one go too soon is harmless: the partials of a window are merged later anyway.
+    Events are buffered, and summarised many at a time. A partial summary is emitted when the input
+    seems to have moved past its slice, or when memory runs short. Emitting one early is harmless,
+    because all the partials of a window are merged after the shuffle.
     """
 
     def __init__(self, windows: Windows, plan: Plan, shards: int = 1) -> None:
         self._windows, self._plan, self.shards = windows, plan, shards
         self._buffer = _EventBuffer()
-        self._buffer_target = 0  # The size of backlog that is worth summarising.
+        self._buffer_target = 0  # The size at which the buffer is summarised.
         self._partials: list[Spans] = []
         self._nbytes, self._merge_at = 0, _MIN_BYTES
-        self._frontier = -math.inf
+        self._frontier = -math.inf  # The start of the latest batch's earliest slice.
 
     def add(self, events: Events) -> Iterator[Spans]:
+        """Take a batch, and yield the partials that are ready, if any."""
         for piece in events.pieces() if events.items.tuples > 2 * _MAX_BUFFER else [events]:
             yield from self._add(piece)
 
@@ -48,13 +53,13 @@ class Condenser:
                 yield from self._summarize(self._buffer.take_before(self._frontier))
         self._buffer.add(events)
         if not self._buffer_target:
-            self._resize_buffer(
-                1 if events.keys is None else len(events.keys.unique()), _MAX_BUFFER
-            )
+            keys = 1 if events.keys is None else len(events.keys.unique())
+            self._resize_buffer(keys, _MAX_BUFFER)
         if self._buffer.size >= self._buffer_target:
             yield from self._summarize(self._buffer.take_all())
 
     def drain(self) -> Iterator[Spans]:
+        """Yield everything that is left. Call this at the end of the input or of a bundle."""
         self._frontier = math.inf
         yield from self._summarize(self._buffer.take_all())
         if self._partials:
@@ -63,35 +68,33 @@ class Condenser:
     def _summarize(self, events: Events | None) -> Iterator[Spans]:
         if events is None:
             return
-        spans = slices(events, self._windows, self._plan, self.shards)
-        self._partials.append(spans)
-        self._resize_buffer(len(spans), max(events.items.tuples, len(events)))
-        self._nbytes += spans.summaries.nbytes
+        partials = slices(events, self._windows, self._plan, self.shards)
+        self._partials.append(partials)
+        self._resize_buffer(len(partials), max(events.items.tuples, len(events)))
+        self._nbytes += partials.summaries.nbytes
         if self._nbytes >= self._merge_at:
             yield from self._merge_and_emit()
 
     def _resize_buffer(self, summaries: int, size: int) -> None:
-        """The next events will likely be as those of that size were."""
+        """Size the next buffer, given that the last `size` tuples gave that many `summaries`."""
         room = max(_MAX_BUFFER, _MIN_TUPLES_PER_SUMMARY * summaries)
         most = min(room, size * _MAX_SUMMARIES // summaries)
         self._buffer_target = max(_MIN_BUFFER, min(_TUPLES_PER_SUMMARY * summaries, most))
 
     def _merge_and_emit(self) -> Iterator[Spans]:
-        spans = (
-            merge_partials(self._partials, self._windows)
-            if len(self._partials) > 1
-            else self._partials[0]
-        )
-        finished = (spans.ends <= self._frontier) | (spans.summaries.nbytes > _MAX_BYTES)
-        rest = spans.where(~finished) if finished.any() else spans
+        """Merge the partials, and emit those that end before the frontier, or all if too large."""
+        parts = self._partials
+        partials = merge_partials(parts, self._windows) if len(parts) > 1 else parts[0]
+        finished = (partials.ends <= self._frontier) | (partials.summaries.nbytes > _MAX_BYTES)
+        rest = partials.where(~finished) if finished.any() else partials
         self._partials, self._nbytes = [rest] if len(rest) else [], rest.summaries.nbytes
         self._merge_at = max(_MIN_BYTES, 2 * self._nbytes)
         if finished.any():
-            yield spans.where(finished)
+            yield partials.where(finished)
 
 
 class _EventBuffer:
-    """Events that wait. `size` counts tuples, or items where those are more."""
+    """Events that are not summarised yet. `size` counts tuples, or items if there are more."""
 
     def __init__(self) -> None:
         self._batches: list[Events] = []
@@ -104,15 +107,12 @@ class _EventBuffer:
     def take_all(self) -> Events | None:
         return self.take_before(math.inf)
 
-    def take_before(self, frontier: float) -> Events | None:
+    def take_before(self, time: float) -> Events | None:
+        """Remove and return the events before `time`; None if there are none."""
         batches, self._batches, self.size = self._batches, [], 0
         taken = []
         for events in batches:
-            if (
-                frontier == math.inf
-                or events.times is None
-                or (early := events.times < frontier).all()
-            ):
+            if time == math.inf or events.times is None or (early := events.times < time).all():
                 taken.append(events)
             elif early.any():
                 taken.append(events.take(early.nonzero()[0]))

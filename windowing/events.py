@@ -16,16 +16,27 @@ from ..sketches.items.given import as_column
 from ..sketches.kernels.arrays import unchunked
 
 _MAX_MICROS = 2**58
-"""Past the year 11,000 as microseconds, but early in 1979 as nanoseconds."""
+"""Larger times must be nanoseconds: as microseconds this is past the year 11,000."""
 
 
 @dataclass(frozen=True)
 class Events:
-    """What a source emits: many items in one Beam element, so that no step is paid per item.
+    """A batch of items, each with an event time and a key. This is what a source emits.
 
-    `times` holds microseconds since the epoch, and may be None if there are no windows.
-    `keys` is Arrow text, plain or dictionary-encoded; None, or a null, is the null key.
-    Datetimes of any unit, Series and lists are converted. A time without a zone is in UTC.
+    One Beam element holds the whole batch, so Beam's cost for each element is not paid for each
+    item.
+
+    Args:
+        items: The items.
+        times: One for each item: datetimes of any unit, or microseconds since the epoch, which is
+            how they are kept. A time without a zone is in UTC. May be None without windows.
+        keys: One for each item: Arrow text, plain or dictionary-encoded, a Series or a list. A
+            null is the null key, which all items have if `keys` is None.
+
+    >>> from probstream.sketches import Items
+    >>> events = Events(Items.from_dicts([{"car": 0.5}]), [datetime(1970, 1, 1, 0, 1)], ["gate"])
+    >>> events.times.tolist(), events.keys.to_pylist()
+    ([60000000], ['gate'])
     """
 
     items: Items
@@ -45,25 +56,31 @@ class Events:
         return len(self.items)
 
     def take(self, indices: NDArray[np.integer]) -> Events:
+        """The events at these positions."""
         times = None if self.times is None else self.times[indices]
         keys = None if self.keys is None else self.keys.take(indices)
         return replace(self, items=self.items.take(indices), times=times, keys=keys)
 
     def pieces(self) -> Iterator[Events]:
-        """Itself, or stretches of it that are small enough to work on."""
+        """Split a very large batch into consecutive pieces of bounded size. Others stay whole."""
         start = 0
         for items in self.items._pieces():
+            if items is self.items:
+                yield self
+                return
             part = slice(start, start := start + len(items))
             times = None if self.times is None else self.times[part]
             keys = None if self.keys is None else self.keys[part]
-            yield (
-                self if items is self.items else replace(self, items=items, times=times, keys=keys)
-            )
+            yield replace(self, items=items, times=times, keys=keys)
 
 
 @dataclass(frozen=True)
 class ShardedEvents(Events):
-    """From a source that knows into how many shards of keys the job's saved state is divided."""
+    """Events that also say into how many key shards the job's state is divided.
+
+    A live source saves that number with its position, so a resumed job finds its state again. With
+    0 shards, each key has state of its own.
+    """
 
     shards: int = 1
 
@@ -73,6 +90,7 @@ class ShardedEvents(Events):
 
 
 def concat_events(parts: Sequence[Events]) -> Events:
+    """One batch of all the parts, in order. Parts without keys get the null key."""
     if len(parts) == 1:
         return parts[0]
     times = [part.times for part in parts if part.times is not None]
@@ -87,6 +105,7 @@ def concat_events(parts: Sequence[Events]) -> Events:
 
 
 def _to_micros(given: Any) -> NDArray[np.int64]:
+    """Convert times of any accepted form to microseconds, and refuse missing or absurd ones."""
     if isinstance(given, list | tuple) and any(isinstance(time, datetime) for time in given):
         given = pa.array(given)
     if not isinstance(given, np.ndarray | list | tuple):

@@ -1,4 +1,4 @@
-"""Keys as numbers: their order, and the shard that each belongs to."""
+"""Keys as integers: their rank in sorted order, and the shard that each belongs to."""
 
 import numpy as np
 import pyarrow as pa
@@ -9,7 +9,10 @@ from ..sketches.kernels.hashing import text_ids
 
 
 def ranked(keys: pa.Array) -> tuple[pa.Array, Ints]:
-    """The different keys in order, after the null key; and the place of each given one there."""
+    """Dictionary-encode keys so that the codes sort as the keys do.
+
+    Returns the sorted dictionary, whose entry 0 is always the null key, and the code of each key.
+    """
     encoded = unchunked(keys).dictionary_encode()
     dictionary = encoded.dictionary.cast(pa.string())
     order = pc.sort_indices(dictionary).to_numpy()[: len(dictionary) - dictionary.null_count]
@@ -27,6 +30,6 @@ def ranked(keys: pa.Array) -> tuple[pa.Array, Ints]:
 
 
 def shards_of(keys: pa.Array, count: int) -> Ints:
-    """Saved state is found by this, so it must never change."""
+    """The shard of each key, among `count`. Saved state is found by it, so it must never change."""
     hashes = text_ids(keys.cast(pa.large_string()).fill_null(""))
     return (hashes % np.uint64(count)).astype(np.int64)

@@ -1,4 +1,4 @@
-"""One emission of a window, and many at once."""
+"""Panes: the results that a window emits, one at a time (`Pane`) or in batches (`Panes`)."""
 
 from __future__ import annotations
 
@@ -23,11 +23,24 @@ EARLY, ON_TIME, LATE = range(3)
 
 @dataclass(frozen=True)
 class Pane:
-    """Everything that one key's window holds so far.
+    """One result of one key's window: a summary of all that the window holds so far.
 
-    `start` and `end` are microseconds since the epoch, or None for the one window of a run
-    without windows. A later pane of a window never has fewer items than an earlier one. A
-    session's pane supersedes the earlier panes of its key that lie within its bounds.
+    A later pane of a window never has fewer items than an earlier one, and replaces it. A session's
+    pane replaces the earlier panes of its key that lie within its bounds.
+
+    Args:
+        key: The key, or None for the null key.
+        start: The window's start in microseconds since the epoch, or None without windows.
+        end: The window's end, which is not part of it, likewise.
+        timing: "early" before the watermark reaches the end, "on_time" when it does, and "late"
+            for a correction after that.
+        summary: The window's `Summary`, which can be estimated, merged or stored.
+
+    >>> from probstream.sketches import Items
+    >>> pane = Pane("gate", 0, 60_000_000, "on_time", Summary())
+    >>> pane.summary.update(Items.from_dicts([{"car": 0.5}]))
+    >>> pane.summary.estimate()["count"]
+    0.5
     """
 
     key: str | None
@@ -39,13 +52,17 @@ class Pane:
 
 @dataclass(frozen=True)
 class Panes:
-    """`timings` are places in `TIMINGS`. The spans' marks are the alerts that these panes raise."""
+    """A batch of panes, one for each row of `partials`.
+
+    `timings` holds indices into `TIMINGS`. The rows' flags are the alerts that these panes raise.
+    """
 
     spans: Spans
     timings: Ints
 
     @staticmethod
     def of(spans: Spans, timings: Ints | int, alerts: Alerts) -> Panes:
+        """Panes of these whole windows, flagged with the alerts that they newly raise."""
         return Panes(spans.with_flags(alerts.raised(spans)), np.zeros(len(spans), int) + timings)
 
     @staticmethod
@@ -60,13 +77,13 @@ class Panes:
         return Panes(self.spans.take(rows), self.timings[rows])
 
     def each(self) -> Iterator[Pane]:
+        """Yield each row as a `Pane`."""
         spans = self.spans
         bounds = zip(spans.starts.tolist(), spans.ends.tolist(), strict=True)
         for row, (key, (start, end)) in enumerate(zip(spans.keys.to_pylist(), bounds, strict=True)):
             start, end = (start, end) if start < end else (None, None)
-            yield Pane(
-                key, start, end, TIMINGS[self.timings[row]], summary_at(spans.summaries, row)
-            )
+            timing = TIMINGS[self.timings[row]]
+            yield Pane(key, start, end, timing, summary_at(spans.summaries, row))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _from_bytes, (span_bytes.encode(self.spans), self.timings)

@@ -1,4 +1,9 @@
-"""Summarise a batch of events by key and by the stretches of time that its windows are made of."""
+"""Summarise a batch of events by key and by slice of time.
+
+A slice is an interval between two neighbouring window bounds, so every window is a union of slices,
+and an item is summarised once however many sliding windows contain it. For fixed windows the slices
+are the windows. For sessions, a slice runs from its first item to one gap past its last.
+"""
 
 from itertools import pairwise
 
@@ -17,17 +22,18 @@ from .spans import Spans, sessions
 from .windows import Windows
 
 _MANY_KEYS = 256
-"""The summaries of fewer are copied sooner than their keys are hashed."""
+"""With fewer keys, copying summaries into shards later is cheaper than sorting by shard here."""
 _GROUPS_PER_PASS = 8192
-"""Adding into many more summaries than these, in no order, misses the processor's cache."""
+"""Updating many more summaries than this at once, in random order, misses the CPU's cache."""
 
 
 def slices(events: Events, windows: Windows, plan: Plan, shards: int = 1) -> Spans:
-    """No window's bound cuts through one. A session's runs to one gap past its last item.
+    """One summary for each key and slice of a batch, which must not be empty.
 
-    The batch must have events. The keys of each shard come together, so that they can be sent on
-    their way without a copy.
+    Many keys are ordered by shard within a slice, so that each shard's rows can be sent on without
+    a copy.
     """
+    # `names` holds the different keys, and `codes` each item's index into them.
     if events.keys is None:
         names, codes = pa.nulls(1, pa.string()), Groups.one(len(events)).ids
     else:
@@ -51,12 +57,13 @@ def slices(events: Events, windows: Windows, plan: Plan, shards: int = 1) -> Spa
 
 
 def earliest_start(events: Events, windows: Windows) -> int:
-    """The start of the first slice of a batch that has events."""
+    """The start of the earliest slice of a batch, which must not be empty."""
     first = _times(events).min(keepdims=True)
     return int(first[0] if windows.gap else _slice_bounds(first, windows)[0][0])
 
 
 def _summarize_groups(plan: Plan, items: Items, groups: Groups) -> SummaryTable:
+    """A row for each group of items, computed in passes that fit the cache."""
     if groups.count <= 2 * _GROUPS_PER_PASS:
         return SummaryTable.of(plan, items, groups)
     order, offsets = np.arange(len(items))[groups.order], groups.rows.offsets
@@ -75,7 +82,7 @@ def _times(events: Events) -> Ints:
 
 
 def _group_by_slice_and_key(codes: Ints, keys: int, times: Ints, windows: Windows) -> Groups:
-    """In order of slice and key."""
+    """Group the items in order of slice and then key. `keys` is the number of key codes."""
     first, last = _slice_numbers(np.array([times.min(), times.max()]), windows).tolist()
     if first == last:
         return Groups.one(len(codes)) if keys == 1 else number(codes, keys)[1]
@@ -84,6 +91,7 @@ def _group_by_slice_and_key(codes: Ints, keys: int, times: Ints, windows: Window
 
 
 def _representatives(groups: Groups) -> Ints:
+    """The index of one item of each group."""
     members = np.zeros(groups.count, np.int64)
     if groups.count > 1:
         members[groups.ids] = np.arange(len(groups.ids))
@@ -91,6 +99,7 @@ def _representatives(groups: Groups) -> Ints:
 
 
 def _slice_numbers(times: Ints, windows: Windows) -> Ints:
+    """Number the slice of each time, in increasing order. Without windows all times are 0."""
     if not windows.size:
         return times
     # Windows start on multiples of the slide and end `rest` later: at most two slices a slide.
@@ -100,6 +109,7 @@ def _slice_numbers(times: Ints, windows: Windows) -> Ints:
 
 
 def _slice_bounds(times: Ints, windows: Windows) -> tuple[Ints, Ints]:
+    """The start and end of the slice of each time: the nearest window bounds on both sides."""
     if not (slide := windows.slide_us):
         return times, times
     last_start = times - times % slide

@@ -1,4 +1,8 @@
-"""Sliding windows from their slices, in a few merges each however far they overlap."""
+"""Merge slices into sliding windows, with a few merges for each however far they overlap.
+
+With the slices sorted by key and time, a window is a range of rows. A segment tree over the rows
+covers any range with a logarithmic number of nodes.
+"""
 
 from collections.abc import Iterator
 
@@ -13,60 +17,73 @@ from .spans import Spans
 from .windows import Windows
 
 _FAN = 4
-"""Each level merges this many neighbours of the one below, as in a segment tree."""
-_BYTES = 8 << 20
-"""About how much is gathered for the windows that are merged together."""
+"""A node of the segment tree merges this many neighbours of the level below."""
+_BATCH_BYTES = 8 << 20
+"""About the size of the nodes that are copied for one batch of windows."""
 
 
 def slide(slices: Spans, windows: Windows, after: int, until: int) -> Iterator[Spans]:
-    """The windows that end after `after` and no later than `until`, and hold any slice."""
+    """Yield, in batches, the windows that end in (`after`, `until`] and contain any slice."""
     codes = ranked(slices.keys)[1]
     order = np.lexsort((slices.starts, codes))
     slices, codes = slices.take(order), codes[order]
-    size, step = windows.size_us, windows.slide_us
+    first_windows, opened = _windows_opened(slices.starts, codes, windows, after, until)
+    # Key and start as one increasing integer, in which a window's end can be searched for.
+    times, time_ranks = np.unique(slices.starts, return_inverse=True)
+    sort_keys = codes * len(times) + time_ranks
 
-    # A window is listed by the first slice in it, so that slice is where its range begins.
-    firsts = (np.maximum(slices.starts, after) - size) // step + 1
-    lasts = np.minimum(slices.starts, until - size) // step
+    tree = [slices.summaries]
+    done, batch = 0, 16
+    while len(indices := np.arange(done, min(done + batch, opened.offsets[-1]))):
+        # Each window of the batch is the rows from its entry in `lows` up to that in `highs`.
+        lows = opened.containing(indices)
+        starts = (first_windows[lows] + indices - opened.offsets[lows]) * windows.slide_us
+        ends = starts + windows.size_us
+        highs = sort_keys.searchsorted(codes[lows] * len(times) + times.searchsorted(ends))
+        nodes, window_ids = _cover_ranges(tree, lows, highs)
+        summaries = nodes.merged(Groups(window_ids, len(lows)))
+        yield Spans(slices.keys.take(lows), starts, ends, np.zeros_like(lows), summaries)
+        done, batch = done + batch, min(4 * batch, 1 + batch * _BATCH_BYTES // nodes.footprint)
+
+
+def _windows_opened(
+    starts: Ints, codes: Ints, windows: Windows, after: int, until: int
+) -> tuple[Ints, Rows]:
+    """Assign each wanted window to the earliest slice in it, so that none is listed twice.
+
+    Window number n starts at n slides. A slice gets consecutive numbers: the result holds the
+    first for each slice, and the offsets of each slice's windows in the list of all.
+    """
+    firsts = (np.maximum(starts, after) - windows.size_us) // windows.slide_us + 1
+    lasts = np.minimum(starts, until - windows.size_us) // windows.slide_us
+    # Leave out the windows that also contain the same key's previous slice.
     follows = (codes[1:] == codes[:-1]).nonzero()[0] + 1
     firsts[follows] = np.maximum(firsts[follows], lasts[follows - 1] + 1)
-    listed = Rows.of_lengths(np.maximum(0, lasts - firsts + 1))
-    times, places = np.unique(slices.starts, return_inverse=True)
-    slots = codes * len(times) + places
-
-    levels = [slices.summaries]
-    at, batch = 0, 16
-    while len(numbers := np.arange(at, min(at + batch, listed.offsets[-1]))):
-        lows = listed.containing(numbers)
-        starts = (firsts[lows] + numbers - listed.offsets[lows]) * step
-        highs = slots.searchsorted(codes[lows] * len(times) + times.searchsorted(starts + size))
-        pieces, owners = _ranges(levels, lows, highs)
-        at, batch = at + batch, min(4 * batch, 1 + batch * _BYTES // pieces.footprint)
-        summaries = pieces.merged(Groups(owners, len(lows)))
-        yield Spans(slices.keys.take(lows), starts, starts + size, np.zeros_like(lows), summaries)
+    return firsts, Rows.of_lengths(np.maximum(0, lasts - firsts + 1))
 
 
-def _ranges(levels: list[SummaryTable], lows: Ints, highs: Ints) -> tuple[SummaryTable, Ints]:
-    """Few pieces that make up the rows from each low to its high, and whose each is.
+def _cover_ranges(tree: list[SummaryTable], lows: Ints, highs: Ints) -> tuple[SummaryTable, Ints]:
+    """The nodes that cover each range of rows `lows[i]:highs[i]`, and the `i` of each node.
 
-    `levels` grows as it is needed.
+    `tree` holds the levels, from the rows themselves upwards. Missing levels are appended to it.
     """
-    parts, owners, level = [], [], 0
+    nodes, range_ids, level = [], [], 0
 
     def gather(starts: Ints, stops: Ints) -> None:
         rows = Rows.of_lengths(stops - starts)
         positions = rows.spread(starts - rows.offsets[:-1]) + np.arange(rows.offsets[-1])
-        parts.append(levels[level].take(positions))
-        owners.append(rows.owners)
+        nodes.append(tree[level].take(positions))
+        range_ids.append(rows.owners)
 
     while (highs - lows).max() > 2 * _FAN:
+        # Take both ragged ends from this level, and leave the aligned middle to the one above.
         inner_lows = np.minimum(lows + -lows % _FAN, highs)
         inner_highs = np.maximum(highs - highs % _FAN, inner_lows)
         gather(lows, inner_lows)
         gather(inner_highs, highs)
         lows, highs, level = inner_lows // _FAN, inner_highs // _FAN, level + 1
-        if level == len(levels):
-            ids = np.arange(len(levels[-1])) // _FAN
-            levels.append(levels[-1].merged(Groups(ids, int(ids[-1]) + 1)))
+        if level == len(tree):
+            parents = np.arange(len(tree[-1])) // _FAN
+            tree.append(tree[-1].merged(Groups(parents, int(parents[-1]) + 1)))
     gather(lows, highs)
-    return SummaryTable.concat(parts), np.concatenate(owners)
+    return SummaryTable.concat(nodes), np.concatenate(range_ids)

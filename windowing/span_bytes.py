@@ -1,4 +1,9 @@
-"""`Spans` as bytes. Checkpoints hold these, so they are versioned and never pickled."""
+"""`WindowPartials` as bytes. Checkpoints hold these, so they are versioned and never pickled.
+
+Version 2 is one checksummed frame: the settings as JSON, the table of summaries, the starts, ends
+and flags, and the keys. Version 1 is a version byte, and then for each row a `V1_HEADER` and a
+summary's own bytes. `Summarize.PerKey` still keeps its state in version 1.
+"""
 
 import json
 import struct
@@ -16,7 +21,8 @@ from .spans import DIRTY, FIRED, Spans
 _KIND = "window state"
 KINDS[_KIND] = b"w"
 
-_FIRST_SPAN = struct.Struct("<qq??I")
+V1_HEADER = struct.Struct("<qq??I")
+"""A row's start, end, `FIRED` and `DIRTY` flags, and the length of its summary."""
 
 
 def encode(spans: Spans) -> bytes:
@@ -32,9 +38,12 @@ def encode(spans: Spans) -> bytes:
 
 
 def decode(data: bytes, key: str | None = None) -> Spans:
-    """Version 1 held the spans of one key, and left it to the runner to know that `key`."""
-    if data[:1] == b"\x01":
-        return _decode_version_1(data, key)
+    """Read either version. Version 1 held the rows of one key without naming it: that is `key`."""
+    if data[:1] == b"\x01" and len(data) > 1:
+        headers, rows = split_version_1(data)
+        starts, ends, marks = np.array(headers, np.int64).T
+        keys = pa.array([key] * len(rows), pa.string())
+        return Spans(keys, starts, ends, marks, decode_rows(rows))
     source = Reader(data, _KIND)
     summaries = read_table(plan_of(json.loads(source.blob())), source)
     count = len(summaries)
@@ -46,17 +55,23 @@ def decode(data: bytes, key: str | None = None) -> Spans:
     return Spans(keys, starts, ends, marks, summaries)
 
 
-def _decode_version_1(data: bytes, key: str | None) -> Spans:
-    """A version byte; then for each span its bounds, its two marks, a length and a summary."""
-    numbers, sketches, at = [], [], 1
-    while at + _FIRST_SPAN.size <= len(data):
-        start, end, closed, fresh, size = _FIRST_SPAN.unpack_from(data, at)
-        at += _FIRST_SPAN.size + size
-        numbers.append((start, end, closed * FIRED | fresh * DIRTY))
-        sketches.append(data[at - size : at])
-    if at != len(data) or not sketches:
+def split_version_1(data: bytes) -> tuple[list[tuple[int, int, int]], list[bytes]]:
+    """The (start, end, flags) of each row of version 1, and the bytes of each row's summary."""
+    headers, summaries, at = [], [], 1
+    while at + V1_HEADER.size <= len(data):
+        start, end, fired, dirty, size = V1_HEADER.unpack_from(data, at)
+        at += V1_HEADER.size + size
+        headers.append((start, end, fired * FIRED | dirty * DIRTY))
+        summaries.append(data[at - size : at])
+    if at != len(data):
         raise SketchFormatError(f"expected {at} bytes of window state, found {len(data)}")
-    starts, ends, marks = np.array(numbers, np.int64).T
-    return Spans(
-        pa.array([key] * len(starts), pa.string()), starts, ends, marks, decode_rows(sketches)
-    )
+    return headers, summaries
+
+
+def check_version(state: bytes, version: bytes) -> None:
+    """Refuse saved window state that does not begin with this version byte."""
+    if state[0] != version[0]:
+        raise SketchFormatError(
+            f"expected window state of version {version[0]}, found {state[0]}; "
+            "upgrade probstream if a later release wrote it"
+        )

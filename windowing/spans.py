@@ -1,4 +1,4 @@
-"""Summaries with their keys and stretches of event time: all that a runner moves or keeps."""
+"""Partial summaries with their keys and intervals of time: all that a runner shuffles or keeps."""
 
 from __future__ import annotations
 
@@ -14,13 +14,19 @@ from ..sketches.kernels.grouping import Groups, number, stable_order
 from ..sketches.table.table import SummaryTable
 from .keys import ranked
 
-FIRED, DIRTY = 1, 2
-"""Marks: the on-time pane is out; items have come since the last pane. Higher bits are alerts."""
+FIRED = 1
+"""Flag: the window's on-time pane has been emitted."""
+DIRTY = 2
+"""Flag: items have arrived since the last pane. All higher bits belong to alerts."""
 
 
 @dataclass(frozen=True, slots=True)
 class Spans:
-    """Immutable. Times are microseconds, and 0 without windows. `keys` is plain Arrow text."""
+    """An immutable table in which each row summarises some of one key's items in [start, end).
+
+    The interval is a slice, a window or a session. Times are microseconds, and both are 0 without
+    windows. `keys` is plain Arrow text, and `flags` holds `FIRED`, `DIRTY` and the raised alerts.
+    """
 
     keys: pa.Array
     starts: Ints
@@ -36,9 +42,8 @@ class Spans:
         columns = zip(*((part.starts, part.ends, part.marks) for part in parts), strict=True)
         starts, ends, marks = map(np.concatenate, columns)
         summaries = SummaryTable.concat([part.summaries for part in parts])
-        return Spans(
-            pa.concat_arrays([part.keys for part in parts]), starts, ends, marks, summaries
-        )
+        keys = pa.concat_arrays([part.keys for part in parts])
+        return Spans(keys, starts, ends, marks, summaries)
 
     def __len__(self) -> int:
         return len(self.starts)
@@ -50,10 +55,11 @@ class Spans:
         return replace(self, marks=marks)
 
     def in_window(self, start: int, end: int) -> Spans:
-        """Each as a part of that one window."""
+        """The same rows, all with these bounds."""
         return replace(self, starts=np.full(len(self), start), ends=np.full(len(self), end))
 
     def take(self, rows: Ints) -> Spans:
+        """The rows at these indices. Consecutive rows are not copied."""
         if len(rows) and rows[-1] - rows[0] == len(rows) - 1 and (np.diff(rows) == 1).all():
             return self.slice(int(rows[0]), int(rows[-1]) + 1)
         keys, summaries = self.keys.take(rows), self.summaries.take(rows)
@@ -61,31 +67,30 @@ class Spans:
 
     def slice(self, start: int, stop: int) -> Spans:
         part = slice(start, stop)
-        summaries = self.summaries.slice(start, stop)
-        return Spans(
-            self.keys[part], self.starts[part], self.ends[part], self.marks[part], summaries
-        )
+        keys, summaries = self.keys[part], self.summaries.slice(start, stop)
+        return Spans(keys, self.starts[part], self.ends[part], self.marks[part], summaries)
 
     def where(self, chosen: Mask) -> Spans:
         return self.take(chosen.nonzero()[0])
 
     def split(self, by: Ints) -> Iterator[tuple[int, Spans]]:
-        """The rows of each different number."""
+        """Yield each different number in `by`, in increasing order, with the rows that have it."""
         order = by.argsort(kind="stable")
         for start, stop in pairwise([*run_starts(by[order]).tolist(), len(order)]):
             yield int(by[order[start]]), self.take(order[start:stop])
 
     def merge_by_window(self) -> Spans:
-        """One row for each start and key, in that order."""
+        """Merge the rows that share a start and a key. The result is sorted by start, then key."""
         names, codes = ranked(self.keys)
-        times, slots = np.unique(self.starts, return_inverse=True)
-        groups = number(slots * len(names) + codes, len(times) * len(names))[1]
+        times, time_ranks = np.unique(self.starts, return_inverse=True)
+        groups = number(time_ranks * len(names) + codes, len(times) * len(names))[1]
         return self.merged(groups)
 
     def merge_by_session(self) -> Spans:
-        """One row for each run of a key's spans that overlap, in order of key and time.
+        """Merge each key's overlapping rows into sessions, sorted by key, then time.
 
-        A session is closed only if it still ends where a closed one did.
+        A session stays `FIRED` only if its end is unchanged. One that has grown past it must fire
+        again.
         """
         groups = sessions(ranked(self.keys)[1], self.starts, self.ends)
         merged = self.merged(groups)
@@ -93,7 +98,7 @@ class Spans:
         return merged.with_flags(merged.marks & ~FIRED | fired * FIRED)
 
     def merged(self, groups: Groups) -> Spans:
-        """Each group has the key of its first row, and covers the time of all."""
+        """One row for each group, with its first key, its outermost bounds and all its flags."""
         if not len(self):
             return self
         order, firsts = groups.order, groups.rows.offsets[:-1]
@@ -107,10 +112,14 @@ class Spans:
 
 
 def sessions(codes: Ints, starts: Ints, ends: Ints) -> Groups:
-    """The runs of each key's stretches that overlap. Those that only touch stay apart."""
+    """Group intervals into sessions: chains of overlapping intervals with the same key code.
+
+    Intervals that only touch stay apart. The groups are numbered in order of key, then time.
+    """
     if not len(codes):
         return Groups(codes, 0)
-    # Sorted apart, a key's nth start reaches its (n - 1)th end only if all before it have ended.
+    # Sort each key's starts and ends separately. The nth start is at or after the (n - 1)th end
+    # exactly when all earlier intervals have ended, and then a new session begins.
     by_start, by_end = (_sort_by_key_and(times, codes) for times in (starts, ends))
     breaks = (starts[by_start[1:]] >= ends[by_end[:-1]]) | (np.diff(codes[by_start]) != 0)
     ids = np.zeros(len(codes), np.int64)
@@ -119,5 +128,6 @@ def sessions(codes: Ints, starts: Ints, ends: Ints) -> Groups:
 
 
 def _sort_by_key_and(times: Ints, codes: Ints) -> Ints:
+    """The indices that sort by key code, and by time within a key."""
     order = times.argsort(kind="stable")
     return order[stable_order(codes[order], int(codes.max()) + 1)]

@@ -1,7 +1,5 @@
 """How event time is cut into windows, and when a window stops taking records."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 
@@ -21,11 +19,20 @@ _MAX_SECONDS = 1e11
 
 @dataclass(frozen=True, kw_only=True)
 class Windows:
-    """Fixed (`size`), sliding (`size`, `slide`), session (`gap`) or, with none, one window.
+    """How event time is cut into windows: fixed, sliding, sessions or, by default, one window.
 
-    Lengths are in seconds, to the millisecond. Windows are half-open and aligned to the epoch.
-    `lateness` keeps a window open for corrections, and `early` asks for running results; both
-    matter only on unbounded input.
+    Windows are half-open and aligned to the epoch. Lengths are in seconds, to the millisecond.
+
+    Args:
+        size: The length of fixed or sliding windows.
+        slide: The distance between the starts of sliding windows; at most `size`.
+        gap: The silence that ends a key's session. Give this or `size`.
+        lateness: How long after its end a window takes corrections. Unbounded input only.
+        early: The processing time between a window's running results. Unbounded input only.
+
+    >>> windows = Windows(size=60, lateness=10)
+    >>> windows.deadlines(np.array([5_000_000, 65_000_000])).tolist()
+    [70000000, 130000000]
     """
 
     size: float | None = None
@@ -77,7 +84,7 @@ class Windows:
 
     @property
     def stride_us(self) -> int:
-        """From a window's start to that of the first one clear of it; 0 if that varies."""
+        """From a window's start to that of the next that does not overlap it; 0 without a size."""
         return -(-self.size_us // self.slide_us) * self.slide_us if self.size else 0
 
     @property
@@ -89,10 +96,10 @@ class Windows:
         return micros(self.lateness)
 
     def deadlines(self, times: NDArray[np.int64]) -> NDArray[np.int64]:
-        """The watermark at which a record of each time becomes too late.
+        """The watermark at which a record of each time becomes too late, both in microseconds.
 
-        That is when the first of its windows closes, so that a record counts in all of its
-        windows or in none.
+        That is when the first of its windows closes, so that a record counts in all of its windows
+        or in none.
         """
         if self.gap:
             return times + self.gap_us + self.lateness_us
@@ -101,4 +108,5 @@ class Windows:
 
 
 def micros(seconds: float) -> int:
+    """Seconds as microseconds, rounded to the millisecond."""
     return round(seconds * 1000) * 1000

@@ -1,6 +1,5 @@
-"""Files that are slow to fetch or build, kept where `deploy/` keeps its downloads."""
-
-from __future__ import annotations
+"""A cache of files that are slow to fetch or build. The scripts in `deploy/` use the same folder.
+"""
 
 import os
 import tempfile
@@ -11,7 +10,11 @@ from ..errors import ProbstreamError
 
 
 def cached(name: str, make: Callable[[Path], Path]) -> Path:
-    """The file of that name. If there is none, `make` leaves one in an empty folder."""
+    """The path of the cached file `name`.
+
+    If it is missing, `make` is called with an empty folder and returns the file that it made there.
+    That file is moved into place atomically.
+    """
     caches = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
     cache = Path(os.environ.get("PROBSTREAM_CACHE") or Path(caches, "probstream")).absolute()
     if not (cache / name).exists():

@@ -3,8 +3,6 @@
 `python -m probstream.pipelines.flink.jar 1.20` fills the cache ahead of time and prints the path.
 """
 
-from __future__ import annotations
-
 import os
 import shutil
 import subprocess
@@ -40,6 +38,7 @@ def _ready_made_url(flink: str) -> str:
 
 
 def _download(flink: str, folder: Path) -> Path | None:
+    """Download Beam's published jar into the folder; None if that fails."""
     jar = folder / "ready-made.jar"
     try:
         with (
@@ -53,6 +52,7 @@ def _download(flink: str, folder: Path) -> Path | None:
 
 
 def _build(flink: str, beam: str, folder: Path) -> Path:
+    """Build the jar in the folder from Beam's runner library, with Maven."""
     fix = "or pass --flink_job_server_jar"
     maven = shutil.which("mvn")
     if maven is None:

@@ -1,7 +1,5 @@
 """Options of Beam's Flink runner that its Python side does not know, and their types."""
 
-from __future__ import annotations
-
 JAVA_FLAGS: dict[str, type] = {
     "--allow_non_restored_state": bool,
     "--auto_watermark_interval": int,

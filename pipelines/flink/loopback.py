@@ -1,12 +1,11 @@
-"""A Java agent that turns "every interface" into loopback.
+"""A Java agent that makes servers that would listen on every interface listen on loopback.
 
-Beam's Java servers bind to every interface whatever host they are given, and have no option for
-it. They ask for no password: the job server runs any job, and a TaskManager's serve any file.
+Beam's Java servers bind to every interface whatever host they are given, and have no option for it.
+They ask for no password: the job server runs any job, and a TaskManager's serve any file. The agent
+replaces the JVM's wildcard address with the loopback address.
 
 `python -m probstream.pipelines.flink.loopback` prints the flag that loads the agent.
 """
-
-from __future__ import annotations
 
 import subprocess
 import sys
@@ -46,7 +45,7 @@ public class Loopback {
 
 
 def loopback_flags(java: str = "java") -> list[str]:
-    """Flags for that Java, or none and a warning if it has no compiler."""
+    """The JVM flags that load the agent; none, and a warning, if `java` cannot compile it."""
 
     def build(folder: Path) -> Path:
         (folder / "Loopback.java").write_text(_SOURCE)

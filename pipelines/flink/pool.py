@@ -6,8 +6,6 @@ A pool runs whatever code it is sent. Beam's own listens on every interface; thi
 loopback alone, which is all that a TaskManager on the same host, or in the same pod, needs.
 """
 
-from __future__ import annotations
-
 import argparse
 import json
 import logging
@@ -41,10 +39,10 @@ _PROVISION_SECONDS = 60
 
 
 class _WorkerPool(services.BeamFnExternalWorkerPoolServicer):
-    """Workers are forks of a process that has imported Beam and done nothing else.
+    """Beam's worker pool service. It forks workers from a process that has only imported Beam.
 
-    So they start in milliseconds. That matters beyond speed: a TaskManager whose task is cancelled
-    while a worker starts never hangs up on that worker, which then stays for ever.
+    A fork starts in milliseconds. That matters beyond speed: if a TaskManager's task is cancelled
+    while a worker is starting, it never disconnects from that worker, which then stays for ever.
     """
 
     def __init__(self, quiet: bool) -> None:
@@ -63,7 +61,7 @@ class _WorkerPool(services.BeamFnExternalWorkerPoolServicer):
         return messages.StartWorkerResponse()
 
     def StopWorker(self, request: Any, context: Any) -> Any:
-        """Ids repeat among jobs, so none is killed by its id: a worker ends when hung up on."""
+        """Do nothing: worker ids repeat among jobs. A worker ends when it is disconnected."""
         return messages.StopWorkerResponse()
 
     def close(self) -> None:
@@ -83,7 +81,7 @@ class _WorkerPool(services.BeamFnExternalWorkerPoolServicer):
 
 @contextmanager
 def worker_pool(port: int = 0, quiet: bool = False) -> Iterator[str]:
-    """Serve while the block runs, and give the address."""
+    """Run a pool on a loopback port, by default a free one, and yield its address."""
     server = grpc.server(ThreadPoolExecutor(4), options=[("grpc.so_reuseport", 0)])
     try:
         port = server.add_insecure_port(f"127.0.0.1:{port}")
@@ -100,7 +98,10 @@ def worker_pool(port: int = 0, quiet: bool = False) -> Iterator[str]:
 
 
 def fork_workers() -> None:
-    """One for each line of standard input. When that ends, however the pool died, all end."""
+    """The fork server: start a worker for each line of standard input.
+
+    The input ends when the pool does, however it died, and then all the workers are killed.
+    """
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # Nobody waits for them.
     for arguments in sys.stdin:
         if os.fork() == 0:
@@ -110,7 +111,7 @@ def fork_workers() -> None:
 
 
 def _run_worker(control: str, provision: str, worker_id: str) -> NoReturn:
-    """Be one worker, until the TaskManager hangs up or dies."""
+    """Run Beam's SDK harness in this process, until the TaskManager disconnects or dies."""
     try:
         line = f"%(asctime)s worker {os.getpid()} %(levelname)s %(message)s"
         logging.basicConfig(format=line, force=True)
@@ -127,6 +128,7 @@ def _run_worker(control: str, provision: str, worker_id: str) -> NoReturn:
 
 
 def _job_options(provision: str, worker_id: str) -> PipelineOptions:
+    """Fetch the job's pipeline options from the TaskManager's provisioning service."""
     with grpc.insecure_channel(provision, [("grpc.enable_http_proxy", 0)]) as channel:
         service: Any = provision_services.ProvisionServiceStub(channel)
         answer = service.GetProvisionInfo(
@@ -140,7 +142,7 @@ def _job_options(provision: str, worker_id: str) -> PipelineOptions:
 
 
 def _is_disconnect(failure: Any) -> bool:
-    """Beam logs the end of every job as an error."""
+    """Whether a logged exception is only the end of a job, which Beam logs as an error."""
     error = failure[1] if failure else None
     return isinstance(error, grpc.Call) and error.code() == grpc.StatusCode.CANCELLED
 

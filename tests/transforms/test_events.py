@@ -71,7 +71,7 @@ def test_every_window_holds_exactly_its_items(shape, mode, monkeypatch):
         monkeypatch.setattr(condenser, "_MIN_TUPLES_PER_SUMMARY", 1)
         monkeypatch.setattr(slicing, "_GROUPS_PER_PASS", 2)
         monkeypatch.setattr(assembly, "_MIN_MERGE_BYTES", 1)
-        monkeypatch.setattr(sliding, "_BYTES", 1)
+        monkeypatch.setattr(sliding, "_BATCH_BYTES", 1)
 
     source = beam.Create(batches, reshuffle=False)
     streaming = mode in ("streaming", "sharded")

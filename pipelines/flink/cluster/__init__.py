@@ -1,1 +1,1 @@
-"""Submitting a job, following it and stopping it."""
+"""Submit a job to Flink, follow it and stop it."""

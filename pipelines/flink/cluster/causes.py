@@ -1,11 +1,10 @@
-"""From one of Flink's stack traces to a sentence that names the cause and the fix."""
-
-from __future__ import annotations
+"""Turn one of Flink's stack traces into a sentence that names the cause and the fix."""
 
 import re
 
 _POOL = "python -m probstream.pipelines.flink.pool"
 
+# A pattern in the trace → the message, which may use its groups. The first match wins.
 _KNOWN = {
     r"errors\.(?:Probstream|Usage)Error: (.+?)(?: \[while running .*)?$": r"\1",
     r"No module named 'probstream": (
@@ -37,7 +36,7 @@ _KNOWN = {
     r"Max parallelism mismatch.*max parallelism (\d+) to": (
         r"the savepoint needs --max_parallelism \1"
     ),
-    # A TaskManager speaks gRPC with its workers alone. The words depend on the moment.
+    # A TaskManager uses gRPC only with its workers. The text depends on when the worker died.
     r"Multiplexer hanging up|Logging client failed|SDK Harness connection lost|call already "
     r"(?:half-)?closed|StatusRuntimeException: (?:CANCELLED|UNAVAILABLE)": (
         "a Python worker ended, perhaps killed for its memory; the log of its pool may say why"
@@ -49,6 +48,7 @@ _JAVA_CAUSE = re.compile(r"^Caused by: (.*)", re.MULTILINE)
 
 
 def explain(trace: str) -> str:
+    """The message for a known failure, or else the last Python error or the deepest Java cause."""
     for pattern, message in _KNOWN.items():
         if found := re.search(pattern, trace, re.MULTILINE):
             return found.expand(message)
@@ -59,5 +59,5 @@ def explain(trace: str) -> str:
 
 
 def is_final(cause: str) -> bool:
-    """Whether the user asked for this failure, so that no restart should get past it."""
+    """Whether `--strict` caused this failure, so that the job must not restart after it."""
     return cause.endswith("(stopped by --strict)")

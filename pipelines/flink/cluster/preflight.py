@@ -1,6 +1,4 @@
-"""What can be known to go wrong before a job is submitted. Flink itself would wait, or retry."""
-
-from __future__ import annotations
+"""Checks before a job is submitted, for faults on which Flink itself would wait or retry."""
 
 import shutil
 import time
@@ -14,7 +12,7 @@ from ..options import Options
 from .rest import Cluster, Unanswered
 
 _SLOT_SECONDS = 5.0
-"""A job that has just stopped gives its slots back a moment later."""
+"""How long to wait for free slots: a job that has just stopped releases its own a moment later."""
 _ELASTIC = ("kubernetes-session", "yarn-session")
 """Clusters that start TaskManagers when a job needs them."""
 
@@ -29,7 +27,7 @@ def check_java(options: Options) -> None:
 
 
 def check_cluster(cluster: Cluster, given: Options, live: bool) -> Options:
-    """Check the cluster, and give the options that follow from it."""
+    """Check the cluster's version and free slots, and return the options that follow from it."""
     version = _version(cluster, given.get("flink_version"))
     settings = cluster.settings()
     parallelism = given.get("parallelism") or int(settings.get("parallelism.default", 1))
@@ -52,6 +50,7 @@ def check_cluster(cluster: Cluster, given: Options, live: bool) -> Options:
 
 
 def _version(cluster: Cluster, wanted: str | None) -> str:
+    """The cluster's version, such as "1.20". Beam must support it, and `wanted` must agree."""
     fix = "--flink_master takes the address of the JobManager's web page"
     try:
         found = cluster.call("/config")["flink-version"]

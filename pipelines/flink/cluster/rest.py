@@ -1,7 +1,5 @@
 """The few calls of Flink's REST API that a submitter needs."""
 
-from __future__ import annotations
-
 import ipaddress
 import json
 import re
@@ -18,7 +16,7 @@ _TIMEOUT_SECONDS = 20
 
 
 class Unanswered(ProbstreamError):
-    """The cluster gave no usable answer. `status` is HTTP's, if there was one."""
+    """A REST call gave no usable answer. `status` is the HTTP status, if there was one."""
 
     def __init__(self, message: str, status: int | None = None) -> None:
         super().__init__(message)
@@ -26,11 +24,12 @@ class Unanswered(ProbstreamError):
 
     @property
     def is_outage(self) -> bool:
-        """Whether no JobManager leads, or none was reached."""
+        """Whether no JobManager was reached, or none is the leader."""
         return self.status in (None, 502, 503, 504)
 
 
 class Cluster:
+    """A client for the JobManager at `master`, which is the value of `--flink_master`."""
     def __init__(self, master: str) -> None:
         try:
             url = urlsplit(master if "://" in master else f"http://{master}")
@@ -48,6 +47,7 @@ class Cluster:
         self._opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
     def call(self, path: str, body: object = None, method: str | None = None) -> Any:
+        """GET the path, or POST `body` as JSON, and return the parsed answer."""
         data = None if body is None else json.dumps(body).encode()
         request = urllib.request.Request(self.url + path, data, method=method)
         try:
@@ -70,7 +70,7 @@ class Cluster:
         return self.call("/taskmanagers")["taskmanagers"]
 
     def is_local(self) -> bool:
-        """Whether all of it runs on this machine, and not behind a forwarded port."""
+        """Whether the whole cluster runs on this machine, and not behind a forwarded port."""
         paths = [manager["path"] for manager in self.taskmanagers()]
         hosts = [urlsplit(re.sub(r"^.*://", "//", path)).hostname or "" for path in paths]
         return bool(hosts) and all(map(is_loopback, [self._host, *hosts]))

@@ -1,7 +1,5 @@
 """A job that has been submitted: wait for it to start, follow it, stop it."""
 
-from __future__ import annotations
-
 import time
 import uuid
 from collections.abc import Callable, Collection
@@ -18,22 +16,24 @@ from .server import JobServer
 _POLL_SECONDS = 0.5
 _START_SECONDS = 600
 _OUTAGE_SECONDS = 300
-"""How long a JobManager may be away, as when a standby takes over."""
+"""How long a JobManager may be unreachable, as when a standby takes over."""
 _FAULT_SECONDS = 15
-"""How long one that is there may answer with errors, as while it recovers its jobs."""
+"""How long a reachable JobManager may answer with errors, as while it recovers its jobs."""
 _GONE = (404, 409)
-"""The answers to cancelling a job that is not there, or has ended."""
+"""The HTTP statuses for cancelling a job that does not exist, or has ended."""
 _ENDED = ("FINISHED", "CANCELED", "FAILED")
 
 
 class RunningJob:
+    """Controls the job with this id through the cluster's REST API. `page` is its web page."""
     def __init__(self, cluster: Cluster, id: str) -> None:
         self.id = id
         self.page = f"{cluster.url}/#/job/running/{id}/overview"
         self._cluster = cluster
-        self._reported = 0
+        self._reported = 0  # The timestamp of the last exception that was reported.
 
     def await_accepted(self, server: JobServer) -> None:
+        """Wait until Flink has the job. Raise if the job server reports a failure first."""
         def accepted() -> bool:
             if outcome := server.outcome():
                 raise ProbstreamError(f"the job did not start: {explain(outcome)}")
@@ -46,9 +46,11 @@ class RunningJob:
         _wait(accepted, "Flink to accept the job")
 
     def await_healthy(self, checkpoints: bool, check: Callable[[], None]) -> None:
-        """Wait for the first checkpoint, which passes only once the workers have read.
+        """Wait until all tasks run and, with `checkpoints`, the first checkpoint completes.
 
-        Flink would restart for ever a job that cannot work, so any failure before then is final.
+        A checkpoint shows that the workers have read. Flink would restart for ever a job that
+        cannot work, so any failure before then is final. `check` is called on each poll, and may
+        raise.
         """
 
         def healthy() -> bool:
@@ -99,13 +101,13 @@ class RunningJob:
 
     def stop(self) -> str | None:
         """Stop with a savepoint and give its path, or None if the cluster has no place for one."""
-        # Under an id of ours, a request that is sent twice takes one savepoint.
+        # With our own trigger id, a request that is retried takes only one savepoint.
         request = {"drain": False, "triggerId": uuid.uuid4().hex}
         try:
             trigger_id = self._call_with_retry("/stop", request)["request-id"]
             page = f"/savepoints/{trigger_id}"
             done = _wait(lambda: self._call_with_retry(page).get("operation"), "the savepoint")
-        except Unanswered as error:  # A new leader knows nothing of the old one's tickets.
+        except Unanswered as error:  # A new leader does not know the old one's trigger ids.
             if error.is_outage:
                 raise
             return None
@@ -114,7 +116,7 @@ class RunningJob:
         return done.get("location")
 
     def cancel(self) -> None:
-        """Harmless if the job has ended, or never began."""
+        """Cancel the job without a savepoint. Harmless if it has ended, or never began."""
         path = f"/jobs/{self.id}?mode=cancel"
         try:
             _retry(lambda: self._cluster.call(path, method="PATCH"), _FAULT_SECONDS, _GONE)
@@ -127,7 +129,7 @@ class RunningJob:
         _wait(lambda: self._call_with_retry("")["state"] in _ENDED, "the job to end")
 
     def last_checkpoint(self) -> str | None:
-        """Its path, unless there is none or it was held in the JobManager's memory."""
+        """The path of the newest checkpoint or savepoint; None if there is none on storage."""
         with suppress(Unanswered):
             latest = self._call_with_retry("/checkpoints")["latest"]
             taken = filter(None, map(latest.get, ("completed", "savepoint", "restored")))
@@ -135,13 +137,14 @@ class RunningJob:
             return path if ":/" in path else None
 
     def counters(self) -> Totals | None:
-        """Those of a job that has been stopped, since it last began or restarted."""
+        """A stopped job's counters since it last began or restarted; None if Flink has none."""
         for accumulator in self._call_with_retry("/accumulators")["user-task-accumulators"]:
             if accumulator["name"] == "__metricscontainers":
                 return totals(accumulator["value"])
         return None
 
     def _new_causes(self) -> list[str]:
+        """Explain the failures since the last call, oldest first."""
         entries = self._call("/exceptions")["exceptionHistory"]["entries"]
         new = [entry for entry in reversed(entries) if entry["timestamp"] > self._reported]
         self._reported = max([self._reported, *(entry["timestamp"] for entry in new)])
@@ -155,7 +158,11 @@ class RunningJob:
 
 
 def _retry(request: Callable[[], Any], outage: float, final: Collection[int] = (400,)) -> Any:
-    """Ask again unless the status is `final`. Giving up costs the user a job, or its savepoint."""
+    """Call `request` until it succeeds, since giving up costs the user a job or its savepoint.
+
+    It raises on an HTTP status in `final`, after `outage` seconds in all, or when a reachable
+    JobManager has answered with errors for `_FAULT_SECONDS`.
+    """
     began = away = time.monotonic()
     while True:
         try:
@@ -169,6 +176,7 @@ def _retry(request: Callable[[], Any], outage: float, final: Collection[int] = (
 
 
 def _wait(condition: Callable[[], Any], what: str) -> Any:
+    """Poll `condition` and return its first true value. `what` names it if time runs out."""
     deadline = time.monotonic() + _START_SECONDS
     while not (value := condition()):
         if time.monotonic() > deadline:

@@ -1,7 +1,5 @@
 """Beam's job server: a Java process that turns a pipeline into a Flink job and submits it."""
 
-from __future__ import annotations
-
 import json
 import os
 import shutil
@@ -30,9 +28,11 @@ from ..options import Options, for_python
 EMBEDDED = "[local]"
 
 _START_SECONDS = 300
+# The packages under `java.` that are opened to reflection, which Flink needs on Java 17.
 _OPENED_PACKAGES = ("lang", "net", "io", "nio", "util", "util.concurrent", "util.concurrent.atomic")
 
-# The shell becomes Java. Its child ends them both once our end of the pipe closes, however we die.
+# The shell starts a watcher and then becomes Java. The watcher kills the process group when
+# standard input closes, which happens however this process dies.
 _EXIT_WITH_PARENT = 'exec 3<&0; (read -r _ <&3; kill -KILL 0) & exec "$@"'
 
 
@@ -42,7 +42,7 @@ def free_port() -> int:
 
 
 class JobServer:
-    """Listens on loopback. A job that it has handed to a cluster goes on after `close`."""
+    """Runs the job server on loopback. A job that it has handed to a cluster outlives `close`."""
 
     def __init__(
         self, options: Options, flink: dict[str, Any], folder: Path, verbose: bool
@@ -70,7 +70,7 @@ class JobServer:
         self._service: Any = services.JobServiceStub(self._channel)
 
     def submit(self, pipeline: beam.Pipeline) -> None:
-        """Returns before Flink has the job."""
+        """Hand the pipeline to the job server. This returns before Flink has the job."""
         proto = PortableRunner.get_proto_pipeline(pipeline, pipeline.options)
         self._await_start()
         handle = _RawOptionsHandle(self._service, self._options)
@@ -99,7 +99,7 @@ class JobServer:
             raise self._failure(error) from None
 
     def counters(self) -> Totals:
-        """Those of a job that has succeeded."""
+        """The counters of a job that has succeeded."""
         request = messages.GetJobMetricsRequest(job_id=self._job)
         return totals(self._service.GetJobMetrics(request))
 
@@ -123,6 +123,7 @@ class JobServer:
                     raise self._failure(error) from None
 
     def _failure(self, error: Any) -> ProbstreamError:
+        """The error for a failed call, with the last line of the server's log if it has died."""
         cause = error.details()
         if self._process.poll() is not None:
             log = self._log.read_text(errors="replace")
@@ -134,7 +135,7 @@ class JobServer:
 
 
 class _RawOptionsHandle(JobServiceHandle):
-    """Sends the options as they are. Beam's parser cannot turn off a switch of the Java side."""
+    """Sends the options unparsed, because Beam's parser cannot turn off a Java-side switch."""
 
     def __init__(self, service: Any, options: Options) -> None:
         super().__init__(service, for_python(options))
@@ -146,6 +147,7 @@ class _RawOptionsHandle(JobServiceHandle):
 
 
 def _java(options: Options, folder: Path) -> list[str]:
+    """The command that starts Java, with its flags."""
     flags = [f"--add-opens=java.base/java.{package}=ALL-UNNAMED" for package in _OPENED_PACKAGES]
     flags += [f"-Djava.io.tmpdir={folder}", "-XX:+UseSerialGC", "-XX:-UsePerfData"]
     if options["flink_master"] != EMBEDDED:
@@ -155,6 +157,7 @@ def _java(options: Options, folder: Path) -> list[str]:
 
 
 def _jar(options: Options) -> str:
+    """The local path of the job server's jar: the user's, or else the cached one."""
     named = options.get("flink_job_server_jar")
     if named is None:
         return str(job_server_jar(options["flink_version"]))
@@ -167,7 +170,7 @@ def _jar(options: Options) -> str:
 
 
 def _configure(settings: dict[str, Any], user_dir: str | None, folder: Path) -> Path:
-    """A configuration folder: the user's, if any, with the settings that it lacks added."""
+    """Make a Flink configuration folder: the user's file, if any, plus the settings it lacks."""
     target = folder / "conf"
     target.mkdir()
     names = ("flink-conf.yaml", "config.yaml")

@@ -1,7 +1,5 @@
 """Where a job runs: on a cluster, or in a Flink embedded in the job server."""
 
-from __future__ import annotations
-
 import tempfile
 import uuid
 from collections.abc import Callable, Iterator
@@ -21,12 +19,16 @@ from .running import RunningJob
 from .server import EMBEDDED, JobServer, free_port
 
 Build = Callable[[beam.Pipeline], None]
+"""Adds a job's steps to an empty pipeline."""
 
 _EMBEDDED_VERSION = "1.20"
 
 
 class Site:
-    """Checked, and with the job's options settled. Nothing is started before `submit`."""
+    """The Flink that a job will run on, and the job's final `options`.
+
+    The constructor checks the cluster and the options. Nothing is started before `submit`.
+    """
 
     def __init__(self, job: Job) -> None:
         given = options.given(job.beam_flags)
@@ -67,7 +69,7 @@ class Site:
 
     @contextmanager
     def submit(self, build: Build) -> Iterator[tuple[RunningJob, JobServer]]:
-        """The job is cancelled if the block fails."""
+        """Build and submit the job, and yield its handles. It is cancelled if the block fails."""
         with ExitStack() as stack:
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="probstream-")))
             chosen = dict(self.options)
@@ -95,6 +97,7 @@ class Site:
                 raise
 
     def _embedded_settings(self, folder: Path) -> dict[str, Any]:
+        """Keep the embedded Flink on loopback, and give it long time-outs for busy machines."""
         settings = {
             "jobmanager.bind-host": "127.0.0.1",
             "taskmanager.bind-host": "127.0.0.1",

@@ -1,1 +1,1 @@
-"""A reader as a Beam source: on one machine, and on runners that checkpoint."""
+"""Adapters that make a live reader a Beam source: on one machine, and on Flink."""

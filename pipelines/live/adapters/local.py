@@ -1,13 +1,12 @@
-"""The adapter for one machine: a reader as a root step of Beam's bundle-based engine.
+"""A live reader as a source on one machine: a root step of Beam's bundle-based DirectRunner.
 
-That engine streams with nothing but the wheel, but cannot run a splittable DoFn. It can run a
-root step that reschedules itself, which is how it reads Pub/Sub. It calls such a step only when
-all others have nothing to do, so a slow pipeline slows the reader and nothing queues up.
+That engine streams without any download, but cannot run a splittable DoFn. It can run a root step
+that reschedules itself, which is how it reads Pub/Sub. It calls such a step only when all others
+are idle, so a slow pipeline slows the reader and nothing queues up.
 
-This is the one module that touches the engine's internals, hence the upper bound on Beam.
+This is the only module that touches that engine's internals, which are the reason for the upper
+bound on Beam's version.
 """
-
-from __future__ import annotations
 
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -29,9 +28,11 @@ from apache_beam.utils.timestamp import MAX_TIMESTAMP, MIN_TIMESTAMP, Timestamp
 from ...errors import ProbstreamError
 
 _SWEEP_EVERY = 1.0
+"""The seconds between calls of `EngineState.sweep`."""
 
 
 class Pollable(Protocol):
+    """What `LocalSource` needs of a reader. The watermark is in microseconds."""
     @property
     def watermark(self) -> int: ...
 
@@ -42,13 +43,15 @@ class Pollable(Protocol):
 
 
 def is_local(pipeline: beam.Pipeline) -> bool:
+    """Whether the pipeline is set to run on DirectRunner, where `LocalSource` works."""
     return isinstance(pipeline.runner, SwitchingDirectRunner | BundleBasedDirectRunner)
 
 
 class Slot(NamedTuple):
-    """What one step holds for one key and window, as that step's own coders wrote it.
+    """The state and timers of one step for one key and window, in that step's own encoding.
 
-    `window` is None for the global one. A timer is (name, time domain, tag, microseconds).
+    `window` is None for the global window. `cells` has the values under each name of a state spec.
+    A timer is (name, time domain, tag, microseconds). Checkpoints store the names of these fields.
     """
 
     step: str
@@ -59,7 +62,10 @@ class Slot(NamedTuple):
 
 
 class State:
-    """The cells and timers of every stateful DoFn. With no element on its way, that is all."""
+    """Access to the state and timers of every stateful DoFn in the running engine.
+
+    While no element is in flight, these are the pipeline's whole state, and so make a checkpoint.
+    """
 
     def __init__(self, context: Any) -> None:
         self._steps = {
@@ -67,36 +73,32 @@ class State:
         }
 
     def slots(self) -> Iterator[Slot]:
+        """Yield an entry for each step, key and window that has any state or timer."""
         for step, keys in self._steps.items():
-            for key, keyed in keys.items():
-                for window in dict.fromkeys([*keyed.state, *keyed.timers]):
-                    cells = {
-                        name: cell for name, cell in keyed.state.get(window, {}).items() if cell
-                    }
-                    timers = [
-                        (*timer, at.micros) for timer, at in keyed.timers.get(window, {}).items()
-                    ]
+            for key, kept in keys.items():
+                for window in dict.fromkeys([*kept.state, *kept.timers]):
+                    state, timers = kept.state.get(window, {}), kept.timers.get(window, {})
+                    cells = {name: values for name, values in state.items() if values}
+                    timers = [(*timer, at.micros) for timer, at in timers.items()]
                     if cells or timers:
                         yield Slot(step, key, _bounds(window), cells, timers)
 
-    def restore(self, slots: Iterable[Slot]) -> None:
-        for step, key, bounds, cells, timers in slots:
+    def restore(self, entries: Iterable[Slot]) -> None:
+        """Put a checkpoint's entries into the engine."""
+        for step, key, bounds, cells, timers in entries:
             if step not in self._steps:
                 raise ProbstreamError(f"the checkpoint holds state of {step}, which this job lacks")
-            keyed, window = (
-                self._steps[step].setdefault(key, DirectUnmergedState()),
-                _window(bounds),
-            )
-            keyed.state[window].update(cells)
+            kept, window = self._steps[step].setdefault(key, DirectUnmergedState()), _window(bounds)
+            kept.state[window].update(cells)
             for name, domain, tag, micros in timers:
-                keyed.set_timer(window, name, domain, Timestamp(micros=micros), tag)
+                kept.set_timer(window, name, domain, Timestamp(micros=micros), tag)
 
     def clear(self) -> None:
         for keys in self._steps.values():
             keys.clear()
 
     def sweep(self) -> None:
-        """The engine keeps every key that it has seen, and scans them all for timers each step."""
+        """Forget keys without state. The engine keeps them all, and scans them on each step."""
         for keys in self._steps.values():
             for key in [key for key, keyed in keys.items() if _is_empty(keyed)]:
                 del keys[key]
@@ -118,10 +120,10 @@ def _is_empty(keyed: Any) -> bool:
 
 
 class Feed(beam.PTransform):
-    """An unbounded PCollection of what `reader` gives. It chooses the engine for its pipeline.
+    """An unbounded PCollection of what `reader` gives. It sets the runner of its pipeline.
 
-    `on_quiescent` is called before each poll and before the end. All that was read has then been
-    folded, and every pane that the watermark calls for has been drained.
+    `on_quiescent` is called before each poll and before the end. By then all that was read is in
+    state, and every pane that the watermark calls for has reached its sink.
     """
 
     def __init__(
@@ -142,13 +144,13 @@ class Feed(beam.PTransform):
 
     def __getstate__(self) -> NoReturn:
         # Beam runs a pickled copy of a pipeline if it can make one, and otherwise the original.
-        raise TypeError("a feed holds an open reader, and runs only in the process that made it")
+        raise TypeError("this source holds an open reader, so it runs only in its own process")
 
     def get_windowing(self, inputs: Any) -> beam.Windowing:
         return beam.Windowing(GlobalWindows())
 
     def step(self, context: Any) -> tuple[Sequence[Any], Timestamp]:
-        """Either elements or a new watermark, so that the two never race through the pipeline."""
+        """The next elements and watermark. Only one changes in a step, so the two never race."""
         if self._failure is not None:
             raise self._failure  # The engine retries, but the reader may have lost a batch.
         if time.monotonic() >= self._swept_at + _SWEEP_EVERY:
@@ -169,7 +171,7 @@ class Feed(beam.PTransform):
 
 
 class Drain(beam.PTransform):
-    """Gives each bundle to `write`. Unlike a DoFn it is never pickled, so it may hold open files."""
+    """Passes each bundle to `write`. Unlike a DoFn it is not pickled, so it may hold open files."""
 
     def __init__(self, write: Callable[[list[Any]], None]) -> None:
         super().__init__()
@@ -180,11 +182,15 @@ class Drain(beam.PTransform):
 
 
 class _BundleEvaluator(_TransformEvaluator):
+    """An evaluator, the engine's form of a step, that does all its work in `finish_bundle`."""
+
     def process_element(self, element: Any) -> None:
-        """Both steps do their work once for a whole bundle."""
+        """Do nothing for a single element."""
 
 
 class _SourceEvaluator(_BundleEvaluator):
+    """Runs one step of a `LocalSource`, and leaves an unprocessed bundle to be called again."""
+
     def finish_bundle(self) -> TransformResult:
         context = self._evaluation_context
         source: Any = self._applied_ptransform.transform
@@ -196,13 +202,13 @@ class _SourceEvaluator(_BundleEvaluator):
         reschedule = context.create_bundle(PBegin(output.pipeline))
         # The engine would never forget an empty bundle. This element holds no watermark back.
         reschedule.add(GlobalWindows.windowed_value_at_end_of_window(None))
+        outputs = [bundle] if elements else []
         unprocessed = [reschedule] if watermark < MAX_TIMESTAMP else []
-        return TransformResult(
-            self, [bundle] if elements else [], unprocessed, None, {None: watermark}
-        )
+        return TransformResult(self, outputs, unprocessed, None, {None: watermark})
 
 
 class _SinkEvaluator(_BundleEvaluator):
+    """Runs a `LocalSink` on one bundle."""
     def finish_bundle(self) -> TransformResult:
         sink: Any = self._applied_ptransform.transform
         if values := [one.value for one in self._input_committed_bundle.get_elements_iterable()]:

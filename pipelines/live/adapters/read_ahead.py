@@ -1,6 +1,4 @@
-"""Reading that overlaps the pipeline's work. Parsing and waiting both release the GIL."""
-
-from __future__ import annotations
+"""Poll a reader on a thread, while the pipeline works. Parsing and waiting both release the GIL."""
 
 from concurrent.futures import Future, ThreadPoolExecutor
 
@@ -9,7 +7,11 @@ from ..watermarks.reader import Reader
 
 
 class ReadAhead:
-    """Exactly one poll ahead. `watermark` and `finished` are those of the last poll given out."""
+    """Wraps a reader, and keeps it at most one poll ahead of the caller.
+
+    `watermark` and `finished` are those after the last poll that was returned, not the one under
+    way.
+    """
 
     def __init__(self, reader: Reader) -> None:
         self.reader = reader
@@ -19,10 +21,11 @@ class ReadAhead:
 
     @property
     def at_rest(self) -> bool:
-        """Whether the reader's position is that of the last poll given out."""
+        """Whether no poll is under way or waiting, so the reader's position can be saved."""
         return self._next is None
 
     def poll(self, *, ahead: bool = True) -> list[Batch]:
+        """Return the next batches. If there were any and `ahead` is set, start the next poll."""
         reader = self.reader
         batches = reader.poll() if self._next is None else self._next.result()
         self.watermark, self.finished = reader.watermark, reader.finished

@@ -1,8 +1,11 @@
-"""The reader as a splittable DoFn, for runners that checkpoint: Flink.
+"""A live reader as a splittable DoFn, for runners that take checkpoints, such as Flink.
 
-A checkpoint holds, for each shard, the element that names it, the reader's position and the
-watermark. Each begins with a version, and none is pickled. The labels in `expand` are part of
-that format, because a savepoint finds its state by them.
+The source is divided into shards, such as the partitions of a topic, and each is one element. A
+call of `process` is one turn: it polls a shard briefly, and defers the rest to the next call.
+
+For each shard a checkpoint holds the element, the restriction and the watermark. Each begins with a
+version, and none is pickled. The labels and order of the steps are part of that format too, because
+a savepoint finds its state by them.
 """
 
 import struct
@@ -37,18 +40,19 @@ _RESTRICTION = struct.Struct("<B?I")
 _MICROS = struct.Struct("<q")
 
 KEY_SHARDS = 16
-"""Each costs a call to the runner's state for every bundle, and they bound its parallelism."""
+"""A new job's shards of keys. Each costs a state call for every bundle; they cap parallelism."""
 
 TURN_SECONDS = 0.5
 """The longest that one shard keeps its worker. Checkpoints and watermarks wait for a turn's end."""
 _BACKLOG_RECORDS = 1000
-"""A poll that gives fewer has caught up."""
+"""A poll that gives fewer records has caught up with the source, and ends the turn."""
 _POLL_SECONDS = 0.02
 _ABANDONED_SECONDS = 300.0
+"""A reader that has had no turn for this long is closed."""
 
 
 def encode_shard(shard: Shard, salt: int = 0) -> bytes:
-    """The salt means nothing, but changes where a runner that hashes elements puts this one."""
+    """A source shard as an element. `salt` changes only the element's hash, and so its subtask."""
     return _VERSION + _SHARD.pack(*shard, salt)
 
 
@@ -58,7 +62,10 @@ def decode_shard(encoded: bytes) -> Shard:
 
 
 class ReadShards(beam.PTransform):
-    """An unbounded PCollection of `Batch`, each stamped with the watermark before it."""
+    """An unbounded PCollection of the source's batches, each stamped with the watermark before it.
+
+    `encode` makes the element of a shard, and `turn` is the longest turn in seconds.
+    """
 
     def __init__(
         self,
@@ -77,10 +84,11 @@ class ReadShards(beam.PTransform):
 
 
 class Seed(beam.PTransform):
-    """The given elements, from a stage that a worker can load even if it has no probstream.
+    """As `beam.Create`, but it first checks that the workers can import probstream.
 
-    A worker that cannot load its first stage keeps Flink waiting for three minutes, and the
-    cause is lost. Failing while the stage runs reports it at once.
+    A worker that cannot unpickle its first stage keeps Flink waiting for three minutes, and the
+    cause is lost. This stage unpickles without probstream, and fails while it runs, which is
+    reported at once.
     """
 
     def __init__(self, elements: list[bytes]) -> None:
@@ -103,10 +111,11 @@ class Seed(beam.PTransform):
 
 
 class Restriction(NamedTuple):
-    """A restriction: all of a shard from `position` on or, once `checkpointed`, nothing.
+    """The work left in a shard: all from `position` on or, once `checkpointed`, nothing.
 
     It also carries the number of `key_shards` in which the job keeps its windows, so that a
-    savepoint fixes that. Version 1 kept each key apart, and a job resumed from it goes on so.
+    savepoint fixes that number. Version 1 kept each key apart, which is 0 here, and a job resumed
+    from it goes on that way.
     """
 
     position: bytes = b""
@@ -115,6 +124,7 @@ class Restriction(NamedTuple):
 
 
 class RestrictionCoder(Coder):
+    """Writes version 2, which added `key_shards`, and reads versions 1 and 2."""
     def encode(self, value: Restriction) -> bytes:
         return _RESTRICTION.pack(2, value.checkpointed, value.key_shards) + value.position
 
@@ -129,6 +139,7 @@ class RestrictionCoder(Coder):
 
 
 class WatermarkCoder(Coder):
+    """Encodes a shard's watermark as a version byte and microseconds."""
     def encode(self, value: Timestamp) -> bytes:
         return _VERSION + _MICROS.pack(value.micros)
 
@@ -143,6 +154,7 @@ register_size_estimator(Batch, lambda batch: batch.size)
 
 
 def _payload(encoded: bytes, what: str) -> bytes:
+    """The bytes after the version byte, which must be 1. `what` names them in the error."""
     if encoded[:1] != _VERSION:
         raise ProbstreamError(
             f"expected a saved {what} of a known version, found {list(encoded[:1])}; "
@@ -152,7 +164,11 @@ def _payload(encoded: bytes, what: str) -> bytes:
 
 
 class _PositionTracker(RestrictionTracker):
-    """To claim a position is to own every record before it."""
+    """Claims a shard up to a reader's position, which covers every record before it.
+
+    A shard cannot be divided between workers. The only split is a checkpoint, at fraction 0, which
+    hands all the remaining work back to the runner.
+    """
 
     def __init__(self, restriction: Restriction) -> None:
         self._restriction = restriction
@@ -177,13 +193,14 @@ class _PositionTracker(RestrictionTracker):
 
     def check_done(self) -> None:
         if not self._restriction.checkpointed:
-            raise ValueError("a shard never ends, so its remainder must be handed on")
+            raise ValueError("a shard never ends, so its remainder must be deferred")
 
     def is_bounded(self) -> bool:
         return False
 
 
 class _RestrictionProvider(RestrictionProvider):
+    """Starts each shard with an empty position, which the source reads as its start."""
     def initial_restriction(self, element: bytes) -> Restriction:
         return Restriction()
 
@@ -198,6 +215,7 @@ class _RestrictionProvider(RestrictionProvider):
 
 
 class _WatermarkProvider(WatermarkEstimatorProvider):
+    """Gives each shard a watermark that `ReadShard` sets from its reader."""
     def initial_estimator_state(self, element: bytes, restriction: Restriction) -> Timestamp:
         return timestamp.MIN_TIMESTAMP
 
@@ -213,7 +231,11 @@ _WATERMARK: Any = beam.DoFn.WatermarkEstimatorParam(_WatermarkProvider())
 
 
 class ReadShard(beam.DoFn):
-    """Keeps its readers open between turns: they are slow to open, and they time the silences."""
+    """The splittable DoFn, from a shard's element to its batches.
+
+    Readers stay open between turns: they are slow to open, and they measure how long each partition
+    has been idle.
+    """
 
     def __init__(self, source: Source, turn: float = TURN_SECONDS) -> None:
         super().__init__()
@@ -221,6 +243,7 @@ class ReadShard(beam.DoFn):
 
     def setup(self) -> None:
         self._idle_readers: dict[bytes, tuple[Reader, bytes, float]] = {}
+        """For each element: its open reader, that reader's position, and when it last ran."""
 
     @beam.DoFn.unbounded_per_element()
     def process(
@@ -233,7 +256,7 @@ class ReadShard(beam.DoFn):
             while True:
                 batches = reader.poll(_POLL_SECONDS)
                 if not tracker.try_claim(position := reader.position()):
-                    reader.close()  # The runner took the remainder, and those batches with it.
+                    reader.close()  # The runner has checkpointed, and will read these again.
                     return
                 before = watermark.current_watermark()
                 for batch in batches:
@@ -264,6 +287,7 @@ class ReadShard(beam.DoFn):
             self._idle_readers.popitem()[1][0].close()
 
     def _reader(self, element: bytes, position: bytes) -> Reader:
+        """The shard's open reader if it is at `position`, or else a new one."""
         if element in self._idle_readers:
             reader, reached, _ = self._idle_readers.pop(element)
             if reached == position:
@@ -273,7 +297,7 @@ class ReadShard(beam.DoFn):
 
 
 def _report_lag(reader: Reader, shard: Shard) -> None:
-    """Beam's gauges have no labels, and one worker may read several shards."""
+    """Set the backlog and watermark gauges. Their names end in the shard, for want of labels."""
     lag: Counter[str] = Counter()
     for size, unit in reader.backlogs().values():
         lag[f"backlog_{unit}"] += size
