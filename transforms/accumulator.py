@@ -75,7 +75,7 @@ class Accumulator:
                 sketch.merge(other)
             self.buffer, self.tuples = [], 0
         if self.rows:
-            sketch._merge_rows(self.rows)
+            sketch.merge_rows(self.rows)
             self.rows = []
         return sketch
 

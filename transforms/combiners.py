@@ -121,7 +121,7 @@ class _SketchFn(beam.CombineFn):
         return to_python(table.estimate(), len(table))
 
     def _output(self, fields: Any) -> Any:
-        return self._empty._estimate_from(fields)
+        return self._empty.estimate_from(fields)
 
     def _estimate(self, sketch: Any) -> Any:
         return sketch.estimate()
@@ -257,7 +257,7 @@ class QuantilesFn(_SketchFn):
     def _fields(self, table: SummaryTable) -> list[Any] | None:
         """For each row, the value, low and high of each quantile, in one flat list."""
         aggregate: Any
-        aggregate, state = next(table.parts())
+        aggregate, state = next(table.estimate_inputs())
         rows = aggregate.quantiles(state, self._quantiles).T
         return [to_python(row.ravel(), row.size) for row in rows]
 

@@ -157,7 +157,7 @@ def size_in_tuples(element: Element) -> int:
     if isinstance(element, Items):
         return element.tuples + len(element) + 32
     if isinstance(element, Sketch):
-        return sum(part.footprint for part in element._parts) // TUPLE_BYTES + 256
+        return sum(part.footprint for part in element.partials) // TUPLE_BYTES + 256
     return len(element) + 1
 
 

@@ -268,7 +268,7 @@ def _pane(key: Any, partial: bytes, window: Any, info: PaneInfo) -> WindowedValu
 
 def _merged(empty: Summary, rows: Sequence[bytes]) -> bytes:
     total = empty.copy()
-    total._merge_rows(rows)
+    total.merge_rows(rows)
     return total.to_bytes()
 
 

@@ -48,7 +48,7 @@ class SummarizePerKey(beam.PTransform):
 
     def with_rejects(self) -> Self:
         """Give `(results, bad elements)`. Otherwise a bad element fails the pipeline."""
-        twin = copy.copy(self)
+        twin: Self = copy.copy(self)
         twin._with_rejects = True
         return twin
 

@@ -38,19 +38,19 @@ class SummaryTableBuilder:
         valid = np.delete(owners, list(batch.errors))
         self._count = max(self._count, int(valid.max(initial=-1)) + 1)
         start, rows = 0, owners[batch.element_ids]
-        for piece in filter(len, batch.items._pieces()):
+        for piece in filter(len, batch.items.chunks()):
             self._buffer.append((piece, rows[start : (start := start + len(piece))]))
             self._tuples += max(piece.tuples, len(piece))
             if self._tuples >= _BUFFER_TUPLES:
                 self._flush()
         for index, sketch in batch.sketches.items():
-            for part in sketch._parts:
+            for part in sketch.partials:
                 self._add_table(part, owners[index : index + 1])
 
     def add_rows(self, rows: Sequence[bytes], owners: Ints) -> None:
         """Add encoded sketches. `owners` has the row of each."""
         self._count = max(self._count, int(owners.max()) + 1)
-        self._add_table(self._empty._decode(rows), owners)
+        self._add_table(self._empty.decode_rows(rows), owners)
 
     def table(self) -> SummaryTable:
         """The table of everything that was added."""
@@ -60,7 +60,7 @@ class SummaryTableBuilder:
             has_state[owners] = True
         if not has_state.all() or not self._tables:  # Empty batches and sketches leave no trace.
             missing = (~has_state).nonzero()[0]
-            self._tables.append((SummaryTable.empty(self._empty._plan, len(missing)), missing))
+            self._tables.append((SummaryTable.empty(self._empty.plan, len(missing)), missing))
         return self._merge()
 
     def _flush(self) -> None:
@@ -68,11 +68,11 @@ class SummaryTableBuilder:
             batches, owners = zip(*self._buffer, strict=True)
             self._buffer, self._tuples = [], 0
             present, groups = number(np.concatenate(owners), self._count)
-            table = SummaryTable.of(self._empty._plan, Items.concat(batches), groups)
+            table = SummaryTable.of(self._empty.plan, Items.concat(batches), groups)
             self._add_table(table, present)
 
     def _add_table(self, table: SummaryTable, owners: Ints) -> None:
-        self._tables.append((self._empty._adopted(table), owners))
+        self._tables.append((self._empty.adopt(table), owners))
         self.nbytes += table.footprint
         if self.nbytes >= self._merge_at:
             self._merge()

@@ -35,7 +35,7 @@ class Alerts:
     def raised(self, partials: Spans) -> Ints:
         """For each row, the flags of the alerts that it has reached and not raised before."""
         flags = np.zeros(len(partials), np.int64)
-        if self.expressions and (part := partials.summaries.part("chances")):
+        if self.expressions and (part := partials.summaries.estimate_input("chances")):
             chances, state = part
             for bit, expression in enumerate(self.expressions, FIRST_BIT):
                 flags[chances.chance(state, expression) >= self.level * (1 - _ROUNDING)] |= 1 << bit

@@ -64,7 +64,7 @@ class Events:
     def pieces(self) -> Iterator[Events]:
         """Split a very large batch into consecutive pieces of bounded size. Others stay whole."""
         start = 0
-        for items in self.items._pieces():
+        for items in self.items.chunks():
             if items is self.items:
                 yield self
                 return

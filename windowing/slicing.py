@@ -70,7 +70,7 @@ def _summarize_groups(plan: Plan, items: Items, groups: Groups) -> SummaryTable:
     parts = []
     for first, last in pairwise([*range(0, groups.count, _GROUPS_PER_PASS), groups.count]):
         members = order[offsets[first] : offsets[last]]
-        chunk = Groups(Rows(offsets[first : last + 1] - offsets[first]).owners, last - first)
+        chunk = Groups(Rows(offsets[first : last + 1] - offsets[first]).row_ids, last - first)
         parts.append(SummaryTable.of(plan, items.take(members), chunk))
     return SummaryTable.concat(parts)
 

@@ -71,9 +71,9 @@ def _cover_ranges(tree: list[SummaryTable], lows: Ints, highs: Ints) -> tuple[Su
 
     def gather(starts: Ints, stops: Ints) -> None:
         rows = Rows.of_lengths(stops - starts)
-        positions = rows.spread(starts - rows.offsets[:-1]) + np.arange(rows.offsets[-1])
+        positions = rows.repeat(starts - rows.offsets[:-1]) + np.arange(rows.offsets[-1])
         nodes.append(tree[level].take(positions))
-        range_ids.append(rows.owners)
+        range_ids.append(rows.row_ids)
 
     while (highs - lows).max() > 2 * _FAN:
         # Take both ragged ends from this level, and leave the aligned middle to the one above.

@@ -1,5 +1,4 @@
-"""A cache of files that are slow to fetch or build. The scripts in `deploy/` use the same folder.
-"""
+"""A cache of files that are slow to fetch or build, in the folder that `deploy/` also uses."""
 
 import os
 import tempfile

@@ -137,7 +137,7 @@ def test_minutes_roll_up_into_hours(step):
 
 def test_a_sketch_of_another_kind_is_refused():
     assert AvgFn().apply([fed(AvgSketch(), [{10: 1}]), AvgSketch(), {100: 0.5}]).value == 32.5
-    with pytest.raises(SketchMismatch, match="expected an AvgSketch, found Summary"):
+    with pytest.raises(SketchMismatch, match="expected an AvgSketch, found a Summary"):
         AvgFn().apply([Summary()])
 
 

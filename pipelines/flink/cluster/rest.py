@@ -30,6 +30,7 @@ class Unanswered(ProbstreamError):
 
 class Cluster:
     """A client for the JobManager at `master`, which is the value of `--flink_master`."""
+
     def __init__(self, master: str) -> None:
         try:
             url = urlsplit(master if "://" in master else f"http://{master}")

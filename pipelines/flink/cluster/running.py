@@ -26,6 +26,7 @@ _ENDED = ("FINISHED", "CANCELED", "FAILED")
 
 class RunningJob:
     """Controls the job with this id through the cluster's REST API. `page` is its web page."""
+
     def __init__(self, cluster: Cluster, id: str) -> None:
         self.id = id
         self.page = f"{cluster.url}/#/job/running/{id}/overview"
@@ -34,6 +35,7 @@ class RunningJob:
 
     def await_accepted(self, server: JobServer) -> None:
         """Wait until Flink has the job. Raise if the job server reports a failure first."""
+
         def accepted() -> bool:
             if outcome := server.outcome():
                 raise ProbstreamError(f"the job did not start: {explain(outcome)}")

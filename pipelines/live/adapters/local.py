@@ -33,6 +33,7 @@ _SWEEP_EVERY = 1.0
 
 class Pollable(Protocol):
     """What `LocalSource` needs of a reader. The watermark is in microseconds."""
+
     @property
     def watermark(self) -> int: ...
 
@@ -209,6 +210,7 @@ class _SourceEvaluator(_BundleEvaluator):
 
 class _SinkEvaluator(_BundleEvaluator):
     """Runs a `LocalSink` on one bundle."""
+
     def finish_bundle(self) -> TransformResult:
         sink: Any = self._applied_ptransform.transform
         if values := [one.value for one in self._input_committed_bundle.get_elements_iterable()]:

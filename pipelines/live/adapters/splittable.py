@@ -125,6 +125,7 @@ class Restriction(NamedTuple):
 
 class RestrictionCoder(Coder):
     """Writes version 2, which added `key_shards`, and reads versions 1 and 2."""
+
     def encode(self, value: Restriction) -> bytes:
         return _RESTRICTION.pack(2, value.checkpointed, value.key_shards) + value.position
 
@@ -140,6 +141,7 @@ class RestrictionCoder(Coder):
 
 class WatermarkCoder(Coder):
     """Encodes a shard's watermark as a version byte and microseconds."""
+
     def encode(self, value: Timestamp) -> bytes:
         return _VERSION + _MICROS.pack(value.micros)
 
@@ -201,6 +203,7 @@ class _PositionTracker(RestrictionTracker):
 
 class _RestrictionProvider(RestrictionProvider):
     """Starts each shard with an empty position, which the source reads as its start."""
+
     def initial_restriction(self, element: bytes) -> Restriction:
         return Restriction()
 
@@ -216,6 +219,7 @@ class _RestrictionProvider(RestrictionProvider):
 
 class _WatermarkProvider(WatermarkEstimatorProvider):
     """Gives each shard a watermark that `ReadShard` sets from its reader."""
+
     def initial_estimator_state(self, element: bytes, restriction: Restriction) -> Timestamp:
         return timestamp.MIN_TIMESTAMP
 
