@@ -169,7 +169,7 @@ def test_an_embedded_flink_cannot_be_left_running(run, tmp_path):
 
 
 def test_the_cluster_sets_the_version_and_the_parallelism(flink, capsys):
-    fitted = preflight.fit(Cluster(flink.master), {}, live=True)
+    fitted = preflight.check_cluster(Cluster(flink.master), {}, live=True)
     assert fitted == {"flink_version": "1.20", "parallelism": 2, "sdk_worker_parallelism": 2}
     assert "no execution.checkpointing.dir" in capsys.readouterr().err
 
@@ -177,7 +177,12 @@ def test_the_cluster_sets_the_version_and_the_parallelism(flink, capsys):
 def test_a_cluster_that_grows_needs_no_free_slots(flink):
     flink.pages["/jobmanager/config"] = [{"key": "execution.target", "value": "kubernetes-session"}]
     flink.pages["/taskmanagers"] = {"taskmanagers": []}
-    assert preflight.fit(Cluster(flink.master), {"parallelism": 9}, live=False)["parallelism"] == 9
+    assert (
+        preflight.check_cluster(Cluster(flink.master), {"parallelism": 9}, live=False)[
+            "parallelism"
+        ]
+        == 9
+    )
 
 
 def test_every_default_can_be_overridden():
