@@ -1,4 +1,4 @@
-"""Mending probabilities that are off: one map for every shape of item, and its fit."""
+"""Correct miscalibrated probabilities: `fit` or `load` a `Calibration`, then apply it."""
 
 from .fitting import fit
 from .mapping import Calibration, load

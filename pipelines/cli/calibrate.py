@@ -70,6 +70,7 @@ def main(args: argparse.Namespace) -> int:
 
 
 def _read(planned: Plan, tally: Tally) -> Iterator[Items]:
+    """The items of every input. Prints each note once, and counts the records in `tally`."""
     from ..reading.finite.splits import read_split
 
     for note in planned.notes:

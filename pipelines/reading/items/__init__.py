@@ -1,1 +1,1 @@
-"""From a table's columns to rows, and from rows to a batch of items."""
+"""Turn a parsed table into items: filter its rows, read their alternatives, then validate them."""

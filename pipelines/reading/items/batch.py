@@ -1,4 +1,4 @@
-"""What reading gives: events, and an account of every record behind them."""
+"""The result of reading some input: events, and an account of every record behind them."""
 
 from __future__ import annotations
 
@@ -16,14 +16,15 @@ from ..records.origins import Origins
 
 
 class Lineage(NamedTuple):
-    """Ties events to the records used. Those with one mark stand or fall together.
+    """Which records each event came from, so that they can still be rejected after reading.
 
-    Under `--item` many records share a mark, and under `--independent` many events.
+    Each used record and each event has a group number, and a group is kept or rejected whole.
+    Under `--item` a group has many records, and under `--independent` many events.
     """
 
     origins: Origins
-    record_marks: Ints
-    event_marks: Ints
+    record_groups: Ints
+    event_groups: Ints
 
 
 _NO_LINEAGE = Lineage(Origins(), np.zeros(0, np.int64), np.zeros(0, np.int64))
@@ -31,8 +32,16 @@ _NO_LINEAGE = Lineage(Origins(), np.zeros(0, np.int64), np.zeros(0, np.int64))
 
 @dataclass
 class Batch:
-    """Events are in input order. `size` is the input's bytes consumed, and `notes` are lines
-    for the user, which another batch of the same input may repeat."""
+    """What one read of an input gave.
+
+    Attributes:
+        events: The items, with their times and keys, in input order.
+        tally: What became of each record.
+        rejects: The records that could not be used.
+        size: How many bytes of input were consumed.
+        notes: Lines for the user, which another batch of the same input may repeat.
+        lineage: The records behind the events, which `refuse` needs.
+    """
 
     events: Events
     tally: Tally = field(default_factory=Tally)
@@ -45,11 +54,13 @@ class Batch:
         self.tally.examples = self.rejects[:MAX_EXAMPLES]
 
     def __getstate__(self) -> dict[str, Any]:
-        # The raw input stays behind, so `refuse` works only in the process that read it.
+        # The lineage holds the raw input, and is not pickled. So `refuse` works only in the
+        # process that read the batch.
         return {**vars(self), "lineage": _NO_LINEAGE}
 
     @classmethod
     def empty(cls, timed: bool) -> Batch:
+        """A batch of no events, with a column of times if it is `timed`."""
         return cls(Events(Items.concat([]), np.zeros(0, np.int64) if timed else None))
 
     @classmethod
@@ -71,36 +82,33 @@ class Batch:
 
     def refuse(self, mask: Mask, reason: str, late: bool = False) -> Batch:
         """The batch with the records behind the masked events moved to its rejects."""
-        origins, record_marks, event_marks = self.lineage
-        marks = event_marks[mask]
-        refused = np.isin(record_marks, marks)
+        origins, record_groups, event_groups = self.lineage
+        groups = event_groups[mask]
+        refused = np.isin(record_groups, groups)
         rejects = [
             Reject(reason, origin.place, origin.text, late)
             for origin in origins.take(np.flatnonzero(refused))
         ]
-        tally = replace(self.tally)
-        tally.used -= len(rejects)
-        if late:
-            tally.late += len(rejects)
-        else:
-            tally.rejected += len(rejects)
-        records, events = np.flatnonzero(~refused), np.flatnonzero(~np.isin(event_marks, marks))
+        tally = replace(self.tally, used=self.tally.used - len(rejects))
+        tally.add(Tally(late=len(rejects)) if late else Tally(rejected=len(rejects)))
+        records, events = np.flatnonzero(~refused), np.flatnonzero(~np.isin(event_groups, groups))
         return replace(
             self,
             events=self.events.take(events),
             tally=tally,
             rejects=self.rejects + rejects,
-            lineage=Lineage(origins.take(records), record_marks[records], event_marks[events]),
+            lineage=Lineage(origins.take(records), record_groups[records], event_groups[events]),
         )
 
 
 def _concat_lineages(parts: Sequence[Lineage]) -> Lineage:
+    """Join lineages, with each part's group numbers shifted past those of the parts before it."""
     if len(parts) == 1:
         return parts[0]
-    shifts = np.cumsum([0, *(part.record_marks.max(initial=0) + 1 for part in parts[:-1])])
+    shifts = np.cumsum([0, *(part.record_groups.max(initial=0) + 1 for part in parts[:-1])])
     shifted = list(zip(parts, shifts, strict=True))
     return Lineage(
         Origins.concat(part.origins for part in parts),
-        np.concatenate([part.record_marks + shift for part, shift in shifted]),
-        np.concatenate([part.event_marks + shift for part, shift in shifted]),
+        np.concatenate([part.record_groups + shift for part, shift in shifted]),
+        np.concatenate([part.event_groups + shift for part, shift in shifted]),
     )

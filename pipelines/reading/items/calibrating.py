@@ -65,10 +65,12 @@ def apply_before_filter(calibration: Calibration, whole: Items, filtered: Items)
     its share of the value's calibrated probability.
     """
     # Number each pair of an item and a value, alike in both batches.
-    values = np.unique(Coded.concat([whole.values, filtered.values]).entries, return_inverse=True)
+    entries = Coded.concat([whole.values, filtered.values]).entries
+    values, value_ids = np.unique(entries, return_inverse=True)
     item_ids = np.concatenate([whole.rows.row_ids, filtered.rows.row_ids])
-    pairs = np.unique(item_ids * len(values[0]) + values[1], return_inverse=True)[1]
+    pairs = np.unique(item_ids * len(values) + value_ids, return_inverse=True)[1]
     whole_pairs, kept_pairs = pairs[: whole.tuples], pairs[whole.tuples :]
+    # For each kept alternative: its pair's probability before and after, and the part kept.
     before = np.bincount(whole_pairs, np.maximum(whole.probs, calibration.floor))[kept_pairs]
     after = np.bincount(whole_pairs, calibration.apply(whole).probs)[kept_pairs]
     kept = filtered.rows.sum_duplicates(kept_pairs, np.maximum(filtered.probs, calibration.floor))

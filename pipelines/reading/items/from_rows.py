@@ -1,4 +1,8 @@
-"""From rows to items, with every record accounted for."""
+"""Build items from a table's rows: group, validate and calibrate them, and attach the truth.
+
+Every record ends up used, filtered or rejected. Rows and items are tied together by a group number,
+which is the index of the group's first row, and a group is kept or rejected whole.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +14,6 @@ import pyarrow as pa
 from ....sketches import Items
 from ....sketches.items.screening import MAX_ALTERNATIVES
 from ....sketches.kernels.arrays import Ints
-from ....sketches.kernels.rows import Rows as Segments
 from ....windowing.events import Events
 from ...calibration.mapping import parse
 from ...errors import ProbstreamError
@@ -26,14 +29,14 @@ from .filters import deferred_fields
 from .from_columns import Rows, Shaper
 from .scores import Screened, as_chances, hint, screen
 
-_Refusal = tuple[Origin, str]
+_Rejection = tuple[Origin, str]
 
 
 class Assembler:
-    """Turns the tables of one input into batches.
+    """Turns the tables of one input into batches of events.
 
-    The last `--item` of a table may go on in the next, so its rows are held back. A record is
-    counted as read in the batch that settles it.
+    The last `--item` of a table may go on in the next, so its rows are held back until another
+    item begins or `finish` is called. A record counts as read in the batch that uses or rejects it.
     """
 
     def __init__(self, form: Form) -> None:
@@ -42,7 +45,7 @@ class Assembler:
         self._held: list[Rows] = []
         self._held_rows = 0
         self._held_identity: str | None = None
-        self._told: set[str] = set()
+        self._reported: set[str] = set()
         self._filters_late = bool(deferred_fields(form))
         self._calibration = parse(text) if (text := form.options.calibration) else None
         if self._calibration:
@@ -50,11 +53,13 @@ class Assembler:
 
     @property
     def held(self) -> Origins:
+        """The records of the `--item` that is not yet complete."""
         return Origins.concat(rows.origins for rows in self._held)
 
     def add(self, table: Table) -> Batch:
+        """The batch of the items that this table completes."""
         kept = self._shaper.select(table)
-        broken = _describe(table.source.describe, table.broken)
+        broken = _locate(table.source.describe, table.broken)
         held_before = self._held_rows
         if not len(kept):
             batch = self._build(None, None, broken)
@@ -65,26 +70,29 @@ class Assembler:
         batch.tally.read = len(table) + len(broken) + held_before - self._held_rows
         batch.tally.filtered += len(table) - len(kept)
         batch.size = table.size
-        batch.notes = self._fresh([*table.notes, *self._shaper.notes])
+        batch.notes = self._new_notes([*table.notes, *self._shaper.notes])
         self._shaper.notes.clear()
         return batch
 
     def finish(self) -> Batch:
+        """The batch of the held rows, as at the end of the input."""
         rows = Rows.concat(self._held) if self._held else None
         batch = self._build(rows, np.zeros(1, np.int64), [])
-        batch.tally.read, batch.notes = self._held_rows, self._fresh(self._shaper.notes)
+        batch.tally.read, batch.notes = self._held_rows, self._new_notes(self._shaper.notes)
         self._held, self._held_rows, self._held_identity = [], 0, None
         return batch
 
-    def _fresh(self, notes: Iterable[str]) -> list[str]:
-        fresh = [note for note in dict.fromkeys(notes) if note not in self._told]
-        self._told.update(fresh)
-        return fresh
+    def _new_notes(self, notes: Iterable[str]) -> list[str]:
+        """The notes that no earlier batch has carried."""
+        new = [note for note in dict.fromkeys(notes) if note not in self._reported]
+        self._reported.update(new)
+        return new
 
     def _group(self, table: Table) -> tuple[Rows | None, Ints | None]:
         """The rows of the items that are now complete, and where each item starts."""
         rows = self._shaper.shape(table)
         identities = self._shaper.identities(table, rows.faults)
+        # An item starts at each row whose identity differs from that of the row before.
         changes = flags(pc.not_equal(identities[1:], identities[:-1]))
         starts = np.flatnonzero(np.append(identities[0].as_py() != self._held_identity, changes))
         if len(identities.take(starts).unique()) < len(starts):
@@ -94,7 +102,7 @@ class Assembler:
             )
         self._held_identity = identities[-1].as_py()
         complete, item_starts = None, None
-        if len(starts):
+        if len(starts):  # All that lies before the last start is complete, held rows included.
             last = int(starts[-1])
             if last or self._held:
                 complete = Rows.concat([*self._held, rows.slice(0, last)])
@@ -110,16 +118,19 @@ class Assembler:
             )
         return complete, item_starts
 
-    def _build(self, rows: Rows | None, starts: Ints | None, broken: list[_Refusal]) -> Batch:
-        """The batch of the rows, and of the records that could not be parsed."""
-        tally, refusals, empty = Tally(), broken, Batch.empty(self._form.need_time)
+    def _build(self, rows: Rows | None, starts: Ints | None, broken: list[_Rejection]) -> Batch:
+        """The batch of the rows, and of the `broken` records, which could not be parsed.
+
+        `starts` has the first row of each `--item`, or is None without that flag.
+        """
+        tally, rejections, empty = Tally(), broken, Batch.empty(self._form.need_time)
         events, lineage = empty.events, empty.lineage
         if rows is not None:
             events, lineage, faults = self._assemble(rows, starts, tally)
-            refusals = broken + _describe(rows.origins.take, faults)
-        refusals.sort(key=lambda refusal: refusal[0].number)
-        rejects = [Reject(reason, origin.place, origin.text) for origin, reason in refusals]
-        tally.used, tally.rejected = len(lineage.record_marks), len(rejects)
+            rejections = broken + _locate(rows.origins.take, faults)
+        rejections.sort(key=lambda rejection: rejection[0].number)
+        rejects = [Reject(reason, origin.place, origin.text) for origin, reason in rejections]
+        tally.used, tally.rejected = len(lineage.record_groups), len(rejects)
         return Batch(events, tally, rejects, lineage=lineage)
 
     def _assemble(
@@ -127,23 +138,24 @@ class Assembler:
     ) -> tuple[Events, Lineage, Faults]:
         """The events of the usable rows, and a reason for each row that is rejected."""
         options, calibration = self._form.options, self._calibration
-        offsets, row_marks, marks = _items_of(rows, starts)
+        offsets, row_groups, groups = _item_bounds(rows, starts)
         probs = as_chances(rows.probs.flat, offsets, options.scale)
+        # `kept` has the alternatives that `--where` left. A calibration needs the `whole` items.
         kept = whole = screen(rows.values.flat, probs, offsets, rows.named, options.labels)
         if calibration and rows.unfiltered:
             whole = screen(rows.unfiltered.flat, probs, offsets, rows.named, options.labels)
         unfit = self._unfit(whole, rows, offsets)
 
         # `used` are the rows that count, and `good` their items.
-        faults, used, good = {}, np.arange(len(rows)), np.arange(len(marks))
+        faults, used, good = {}, np.arange(len(rows)), np.arange(len(groups))
         if unfit or rows.faults or self._filters_late:
-            faults = _rejected_rows(rows.faults, unfit, row_marks, marks, starts is not None)
-            if self._filters_late:
+            faults = _rejected_rows(rows.faults, unfit, row_groups, groups, starts is not None)
+            if self._filters_late:  # The filter has only made its rows' values null so far.
                 used = np.flatnonzero(rows.values.any(~nulls_of(rows.values.flat)))
                 faults = {row: faults[row] for row in faults.keys() & set(used.tolist())}
                 tally.filtered = len(rows) - len(used)
             used = np.setdiff1d(used, list(faults), assume_unique=True)
-            good = np.flatnonzero(np.isin(marks, row_marks[used]))
+            good = np.flatnonzero(np.isin(groups, row_groups[used]))
 
         items, tally.dropped = _take(kept, good)
         self._note_probabilities(items, rows, probs, offsets, good, tally)
@@ -152,21 +164,20 @@ class Assembler:
         elif calibration:
             items = calibration.apply(items)
         if rows.truths:
-            notes = self._shaper.notes
             if options.occurred:
                 cells = rows.truths.flat, (rows.unfiltered or rows.values).flat
-                answers, values = (_of_items(flat, offsets, good) for flat in cells)
-                known = truths.from_answers(answers, values.flat, tally, notes)
+                answers, values = (_cells_of(flat, offsets, good) for flat in cells)
+                known = truths.from_answers(answers, values.flat, tally, self._shaper.notes)
             else:
-                firsts = marks if starts is None else truths.first_given(rows.truths, starts)
-                known = rows.truths if marks is row_marks else rows.truths.take(firsts)
-                known = known if len(good) == len(marks) else known.take(good)
-            items = truths.attach(items, known, options, tally, notes)
+                firsts = groups if starts is None else truths.first_given(rows.truths, starts)
+                every_row = groups is row_groups and len(good) == len(rows)
+                known = rows.truths if every_row else rows.truths.take(firsts[good])
+            items = truths.attach(items, known, options, tally, self._shaper.notes)
         if len(used) == len(rows):
-            events = _events(items, rows, None if marks is row_marks else marks)
-            return events, Lineage(rows.origins, row_marks, marks), faults
-        lineage = Lineage(rows.origins.take(used), row_marks[used], marks[good])
-        return _events(items, rows, marks[good]), lineage, faults
+            events = _events(items, rows, None if groups is row_groups else groups)
+            return events, Lineage(rows.origins, row_groups, groups), faults
+        lineage = Lineage(rows.origins.take(used), row_groups[used], groups[good])
+        return _events(items, rows, groups[good]), lineage, faults
 
     def _unfit(self, screened: Screened, rows: Rows, offsets: Ints) -> Faults:
         """A reason, with its likely cause, for each item that is invalid or of an unseen shape."""
@@ -192,26 +203,26 @@ class Assembler:
             return
         values = (rows.unfiltered or rows.values).flat
         tally.excluded = rows.values.flat.null_count - values.null_count
-        if (blank := truths.is_blank(values)).any():
-            chances = np.nan_to_num(probs.to_numpy(zero_copy_only=False)) * blank
-            if not self._form.layout.has_prob:
-                chances[chances == 1] = 0  # In ordinary data, a blank only says that there is none.
-            tally.valueless = float(Segments(offsets).sums(chances)[good].sum())
+        if len(blank := np.flatnonzero(truths.is_blank(values))):
+            blank = blank[np.isin(offsets.searchsorted(blank, "right") - 1, good)]
+            chances = probs.to_numpy(zero_copy_only=False)[blank]
+            # In data without probabilities, a blank only says that there is no value.
+            tally.valueless = float(np.nansum(chances[(chances < 1) | self._form.layout.has_prob]))
 
 
 def _rejected_rows(
-    row_faults: Faults, unfit: Faults, row_marks: Ints, marks: Ints, grouped: bool
+    row_faults: Faults, unfit: Faults, row_groups: Ints, groups: Ints, grouped: bool
 ) -> Faults:
-    """A reason for each row that is faulty, or shares its mark with a faulty row or item."""
+    """A reason for each row that is faulty, or shares its group with a faulty row or item."""
     reasons: Faults = {}
     for row in sorted(row_faults):
-        reasons.setdefault(int(row_marks[row]), row_faults[row])
+        reasons.setdefault(int(row_groups[row]), row_faults[row])
     for item, reason in unfit.items():
-        reasons.setdefault(int(marks[item]), reason)
+        reasons.setdefault(int(groups[item]), reason)
     shared = "in this row's --item, " * grouped
     return {
-        row: row_faults.get(row) or shared + reasons[int(row_marks[row])]
-        for row in np.flatnonzero(np.isin(row_marks, list(reasons))).tolist()
+        row: row_faults.get(row) or shared + reasons[int(row_groups[row])]
+        for row in np.flatnonzero(np.isin(row_groups, list(reasons))).tolist()
     }
 
 
@@ -224,30 +235,30 @@ def _take(screened: Screened, good: Ints) -> tuple[Items, float]:
     return items, 0.0 if dropped is None else float(dropped.sum())
 
 
-def _of_items(flat: pa.Array, offsets: Ints, good: Ints) -> Ragged:
+def _cells_of(flat: pa.Array, offsets: Ints, good: Ints) -> Ragged:
     """The cells of the `good` items, from a cell for each alternative."""
     cells = Ragged(np.diff(offsets), flat)
     return cells if len(good) == len(cells.lengths) else cells.take(good)
 
 
-def _items_of(rows: Rows, starts: Ints | None) -> tuple[Ints, Ints, Ints]:
-    """Where each item's alternatives begin, each row's mark, and each item's.
+def _item_bounds(rows: Rows, starts: Ints | None) -> tuple[Ints, Ints, Ints]:
+    """The offsets of each item's alternatives, each row's group number, and each item's.
 
-    An item is marked with its first row, and so are all the rows that it is made of.
+    Where each row is one item, the last two are the same array, which callers test with `is`.
     """
     offsets, each = rows.values.offsets, np.arange(len(rows))
     if starts is not None:
-        row_marks = starts.repeat(np.diff(starts, append=len(rows)))
-        return np.append(offsets[starts], offsets[-1]), row_marks, starts
+        row_groups = starts.repeat(np.diff(starts, append=len(rows)))
+        return np.append(offsets[starts], offsets[-1]), row_groups, starts
     if not rows.separate.any():
         return offsets, each, each
     lengths = rows.values.lengths
-    marks = each.repeat(np.where(rows.separate, lengths, 1))
-    return np.append(0, np.where(rows.separate, 1, lengths)[marks].cumsum()), each, marks
+    groups = each.repeat(np.where(rows.separate, lengths, 1))
+    return np.append(0, np.where(rows.separate, 1, lengths)[groups].cumsum()), each, groups
 
 
 def _events(items: Items, rows: Rows, firsts: Ints | None) -> Events:
-    """Each item has the time and key of its first row. With no `firsts`, the items are the rows."""
+    """Give each item the time and key of its row in `firsts`; with None, of the row it is."""
     keys = None if rows.keys is None or rows.keys.null_count == len(rows) else rows.keys
     if firsts is None:
         return Events(items, rows.times, keys)
@@ -255,7 +266,8 @@ def _events(items: Items, rows: Rows, firsts: Ints | None) -> Events:
     return Events(items, times, None if keys is None else keys.take(firsts))
 
 
-def _describe(look_up: Callable[[Ints], Iterable[Origin]], faults: Faults) -> list[_Refusal]:
+def _locate(look_up: Callable[[Ints], Iterable[Origin]], faults: Faults) -> list[_Rejection]:
+    """Pair each fault's reason with the record that `look_up` finds for it."""
     if not faults:
         return []
     rows = sorted(faults)

@@ -23,7 +23,7 @@ from ..records.form import Form
 from ..records.table import Faults, Table
 
 _YES, _NO, _BLANK, _ODD = range(4)
-_ANSWERS = dict.fromkeys(("1", "1.0", "1,0", "true", "t", "yes", "y"), _YES)
+_ANSWERS: dict[str, int] = dict.fromkeys(("1", "1.0", "1,0", "true", "t", "yes", "y"), _YES)
 _ANSWERS |= dict.fromkeys(("0", "0.0", "0,0", "false", "f", "no", "n"), _NO) | {"": _BLANK}
 _NO_DATA = pa.array([word for word in NO_VALUE if word != "None"])
 """As a truth these mean unknown, whereas `None` says that nothing occurred."""
@@ -59,7 +59,7 @@ def read_truths(table: Table, form: Form, values: Ragged, notes: list[str]) -> R
     elif layout.occurred:
         columns = (open_literals(table.column(field)) for field in layout.occurred)
         truths = Ragged.beside([as_lists(column, "outcome", faults).cells for column in columns])
-        truths = truths._replace(flat=as_plain_text(truths.flat, "outcome", {}))
+        truths = Ragged(truths.lengths, as_plain_text(truths.flat, "outcome", {}))
         unknown, lengths = truths.lengths != values.lengths, values.lengths
         if unknown.any():
             blame(unknown & truths.any(~is_blank(truths.flat)), "", faults)
