@@ -20,22 +20,16 @@ from contextlib import contextmanager, suppress
 from typing import Any, NoReturn
 
 import grpc
-from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.portability.api import beam_fn_api_pb2 as messages
 from apache_beam.portability.api import beam_fn_api_pb2_grpc as services
-from apache_beam.portability.api import beam_provision_api_pb2 as provision_messages
-from apache_beam.portability.api import beam_provision_api_pb2_grpc as provision_services
 from apache_beam.runners.worker.sdk_worker import SdkHarness
-from google.protobuf import json_format
 
 from ..errors import ProbstreamError
-from ..reading.files import remote
 from ..text import say
 
 PORT = 50000
 
 _STATE_CACHE_BYTES = 100 << 20
-_PROVISION_SECONDS = 60
 
 
 class _WorkerPool(services.BeamFnExternalWorkerPoolServicer):
@@ -51,9 +45,7 @@ class _WorkerPool(services.BeamFnExternalWorkerPoolServicer):
         self._fork_server = self._start_fork_server()
 
     def StartWorker(self, request: Any, context: Any) -> Any:
-        arguments = json.dumps(
-            [request.control_endpoint.url, request.provision_endpoint.url, request.worker_id]
-        )
+        arguments = json.dumps([request.control_endpoint.url, request.worker_id])
         with self._lock:
             if self._fork_server.poll() is not None:
                 self._fork_server = self._start_fork_server()
@@ -110,14 +102,13 @@ def fork_workers() -> None:
     os.killpg(0, signal.SIGKILL)
 
 
-def _run_worker(control: str, provision: str, worker_id: str) -> NoReturn:
+def _run_worker(control: str, worker_id: str) -> NoReturn:
     """Run Beam's SDK harness in this process, until the TaskManager disconnects or dies."""
     try:
         line = f"%(asctime)s worker {os.getpid()} %(levelname)s %(message)s"
         logging.basicConfig(format=line, force=True)
         logging.root.handlers[0].addFilter(lambda record: not _is_disconnect(record.exc_info))
         threading.excepthook = lambda failure: _log_failure(failure[:3])
-        remote.use_options(lambda: _job_options(provision, worker_id))
         harness = SdkHarness(control, worker_id=worker_id, state_cache_size=_STATE_CACHE_BYTES)
         with suppress(grpc.RpcError):
             harness.run()
@@ -125,20 +116,6 @@ def _run_worker(control: str, provision: str, worker_id: str) -> NoReturn:
         logging.exception("the worker failed")
     finally:
         os._exit(0)  # Threads that wait on the TaskManager would keep the process for ever.
-
-
-def _job_options(provision: str, worker_id: str) -> PipelineOptions:
-    """Fetch the job's pipeline options from the TaskManager's provisioning service."""
-    with grpc.insecure_channel(provision, [("grpc.enable_http_proxy", 0)]) as channel:
-        service: Any = provision_services.ProvisionServiceStub(channel)
-        answer = service.GetProvisionInfo(
-            provision_messages.GetProvisionInfoRequest(),
-            metadata=[("worker_id", worker_id)],
-            timeout=_PROVISION_SECONDS,
-        )
-    named = json_format.MessageToDict(answer.info.pipeline_options)
-    options = {urn.split(":")[2]: value for urn, value in named.items()}  # beam:option:NAME:v1
-    return PipelineOptions([], **options)
 
 
 def _is_disconnect(failure: Any) -> bool:
