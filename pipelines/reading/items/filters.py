@@ -9,9 +9,8 @@ import numpy as np
 import pyarrow as pa
 
 from ....sketches.kernels.arrays import Mask, is_list
-from ..cells.literals import OPENS
 from ..cells.ragged import Ragged, as_lists, open_literals
-from ..cells.text import as_plain_text, blame, flags, is_text, pc, plain
+from ..cells.text import as_plain_text, blame, flags, is_text, pc
 from ..records.form import Form
 from ..records.names import Field, matches
 from ..records.table import Column, Faults, Table
@@ -75,7 +74,10 @@ def _opened(column: Column, spellings: list[str]) -> Column:
     """The column with text such as `['car', 'bus']` read as a list, unless it matches as it is."""
     if isinstance(column, list) or not is_text(column.type):
         return column
-    bracketed = pc.any(pc.match_substring_regex(plain(column), OPENS)).as_py()
+    # Nearly every column has no bracket at all, which a scan of its bytes shows quickly.
+    text = column.dictionary if pa.types.is_dictionary(column.type) else column
+    data = bytes(text.buffers()[2] or b"")
+    bracketed = b"[" in data or b"(" in data
     return open_literals(column, ~_is_in(column, spellings)) if bracketed else column
 
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 import pyarrow as pa
 
@@ -25,7 +23,7 @@ from ..records.table import Faults, Table
 _YES, _NO, _BLANK, _ODD = range(4)
 _ANSWERS: dict[str, int] = dict.fromkeys(("1", "1.0", "1,0", "true", "t", "yes", "y"), _YES)
 _ANSWERS |= dict.fromkeys(("0", "0.0", "0,0", "false", "f", "no", "n"), _NO) | {"": _BLANK}
-_NO_DATA = pa.array([word for word in NO_VALUE if word != "None"])
+_NO_DATA = set(NO_VALUE) - {"None"}
 """As a truth these mean unknown, whereas `None` says that nothing occurred."""
 
 _UNREADABLE = {
@@ -110,30 +108,30 @@ def attach(
     asked = items if rows.uniform and rows.widest == 1 else items.take(rows.row_ids)
     # For each true value, its position among its item's alternatives, ABSENT or UNKNOWN.
     positions = np.where(is_blank(flat), UNKNOWN, asked.positions_of(flat, labels))
-
-    def match_again(spellings: pa.Array, labels: bool) -> None:
-        """Look for the unmatched truths in another spelling, where that is not null."""
-        missed = np.flatnonzero((positions == ABSENT) & flags(spellings.is_valid()))
-        if len(missed):
-            positions[missed] = asked.take(missed).positions_of(spellings.take(missed), labels)
-
-    if is_text(flat.type) and (positions == ABSENT).any():
-        match_again(_as_binary_classes(flat, options.classes), labels)
-        if not labels:
-            match_again(flat, True)  # A name from a header or a map is a label, whatever it spells.
-            if (unreadable := (positions == ABSENT) & flags(pc.is_in(plain(flat), _NO_DATA))).any():
-                notes.append(_UNREADABLE["truth"])
-                positions[unreadable] = UNKNOWN
+    listed = value_texts(items.values, SET_LIMIT) if options.truth else []
+    if is_text(flat.type) and len(missed := np.flatnonzero(positions == ABSENT)):
+        texts, codes = distinct(flat.take(missed))
+        # An unmatched truth may be a yes or no, or a name such as `None` from a header or a map.
+        names = set(listed) if options.truth and len(listed) < SET_LIMIT else set(texts)
+        as_names = [text if text in names and not labels else None for text in texts]
+        for spellings, as_labels in (_binary_classes(texts, options), labels), (as_names, True):
+            again = np.array([text is not None for text in spellings])[codes]
+            if (again := again & (positions[missed] == ABSENT)).any():
+                cells = pa.array(spellings, pa.string()).take(codes[again])
+                positions[missed[again]] = asked.take(missed[again]).positions_of(cells, as_labels)
+        no_data = np.array([text in _NO_DATA and not labels for text in texts])[codes]
+        if len(unreadable := missed[no_data & (positions[missed] == ABSENT)]):
+            notes.append(_UNREADABLE["truth"])
+            positions[unreadable] = UNKNOWN
     outcomes = np.where(rows.lengths > 0, rows.maxima(positions.astype(np.float64)), ABSENT)
     items = items.with_outcomes(outcomes.astype(np.int64))
 
     tally.checked = int(np.count_nonzero(outcomes != UNKNOWN))
     tally.truth_classes = truth_classes(items)
     if options.truth:
-        tally.listed_values = value_texts(items.values, SET_LIMIT)
-        missed = Items.screen(plain(flat.filter(positions == ABSENT)).unique(), labels=labels)[0]
-        unlisted = set(value_texts(missed.values, 2 * SET_LIMIT)).difference(tally.listed_values)
-        tally.unlisted_truths = sorted(unlisted)[:SET_LIMIT]
+        others = Items.screen(plain(flat.filter(positions == ABSENT)).unique(), labels=labels)[0]
+        unlisted = set(value_texts(others.values, 2 * SET_LIMIT)).difference(listed)
+        tally.listed_values, tally.unlisted_truths = listed, sorted(unlisted)[:SET_LIMIT]
     return items
 
 
@@ -144,12 +142,10 @@ def is_blank(cells: pa.Array) -> Mask:
     return flags(cells.is_null(nan_is_null=True))
 
 
-def _as_binary_classes(truths: pa.Array, classes: Sequence[str]) -> pa.Array:
-    """Class 1 for each truth that says true, class 0 for each that says false, and else null."""
-    names = {"false": "0", "no": "0", "true": "1", "yes": "1"}
-    if classes:  # A word that is like a name must not stand for the other class.
-        binary = len(classes) == 2 and names.keys().isdisjoint(map(str.lower, classes))
-        binary |= [name.lower() for name in classes] in (["no", "yes"], ["false", "true"])
-        names = {word: classes[int(number)] for word, number in names.items() if binary}
-    texts, codes = distinct(truths)
-    return pa.array([names.get((text or "").lower()) for text in texts], pa.string()).take(codes)
+def _binary_classes(truths: list[str | None], options: ReadOptions) -> list[str | None]:
+    """Class 1 for each truth that says true, class 0 for each that says false, and else None."""
+    numbers, classes = {"false": 0, "no": 0, "true": 1, "yes": 1}, options.classes or ("0", "1")
+    # With `--classes Yes,No`, class 1 is "No", so "yes" must not stand for it.
+    in_order = all(numbers.get(name.lower(), n) == n for n, name in enumerate(classes))
+    names = {word: classes[n] for word, n in numbers.items() if in_order and len(classes) == 2}
+    return [names.get((text or "").lower()) for text in truths]
