@@ -22,7 +22,7 @@ _NO_LABEL = re.compile(
     r"|true|truth|actual|gold|target|expected|correct|\bgt\b"
 )
 _IDENTIFIER = re.compile(r"\b(id|index|idx)\b")
-_STATISTIC = re.compile(r"\b(max|min|avg|mean|average|total|threshold|thresh|no)\b")
+_WEAK_SCORE = re.compile(r"\b(max|min|avg|mean|average|total|threshold|thresh|no)\b|^p\b")
 _METRIC = re.compile(r"\b(precision|recall|f1|accuracy|auc|loss|iou|ratio|rate|threshold)\b")
 _POSITION = re.compile(
     r"^(b?box\w*|[xy](\d| ?min| ?max| center)?|left|width|start|begin|offset|polygon|geometry)$"
@@ -39,11 +39,11 @@ def is_meant(path: str, flag_value: str | None) -> bool:
 
 
 def score_rank(path: str, flag_value: str | None = None) -> float:
-    """1 for a name such as `confidence`, 0.5 for one such as `mean_confidence`, and else 0."""
+    """1 for a name such as `confidence`, 0.5 for `mean_confidence` or `p_value`, and else 0."""
     if is_meant(path, flag_value):
         return NAMED_BY_USER
     words = _words(path.rpartition(".")[2])
-    return (0.5 if _STATISTIC.search(words) else 1) if LIKE_PROBABILITY.search(words) else 0
+    return (0.5 if _WEAK_SCORE.search(words) else 1) if LIKE_PROBABILITY.search(words) else 0
 
 
 def label_rank(name: str) -> float:

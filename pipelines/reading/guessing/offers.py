@@ -34,7 +34,8 @@ class Advice:
     def choices(self) -> list[str]:
         """Lines that list the readings, if several fit."""
         lines = [f"  {shlex.join(as_flags(changes))} {count}" for changes, count in self.readings]
-        return ["several readings fit; give the flags that you mean:", *lines] if lines[1:] else []
+        heading = "several readings fit the first records; give the flags that you mean:"
+        return [heading, *lines] if len(lines) > 1 else []
 
     @property
     def warnings(self) -> list[str]:

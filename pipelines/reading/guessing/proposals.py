@@ -64,8 +64,10 @@ def proposals(records: list[Any], given: ReadOptions, need_time: bool) -> Iterat
     for leaf in leaves:
         by_list[leaf.home].append(leaf)
     named = given.prob or given.dist
+    unnamed = {leaf for group in by_list.values() for leaf in _unnamed_scores(group)}
+    possible = (x for x in leaves if score_rank(x.path, named) or x in unnamed or not x.numbers)
     # Among columns with no names, the last is most often the score.
-    likely = sorted(leaves, key=lambda x: (-score_rank(x.path, named), -len(x.cells), -x.column))
+    likely = sorted(possible, key=lambda x: (-score_rank(x.path, named), -len(x.cells), -x.column))
     per_field = (
         list((_single_score if leaf.numbers else _listed_scores)(leaf, by_list[leaf.home], given))
         for leaf in likely
@@ -76,9 +78,9 @@ def proposals(records: list[Any], given: ReadOptions, need_time: bool) -> Iterat
     found = [each for each in found if (each.rank, each.labelled) == best]
     for each in found:
         if not any(map(each.is_summary_of, found)):
-            scales = {"percent": each.scale == "percent"}
-            scales |= {"scores": each.scale if "log" in each.scale else None}
-            changes = _UNSET | scales | {"records": each.score.home or None} | each.changes
+            changes: Changes = {**_UNSET, "records": each.score.home or None, **each.changes}
+            changes["percent"] = each.scale == "percent"
+            changes["scores"] = each.scale if "log" in each.scale else None
             changes["independent"] = given.independent or changes.get("independent", False)
             if need_time and (time := _time(leaves, changes["records"] or "", given)):
                 changes["time"] = (time,)
@@ -88,8 +90,7 @@ def proposals(records: list[Any], given: ReadOptions, need_time: bool) -> Iterat
 def _single_score(score: Leaf, siblings: list[Leaf], given: ReadOptions) -> Iterator[_Candidate]:
     """Readings of a field with one score in each record: with a label, or alone."""
     rank = score_rank(score.path, given.prob)
-    scale = scale_of(score.name, score.numbers, rank > 0)
-    if not scale or not (rank or score in _unnamed_scores(siblings)):
+    if not (scale := scale_of(score.name, score.numbers, rank > 0)):
         return
     peers = [peer for peer in siblings if peer is not score]
     alone: Changes = {"prob": score.name}
@@ -156,7 +157,7 @@ def _class_columns(siblings: list[Leaf], given: ReadOptions) -> Iterator[_Candid
     fractions = ([leaf for leaf in group if not leaf.is_whole] for group in (shares, unnamed))
     groups = (*by_prefix.values(), shares, unnamed, *fractions)
     complete = [group for group in groups if _is_distribution(group)]
-    named = [leaf for leaf in shares if score_rank(leaf.path) == 1]
+    named = [leaf for leaf in shares if score_rank(leaf.path)]
     multi_label = named or [leaf for leaf in _unnamed_scores(siblings) if not leaf.column]
     # Two models may each have a set of columns. A set of one prefix is never part of another.
     for group in [g for g in complete if g in by_prefix.values()] or complete[:1] or [multi_label]:
@@ -164,10 +165,10 @@ def _class_columns(siblings: list[Leaf], given: ReadOptions) -> Iterator[_Candid
             pattern = _prefix(names[0]) + "*"
             if len(pattern) > 2 and like(pattern, [leaf.name for leaf in siblings]) == names:
                 names = [pattern]
-            rank = max(bool(complete) * _rank_of_totals(len(group[0].cells)), group == named)
+            ranks = [score_rank(leaf.path) for leaf in group]
+            rank = max(*ranks, _rank_of_totals(len(group[0].cells))) if complete else min(ranks)
             changes = {"outcomes": tuple((n, n) for n in names), "independent": not complete}
-            rank = NAMED_BY_USER if given.outcomes else max(rank, *(score_rank(n) for n in names))
-            labelled = bool(complete) or not named
+            rank, labelled = NAMED_BY_USER if given.outcomes else rank, bool(complete) or not named
             yield _Candidate(group[0], "probability", changes, rank, labelled, bool(complete))
 
 

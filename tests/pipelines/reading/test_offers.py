@@ -63,6 +63,7 @@ CASES = {
         [{"prob1": 0.5, "prob2": 0.25, "probtie": 0.25}],
     ),
     "the input's name": ("input,score\nclip.mp4,0.5\n", "", [{1: 0.5}]),
+    "parameters named p": ("confidence,p_x,p_y\n0.5,0.125,0.25\n", "", [{1: 0.5}]),
     "a frame counter": (
         "".join(f"{n // 2},-1,31.5,0.5\n" for n in range(24)),
         "",
