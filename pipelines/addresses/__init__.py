@@ -1,1 +1,1 @@
-"""What the name of a file, database or topic stands for, and how long to wait for it."""
+"""What inputs and outputs share: target names, Kafka clients, retry timeouts and atomic writes."""

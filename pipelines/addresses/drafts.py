@@ -1,4 +1,4 @@
-"""What it takes for a file to appear whole, and to stay."""
+"""Atomic, durable file writes: write to a temporary path, sync it, and rename it."""
 
 from __future__ import annotations
 
@@ -8,12 +8,12 @@ from pathlib import Path
 
 
 def draft_of(path: Path) -> Path:
-    """A new, hidden name beside it. The end tells whose draft a crash has left."""
+    """A new hidden path in the same folder. It ends in the file's name, to identify leftovers."""
     return path.with_name(f".probstream-{secrets.token_hex(8)}-{path.name[-20:]}.tmp")
 
 
 def sync(path: Path) -> None:
-    """Have a file's bytes, or a folder's names, outlast a power cut."""
+    """Flush a file's bytes, or a folder's entries, to disk, so that they survive a power cut."""
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)

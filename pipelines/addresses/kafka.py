@@ -1,4 +1,4 @@
-"""Kafka addresses, client properties, and a producer that loses nothing in silence."""
+"""Kafka addresses, client properties, and a producer that reports every failed delivery."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _LOG.addHandler(logging.NullHandler())
 
 
 def parse_url(url: str) -> tuple[str, str]:
-    """The bootstrap servers and the topic."""
+    """The bootstrap servers and the topic of `kafka://host:port/topic`."""
     if not (match := _URL.fullmatch(url)):
         raise UsageError(
             f"{redact(url)} is not a Kafka address; write kafka://host:port/topic, "
@@ -31,7 +31,7 @@ def parse_url(url: str) -> tuple[str, str]:
 
 
 def load_config(path: str | Path | None) -> dict[str, str]:
-    """A file of librdkafka properties, one `name=value` a line."""
+    """Read a file of librdkafka properties, one `name=value` a line."""
     if path is None:
         return {}
     try:
@@ -50,7 +50,7 @@ def load_config(path: str | Path | None) -> dict[str, str]:
 
 
 class TooLarge(ProbstreamError):
-    """Some messages were refused for their size, and all others have arrived or are queued."""
+    """The messages in `values` were refused for their size. All others are sent or queued."""
 
     def __init__(self, message: str, values: list[bytes]) -> None:
         super().__init__(message)
@@ -65,29 +65,29 @@ class Producer:
 
         servers, self.topic = parse_url(url)
         self._url = url
-        self._refused = confluent_kafka.KafkaException
+        self._kafka_exception = confluent_kafka.KafkaException
         self._failure: Any = None
         self._too_large: list[bytes] = []
-        self._trouble = ""
+        self._client_error = ""
         config = {k: v for k, v in for_brokers(config or {}).items() if not k.startswith("group.")}
         defaults = {
-            # Idempotence needs every replica's word, which the user may have waived.
+            # Idempotence requires acks=all, which the user may have overridden.
             "enable.idempotence": str(config.get("acks", "all")) in ("all", "-1"),
             "message.timeout.ms": max(1000, round(patience() * 1000)),
             "reconnect.backoff.max.ms": 2000,
         }
-        ours = {"bootstrap.servers": servers, "error_cb": self._on_trouble, "logger": _LOG}
+        ours = {"bootstrap.servers": servers, "error_cb": self._on_client_error, "logger": _LOG}
         try:
             self._client = confluent_kafka.Producer(defaults | config | ours)
-        except self._refused as error:
+        except self._kafka_exception as error:
             raise UsageError(f"--kafka-config: {error.args[0].str()}") from None
 
     def probe(self) -> None:
-        """Fail now, not after the job's work, if the broker or the topic cannot be had."""
+        """Fail now, and not after the job's work, if the broker or the topic cannot be reached."""
         seconds = min(_PROBE_SECONDS, max(1.0, patience()))
         try:
             error = self._client.list_topics(self.topic, seconds).topics[self.topic].error
-        except self._refused as refusal:
+        except self._kafka_exception as refusal:
             error = refusal.args[0]
         # A topic that the broker is creating for us has no leader yet.
         if error is not None and error.name() != "LEADER_NOT_AVAILABLE":
@@ -95,7 +95,7 @@ class Producer:
             raise self._error(error)
 
     def send(self, value: bytes, key: bytes | None = None, partition: int = -1) -> None:
-        """Queue a message, waiting while the queue is full. By default its key places it."""
+        """Queue a message, waiting for room. By default its key picks the partition."""
         while True:
             try:
                 self._client.produce(
@@ -105,7 +105,7 @@ class Producer:
             except BufferError:
                 self._client.poll(0.1)
                 self._raise_failure()
-            except self._refused as error:
+            except self._kafka_exception as error:
                 if error.args[0].name() in _TOO_LARGE:
                     raise TooLarge(
                         f"cannot write to {self._url}: a message of {len(value):,} bytes is too "
@@ -116,13 +116,14 @@ class Producer:
                 raise self._error(error.args[0]) from None
 
     def flush(self) -> None:
+        """Wait until every queued message is delivered, and raise if any was not."""
         try:
             while self._client.flush(0.2) and self._failure is None:  # Short waits let Ctrl-C in.
                 pass
-        except self._refused as error:
+        except self._kafka_exception as error:
             raise self._error(error.args[0]) from None
         self._raise_failure()
-        self._trouble = ""
+        self._client_error = ""
         if values := self._too_large:
             self._too_large = []
             # The topic's limit is on a batch, and the client does not split one that is refused.
@@ -147,9 +148,9 @@ class Producer:
         elif self._failure is None:
             self._failure = error
 
-    def _on_trouble(self, error: Any) -> None:
+    def _on_client_error(self, error: Any) -> None:
         if error.name() != "_ALL_BROKERS_DOWN":  # It follows the error that says why.
-            self._trouble = error.str()
+            self._client_error = error.str()
 
     def _raise_failure(self) -> None:
         if self._failure is not None:
@@ -158,12 +159,12 @@ class Producer:
     def _error(self, error: Any) -> ProbstreamError:
         if "UNKNOWN_TOPIC" in error.name():
             return ProbstreamError(f"cannot write to {self._url}: no such topic; create it first")
-        cause = f" ({self._trouble})" if self._trouble else ""
+        cause = f" ({self._client_error})" if self._client_error else ""
         return ProbstreamError(f"cannot write to {self._url}: {error.str()}{cause}")
 
 
 def producer(url: str, config: Mapping[str, Any] | None = None) -> Producer:
-    """A producer whose broker has answered."""
+    """A producer for the topic, after checking that its broker answers."""
     client = Producer(url, config)
     client.probe()
     return client

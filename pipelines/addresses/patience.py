@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from contextlib import suppress
 
 from ..errors import UsageError
 
@@ -12,10 +13,9 @@ _LONGEST = 86_400
 
 
 def patience() -> float:
+    """The seconds to keep retrying for, from the environment or else the default."""
     text = os.environ.get(_VARIABLE) or str(_DEFAULT)
-    try:
+    with suppress(ValueError):
         if 0 <= float(text) <= _LONGEST:
             return float(text)
-    except ValueError:
-        pass
     raise UsageError(f"{_VARIABLE} must be a number of seconds up to {_LONGEST}, found {text!r}")

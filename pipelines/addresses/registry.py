@@ -18,18 +18,22 @@ _URL = re.compile(r"https?://(\[[\da-fA-F:.]+\]|[\w.-]+)(:\d{1,5})?(/[^\s?#,]*)?
 
 
 def for_brokers(config: Mapping[str, Any]) -> dict[str, Any]:
-    """One file holds the properties of both clients, and each refuses the other's."""
+    """The properties for the Kafka client, which would refuse those of the registry's client."""
     return {name: value for name, value in config.items() if not name.startswith(_PREFIXES)}
 
 
 def for_registry(urls: str | None, config: Mapping[str, Any]) -> dict[str, Any] | None:
-    """None if no registry is named. The `url` holds no credentials, so it may be logged."""
+    """The properties for the registry's client, or None if no registry is named.
+
+    `urls` is the value of `--schema-registry`. Credentials are moved out of it, so the `url` in the
+    result may be logged.
+    """
     own = {
         name.removeprefix(_PREFIX): value
         for name, value in config.items()
         if name.startswith(_PREFIXES)
     }
-    own.pop("basic.auth.credentials.source", None)  # Only Java's client needs telling.
+    own.pop("basic.auth.credentials.source", None)  # Only the Java client has this property.
     if (urls := own.get("url") if urls is None else urls) is None:
         return None
     addresses = []
@@ -43,4 +47,5 @@ def for_registry(urls: str | None, config: Mapping[str, Any]) -> dict[str, Any] 
 
 
 def masked(urls: str) -> str:
+    """The comma-separated URLs with their credentials replaced by `***`."""
     return ",".join(_USER.sub(r"\1***@", url) for url in _NEXT_URL.split(urls.strip()))

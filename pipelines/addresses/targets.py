@@ -1,4 +1,4 @@
-"""What kind of destination a name stands for."""
+"""Classifies the targets of `--output`, `--rejects` and `--alerts` by their scheme or suffix."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ _SUFFIXES: dict[str, Kind] = {
 
 
 def kind_of(target: str, otherwise: Kind | None = None) -> Kind:
-    """`otherwise` is the kind of a file whose suffix says nothing."""
+    """The kind of a target. `otherwise` is the kind of a file with an unknown suffix."""
     if target == "-":
         return "stdout"
     if url := _SCHEME.match(target):
@@ -53,6 +53,7 @@ def kind_of(target: str, otherwise: Kind | None = None) -> Kind:
 
 
 def rejects_kind_of(target: str) -> Kind:
+    """The kind of a target for rejects or alerts. A file must be JSON Lines."""
     kind = kind_of(target, otherwise="jsonl")
     if kind in ("csv", "parquet"):
         raise UsageError(f"rejects and alerts are saved as JSON Lines; name {target} with .jsonl")
@@ -60,20 +61,22 @@ def rejects_kind_of(target: str) -> Kind:
 
 
 def path_of(target: str) -> Path:
+    """The path of a local target, which may be given as a `sqlite:///` URL."""
     return Path(re.sub("(?i)^sqlite:///", "", target)).expanduser()
 
 
 def wants_sketches(targets: Iterable[str]) -> bool:
+    """Whether any target is a store, which keeps each window's sketch besides its results."""
     return any(kind_of(target) in STORES for target in targets)
 
 
 def is_local(target: str) -> bool:
-    """Whether it is on this machine, and so of no use to workers on others."""
+    """Whether the target is on this machine, where workers on other machines cannot reach it."""
     return kind_of(target, otherwise="jsonl") not in ("postgresql", "kafka")
 
 
 def is_stream(path: Path) -> bool:
-    """A device or a pipe, such as /dev/null, which must be written to and never replaced."""
+    """Whether the path is a device or a pipe, which must be written to and never replaced."""
     with suppress(OSError):
         # /dev/stdout may lead to an ordinary file, which is still not ours to replace.
         in_dev = path.parent in (Path("/dev"), Path("/dev/fd")) and path.exists()

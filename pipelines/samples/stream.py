@@ -1,4 +1,4 @@
-"""Seeded sample streams with a story: one key drifts, one has bursts, and one goes wrong.
+"""Seeded synthetic streams, in which one key drifts, one has bursts, and one is miscalibrated.
 
 A stream is a function of its settings and of time, so that history and live items fit together
 however they are asked for.
@@ -21,15 +21,15 @@ _DRIFTING, _BURSTING, _FAULTY = 1, 2, 3
 _BURST = (0.7, 0.8)
 """The part of each period in which the bursting key has four times its usual traffic."""
 _FAULT = (0.15, 0.65)
-"""The part in which the faulty key's first choice is mostly wrong, though it is as sure as ever."""
+"""The part of each period in which the faulty key's top value is mostly wrong, yet as probable."""
 
 
 @dataclass(frozen=True)
 class Stream:
     """Items from street sensors: speeds (`readings`) or what a camera saw (`labels`).
 
-    `rate` is items a second over all keys, bursts aside. The story repeats every `period`
-    seconds. Each item is dated up to `disorder` seconds before its place in the stream.
+    `rate` is items a second over all keys, bursts aside. Drift, bursts and faults repeat every
+    `period` seconds. Each item is dated up to `disorder` seconds before its arrival.
     A share `truth` of the items say what really occurred; that changes no other column.
     """
 
@@ -42,7 +42,10 @@ class Stream:
     truth: float = 0
 
     def between(self, start: int, stop: int) -> pa.Table:
-        """The items that arrive in that span of microseconds: time, key, values, probs, truth."""
+        """The items that arrive from `start` to before `stop`, in microseconds since 1970.
+
+        The columns are time, key, values, probs and, if any item has one, truth.
+        """
         length = self.block_length
         parts = []
         for number in range(start // length, max(start, stop - 1) // length + 1):
@@ -53,14 +56,16 @@ class Stream:
 
     @property
     def block_length(self) -> int:
-        """Microseconds that hold a few thousand items, drawn from one seed."""
+        """The microseconds in a block: a few thousand items that are drawn from one seed."""
         return math.ceil(4000 / self.rate * 1000) * 1000
 
 
 @lru_cache(maxsize=2)
 def _block(stream: Stream, number: int) -> tuple[Ints, pa.Table]:
+    """The sorted arrival times and the items of the block with that number."""
     rng = np.random.default_rng([stream.seed, number % 2**64])
     length = stream.block_length
+    # Arrivals: the usual ones of all keys, then extra ones of the bursting key, kept in a burst.
     usual = rng.poisson(stream.rate * length / 1e6)
     extra = rng.poisson(3 * usual / stream.keys)
     arrivals = number * length + rng.integers(0, length // 1000, usual + extra) * 1000
@@ -70,9 +75,10 @@ def _block(stream: Stream, number: int) -> tuple[Ints, pa.Table]:
     burst = (keys == bursting) & (phases >= _BURST[0]) & (phases < _BURST[1])
     kept = (burst | (np.arange(len(keys)) < usual)).nonzero()[0]
     kept = kept[arrivals[kept].argsort(kind="stable")]
-    arrivals, keys, burst = arrivals[kept], keys[kept], burst[kept]
+    arrivals, keys, burst, phases = arrivals[kept], keys[kept], burst[kept], phases[kept]
 
-    drift = (keys == _DRIFTING) * (1 - np.cos(2 * np.pi * phases[kept])) / 2
+    # Three alternatives for each item. `phases` is each item's position in its period, from 0 to 1.
+    drift = (keys == _DRIFTING) * (1 - np.cos(2 * np.pi * phases)) / 2
     values = (_speeds if stream.kind == "readings" else _labels)(rng, keys, drift, burst)
     # The share left over is the chance that nothing was there. Rounding down keeps totals legal.
     probs = np.floor(rng.dirichlet([6, 2, 1, 1.2], len(keys))[:, :3] * 1000) / 1000
@@ -88,7 +94,7 @@ def _block(stream: Stream, number: int) -> tuple[Ints, pa.Table]:
         }
     )
     if stream.truth:
-        faulty = (keys == _FAULTY) & (phases[kept] >= _FAULT[0]) & (phases[kept] < _FAULT[1])
+        faulty = (keys == _FAULTY) & (phases >= _FAULT[0]) & (phases < _FAULT[1])
         table = table.append_column("truth", _truths(rng, values, probs, faulty, stream.truth))
     return arrivals, table
 
@@ -96,7 +102,10 @@ def _block(stream: Stream, number: int) -> tuple[Ints, pa.Table]:
 def _truths(
     rng: np.random.Generator, values: pa.Array, probs: Floats, faulty: np.ndarray, share: float
 ) -> pa.Array:
-    """Drawn from each item's own probabilities. An absent one has a value that none lists."""
+    """Draw each item's true value from its probabilities, or from skewed ones if it is `faulty`.
+
+    An item that did not occur gets a value that no item lists. Only a `share` of items get a truth.
+    """
     count, width = probs.shape
     real = probs * np.where(faulty[:, None], [0.1, 1, 1], 1)
     choices = (rng.random((count, 1)) >= real.cumsum(axis=1)).sum(axis=1)
@@ -107,12 +116,14 @@ def _truths(
 
 
 def _speeds(rng: np.random.Generator, keys: Ints, drift: Floats, jam: np.ndarray) -> pa.Array:
+    """Three candidate speeds for each item, flattened. Drift raises them, and a jam lowers them."""
     typical = (38 + 6 * (keys % 4) + 25 * drift) * np.where(jam, 0.4, 1)
     speeds = typical * rng.lognormal(0, 0.2, len(keys))
     return pa.array(np.round(speeds[:, None] * [1, 0.9, 1.15], 1).ravel())
 
 
 def _labels(rng: np.random.Generator, keys: Ints, drift: Floats, crowd: np.ndarray) -> pa.Array:
+    """The three top labels of each item, flattened. Drift favours bicycles, and a crowd people."""
     scores = rng.gumbel(size=(len(keys), len(_LABELS))) - 0.6 * np.arange(len(_LABELS))
     scores[:, 2] += 2.5 * drift
     scores[:, 1] += 2.5 * crowd

@@ -1,4 +1,4 @@
-"""Where `probstream generate` sends its tables."""
+"""Writes the tables of `probstream generate` to JSON Lines, CSV, Parquet or Kafka."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from ..times import iso
 
 
 def write_samples(tables: Iterable[pa.Table], target: str, kafka_config: dict[str, str]) -> None:
-    """Each table is flushed as it comes, so that a job can follow the stream."""
+    """Write the tables to the target, each as it comes, so that a job can follow the stream."""
     if target.startswith("kafka://"):
         _to_kafka(tables, target, kafka_config)
         return
@@ -39,7 +39,7 @@ def write_samples(tables: Iterable[pa.Table], target: str, kafka_config: dict[st
 
 
 def records(table: pa.Table) -> list[dict[str, Any]]:
-    """The table's items as JSON would have them."""
+    """The table's rows as dictionaries for JSON, with times in ISO 8601."""
     times = [iso(time) for time in table["time"].cast(pa.int64()).to_pylist()]
     return table.set_column(0, "time", pa.array(times, pa.string())).to_pylist()
 

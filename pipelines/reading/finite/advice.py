@@ -1,4 +1,4 @@
-"""Flags that would read a file which the given ones do not. Each offer is first tried on it."""
+"""Suggests input flags for a file that the given flags misread: samples it, and runs the trials."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from ..formats.compression import Inflater
 from ..formats.text.csv_records import doubled, split_cells, squeezed
 from ..formats.text.lines import csv_framer
 from ..guessing.column_names import label_rank
-from ..guessing.csv_form import spaced_form, table_form
+from ..guessing.csv_form import sniff_csv
 from ..guessing.evidence import number
 from ..guessing.json_form import start_of
 from ..guessing.leaves import json_values
@@ -65,6 +65,7 @@ def warnings_for(path: str, form: Form) -> list[str]:
 
 
 def _advice(path: str, options: ReadOptions, need_time: bool) -> Advice:
+    """The readings that fit one file. A file that cannot be sampled has none."""
     try:
         with open_file(path) as file:
             given, records = _sample(file, Form(path, "", options, need_time))
@@ -78,7 +79,7 @@ def _trial(path: str, need_time: bool, options: ReadOptions) -> Batch:
     batches = [Batch.empty(need_time)]
     for stretch in survey(path, path, options, need_time, split_bytes=1 << 62):
         assembler = Assembler(stretch.form)
-        for table in stretch.tables(_SAMPLE_BYTES):
+        for table in stretch.tables(_SAMPLE_BYTES, first_block=1 << 16):
             batches.append(assembler.add(table))
             if sum(batch.tally.used + batch.tally.rejected for batch in batches) >= _SAMPLE_ROWS:
                 break
@@ -87,7 +88,7 @@ def _trial(path: str, need_time: bool, options: ReadOptions) -> Batch:
 
 
 def _sample(file: IO[bytes], blank: Form) -> tuple[ReadOptions, list[Any]]:
-    """The first records with all their fields, and the options that it takes to see them."""
+    """The file's first records with all their fields, and the options needed to parse them."""
     given, kind = blank.given, kind_of(file, blank)
     if kind in columnar.KINDS:
         with columnar.explained(blank.name):
@@ -110,9 +111,8 @@ def _sample(file: IO[bytes], blank: Form) -> tuple[ReadOptions, list[Any]]:
 def _rows(form: Form, text: bytes, complete: bool) -> tuple[ReadOptions, list[Any]]:
     """The first rows of a table by column name, and the options, which may gain `no_header`."""
     try:
-        found = table_form(form, text, complete)
-        if found and len(found.columns or ()) == 1 and not form.given.separator:
-            found = spaced_form(form, text, complete) or found
+        found = sniff_csv(form, text, complete)
+        # A first row that holds a fraction is a record, not a header.
         is_data = found and any((number(name) or 0) % 1 for name in found.columns or ())
     except MissingColumn:  # The first row ends in numbers.
         found, is_data = None, True
@@ -121,12 +121,10 @@ def _rows(form: Form, text: bytes, complete: bool) -> tuple[ReadOptions, list[An
     if found is None:
         return form.given, []
     separator, quote = found.options.separator or ",", found.options.quote
-    chunk = csv_framer("", separator, quote).feed(
-        squeezed(text) if separator == " " else text, complete
-    )
-    lines = (
-        [] if chunk is None else chunk.records(np.flatnonzero(chunk.numbers >= found.first_line))
-    )
-    lines = [doubled(line) if quote == "backslash" else line for line in lines[:_SAMPLE_ROWS]]
+    text = squeezed(text) if separator == " " else text
+    if (chunk := csv_framer("", separator, quote).feed(text, complete)) is None:
+        return form.given, []
+    lines = chunk.records(np.flatnonzero(chunk.numbers >= found.first_line)[:_SAMPLE_ROWS])
+    lines = map(doubled, lines) if quote == "backslash" else lines
     rows = (split_cells(line.decode(errors="replace"), separator, quote) for line in lines)
     return form.given, [dict(zip(found.columns or (), row, strict=False)) for row in rows]

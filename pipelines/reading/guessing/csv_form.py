@@ -1,4 +1,4 @@
-"""How a table is written, from its first bytes."""
+"""Infers the dialect of a table from its first bytes: separator, quoting and header."""
 
 from __future__ import annotations
 
@@ -6,11 +6,13 @@ import contextlib
 from dataclasses import replace
 
 from ...errors import UsageError
+from ...text import counted
 from ..formats.text.csv_header import Header, find_header
 from ..formats.text.csv_records import squeezed
 from ..formats.text.lines import csv_framer
 from ..records.form import Form
 from ..records.names import MissingColumn
+from ..records.roles import Layout
 
 _SEPARATOR_NAMES = {"\t": "tabs", ";": "semicolons", "|": "bars", " ": "spaces"}
 _QUOTE_NOTES = {
@@ -20,23 +22,27 @@ _QUOTE_NOTES = {
 
 
 def sniff_csv(form: Form, text: bytes, complete: bool) -> Form | None:
-    """Labels hold spaces too, so they separate cells only where one column will not do."""
-    found = table_form(form, text, complete)
-    if found is None or len(found.columns or ()) > 1 or form.given.separator:
+    """The format of a table, or None if it has no row yet. `complete` says that no text follows.
+
+    Labels hold spaces too, so spaces separate cells only if the text is otherwise a single column
+    that is not the wanted one.
+    """
+    found = _table_form(form, text, complete)
+    if not found or len(found.columns or ()) > 1 or form.given.separator or layout_or_none(found):
         return found
+    spaced = _table_form(form.guess(separator=" "), squeezed(text), complete)
+    return spaced if spaced and len(spaced.columns or ()) > 1 else found
+
+
+def layout_or_none(form: Form) -> Layout | None:
+    """Which column plays which part, or None if a wanted column is missing."""
     with contextlib.suppress(MissingColumn):
-        if found.layout:
-            return found
-    return spaced_form(form, text, complete) or found
+        return form.layout
+    return None
 
 
-def spaced_form(form: Form, text: bytes, complete: bool) -> Form | None:
-    found = table_form(form.guess(separator=" "), squeezed(text), complete)
-    return found if found and len(found.columns or ()) > 1 else None
-
-
-def table_form(form: Form, text: bytes, complete: bool) -> Form | None:
-    """With its separator, quotes and header. Whether it has the wanted columns is not checked."""
+def _table_form(form: Form, text: bytes, complete: bool) -> Form | None:
+    """Find the separator, quoting and header, whether or not the wanted columns are there."""
     header = find_header(text, complete, form.options)
     if header and form.options.quote is None and (quote := _quote(text, complete, header)):
         form = form.guess(_QUOTE_NOTES[quote], quote=quote)
@@ -51,13 +57,13 @@ def table_form(form: Form, text: bytes, complete: bool) -> Form | None:
         name and f"cells are separated by {name} (--separator)", separator=header.separator
     )
     if header.above:
-        lines = f"{header.above} line{'s' * (header.above > 1)}"
+        lines = counted(header.above, "line")
         form = form.guess(f"passed over {lines} above the table (--skip-lines)")
     return form
 
 
 def _quote(text: bytes, complete: bool, header: Header) -> str | None:
-    """Another way of quoting than CSV's own, if the sample reads better by it."""
+    """The `--quote` choice, if the sample parses better under it than with doubled quotes."""
     if b'"' not in text:
         return None
     usual = csv_framer("", header.separator, None).feed(text, complete)
@@ -65,6 +71,7 @@ def _quote(text: bytes, complete: bool, header: Header) -> str | None:
         escaped = csv_framer("", header.separator, "backslash").feed(text, complete)
         if escaped and len(escaped.broken) < len(usual.broken):
             return "backslash"
+    # Tab-separated files often have no quoting at all.
     if header.separator != "\t":
         return None
     lines = text.split(b"\n")[header.first_line - 1 : None if complete else -1]
@@ -73,5 +80,5 @@ def _quote(text: bytes, complete: bool, header: Header) -> str | None:
         return None
     quoted = [cell for row in rows for cell in row if cell.startswith(b'"')]
     stray = sum(not (cell[1:].endswith(b'"') and cell.count(b'"') % 2 == 0) for cell in quoted)
-    # Where most rows have a cell in proper quotes, a stray one is a fault of its row.
+    # If most rows have a well-quoted cell, a stray quote is an error in its row, not a dialect.
     return "none" if stray and 2 * (len(quoted) - stray) <= len(rows) else None

@@ -1,4 +1,4 @@
-"""What a sample of scores says about itself."""
+"""Tests on a sample of scores: their scale, their totals, and how they relate to labels."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ NEGATIVE_CLASS = re.compile(r"0(\.0)?|-1|false|negative|no[nt]?([\W_].*)?", re.I
 
 
 def number(cell: Any) -> float | None:
-    """None for what is no number. Text counts, with a decimal comma too."""
+    """The cell as a float, or None. Text is parsed, with a decimal point or comma."""
     if isinstance(cell, bool) or cell is None:
         return None
     with contextlib.suppress(ValueError, TypeError, OverflowError):
@@ -26,7 +26,7 @@ def number(cell: Any) -> float | None:
 
 
 def total(scores: Iterable[Any], scale: str = "probability") -> float:
-    """As probabilities. Logits always come to 1."""
+    """The sum of the scores as probabilities. Logits always add up to 1, after softmax."""
     numbers = [score for score in map(number, scores) if score is not None]
     if scale == "log":
         return sum(math.exp(min(score, 1)) for score in numbers)
@@ -44,7 +44,11 @@ def exclusive(groups: Iterable[Sequence[tuple[Any, Any]]], scale: str) -> bool:
 
 
 def are_logarithms(name: str, scores: Sequence[float]) -> bool:
-    """None is above 0. A whole number such as -1 may just mark a missing probability."""
+    """Whether the scores look like log-probabilities: some are below 0, and none is above.
+
+    Whole numbers such as -1 may only mark missing scores, so they count only under a name with
+    "log".
+    """
     below = [score for score in scores if score < 0]
     fractions = any(score % 1 for score in below if math.isfinite(score))
     return bool(below) and max(scores) <= 1e-6 and (fractions or "log" in name.lower())
@@ -82,7 +86,9 @@ def is_thresholded(pairs: Iterable[tuple[Any, Any]]) -> bool:
     for label, cell in pairs:
         if label is not None and (score := number(cell)) is not None:
             scores[str(label)].add(score)
-    if not 0 < len(scores) <= 2:
+            if len(scores) > 2:
+                return False
+    if not scores:
         return False
     low_label, *_ = labels = sorted(scores, key=lambda label: max(scores[label]))
     low, high, count = scores[low_label], scores[labels[-1]], sum(map(len, scores.values()))

@@ -1,4 +1,4 @@
-"""Where a JSON file keeps its records, from its first bytes."""
+"""Infers from the first bytes of JSON whether it is lines or a document, and where records are."""
 
 from __future__ import annotations
 
@@ -20,7 +20,6 @@ from ..formats.text.lines import LineFramer
 from ..records.form import ARRAYS, BY_NAME, Form
 from ..records.names import (
     Finder,
-    MissingColumn,
     MissingList,
     fold,
     joined,
@@ -31,10 +30,11 @@ from ..records.names import (
     within,
 )
 from ..records.roles import USUAL, named_columns, wanted_names
+from .csv_form import layout_or_none
 from .evidence import exclusive
 
 LONG_SAMPLE = 1 << 20
-"""Having seen so many bytes, a guess waits no longer for a record to end or a list to fill."""
+"""After so many bytes, inference no longer waits for a record to end or a list to fill."""
 
 _PREAMBLE = re.compile(rb"(?:\xef\xbb\xbf|\s++|(?://|#|```)[^\n]*+|/\*(?s:.*?)\*/)*+")
 _JSON_START = re.compile(rb"\x1e?\{|\[[\s\[]*+(?:[{\]]|//|\Z)")
@@ -44,21 +44,25 @@ _NESTED_ARRAYS = re.compile(rb"\[\s*+\[")
 _SEVERAL_ARRAYS = re.compile(rb"\]\s*+\[")
 # An object that goes on over several lines, some of which may hold a whole object themselves.
 _PRETTY = re.compile(rb"\{\s*\n|\{.*\[\s*\n|\{.*[{,:]\s*\n[ \t]")
-_FIRST_LINES = 4096
+_HEAD_BYTES = 4096
+_MAX_TRIED = 20
+"""How many lists of a document, or values of an object, are examined."""
 
 _Object = dict[str, Any]
 _Reading = tuple[Form, list[_Object]]
+"""One way to split the text into records, and the records that it gives."""
 
 
 def start_of(text: bytes) -> int:
-    """Where blank lines and comments end."""
+    """The offset of the first byte after any byte-order mark, blank lines and comments."""
     return match.end() if (match := _PREAMBLE.match(text)) else 0
 
 
 def is_json(text: bytes, no_header: bool = False) -> bool:
+    """Whether the text begins like JSON. With `no_header`, a row such as `[1, 2]` is a table's."""
     start = start_of(text)
     vectors = not no_header and _VECTORS.match(text, start)
-    return bool(_JSON_START.match(text, start) or vectors or _JSON_LINE.search(text[:_FIRST_LINES]))
+    return bool(_JSON_START.match(text, start) or vectors or _JSON_LINE.search(text[:_HEAD_BYTES]))
 
 
 def is_one_object(head: bytes) -> bool:
@@ -67,7 +71,11 @@ def is_one_object(head: bytes) -> bool:
 
 
 def sniff_json(form: Form, text: bytes, complete: bool) -> Form | None:
-    """The first reading that has the columns or, if none has, the first that finds objects."""
+    """The format under which the text's records have the wanted columns.
+
+    If no reading has them, the first that finds objects is returned, so that the error can list its
+    columns. None means that there is no record, or none yet. `complete` says that no text follows.
+    """
     fallbacks = []
     for reading, objects in (readings := _readings(form, text, complete)):
         if objects:
@@ -76,15 +84,15 @@ def sniff_json(form: Form, text: bytes, complete: bool) -> Form | None:
                     "a table in this JSON orient of pandas is read only as a whole file of "
                     'UTF-8, and not followed; save it with orient="records", lines=True'
                 )
-            found = replace(reading, columns=tuple(paths_in(objects)))
+            found = _with_columns(reading, objects)
             if _fits(found, objects):
-                return _with_rivals_noted(found, readings)
+                return _with_other_lists_noted(found, readings)
             if found.options.records == form.given.records:
                 fallbacks.append((found, objects))
     for found, objects in fallbacks:
-        if _is_hollow(found, objects):
+        if _leads_into_empty_list(found, objects):
             may_wait = not complete or form.given.records or form.given.independent
-            return None if may_wait and len(text) < LONG_SAMPLE else _on_trust(found)
+            return None if may_wait and len(text) < LONG_SAMPLE else _with_named_columns(found)
     if fallbacks or not complete:
         return fallbacks[0][0] if fallbacks else None
     if (path := form.given.records) and path != ".":
@@ -100,51 +108,80 @@ def sniff_json(form: Form, text: bytes, complete: bool) -> Form | None:
 
 
 def _readings(form: Form, text: bytes, complete: bool) -> Iterator[_Reading]:
-    """The ways to cut the text into records, likeliest first."""
+    """The ways to split the text into records, likeliest first."""
     given, start = form.given, start_of(text)
     path = given.records if given.records != "." else None
-    is_array = text.startswith(b"[", start) and is_json(text[start : start + _FIRST_LINES])
+    is_array = text.startswith(b"[", start) and is_json(text[start : start + _HEAD_BYTES])
     is_document = is_array or _PRETTY.match(text, start) or BY_NAME in (path or "").split(".")
-    if given.input_format == "jsonl" or not (given.input_format or is_document):
+    may_be_lines = given.input_format == "jsonl" or not (given.input_format or is_document)
+    if may_be_lines:
         objects = _objects(LineFramer(form.name).feed(text, complete))
-        if len(objects) > 1 or given.input_format or given.records != ".":
+        surely_lines = given.input_format or len(objects) > 1
+        if surely_lines or given.records != ".":
             yield replace(form, format="jsonl"), objects
-        if given.input_format or len(objects) > 1:
+        if surely_lines:
             return
     form = replace(form, format="json")
-    if is_array and not given.records and _may_hold_arrays(text, start):
-        arrays = _cut(form, ARRAYS, text, complete)
-        nested = _NESTED_ARRAYS.match(text, start)
-        if nested and not (arrays[1] or complete or len(text) >= LONG_SAMPLE):
+    if is_array and not given.records:
+        if (inner_arrays := _arrays_as_items(form, text, complete)) is None:
             return
-        if _VECTORS.match(text, start):
-            yield arrays
-        elif (nested or len(arrays[1]) > 1) and _are_items(*arrays):
-            note = "each list of labels and scores is one item (--independent)"
-            yield arrays[0].guess(note), arrays[1]
+        yield from inner_arrays
     whole = _cut(form, None, text, complete)
-    may_be_lines = not (is_document or given.input_format or given.records or b"\n" in text[start:])
-    if may_be_lines and len(whole[1]) == 1 and not complete:
-        return  # The first of JSON Lines, whose line end is yet to come.
+    on_first_line = may_be_lines and not (complete or given.records or b"\n" in text[start:])
+    if on_first_line and len(whole[1]) == 1:
+        return  # This may be the first record of JSON Lines, whose line end is yet to come.
     if is_array or not path:
         yield whole
     if path:
         yield from _readings_at(form, path, text, complete)
-    elif not given.records and (survey := _survey(text, complete)).documents == 1:
-        for path in _likely_lists(form, survey, len(text) >= LONG_SAMPLE):
+    elif not given.records:
+        yield from _guessed_lists(form, text, complete)
+
+
+def _arrays_as_items(form: Form, text: bytes, complete: bool) -> list[_Reading] | None:
+    """The reading in which each inner array is one item, if it fits. None if more text is needed.
+
+    Such an array is a vector of probabilities, or a list of label/score objects.
+    """
+    start = start_of(text)
+    nested, vectors = _NESTED_ARRAYS.match(text, start), _VECTORS.match(text, start)
+    if not (nested or vectors or _SEVERAL_ARRAYS.search(text, start)):
+        return []
+    form, arrays = _cut(form, ARRAYS, text, complete)
+    if nested and not (arrays or complete or len(text) >= LONG_SAMPLE):
+        return None
+    if vectors:
+        return [(form, arrays)]
+    if (nested or len(arrays) > 1) and _are_items(form, arrays):
+        return [(form.guess("each list of labels and scores is one item (--independent)"), arrays)]
+    return []
+
+
+def _guessed_lists(form: Form, text: bytes, complete: bool) -> Iterator[_Reading]:
+    """A reading for each outermost list of a single document, and for its records keyed by name.
+
+    A list is left out if the flags name it as a column, or reach into it by a dotted path.
+    """
+    if (survey := _survey(text, complete)).documents != 1:
+        return
+    given = form.given
+    wanted, named = wanted_names(given), given.prob or given.value or given.dist or ""
+    lists = [path for path, outermost in survey.lists.items() if outermost and path]
+    for path in lists[:_MAX_TRIED] + [BY_NAME] * all("." in path for path in lists):
+        is_inside_record = within(named, path) and len(text) < LONG_SAMPLE
+        holds_alternatives = not given.independent and fold(parent(named)) == fold(path)
+        if not (fold(path) in wanted or is_inside_record or holds_alternatives):
             what = "keyed by name" if path == BY_NAME else f"the list at {path!r}"
             guessed = form.guess(f"the records are {what} (--records)", records=path)
             with contextlib.suppress(ProbstreamError):  # A wrong guess must not fail the job.
                 yield from _readings_at(guessed, path, text, complete)
 
 
-def _may_hold_arrays(text: bytes, start: int) -> bool:
-    begins = _NESTED_ARRAYS.match(text, start) or _VECTORS.match(text, start)
-    return bool(begins or _SEVERAL_ARRAYS.search(text, start))
-
-
 def _readings_at(form: Form, path: str, text: bytes, complete: bool) -> Iterator[_Reading]:
-    """Cut at each list on the way, outermost first. A field after its list needs the whole."""
+    """Readings for the records at `path`: split at each list on the way there, outermost first.
+
+    The last reading does not split the document, which finds fields that come after the list.
+    """
     steps = path.split(".")
     if BY_NAME in steps:
         yield _cut(form, ".".join(steps[: steps.index(BY_NAME) + 1]), text, complete)
@@ -153,42 +190,24 @@ def _readings_at(form: Form, path: str, text: bytes, complete: bool) -> Iterator
         yield _cut(form, cut, text, complete)
 
 
-def _likely_lists(form: Form, survey: DocumentFramer, long: bool) -> list[str]:
-    """The outermost lists, but none that the flags reach into from a record that holds it."""
-    given = form.given
-    wanted, named = wanted_names(given), given.prob or given.value or given.dist or ""
-    lists = [path for path, outermost in survey.lists.items() if outermost and path]
-    keyed = [BY_NAME] * all("." in path for path in lists)
-    return [
-        path
-        for path in [*lists[:20], *keyed]
-        if fold(path) not in wanted
-        and not (within(named, path) and not long)
-        and (given.independent or fold(parent(named)) != fold(path))
-    ]
-
-
 def _fits(form: Form, objects: list[_Object]) -> bool:
-    """Whether it has the columns. Where the list is a guess, it must hold the values."""
-    try:
-        layout = form.layout
-    except MissingColumn:
+    """Whether the records have the wanted columns. A guessed list must hold the values itself."""
+    if not (layout := layout_or_none(form)):
         return False
     if (path := form.guesses.get("records")) is None:
         return True
-    fields = [*filter(None, layout.optional), *layout.scores]
-    if path == BY_NAME:
-        having = sum(_fits_alone(form, record) for record in objects[:20])
-        if 2 * having <= len(objects[:20]):
+    if path == BY_NAME:  # The values of an object are records only if most have the columns.
+        fit = [bool(layout_or_none(_with_columns(form, [one]))) for one in objects[:_MAX_TRIED]]
+        if 2 * sum(fit) <= len(fit):
             return False
-    return all(within(field[0], path) for field in fields)
+    return all(within(field[0], path) for field in [*layout.optional, *layout.scores] if field)
 
 
-def _with_rivals_noted(form: Form, others: Iterator[_Reading]) -> Form:
-    """Of several lists that have the columns, only the first is read."""
+def _with_other_lists_noted(form: Form, others: Iterator[_Reading]) -> Form:
+    """Add a warning if the list of records was guessed, and another list has the columns too."""
     if (path := form.guesses.get("records")) is not None:
         for other, objects in others:
-            rival = replace(other, columns=tuple(paths_in(objects)))
+            rival = _with_columns(other, objects)
             if objects and rival.guesses["records"] != path and _fits(rival, objects):
                 return form.guess(
                     f"warning: the list at {rival.guesses['records']!r} has the columns too, and "
@@ -197,10 +216,8 @@ def _with_rivals_noted(form: Form, others: Iterator[_Reading]) -> Form:
     return form
 
 
-def _fits_alone(form: Form, record: _Object) -> bool:
-    with contextlib.suppress(MissingColumn):
-        return bool(replace(form, columns=tuple(paths_in([record]))).layout)
-    return False
+def _with_columns(form: Form, objects: list[_Object]) -> Form:
+    return replace(form, columns=tuple(paths_in(objects)))
 
 
 def _are_items(form: Form, arrays: list[_Object]) -> bool:
@@ -223,8 +240,8 @@ def _are_items(form: Form, arrays: list[_Object]) -> bool:
     return exclusive(pairs, given.scale)
 
 
-def _is_hollow(form: Form, objects: list[_Object]) -> bool:
-    """Whether the way to the values leads into a list that so far has always been empty."""
+def _leads_into_empty_list(form: Form, objects: list[_Object]) -> bool:
+    """Whether the path of the values goes through a list that has been empty so far."""
     given = form.given
     named = parent(given.prob or given.value or given.dist or "")
     finder = Finder(form.columns, False, (given.records or "").strip("."))
@@ -232,8 +249,8 @@ def _is_hollow(form: Form, objects: list[_Object]) -> bool:
     return any(finder.seen((way,)) and not len(Elements(objects, way)) for way in ways)
 
 
-def _on_trust(form: Form) -> Form:
-    """With the columns that the flags name, though none has been seen."""
+def _with_named_columns(form: Form) -> Form:
+    """Assume that the columns which the flags name exist, though none has been seen yet."""
     finder = Finder(form.columns, False, (form.given.records or "").strip("."))
     names = [part for _, name in named_columns(form.given) for part in finder.split(name)]
     if finder.base:
@@ -245,10 +262,12 @@ def _on_trust(form: Form) -> Form:
 
 
 def _cut(form: Form, cut: str | None, text: bytes, complete: bool) -> _Reading:
+    """Split the text into records at the path `cut`, or if None at its outermost objects."""
     return replace(form, cut=cut), _objects(DocumentFramer(form.name, cut).feed(text, complete))
 
 
 def _survey(text: bytes, complete: bool) -> DocumentFramer:
+    """Scan the text for no record, only to learn its lists and its number of documents."""
     framer = DocumentFramer("", NOWHERE)
     with contextlib.suppress(ProbstreamError):
         framer.feed(text, complete)

@@ -1,4 +1,4 @@
-"""A sample of records, taken apart into the plain fields that it holds."""
+"""Flattens a sample of nested records into its fields, each with the cells that it holds."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import count
 from typing import Any, NamedTuple
 
 from ..cells.distributions import label_and_score
@@ -23,7 +24,7 @@ _GAP = re.compile(r"[\s,\x1e\ufeff]*+")
 
 
 class Spot(NamedTuple):
-    """Which list an element is in, and its position there. A record is in list 0."""
+    """Where an object is in the sample: its list, and its position there. Records are list 0."""
 
     list: int
     position: int
@@ -31,7 +32,11 @@ class Spot(NamedTuple):
 
 @dataclass(eq=False)
 class Leaf:
-    """`home` is the path of the innermost list of objects around the field."""
+    """One field of the sample, with its cell in each object that has it.
+
+    `path` is the field's dotted path, and `home` that of the innermost list of objects around it,
+    or "" for a field of the record itself.
+    """
 
     path: str
     home: str
@@ -39,17 +44,18 @@ class Leaf:
 
     @property
     def name(self) -> str:
-        """As seen from an element of `home`."""
+        """The path from an element of the list at `home`."""
         return self.path[len(self.home) :].removeprefix("." if self.home else "")
 
     @cached_property
     def numbers(self) -> list[float]:
-        """Empty unless nearly every cell is one."""
+        """The cells that are numbers, if nearly all are, and else nothing."""
         found = [cell for cell in map(number, self.cells.values()) if cell is not None]
         return found if len(found) >= 0.8 * len(self.cells) else []
 
     @cached_property
     def lists(self) -> list[list[Any]]:
+        """The cells that are lists, if nearly all are, and else nothing."""
         found = [cell for cell in self.cells.values() if isinstance(cell, list)]
         return found if len(found) >= 0.8 * len(self.cells) else []
 
@@ -79,7 +85,10 @@ class Leaf:
 
 
 def json_values(text: str) -> Iterator[Any]:
-    """The outermost values, or the elements of those that are arrays. The last may be cut off."""
+    """The outermost values of JSON text, with arrays replaced by their elements.
+
+    Broken lines are skipped, and a document that the sample cuts off is closed.
+    """
     decoder, position, closed = json.JSONDecoder(), 0, False
     while (gap := _GAP.match(text, position)) and gap.end() < len(text):
         try:
@@ -94,23 +103,25 @@ def json_values(text: str) -> Iterator[Any]:
 
 
 def leaves_of(records: list[Any]) -> list[Leaf]:
-    """In the order of the file. An object of nothing but numbers is a leaf as well as a branch."""
+    """The fields of the records, in the order of the file.
+
+    An object of nothing but numbers may be a distribution, so it is a field, as each of its members
+    is.
+    """
     leaves: dict[str, Leaf] = {}
-    lists = 0
+    list_numbers = count(1)
 
     def visit(cell: Any, path: str, home: str, spot: Spot, depth: int) -> None:
-        nonlocal lists
         if isinstance(cell, str) and cell.startswith(("[", "{")):
             cell = parse_literal(cell)
-            depth = _DEEPEST  # No path leads into text.
+            depth = _DEEPEST  # A flag cannot name a field inside a text cell.
         if is_vector(cell):
             cell = cell["values"]
         if depth < _DEEPEST and (elements := _elements(cell, at_top=depth < 2)):
             path = joined(path, BY_NAME) if isinstance(cell, dict) else path
-            for group in elements:
-                mine = lists = lists + 1
+            for group, list_number in zip(elements, list_numbers, strict=False):
                 for position, element in enumerate(group[:_MOST_CELLS]):
-                    visit(element, path, path, Spot(mine, position), depth + 1)
+                    visit(element, path, path, Spot(list_number, position), depth + 1)
             return
         if isinstance(cell, dict) and depth < _DEEPEST:
             for name, inner in cell.items():
@@ -129,14 +140,14 @@ def leaves_of(records: list[Any]) -> list[Leaf]:
 
 
 def scores_in(cell: Any) -> list[Any]:
-    """Of a vector, a map, or a list of pairs or of label/score objects."""
+    """The scores of a vector, a map, or a list of pairs or of label/score objects."""
     if isinstance(cell, dict):
         return list(cell.values())
     return [_score(entry) for entry in cell] if isinstance(cell, list) else []
 
 
 def _closed(text: str) -> str:
-    """Up to the last closing bracket, with those added that are then missing."""
+    """Cut-off JSON text up to its last closing bracket, plus the brackets that are then missing."""
     stack, end, missing = [], 0, ""
     for match in _BRACKETS.finditer(text):
         if match[1] in ("[", "{"):
@@ -155,7 +166,7 @@ def _score(entry: Any) -> Any:
 
 
 def _elements(cell: Any, at_top: bool) -> list[list[Any]]:
-    """The lists of objects that a cell is: one, several nested, or an object keyed by name."""
+    """The lists of objects in a cell: itself, its nested lists, or an object's like values."""
     if isinstance(cell, list):
         return [group for group in _innermost(cell) if any(isinstance(e, dict) for e in group)]
     if not (at_top and isinstance(cell, dict) and len(cell) > 1):
@@ -168,6 +179,7 @@ def _elements(cell: Any, at_top: bool) -> list[list[Any]]:
 
 
 def _innermost(cell: list[Any]) -> Iterator[list[Any]]:
+    """The lists within nested lists that hold no list themselves, in order."""
     waiting = [cell]
     while waiting:
         group = waiting.pop()

@@ -1,4 +1,4 @@
-"""How a file writes its numbers and times. Each is decided once, never row by row."""
+"""Infers how a file writes numbers and times, once for the whole file, and checks its scores."""
 
 from __future__ import annotations
 
@@ -20,14 +20,15 @@ from ..cells.text import as_plain_text, pc, shown
 from ..items.from_columns import Shaper
 from ..records.form import Form
 from ..records.names import Misfit, matches
+from ..records.roles import Layout
 from ..records.table import Table
 from .evidence import are_logarithms, is_thresholded, number
 
-_COMPACT = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_COMPACT_DATES = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _EXCEL_2000_TO_2050 = (36_526, 54_789)
 _LAST_HHMMSS = 235_959
 _YEAR = 365 * 86_400
-_ENOUGH = 25
+_ENOUGH_VOTES = 25
 _SCORED_ROWS = 200
 _NOT_WHOLE = r"[0-9][^0-9]|[$€£¥]"
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first"}
@@ -36,17 +37,21 @@ _WITH_UNIT = re.compile(r"[$€£¥] ?-?[\d.,]+|-?[\d.,]+ ?[^\W\d]{1,3}|\([\d.,]
 
 
 def settle(form: Form, tables: Iterable[Table]) -> Form:
-    """The form with its conventions. Tables after the first are read only while one is in doubt."""
+    """Add the file's decimal mark, date order and time unit to its format.
+
+    Tables after the first are read only while something is ambiguous. If it stays so, this raises a
+    `UsageError` that names the flag to give.
+    """
     shaper = Shaper(form)
-    questions = [_Decimal(form), _Times(form)]
+    detectors = [_DecimalDetector(form), _TimeDetector(form)]
     for table in tables:
         if len(table := shaper.select(table)):
-            for question in questions:
-                question.hear(table)
-            if not any(question.in_doubt for question in questions):
+            for detector in detectors:
+                detector.observe(table)
+            if not any(detector.is_ambiguous for detector in detectors):
                 break
-    for question in questions:
-        form = question.answer(form)
+    for detector in detectors:
+        form = detector.apply(form)
     return form
 
 
@@ -57,23 +62,24 @@ def check_scale(form: Form, table: Table, by_name: bool = False) -> Form:
     rejected. With `by_name`, for a stream whose first record may be all there is to see, they are
     refused only if the column's name agrees.
     """
-    layout = form.layout
     few = table.filter(np.arange(len(table)) < _SCORED_ROWS)
-    if form.options.scores is not None or not (layout.scores or layout.dist):
-        return form.guess(pairing_warning(form, few))
+    if form.options.scores is None:
+        _refuse_logarithms(form.layout, few, by_name)
+    return form.guess(pairing_warning(form, few))
+
+
+def _refuse_logarithms(layout: Layout, few: Table, by_name: bool) -> None:
     columns = [as_lists(few.column(field), "", {}).cells for field in layout.scores]
-    columns += (
-        [as_distributions(few.column(layout.dist), {})[1]] if few.has(layout.dist).any() else []
-    )
+    if few.has(layout.dist).any():
+        columns.append(as_distributions(few.column(layout.dist), {})[1])
     scores = [number(cell) for column in columns for cell in column.flat[:1000].to_pylist()]
-    name = next(filter(table.columns.__contains__, [*layout.scores, layout.dist]), ("",))[0]
+    name = next(filter(few.columns.__contains__, [*layout.scores, layout.dist]), ("",))[0]
     logarithms = are_logarithms(name, [score for score in scores if score is not None])
     if logarithms and ("log" in name.lower() or not by_name):
         raise Misfit(
             f"no score in {name!r} is above 0; give --scores log if they are "
             "log-probabilities, or else --scores probability"
         )
-    return form.guess(pairing_warning(form, few))
 
 
 def pairing_warning(form: Form, table: Table) -> str | None:
@@ -90,110 +96,115 @@ def pairing_warning(form: Form, table: Table) -> str | None:
     )
 
 
-class _Decimal:
-    """Whether `1,234` and `1.234` are a little over one or over a thousand."""
+class _DecimalDetector:
+    """Infers the decimal mark: whether `1,234` and `1.234` are about one, or over a thousand."""
 
     def __init__(self, form: Form) -> None:
         layout, options = form.layout, form.options
         self._value = () if options.labels else layout.value
         self._fields = [self._value, *layout.scores]
-        self._open = form.format == "csv" and options.decimal is None
+        self._is_inferred = form.format == "csv" and options.decimal is None
         self._comma_is_likely = options.separator == ";"
-        self._proofs: Counter[str] = Counter()
-        self._doubtful: str | None = None
-        self._with_unit: str | None = None
+        self._votes: Counter[str] = Counter()
+        self._ambiguous_cell: str | None = None
+        self._cell_with_unit: str | None = None
 
     @property
-    def in_doubt(self) -> bool:
-        suspect = self._doubtful is not None or self._comma_is_likely
-        return self._open and suspect and not self._proofs
+    def is_ambiguous(self) -> bool:
+        suspect = self._ambiguous_cell is not None or self._comma_is_likely
+        return self._is_inferred and suspect and not self._votes
 
-    def hear(self, table: Table) -> None:
-        for field in filter(None, self._fields) if self._open and not self._proofs else ():
+    def observe(self, table: Table) -> None:
+        for field in filter(None, self._fields) if self._is_inferred and not self._votes else ():
             text = as_plain_text(table.column(field), "", {})
-            for cell in _cells(text.filter(pc.match_substring_regex(text, _NOT_WHOLE))):
-                if self._proofs.total() >= _ENOUGH:
+            for cell in _distinct_cells(text.filter(pc.match_substring_regex(text, _NOT_WHOLE))):
+                if self._votes.total() >= _ENOUGH_VOTES:
                     return
-                self._weigh(cell, is_value=field == self._value)
+                self._vote(cell, is_value=field == self._value)
 
-    def _weigh(self, cell: str, is_value: bool) -> None:
+    def _vote(self, cell: str, is_value: bool) -> None:
+        """Count a cell that shows the decimal mark, or remember one that is ambiguous."""
         mark = mark_of(cell)
         if mark == "?" and not is_value:  # No probability has thousands.
             mark = "," if "," in cell else "."
         if mark in (".", ","):
-            self._proofs[mark] += 1
+            self._votes[mark] += 1
         elif mark and ("," in cell or self._comma_is_likely):
-            self._doubtful = self._doubtful or cell
+            self._ambiguous_cell = self._ambiguous_cell or cell
         elif is_value and _WITH_UNIT.fullmatch(cell):
-            self._with_unit = self._with_unit or cell
+            self._cell_with_unit = self._cell_with_unit or cell
 
-    def answer(self, form: Form) -> Form:
-        if self._with_unit:
-            form = form.guess(f"values such as {shown(self._with_unit)} are text, and have no sum")
-        if self._proofs:
-            ((mark, _),) = self._proofs.most_common(1)
+    def apply(self, form: Form) -> Form:
+        if self._cell_with_unit:
+            form = form.guess(
+                f"values such as {shown(self._cell_with_unit)} are text, and have no sum"
+            )
+        if self._votes:
+            ((mark, _),) = self._votes.most_common(1)
             note = "numbers have a decimal comma (--decimal)" if mark == "," else None
             return form.guess(note, decimal=mark)
-        if self._doubtful is None:
+        if self._ambiguous_cell is None:
             return form
-        if "," in self._doubtful and not self._comma_is_likely:
+        if "," in self._ambiguous_cell and not self._comma_is_likely:
             raise UsageError(
-                f"the comma in {shown(self._doubtful)} may mark decimals or thousands; "
+                f"the comma in {shown(self._ambiguous_cell)} may mark decimals or thousands; "
                 "give --decimal , for decimals or --decimal . for thousands"
             )
-        mark = "," if "," in self._doubtful else "."
-        note = f"the mark in {shown(self._doubtful)} is read as the decimal mark (--decimal)"
+        mark = "," if "," in self._ambiguous_cell else "."
+        note = f"the mark in {shown(self._ambiguous_cell)} is read as the decimal mark (--decimal)"
         return form.guess(note, decimal=mark)
 
 
-class _Times:
-    """Whether the day or the month comes first, and what a time that is a number counts."""
+class _TimeDetector:
+    """Infers whether the day or the month comes first, and the unit of times that are numbers."""
 
     def __init__(self, form: Form) -> None:
         options = form.options
         self._fields = () if options.time_format else form.layout.time
-        self._ask_order = options.date_order is None
-        self._proofs: Counter[str] = Counter()
-        self._doubtful: str | None = None
+        self._infers_order = options.date_order is None
+        self._votes: Counter[str] = Counter()
+        self._ambiguous_cell: str | None = None
+        # The first table's times, if they are numbers. None until that table is seen.
         self._numbers: list[str] | None = None if options.time_unit is None else []
 
     @property
-    def in_doubt(self) -> bool:
-        return self._doubtful is not None and not self._proofs
+    def is_ambiguous(self) -> bool:
+        return self._ambiguous_cell is not None and not self._votes
 
-    def hear(self, table: Table) -> None:
-        if not self._fields or self._proofs:
+    def observe(self, table: Table) -> None:
+        if not self._fields or self._votes:
             return
         columns = [table.column(field) for field in self._fields]
         if not isinstance(columns[0], list) and pa.types.is_temporal(columns[0].type):
             return
-        cells = _cells(time_text(columns, {}))
+        cells = _distinct_cells(time_text(columns, {}))
         if self._numbers is None:
             numbers = [cell for cell in cells if _NUMBER.fullmatch(cell)]
             self._numbers = numbers if 2 * len(numbers) >= len(cells) else []
-        for cell in cells if self._ask_order else ():
+        for cell in cells if self._infers_order else ():
             orders = orders_of(cell) or ()
             if len(orders) == 1:
-                self._proofs.update(orders)
+                self._votes.update(orders)
             elif orders:
-                self._doubtful = self._doubtful or cell
+                self._ambiguous_cell = self._ambiguous_cell or cell
 
-    def answer(self, form: Form) -> Form:
-        if self._proofs:
-            ((order, _),) = self._proofs.most_common(1)
+    def apply(self, form: Form) -> Form:
+        if self._votes:
+            ((order, _),) = self._votes.most_common(1)
             return form.guess(
                 f"dates are read {_ORDER_NAMES[order]} (--date-order)", date_order=order
             )
-        if self._doubtful:
+        if self._ambiguous_cell:
             raise UsageError(
-                f"the date {shown(self._doubtful)} may have the day or the month first; "
+                f"the date {shown(self._ambiguous_cell)} may have the day or the month first; "
                 "give --date-order dmy or --date-order mdy"
             )
-        return _with_unit(form, self._numbers) if self._numbers else form
+        return _with_time_unit(form, self._numbers) if self._numbers else form
 
 
-def _with_unit(form: Form, cells: list[str]) -> Form:
-    layout = _COMPACT.get(len(cells[0]))
+def _with_time_unit(form: Form, cells: list[str]) -> Form:
+    """Read numeric times as compact dates (`20260105`), or in a unit that fits their size."""
+    layout = _COMPACT_DATES.get(len(cells[0]))
     if (
         layout
         and form.given.date_order is None
@@ -227,5 +238,6 @@ def _is_date(cell: str, layout: str) -> bool:
         return False
 
 
-def _cells(text: pa.Array) -> list[str]:
+def _distinct_cells(text: pa.Array) -> list[str]:
+    """The distinct cells of a column, stripped of spaces."""
     return [cell.strip() for cell in text.drop_null().unique().to_pylist()]

@@ -1,4 +1,4 @@
-"""What kind of text a file holds, and which columns, from its first bytes."""
+"""Infers the format of a text file from its first bytes: its encoding, and JSON or a table."""
 
 from __future__ import annotations
 
@@ -15,8 +15,11 @@ _NOT_TEXT = "Parquet, Arrow, ORC, Avro, .npy and workbooks cannot be followed; d
 
 
 def sniff(blank: Form, head: bytes, complete: bool) -> Form | None:
-    """Fill in a form from inflated bytes. None if they hold no record yet."""
-    if binary_format(head):  # A finite job has taken these elsewhere.
+    """Complete a blank format from a file's first, decompressed bytes. None if they hold no record.
+
+    `complete` says that no bytes follow. Raises `MissingColumn` if a wanted column is not there.
+    """
+    if binary_format(head):  # A finite job reads these formats before it gets here.
         raise UsageError(_NOT_TEXT)
     if reason := why_unreadable(head):
         raise UsageError(reason)
@@ -28,12 +31,13 @@ def sniff(blank: Form, head: bytes, complete: bool) -> Form | None:
 
 
 def decoded(blank: Form, head: bytes, complete: bool) -> tuple[Form, bytes]:
-    """The form with its encoding, and the bytes as UTF-8."""
+    """The format with its encoding filled in, and the bytes converted to UTF-8."""
     form = _with_encoding(blank, head)
     return form, end_lines(Transcoder(form.options.encoding).feed(head, complete))
 
 
 def holds_json(form: Form, text: bytes) -> bool:
+    """Whether the text is to be read as JSON, by the flags or else by how it begins."""
     given = form.given
     if given.input_format:
         return given.input_format != "csv"
@@ -41,6 +45,7 @@ def holds_json(form: Form, text: bytes) -> bool:
 
 
 def _with_encoding(form: Form, head: bytes) -> Form:
+    """Take the encoding from a byte-order mark, else from the flag, else from the bytes."""
     marked, given = marked_encoding(head), form.given.encoding
     if marked:
         return form if is_utf8(marked) and is_utf8(given) else form.guess(encoding=marked)
