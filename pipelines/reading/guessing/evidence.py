@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-MOST_TOTAL = 1.02
+MAX_TOTAL = 1.02
 """The largest total that is put down to rounding."""
 NEGATIVE_CLASS = re.compile(r"0(\.0)?|-1|false|negative|no[nt]?([\W_].*)?", re.IGNORECASE)
 """The usual names of a binary classifier's negative class."""
@@ -33,12 +33,12 @@ def total(scores: Iterable[Any], scale: str = "probability") -> float:
     return 1 if scale == "logit" else sum(numbers) / (100 if scale == "percent" else 1)
 
 
-def exclusive(groups: Iterable[Sequence[tuple[Any, Any]]], scale: str) -> bool:
+def are_exclusive(groups: Iterable[Sequence[tuple[Any, Any]]], scale: str) -> bool:
     """Whether each group of (label, score) could be the alternatives of one item."""
     several = [group for group in groups if len(group) > 1]
     return bool(several) and all(
         len({str(label) for label, _ in group}) == len(group)
-        and total((score for _, score in group), scale) <= MOST_TOTAL
+        and total((score for _, score in group), scale) <= MAX_TOTAL
         for group in several
     )
 
@@ -92,7 +92,7 @@ def is_thresholded(pairs: Iterable[tuple[Any, Any]]) -> bool:
         return False
     low_label, *_ = labels = sorted(scores, key=lambda label: max(scores[label]))
     low, high, count = scores[low_label], scores[labels[-1]], sum(map(len, scores.values()))
-    half = 0.5 if max(high) <= MOST_TOTAL else 50
+    half = 0.5 if max(high) <= MAX_TOTAL else 50
     if min(low) >= half:  # These may be the scores of whichever class is likelier.
         return False
     parted_at_half = max(low) <= half and (high is low or half <= min(high))

@@ -31,7 +31,7 @@ from ..records.names import (
 )
 from ..records.roles import USUAL, named_columns, wanted_names
 from .csv_form import layout_or_none
-from .evidence import exclusive
+from .evidence import are_exclusive
 
 LONG_SAMPLE = 1 << 20
 """After so many bytes, inference no longer waits for a record to end or a list to fill."""
@@ -237,7 +237,7 @@ def _are_items(form: Form, arrays: list[_Object]) -> bool:
     if not (label and score):
         return False
     pairs = [[(entry.get(label[0]), entry.get(score[0])) for entry in group] for group in groups]
-    return exclusive(pairs, given.scale)
+    return are_exclusive(pairs, given.scale)
 
 
 def _leads_into_empty_list(form: Form, objects: list[_Object]) -> bool:

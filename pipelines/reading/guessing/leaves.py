@@ -17,13 +17,13 @@ from ..records.form import BY_NAME
 from ..records.names import joined
 from .evidence import number, scale_of
 
-_MOST_CELLS = 5000
-_DEEPEST = 20
+_MAX_CELLS = 5000
+_MAX_DEPTH = 20
 _BRACKETS = re.compile(r'"(?:[^"\\\n]++|\\.)*+"?|([\[\]{}])')
 _GAP = re.compile(r"[\s,\x1e\ufeff]*+")
 
 
-class Spot(NamedTuple):
+class RecordPosition(NamedTuple):
     """Where an object is in the sample: its list, and its position there. Records are list 0."""
 
     list: int
@@ -31,21 +31,21 @@ class Spot(NamedTuple):
 
 
 @dataclass(eq=False)
-class Leaf:
+class FieldSample:
     """One field of the sample, with its cell in each object that has it.
 
-    `path` is the field's dotted path, and `home` that of the innermost list of objects around it,
-    or "" for a field of the record itself.
+    `path` is the field's dotted path, and `list_path` that of the innermost list of objects around
+    it, or "" for a field of the record itself.
     """
 
     path: str
-    home: str
-    cells: dict[Spot, Any] = field(default_factory=dict)
+    list_path: str
+    cells: dict[RecordPosition, Any] = field(default_factory=dict)
 
     @property
     def name(self) -> str:
-        """The path from an element of the list at `home`."""
-        return self.path[len(self.home) :].removeprefix("." if self.home else "")
+        """The path from an element of the list at `list_path`."""
+        return self.path[len(self.list_path) :].removeprefix("." if self.list_path else "")
 
     @cached_property
     def numbers(self) -> list[float]:
@@ -102,41 +102,41 @@ def json_values(text: str) -> Iterator[Any]:
         yield from value if isinstance(value, list) else [value]
 
 
-def leaves_of(records: list[Any]) -> list[Leaf]:
+def sample_fields(records: list[Any]) -> list[FieldSample]:
     """The fields of the records, in the order of the file.
 
     An object of nothing but numbers may be a distribution, so it is a field, as each of its members
     is.
     """
-    leaves: dict[str, Leaf] = {}
+    fields: dict[str, FieldSample] = {}
     list_numbers = count(1)
 
-    def visit(cell: Any, path: str, home: str, spot: Spot, depth: int) -> None:
+    def visit(cell: Any, path: str, list_path: str, row: RecordPosition, depth: int) -> None:
         if isinstance(cell, str) and cell.startswith(("[", "{")):
             cell = parse_literal(cell)
-            depth = _DEEPEST  # A flag cannot name a field inside a text cell.
+            depth = _MAX_DEPTH  # A flag cannot name a field inside a text cell.
         if is_vector(cell):
             cell = cell["values"]
-        if depth < _DEEPEST and (elements := _elements(cell, at_top=depth < 2)):
+        if depth < _MAX_DEPTH and (elements := _elements(cell, at_top=depth < 2)):
             path = joined(path, BY_NAME) if isinstance(cell, dict) else path
             for group, list_number in zip(elements, list_numbers, strict=False):
-                for position, element in enumerate(group[:_MOST_CELLS]):
-                    visit(element, path, path, Spot(list_number, position), depth + 1)
+                for position, element in enumerate(group[:_MAX_CELLS]):
+                    visit(element, path, path, RecordPosition(list_number, position), depth + 1)
             return
-        if isinstance(cell, dict) and depth < _DEEPEST:
+        if isinstance(cell, dict) and depth < _MAX_DEPTH:
             for name, inner in cell.items():
                 if name:
-                    visit(inner, joined(path, name), home, spot, depth + 1)
+                    visit(inner, joined(path, name), list_path, row, depth + 1)
             if not all(number(inner) is not None for inner in cell.values()):
                 return
-        if path and path != home and cell not in (None, "", [], {}):
-            leaf = leaves.setdefault(path, Leaf(path, home))
-            if len(leaf.cells) < _MOST_CELLS:
-                leaf.cells[spot] = cell
+        if path and path != list_path and cell not in (None, "", [], {}):
+            sample = fields.setdefault(path, FieldSample(path, list_path))
+            if len(sample.cells) < _MAX_CELLS:
+                sample.cells[row] = cell
 
     for position, record in enumerate(records):
-        visit(record, "", "", Spot(0, position), 0)
-    return list(leaves.values())
+        visit(record, "", "", RecordPosition(0, position), 0)
+    return list(fields.values())
 
 
 def scores_in(cell: Any) -> list[Any]:
@@ -154,7 +154,7 @@ def _closed(text: str) -> str:
             stack.append("]" if match[1] == "[" else "}")
         elif match[1] and stack:
             stack.pop()
-            end, missing = match.end(), "".join(reversed(stack[-_DEEPEST:]))
+            end, missing = match.end(), "".join(reversed(stack[-_MAX_DEPTH:]))
     return text[:end] + missing
 
 

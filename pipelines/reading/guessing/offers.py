@@ -14,7 +14,7 @@ from ...errors import ProbstreamError
 from ...text import counted
 from ..items.batch import Batch
 from ..options import ReadOptions, as_flags
-from .proposals import Changes, proposals
+from .candidates import Changes, candidate_flags
 
 _MAX_TRIALS = 8
 
@@ -58,9 +58,9 @@ def try_readings(
     give the same counts, such as by a class's name and by its number, count as one.
     """
     readings = {}
-    for proposal in islice(proposals(records, base, need_time), _MAX_TRIALS):
+    for changes in islice(candidate_flags(records, base, need_time), _MAX_TRIALS):
         with contextlib.suppress(ProbstreamError):
-            batch = trial(tried := replace(base, **proposal))
+            batch = trial(tried := replace(base, **changes))
             if batch.tally.used > batch.tally.rejected:
                 counts: Counter[Any] = Counter()
                 for item in batch.events.items.to_dicts():
