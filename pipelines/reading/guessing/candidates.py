@@ -216,7 +216,8 @@ def _top_k_columns(
         alike = (peer for peer in siblings if re.sub(r"\d+", "#", peer.name) == shape)
         return {"".join(re.findall(r"\d+", peer.name)): peer for peer in alike}
 
-    labels, scores = by_number(label), by_number(score)
+    numbered = (peer for peer in siblings if peer.is_text and re.search(r"\d", peer.name))
+    labels, scores = by_number(label or next(numbered, None)), by_number(score)
     pairs = [(labels[k], scores[k]) for k in labels if k in scores]
     if score.column:
         pairs = [(a, b) for a, b in pairwise(siblings) if a.is_text and b.is_share]

@@ -68,7 +68,7 @@ def try_readings(
                 top = ", ".join(f"{str(v)[:30]}: {n:,.6g}" for v, n in counts.most_common(3))
                 sample = counted(batch.tally.used, "record")
                 text = f"would count {counts.total():,.6g} in {sample} ({top})"
-                outcome = tuple(sorted(f"{count:.3g}" for count in counts.values()))
+                outcome = tuple(sorted(f"{count:.6g}" for count in counts.values()))
                 readings.setdefault(outcome, (options.changes_to(tried), text))
     # No other flags are needed if the user's own are among the best.
     return Advice([*readings.values()] * all(changes for changes, _ in readings.values()))

@@ -64,6 +64,7 @@ CASES = {
     ),
     "the input's name": ("input,score\nclip.mp4,0.5\n", "", [{1: 0.5}]),
     "parameters named p": ("confidence,p_x,p_y\n0.5,0.125,0.25\n", "", [{1: 0.5}]),
+    "top-k columns of any name": ("breed1,prob1,breed2,prob2\na,0.5,b,0.25\n", "", TOGETHER),
     "a frame counter": (
         "".join(f"{n // 2},-1,31.5,0.5\n" for n in range(24)),
         "",
@@ -237,6 +238,7 @@ def test_no_warning_offers_the_flags_that_are_in_use(tmp_path, text, flags):
             "category,sentiment,score\nx,a,0.5\nx,b,0.25\n",
             ["--value category --prob score would count 0.75", "--value sentiment --prob score"],
         ),
+        ("old_prob,new_prob\n0.7501,0.7502\n", ["count 0.7501", "count 0.7502", "--independent"]),
         ("3 0.5 0.25\n3 0.125 0.75\n", ["--prob 2 would count 0.625", "--prob 3 would count 1 "]),
     ],
 )
