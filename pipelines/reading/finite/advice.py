@@ -69,9 +69,9 @@ def _advice(path: str, options: ReadOptions, need_time: bool) -> Advice:
     try:
         with open_file(path) as file:
             given, records = _sample(file, Form(path, "", options, need_time))
+        return try_readings(options, given, records, need_time, partial(_trial, path, need_time))
     except (ProbstreamError, RecursionError):
         return Advice()
-    return try_readings(options, given, records, need_time, partial(_trial, path, need_time))
 
 
 def _trial(path: str, need_time: bool, options: ReadOptions) -> Batch:

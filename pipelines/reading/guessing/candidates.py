@@ -23,6 +23,7 @@ from .leaves import FieldSample, RecordPosition, sample_fields, scores_in
 Changes = dict[str, Any]
 """New values for fields of `ReadOptions`."""
 
+_Fields = list[FieldSample]
 _UNSET: Changes = dict.fromkeys(("value", "prob", "dist")) | {"outcomes": ()}
 _MAX_ROW_KINDS = 12
 _MAX_SCORE_FIELDS = 12
@@ -68,7 +69,7 @@ def candidate_flags(records: list[Any], given: ReadOptions, need_time: bool) -> 
             yield changes
 
 
-def _candidates(fields: list[FieldSample], given: ReadOptions) -> list[_Candidate]:
+def _candidates(fields: _Fields, given: ReadOptions) -> list[_Candidate]:
     """Every reading: with a column for each class, and by each of the likeliest score fields."""
     by_list = defaultdict(list)
     for field in fields:
@@ -88,7 +89,7 @@ def _candidates(fields: list[FieldSample], given: ReadOptions) -> list[_Candidat
 
 
 def _single_score(
-    score: FieldSample, siblings: list[FieldSample], given: ReadOptions
+    score: FieldSample, siblings: _Fields, given: ReadOptions
 ) -> Iterator[_Candidate]:
     """Readings of a field with one score in each record: with a label, or alone."""
     rank = score_rank(score.path, given.prob)
@@ -121,7 +122,7 @@ def _single_score(
 
 
 def _listed_scores(
-    score: FieldSample, siblings: list[FieldSample], given: ReadOptions
+    score: FieldSample, siblings: _Fields, given: ReadOptions
 ) -> Iterator[_Candidate]:
     """Readings of a field with several scores in a cell: a map, pairs, or a vector."""
     cells = list(score.cells.values())
@@ -150,7 +151,7 @@ def _listed_scores(
         yield _Candidate(score, scale, changes, rank, labelled, 2 * complete)
 
 
-def _class_columns(siblings: list[FieldSample], given: ReadOptions) -> Iterator[_Candidate]:
+def _class_columns(siblings: _Fields, given: ReadOptions) -> Iterator[_Candidate]:
     """Readings with a column for each class: exclusive if rows add up to 1, or else multi-label."""
     shares = [field for field in siblings if field.is_share and not is_position(field.name)]
     by_prefix = defaultdict(list)
@@ -175,14 +176,14 @@ def _class_columns(siblings: list[FieldSample], given: ReadOptions) -> Iterator[
             yield _Candidate(group[0], "probability", changes, rank, labelled, bool(complete))
 
 
-def _is_distribution(columns: list[FieldSample]) -> bool:
+def _is_distribution(columns: _Fields) -> bool:
     if len(columns) < 2 or all(field.is_whole for field in columns):
         return False
     rows = {row for field in columns for row in field.cells}
     return _add_up_to_one([total(field.cells.get(row) for field in columns) for row in rows])
 
 
-def _unnamed_scores(siblings: list[FieldSample]) -> list[FieldSample]:
+def _unnamed_scores(siblings: _Fields) -> _Fields:
     """The fields from 0 to 1 whose names do not tell. Beside other fractions they are features."""
     fractions = [x for x in siblings if not (x.is_whole or is_time(x.name) or is_position(x.name))]
     shares = [field for field in fractions if field.is_share and not is_measurement(field.name)]
@@ -204,7 +205,7 @@ def _add_up_to_one(totals: Sequence[float]) -> bool:
 
 
 def _top_k_columns(
-    label: FieldSample | None, score: FieldSample, siblings: list[FieldSample], scale: str
+    label: FieldSample | None, score: FieldSample, siblings: _Fields, scale: str
 ) -> Changes:
     """The flags for pairs of label and score columns, if the given two are one pair of several.
 
@@ -226,9 +227,7 @@ def _top_k_columns(
     return dict(zip(("value", "prob"), names, strict=True)) if are_exclusive(items, scale) else {}
 
 
-def _grouping(
-    label: FieldSample, score: FieldSample, peers: list[FieldSample], scale: str
-) -> Changes:
+def _grouping(label: FieldSample, score: FieldSample, peers: _Fields, scale: str) -> Changes:
     """The flags that make one item of neighbouring rows, if those exclude each other."""
 
     def exclusive_runs(group_of: Callable[[RecordPosition], Any]) -> list[list[tuple[Any, Any]]]:
@@ -259,7 +258,7 @@ def _grouping(
 
 
 def _row_kinds(
-    score: FieldSample, odd: set[RecordPosition], peers: list[FieldSample]
+    score: FieldSample, odd: set[RecordPosition], peers: _Fields
 ) -> tuple[str, list[str]]:
     """A column of few values that tells `odd` rows from the rest, and its values in the rest."""
     for peer in peers if odd else ():
@@ -271,7 +270,7 @@ def _row_kinds(
     return "", []
 
 
-def _time(fields: list[FieldSample], records: str, given: ReadOptions) -> str | None:
+def _time(fields: _Fields, records: str, given: ReadOptions) -> str | None:
     """The field to offer as `--time`. None if the user's choice, or the default, is there."""
     reached = [field for field in fields if within(records, field.list_path) and not field.lists]
     if matches(given.time or USUAL["time"], [n for x in reached for n in (x.name, x.path)]):

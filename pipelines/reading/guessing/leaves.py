@@ -178,12 +178,7 @@ def _elements(cell: Any, at_top: bool) -> list[list[Any]]:
     return groups if all(entry.keys() == entries[0].keys() for entry in entries) else []
 
 
-def _innermost(cell: list[Any]) -> Iterator[list[Any]]:
+def _innermost(cell: list[Any]) -> list[list[Any]]:
     """The lists within nested lists that hold no list themselves, in order."""
-    waiting = [cell]
-    while waiting:
-        group = waiting.pop()
-        inner = [entry for entry in group if isinstance(entry, list)]
-        waiting += reversed(inner)
-        if not inner:
-            yield group
+    inner = [entry for entry in cell if isinstance(entry, list)]
+    return [group for each in inner for group in _innermost(each)] or [cell]
