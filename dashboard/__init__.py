@@ -1,1 +1,1 @@
-"""The web page over a store."""
+"""The dashboard: a live web page over a store, and its JSON API. It never imports Beam."""

@@ -1,4 +1,4 @@
-"""The answers of the JSON API, as docs/dashboard.md describes them."""
+"""The endpoints of the JSON API, as docs/dashboard.md describes them."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from datetime import tzinfo
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 from ...pipelines.results import columns
 from ...pipelines.results.escaping import csv_text
@@ -19,7 +19,7 @@ from ...pipelines.store.selection import Grid, Selection
 from ...pipelines.times import format_duration, iso
 from ...sketches.summary import plan_of
 from . import budget
-from .ask import Ask, Keys, Refusal, listed
+from .ask import Ask, Json, Keys, Refusal
 from .chances import alerts
 from .changes import Version
 from .cursor import cursor_at, outdated
@@ -30,11 +30,9 @@ from .scale import Scale, spell
 from .steps import Frame, Pace, Step
 from .values import as_stored, matching
 
-Json = dict[str, Any]
-
 
 class Api:
-    """May be shared among threads. Merges take turns, and `status` waits for none of them."""
+    """The API over one store. It is thread-safe: merges take turns, and `status` waits for none."""
 
     def __init__(self, target: str) -> None:
         self._store = Store(target)
@@ -48,6 +46,7 @@ class Api:
         self._store.close()
 
     def status(self, zone: tzinfo | None = None) -> Json:
+        """`/api/status`: the store's revision and windows, and the ranges and steps on offer."""
         with self._store.snapshot() as snapshot:
             scale, settings, written = _scale(snapshot), snapshot.settings, snapshot.written
             timed = snapshot.grid.windows.timed
@@ -69,10 +68,12 @@ class Api:
         }
 
     def series(self, ask: Ask) -> Json:
+        """`/api/series`: a row for each step of the range, and the range's total."""
         with self._reading() as (snapshot, scale):
             return _series(snapshot, scale, self._memory, ask)
 
     def csv(self, ask: Ask) -> bytes:
+        """`/api/series.csv`: the rows of `series`, with the columns of `probstream query`."""
         with self._reading() as (snapshot, scale):
             answer = _series(snapshot, scale, self._memory, replace(ask, since=""))
             names = columns.names(snapshot.settings) if snapshot.settings else []
@@ -80,6 +81,7 @@ class Api:
         return csv_text(rows, names).encode(errors="backslashreplace")
 
     def keys(self, ask: Ask) -> Json:
+        """`/api/keys`: a row over the whole range for each of the keys with the most items."""
         with self._reading() as (snapshot, scale):
             if scale:
                 frame = scale.frame(ask, ask.every or Pace(scale.unit))
@@ -94,6 +96,7 @@ class Api:
         return {"rows": sorted(rows, key=lambda row: -row["items"]), "more": more}
 
     def values(self, ask: Ask) -> Json:
+        """`/api/values`: the likeliest values that match the search."""
         with self._reading() as (snapshot, scale):
             _require_top(snapshot)
             if scale:
@@ -108,12 +111,14 @@ class Api:
 
     @contextmanager
     def _reading(self) -> Iterator[tuple[Snapshot, Scale | None]]:
+        """Take the merge lock and a snapshot, and evict what later writes made stale."""
         with self._turn, self._store.snapshot() as snapshot:
             self._memory.catch_up(snapshot)
             yield snapshot, _scale(snapshot)
 
 
 def _series(snapshot: Snapshot, scale: Scale | None, memory: Memory, ask: Ask) -> Json:
+    """The response of `/api/series`. With a cursor, it has only the rows that changed."""
     if scale is None:
         return _whole(snapshot, ask)
     labels, choice = _labels(snapshot, ask), memory.choice(snapshot, scale, ask)
@@ -162,14 +167,15 @@ def _whole(snapshot: Snapshot, ask: Ask) -> Json:
 
 
 def _all_of(snapshot: Snapshot, keys: Keys) -> Part | None:
-    budget.require_affordable(snapshot, Selection(keys=listed(keys), merge_keys=True))
+    """Merge all windows of these keys, in a store that is empty or has no windows."""
+    budget.require_affordable(snapshot, Selection(keys=keys, merge_keys=True))
     return untimed(snapshot, [keys]).get(keys)
 
 
 def _overall(
     snapshot: Snapshot, ask: Ask, total: Figures | None, frame: Frame | None, labels: Sequence[str]
 ) -> Json:
-    """What is said of the range as a whole."""
+    """The fields of a series that describe the whole range: its total, curves and alerts."""
     if total is None:
         return dict.fromkeys(("total", "histogram", "reliability", "warning", "alerts"))
     tracked = "chances" in total.fields
@@ -180,6 +186,7 @@ def _overall(
 
 
 def _labels(snapshot: Snapshot, ask: Ask) -> list[str]:
+    """The requested labels, each in the text form that the store has for it."""
     if not ask.labels or not snapshot.settings:
         return []
     _require_top(snapshot)
@@ -192,7 +199,7 @@ def _require_top(snapshot: Snapshot) -> None:
 
 
 def _lines(ask: Ask) -> dict[Keys, str | None]:
-    """What each line of a series merges, and the key that its rows carry."""
+    """The keys that each line of a series merges, and the `key` that the line's rows carry."""
     if not ask.split:
         return {ask.keys: None}
     keys = sorted(ask.keys or (), key=lambda key: (key is not None, key))
@@ -200,13 +207,14 @@ def _lines(ask: Ask) -> dict[Keys, str | None]:
 
 
 def _apart(keys: list[str | None]) -> list[Keys]:
+    """A scope of its own for each key."""
     return [frozenset([key]) for key in keys]
 
 
 def _row(
     key: str | None, figures: Figures, grid: Grid, span: Step | None, labels: Sequence[str] = ()
 ) -> Json:
-    """The fields of `probstream query`, with the same bounds."""
+    """One result row, with the fields and time bounds that `probstream query` would give."""
     start, end = grid.cover(*span, phase=0) if span else (None, None)
     return {
         "key": key,
@@ -219,11 +227,13 @@ def _row(
 
 
 def _without_text(row: Json) -> Json:
+    """A row without the `text` of its top values, which only the page needs."""
     top = [{k: v for k, v in entry.items() if k != "text"} for entry in row.get("top", ())]
     return row | {"top": top}
 
 
 def _caveats(grid: Grid, total: Figures | None) -> Iterator[str]:
+    """Notes on what the figures leave out, for this kind of window and of values."""
     size, stride = spell(grid.windows.size_us), spell(grid.stride)
     if grid.windows.gap:
         yield "a session counts whole, in the step in which it starts"
@@ -236,11 +246,13 @@ def _caveats(grid: Grid, total: Figures | None) -> Iterator[str]:
 
 
 def _scale(snapshot: Snapshot) -> Scale | None:
+    """The store's time axis, or None if it is empty or has no windows."""
     span = snapshot.span()
     return span and Scale(snapshot.grid, span)
 
 
 def _useful_steps(scale: Scale, zone: tzinfo | None) -> list[Pace]:
+    """The steps to offer: those no longer than the time that the store covers."""
     longest = max(scale.unit, scale.last - scale.first)
     return [pace for pace in scale.paces(zone) if pace.length <= longest]
 
@@ -250,5 +262,5 @@ def _length(seconds: float | None) -> str | None:
 
 
 def _short_name(name: str) -> str:
-    """The name of the file or of the database, without the way to it."""
+    """The name of the file or of the database, without its folder or server."""
     return Path(re.sub(r"\?.*", "", name) if "://" in name else name).name

@@ -1,11 +1,11 @@
-"""A request's parameters, checked. Instants and lengths are in microseconds."""
+"""A request's query parameters, parsed and validated. Instants and lengths are in microseconds."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from datetime import datetime, tzinfo
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from ...pipelines.errors import UsageError
 from ...pipelines.times import find_zone, to_micros
@@ -13,11 +13,13 @@ from .steps import Pace, length_of
 
 T = TypeVar("T")
 
+Json = dict[str, Any]
+
 Keys = frozenset[str | None] | None
-"""Some keys taken together, or with None all of them."""
+"""A scope: the keys whose windows are merged together. None stands for all keys."""
 
 ALL = 2**62
-"""The `last` that takes in any store."""
+"""The value of `last` that covers the whole of any store."""
 
 MAX_SPLIT = 6
 _MAX_KEYS = 500
@@ -27,17 +29,17 @@ _NAMES = (
 )
 
 
-def listed(keys: Keys) -> list[str | None] | None:
-    return None if keys is None else list(keys)
-
-
 class Refusal(UsageError):
-    """The request must change. With any other failure, the same one may work later."""
+    """An error that the request must change to avoid (400). Other errors may be transient (503)."""
 
 
 @dataclass(frozen=True)
 class Ask:
-    """Whatever is None is left to the dashboard to choose."""
+    """The parameters of an API request. A range or step that is None is chosen by the server.
+
+    The range is either [`start`, `end`), or the `last` so many microseconds of the store. `split`
+    asks for a line for each key, and `since` is the cursor of an earlier response.
+    """
 
     start: int | None = None
     end: int | None = None
@@ -52,6 +54,7 @@ class Ask:
 
     @classmethod
     def parse(cls, parameters: Iterable[tuple[str, str]]) -> Ask:
+        """Parse the (name, value) pairs of a query string. Raises `BadRequest`."""
         pairs = list(parameters)
         given = dict(pairs)
         if unknown := given.keys() - set(_NAMES):
@@ -94,6 +97,7 @@ class Ask:
 
     @property
     def bounded(self) -> bool:
+        """Whether the range has a fixed start or end."""
         return self.start is not None or self.end is not None
 
 
@@ -102,7 +106,7 @@ def _instant(text: str, zone: tzinfo | None) -> int:
         moment = datetime.fromisoformat(text)
     except ValueError:
         moment = None
-    # Rounding to a window, or to UTC, must not leave the years that can be written.
+    # Rounding to a window, or converting to UTC, must stay within datetime's years.
     if moment is None or not 1 < moment.year < 9999:
         raise ValueError(f"{text!r} is not a time; write it as 2026-01-05T10:00:00Z")
     return to_micros(moment if moment.tzinfo else moment.replace(tzinfo=zone))

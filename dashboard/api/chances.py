@@ -1,7 +1,7 @@
 """The chances and alerts of single windows.
 
-A threshold is chosen for one key's window. Over many windows merged it is all but sure to be
-passed, so a step is also given the highest chance of any one window in it.
+A threshold is chosen for one key's window. Over many merged windows it is almost sure to be passed,
+so each step also gets its peak: the highest chance of any one window in it.
 """
 
 from __future__ import annotations
@@ -9,36 +9,33 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Mapping
 from itertools import groupby
-from typing import Any
 
 from cachetools import LRUCache
 
 from ...pipelines.store.querying.snapshot import Snapshot
 from ...pipelines.store.selection import Selection
 from ...pipelines.times import iso
-from .ask import Keys, listed
+from .ask import Json, Keys
 from .changes import Changes
 from .steps import Frame, Step
-
-Json = dict[str, Any]
 
 _STEPS = 12_000
 _NEWEST, _COUNTED = 20, 100_000
 
 
 class Peaks:
-    """No roll-up holds these, so each step is read from its windows, and kept until a write."""
+    """A cache of each step's peak chances. Roll-ups lack them, so they come from the windows."""
 
     def __init__(self) -> None:
         self._steps = LRUCache[tuple[Keys, int, int], dict[str, float]](_STEPS)
 
     def forget(self, changes: Changes) -> None:
-        for step in [step for step in self._steps if changes.touch(*step)]:
-            del self._steps[step]
+        changes.evict_from(self._steps)
 
     def rows(
         self, snapshot: Snapshot, lines: Mapping[Keys, str | None], frame: Frame
     ) -> list[Json]:
+        """The `peaks` of a series: a row for each line and step that has a window."""
         return [
             {"key": key, "from": iso(step[0]), "chances": chances}
             for scope, key in lines.items()
@@ -47,11 +44,12 @@ class Peaks:
         ]
 
     def _of(self, snapshot: Snapshot, scope: Keys, frame: Frame) -> dict[Step, dict[str, float]]:
+        """The peak of each expression in each step. A run of uncached steps takes one query."""
         known = {step: self._steps.get((scope, *step)) for step in frame.steps}
         found = {step: chances or {} for step, chances in known.items()}
         for is_new, run in groupby(known, lambda step: known[step] is None):
             if is_new and (steps := list(run)):
-                selection = Selection(steps[0][0], steps[-1][1], listed(scope))
+                selection = Selection(steps[0][0], steps[-1][1], scope)
                 for start, text, chance in snapshot.highest_chances(selection):
                     highest = found[frame.step_at(start)]
                     highest[text] = max(chance, highest.get(text, 0))
@@ -60,12 +58,15 @@ class Peaks:
 
 
 def alerts(snapshot: Snapshot, keys: Keys, frame: Frame | None, *, split: bool) -> Json:
-    """Those of overlapping windows too, which are in no other figure."""
+    """The `alerts` of a series: their counts by step, and the newest ones.
+
+    They include the alerts of overlapping sliding windows, which no other figure counts.
+    """
     start, end = (frame.start, frame.end) if frame else (None, None)
     if start is not None and snapshot.grid.sliding and (span := snapshot.span()):
         # The store's first windows may start before the first step.
         start = span[0] if 0 < start - span[0] < snapshot.grid.stride else start
-    selection, timed = Selection(start, end, listed(keys), merge_keys=not split), frame is not None
+    selection, timed = Selection(start, end, keys, merge_keys=not split), frame is not None
     counts = Counter[tuple[Step | None, str | None, str]]()
     for at, key, text, count in snapshot.alert_counts(selection, _COUNTED):
         counts[frame and frame.step_at(at), key, text] += count

@@ -1,12 +1,12 @@
-"""Which keys and times a store's recent writes touched."""
+"""Cache invalidation: which keys and times a store's recent writes touched."""
 
 from __future__ import annotations
 
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, MutableMapping
 from itertools import accumulate, chain
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ...pipelines.store.querying.snapshot import Snapshot
 from .ask import Keys
@@ -15,7 +15,7 @@ _NEVER = -(2**63)
 
 
 class Version(NamedTuple):
-    """What a reader saw of a store. `--retain` had dropped the windows that end by `horizon`."""
+    """The state of a store that a reader saw: three fields of the store's `Catalog`."""
 
     identity: str = ""
     revision: int = 0
@@ -31,9 +31,10 @@ class Version(NamedTuple):
 
 
 class Changes:
-    """The windows that were written. Their `keys` are None if they are too many to list.
+    """The windows that were written or dropped between two versions of a store.
 
-    Any window that starts before `dropped` may be gone.
+    `keys` has the keys that were written, or is None if they are too many to list. `--retain` may
+    have dropped any window that starts before `dropped`.
     """
 
     def __init__(
@@ -48,7 +49,10 @@ class Changes:
 
     @classmethod
     def since(cls, snapshot: Snapshot, seen: Version) -> Changes | None:
-        """None if anything may have changed, as when the store was replaced or restored."""
+        """The changes after the version `seen`.
+
+        Returns None if anything may have changed, as when the store was replaced or restored.
+        """
         now = Version.of(snapshot)
         if seen.identity != now.identity or seen.revision > now.revision:
             return None
@@ -60,23 +64,33 @@ class Changes:
             if (times := snapshot.changed_times(seen.revision)) is None:
                 return None
             written = [(None, *bounds) for bounds in times]
-        windows = ((key, start or 0, end or 0) for key, start, end in written)
         dropped = _NEVER if seen.horizon == now.horizon else max(seen.horizon, now.horizon)
-        return cls((w for w in windows if snapshot.grid.is_disjoint(w[1])), dropped, keyed=keyed)
+        return cls((w for w in written if snapshot.grid.is_disjoint(w[1])), dropped, keyed=keyed)
 
     def touch(self, keys: Keys, start: int, end: int) -> bool:
-        """A whole window counts, not just its start, as a session replaces those inside it."""
+        """Whether the figures of these keys over [start, end) may have changed.
+
+        A written window counts over its whole length, since a session replaces those inside it.
+        """
         if start < self.dropped:
             return True
         if keys is None or self.keys is None:
             return self._all.overlap(start, end)
         return any(key in self._by_key and self._by_key[key].overlap(start, end) for key in keys)
 
+    def evict_from(self, cache: MutableMapping[Any, Any]) -> None:
+        """Delete the stale entries of a cache whose keys begin with (keys, start, end)."""
+        for entry in [entry for entry in cache if self.touch(*entry[:3])]:
+            del cache[entry]
+
 
 class _Spans:
+    """A set of intervals that tests in logarithmic time whether any overlaps a range."""
+
     def __init__(self, spans: Iterable[tuple[int, int]]) -> None:
         ordered = sorted(spans)
         self._starts = [start for start, _ in ordered]
+        # For each interval in order of start, the latest end up to it.
         self._reach = list(accumulate((end for _, end in ordered), max))
 
     def overlap(self, start: int, end: int) -> bool:

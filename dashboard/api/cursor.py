@@ -1,4 +1,4 @@
-"""What a page already has, so that it is sent only the steps that differ."""
+"""The `since` cursor, which records what a page has, so that it is sent only the changed steps."""
 
 from __future__ import annotations
 
@@ -12,11 +12,15 @@ from .steps import Frame, Step
 
 
 def cursor_at(snapshot: Snapshot, frame: Frame) -> str:
+    """The cursor of a response: the store's version, the range, and a checksum of the step."""
     return f"{Version.of(snapshot)}_{frame.start}_{frame.end}_{_pace(frame)}"
 
 
 def outdated(cursor: str, snapshot: Snapshot, frame: Frame, keys: Keys) -> set[Step] | None:
-    """The steps that were written to, came or went since the cursor. None means all of them."""
+    """The steps that were written to, or entered or left the range, since the cursor.
+
+    Returns None if the whole series must be sent again.
+    """
     identity, *numbers = cursor.split("_")
     try:
         revision, horizon, start, end, pace = map(int, numbers)

@@ -14,11 +14,16 @@ _SAMPLES = 2000
 
 
 def distribution(summary: Summary) -> dict[str, Any] | None:
-    """Bin `edges`, expected `counts`, and the expected count `outside` them. None for labels."""
+    """Bin `edges`, expected `counts`, and the expected count `outside` the bins. None for labels.
+
+    If all but the tails span no more than a quarter of the values' range, the bins cover only that
+    part and a margin.
+    """
     if (histogram := summary.histogram(_BINS)) is None:
         return None
     edges, counts = histogram
     low, high = _quantiles(summary, [_TAIL, 1 - _TAIL])
+    # Dividing first keeps the difference of two huge values finite.
     margin = high / 4 - low / 4
     if margin == 0 or high - low > edges[-1] / 4 - edges[0] / 4:
         return {"edges": edges, "counts": counts, "outside": 0}

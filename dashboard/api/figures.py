@@ -1,4 +1,4 @@
-"""What the page is told of some merged windows."""
+"""Estimating merged windows: the figures of a row of the API, in a form that can be cached."""
 
 from __future__ import annotations
 
@@ -25,13 +25,14 @@ K = TypeVar("K")
 
 
 class Part(NamedTuple):
-    """Some windows, merged."""
+    """The merged summary of some windows, their combined pane, and the `last` one's end."""
 
     pane: str
     last: int | None
     summary: Summary
 
     def after(self, before: Part | None) -> Part:
+        """These windows merged with the earlier ones `before`, if there are any."""
         if before is None:
             return self
         pane = min(before.pane, self.pane, key=("early", "late", "on_time").index)
@@ -40,7 +41,11 @@ class Part(NamedTuple):
 
 
 class Detail(NamedTuple):
-    """What is wanted beyond the result fields: some values' own figures, and a total's curves."""
+    """What to estimate beyond the result fields.
+
+    `labels` are values that get an entry even if they are not among the top. `curves` asks for the
+    histogram, the reliability curve and the calibration warning.
+    """
 
     labels: Sequence[str] = ()
     curves: bool = False
@@ -48,21 +53,23 @@ class Detail(NamedTuple):
 
 @dataclass(frozen=True)
 class Figures:
-    """`last` is the end of the newest window in them; `mixed` is text among numbers.
-
-    `values` has the top values and those that were asked for. If that is all there are, `other`
-    is the entry of any other, so that picking among a few labels reads nothing again.
-    """
+    """The estimates of some merged windows."""
 
     pane: str
     last: int | None
+    """The end of the newest window."""
     fields: dict[str, Any]
+    """The result fields, as `probstream query` names them."""
     values: dict[str, Entry]
+    """The entries of the top values and of the requested labels, by their text."""
     other: Entry | None
+    """If `values` has every value that was seen, the entry of any other value; or else None."""
     curves: dict[str, Any]
     mixed: bool
+    """Whether the values are both text and numbers."""
 
     def has(self, labels: Sequence[str]) -> bool:
+        """Whether `entry` can answer for all these labels, with no sketch read again."""
         return self.other is not None or all(label in self.values for label in labels)
 
     def entry(self, label: str) -> Entry:
@@ -70,7 +77,7 @@ class Figures:
 
 
 def figures_of(parts: Mapping[K, Part | None], detail: Detail) -> dict[K, Figures | None]:
-    """All are estimated together."""
+    """Estimate each of the merged windows, in one vectorized pass. None stays None."""
     found: dict[K, Figures | None] = dict.fromkeys(parts)
     if not (present := {name: part for name, part in parts.items() if part}):
         return found
@@ -94,12 +101,13 @@ def figures_of(parts: Mapping[K, Part | None], detail: Detail) -> dict[K, Figure
 
 
 def _shares(plan: Plan) -> list[float]:
-    """The job's quantiles, and those that a chart's bands need."""
+    """The quantiles to estimate: the job's, and those that the charts' bands need."""
     bands = (band for kind in plan.aggregates for chart in kind.charts for band in chart.bands)
     return sorted({*plan.settings.quantiles, *(share for band in bands for share in band)})
 
 
 def _curves(table: SummaryTable, row: int) -> dict[str, Any]:
+    """The histogram, reliability curve and calibration warning of one row."""
     one = table.slice(row, row + 1)
     truth = one.part("truth")
     return {
@@ -110,7 +118,7 @@ def _curves(table: SummaryTable, row: int) -> dict[str, Any]:
 
 
 def _warning(one: SummaryTable) -> str | None:
-    """What a job that read just these items would say of their probabilities."""
+    """The calibration warning that a job would give for these items, if any."""
     zero, witness = np.zeros(1, np.int64), Witness()
     spans = Spans(pa.nulls(1, pa.string()), zero, zero, zero, one)
     witness.add(Panes(spans, zero + ON_TIME), Windows())

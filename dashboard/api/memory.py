@@ -1,4 +1,4 @@
-"""What the server remembers of one store between requests."""
+"""Everything that the server caches about one store between requests."""
 
 from __future__ import annotations
 
@@ -20,17 +20,21 @@ from .steps import Frame
 _VIEWS = 64
 
 Ranking = tuple[list[str | None], bool]
+"""The keys with the most items, and whether there are more."""
 
 
 class Memory:
-    """Choosing a step and ranking the keys each scan the whole range, so they too are kept."""
+    """The caches of merges, peak chances, query plans and key rankings.
+
+    Plans and rankings are cached because making either scans the whole range.
+    """
 
     def __init__(self) -> None:
         self._seen = Version()
         self._clear()
 
     def catch_up(self, snapshot: Snapshot) -> None:
-        """Forget whatever was overtaken since the last snapshot."""
+        """Evict the entries that writes since the last snapshot have made stale."""
         changes, now = Changes.since(snapshot, self._seen), Version.of(snapshot)
         if changes is None:
             self._clear()
@@ -44,15 +48,15 @@ class Memory:
         self._seen = now
 
     def settled(self, scale: Scale) -> int:
-        """Windows that start earlier are not expected to change.
+        """The instant before which windows are not expected to change.
 
-        A live job may finish one window after it has opened the next. Until a write is seen, no
-        window is set apart, as that would forgo the roll-ups that hold it.
+        A live job may finish one window after it has opened the next, so the newest two are
+        unstable. Until a write is seen, all count as stable, so that their roll-ups can be used.
         """
         return scale.last - (2 * scale.unit if self._live else 0)
 
     def choice(self, snapshot: Snapshot, scale: Scale, ask: Ask) -> Choice:
-        """It stands until the range gains a step."""
+        """The plan of a request, cached until the steps of its range change."""
         ask = replace(ask, labels=(), search="", since="")
         choice, edges = self._choices.get(ask, (None, None))
         if choice is None or scale.frame(choice.ask, choice.pace).edges != edges:
@@ -61,7 +65,7 @@ class Memory:
         return choice
 
     def ranking(self, snapshot: Snapshot, scale: Scale, frame: Frame, search: str) -> Ranking:
-        """It stands until a key outside it is written to, even as the range grows."""
+        """The keys with the most items, cached until another key is written or windows expire."""
         view = frame.start, None if frame.end == scale.last else frame.end, search
         if view not in self._rankings:
             self._rankings[view] = budget.busiest_keys(snapshot, frame.start, frame.end, search)

@@ -1,8 +1,8 @@
-"""Merged sketches, remembered so that a live update reads little more than what changed.
+"""A cache of merged sketches, so that a live update reads little more than what changed.
 
-Two things are kept, each until a write touches it: the figures of a range, and the *head* of a
-range, which is the merged summary of its settled part. A range that is still growing is its
-head and its last two windows, however long it is.
+Two things are kept, each until a write touches it: the figures of a range, and the *prefix* of a
+range, which is the merged summary of its windows up to `stable_until`. A range that is still
+growing then costs a merge of its prefix and its last two windows, however long it is.
 """
 
 from __future__ import annotations
@@ -28,18 +28,24 @@ from .steps import Frame, Step
 K = TypeVar("K")
 
 _FIGURES = 12_000
-"""Enough for the largest answer, at about 5 KB each."""
+"""How many steps' figures are cached: enough for the largest response, at about 5 KB each."""
 _HEADS = MAX_TABLE_KEYS + 60
-"""A table of keys and a few more views. Each may take a megabyte."""
+"""How many prefixes are cached: a table of keys and a few more views. Each may take a megabyte."""
 
 
 class _Head(NamedTuple):
+    """The merged windows from a range's start up to `until`, or None if there are none."""
+
     until: int
     part: Part | None
 
 
 class Merges:
-    """Each method takes `scopes`: either one set of keys, or several sets of one key each."""
+    """Figures and merged windows by scope and range, read from the store only if not cached.
+
+    A scope is a set of keys that are merged together. Each method takes `scopes`, which is either
+    one scope, or several scopes of one key each.
+    """
 
     def __init__(self) -> None:
         self._steps = LRUCache[tuple[Keys, int, int], Figures | None](_FIGURES)
@@ -47,10 +53,9 @@ class Merges:
         self._heads = LRUCache[tuple[Keys, int], _Head](_HEADS)
 
     def forget(self, changes: Changes) -> None:
-        for step in [step for step in self._steps if changes.touch(*step)]:
-            del self._steps[step]
-        for total in [total for total in self._totals if changes.touch(*total[:3])]:
-            del self._totals[total]
+        """Evict what the changes have made stale."""
+        changes.evict_from(self._steps)
+        changes.evict_from(self._totals)
         for (keys, start), head in list(self._heads.items()):
             if changes.touch(keys, start, head.until):
                 del self._heads[keys, start]
@@ -67,10 +72,9 @@ class Merges:
         for is_known, run in groupby(closed, known.__contains__):
             if not is_known:
                 steps = list(run)
-                part = Frame(steps[0][0], steps[-1][1], frame.pace)
-                found |= self._read_steps(
-                    snapshot, scopes, part, detail, as_head=len(steps) == len(closed)
-                )
+                missing = Frame(steps[0][0], steps[-1][1], frame.pace)
+                as_head = len(steps) == len(closed)
+                found |= self._read_steps(snapshot, scopes, missing, detail, as_head=as_head)
         for step in frame.steps[len(closed) :]:
             totals = self.totals(snapshot, scopes, step, settled, detail)
             found |= {(scope, *step): figures for scope, figures in totals.items()}
@@ -95,10 +99,10 @@ class Merges:
     def parts(
         self, snapshot: Snapshot, scopes: Sequence[Keys], span: Step, settled: int
     ) -> dict[Keys, Part | None]:
-        """The windows of each scope over the whole range, merged."""
+        """The merged windows of each scope over the whole range. Extends the cached prefixes."""
         start, end = span
         found: dict[Keys, Part | None] = {}
-        # Scopes whose heads reach equally far are read together.
+        # Scopes whose cached prefixes end at the same time are read in one query.
         waiting: dict[int, dict[Keys, Part | None]] = defaultdict(dict)
         for scope in scopes:
             head = self._heads.get((scope, start))
@@ -123,7 +127,10 @@ class Merges:
         *,
         as_head: bool,
     ) -> dict[tuple[Keys, int, int], Figures | None]:
-        """With `as_head`, the steps are also merged into a head, to save reading them twice."""
+        """Read and cache the figures of the frame's steps.
+
+        With `as_prefix`, the steps are also merged into a prefix, which saves reading them twice.
+        """
         steps = dict(zip(frame.edges, frame.steps, strict=False))
         found = dict.fromkeys((scope, *step) for step in steps.values() for scope in scopes)
         heads: dict[Keys, Part | None] = dict.fromkeys(scopes)
@@ -138,17 +145,19 @@ class Merges:
 
 
 def untimed(snapshot: Snapshot, scopes: Sequence[Keys]) -> dict[Keys, Part | None]:
-    """The parts of a store without windows. No live job writes one, so nothing is kept."""
+    """Merge each scope in a store without windows. No live job writes one, so nothing is cached."""
     return {scope: part for some in _read(snapshot, scopes, Selection()) for scope, _, part in some}
 
 
 def _serves(kept: Mapping[K, Figures | None], name: K, detail: Detail) -> bool:
+    """Whether the cache has an entry of that name with all the requested labels."""
     return name in kept and ((figures := kept[name]) is None or figures.has(detail.labels))
 
 
 def _extended(
     snapshot: Snapshot, parts: dict[Keys, Part | None], start: int, end: int
 ) -> dict[Keys, Part | None]:
+    """Merge each scope's windows in [start, end) into those that it already has."""
     more = _read(snapshot, list(parts), Selection(start, end)) if start < end else ()
     return parts | {scope: part.after(parts[scope]) for some in more for scope, _, part in some}
 
@@ -156,17 +165,13 @@ def _extended(
 def _read(
     snapshot: Snapshot, scopes: Sequence[Keys], times: Selection
 ) -> Iterator[list[tuple[Keys, int, Part]]]:
-    """Each scope's part in each step, some at a time."""
+    """Yield batches of (scope, step's start, merged windows) for the range and steps of `times`."""
     keys = None if None in scopes else [key for scope in scopes for key in scope or ()]
     together = len(scopes) == 1
     for merged in snapshot.merge(replace(times, keys=keys, merge_keys=together)):
         spans, timed = merged.panes.spans, snapshot.grid.windows.timed
-        columns = (
-            spans.keys.to_pylist(),
-            merged.steps.tolist(),
-            merged.panes.timings,
-            spans.ends.tolist(),
-        )
+        names = spans.keys.to_pylist()
+        columns = names, merged.steps.tolist(), merged.panes.timings, spans.ends.tolist()
         yield [
             (
                 scopes[0] if together else frozenset([key]),

@@ -13,7 +13,7 @@ from .ask import ALL, Ask
 from .steps import DAY, Frame, Pace, length_of
 
 _FINEST_RANGE, _USUAL_RANGE = 10, 60
-"""How many windows the shortest range on offer holds, and how many the first one shown."""
+"""How many windows the shortest range on offer holds, and how many the default range does."""
 
 _RANGES = list(map(length_of, ["1m", "5m", "15m", "1h", "6h", "1d", "7d", "30d", "365d"]))
 _HOURS = "1ms 10ms 100ms 1s 2s 5s 10s 30s 1m 2m 5m 10m 30m 1h 3h 6h 12h"
@@ -22,11 +22,15 @@ _LOCAL_STEPS = f"{_HOURS} 1d 1w 1mo 3mo 12mo 120mo".split()
 
 
 def spell(length: int) -> str:
+    """A length as the API writes it, such as `10m` or `all`."""
     return "all" if length == ALL else format_duration(length / 1e6)
 
 
 class Scale:
-    """`unit` is the finest step. The windows that can be merged start in [`first`, `last`)."""
+    """The time that a store covers, and the ranges and steps that its windows allow.
+
+    `unit` is the finest step. The windows that can be merged start in [`first`, `last`).
+    """
 
     def __init__(self, grid: Grid, span: tuple[int, int]) -> None:
         self._grid = grid
@@ -40,7 +44,7 @@ class Scale:
             self.first, self.last = floor_to(first, self.unit), ceil_to(last, self.unit)
 
     def paces(self, zone: tzinfo | None) -> list[Pace]:
-        """Finest first."""
+        """The steps on offer, finest first. With a zone, they include calendar weeks and months."""
         usual = (Pace.parse(text, zone) for text in (_LOCAL_STEPS if zone else _STEPS))
         fitted = [self.fit(pace) for pace in usual if pace.length >= self.unit]
         by_length = {pace.length: pace for pace in (Pace(self.unit), *fitted)}
@@ -48,29 +52,32 @@ class Scale:
 
     @property
     def ranges(self) -> list[int]:
+        """The values of `last` on offer, shortest first."""
         shortest, longest = _FINEST_RANGE * self.unit, self.last - self.first
         return [length for length in _RANGES if shortest <= length <= longest] + [ALL]
 
     @property
     def usual_range(self) -> int:
+        """The default value of `last`."""
         return next(n for n in self.ranges if n >= _USUAL_RANGE * self.unit or n == ALL)
 
     def fit(self, pace: Pace) -> Pace:
-        """The shortest step, no shorter than this one, that cuts no window.
+        """Round a fixed step up to one that cuts no window.
 
-        Whether a calendar's do depends on the range, so `frame` sees to those.
+        Whether calendar steps cut windows depends on the range, so `frame` handles those.
         """
         return pace if pace.calendar else Pace(self._next_start(pace.length))
 
     def frame(self, ask: Ask, pace: Pace) -> Frame:
-        """The range that was asked for, cut to what the store holds.
+        """The requested range, clipped to what the store holds and cut into steps.
 
-        `last` counts back from the newest window rather than from the clock, so that it suits a
-        store of last year's files too. It counts whole steps, so that the first is not partial.
+        `last` counts back from the newest window and not from the clock, so that it suits old data
+        too. It counts whole steps, so that the first is not partial. Calendar steps that would cut
+        windows fall back to UTC's calendar, and then to a fixed length.
         """
         if calendar := pace.calendar:
             for zone in (calendar.zone, UTC):
-                with suppress(UsageError):  # It has too many steps to list.
+                with suppress(UsageError):  # The range has too many calendar steps to list.
                     frame = self._frame(ask, Pace(pace.length, replace(calendar, zone=zone)))
                     if frame.cut(Selection()).respects(self._grid.stride or 1):
                         return frame
@@ -89,4 +96,5 @@ class Scale:
         return Frame(max(start, self.first), min(end, self.last), pace)
 
     def _next_start(self, instant: int) -> int:
+        """The first instant, from this one on, at which a disjoint window can start."""
         return ceil_to(instant, self._grid.stride or 1)

@@ -14,12 +14,15 @@ from ...pipelines.store.selection import Selection, floor_to
 from ...pipelines.times import format_duration, parse_duration
 
 Step = tuple[int, int]
+"""The start and end of one step."""
 
 DAY = 86_400 * 10**6
 _UNITS = {"d": DAY, "w": 7 * DAY, "mo": DAY * 146_097 // 4800}
+"""The mean length of each calendar unit. 400 years have 146,097 days and 4,800 months."""
 
 
 def length_of(text: str) -> int:
+    """Parse a duration such as `5m` into microseconds, rounded to a whole millisecond."""
     seconds = parse_duration(text)
     if not 0.001 <= seconds <= 1e10:
         raise ValueError(f"expected a length from 1ms to 300 years, found {text}")
@@ -28,16 +31,17 @@ def length_of(text: str) -> int:
 
 @dataclass(frozen=True)
 class Pace:
-    """Steps of one length from the epoch, or those of a calendar, with their mean length."""
+    """The size of a step: a fixed `length` from the epoch, or a calendar's step and its mean
+    length.
+    """
 
     length: int
     calendar: Calendar | None = None
 
     @staticmethod
     def parse(text: str, zone: tzinfo | None) -> Pace:
-        """As in `probstream query`: without a zone, days and weeks are plain lengths."""
-        calendar = Calendar.parse(text, zone or UTC)
-        if calendar and (zone or calendar.unit == "mo"):
+        """Parse a step as `probstream query` does: without a zone, days and weeks are fixed."""
+        if calendar := Calendar.parse(text, zone):
             return Pace(calendar.count * _UNITS[calendar.unit], calendar)
         return Pace(length_of(text))
 
@@ -45,10 +49,11 @@ class Pace:
         return str(self.calendar or format_duration(self.length / 1e6))
 
     def follows(self, zone: tzinfo | None) -> bool:
+        """Whether the steps follow that zone's calendar."""
         return self.calendar is not None and self.calendar.zone == (zone or UTC)
 
     def edges(self, start: int, end: int) -> Sequence[int]:
-        """The bounds of the whole steps that hold the range."""
+        """The boundaries of the whole steps that cover [start, end)."""
         if start >= end:
             return ()
         if self.calendar:
@@ -58,7 +63,7 @@ class Pace:
 
 @dataclass(frozen=True)
 class Frame:
-    """The outer two steps are cut to the range, and so may be partial."""
+    """The range [start, end) cut into steps. The first and last are clipped, and may be partial."""
 
     start: int
     end: int
@@ -77,14 +82,14 @@ class Frame:
         return [(max(a, self.start), min(b, self.end)) for a, b in pairwise(self.edges)]
 
     def step_at(self, instant: int) -> Step:
-        """The one that holds it, or the first for an earlier instant."""
+        """The step that holds an instant, or the first step for an earlier instant."""
         return self.steps[max(0, bisect_right(self.edges, instant) - 1)]
 
     def is_partial(self, step: Step) -> bool:
         return step[0] not in self.edges or step[1] not in self.edges
 
     def cut(self, selection: Selection) -> Selection:
-        """The selection's keys, in these steps."""
+        """The selection with this frame's range and steps."""
         selection = replace(selection, start=self.start, end=self.end)
         if self.pace.calendar:
             return replace(selection, edges=tuple(self.edges))

@@ -1,4 +1,4 @@
-"""The figures of any one value, whether or not it is among the top. They are entries of `top`."""
+"""The figures of single values, among the top or not, each in the form of an entry of `top`."""
 
 from __future__ import annotations
 
@@ -24,12 +24,12 @@ _FOUND = 20
 
 
 def with_text(entry: Entry) -> Entry:
-    """JavaScript reads numbers as doubles, which would make neighbouring 64-bit ids one."""
+    """Add the value as `text`, since JavaScript would round a 64-bit integer to a double."""
     return entry | {"text": str(entry["value"])}
 
 
 def as_stored(text: str, *, labels: bool) -> str:
-    """The `text` of the value that a job would have read: 1.50 is 1.5, unless all are labels."""
+    """The `text` that a job would give this value: 1.50 becomes 1.5, unless it had `--labels`."""
     column = read_column(pa.array([text]), labels)
     if column.absent is not None or column.infinite is not None:
         return text
@@ -37,12 +37,13 @@ def as_stored(text: str, *, labels: bool) -> str:
 
 
 def never_seen(plan: Plan) -> Entry:
+    """The entry of a value that no item lists."""
     truth = {"checked_count": 0, "observed": 0, "z": None} if plan.settings.truth else {}
     return dict.fromkeys(("count", "low", "high", "stddev", "p_seen"), 0) | truth
 
 
 def entries_of(table: SummaryTable, labels: Sequence[str]) -> list[list[Entry]]:
-    """For each row, an entry for each label."""
+    """For each row of the table, an entry for each label."""
     if not labels:
         return [[]] * len(table)
     known = _known(table)
@@ -56,7 +57,10 @@ def entries_of(table: SummaryTable, labels: Sequence[str]) -> list[list[Entry]]:
 
 
 def matching(summary: Summary, search: str) -> tuple[list[Entry], bool]:
-    """The likeliest values that contain the text, after any that is it, and if there are more."""
+    """The likeliest values that contain the search text, and whether there are more.
+
+    An exact match comes first.
+    """
     known, wanted = _known(table_of([summary])), search.casefold()
     texts = [str(value).casefold() for value in known.values.decode().to_list()]
     places = [place for place, text in enumerate(texts) if wanted in text]
@@ -65,19 +69,24 @@ def matching(summary: Summary, search: str) -> tuple[list[Entry], bool]:
 
 
 def _known(table: SummaryTable) -> Lists:
+    """The entries of all the values that each row's summary still holds, likeliest first."""
     known = table.estimate(top=MAX_TOP, quantiles=())["top"]
     assert isinstance(known, Lists)
     return known
 
 
 def _entries(known: Lists, places: Ints) -> list[Entry]:
+    """The entries at these positions of `known`, as dicts."""
     columns: dict[str, Any] = known.fields
     taken = {name: column.take(places) for name, column in columns.items()}
     return list(map(with_text, to_python(taken, len(places))))
 
 
 def _missing(table: SummaryTable, row: int, label: str) -> Entry:
-    """Past the exact tier a value may have been seen and dropped, and only a bound is known."""
+    """The entry of a label that a row does not hold.
+
+    An approximate row may have seen the label and dropped it, so only an upper bound is known.
+    """
     entry = never_seen(table.plan)
     if row in table.large:
         high = summary_at(table, row).count_of(label).high

@@ -1,4 +1,4 @@
-"""The demo's stream: its past goes straight into the store, and its present through a real job."""
+"""The demo's generated stream. Its history is written directly, and new items go through a job."""
 
 from __future__ import annotations
 
@@ -29,12 +29,14 @@ from ...windowing.windows import Windows
 _WINDOWS = Windows(size=10)
 _JOB = ["run", "-", "--follow", f"--window={_WINDOWS.size}s", "--early=2s", "--delay=1s"]
 _ALERTS = {"labels": "count(person)>=25", "readings": "count>=80"}
-"""The bursts pass these, and other windows come near now and then."""
+"""Thresholds that the stream's bursts pass, and that other windows come near now and then."""
 _HISTORY_US = 1800 * 10**6
 _TICK = 0.25
 
 
 class DemoStream:
+    """Fills a store from a generated stream. As a context manager, it owns the job's process."""
+
     def __init__(self, kind: str, store: Path) -> None:
         self._stream = Stream(kind, rate=40, keys=6, truth=0.5)
         self._alert = _ALERTS[kind]
@@ -43,9 +45,9 @@ class DemoStream:
         self._present = floor_to(_now(), _WINDOWS.size_us)
 
     def __enter__(self) -> Self:
-        """Starts the job, which imports Beam while history is written.
+        """Start the job, which imports Beam while the history is written.
 
-        Should this process be killed, the job's input ends, and so does the job.
+        If this process is killed, the job's input ends, and so does the job.
         """
         flags = "--truth=truth", f"--alert={self._alert}", f"--output={self._store}"
         command = [sys.executable, "-m", "probstream.pipelines", *_JOB, *flags]
@@ -54,11 +56,12 @@ class DemoStream:
         return self
 
     def __exit__(self, *_: object) -> None:
-        """The store is about to be deleted, so there is nothing for the job to finish."""
+        """Kill the job. The store is about to be deleted, so there is nothing for it to finish."""
         self._job.kill()
         self._job.communicate()
 
     def write_history(self) -> None:
+        """Write the windows of the last half hour straight into the store."""
         table = self._stream.between(self._present - _HISTORY_US, self._present).combine_chunks()
         times = table["time"].cast(pa.int64()).to_numpy()
         items = Items.from_arrow(table["values"], table["probs"]).with_truth(table["truth"])
@@ -69,12 +72,12 @@ class DemoStream:
             output.write([Panes.of(spans, ON_TIME, settings.alerts)])
 
     def feed_job(self) -> NoReturn:
-        """Sends each item when the clock reaches it."""
+        """Send each item to the job when the clock reaches its time. Raises if the job ends."""
         assert self._job.stdin
         at = self._present
         with suppress(BrokenPipeError):
             while self._job.poll() is None:
-                # After a laptop's sleep, catch up by pieces.
+                # After the machine has slept, catch up six windows at a time.
                 until = max(at, min(_now(), at + 6 * _WINDOWS.size_us))
                 self._job.stdin.write(jsonl_text(records(self._stream.between(at, until))).encode())
                 self._job.stdin.flush()

@@ -43,6 +43,7 @@ def main(args: argparse.Namespace) -> int:
 
 
 def require_extra() -> None:
+    """Raise `UsageError` unless the packages of the `dashboard` extra are installed."""
     if missing := [name for name in _EXTRA if find_spec(name) is None]:
         raise UsageError(
             f"the dashboard needs {', '.join(missing)}; install the `dashboard` extra, "
@@ -52,7 +53,7 @@ def require_extra() -> None:
 
 @contextmanager
 def until_interrupted() -> Iterator[None]:
-    """Ctrl-C, or a supervisor's SIGTERM, is how a server is meant to end: it is no failure."""
+    """End the block without an error on Ctrl-C or SIGTERM, the normal ways to stop a server."""
     stops = signal.SIGINT, signal.SIGTERM
     before = {stop: signal.signal(stop, signal.default_int_handler) for stop in stops}
     try:

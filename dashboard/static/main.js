@@ -18,7 +18,7 @@ import { startTheme } from "./styles/theme.js";
 import { byId, setText } from "./text/dom.js";
 import { sentence } from "./text/format.js";
 
-/** The answer on the page, the view and status that it belongs to, and a promise of its charts. */
+/** The answer on the page, the view and status that it belongs to, and its charts' promise. */
 let drawn = { answer: null };
 let tableDrawn = null;
 

@@ -15,13 +15,14 @@ from starlette.staticfiles import StaticFiles
 from ...pipelines.errors import ProbstreamError
 from ...pipelines.results.escaping import json_text
 from ...pipelines.text import redact
-from ..api.answers import Api, Json
-from ..api.ask import Ask, Refusal
+from ..api.answers import Api
+from ..api.ask import Ask, Json, Refusal
 from .guard import Guard
 from .page import STATIC, load_page
 
 
 def create_app(api: Api, *, local: bool) -> Starlette:
+    """The ASGI app. A `local` one checks the Host header, and does not compress its responses."""
     page = load_page()
 
     def ask(request: Request) -> Ask:
@@ -32,7 +33,7 @@ def create_app(api: Api, *, local: bool) -> Starlette:
         return Response(api.csv(ask(request)), media_type="text/csv", headers=headers)
 
     def library(_: Request) -> Response:
-        """The page's address for it changes when it does."""
+        """Plotly's script, cached for good: its URL has a checksum of its content."""
         headers = {"Cache-Control": "max-age=31536000, immutable"}
         return Response(page.library, media_type="text/javascript", headers=headers)
 
@@ -55,7 +56,10 @@ def create_app(api: Api, *, local: bool) -> Starlette:
 
 
 def _zone(request: Request) -> tzinfo | None:
-    """A wrong one is left for the other routes to refuse, so that the page can offer to mend it."""
+    """The request's time zone, or None if it is invalid, so that the status still loads.
+
+    The other routes refuse an invalid zone, and the page then offers to reset it.
+    """
     try:
         return Ask.parse([("timezone", request.query_params.get("timezone", ""))]).zone
     except Refusal:
@@ -63,7 +67,7 @@ def _zone(request: Request) -> tzinfo | None:
 
 
 def _json(answer: Json, status: int = 200) -> Response:
-    """Starlette's own encoder fails on a key with half a surrogate pair."""
+    """A JSON response. Starlette's own encoder fails on a key with a lone surrogate."""
     return Response(json_text(answer), status, media_type="application/json")
 
 

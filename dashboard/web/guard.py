@@ -1,4 +1,4 @@
-"""What every request must pass, and what every response carries."""
+"""The Host check on every request, and the security headers on every response."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from starlette.datastructures import Headers, MutableHeaders
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-# The hash is that of no text: Plotly adds an empty <style> and then fills it through the CSSOM.
+# The hash is of the empty string: Plotly adds an empty <style> and then fills it through the CSSOM.
 _POLICY = (
     "default-src 'none'; script-src 'self'; connect-src 'self'; img-src 'self'; "
     "style-src 'self' 'sha256-47DEQpj8HBSa+/TImW+5JCeuQeRkm5NMpJWZG3hSuFU='; "
@@ -20,15 +20,15 @@ _HEADERS = {
     "Cross-Origin-Resource-Policy": "same-origin",
     "Referrer-Policy": "no-referrer",
     "X-Content-Type-Options": "nosniff",
-    # Ask before reusing a file, so that an upgrade never mixes old scripts with new.
+    # Revalidate cached files, so that an upgrade never mixes old scripts with new.
     "Cache-Control": "no-cache",
 }
 
 
 class Guard:
-    """A `local` server answers only to loopback names.
+    """Adds the security headers. If the server is `local`, it refuses any Host but loopback.
 
-    Otherwise any web site could point a name of its own at 127.0.0.1 and read the store.
+    Otherwise a web site could point its own name at 127.0.0.1 (DNS rebinding) and read the store.
     """
 
     def __init__(self, app: ASGIApp, local: bool) -> None:

@@ -20,12 +20,15 @@ _MAP_STYLES = re.compile(rb'getElementById\("([0-9a-f]{64})"\)')
 
 
 class Page(NamedTuple):
+    """The page's HTML, and the bytes of Plotly's script."""
+
     html: str
     library: bytes
 
 
 @cache
 def load_page() -> Page:
+    """Read Plotly's script, and fill in the head of index.html with the tags that load it."""
     spec = find_spec("plotly")  # None of its Python is imported.
     assert spec and spec.origin
     library = (Path(spec.origin).with_name("package_data") / "plotly.min.js").read_bytes()

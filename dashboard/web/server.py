@@ -19,7 +19,7 @@ from .app import create_app
 
 
 def listen(host: str, port: int) -> socket.socket:
-    """Opened before any other work, so that a port in use fails at once."""
+    """Open the listening socket. Call this first, so that a port in use fails at once."""
     try:
         family, *_, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
         return socket.create_server(address, family=family)
@@ -35,7 +35,7 @@ def listen(host: str, port: int) -> socket.socket:
 
 @contextmanager
 def serving(api: Api, listener: socket.socket) -> Iterator[str]:
-    """Serves for as long as the block runs, and gives the page's address."""
+    """Serve on a background thread while the block runs, and yield the page's URL."""
     host, port = listener.getsockname()[:2]
     local = ip_address(host).is_loopback
     if not local:

@@ -1,4 +1,8 @@
-"""A database of windows and their sketches, which merge into any range of time."""
+"""The store: a SQLite or PostgreSQL database of each window's results and sketches.
+
+`query` merges the stored sketches over any range of time. `writing` has the outputs that jobs use,
+and `querying` the read side, which the dashboard shares.
+"""
 
 from .querying.answer import query
 

@@ -1,4 +1,4 @@
-"""The row in which a store describes itself: its format, its settings and its revision."""
+"""The catalog: the one row of `probstream_store`, with a store's format, settings and revision."""
 
 from __future__ import annotations
 
@@ -24,24 +24,28 @@ from .migration import widen
 
 @dataclass(frozen=True)
 class Catalog:
-    """`revision` grows with each write. Under one `identity`, the rows of later revisions are all
-    that changed. No stored window is longer than `longest`. `--retain` last dropped the
-    windows that end by `horizon`, which no row reports."""
+    """A store's catalog row. The defaults describe a database that has no store yet."""
 
     settings: JobSettings | None = None
+    """The settings of the job that writes the results, or None until one has registered."""
     revision: int = 0
+    """The number of the last write. Each stored window has the revision that wrote it."""
     identity: str = ""
+    """A random token, replaced when a change cannot be seen from the windows' revisions."""
     written: int | None = None
+    """The wall-clock time of the last write, in microseconds."""
     longest: int = 0
+    """An upper bound on the length of any stored window, in microseconds."""
     format: int = schema.FORMAT
     horizon: int | None = None
+    """`--retain` has dropped the windows that end at or before this instant."""
 
 
 def read(connection: sa.Connection, name: str) -> Catalog | None:
-    """None if the database has no store in it."""
+    """Read the catalog, or return None if the database holds no store. `name` is for errors."""
     if not sa.inspect(connection).has_table(schema.store.name):
         return None
-    # Every column, whatever it is: a later format may have others.
+    # SELECT *, because the columns differ between formats.
     row = connection.execute(sa.select(sa.text("*")).select_from(schema.store)).first()
     found = getattr(row, "format", None)
     if row is None or found not in range(1, schema.FORMAT + 1):
@@ -60,7 +64,10 @@ def read(connection: sa.Connection, name: str) -> Catalog | None:
 
 
 def create(connection: sa.Connection, name: str) -> Catalog:
-    """The store's catalog, once it has this format's tables. The caller holds the lock."""
+    """Create or migrate the tables if needed, and return the catalog as it was before.
+
+    The caller holds the write lock.
+    """
     catalog = read(connection, name)
     if catalog and catalog.format == schema.FORMAT:
         return catalog
@@ -75,7 +82,7 @@ def create(connection: sa.Connection, name: str) -> Catalog:
 
 
 def check(connection: sa.Connection, name: str, stored: Catalog, job: JobSettings) -> None:
-    """Refuse a job that would not merge with what is stored. An empty store takes any."""
+    """Refuse a job whose results would not merge with the stored ones. An empty store takes any."""
     if stored.settings is None:
         return
     theirs, ours = _flags(stored.settings), _flags(job)
@@ -89,7 +96,10 @@ def check(connection: sa.Connection, name: str, stored: Catalog, job: JobSetting
 
 
 def claim(connection: sa.Connection, name: str, job: JobSettings) -> Catalog:
-    """Make the store ready for this job's rows. The caller holds the lock."""
+    """Check a job against the store, record its settings, and return the catalog as it was before.
+
+    The caller holds the write lock.
+    """
     stored = create(connection, name)
     check(connection, name, stored, job)
     if stored.settings is None or _encode(stored.settings) != _encode(job):
@@ -107,6 +117,7 @@ def claim(connection: sa.Connection, name: str, job: JobSettings) -> Catalog:
 
 
 def record_write(connection: sa.Connection, revision: int, longest: int) -> None:
+    """Record that windows were written under a new revision."""
     now = time.time_ns() // 1000
     update(connection, revision=revision, longest_us=longest, written_at=now, written_us=now)
 
@@ -120,7 +131,7 @@ def new_identity() -> str:
 
 
 def _encode(settings: JobSettings) -> str:
-    """Lateness and early panes are left out: they do not change what a stored window means."""
+    """Settings as JSON, without lateness and early panes, which do not affect merging."""
     windows = {name: getattr(settings.windows, name) for name in ("size", "slide", "gap")}
     return json.dumps(
         {
@@ -144,7 +155,7 @@ def _decode(text: str) -> JobSettings:
 
 
 def _flags(settings: JobSettings) -> dict[str, str]:
-    """All that must agree, as a user would type it."""
+    """The settings that must agree between jobs, by topic, each as a user would type it."""
     summary = Summary(**settings.summary).settings
     large_top = counters_for(summary["top"]) != counters_for(1)
     fitted = settings.calibration

@@ -1,8 +1,8 @@
 """Transactions on a store, with their retries and their errors.
 
-Writers take one lock on the whole store, for the length of a transaction. That is what lets them
-create tables, read before they write, and number revisions in the order of their commits, with no
-chance of a deadlock. Readers see a snapshot and take no lock.
+Writers take one lock on the whole store, for the length of a transaction. That lets them create
+tables, read before they write, and number revisions in the order of their commits, with no chance
+of a deadlock. Readers see a snapshot and take no lock.
 """
 
 from __future__ import annotations
@@ -26,15 +26,18 @@ from .backends.sqlite import Sqlite
 T = TypeVar("T")
 
 _LOCK_SECONDS = 2
-"""One wait for the lock. Waits are repeated; short ones let Ctrl-C in."""
+"""The timeout of one wait for the write lock. Short, repeated waits let Ctrl-C through."""
 
 
 class _Unavailable(ProbstreamError):
-    """The database is down or locked, which may pass."""
+    """A transient failure: the database is down or locked."""
 
 
 class Database:
-    """Opens nothing until it is used, and may be shared among threads."""
+    """The SQLite file or PostgreSQL database at `target`. It connects lazily and is thread-safe.
+
+    `name` is the target without its password. `path` is None for PostgreSQL.
+    """
 
     def __init__(self, target: str) -> None:
         self.name = redact(target)
@@ -56,11 +59,12 @@ class Database:
 
     @contextmanager
     def reading(self) -> Iterator[sa.Connection]:
+        """A connection in a read-only transaction, which sees one snapshot. It is not retried."""
         with self._failing("read"), self._backend.reading() as connection:
             yield connection
 
     def read(self, work: Callable[[sa.Connection], T], seconds: float) -> T:
-        """As `reading`, for a job that would rather wait some `seconds` than fail."""
+        """Run `work` in a read-only transaction, retrying transient failures for `seconds`."""
 
         def attempt() -> T:
             with self.reading() as connection:
@@ -69,9 +73,9 @@ class Database:
         return _retry(attempt, seconds)
 
     def write(self, work: Callable[[sa.Connection], T], seconds: float | None = None) -> T:
-        """Run `work` in one transaction, under the lock.
+        """Run `work` in one transaction under the write lock, retrying transient failures.
 
-        It may be run more than once, and may use the driver's own connection.
+        `work` may run more than once, and may use the driver's own connection.
         """
 
         def transact() -> T:
@@ -90,6 +94,7 @@ class Database:
 
     @contextmanager
     def _failing(self, verb: str) -> Iterator[None]:
+        """Turn a driver's error into a `ProbstreamError`, or `_Unavailable` if transient."""
         try:
             yield
         except (DBAPIError, self._backend.error) as error:
@@ -101,6 +106,8 @@ class Database:
 
 
 def _retry(attempt: Callable[[], T], seconds: float) -> T:
+    """Call `attempt` with exponential backoff while the store is unavailable, up to `seconds`."""
+
     def announce(state: tenacity.RetryCallState) -> None:
         if state.attempt_number == 1 and state.outcome:
             say(f"{state.outcome.exception()}; trying again for up to {seconds:g} s")

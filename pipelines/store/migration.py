@@ -1,4 +1,4 @@
-"""Bring a store's tables up to this release's. Nothing is ever dropped or rewritten."""
+"""Migration of a store's tables to this release's schema. Nothing is dropped or rewritten."""
 
 from __future__ import annotations
 
@@ -9,10 +9,10 @@ from . import schema
 
 
 def widen(connection: sa.Connection) -> None:
-    """Add the tables, columns and views that it lacks. The caller holds the lock.
+    """Add the tables, columns and views that the store lacks. The caller holds the write lock.
 
-    Sketches of any version merge, so they stay as they are. A new aggregate's columns arrive the
-    same way, and need no new format.
+    Sketches of any version merge, so they stay as they are. A new aggregate's columns are added
+    here too, and need no new format.
     """
     schema.metadata.create_all(connection)
     inspector = sa.inspect(connection)
@@ -26,7 +26,7 @@ def widen(connection: sa.Connection) -> None:
 
 
 def _top_values(connection: sa.Connection) -> str:
-    """The entries of `top`, with the fields of `--per-value`."""
+    """The SELECT of the view that has a row for each entry of `top`, as `--per-value` has."""
     if connection.dialect.name == "sqlite":
         entries, rank, field = "json_each(w.top) AS e", "e.key + 1", "json_extract(e.value, '$.{}')"
     else:

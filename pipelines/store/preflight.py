@@ -1,4 +1,4 @@
-"""Whether a store will take a job's results, asked before the work is done."""
+"""Checks of a store before a job starts: its settings, and the job's rights to write to it."""
 
 from __future__ import annotations
 
@@ -24,24 +24,25 @@ from .database import Database
 T = TypeVar("T")
 
 _FIRST_ALL = {"count", "sum", "avg", "distinct", "repeat-rate", "quantiles", "top", "min", "max"}
-"""The least that `--aggregates all` has ever stood for."""
+"""The aggregates that `--aggregates all` meant in the first release."""
 
 _CHECK_SECONDS = 5
-"""Before a job begins, silence more likely means a wrong address than a restart."""
+"""A short retry time: before a job starts, no answer most likely means a wrong address."""
 
 _RESULTS = {
     schema.store.name: ("UPDATE",),
     schema.windows.name: ("SELECT", "INSERT", "DELETE"),
     schema.rollups.name: ("SELECT", "INSERT", "DELETE"),
 }
+"""The PostgreSQL rights that writing results takes, by table."""
 _SIDE_TABLES = {"rejects": schema.rejects, "alerts": schema.alerts}
 
-# This transaction is read-only in any case, so it asks how the next one would begin.
+# The check itself runs read-only, so it asks for the default and not for the current mode.
 _READ_ONLY = sa.text("SELECT pg_is_in_recovery(), current_setting('default_transaction_read_only')")
 _OWNS = sa.text(
     "SELECT pg_has_role(relowner, 'USAGE') FROM pg_class WHERE oid = to_regclass(:table)"
 )
-# Those of `serial` columns. An identity column's takes no rights.
+# The sequences of `serial` columns that this user may not use. Identity columns need none.
 _BARRED_SEQUENCES = sa.text(
     "SELECT objid::regclass::text FROM pg_depend JOIN pg_sequence ON seqrelid = objid "
     "WHERE classid = 'pg_class'::regclass AND refobjid = to_regclass(:table) AND deptype = 'a' "
@@ -52,7 +53,10 @@ _BARRED_SEQUENCES = sa.text(
 def check_store(
     target: str, settings: JobSettings, rows: str = "results", *, live: bool = False
 ) -> None:
-    """Fail unless the store answers and would take that job's results, rejects or alerts."""
+    """Raise unless the store is reachable and accepts the job's `rows`.
+
+    `rows` is "results", "rejects" or "alerts". Nothing is created or changed.
+    """
 
     def check(database: Database, connection: sa.Connection) -> None:
         stored = catalog.read(connection, database.name)
@@ -77,8 +81,7 @@ def warn_if_new(target: str) -> None:
 
     Call this before the outputs are opened, since opening a store records the job's settings.
     """
-    stored = _ask(target, lambda database, connection: catalog.read(connection, database.name))
-    if stored is None or stored.settings is None:
+    if _ask(target, _stored_settings) is None:
         say(
             f"warning: the store {redact(target)} is new or was deleted, and windows that closed "
             "before the checkpoint will not be written again; restore the store from a backup, "
@@ -87,14 +90,14 @@ def warn_if_new(target: str) -> None:
 
 
 def meaning_of_all(targets: Iterable[str]) -> Sequence[str]:
-    """What `--aggregates all` stands for in a job with these outputs.
+    """The aggregates that `--aggregates all` stands for in a job with these outputs.
 
-    A store that had all aggregates when it was begun keeps to those, so that a release with one
-    more does not make it refuse its own command.
+    A store that was created with all aggregates keeps that list, so that the same command still
+    works under a release that has more.
     """
     for target in (target for target in targets if kind_of(target) in STORES):
-        stored = _ask(target, lambda database, connection: catalog.read(connection, database.name))
-        kept = stored.settings.summary["aggregates"] if stored and stored.settings else ()
+        stored = _ask(target, _stored_settings)
+        kept = stored.summary["aggregates"] if stored else ()
         if _FIRST_ALL <= set(kept) < set(NAMES):
             newer = ", ".join(name for name in NAMES if name not in kept)
             say(f"note: {redact(target)} was begun without {newer}, which this job leaves out too")
@@ -103,14 +106,19 @@ def meaning_of_all(targets: Iterable[str]) -> Sequence[str]:
 
 
 def _ask(target: str, question: Callable[[Database, sa.Connection], T]) -> T | None:
-    """None of a file that is yet to be made."""
+    """Run `question` in a read transaction. Returns None if the SQLite file does not exist yet."""
     with closing(Database(target)) as database:
         if database.path and not os.path.isfile(database.path):  # noqa: PTH113 (it never raises)
             return None
         return database.read(partial(question, database), min(_CHECK_SECONDS, patience()))
 
 
+def _stored_settings(database: Database, connection: sa.Connection) -> JobSettings | None:
+    return (catalog.read(connection, database.name) or catalog.Catalog()).settings
+
+
 def _needs(settings: JobSettings, rows: str, live: bool) -> dict[str, tuple[str, ...]]:
+    """The PostgreSQL rights that the job needs, by table."""
     if rows != "results":
         return {_SIDE_TABLES[rows].name: ("INSERT",)}
     needs: dict[str, tuple[str, ...]] = dict(_RESULTS)
@@ -125,6 +133,7 @@ def _needs(settings: JobSettings, rows: str, live: bool) -> dict[str, tuple[str,
 
 
 def _log_refusal(store: Path) -> str | None:
+    """Why SQLite's WAL files cannot be written, or None if they can."""
     log, index = log_files(store)
     if all(os.access(path, os.W_OK) or not path.exists() for path in (log, index)):
         return None
@@ -135,6 +144,7 @@ def _log_refusal(store: Path) -> str | None:
 
 
 def _server_refusal(connection: sa.Connection) -> str | None:
+    """Why the PostgreSQL server accepts no writes, or None if it does."""
     standby, read_only = connection.execute(_READ_ONLY).one()
     if standby:
         return "the server is a standby; name the primary, or all hosts as in a:5432,b:5432"
@@ -144,6 +154,7 @@ def _server_refusal(connection: sa.Connection) -> str | None:
 
 
 def _migration_refusal(connection: sa.Connection) -> str | None:
+    """Why this user cannot migrate the tables of an older format, or None if they can."""
     if connection.scalar(_OWNS, {"table": schema.windows.name}):
         return _rights_refusal(connection, None)
     return "only their owner may extend its tables to this release's; run one job as that user"
@@ -152,7 +163,10 @@ def _migration_refusal(connection: sa.Connection) -> str | None:
 def _rights_refusal(
     connection: sa.Connection, needs: dict[str, tuple[str, ...]] | None
 ) -> str | None:
-    """`needs` has the rights on each table, or is None if the tables are yet to be made."""
+    """The GRANT statements that this user lacks, as a message, or None if there are none.
+
+    `needs` has the rights on each table, or is None if the tables are yet to be created.
+    """
     if needs is None:
         if connection.scalar(sa.func.has_schema_privilege(sa.func.current_schema(), "CREATE")):
             return None

@@ -1,4 +1,7 @@
-"""The tables of a store. Those of results follow from the aggregates."""
+"""The tables of a store, and how keys and text are encoded in them.
+
+The result columns of `probstream_windows` are derived from the aggregates' fields.
+"""
 
 from __future__ import annotations
 
@@ -23,13 +26,14 @@ Select: TypeAlias = "sa.Select[*tuple[Any, ...]]"
 
 _EVERYTHING = {"aggregates": "all", "chances": ["count>0"], "truth": True}
 _FIELDS = Results.none(JobSettings(summary=_EVERYTHING)).windows.drop_columns(PLACE).schema
+"""The Arrow schema of every result field that a job can produce."""
 
 _UNSTORABLE = re.compile("[\x00\ud800-\udfff]")
 _KEY_BYTES = 256
 
 
 class _Instant(sa.TypeDecorator[int]):
-    """Microseconds going in. Kept as a timestamp, or in SQLite as the text that `run` prints."""
+    """A time column that is given microseconds: `timestamptz` in PostgreSQL, ISO text in SQLite."""
 
     impl = sa.Text
     cache_ok = True
@@ -54,7 +58,10 @@ def _type(kind: pa.DataType) -> sa.types.TypeEngine[Any]:
 
 
 def _sketch_table(name: str, *own: sa.Column[Any]) -> sa.Table:
-    """The sketch comes last, so that SQLite reaches the other columns without reading it."""
+    """A table with a key, time bounds and a sketch in each row, and its `own` columns.
+
+    The sketch comes last, so that SQLite reaches the other columns without reading it.
+    """
     table = sa.Table(
         name,
         metadata,
@@ -163,7 +170,7 @@ def value_fields() -> dict[str, tuple[str, str]]:
 
 
 def storable(text: str) -> str:
-    """PostgreSQL's text holds no NUL, and no database's holds half a surrogate pair."""
+    """Replace what a text column cannot hold, NULs and lone surrogates, with U+FFFD."""
     return _UNSTORABLE.sub("\ufffd", text)
 
 
@@ -172,7 +179,7 @@ def utf8(text: str) -> bytes:
 
 
 def key_id(key: str | None) -> bytes:
-    """Never null, short enough for an index, and in the order of the keys under any collation."""
+    """A key's indexed form: never null, of bounded length, and ordered alike in any collation."""
     if key is None:
         return b""
     data = utf8(key)
@@ -182,8 +189,10 @@ def key_id(key: str | None) -> bytes:
 
 
 def exact_key(key: str | None, key_utf8: bytes | None) -> str | None:
+    """The original key, from `key_utf8` if the `key` column could not hold it exactly."""
     return key if key_utf8 is None else key_utf8.decode(errors="replace")
 
 
 def key_of(row: Record) -> str | None:
+    """The original key of a row that has the columns `key` and `key_utf8`."""
     return exact_key(row.key, row.key_utf8)

@@ -1,12 +1,12 @@
-"""Which windows a range of time takes in. Instants and lengths are in microseconds.
+"""Which stored windows a range of time selects. Instants and lengths are in microseconds.
 
-A window belongs to the range, and to the step, that holds its start. Ranges therefore add up:
-[a, b) and [b, c) take in the windows of [a, c), each once.
+A window belongs to the range, and to the step, that holds its start. Ranges therefore add up: [a,
+b) and [b, c) select the windows of [a, c), each once.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,7 +15,7 @@ from ...windowing.windows import Windows
 
 _MINUTE = 60_000_000
 _ROLLUPS = (_MINUTE, 10 * _MINUTE, 60 * _MINUTE, 1440 * _MINUTE)
-"""Each divides the next, so two roll-ups are either apart or one within the other."""
+"""The possible roll-up lengths. Each divides the next, so roll-ups are disjoint or nested."""
 
 ROLLUP_PIECES = 4
 """A roll-up of fewer sketches than this is not worth its space."""
@@ -23,35 +23,40 @@ ROLLUP_PIECES = 4
 
 @dataclass(frozen=True)
 class Selection:
-    """The windows that start in [start, end), for each key or for all of them together.
+    """The windows that start in [start, end), and how they are grouped into result rows.
 
-    Steps of length `every` are aligned to the epoch. Those of a calendar are given as their
-    `edges` instead, which must enclose all selected windows. Of sliding windows, only those that
-    start `phase` after a multiple of the grid's stride are taken.
+    `keys` None means all keys. There is a row for each step and key, or with `merge_keys` for each
+    step. Steps have the length `every`, aligned to the epoch, or lie between the calendar's
+    `edges`, which must enclose all selected windows. With neither, the range is one step. Of
+    sliding windows, only those that start `phase` after a multiple of `WindowGrid.period` are
+    selected.
     """
 
     start: int | None = None
     end: int | None = None
-    keys: Sequence[str | None] | None = None
+    keys: Collection[str | None] | None = None
     every: int | None = None
     merge_keys: bool = False
     phase: int = 0
     edges: tuple[int, ...] = ()
 
     def respects(self, length: int) -> bool:
-        """Whether no step begins inside a stretch of that length, as laid from the epoch."""
+        """Whether every step boundary is a multiple of `length`."""
         return all(edge % length == 0 for edge in (self.every or 0, *self.edges))
 
 
 @dataclass(frozen=True)
 class Grid:
-    """How a store's windows tile time."""
+    """The positions of a store's windows in time, and the roll-ups that suit them."""
 
     windows: Windows
 
     @cached_property
     def stride(self) -> int:
-        """From a window's start to that of the first one clear of it; 0 if that varies."""
+        """The distance from a window's start to that of the next window that it does not overlap.
+
+        It is 0 for sessions, and for a store without windows.
+        """
         return self.windows.stride_us
 
     @cached_property
@@ -60,23 +65,26 @@ class Grid:
 
     @property
     def gaps(self) -> bool:
-        """Whether the slide does not divide the size, so that no windows meet end to end."""
+        """Whether disjoint windows leave time uncovered, as the slide does not divide the size."""
         return self.stride != self.windows.size_us
 
     @cached_property
     def rollups(self) -> tuple[int, ...]:
-        """The lengths of the coarser merges that writers keep, shortest first."""
+        """The lengths of the roll-ups that writers keep, shortest first."""
         shortest = self.stride or self.windows.gap_us
         return tuple(length for length in _ROLLUPS if 0 < ROLLUP_PIECES * shortest <= length)
 
     def is_disjoint(self, start: Any) -> Any:
-        """Whether the window, or each of an array, is in the tiling that starts at the epoch."""
+        """Whether a window is among the non-overlapping ones that are laid from the epoch.
+
+        `start` is the window's start, or an array of starts.
+        """
         return not self.sliding or start % self.stride == 0
 
     def cover(self, start: Any, end: Any, phase: int) -> tuple[Any, Any]:
-        """The bounds of the windows that would start in the range, were none of them empty.
+        """The time that is covered by the windows which start in [start, end), stored or not.
 
-        Each bound is None, an instant, or an array of them.
+        Each bound is None, an instant, or an array of instants.
         """
         if not self.stride:
             return start, end

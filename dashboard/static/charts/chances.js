@@ -9,7 +9,7 @@ const MAX_CHARTS = 12;
 const MARK_AT = 1.1;
 const AXIS = { range: [0, 1.2], tickvals: [0, 0.5, 1], tickformat: ".0%" };
 
-/** A chart for each expression; of very many, those that alerted and then the first. */
+/** A chart for each chance expression, up to a limit. Those that raised alerts have priority. */
 export function chanceCharts({ total, peaks, alerts }, { split }, lines) {
   const texts = Object.keys(total.chances ?? {});
   const alerted = texts.filter((text) => alerts.steps.some(({ alert }) => alert === text));

@@ -8,7 +8,7 @@ import { line, points } from "./traces.js";
 
 const COUNT = { field: "count", meaning: "expected count, by key", format: amount };
 
-/** The entries that get a line: those picked, or else the top labels. Numbers have the median. */
+/** The entries that get a line: those picked, or else the top ones if the values are labels. */
 export function chartedLabels({ total, from }, { split }) {
   if (!from) return [];
   const top = split ? [] : (total.top ?? []);
@@ -17,7 +17,7 @@ export function chartedLabels({ total, from }, { split }) {
   return total.labels ?? (areLabels ? top.slice(0, MAX_LINES - 1) : []);
 }
 
-/** An entry of `top`, with its doubts named as those of any other count are. */
+/** An entry of `top`, with its uncertainty under the field names that `count` has in a row. */
 export const asCount = (entry) => ({
   ...entry,
   count_stddev: entry.stddev,
@@ -42,7 +42,7 @@ export function labelCharts(answer, view, lines, status) {
   return answer.total.checked ? [counts, observed(labels)] : [counts];
 }
 
-/** A label that a step's top values leave out is unknown, unless they are all that there are. */
+/** A label's entry in a row. Outside the top values it is unknown, or 0 if they are complete. */
 function entryOf({ labels, top, checked }, text, status) {
   const none = { count: 0, stddev: 0, ...(checked && { checked_count: 0, observed: 0 }) };
   const entry = (labels ?? top).find((entry) => entry.text === text);

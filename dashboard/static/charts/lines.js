@@ -1,4 +1,4 @@
-// The two forms of a chart over time: one line with all of its doubts, or several to compare.
+// The two forms of a chart over time: one line with its uncertainty, or several to compare.
 //
 // A chart is `{id, title, about, traces, yaxis, read}`, where `read(cell)` fills the tooltip.
 // One that is `wide` takes half a row.
@@ -30,7 +30,7 @@ export function single(measure, steps) {
   return { ...frameOf(measure, steps), about, traces, read: (cell) => readRow(rowAt(steps, cell)) };
 }
 
-/** Each of `lines` has a `name`, such as a key or a label, and its `steps`. */
+/** A chart of several `lines`, each with a `name`, such as a key or a label, and its `steps`. */
 export function comparison(measure, lines) {
   const { field } = measure;
   const traces = lines.flatMap(({ steps }, number) => [
@@ -46,7 +46,7 @@ export function comparison(measure, lines) {
   return { ...frameOf(measure, all), about: measure.meaning, traces, read };
 }
 
-/** A level that varies only by rounding must not be magnified into a signal. */
+/** A chart's id, title and y axis, whose range must not magnify rounding errors into a signal. */
 function frameOf({ field, title, level }, steps) {
   const figures = steps.map(({ row }) => row[field]).filter((figure) => figure != null);
   const [low, high] = [Math.min(...figures), Math.max(...figures)];
@@ -54,7 +54,7 @@ function frameOf({ field, title, level }, steps) {
   return { id: field, title, yaxis: { rangemode: level && varies ? "normal" : "tozero" } };
 }
 
-/** The same steps, each with another row. */
+/** The same steps, with each row replaced by `rowOf(row)`. */
 export const recast = (steps, rowOf) => steps.map((step) => ({ ...step, row: rowOf(step.row) }));
 
 export const rowAt = (steps, cell) => steps.find(({ from }) => from === cell.from)?.row ?? {};

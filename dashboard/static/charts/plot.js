@@ -41,8 +41,8 @@ export class Plot {
   #at = null;
 
   /**
-   * `onZoom` hears a range that was dragged out or entered, and says whether a new figure will
-   * follow. `onPoint` hears the cell under the cursor.
+   * `onZoom` is called with a range that was dragged out or entered, and returns whether a new
+   * figure will follow. `onPoint` is called with the cell under the cursor.
    */
   constructor(name, { onZoom, onPoint } = {}) {
     Object.assign(this, { onZoom, onPoint });
@@ -59,9 +59,11 @@ export class Plot {
   }
 
   /**
+   * Draws a figure.
+   *
    * `figure` has Plotly's `traces` and `layout`, the `range` of x as numbers, the `cells` that the
    * cursor stops at (each with `from` and `to`, in order), and `describe(cell)` for the tooltip.
-   * It may have `ticks(range, most)`, to place and name those of x.
+   * It may have `ticks(range, most)`, to place and label the ticks of the x axis.
    */
   draw(figure) {
     this.#figure = figure;
@@ -132,7 +134,7 @@ export class Plot {
     if (ends[0] != null && !this.onZoom(...ends)) this.draw({ ...this.#figure });
   }
 
-  /** Drawing new data in the middle of a drag would end the drag, so it waits. */
+  /** Postpones drawing during a drag, since drawing new data would end the drag. */
   #hold(event) {
     this.#pointAt(this.#xOf(event.clientX));
     this.#dragging = true;

@@ -16,7 +16,7 @@ export function line(steps, valueOf, shade) {
   const stroke = (width, dash) => ({ mode: "lines", line: { color: colour(shade), width, dash } });
   const ring = { size: 6, color: colour("card"), line: { color: colour(shade), width: 1.5 } };
   const path = (paths) => joined(paths.map((run) => along(run, valueOf)));
-  // A lone step that a link reaches is on the line already.
+  // A lone step that a dotted segment reaches needs no line of its own.
   const linked = new Set(links.flat());
   const solid = runs(known.filter((step) => !step.open)).filter(
     (run) => run[1] || !linked.has(run[0]),
@@ -73,7 +73,7 @@ function runs(steps) {
   return found;
 }
 
-/** A step with no neighbour is drawn across its width, since a line needs two points. */
+/** The points of a run of adjacent steps. A lone step gets two, across its width. */
 function along(run, valueOf) {
   if (run.length > 1) return run.map((step) => [middle(step), valueOf(step.row)]);
   const [{ from, to, row }] = run;

@@ -5,7 +5,7 @@ import { MAX_LINES, changeView, currentView, toggleKey } from "../state/view.js"
 import { byId, dot, element, fill, reconcile, setText, userText } from "../text/dom.js";
 import { fromWall, iso, millis, nearestMidnight, period, spell, toWall } from "../text/time.js";
 
-/** The range on the page, in milliseconds: `from`, `to`, its `step`, and if that is `local`. */
+/** The range on the page, in milliseconds: `from`, `to`, `step`, and whether steps are `local`. */
 let shown = false;
 /** The range that the store holds. */
 let stored = null;
@@ -25,14 +25,14 @@ export function startControls() {
   startZones();
 }
 
-/** Shows a range afresh. Its ends move to the nearest steps, so that no step is cut. */
+/** Zooms to a range. Its ends move to the nearest steps, so that no step is cut. */
 export function zoomTo(from, to) {
   const snap = shown.local ? nearestMidnight : (time) => Math.round(time / shown.step) * shown.step;
   const end = Math.max(snap(to), snap(snap(from) + (shown.local ? millis("1d") : shown.step)));
   return changeView({ from: iso(snap(from)), to: iso(end), last: null, every: null });
 }
 
-/** Moves each end by a share of the range's length. At the newest window it follows again. */
+/** Moves each end by a share of the range. A range that reaches the newest window follows it. */
 function moveEnds(fromShare, toShare) {
   if (!shown) return;
   const length = Math.max(shown.to - shown.from, 2 * shown.step);
@@ -66,7 +66,7 @@ function startCustomRange() {
   addEventListener("pointerdown", ({ target }) => (menu.open &&= menu.contains(target)));
 }
 
-/** UTC and the browser's own zone come first. */
+/** Fills the menu of time zones, with UTC and the browser's own zone first. */
 function startZones() {
   const own = new Intl.DateTimeFormat().resolvedOptions().timeZone;
   const zones = new Set(["UTC", own ?? "UTC", ...Intl.supportedValuesOf("timeZone")]);

@@ -1,4 +1,4 @@
-// The figures of the whole range, and the legend that explains their doubts.
+// The figures of the whole range, and the legend that explains their uncertainty.
 
 import { byId, element, fill } from "../text/dom.js";
 import { exactly, percent, whole } from "../text/format.js";

@@ -49,7 +49,7 @@ function orderOf(sort, columns) {
   return column && { column, descending: sort.startsWith("-") };
 }
 
-/** Rows that lack the figure come last, whichever way the column runs. */
+/** The comparator for a sort order. Rows that lack the figure come last in both directions. */
 function comparing({ column: { field, textOf }, descending }) {
   const valueOf = textOf ?? ((row) => row[field]);
   return (first, second) => {
@@ -59,7 +59,7 @@ function comparing({ column: { field, textOf }, descending }) {
   };
 }
 
-/** A first click puts the largest numbers first, or text in its alphabetical order. */
+/** A column's heading. Its first click sorts numbers descending, and text ascending. */
 function heading({ field, title, textOf }) {
   const cell = element("th", { scope: "col" });
   const onclick = () => {

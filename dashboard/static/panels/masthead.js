@@ -13,7 +13,7 @@ export function showMasthead({ status, outage }) {
   setText(byId("windows"), status.windows ? describe(status.windows) : "");
 }
 
-/** A stream is live while it has not missed more than one window. */
+/** Describes the age of the last write. A stream is live until it misses more than one window. */
 function freshness({ empty, age, windows }) {
   if (empty) return ["quiet", "Waiting for data"];
   const beat = windows.slide ?? windows.size ?? windows.gap;

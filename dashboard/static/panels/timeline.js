@@ -45,7 +45,7 @@ export function showTimeline(answer, view, status) {
   return Promise.all(drawings);
 }
 
-/** A step is open if it holds an early pane, or if only a part of it lies in the range. */
+/** A row as a chart's step, which is `open` if its pane is early or the range cuts it. */
 function stepOf(row) {
   const [from, to] = [row.from, row.to].map(Date.parse);
   return { from, to, row, open: row.pane === "early" || row.partial };

@@ -7,10 +7,10 @@ import { byId, element, fill, setText, userText } from "../text/dom.js";
 import { amount, counted, exactly, percent, sentence } from "../text/format.js";
 import { bar, listedValues } from "./values.js";
 
-/** In standard deviations. A rare value gets this far by chance, so it also takes a warning. */
+/** The z-score that marks a value, if the server also warns: a rare value reaches it by chance. */
 const FAR_OFF = 4;
 const BINS = 10;
-/** A bin of fewer items is mostly noise, and stays off the line. */
+/** The fewest items that put a bin on the reliability curve. Smaller bins are mostly noise. */
 const FEWEST = 10;
 
 const plot = new Plot("Reliability");

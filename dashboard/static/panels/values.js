@@ -15,7 +15,7 @@ export function listedValues({ top = [], labels = [] }) {
 
 let chartedTexts = [];
 
-/** The `charted` values have lines over time, and take their colours. `found` is a search's. */
+/** Lists the top values, or those a search `found`. `charted` ones get their lines' colours. */
 export function showTopValues({ total, from }, charted, found) {
   byId("top").hidden = !total.top;
   if (!total.top) return;

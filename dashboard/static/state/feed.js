@@ -3,11 +3,11 @@
 import { currentView, onViewChange, queryOf } from "./view.js";
 
 const POLL_MS = 1000;
-/** A server that hangs must not leave a page that looks live. */
+/** The timeout of a status request, so that the page does not look live while the server hangs. */
 const SILENCE_MS = 30_000;
 const RANGE = ["last", "from", "to", "every", "timezone"];
 
-/** With a zone, even UTC, the server offers weeks from Monday and months. */
+/** A query string that always has a zone, so that the server offers calendar weeks and months. */
 const ask = (view, names) => queryOf({ ...view, timezone: view.timezone || "UTC" }, names);
 
 export const seriesQuery = (view) => ask(view, [...RANGE, "keys", "split", "labels"]);
@@ -15,13 +15,13 @@ export const seriesQuery = (view) => ask(view, [...RANGE, "keys", "split", "labe
 const valuesQuery = (view) =>
   ask({ ...view, search: view.find }, [...RANGE, "keys", "split", "search"]);
 
-/** The table covers the very range that the charts do, if they could be drawn. */
+/** The query for the table of keys, over the same range as the charts if they have data. */
 function keysQuery(view, series) {
   const range = series?.total ? { from: series.from, to: series.to } : view;
   return ask({ ...range, search: view.search }, [...RANGE, "search"]);
 }
 
-/** The server will not answer this request. Unlike an outage, asking again would not help. */
+/** A request that the server refused (4xx). Unlike an outage, asking again would not help. */
 class Refusal extends Error {}
 
 async function get(path, signal) {
@@ -67,7 +67,7 @@ function patched(old, update) {
   return { ...update, rows };
 }
 
-/** Calls `show` with the state of things after each answer, for as long as the page is open. */
+/** Polls the server for as long as the page is open, and calls `show` after each answer. */
 export async function follow(show) {
   const series = new Resource("api/series");
   const keys = new Resource("api/keys");
@@ -106,7 +106,7 @@ export async function follow(show) {
   }
 }
 
-/** Until the next poll is due or the turn is cut short. A hidden tab does not poll. */
+/** Waits until the next poll is due or `signal` aborts. A hidden tab waits for the signal. */
 function pause(signal) {
   return new Promise((resume) => {
     signal.addEventListener("abort", resume);

@@ -4,7 +4,7 @@ const SETTINGS = ["last", "from", "to", "every", "timezone", "merge", "sort", "s
 const EVERYTHING = [...SETTINGS, "keys", "labels"];
 const TYPING_MS = 250;
 
-/** As many as theme.css has line colours, and as the server will split. */
+/** The most lines on a chart: theme.css has this many colours, and `split` has this limit. */
 export const MAX_LINES = 6;
 
 export function currentView() {
@@ -30,7 +30,7 @@ export function queryOf(view, names) {
   return query.toString().replaceAll("%3A", ":");
 }
 
-/** Says whether anything changed. Small changes, such as typing, `replace` the history's entry. */
+/** Updates the view, and returns whether it changed. `replace` adds no entry to the history. */
 export function changeView(changes, { replace = false } = {}) {
   const query = queryOf({ ...currentView(), ...changes }, EVERYTHING);
   if (query === queryOf(currentView(), EVERYTHING)) return false;

@@ -28,7 +28,7 @@ export function startTheme(onChange) {
   systemDark.onchange();
 }
 
-/** A browser that blocks site data throws at the first touch of its storage. */
+/** Calls `use` with localStorage, and ignores the error of a browser that blocks site data. */
 function withStorage(use) {
   try {
     return use(localStorage);

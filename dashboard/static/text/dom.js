@@ -12,7 +12,7 @@ export function fill(node, ...children) {
   return node;
 }
 
-/** Leaves equal text alone, which keeps the user's selection and a screen reader quiet. */
+/** Sets a node's text only if it differs, which keeps the selection and spares screen readers. */
 export function setText(node, text) {
   if (node.textContent !== text) node.textContent = text;
 }
@@ -25,7 +25,7 @@ export function userText(text) {
   return element("bdi", { className: "clip", title: text }, text);
 }
 
-/** The mark of the chart line with this number. */
+/** A legend dot in the colour of the chart line with this number. */
 export function dot(line) {
   const mark = element("i", { className: "dot" });
   mark.style.setProperty("--colour", `var(--line-${line})`);
@@ -35,7 +35,7 @@ export function dot(line) {
 const identities = new WeakMap();
 
 /**
- * Makes the children of `parent` stand for `ids`, in order, and returns them. A child whose id
+ * Gives `parent` one child for each of `ids`, in order, and returns them. A child whose id
  * stays is kept, and so is the focus inside it.
  */
 export function reconcile(parent, ids, create) {

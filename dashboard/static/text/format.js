@@ -10,7 +10,7 @@ const tenths = formatter({ style: "percent", maximumFractionDigits: 1 });
 export const whole = formatter({ maximumFractionDigits: 0 });
 export const percent = formatter({ style: "percent", maximumSignificantDigits: 2 });
 
-/** One of the stream's own values, such as a median: no digit before the point is dropped. */
+/** Formats a value of the stream, such as a median. No digit before the point is dropped. */
 export function value(number) {
   if (number == null) return "–";
   const size = Math.abs(number);
@@ -18,7 +18,7 @@ export function value(number) {
   return size >= 1000 ? whole(number) : fourDigits(number || 0);
 }
 
-/** A total, whose size matters more than its last digits. */
+/** Formats a total, whose size matters more than its last digits. */
 export function amount(number) {
   const size = Math.abs(number);
   return size >= 1e6 && size < 1e15 ? compact(number) : value(number);
@@ -32,11 +32,11 @@ export function exactly(number, format) {
 
 export const counted = (number, noun) => `${whole(number)} ${noun}${number === 1 ? "" : "s"}`;
 
-/** Rounding must not turn a chance into a certainty. */
+/** Formats a probability. Rounding never turns it into a certainty. */
 export function chance(share) {
   if (share == null) return "–";
   return share < 0.001 ? "< 0.1%" : share > 0.999 ? "> 99.9%" : tenths(share);
 }
 
-/** The server's messages are written to follow `error:`. A leading path must keep its case. */
+/** Turns a server's lower-case message into a sentence. A leading path keeps its case. */
 export const sentence = (words) => `${words.replace(/^[a-z](?=[a-z]* )/, (c) => c.toUpperCase())}.`;

@@ -1,16 +1,17 @@
-// The figures that the store's aggregates declare, and the two kinds of doubt that one can carry.
+// Measures: the result fields that the page shows. Each may have two kinds of uncertainty, the
+// standard deviation over possible worlds ("spread") and the sketch's error bounds ("error").
 
 import { amount, chance, value } from "./format.js";
 
 export const ITEMS = { field: "items", title: "Items", meaning: "received", format: amount };
 
-/** Those that any of these rows has. Labels, for one, have no sum. */
+/** The store's measures that some row has a value for. Labels, for example, have no sum. */
 export const measuresOf = (rows, { charts }) =>
   charts
     .filter(({ field }) => rows.some((row) => row[field] != null))
     .map((chart) => ({ ...chart, format: chart.level ? value : amount }));
 
-/** Without windows, a key's chances are figures like any other. Returns rows and measures. */
+/** Returns [rows, measures]. In a store without windows, each chance is a measure too. */
 export function figuresOf(rows, status) {
   const texts = Object.keys((!status.first && rows[0]?.chances) || {});
   const chances = texts.map((text) => ({ field: text, title: text, format: chance }));
@@ -32,7 +33,7 @@ export function error(row, field) {
   return bounds[0] < bounds[1] ? bounds : null;
 }
 
-/** The doubt about a figure: its kind, if it has any, and a few words. */
+/** A figure's uncertainty: its `kind` (spread, error or null), and `words` such as "± 3". */
 export function doubt(row, { field, format }) {
   const deviation = row[`${field}_stddev`];
   const ends = error(row, field)?.map(format);

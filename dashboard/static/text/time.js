@@ -13,7 +13,7 @@ export function millis(length) {
   return parts.reduce((sum, [, number, unit]) => sum + number * UNITS[unit], 0);
 }
 
-/** The reverse: milliseconds in the largest unit that divides them. */
+/** Formats milliseconds as a length, in the largest unit that divides them. */
 export function spell(length) {
   const unit = ["d", "h", "m", "s", "ms"].find((name) => length % UNITS[name] === 0);
   return `${length / UNITS[unit]}${unit}`;
@@ -31,7 +31,7 @@ export const iso = (time) => new Date(time).toISOString().replace(".000", "");
 let zone = zoneOf(currentView().timezone);
 onViewChange(() => (zone = zoneOf(currentView().timezone)));
 
-/** A name that the browser does not know is shown as UTC, and marked so. */
+/** The time zone of this name. One unknown to the browser is shown as UTC, and marked so. */
 function zoneOf(name) {
   const naming = (timeZoneName) => {
     const format = new Intl.DateTimeFormat("en-GB", { timeZone: name || "UTC", timeZoneName });
@@ -51,7 +51,7 @@ function offset(time) {
 
 export const toWall = (time) => time + offset(time);
 
-/** Of a wall time that comes twice, the first. One that is skipped is read by the old clock. */
+/** The instant of a wall time: the first if it comes twice, and by the old offset if skipped. */
 export function fromWall(wall) {
   const times = [wall - DAY, wall + DAY].map((near) => wall - offset(near));
   return times.find((time) => toWall(time) === wall) ?? times[0];
@@ -63,7 +63,7 @@ const dates = (options) => new Intl.DateTimeFormat("en-GB", { ...options, timeZo
 const day = dates({ dateStyle: "medium" });
 const clock = (wall, from, to) => new Date(wall).toISOString().split("T")[1].slice(from, to);
 
-/** A range, to no finer a unit than its ends and its `step` need. */
+/** Formats a range, in no finer a unit than its ends and its `step` need. */
 export function period(from, to, step = 0) {
   const [start, end] = [from, to].map(toWall);
   const onEvery = (unit) => [start, end, step].every((time) => time % unit === 0);

@@ -1,1 +1,1 @@
-"""All that differs between SQLite and PostgreSQL in connecting, locking and failing."""
+"""SQLite and PostgreSQL: how each connects, takes the write lock and reports transient errors."""

@@ -1,36 +1,39 @@
-"""What `Database` asks of a kind of database."""
+"""The interface that `Database` needs from SQLite and from PostgreSQL."""
 
 from __future__ import annotations
 
 from contextlib import AbstractContextManager
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 import sqlalchemy as sa
 
-# Rows stay out of error messages. JSON comes as text, made before the lock is taken.
+# Row values stay out of error messages. JSON is serialized before the write lock is taken.
 ENGINE_OPTIONS: dict[str, Any] = {"hide_parameters": True, "json_serializer": str}
 
 
 class Overtaken(Exception):
-    """A transaction was not committed, and the next one will not fail in that way."""
+    """A new SQLite file could not be linked into place, usually as another job created it first.
+
+    Nothing was committed. The transaction can be run again at once, on the file itself.
+    """
 
 
 class Backend(Protocol):
-    @property
-    def error(self) -> type[Exception]:
-        """The base of its driver's errors."""
-        ...
+    """Connections and transactions for one kind of database."""
+
+    error: ClassVar[type[Exception]]
+    """The base class of the driver's errors."""
 
     def reading(self) -> AbstractContextManager[sa.Connection]:
-        """A snapshot."""
+        """A read-only transaction that sees one snapshot."""
         ...
 
     def writing(self, seconds: float) -> AbstractContextManager[sa.Connection]:
-        """A transaction that holds the store's lock, for which it waits so long."""
+        """A transaction that holds the store's write lock, for which it waits up to `seconds`."""
         ...
 
     def may_pass(self, error: Any) -> bool:
-        """Whether a driver's error means down or locked, as opposed to refusing what was asked."""
+        """Whether a driver's error means down or locked, so that a retry may succeed."""
         ...
 
     def close(self) -> None: ...

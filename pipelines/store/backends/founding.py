@@ -1,7 +1,8 @@
-"""The first transaction of a SQLite store, which is written to a draft and linked into place.
+"""Creating a SQLite store: the first transaction goes to a draft file, which is linked into place.
 
-Through the log every page would go to disk twice. Nobody reads a draft and a failure discards it,
-so it needs no log. Unlike a rename, a link cannot replace a store that another job made meanwhile.
+Through the write-ahead log, every page would be written twice. Nobody reads a draft and a failure
+discards it, so it needs no log. Unlike a rename, a hard link cannot replace a store that another
+job created meanwhile.
 """
 
 from __future__ import annotations
@@ -20,13 +21,19 @@ _ENDINGS = ("", "-wal", "-shm", "-journal")
 
 
 def is_vacant(store: Path) -> bool:
-    """SQLite would apply the log or journal of a deleted store to a full file of that name."""
+    """Whether neither the store nor any of its side files exists.
+
+    SQLite would apply the leftover log or journal of a deleted store to a new file of that name.
+    """
     return not any(os.path.lexists(f"{store.resolve()}{end}") for end in _ENDINGS)
 
 
 @contextmanager
 def drafting(store: Path) -> Iterator[Path]:
-    """Gives a name for the draft, which must be on disk and closed when the block ends."""
+    """Yield the path of a draft, and link it into place as `store` when the block ends.
+
+    The draft must be synced and closed by then. Raises `ConcurrentCreate` if it cannot be linked.
+    """
     store = store.resolve()
     draft = draft_of(store)
     try:
@@ -38,12 +45,12 @@ def drafting(store: Path) -> Iterator[Path]:
         for end in _ENDINGS:
             with suppress(OSError):
                 Path(f"{draft}{end}").unlink()
-    with suppress(OSError):  # Some systems cannot, which SQLite passes over too.
+    with suppress(OSError):  # Some systems cannot sync a folder. SQLite ignores that too.
         sync(store.parent)
 
 
 def _linked(draft: Path, store: Path) -> bool:
-    """False if the name is taken, or the file system has no links."""
+    """Hard-link the draft as the store. False if the name is taken or links are unsupported."""
     with suppress(OSError):
         store.hardlink_to(draft)
         return True
@@ -52,7 +59,7 @@ def _linked(draft: Path, store: Path) -> bool:
 
 @contextmanager
 def _writing_behind(draft: Path) -> Iterator[None]:
-    """Keep the disk busy while the draft grows, so that the commit has little to wait for."""
+    """Sync the draft periodically while it grows, so that the commit has little to wait for."""
     done = threading.Event()
 
     def flush() -> None:

@@ -1,11 +1,12 @@
-"""Reading a SQLite store that is someone else's.
+"""Reading a SQLite store without the right to write to it.
 
-SQLite's readers make the log's two files if no job has. Made by a guest, who may not write the
-store, they would stay and lock its owner out. So without a log a guest reads the bare file, and a
-job that starts meanwhile keeps its commits in the log until the guest is done:
+A SQLite reader creates the write-ahead log's two files (-wal and -shm) if they are missing. If a
+read-only user created them, they would stay and lock the store's owner out. So when there is no
+log, that user reads the main file as immutable, and two locks make a job that starts meanwhile keep
+its commits in the log:
 
-- SQLite's own shared lock on the file stops the last connection from folding the log in.
-- A lock on the folder tells writers not to fold it in as it grows.
+- SQLite's own shared lock on the file stops the WAL checkpoint when the last connection closes.
+- A lock on the folder tells writers to turn off automatic WAL checkpoints.
 
 See https://sqlite.org/wal.html#read_only_databases and https://sqlite.org/walformat.html.
 """
@@ -25,30 +26,33 @@ if sys.platform == "linux":
     import fcntl
 
 _SHARED_BYTES = (0x4000_0002, 510)
-"""The start and length of what SQLite locks for a reader."""
+"""The offset and length of the byte range that SQLite locks for a reader."""
 
 
 def log_files(store: Path) -> tuple[Path, Path]:
+    """The paths of the store's write-ahead log and of the log's index."""
     real = store.resolve()
     return Path(f"{real}-wal"), Path(f"{real}-shm")
 
 
 def is_guest(store: Path) -> bool:
+    """Whether this user lacks the right to write to the store or to its folder."""
     return not (os.access(store, os.W_OK) and os.access(store.resolve().parent, os.W_OK))
 
 
 @contextmanager
 def visit(store: Path) -> Iterator[str]:
-    """Gives the mode in which to open the store, for the length of the block."""
+    """Take a read-only user's locks, and yield the URI `mode` to open the store in."""
     with ExitStack() as file_lock, ExitStack() as folder_lock:
         if sys.platform == "linux":
             with suppress(OSError):
-                # Of the descriptor, as a lock of the process would go with any that is closed.
+                # An OFD lock, since closing any descriptor of the file drops a process's lock.
                 shared = struct.pack("hhqqi4x", fcntl.F_RDLCK, os.SEEK_SET, *_SHARED_BYTES, 0)
                 fcntl.fcntl(file_lock.enter_context(_opened(store)), fcntl.F_OFD_SETLKW, shared)
-                fcntl.flock(folder_lock.enter_context(_folder(store)), fcntl.LOCK_SH)
-        log, index = map(_stamp, log_files(store))
-        if log and (index or log[0]):
+                folder = folder_lock.enter_context(_opened(store.resolve().parent))
+                fcntl.flock(folder, fcntl.LOCK_SH)
+        wal, index = map(_stamp, log_files(store))
+        if wal and (index or wal[0]):
             if not index:
                 raise ProbstreamError(
                     f"cannot read {store}: it has a -wal file but no -shm file; "
@@ -60,16 +64,20 @@ def visit(store: Path) -> Iterator[str]:
         before = _stamp(store)
         try:
             yield "ro&immutable=1"
-        except Exception:
-            _check_unchanged(store, before)
-            raise
-        _check_unchanged(store, before)
+        finally:
+            # Other programs ignore the folder's lock, and other systems have no such lock.
+            if _stamp(store) != before:
+                raise ProbstreamError(f"{store} was changed while it was being read; ask again")
 
 
 def are_reading(store: Path) -> bool:
-    """Whether a guest may be reading the bare file. Ask once the log exists: none begins then."""
+    """Whether a read-only user may be reading the main file as immutable.
+
+    Call this once the log exists, since no such read begins after that. It tests the folder's lock:
+    opening and closing the file itself would drop SQLite's locks.
+    """
     if sys.platform == "linux":
-        with suppress(OSError), _folder(store) as folder:
+        with suppress(OSError), _opened(store.resolve().parent) as folder:
             try:
                 fcntl.flock(folder, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
@@ -78,7 +86,7 @@ def are_reading(store: Path) -> bool:
 
 
 def share_log(store: Path) -> None:
-    """Give the log the store's group, so that all who may write the one may write the other."""
+    """Give the WAL files the store's group, so that all who may write the store may write them."""
     if sys.platform != "win32":
         for path in log_files(store):
             with suppress(OSError):
@@ -86,13 +94,8 @@ def share_log(store: Path) -> None:
                     os.lchown(path, -1, group)
 
 
-def _check_unchanged(store: Path, before: tuple[int, int] | None) -> None:
-    """Other programs do not look for the folder's lock, and other systems have none."""
-    if _stamp(store) != before:
-        raise ProbstreamError(f"{store} was changed while it was being read; ask again")
-
-
 def _stamp(path: Path) -> tuple[int, int] | None:
+    """A file's size and modification time, or None if it does not exist."""
     with suppress(OSError):
         status = path.stat()
         return status.st_size, status.st_mtime_ns
@@ -106,10 +109,3 @@ def _opened(path: Path) -> Iterator[int]:
         yield descriptor
     finally:
         os.close(descriptor)
-
-
-@contextmanager
-def _folder(store: Path) -> Iterator[int]:
-    # A writer cannot test a lock on the file: closing it would drop SQLite's locks.
-    with _opened(store.resolve().parent) as descriptor:
-        yield descriptor

@@ -1,6 +1,6 @@
-"""PostgreSQL: alone, behind a pooler, or as one of several hosts.
+"""The PostgreSQL backend: one server, a list of hosts, or a connection pooler.
 
-Nothing outlives a transaction on the server, since a pooler may give the next one another session.
+No state outlives a transaction on the server, since a pooler may give the next one another session.
 """
 
 from __future__ import annotations
@@ -9,7 +9,7 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, ClassVar
 
 import psycopg
 import sqlalchemy as sa
@@ -47,7 +47,7 @@ _PASSING = (
     IdleInTransactionSessionTimeout,
     ReadOnlySqlTransaction,  # As in a failover.
 )
-# A failure to connect has no SQLSTATE. These are the ones that waiting will not mend.
+# A failure to connect has no SQLSTATE. These messages mark the permanent ones.
 _REFUSED = re.compile(
     "authentication failed|no password|pg_hba|does not exist|invalid .* value"
     "|no such (database|user)|unsupported startup parameter|bouncer config error"  # PgBouncer's
@@ -57,7 +57,9 @@ _HOST = re.compile(r"(?:\[([^]]+)\]|([^:]+))(?::(\d+))?")
 
 
 class Postgres:
-    error = psycopg.Error
+    """A `Backend` for a postgresql:// URL. The write lock is an advisory lock on the schema."""
+
+    error: ClassVar[type[Exception]] = psycopg.Error
 
     def __init__(self, target: str) -> None:
         try:
@@ -103,6 +105,7 @@ class Postgres:
 
 
 def _url(target: str) -> sa.URL:
+    """Parse a libpq URL into SQLAlchemy's form, and add the default connection parameters."""
     several = {}
     # libpq lists hosts as `a:5432,b:5433`, which SQLAlchemy takes only as parameters.
     if listed := _HOST_LIST.fullmatch(target):
@@ -113,7 +116,7 @@ def _url(target: str) -> sa.URL:
         several["port"] = ",".join(host[3] or "" for host in hosts)
         target = listed[1] + listed[3]
     url = sa.make_url(target).set(drivername="postgresql+psycopg")
-    if "@" in (url.host or ""):  # The rest of a password, which an error would show.
+    if "@" in (url.host or ""):  # Part of a password, which an error message would show.
         raise ValueError
     for name in url.query.keys() - {"prepare_threshold"}:
         try:
@@ -126,7 +129,7 @@ def _url(target: str) -> sa.URL:
 
 
 def _prepare_threshold(url: sa.URL) -> int | None:
-    """Off unless asked for: a prepared statement belongs to a session."""
+    """psycopg's `prepare_threshold`. It is off by default: poolers lose prepared statements."""
     text = str(url.query.get("prepare_threshold", "none"))
     if not re.fullmatch(r"(?i)none|[0-9]+", text):
         raise UsageError(f"prepare_threshold takes a whole number or None, not {text!r}")
@@ -135,7 +138,10 @@ def _prepare_threshold(url: sa.URL) -> int | None:
 
 
 def _prefer_primary(dialect: Any, _record: Any, args: Any, parameters: dict[str, Any]) -> Any:
-    """Left to itself, libpq takes the first host that answers, though it be a standby."""
+    """Of several hosts, connect to the primary. libpq would take the first, even a standby.
+
+    Returning None lets SQLAlchemy connect in its usual way.
+    """
     several = "," in (parameters.get("host") or os.environ.get("PGHOST", ""))
     chosen = "target_session_attrs" in parameters or "PGTARGETSESSIONATTRS" in os.environ
     if several and not chosen:

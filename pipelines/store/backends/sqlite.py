@@ -1,4 +1,4 @@
-"""A SQLite file in write-ahead mode."""
+"""The SQLite backend: one file with a write-ahead log (WAL)."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import sqlalchemy as sa
 
@@ -29,7 +29,9 @@ _PASSING = (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED, sqlite3.SQLITE_PROTOCOL)
 
 
 class Sqlite:
-    error = sqlite3.Error
+    """A `Backend` for a SQLite file. The write lock is SQLite's own, by BEGIN IMMEDIATE."""
+
+    error: ClassVar[type[Exception]] = sqlite3.Error
 
     def __init__(self, path: Path, name: str) -> None:
         self._path, self._name = path, name
@@ -55,9 +57,8 @@ class Sqlite:
 
     def writing(self, seconds: float) -> AbstractContextManager[sa.Connection]:
         first, self._has_written = not self._has_written, True
-        return (
-            self._drafted() if first and founding.is_vacant(self._path) else self._logged(seconds)
-        )
+        is_new = first and founding.is_vacant(self._path)
+        return self._drafted() if is_new else self._logged(seconds)
 
     def may_pass(self, error: Any) -> bool:
         return getattr(error, "sqlite_errorcode", 0) & 0xFF in _PASSING
@@ -67,6 +68,7 @@ class Sqlite:
 
     @contextmanager
     def _logged(self, seconds: float) -> Iterator[sa.Connection]:
+        """A write transaction on the store itself, through the write-ahead log."""
         self._anchor.hold(self._path, seconds)
         with self._connect(self._path, "rw", seconds) as connection, connection.begin():
             if guests.are_reading(self._path):
@@ -76,6 +78,7 @@ class Sqlite:
 
     @contextmanager
     def _drafted(self) -> Iterator[sa.Connection]:
+        """The transaction that creates the store, in a draft file with no log."""
         with founding.drafting(self._path) as draft, self._connect(draft, "rwc", 0) as connection:
             with connection.begin():
                 _execute(connection, *_DRAFT)
@@ -90,7 +93,7 @@ class Sqlite:
             )
 
         if (path, mode, seconds) not in self._engines:
-            # A connection for each transaction follows a file that was replaced.
+            # No pool: a new connection for each transaction notices that the file was replaced.
             self._engines[path, mode, seconds] = sa.create_engine(
                 "sqlite://", creator=connect, poolclass=sa.NullPool, **ENGINE_OPTIONS
             )
@@ -98,9 +101,9 @@ class Sqlite:
 
 
 class _Anchor:
-    """A writer's idle connection to its SQLite file, which it makes if need be.
+    """An idle connection that a writer keeps open to its SQLite file.
 
-    The last connection to close locks the file to fold in the log. Without this one that would
+    The last connection to close locks the file for a WAL checkpoint. Without this one, that would
     happen after every batch, and users' own readers would find the store locked.
     """
 
@@ -110,6 +113,7 @@ class _Anchor:
         self._inode: int | None = None
 
     def hold(self, path: Path, seconds: float) -> None:
+        """Connect, creating the file if needed. Reconnect if the file was replaced or deleted."""
         with self._lock:
             if self._inode is None or self._inode != _inode(path):
                 self.release()

@@ -1,1 +1,1 @@
-"""Merging a store's windows over a range of time."""
+"""The read side of a store: merging its windows over a range of time."""

@@ -1,4 +1,4 @@
-"""Answer a question from a store's sketches, and say where the answer differs from it."""
+"""Running a query: the merged rows, and notes on where they differ from what was asked."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from ....windowing.pane import EARLY, Panes
 from ...results import columns
 from ...results.rows import Results
 from ...results.settings import JobSettings
+from ...text import counted
 from ...times import format_duration, iso
 from .merging import Merged
 from .question import Instant, Length, Question
@@ -37,12 +38,44 @@ def query(
     per_value: bool = False,
     timezone: str | None = None,
 ) -> pa.Table:
-    """Merge the stored windows that start in [start, end), with the fields that `run` gives.
+    """Merge a store's windows over a range of time, and return the results as an Arrow table.
 
-    There is one row for each key, or with `merge_keys` for all of them, in each step of length
-    `every`. Times are datetimes, ISO 8601 text or seconds since 1970. Those with no offset, and
-    steps of days, weeks or months, follow `timezone` (default UTC). What the command prints as a
-    note, such as a range that cuts through a window, is a warning here.
+    The sketches are merged, so distinct counts, averages and quantiles have the values and error
+    bounds that one job over the same records would give. A window counts whole, in the range and
+    the step in which it starts. The store is only read, and Beam is not imported.
+
+    Args:
+        store: A SQLite file or a postgresql:// URL that `probstream run --output` wrote.
+        start, end: The range [start, end) of window starts; by default, everything. Each is a
+            datetime, a date, ISO 8601 text, seconds since 1970, "now", or text such as "2h ago".
+        keys: Only this key or these keys. None in a list stands for the null key.
+        every: The length of a step, such as "1h", "1mo", a timedelta or seconds. It must be a
+            multiple of the stored window. By default, the range is one step.
+        merge_keys: Merge all keys into one row for each step, under a null key.
+        quantiles: The quantiles to give, from 0 to 1; by default, the latest job's.
+        top: How many top values to give; by default, as many as the latest job.
+        chances: Tests such as "count(car)>=2", on counts that the job tracked.
+        per_value: Give a row for each value, in place of a row for each step and key.
+        timezone: The zone of days, weeks, months and times without an offset; by default, UTC.
+
+    Returns:
+        A row for each step and key, in that order, with the columns of the Parquet output.
+
+    Raises:
+        UsageError: The store does not exist, or the arguments do not suit it.
+        ProbstreamError: The store cannot be read.
+
+    What `probstream query` prints as a note, such as a range that cuts a window, is a warning here.
+
+    >>> import pathlib, tempfile
+    >>> from probstream.pipelines.cli import main
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     seen, store = pathlib.Path(folder, "seen.csv"), f"{folder}/seen.db"
+    ...     _ = seen.write_text("time,value,prob\\n0,car,0.5\\n60,car,0.5\\n120,bus,0.25\\n")
+    ...     _ = main(["run", str(seen), "--window", "1m", "--output", store])
+    ...     table = query(store, every="2m")
+    >>> table.select(["items", "count", "distinct_count"]).to_pydict()
+    {'items': [2, 1], 'count': [1.0, 0.25], 'distinct_count': [0.75, 0.25]}
     """
     question = Question.of(
         start, end, keys, every, merge_keys, quantiles, top, chances, per_value, timezone
@@ -57,12 +90,16 @@ def query(
 
 @contextmanager
 def answering(target: str, question: Question) -> Iterator[Answer]:
+    """Open a snapshot of the store at `target`, and yield the query's result on it."""
     with closing(Store(target)) as store, store.snapshot() as snapshot:
         yield Answer(snapshot, question)
 
 
 class Answer:
-    """Once `batches` is exhausted, `account` and `notes` tell what went into them."""
+    """The result of one query, streamed from a snapshot.
+
+    Read `batches` to its end first; `summary_line` and `notes` then describe what was merged.
+    """
 
     def __init__(self, snapshot: Snapshot, question: Question) -> None:
         self._snapshot, self._grid = snapshot, snapshot.grid
@@ -73,29 +110,29 @@ class Answer:
         )
         self._windows = self._unfinished = 0
         self._covered: tuple[int, int] | None = None
-        self._unseen = dict.fromkeys(
-            () if self._selection.merge_keys else self._selection.keys or ()
-        )
+        self._seen_keys: set[str | None] = set()
         self._mixed = False
 
     def batches(self) -> Iterator[list[Results]]:
+        """The result rows, in order of step and key."""
         for merged in self._snapshot.merge(self._selection):
             self._note(merged)
             starts, ends = self._bounds(merged)
-            panes = Panes(
-                replace(merged.panes.spans, starts=starts, ends=ends), merged.panes.timings
-            )
+            spans = replace(merged.panes.spans, starts=starts, ends=ends)
+            panes = Panes(spans, merged.panes.timings)
             yield from ([results] for results in Results.of(panes, self.settings))
 
     def account(self) -> str:
+        """One line on how many windows were merged, and over what time."""
         span = self._covered if self._windows else self._snapshot.span()
         when = f" from {iso(span[0])} to {iso(span[1])}" if span else ""
         if self._windows:
-            return f"merged {self._windows:,} window{'s' * (self._windows != 1)}{when}"
+            return f"merged {counted(self._windows, 'window')}{when}"
         return "no window matches" + (f"; the store holds windows{when}" if span else "")
 
     def notes(self) -> Iterator[str]:
-        if cut := self._cut():
+        """What the user should know about the rows, such as a range that cuts through windows."""
+        if cut := self._cut_sessions_note() if self._grid.windows.gap else self._cut_windows_note():
             yield cut
         if self._grid.gaps:
             size, stride = self._grid.windows.size_us, self._grid.stride
@@ -105,7 +142,7 @@ class Answer:
                 "; records in between are left out"
             )
         if self._unfinished:
-            rows = "1 row holds" if self._unfinished == 1 else f"{self._unfinished:,} rows hold"
+            rows = counted(self._unfinished, "row holds", "rows hold")
             yield f"{rows} unfinished windows and may still change (pane is early)"
         if self._mixed:
             yield "some rows merge text with numbers, so their sum, avg and quantiles are null"
@@ -113,19 +150,23 @@ class Answer:
             yield f"no window in the range has the key {', '.join(map(repr, unseen))}"
 
     def _note(self, merged: Merged) -> None:
+        """Record what `summary_line` and `notes` need to know of these rows."""
         spans = merged.panes.spans
         self._windows += int(merged.windows.sum())
         self._unfinished += int(np.count_nonzero(merged.panes.timings == EARLY))
         self._mixed |= bool(spans.summaries.mixed.any())
-        for key in spans.keys.to_pylist() if self._unseen else ():
-            self._unseen.pop(key, None)
+        if self._selection.keys:
+            self._seen_keys.update(spans.keys.to_pylist())
         if self._grid.windows.timed:
             first, last = int(spans.starts.min()), int(spans.ends.max())
             before = self._covered or (first, last)
             self._covered = min(first, before[0]), max(last, before[1])
 
     def _bounds(self, merged: Merged) -> tuple[Ints, Ints]:
-        """The part of each step that the range takes in; an open end stops at the last window."""
+        """Each row's `window_start` and `window_end`: the time that its step covers in the range.
+
+        A range with an open end stops at the row's first or last window.
+        """
         selection, spans = self._selection, merged.panes.spans
         start, end = selection.start, selection.end
         if selection.every or selection.edges:
@@ -140,33 +181,32 @@ class Answer:
         return starts, spans.ends if end is None else np.maximum(end, spans.ends)
 
     def _unseen_keys(self) -> list[str | None]:
-        if not (self._selection.merge_keys and self._selection.keys):
-            return list(self._unseen)
-        seen = {key for key, _ in self._snapshot.keys(self._selection)}
-        return [key for key in self._selection.keys if key not in seen]
+        """The requested keys that have no window in the range."""
+        wanted, seen = self._selection.keys or (), self._seen_keys
+        if wanted and self._selection.merge_keys:  # Merged rows do not name their keys.
+            seen = {key for key, _ in self._snapshot.keys(self._selection)}
+        return [key for key in dict.fromkeys(wanted) if key not in seen]
 
-    def _cut(self) -> str | None:
+    def _cut_windows_note(self) -> str | None:
+        """A note on the time that is covered, if the range's bounds are not bounds of windows."""
         start, end = self._selection.start, self._selection.end
-        if self._grid.windows.gap:
-            before = 0 if start is None else self._snapshot.straddling(start, self._selection)
-            parts = [f"{before:,} that began before it left out"] if before else []
-            if end is not None and self._covered and self._covered[1] > end:
-                parts.append(f"covered up to {iso(self._covered[1])}")
-            detail = ", ".join(parts)
-            return (
-                detail
-                and f"the range cuts through sessions, which count where they begin: {detail}"
-            )
         first, last = self._grid.cover(start, end, self._selection.phase)
         if (first, last) == (start, end):
             return None
         if first is not None and last is not None and first >= last:
             covered = "none begins in it"
         else:
-            bounds = [
-                f"{word} {iso(at)}"
-                for word, at in (("from", first), ("to", last))
-                if at is not None
-            ]
-            covered = f"covered {' '.join(bounds)}"
+            bounds = {"from": first, "to": last}
+            words = (f"{word} {iso(at)}" for word, at in bounds.items() if at is not None)
+            covered = f"covered {' '.join(words)}"
         return f"the range cuts through windows, which count whole where they begin: {covered}"
+
+    def _cut_sessions_note(self) -> str | None:
+        """A note on the sessions that reach across a bound of the range, if there are any."""
+        start, end = self._selection.start, self._selection.end
+        before = 0 if start is None else self._snapshot.straddling(start, self._selection)
+        parts = [f"{before:,} that began before it left out"] if before else []
+        if end is not None and self._covered and self._covered[1] > end:
+            parts.append(f"covered up to {iso(self._covered[1])}")
+        detail = ", ".join(parts)
+        return detail and f"the range cuts through sessions, which count where they begin: {detail}"

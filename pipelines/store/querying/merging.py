@@ -1,4 +1,4 @@
-"""Merge stored sketches as they stream by, a table of them at a time."""
+"""Merging a selection's stored sketches, a chunk at a time, in bounded memory."""
 
 from __future__ import annotations
 
@@ -26,14 +26,15 @@ from ..selection import Grid, Selection
 from .pieces import pieces, with_size
 
 _FETCH_ROWS, _FETCH_BYTES = 5000, 8 << 20
-"""How many sketches are in memory at once. One may take a megabyte."""
+"""The limits of a chunk of sketches that is read at once. One sketch may take a megabyte."""
 
 
 @dataclass(frozen=True)
 class Merged:
-    """A row for each key's windows in one step, whose bounds are those of the windows found.
+    """Result rows, each the merge of one key's windows in one step.
 
-    A pane is early if any of its windows is, or else late if any is.
+    A row's bounds are those of the windows found. Its pane is early if any window's is, or else
+    late if any is. `steps` has the start of each row's step, and `windows` its number of windows.
     """
 
     panes: Panes
@@ -42,9 +43,8 @@ class Merged:
 
     @staticmethod
     def concat(parts: Sequence[Merged]) -> Merged:
-        steps, windows = map(
-            np.concatenate, zip(*((p.steps, p.windows) for p in parts), strict=True)
-        )
+        steps = np.concatenate([part.steps for part in parts])
+        windows = np.concatenate([part.windows for part in parts])
         return Merged(Panes.concat([part.panes for part in parts]), steps, windows)
 
     def __len__(self) -> int:
@@ -54,18 +54,21 @@ class Merged:
         return Merged(self.panes.take(rows), self.steps[rows], self.windows[rows])
 
     def merged(self, groups: Groups) -> Merged:
-        """The members of each group are neighbours."""
+        """Merge each group of rows into one. The rows of a group must be adjacent."""
         firsts, timings = groups.rows.offsets[:-1], self.panes.timings
-        ripest = np.maximum.reduceat(timings, firsts)
-        timings = np.where(groups.any(timings == EARLY), EARLY, ripest)
+        latest = np.maximum.reduceat(timings, firsts)
+        timings = np.where(groups.any(timings == EARLY), EARLY, latest)
         panes = Panes(self.panes.spans.merged(groups), timings)
         return Merged(panes, self.steps[firsts], np.add.reduceat(self.windows, firsts))
 
 
 def merge(
-    connection: sa.Connection, grid: Grid, selection: Selection, least: int = 1
+    connection: sa.Connection, grid: Grid, selection: Selection, min_sketches: int = 1
 ) -> Generator[Merged, None, None]:
-    """In order of step, then key. Rows of fewer than `least` sketches are left out."""
+    """Yield the selection's result rows, in order of step and key.
+
+    Rows that would be merged from fewer than `min_sketches` sketches are left out.
+    """
     found = pieces(grid, selection, with_size)
     order = [found.c.at, found.c.key_id] if selection.merge_keys else [found.c.key_id, found.c.at]
     # Only ids are sorted. Sorting the sketches with them would copy the store to a temporary file.
@@ -74,26 +77,29 @@ def merge(
     with connection.execute(query) as listed:
         row_of = itemgetter(0) if selection.merge_keys else itemgetter(0, 1)
         rows = groupby(chain.from_iterable(listed.partitions()), row_of)
-        unfinished, its_number = [], 0
-        for numbers, some in _portions((members for _, members in rows), least):
-            read = _fetch(connection, some, selection.merge_keys)
-            ids = np.array([its_number] * len(unfinished) + numbers)
+        # The last result row of a chunk may continue in the next chunk, so it is carried over.
+        carried, carried_number = [], 0
+        for row_numbers, chunk in _chunks((members for _, members in rows), min_sketches):
+            fetched = _fetch(connection, chunk, selection.merge_keys)
+            ids = np.array([carried_number] * len(carried) + row_numbers)
             groups = Groups(ids - ids[0], int(ids[-1] - ids[0]) + 1)
-            merged = Merged.concat([*unfinished, read]).merged(groups)
-            # The last row may go on in the next portion.
-            unfinished, its_number = [merged.take(np.array([len(merged) - 1]))], numbers[-1]
+            merged = Merged.concat([*carried, fetched]).merged(groups)
+            carried, carried_number = [merged.take(np.array([len(merged) - 1]))], row_numbers[-1]
             if len(merged) > 1:
                 yield merged.take(np.arange(len(merged) - 1))
-        yield from unfinished
+        yield from carried
 
 
-def _portions(
-    rows: Iterable[Iterator[Record]], least: int
+def _chunks(
+    rows: Iterable[Iterator[Record]], min_sketches: int
 ) -> Iterator[tuple[list[int], list[Record]]]:
-    """As many pieces as are fetched at once, each with the number of its row."""
+    """Cut the listed sketches of all result rows into chunks that are fetched at once.
+
+    Yields each chunk with the number of the result row that each of its sketches belongs to.
+    """
     numbers, some, size, number = [], [], 0, 0
     for members in rows:
-        if len(first := list(islice(members, least))) < least:
+        if len(first := list(islice(members, min_sketches))) < min_sketches:
             continue
         for piece in chain(first, members):
             numbers.append(number)
@@ -108,7 +114,10 @@ def _portions(
 
 
 def _by_id(connection: sa.Connection, rolled: int, ids: list[int]) -> dict[int, Record]:
-    """The ids go into the text, since binding thousands of them costs as much as the reading."""
+    """Fetch roll-ups (if `rolled`) or windows by id.
+
+    The ids go into the SQL text, since binding thousands of them costs as much as the reading.
+    """
     if not ids:
         return {}
     table, windows = (schema.rollups, "windows") if rolled else (schema.windows, "1")
@@ -120,6 +129,7 @@ def _by_id(connection: sa.Connection, rolled: int, ids: list[int]) -> dict[int, 
 
 
 def _fetch(connection: sa.Connection, some: list[Record], merge_keys: bool) -> Merged:
+    """Read and decode a chunk's sketches, as one unmerged row each."""
     steps, _, rolled, ids, _ = zip(*some, strict=True)
     places = list(zip(rolled, ids, strict=True))
     found = [_by_id(connection, n, [id for table, id in places if table == n]) for n in (0, 1)]
@@ -134,6 +144,7 @@ def _fetch(connection: sa.Connection, some: list[Record], merge_keys: bool) -> M
 
 
 def _decoded(sketches: Sequence[bytes], rows: Sequence[Record]) -> SummaryTable:
+    """Decode the sketches. On a failure, find the one at fault, to name its key and time."""
     try:
         return decode_rows(sketches)
     except (SketchFormatError, SketchMismatch):

@@ -1,7 +1,7 @@
-"""The SQL that finds the fewest stored sketches that make up a selection.
+"""The query planner: SQL that lists the fewest stored sketches that make up a selection.
 
-A piece is a window or a roll-up. It is chosen if it lies in the range and no longer roll-up that
-lies in the range holds it. All of that is decided from indexes, without touching a sketch.
+A sketch belongs to a window or to a roll-up. It is chosen if it lies in the range, and no longer
+roll-up that lies in the range contains it. Indexes decide that, without reading any sketch.
 """
 
 from __future__ import annotations
@@ -20,10 +20,15 @@ _MAX_KEYS = 5000
 """Each key is a parameter in up to five branches, and SQLite takes 32,766."""
 
 Extras = Callable[[sa.Table], Sequence[sa.ColumnElement[Any]]]
+"""Given the table of windows or of roll-ups, the further columns to select from it."""
 
 
 def pieces(grid: Grid, selection: Selection, extras: Extras) -> sa.Subquery:
-    """Columns `step`, `key_id`, `at`, `rolled` (which table) and `id`, and the `extras`."""
+    """A subquery with a row for each chosen sketch.
+
+    Its columns are `step` (the step's start), `key_id`, `at` (the sketch's start), `rolled` (1 for
+    a roll-up, 0 for a window), `id`, and the `extras`.
+    """
     if selection.keys is not None and len(selection.keys) > _MAX_KEYS:
         raise UsageError(f"expected at most {_MAX_KEYS:,} keys, found {len(selection.keys):,}")
     lengths = [
@@ -42,13 +47,14 @@ def pieces(grid: Grid, selection: Selection, extras: Extras) -> sa.Subquery:
 
 
 def with_size(table: sa.Table) -> Sequence[sa.ColumnElement[Any]]:
+    """The `Extras` that add the sketch's `size` in bytes."""
     return [sa.func.length(table.c.sketch).label("size")]
 
 
 def _branch(
     grid: Grid, selection: Selection, length: int, longer: list[int], extras: Extras
 ) -> Select:
-    """The chosen roll-ups of one length, or with a length of 0 the chosen windows."""
+    """Select the roll-ups of one length (the windows, if 0) that no `longer` one contains."""
     table = schema.rollups if length else schema.windows
     at = table.c.bucket_us if length else table.c.start_us
     step = _floor_to(at, selection.every) if selection.every else _step(at, selection.edges[:-1])
@@ -81,7 +87,10 @@ def _branch(
 
 
 def _step(at: sa.ColumnElement[int], starts: Sequence[int]) -> sa.ColumnElement[int]:
-    """The last of `starts` that is not after it, by halving. They are too many for parameters."""
+    """The last of `starts` that is not after `at`, as a binary search of nested CASE expressions.
+
+    The starts are written as literals, since they may be too many for parameters.
+    """
     if len(starts) <= 1:
         return sa.literal_column(str(int(starts[0]) if starts else 0), sa.BigInteger)
     half = len(starts) // 2
@@ -92,10 +101,11 @@ def _step(at: sa.ColumnElement[int], starts: Sequence[int]) -> sa.ColumnElement[
 def _within(
     selection: Selection, at: sa.ColumnElement[int], length: int
 ) -> list[sa.ColumnElement[bool]]:
+    """The conditions that [at, at + length) lies in the selection's range."""
     after = [] if selection.start is None else [at >= selection.start]
     return after if selection.end is None else [*after, at <= selection.end - length]
 
 
 def _floor_to(at: sa.ColumnElement[int], length: int) -> sa.ColumnElement[int]:
-    """SQL's remainder takes the sign of the dividend, and times before 1970 are negative."""
+    """Round down to a multiple in SQL, whose remainder is negative for times before 1970."""
     return at - (at % length + length) % length

@@ -1,4 +1,4 @@
-"""What a query asks, from the forms in which people give it."""
+"""A query's arguments: parsed, validated, and checked against a store's settings."""
 
 from __future__ import annotations
 
@@ -29,6 +29,8 @@ _EPOCH_SECONDS = re.compile(r"-?\d+(\.\d+)?")
 
 @dataclass(frozen=True)
 class Question:
+    """A parsed query. Result options that are None take the value of the store's job."""
+
     selection: Selection
     quantiles: tuple[float, ...] | None = None
     top: int | None = None
@@ -50,6 +52,7 @@ class Question:
         per_value: bool = False,
         timezone: str | None = None,
     ) -> Question:
+        """Parse the arguments of `query`, which documents them. Raises `UsageError`."""
         zone = find_zone(timezone or "UTC")
         now = datetime.now(UTC)
         first, last = (None if at is None else _instant(at, now, zone) for at in (start, end))
@@ -57,21 +60,15 @@ class Question:
             raise UsageError(f"the range is empty: {iso(first)} is not before {iso(last)}")
         if keys is not None:
             keys = [keys] if isinstance(keys, str) else [_key(key) for key in keys]
-        calendar = _calendar(every, zone, zoned=timezone is not None)
+        calendar = _calendar(every, None if timezone is None else zone)
         step = None if every is None or calendar else _length(every)
-        shares = None if quantiles is None else tuple(quantiles)
+        levels = None if quantiles is None else tuple(quantiles)
         chances = (chances,) if isinstance(chances, str) else tuple(chances or ()) or None
-        return cls(
-            Selection(first, last, keys, step, merge_keys),
-            shares,
-            top,
-            chances,
-            per_value,
-            calendar,
-        )
+        selection = Selection(first, last, keys, step, merge_keys)
+        return cls(selection, levels, top, chances, per_value, calendar)
 
     def settings(self, stored: JobSettings) -> JobSettings:
-        """Those of a job that would print the same fields."""
+        """The settings of a job that would give the fields that this query asks for."""
         asked: dict[str, Any] = {"quantiles": self.quantiles, "top": self.top}
         asked = {name: value for name, value in asked.items() if value is not None}
         for name in [*asked, *(["top"] if self.per_value else [])]:
@@ -89,7 +86,11 @@ class Question:
         return replace(stored, summary=summary, per_value=per_value)
 
     def selection_on(self, grid: Grid, span: tuple[int, int] | None) -> Selection:
-        """With sliding windows tiled from the range's own edge, unless steps fix the tiling."""
+        """The selection, fitted to a store whose windows cover `span`.
+
+        It gains the edges of calendar steps. Without steps, sliding windows are laid from the
+        range's start, or else back from its end. Steps that would cut windows are refused.
+        """
         selection, windows = self.selection, grid.windows
         start, end, every = selection.start, selection.end, selection.every
         if not windows.timed and (start, end, every, self.calendar) != (None,) * 4:
@@ -125,6 +126,7 @@ class Question:
 
 
 def _check_tracked(chances: Iterable[str], stored: JobSettings) -> None:
+    """Refuse a chance of a count that the store's job did not track."""
     tracked = {Event.parse(text).counted for text in stored.summary.get("chances", ())}
     for text in chances:
         if (count := Event.parse(text).counted) not in tracked:
@@ -142,6 +144,7 @@ def _key(key: str | None) -> str | None:
 
 
 def _instant(given: Instant, now: datetime, zone: tzinfo) -> int:
+    """A bound of the range, in microseconds since 1970."""
     try:
         moment = _parse(given.strip(), now) if isinstance(given, str) else given
         if isinstance(moment, datetime):
@@ -161,6 +164,7 @@ def _instant(given: Instant, now: datetime, zone: tzinfo) -> int:
 
 
 def _parse(text: str, now: datetime) -> datetime | float:
+    """Parse a time into a datetime, or into seconds since 1970."""
     if text == "now":
         return now
     if text.endswith("ago"):
@@ -172,15 +176,15 @@ def _parse(text: str, now: datetime) -> datetime | float:
     return datetime.fromisoformat(text.upper())
 
 
-def _calendar(every: Length | None, zone: tzinfo, *, zoned: bool) -> Calendar | None:
-    """Without a zone, days and weeks are plain lengths from the epoch."""
+def _calendar(every: Length | None, zone: tzinfo | None) -> Calendar | None:
+    """The calendar that `every` stands for, or None if it is a fixed length."""
     if isinstance(every, timedelta) and every == timedelta(days=every.days):
         every = f"{every.days}d"
-    calendar = Calendar.parse(every, zone) if isinstance(every, str) else None
-    return calendar if calendar and (zoned or calendar.unit == "mo") else None
+    return Calendar.parse(every, zone) if isinstance(every, str) else None
 
 
 def _length(given: Length) -> int:
+    """A fixed step, in microseconds."""
     try:
         seconds = parse_duration(given) if isinstance(given, str) else given
     except ValueError as error:

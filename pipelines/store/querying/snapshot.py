@@ -1,4 +1,7 @@
-"""Reading a store, while any number of jobs write to it."""
+"""Consistent reads of a store, while any number of jobs write to it.
+
+Instants are in microseconds since 1970.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +20,7 @@ from .pieces import pieces, with_size
 
 
 class Cost(NamedTuple):
-    """What a merge would read, and how many results it would give."""
+    """The sketches and bytes that a merge would read, and the result rows that it would give."""
 
     sketches: int
     bytes: int
@@ -25,6 +28,8 @@ class Cost(NamedTuple):
 
 
 class Alert(NamedTuple):
+    """A stored alert: the window that raised it, and the chance that its expression had."""
+
     key: str | None
     start: int
     end: int
@@ -34,7 +39,7 @@ class Alert(NamedTuple):
 
 
 class Store:
-    """Never writes. It may be shared among threads, and outlives the database going away."""
+    """Opens snapshots of a store. It never writes, is thread-safe, and survives an outage."""
 
     def __init__(self, target: str) -> None:
         self._database = Database(target)
@@ -42,6 +47,7 @@ class Store:
 
     @contextmanager
     def snapshot(self) -> Iterator[Snapshot]:
+        """A read transaction, which lasts as long as the block."""
         with self._database.reading() as connection, ExitStack() as cursors:
             stored = catalog.read(connection, self.name) or catalog.Catalog()
             yield Snapshot(connection, stored, cursors)
@@ -51,7 +57,10 @@ class Store:
 
 
 class Snapshot:
-    """The store at one revision. `settings` is None until a job has claimed it."""
+    """A store at one revision, with the fields of its `Catalog`.
+
+    `settings` is None until a job has registered, and the tables may then be missing.
+    """
 
     def __init__(
         self, connection: sa.Connection, stored: catalog.Catalog, cursors: ExitStack
@@ -63,19 +72,17 @@ class Snapshot:
         self.grid = Grid(stored.settings.windows if stored.settings else Windows())
 
     def span(self) -> tuple[int, int] | None:
-        """From the first window's start to the last one's end."""
+        """The first window's start and the last one's end, or None if no window has a time."""
         if not self.grid.windows.timed:
             return None
         columns = schema.windows.c
-        # Apart, each is one look at an index.
+        # As separate queries, each is a single index lookup.
         ends = sa.func.min(columns.start_us), sa.func.max(columns.end_us)
         first, last = (self._connection.execute(sa.select(end)).scalar_one() for end in ends)
         return None if first is None else (first, last)
 
-    def changes(
-        self, since: int, limit: int = 10_000
-    ) -> list[tuple[str | None, int | None, int | None]] | None:
-        """The key and bounds of each window written after that revision; None if too many."""
+    def changes(self, since: int, limit: int = 10_000) -> list[tuple[str | None, int, int]] | None:
+        """The key and bounds of each window written after revision `since`; None past `limit`."""
         if since >= self.revision:
             return []
         columns = schema.windows.c
@@ -84,12 +91,10 @@ class Snapshot:
         rows = self._connection.execute(query).all()
         if len(rows) > limit:
             return None
-        if not self.grid.windows.timed:
-            return [(schema.key_of(row), None, None) for row in rows]
         return [(schema.key_of(row), row.start_us, row.end_us) for row in rows]
 
     def changed_times(self, since: int, limit: int = 500_000) -> list[tuple[int, int]] | None:
-        """As `changes`, but only the different bounds, whatever their keys."""
+        """The distinct bounds of the windows written after revision `since`; None past `limit`."""
         columns = schema.windows.c
         written = sa.select(columns.start_us, columns.end_us).where(columns.revision > since)
         bounds = written.order_by(columns.revision).limit(limit + 1).subquery().c
@@ -100,13 +105,13 @@ class Snapshot:
         return [(row.start_us, row.end_us) for row in rows]
 
     def merge(self, selection: Selection) -> Iterator[Merged]:
-        """In order of step, then key, in bounded memory. It ends with the snapshot."""
+        """The selection's result rows, by step and key. The iterator closes with the snapshot."""
         if self.settings is None:
             return iter(())
         return self._cursors.enter_context(closing(merge(self._connection, self.grid, selection)))
 
     def cost(self, selection: Selection, limit: int | None = None) -> Cost:
-        """Of no more than `limit` sketches, so that too many are not all counted."""
+        """The cost of merging the selection. Counting stops at `limit` sketches."""
         if self.settings is None:
             return Cost(0, 0, 0)
         found = pieces(self.grid, selection, with_size)
@@ -122,7 +127,10 @@ class Snapshot:
     def keys(
         self, selection: Selection, containing: str = "", limit: int | None = None
     ) -> list[tuple[str | None, int]]:
-        """The keys and their numbers of items, busiest first. The search ignores ASCII case."""
+        """The selection's keys with their numbers of items, most items first.
+
+        `containing` keeps only the keys with that text in them, ignoring ASCII case.
+        """
         if self.settings is None:
             return []
         found = pieces(self.grid, selection, lambda t: list(t.c["key", "key_utf8", "items"]))
@@ -139,8 +147,6 @@ class Snapshot:
 
     def straddling(self, instant: int, selection: Selection) -> int:
         """How many windows of the selected keys start before the instant and end after it."""
-        if self.settings is None:
-            return 0
         columns = schema.windows.c
         query = sa.select(sa.func.count()).where(
             columns.start_us.between(instant - self._longest, instant - 1), columns.end_us > instant
@@ -149,7 +155,7 @@ class Snapshot:
         return self._connection.execute(query).scalar_one()
 
     def count_windows(self, selection: Selection, limit: int) -> int:
-        """How many are stored, overlapping ones too. It stops counting at the limit."""
+        """How many stored windows the selection has, overlapping ones too, up to `limit`."""
         if self.settings is None:
             return 0
         chosen = sa.select(schema.windows.c.start_us).where(*_chosen(schema.windows, selection))
@@ -157,7 +163,7 @@ class Snapshot:
         return self._connection.execute(query).scalar_one()
 
     def highest_chances(self, selection: Selection) -> list[tuple[int, str, float]]:
-        """For each start of a window and each expression, the highest chance of any key."""
+        """For each window start and chance expression, the highest chance of any selected key."""
         columns, sqlite = schema.windows.c, self._connection.dialect.name == "sqlite"
         each = sa.func.json_each if sqlite else sa.func.jsonb_each_text
         chances = each(columns.chances).table_valued("key", "value", joins_implicitly=True)
@@ -170,7 +176,7 @@ class Snapshot:
         return [(at, text, float(chance)) for at, text, chance in self._connection.execute(query)]
 
     def alerts(self, selection: Selection, limit: int) -> list[Alert]:
-        """Those of the newest windows first. Format 1 has none, and no table for them."""
+        """The selection's newest `limit` alerts, newest first. Format 1 has no table of alerts."""
         if self._format < 2:
             return []
         return [
@@ -181,15 +187,18 @@ class Snapshot:
     def alert_counts(
         self, selection: Selection, limit: int
     ) -> list[tuple[int, str | None, str, int]]:
-        """Of the newest `limit` alerts: how many have each window start, key and expression."""
+        """Count the newest `limit` alerts by window start, key and expression.
+
+        With `merge_keys`, all keys are counted together, under None.
+        """
         if self._format < 2:
             return []
         newest = _newest_alerts(selection, limit).subquery().c
-        apart = [] if selection.merge_keys else list(newest["key", "key_utf8"])
-        by = [newest.start_us, newest.alert, *apart]
+        key_columns = [] if selection.merge_keys else list(newest["key", "key_utf8"])
+        by = [newest.start_us, newest.alert, *key_columns]
         query = sa.select(*by, sa.func.count().label("raised")).group_by(*by)
         return [
-            (row.start_us, schema.key_of(row) if apart else None, row.alert, row.raised)
+            (row.start_us, schema.key_of(row) if key_columns else None, row.alert, row.raised)
             for row in self._connection.execute(query)
         ]
 
@@ -202,6 +211,7 @@ def _newest_alerts(selection: Selection, limit: int) -> schema.Select:
 
 
 def _chosen(table: sa.Table, selection: Selection) -> Iterator[sa.ColumnElement[bool]]:
+    """The conditions that a row is in the selection's range and has one of its keys."""
     if selection.start is not None:
         yield table.c.start_us >= selection.start
     if selection.end is not None:

@@ -1,1 +1,1 @@
-"""Putting windows, roll-ups, alerts and rejects into a store."""
+"""The write side of a store: windows, roll-ups, alerts and rejects."""

@@ -1,4 +1,4 @@
-"""Many rows into a table, by each driver's quickest way."""
+"""Bulk SQL: inserting Arrow tables by each driver's fastest way, and matching many values."""
 
 from __future__ import annotations
 
@@ -17,16 +17,16 @@ _SQLITE_PARAMETERS = 999
 
 
 def insert(connection: sa.Connection, table: sa.Table, rows: pa.Table) -> None:
-    """`rows` has some of the table's columns. Instants and JSON come as text."""
-    # No column has a default, and a null costs SQLite's driver several times what a number does.
+    """Insert rows that have some of the table's columns. Times and JSON must be given as text."""
+    # Leave out columns that are all null: SQLite's driver binds a null far slower than a number.
     rows = rows.select([name for name in rows.column_names if rows[name].null_count < len(rows)])
     quote = connection.dialect.identifier_preparer.quote
     target = f"{table.name} ({', '.join(map(quote, rows.column_names))})"
     records = zip(*map(to_list, rows.columns), strict=True)
     driver: Any = connection.connection.driver_connection
     if connection.dialect.name == "sqlite":
-        # Each statement opens every index anew, so it takes many rows. With OR FAIL it keeps no
-        # journal of its own: an error ends the whole transaction anyway.
+        # Each statement opens every index anew, so one statement inserts many rows. OR FAIL saves
+        # the statement journal: an error rolls back the whole transaction anyway.
         marks = f"({','.join('?' * rows.num_columns)})"
         while some := list(islice(records, _SQLITE_PARAMETERS // rows.num_columns)):
             statement = f"INSERT OR FAIL INTO {target} VALUES {','.join([marks] * len(some))}"
@@ -38,7 +38,7 @@ def insert(connection: sa.Connection, table: sa.Table, rows: pa.Table) -> None:
 
 
 def to_list(column: pa.Array | pa.ChunkedArray) -> list[Any]:
-    """By way of numpy, which is several times quicker than `to_pylist`."""
+    """A column as a Python list. Going through numpy is several times faster than `to_pylist`."""
     array = unchunked(column)
     cells = array.to_numpy(zero_copy_only=False)
     if array.null_count and cells.dtype != object:
@@ -48,7 +48,7 @@ def to_list(column: pa.Array | pa.ChunkedArray) -> list[Any]:
 
 
 def grouped(places: Iterable[tuple[int, bytes]]) -> dict[int, set[bytes]]:
-    """The keys at each instant."""
+    """Group (instant, key id) pairs into the set of key ids at each instant."""
     keys = defaultdict(set)
     for instant, key_id in places:
         keys[instant].add(key_id)
@@ -56,7 +56,10 @@ def grouped(places: Iterable[tuple[int, bytes]]) -> dict[int, set[bytes]]:
 
 
 def among(column: sa.ColumnElement[Any], values: Collection[Any]) -> sa.ColumnElement[bool]:
-    """True at least of those. A range is cheaper to send and to search than a long list."""
+    """A condition that is true of all `values`, and may be true of others.
+
+    Many values are matched by their range, which is cheaper to send and to search than a list.
+    """
     if len(values) <= _LISTED:
         return column.in_(list(values))
     return column.between(min(values), max(values))

@@ -1,4 +1,4 @@
-"""Results as rows of the store's tables."""
+"""Converting results into rows of the store's tables."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from ..selection import Grid
 
 
 def window_rows(results: Results, grid: Grid) -> pa.Table:
+    """Rows for `probstream_windows`, without `id` and `revision`."""
     rows = stored_columns(results.windows)
     disjoint = np.broadcast_to(grid.is_disjoint(rows["start_us"].to_numpy()), len(rows))
     rows = rows.append_column("disjoint", pa.array(disjoint))
@@ -21,6 +22,7 @@ def window_rows(results: Results, grid: Grid) -> pa.Table:
 
 
 def key_columns(keys: pa.Array) -> dict[str, pa.Array]:
+    """The columns `key` (readable), `key_id` (indexed) and `key_utf8` (if `key` is inexact)."""
     coded = unchunked(keys).dictionary_encode(null_encoding="encode")
     names = coded.dictionary.to_pylist()
     plain = [key and schema.storable(key) for key in names]
@@ -34,7 +36,7 @@ def key_columns(keys: pa.Array) -> dict[str, pa.Array]:
 
 
 def stored_columns(shown: pa.Table) -> pa.Table:
-    """Of a table of windows or of alerts."""
+    """Convert a result table of windows or of alerts, whose first column is the key."""
     columns = {name: _cells(unchunked(shown[name])) for name in shown.column_names[1:]}
     # The one window of a run without windows stands at [0, 0).
     bounds = {
@@ -44,16 +46,18 @@ def stored_columns(shown: pa.Table) -> pa.Table:
 
 
 def _cells(column: pa.Array) -> pa.Array:
+    """A column in the form that the drivers take: times as ISO text, and nested values as JSON."""
     if pa.types.is_timestamp(column.type):
         return instants(column)
     if not pa.types.is_nested(column.type):
         return column
     text = json_column(column)
-    # PostgreSQL's JSON holds no NUL either. Other escapes stay, such as the backslash of `\\u0000`.
+    # PostgreSQL's jsonb cannot hold a NUL.
     if pc.any(pc.match_substring_regex(text, r"\\u0000")).as_py():
         return pa.array([_without_nul(one) for one in text.to_pylist()], text.type)
     return text
 
 
 def _without_nul(json: str) -> str:
+    """Replace each escaped NUL in JSON text with U+FFFD, and leave escaped backslashes alone."""
     return "\\\\".join(part.replace(r"\u0000", r"\ufffd") for part in json.split("\\\\"))

@@ -1,4 +1,4 @@
-"""Dropping what `--retain` no longer covers."""
+"""`--retain`: dropping old windows, with their roll-ups and alerts, and old rejects."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ def expire(connection: sa.Connection, name: str, grid: Grid, retain_us: int) -> 
         stale = rollups.length_us == length, rollups.bucket_us < horizon, rollups.start_us < horizon
         connection.execute(schema.rollups.delete().where(*stale))
     connection.execute(schema.alerts.delete().where(schema.alerts.c.end_us <= horizon))
-    # A reject may have no time, so it takes that of the newest window when it is first seen here.
+    # A reject may have no event time, so it is dated with the store's when it is first seen here.
     connection.execute(
         schema.rejects.update().where(rejects.dated_us.is_(None)), {"dated_us": newest}
     )

@@ -1,4 +1,4 @@
-"""Which panes replace which windows, be those stored or earlier in the same batch."""
+"""Conflicts of an upsert: which new panes replace which windows, stored or in the same batch."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from ...times import iso
 from .bulk import to_list
 
 COMPARED = ("key_id", "start_us", "end_us", "items", "pane")
@@ -16,7 +17,7 @@ _RIPENESS = {"early": 0, "on_time": 1, "late": 2}
 
 
 class Window(NamedTuple):
-    """The `COMPARED` columns, and the `id` of a stored one or the `row` of a new one."""
+    """A window's `COMPARED` columns, with its `id` if stored, or its `row` in the new batch."""
 
     key_id: bytes
     start: int
@@ -27,29 +28,32 @@ class Window(NamedTuple):
     row: int | None = None
 
 
-class Shrinkage(NamedTuple):
-    """A finite run's window with under half of the items that were stored in its place."""
-
-    row: int
-    items_before: int
-    items_after: int
-
-
 @dataclass
 class Verdict:
+    """What to insert and to delete for one batch of panes."""
+
     rows: pa.Table
-    """Those to be stored."""
+    """The panes to insert."""
     removed: list[Window] = field(default_factory=list)
-    """The stored windows that give way to them."""
+    """The stored windows to delete."""
     ignored: int = 0
-    """How many panes held less than was known."""
+    """How many live panes were older than the window that they would replace."""
     uncovered: bool = False
-    """Whether a loser began before its winner, so that no row tells of the change there."""
-    shrunk: list[Shrinkage] = field(default_factory=list)
+    """Whether a deleted window starts before its replacement.
+
+    Readers that follow revisions cannot see such a change, so the store needs a new identity.
+    """
+    shrunk: list[tuple[int, str]] = field(default_factory=list)
+    """For each window of a finite run that lost over half its items: how many, and a description.
+    """
 
 
 def settle(batch: pa.Table, stored: list[Window], *, live: bool, sessions: bool) -> Verdict:
-    """A session may meet any other of its key. Other windows meet only those of their start."""
+    """Plan the upsert of a batch, given the `stored` windows that it may conflict with.
+
+    Sessions can conflict if they have the same key, and other windows if they have the same key and
+    start. Panes are applied in order, so a later pane may replace an earlier one of the batch.
+    """
     key_ids, starts, *others = (to_list(batch[name]) for name in COMPARED)
     arenas = list(zip(key_ids, [None] * len(batch) if sessions else starts, strict=True))
     held = defaultdict(list)
@@ -83,14 +87,22 @@ def settle(batch: pa.Table, stored: list[Window], *, live: bool, sessions: bool)
         successors = {new for old in losers for new in _overlapped(old, held[arenas[row]])}
         before, after = (sum(window.items for window in some) for some in (losers, successors))
         if 2 * after < before:
-            verdict.shrunk.append(Shrinkage(row, before, after))
+            description = f"{before:,} became {after:,}{_place(batch, row)}"
+            verdict.shrunk.append((before - after, description))
     if not kept.all():
         verdict.rows = batch.filter(kept)
     return verdict
 
 
+def _place(batch: pa.Table, row: int) -> str:
+    """The key and start of a row, as the end of a sentence."""
+    key, start, end = (batch[name][row].as_py() for name in ("key", "start_us", "end_us"))
+    whose = "" if key is None else f" for key {key!r}"
+    return f"{whose} at {iso(start)}" if end > start else whose
+
+
 def _superseded(pane: Window, rivals: list[Window]) -> list[Window] | None:
-    """The windows that a live pane replaces, or None if the store already knows more.
+    """The windows that a live pane replaces, or None if the pane is older than they are.
 
     Panes are cumulative, so the one with more items is the newer, in whatever order they come.
     Sessions that overlap only in part hold different records, and both stay.
@@ -104,7 +116,7 @@ def _superseded(pane: Window, rivals: list[Window]) -> list[Window] | None:
 
 
 def _overlapped(pane: Window, rivals: list[Window]) -> list[Window]:
-    """The windows that a finite run's result replaces, whatever they hold."""
+    """The windows that overlap a pane. A finite run replaces them, whatever they hold."""
     return [
         old
         for old in rivals

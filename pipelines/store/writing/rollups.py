@@ -1,8 +1,8 @@
-"""Coarser merges, which let a day be read from a few hundred sketches.
+"""Roll-ups: each key's windows merged by the minute, hour or day, so that long ranges read quickly.
 
-They are a cache. The transaction that changes a window deletes the roll-ups that hold it. They
-are built afterwards and outside the lock, so that no pane waits for them and a crash costs only
-speed.
+Roll-ups are a cache. The transaction that changes a window deletes the roll-ups that contain it.
+They are built afterwards and outside the write lock, so that no pane waits for them and a crash
+costs only speed. A roll-up's bucket is the interval of its length, from the epoch, that it covers.
 """
 
 from __future__ import annotations
@@ -33,15 +33,15 @@ from .layout import key_columns
 
 _RETRY_SECONDS = 10
 _SAVE_BYTES, _SAVE_ROWS = 8 << 20, 5000
-"""Enough to be worth a commit, and little enough that no other writer waits long for the lock."""
+"""The size of one commit of roll-ups, small enough that other writers do not wait long."""
 
 _Stretch = tuple[int, int, int]
-"""A length of roll-up, and the start and end of a run of them."""
+"""A roll-up length, and the start and end of a run of buckets of that length."""
 
 
 @dataclass
 class Span:
-    """The least and the greatest of some window starts."""
+    """The least and the greatest of some window starts, or None while there are none."""
 
     bounds: tuple[int, int] | None = None
 
@@ -63,21 +63,24 @@ class Builder:
         self._warned = False
 
     def note(self, starts: Span) -> None:
+        """Record the starts of finished windows that were just written."""
         for span in (self._seen, *self._owed.values()):
             span.extend(starts.bounds or ())
 
     def start(self) -> None:
-        """Build, in the background, those that are past correction."""
+        """Start to build, in the background, the buckets that are past the allowed lateness."""
         if self._work is None or self._work.done():
             self._wait()
             if due := self._take_due(everything=False):
                 self._work = self._thread.submit(self._build_all, due)
 
     def finish(self, *, everything: bool) -> None:
+        """Build the due buckets now, or with `everything` all that have a finished window."""
         self._wait()
         self._build_all(self._take_due(everything=everything))
 
     def stop(self) -> None:
+        """Abandon the background work, and end its thread."""
         self._stopped.set()
         self._thread.shutdown()
 
@@ -87,6 +90,7 @@ class Builder:
             work.result()
 
     def _take_due(self, *, everything: bool) -> list[_Stretch]:
+        """Remove the buckets that are due from the pending ranges, and return them."""
         due = []
         for length, owed in self._owed.items():
             if owed.bounds is None or self._seen.bounds is None:
@@ -100,7 +104,7 @@ class Builder:
         return due
 
     def _build_all(self, due: list[_Stretch]) -> None:
-        """The results are safe by now, so a failure here is no reason to stop the job."""
+        """Build the buckets. The results are already committed, so a failure is only a warning."""
         try:
             for length, start, end in due:
                 self._build(length, start, end)
@@ -110,7 +114,10 @@ class Builder:
             self._warned = True
 
     def _build(self, length: int, start: int, end: int) -> None:
-        """Those that are missing and worth having. One that exists is its range's only piece."""
+        """Build the missing roll-ups of one length in [start, end).
+
+        A roll-up that exists is its bucket's only sketch, so `MIN_ROLLUP_SKETCHES` skips it too.
+        """
         selection = Selection(start, end, every=length)
         with self._database.reading() as connection:
             before = catalog.read(connection, self._database.name)
@@ -124,7 +131,7 @@ class Builder:
                     self._database.write(partial(self._save, rows, length, before), _RETRY_SECONDS)
 
     def _would_repeat(self, connection: sa.Connection, length: int, start: int, end: int) -> bool:
-        """Whether the windows all lie within one shorter roll-up. It saves listing them."""
+        """Whether the range's windows all lie in one shorter bucket, so a roll-up adds nothing."""
         shorter = max((other for other in self._grid.rollups if other < length), default=1)
         at = schema.windows.c.start_us
         first, last = (
@@ -136,6 +143,7 @@ class Builder:
     def _save(
         self, rows: pa.Table, length: int, before: catalog.Catalog, connection: sa.Connection
     ) -> None:
+        """Insert the roll-ups whose windows have not changed since the catalog was `before`."""
         now = catalog.read(connection, self._database.name)
         if now is None or now.identity != before.identity:
             return
@@ -144,13 +152,13 @@ class Builder:
         if now.horizon is not None and now.horizon != before.horizon:
             fresh = [row for row in fresh if buckets[row][0] >= now.horizon]
         if fresh:
-            # Another writer may have been quicker.
+            # Another writer may have built the same roll-ups meanwhile.
             _delete(connection, length, bulk.grouped(buckets[row] for row in fresh))
             bulk.insert(connection, schema.rollups, rows.take(fresh))
 
 
 def invalidate(connection: sa.Connection, grid: Grid, windows: Mapping[int, set[bytes]]) -> None:
-    """Delete the roll-ups that hold any of these windows, given as the keys at each start."""
+    """Delete the roll-ups that contain any of these windows, given as the key ids at each start."""
     for length in grid.rollups:
         buckets = defaultdict(set)
         for start in filter(grid.is_disjoint, windows):
@@ -159,6 +167,7 @@ def invalidate(connection: sa.Connection, grid: Grid, windows: Mapping[int, set[
 
 
 def _delete(connection: sa.Connection, length: int, keys: Mapping[int, set[bytes]]) -> None:
+    """Delete roll-ups of one length, given as the key ids in each bucket."""
     if not keys:
         return
     columns = schema.rollups.c
@@ -175,7 +184,10 @@ def _delete(connection: sa.Connection, length: int, keys: Mapping[int, set[bytes
 def _unchanged(
     connection: sa.Connection, buckets: list[tuple[int, bytes]], length: int, since: int
 ) -> list[int]:
-    """The roll-ups that no later write touches. The writer of such a write builds them anew."""
+    """The indexes of the (bucket, key id) pairs that no write after revision `since` touched.
+
+    The writer of such a later write builds those roll-ups itself.
+    """
     columns = schema.windows.c
     query = sa.select(columns.key_id, columns.start_us, columns.end_us)
     query = query.where(columns.revision > since)
@@ -191,6 +203,7 @@ def _unchanged(
 
 
 def _gathered(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
+    """Concatenate small tables into ones of the size of a commit."""
     held, size, rows = [], 0, 0
     for table in tables:
         held.append(table)
@@ -203,6 +216,7 @@ def _gathered(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
 
 
 def _rows(merged: Merged, length: int) -> pa.Table:
+    """Merged windows as rows for `probstream_rollups`."""
     spans = merged.panes.spans
     columns = {
         "length_us": np.full(len(merged), length),

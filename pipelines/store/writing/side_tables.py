@@ -1,4 +1,4 @@
-"""The tables of alerts and of rejects. A row that a restart makes again is kept once."""
+"""Outputs to a store's alerts and rejects tables. A row that a restart repeats is kept once."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ Row = dict[str, Any]
 
 
 class SideTable(Output[T]):
-    """Commits every batch."""
+    """An output that converts each batch with `rows`, and commits it to one table."""
 
     def __init__(
         self, target: str, table: sa.Table, rows: Callable[[Sequence[T]], list[Row]]
@@ -48,24 +48,27 @@ class SideTable(Output[T]):
 
 
 def rejects_table(target: str) -> Output[Reject]:
+    """The output for `--rejects STORE`."""
     return SideTable(target, schema.rejects, _reject_rows)
 
 
 def alerts_table(target: str) -> Output[Results]:
-    """For a store that takes only the alerts. One that takes the results keeps them anyway."""
+    """The output for `--alerts STORE`. A store that takes the results keeps its alerts anyway."""
     return SideTable(target, schema.alerts, lambda batch: alert_rows(Results.joined(batch).alerts))
 
 
 def insert_new(connection: sa.Connection, table: sa.Table, rows: list[Row]) -> None:
+    """Insert the rows, skipping any whose unique key is already in the table."""
     if rows:
         dialect = sqlite if connection.dialect.name == "sqlite" else postgresql
         connection.execute(dialect.insert(table).on_conflict_do_nothing(), rows)
 
 
 def alert_rows(alerts: pa.Table | None) -> list[Row]:
+    """A result table of alerts as rows for `probstream_alerts`."""
     if not alerts:
         return []
-    # Through SQLAlchemy, an instant is given as its number and not as text.
+    # These rows go through SQLAlchemy, whose time columns take microseconds and not text.
     bounds = {"window_start": "start_us", "window_end": "end_us"}
     return [
         row | {text: row[text] and row[number] for text, number in bounds.items()}

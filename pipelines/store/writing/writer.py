@@ -1,4 +1,4 @@
-"""A store as a job's output."""
+"""The outputs that write a job's results to a store, one for live jobs and one for finite runs."""
 
 from __future__ import annotations
 
@@ -26,6 +26,8 @@ from .upsert import Outcome, upsert
 
 
 class _Writer(Output[Results]):
+    """The transaction and the roll-up building that both outputs share."""
+
     def __init__(self, target: str, settings: JobSettings) -> None:
         self._database = Database(target)
         self._name, self._settings = self._database.name, settings
@@ -39,7 +41,10 @@ class _Writer(Output[Results]):
         *,
         live: bool,
     ) -> Outcome:
-        """`tables` gives the rows of windows anew for each attempt. `raised` has the alerts."""
+        """Write windows and the `raised` alerts, and apply `--retain`, in one transaction.
+
+        `tables` gives the rows of the windows, and is called again for each retry.
+        """
 
         def write(connection: sa.Connection) -> Outcome:
             outcome = upsert(connection, self._name, self._settings, tables(), live=live)
@@ -60,7 +65,7 @@ class _Writer(Output[Results]):
 
 
 class LiveWriter(_Writer):
-    """Commits every batch. Any number of them may write to one store at once."""
+    """A live job's output. It commits every batch, and any number may share a store."""
 
     def __init__(self, target: str, settings: JobSettings) -> None:
         super().__init__(target, settings)
@@ -96,7 +101,7 @@ class LiveWriter(_Writer):
 
 
 class FiniteWriter(_Writer):
-    """Commits everything on `close`.
+    """A finite run's output. It commits everything on `close`.
 
     Until then rows wait in a temporary file, so that the transaction is short and can be retried.
     """
@@ -147,5 +152,6 @@ class FiniteWriter(_Writer):
 
 
 def _replacing(outcome: Outcome) -> str:
+    """The end of the closing message: how many windows were replaced or expired."""
     counts = {"replaced": outcome.replaced, "--retain dropped": outcome.dropped}
     return "".join(f"; {verb} {counted(n, 'window')}" for verb, n in counts.items() if n)
