@@ -14,20 +14,20 @@ from typing import Self
 
 from ...pipelines.results import columns
 from ...pipelines.results.escaping import csv_text
-from ...pipelines.store.querying.snapshot import Snapshot, Store
-from ...pipelines.store.selection import Grid, Selection
+from ...pipelines.store.querying.snapshot import Store, StoreSnapshot
+from ...pipelines.store.selection import Selection, WindowGrid
 from ...pipelines.times import format_duration, iso
 from ...sketches.summary import plan_of
-from . import budget
-from .ask import Ask, Json, Keys, Refusal
+from . import cost_model
+from .ask import Ask, BadRequest, Json, Keys
+from .cache import ApiCache
 from .chances import alerts
-from .changes import Version
+from .changes import StoreVersion
 from .cursor import cursor_at, outdated
-from .figures import Detail, Figures, Part, figures_of
-from .memory import Memory
-from .merges import untimed
-from .scale import Scale, spell
-from .steps import Frame, Pace, Step
+from .figures import FigureOptions, Figures, MergedWindows, figures_of
+from .merge_cache import untimed
+from .steps import Interval, Step, TimeFrame
+from .time_axis import TimeAxis, format_length
 from .values import as_stored, matching
 
 
@@ -36,8 +36,8 @@ class Api:
 
     def __init__(self, target: str) -> None:
         self._store = Store(target)
-        self._memory = Memory()
-        self._turn = threading.Lock()
+        self._cache = ApiCache()
+        self._merge_lock = threading.Lock()
 
     def __enter__(self) -> Self:
         return self
@@ -48,87 +48,99 @@ class Api:
     def status(self, zone: tzinfo | None = None) -> Json:
         """`/api/status`: the store's revision and windows, and the ranges and steps on offer."""
         with self._store.snapshot() as snapshot:
-            scale, settings, written = _scale(snapshot), snapshot.settings, snapshot.written
+            axis, settings, written = _time_axis(snapshot), snapshot.settings, snapshot.written
             timed = snapshot.grid.windows.timed
-            empty = scale is None if timed else not snapshot.revision
+            empty = axis is None if timed else not snapshot.revision
         kinds = plan_of(settings.summary).aggregates if settings else []
         lengths = ("size", "slide", "gap")
         return {
             "store": _short_name(self._store.name),
-            "revision": str(Version.of(snapshot)),
+            "revision": str(StoreVersion.of(snapshot)),
             "empty": empty,
             "age": written and max(0, time.time() - written / 1e6),
             "windows": settings and {n: _length(getattr(settings.windows, n)) for n in lengths},
-            "first": scale and iso(scale.first),
-            "last": scale and iso(scale.last),
-            "ranges": [spell(length) for length in scale.ranges] if scale else [],
-            "steps": list(map(str, _useful_steps(scale, zone))) if scale else [],
+            "first": axis and iso(axis.first),
+            "last": axis and iso(axis.last),
+            "ranges": [format_length(length) for length in axis.ranges] if axis else [],
+            "steps": list(map(str, _useful_steps(axis, zone))) if axis else [],
             "charts": [chart._asdict() for kind in kinds for chart in kind.charts],
             "top": settings and settings.summary["top"],
         }
 
-    def series(self, ask: Ask) -> Json:
+    def series(self, params: Ask) -> Json:
         """`/api/series`: a row for each step of the range, and the range's total."""
-        with self._reading() as (snapshot, scale):
-            return _series(snapshot, scale, self._memory, ask)
+        with self._reading() as (snapshot, axis):
+            return _series(snapshot, axis, self._cache, params)
 
-    def csv(self, ask: Ask) -> bytes:
+    def csv(self, params: Ask) -> bytes:
         """`/api/series.csv`: the rows of `series`, with the columns of `probstream query`."""
-        with self._reading() as (snapshot, scale):
-            answer = _series(snapshot, scale, self._memory, replace(ask, since=""))
+        with self._reading() as (snapshot, axis):
+            answer = _series(snapshot, axis, self._cache, replace(params, since=""))
             names = columns.names(snapshot.settings) if snapshot.settings else []
         rows = [_without_text(row) for row in answer["rows"]]
         return csv_text(rows, names).encode(errors="backslashreplace")
 
-    def keys(self, ask: Ask) -> Json:
+    def keys(self, params: Ask) -> Json:
         """`/api/keys`: a row over the whole range for each of the keys with the most items."""
-        with self._reading() as (snapshot, scale):
-            if scale:
-                frame = scale.frame(ask, ask.every or Pace(scale.unit))
-                keys, more = self._memory.ranking(snapshot, scale, frame, ask.search)
-                span, settled = (frame.start, frame.end), self._memory.settled(scale)
-                totals = self._memory.merges.totals(snapshot, _apart(keys), span, settled, Detail())
+        with self._reading() as (snapshot, axis):
+            if axis:
+                frame = axis.frame(params, params.every or Interval(axis.unit))
+                keys, more = self._cache.ranking(snapshot, axis, frame, params.search)
+                span, stable_until = (frame.start, frame.end), self._cache.stable_until(axis)
+                totals = self._cache.merges.totals(
+                    snapshot, _scope_per_key(keys), span, stable_until, FigureOptions()
+                )
             else:
-                keys, more = budget.busiest_keys(snapshot, None, None, ask.search)
-                span, totals = None, figures_of(untimed(snapshot, _apart(keys)), Detail())
+                keys, more = cost_model.busiest_keys(snapshot, None, None, params.search)
+                span, totals = (
+                    None,
+                    figures_of(untimed(snapshot, _scope_per_key(keys)), FigureOptions()),
+                )
         found = [(key, totals.get(frozenset([key]))) for key in keys]
         rows = [_row(key, figures, snapshot.grid, span) for key, figures in found if figures]
         return {"rows": sorted(rows, key=lambda row: -row["items"]), "more": more}
 
-    def values(self, ask: Ask) -> Json:
+    def values(self, params: Ask) -> Json:
         """`/api/values`: the likeliest values that match the search."""
-        with self._reading() as (snapshot, scale):
+        with self._reading() as (snapshot, axis):
             _require_top(snapshot)
-            if scale:
-                choice = self._memory.choice(snapshot, scale, ask)
-                frame, settled = scale.frame(choice.ask, choice.pace), self._memory.settled(scale)
+            if axis:
+                plan = self._cache.plan(snapshot, axis, params)
+                frame, stable_until = (
+                    axis.frame(plan.params, plan.interval),
+                    self._cache.stable_until(axis),
+                )
                 span = frame.start, frame.end
-                part = self._memory.merges.parts(snapshot, [ask.keys], span, settled)[ask.keys]
+                part = self._cache.merges.parts(snapshot, [params.keys], span, stable_until)[
+                    params.keys
+                ]
             else:
-                part = _all_of(snapshot, ask.keys)
-        rows, more = matching(part.summary, ask.search) if part else ([], False)
+                part = _all_of(snapshot, params.keys)
+        rows, more = matching(part.summary, params.search) if part else ([], False)
         return {"rows": rows, "more": more}
 
     @contextmanager
-    def _reading(self) -> Iterator[tuple[Snapshot, Scale | None]]:
+    def _reading(self) -> Iterator[tuple[StoreSnapshot, TimeAxis | None]]:
         """Take the merge lock and a snapshot, and evict what later writes made stale."""
-        with self._turn, self._store.snapshot() as snapshot:
-            self._memory.catch_up(snapshot)
-            yield snapshot, _scale(snapshot)
+        with self._merge_lock, self._store.snapshot() as snapshot:
+            self._cache.catch_up(snapshot)
+            yield snapshot, _time_axis(snapshot)
 
 
-def _series(snapshot: Snapshot, scale: Scale | None, memory: Memory, ask: Ask) -> Json:
+def _series(snapshot: StoreSnapshot, axis: TimeAxis | None, cache: ApiCache, params: Ask) -> Json:
     """The response of `/api/series`. With a cursor, it has only the rows that changed."""
-    if scale is None:
-        return _whole(snapshot, ask)
-    labels, choice = _labels(snapshot, ask), memory.choice(snapshot, scale, ask)
-    frame = scale.frame(choice.ask, choice.pace)
-    span, grid, lines = (frame.start, frame.end), snapshot.grid, _lines(ask)
-    settled, merges = memory.settled(scale), memory.merges
-    steps = merges.steps(snapshot, list(lines), frame, settled, Detail(labels))
-    totals = merges.totals(snapshot, [ask.keys], span, settled, Detail(labels, curves=True))
-    total = totals[ask.keys]
-    stale = outdated(ask.since, snapshot, frame, ask.keys)
+    if axis is None:
+        return _untimed_series(snapshot, params)
+    labels, plan = _labels(snapshot, params), cache.plan(snapshot, axis, params)
+    frame = axis.frame(plan.params, plan.interval)
+    span, grid, lines = (frame.start, frame.end), snapshot.grid, _lines(params)
+    stable_until, merges = cache.stable_until(axis), cache.merges
+    steps = merges.steps(snapshot, list(lines), frame, stable_until, FigureOptions(labels))
+    totals = merges.totals(
+        snapshot, [params.keys], span, stable_until, FigureOptions(labels, curves=True)
+    )
+    total = totals[params.keys]
+    stale = outdated(params.since, snapshot, frame, params.keys)
     rows = [
         _row(key, figures, grid, step, labels)
         | {"from": iso(step[0]), "to": iso(step[1]), "partial": frame.is_partial(step)}
@@ -137,43 +149,49 @@ def _series(snapshot: Snapshot, scale: Scale | None, memory: Memory, ask: Ask) -
         for scope, key in lines.items()
         if (figures := steps[scope, *step])
     ]
-    return _overall(snapshot, ask, total, frame, labels) | {
+    return _overall(snapshot, params, total, frame, labels) | {
         "from": iso(frame.start),
         "to": iso(frame.end),
-        "last": choice.ask.last and spell(choice.ask.last),
-        "every": str(frame.pace),
-        "calendar": frame.pace.follows(ask.zone),
+        "last": plan.params.last and format_length(plan.params.last),
+        "every": str(frame.interval),
+        "calendar": frame.interval.follows(params.zone),
         "cursor": cursor_at(snapshot, frame),
-        "notes": [*choice.notes, *_caveats(grid, total)],
-        "peaks": memory.peaks.rows(snapshot, lines, frame) if choice.peaks else None,
+        "notes": [*plan.notes, *_caveats(grid, total)],
+        "peaks": cache.peaks.rows(snapshot, lines, frame) if plan.peaks else None,
         "rows": rows,
         "replaces": None if stale is None else [iso(start) for start, _ in sorted(stale)],
     }
 
 
-def _whole(snapshot: Snapshot, ask: Ask) -> Json:
+def _untimed_series(snapshot: StoreSnapshot, params: Ask) -> Json:
     """The series of a store that is empty or has no windows: one step, with no bounds."""
-    lines, labels, grid = _lines(ask), _labels(snapshot, ask), snapshot.grid
-    found = figures_of({ask.keys: _all_of(snapshot, ask.keys)}, Detail(labels, curves=True))
-    total = found[ask.keys]
-    if ask.split:
-        found = figures_of(untimed(snapshot, list(lines)), Detail(labels))
+    lines, labels, grid = _lines(params), _labels(snapshot, params), snapshot.grid
+    found = figures_of(
+        {params.keys: _all_of(snapshot, params.keys)}, FigureOptions(labels, curves=True)
+    )
+    total = found[params.keys]
+    if params.split:
+        found = figures_of(untimed(snapshot, list(lines)), FigureOptions(labels))
     rows = [(key, found.get(scope)) for scope, key in lines.items()]
-    return _overall(snapshot, ask, total, None, labels) | {
+    return _overall(snapshot, params, total, None, labels) | {
         **dict.fromkeys(("from", "to", "last", "every", "calendar", "cursor", "peaks", "replaces")),
         "notes": list(_caveats(grid, total)),
         "rows": [_row(key, figures, grid, None, labels) for key, figures in rows if figures],
     }
 
 
-def _all_of(snapshot: Snapshot, keys: Keys) -> Part | None:
+def _all_of(snapshot: StoreSnapshot, keys: Keys) -> MergedWindows | None:
     """Merge all windows of these keys, in a store that is empty or has no windows."""
-    budget.require_affordable(snapshot, Selection(keys=keys, merge_keys=True))
+    cost_model.require_affordable(snapshot, Selection(keys=keys, merge_keys=True))
     return untimed(snapshot, [keys]).get(keys)
 
 
 def _overall(
-    snapshot: Snapshot, ask: Ask, total: Figures | None, frame: Frame | None, labels: Sequence[str]
+    snapshot: StoreSnapshot,
+    params: Ask,
+    total: Figures | None,
+    frame: TimeFrame | None,
+    labels: Sequence[str],
 ) -> Json:
     """The fields of a series that describe the whole range: its total, curves and alerts."""
     if total is None:
@@ -181,38 +199,42 @@ def _overall(
     tracked = "chances" in total.fields
     return total.curves | {
         "total": _row(None, total, snapshot.grid, frame and (frame.start, frame.end), labels),
-        "alerts": alerts(snapshot, ask.keys, frame, split=ask.split) if tracked else None,
+        "alerts": alerts(snapshot, params.keys, frame, split=params.split) if tracked else None,
     }
 
 
-def _labels(snapshot: Snapshot, ask: Ask) -> list[str]:
+def _labels(snapshot: StoreSnapshot, params: Ask) -> list[str]:
     """The requested labels, each in the text form that the store has for it."""
-    if not ask.labels or not snapshot.settings:
+    if not params.labels or not snapshot.settings:
         return []
     _require_top(snapshot)
-    return [as_stored(text, labels=snapshot.settings.labels) for text in ask.labels]
+    return [as_stored(text, labels=snapshot.settings.labels) for text in params.labels]
 
 
-def _require_top(snapshot: Snapshot) -> None:
+def _require_top(snapshot: StoreSnapshot) -> None:
     if snapshot.settings and "top" not in (kept := snapshot.settings.summary["aggregates"]):
-        raise Refusal(f"the store has no top: its job ran with --aggregates {','.join(kept)}")
+        raise BadRequest(f"the store has no top: its job ran with --aggregates {','.join(kept)}")
 
 
-def _lines(ask: Ask) -> dict[Keys, str | None]:
+def _lines(params: Ask) -> dict[Keys, str | None]:
     """The keys that each line of a series merges, and the `key` that the line's rows carry."""
-    if not ask.split:
-        return {ask.keys: None}
-    keys = sorted(ask.keys or (), key=lambda key: (key is not None, key))
-    return dict(zip(_apart(keys), keys, strict=True))
+    if not params.split:
+        return {params.keys: None}
+    keys = sorted(params.keys or (), key=lambda key: (key is not None, key))
+    return dict(zip(_scope_per_key(keys), keys, strict=True))
 
 
-def _apart(keys: list[str | None]) -> list[Keys]:
+def _scope_per_key(keys: list[str | None]) -> list[Keys]:
     """A scope of its own for each key."""
     return [frozenset([key]) for key in keys]
 
 
 def _row(
-    key: str | None, figures: Figures, grid: Grid, span: Step | None, labels: Sequence[str] = ()
+    key: str | None,
+    figures: Figures,
+    grid: WindowGrid,
+    span: Step | None,
+    labels: Sequence[str] = (),
 ) -> Json:
     """One result row, with the fields and time bounds that `probstream query` would give."""
     start, end = grid.cover(*span, phase=0) if span else (None, None)
@@ -232,29 +254,29 @@ def _without_text(row: Json) -> Json:
     return row | {"top": top}
 
 
-def _caveats(grid: Grid, total: Figures | None) -> Iterator[str]:
+def _caveats(grid: WindowGrid, total: Figures | None) -> Iterator[str]:
     """Notes on what the figures leave out, for this kind of window and of values."""
-    size, stride = spell(grid.windows.size_us), spell(grid.stride)
+    size, period = format_length(grid.windows.size_us), format_length(grid.period)
     if grid.windows.gap:
         yield "a session counts whole, in the step in which it starts"
     if grid.sliding:
-        yield f"sliding windows overlap, so only those that start every {stride} are counted"
-    if grid.gaps:
-        yield f"they cover {size} of every {stride}, and records in between are left out"
+        yield f"sliding windows overlap, so only those that start every {period} are counted"
+    if grid.has_gaps:
+        yield f"they cover {size} of every {period}, and records in between are left out"
     if total and total.mixed:
         yield "some values are text and some are numbers; where they meet there is no sum or median"
 
 
-def _scale(snapshot: Snapshot) -> Scale | None:
+def _time_axis(snapshot: StoreSnapshot) -> TimeAxis | None:
     """The store's time axis, or None if it is empty or has no windows."""
     span = snapshot.span()
-    return span and Scale(snapshot.grid, span)
+    return span and TimeAxis(snapshot.grid, span)
 
 
-def _useful_steps(scale: Scale, zone: tzinfo | None) -> list[Pace]:
+def _useful_steps(axis: TimeAxis, zone: tzinfo | None) -> list[Interval]:
     """The steps to offer: those no longer than the time that the store covers."""
-    longest = max(scale.unit, scale.last - scale.first)
-    return [pace for pace in scale.paces(zone) if pace.length <= longest]
+    longest = max(axis.unit, axis.last - axis.first)
+    return [interval for interval in axis.intervals(zone) if interval.length <= longest]
 
 
 def _length(seconds: float | None) -> str | None:

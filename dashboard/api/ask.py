@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from ...pipelines.errors import UsageError
 from ...pipelines.times import find_zone, to_micros
-from .steps import Pace, length_of
+from .steps import Interval, length_of
 
 T = TypeVar("T")
 
@@ -29,7 +29,7 @@ _NAMES = (
 )
 
 
-class Refusal(UsageError):
+class BadRequest(UsageError):
     """An error that the request must change to avoid (400). Other errors may be transient (503)."""
 
 
@@ -44,7 +44,7 @@ class Ask:
     start: int | None = None
     end: int | None = None
     last: int | None = None
-    every: Pace | None = None
+    every: Interval | None = None
     zone: tzinfo | None = None
     keys: Keys = None
     split: bool = False
@@ -58,13 +58,13 @@ class Ask:
         pairs = list(parameters)
         given = dict(pairs)
         if unknown := given.keys() - set(_NAMES):
-            raise Refusal(f"unknown parameter {min(unknown)!r}; use {', '.join(_NAMES)}")
+            raise BadRequest(f"unknown parameter {min(unknown)!r}; use {', '.join(_NAMES)}")
 
         def read(name: str, parse: Callable[[str], T]) -> T | None:
             try:
                 return parse(given[name]) if given.get(name) else None
             except ValueError as error:
-                raise Refusal(f"{name}: {error}") from None
+                raise BadRequest(f"{name}: {error}") from None
 
         keys: list[str | None] = [text for name, text in pairs if name == "key"]
         if read("null_key", _flag):
@@ -74,7 +74,7 @@ class Ask:
             start=read("from", lambda text: _instant(text, zone)),
             end=read("to", lambda text: _instant(text, zone)),
             last=ALL if given.get("last") == "all" else read("last", length_of),
-            every=read("every", lambda text: Pace.parse(text, zone)),
+            every=read("every", lambda text: Interval.parse(text, zone)),
             zone=zone,
             keys=frozenset(keys) or None,
             split=bool(read("split", _flag)),
@@ -85,15 +85,15 @@ class Ask:
 
     def __post_init__(self) -> None:
         if self.last and self.bounded:
-            raise Refusal("a range has either `last` or `from` and `to`, not both")
+            raise BadRequest("a range has either `last` or `from` and `to`, not both")
         if self.start is not None and self.end is not None and self.start >= self.end:
-            raise Refusal("the range must end after it starts")
+            raise BadRequest("the range must end after it starts")
         if self.keys and len(self.keys) > _MAX_KEYS:
-            raise Refusal(f"expected at most {_MAX_KEYS} keys, found {len(self.keys):,}")
+            raise BadRequest(f"expected at most {_MAX_KEYS} keys, found {len(self.keys):,}")
         if self.split and not 0 < len(self.keys or ()) <= MAX_SPLIT:
-            raise Refusal(f"`split` needs from 1 to {MAX_SPLIT} keys")
+            raise BadRequest(f"`split` needs from 1 to {MAX_SPLIT} keys")
         if len(self.labels) > MAX_SPLIT:
-            raise Refusal(f"expected at most {MAX_SPLIT} labels, found {len(self.labels):,}")
+            raise BadRequest(f"expected at most {MAX_SPLIT} labels, found {len(self.labels):,}")
 
     @property
     def bounded(self) -> bool:

@@ -12,28 +12,28 @@ from itertools import groupby
 
 from cachetools import LRUCache
 
-from ...pipelines.store.querying.snapshot import Snapshot
+from ...pipelines.store.querying.snapshot import StoreSnapshot
 from ...pipelines.store.selection import Selection
 from ...pipelines.times import iso
 from .ask import Json, Keys
 from .changes import Changes
-from .steps import Frame, Step
+from .steps import Step, TimeFrame
 
 _STEPS = 12_000
 _NEWEST, _COUNTED = 20, 100_000
 
 
-class Peaks:
+class PeakCache:
     """A cache of each step's peak chances. Roll-ups lack them, so they come from the windows."""
 
     def __init__(self) -> None:
         self._steps = LRUCache[tuple[Keys, int, int], dict[str, float]](_STEPS)
 
-    def forget(self, changes: Changes) -> None:
+    def invalidate(self, changes: Changes) -> None:
         changes.evict_from(self._steps)
 
     def rows(
-        self, snapshot: Snapshot, lines: Mapping[Keys, str | None], frame: Frame
+        self, snapshot: StoreSnapshot, lines: Mapping[Keys, str | None], frame: TimeFrame
     ) -> list[Json]:
         """The `peaks` of a series: a row for each line and step that has a window."""
         return [
@@ -43,7 +43,9 @@ class Peaks:
             if chances
         ]
 
-    def _of(self, snapshot: Snapshot, scope: Keys, frame: Frame) -> dict[Step, dict[str, float]]:
+    def _of(
+        self, snapshot: StoreSnapshot, scope: Keys, frame: TimeFrame
+    ) -> dict[Step, dict[str, float]]:
         """The peak of each expression in each step. A run of uncached steps takes one query."""
         known = {step: self._steps.get((scope, *step)) for step in frame.steps}
         found = {step: chances or {} for step, chances in known.items()}
@@ -57,7 +59,7 @@ class Peaks:
         return found
 
 
-def alerts(snapshot: Snapshot, keys: Keys, frame: Frame | None, *, split: bool) -> Json:
+def alerts(snapshot: StoreSnapshot, keys: Keys, frame: TimeFrame | None, *, split: bool) -> Json:
     """The `alerts` of a series: their counts by step, and the newest ones.
 
     They include the alerts of overlapping sliding windows, which no other figure counts.
@@ -65,7 +67,7 @@ def alerts(snapshot: Snapshot, keys: Keys, frame: Frame | None, *, split: bool) 
     start, end = (frame.start, frame.end) if frame else (None, None)
     if start is not None and snapshot.grid.sliding and (span := snapshot.span()):
         # The store's first windows may start before the first step.
-        start = span[0] if 0 < start - span[0] < snapshot.grid.stride else start
+        start = span[0] if 0 < start - span[0] < snapshot.grid.period else start
     selection, timed = Selection(start, end, keys, merge_keys=not split), frame is not None
     counts = Counter[tuple[Step | None, str | None, str]]()
     for at, key, text, count in snapshot.alert_counts(selection, _COUNTED):

@@ -8,26 +8,26 @@ from collections.abc import Iterable, MutableMapping
 from itertools import accumulate, chain
 from typing import Any, NamedTuple
 
-from ...pipelines.store.querying.snapshot import Snapshot
+from ...pipelines.store.querying.snapshot import StoreSnapshot
 from .ask import Keys
 
-_NEVER = -(2**63)
+_NO_HORIZON = -(2**63)
 
 
-class Version(NamedTuple):
+class StoreVersion(NamedTuple):
     """The state of a store that a reader saw: three fields of the store's `Catalog`."""
 
     identity: str = ""
     revision: int = 0
-    horizon: int = _NEVER
+    horizon: int = _NO_HORIZON
 
     def __str__(self) -> str:
         return "_".join(map(str, self))
 
     @staticmethod
-    def of(snapshot: Snapshot) -> Version:
-        horizon = _NEVER if snapshot.horizon is None else snapshot.horizon
-        return Version(snapshot.identity, snapshot.revision, horizon)
+    def of(snapshot: StoreSnapshot) -> StoreVersion:
+        horizon = _NO_HORIZON if snapshot.horizon is None else snapshot.horizon
+        return StoreVersion(snapshot.identity, snapshot.revision, horizon)
 
 
 class Changes:
@@ -43,17 +43,17 @@ class Changes:
         spans = defaultdict(list)
         for key, start, end in windows:
             spans[key].append((start, end))
-        self._by_key = {key: _Spans(own) for key, own in spans.items()}
-        self._all = _Spans(chain.from_iterable(spans.values()))
+        self._by_key = {key: _Intervals(own) for key, own in spans.items()}
+        self._all = _Intervals(chain.from_iterable(spans.values()))
         self.keys, self.dropped = set(spans) if keyed else None, dropped
 
     @classmethod
-    def since(cls, snapshot: Snapshot, seen: Version) -> Changes | None:
+    def since(cls, snapshot: StoreSnapshot, seen: StoreVersion) -> Changes | None:
         """The changes after the version `seen`.
 
         Returns None if anything may have changed, as when the store was replaced or restored.
         """
-        now = Version.of(snapshot)
+        now = StoreVersion.of(snapshot)
         if seen.identity != now.identity or seen.revision > now.revision:
             return None
         if seen != now and not snapshot.grid.windows.timed:
@@ -64,7 +64,7 @@ class Changes:
             if (times := snapshot.changed_times(seen.revision)) is None:
                 return None
             written = [(None, *bounds) for bounds in times]
-        dropped = _NEVER if seen.horizon == now.horizon else max(seen.horizon, now.horizon)
+        dropped = _NO_HORIZON if seen.horizon == now.horizon else max(seen.horizon, now.horizon)
         return cls((w for w in written if snapshot.grid.is_disjoint(w[1])), dropped, keyed=keyed)
 
     def touch(self, keys: Keys, start: int, end: int) -> bool:
@@ -84,7 +84,7 @@ class Changes:
             del cache[entry]
 
 
-class _Spans:
+class _Intervals:
     """A set of intervals that tests in logarithmic time whether any overlaps a range."""
 
     def __init__(self, spans: Iterable[tuple[int, int]]) -> None:

@@ -24,23 +24,23 @@ from .values import Entry, entries_of, never_seen, with_text
 K = TypeVar("K")
 
 
-class Part(NamedTuple):
+class MergedWindows(NamedTuple):
     """The merged summary of some windows, their combined pane, and the `last` one's end."""
 
     pane: str
     last: int | None
     summary: Summary
 
-    def after(self, before: Part | None) -> Part:
+    def after(self, before: MergedWindows | None) -> MergedWindows:
         """These windows merged with the earlier ones `before`, if there are any."""
         if before is None:
             return self
         pane = min(before.pane, self.pane, key=("early", "late", "on_time").index)
         last = max(before.last or 0, self.last or 0)
-        return Part(pane, last, Summary.merged([before.summary, self.summary]))
+        return MergedWindows(pane, last, Summary.merged([before.summary, self.summary]))
 
 
-class Detail(NamedTuple):
+class FigureOptions(NamedTuple):
     """What to estimate beyond the result fields.
 
     `labels` are values that get an entry even if they are not among the top. `curves` asks for the
@@ -76,14 +76,16 @@ class Figures:
         return self.values.get(label) or {**(self.other or {}), "text": label}
 
 
-def figures_of(parts: Mapping[K, Part | None], detail: Detail) -> dict[K, Figures | None]:
+def figures_of(
+    parts: Mapping[K, MergedWindows | None], options: FigureOptions
+) -> dict[K, Figures | None]:
     """Estimate each of the merged windows, in one vectorized pass. None stays None."""
     found: dict[K, Figures | None] = dict.fromkeys(parts)
     if not (present := {name: part for name, part in parts.items() if part}):
         return found
-    table = table_of([part.summary for part in present.values()]).settled()
-    rows = to_python(table.estimate(quantiles=_shares(table.plan)), len(table))
-    picked, mixed = entries_of(table, detail.labels), table.mixed.tolist()
+    table = table_of([part.summary for part in present.values()]).compacted()
+    rows = to_python(table.estimate(quantiles=_quantile_levels(table.plan)), len(table))
+    picked, mixed = entries_of(table, options.labels), table.mixed.tolist()
     other = never_seen(table.plan)
     for row, ((name, part), fields) in enumerate(zip(present.items(), rows, strict=True)):
         top = fields.get("top", [])
@@ -94,13 +96,13 @@ def figures_of(parts: Mapping[K, Part | None], detail: Detail) -> dict[K, Figure
             fields,
             {entry["text"]: entry for entry in (*top, *picked[row])},
             other if len(top) < table.plan.settings.top else None,
-            _curves(table, row) if detail.curves else {},
+            _curves(table, row) if options.curves else {},
             mixed[row],
         )
     return found
 
 
-def _shares(plan: Plan) -> list[float]:
+def _quantile_levels(plan: Plan) -> list[float]:
     """The quantiles to estimate: the job's, and those that the charts' bands need."""
     bands = (band for kind in plan.aggregates for chart in kind.charts for band in chart.bands)
     return sorted({*plan.settings.quantiles, *(share for band in bands for share in band)})
@@ -109,7 +111,7 @@ def _shares(plan: Plan) -> list[float]:
 def _curves(table: SummaryTable, row: int) -> dict[str, Any]:
     """The histogram, reliability curve and calibration warning of one row."""
     one = table.slice(row, row + 1)
-    truth = one.part("truth")
+    truth = one.estimate_input("truth")
     return {
         "histogram": distribution(summary_at(table, row)),
         "reliability": truth and truth[0].reliability(truth[1]),

@@ -30,7 +30,7 @@ def length_of(text: str) -> int:
 
 
 @dataclass(frozen=True)
-class Pace:
+class Interval:
     """The size of a step: a fixed `length` from the epoch, or a calendar's step and its mean
     length.
     """
@@ -39,11 +39,11 @@ class Pace:
     calendar: Calendar | None = None
 
     @staticmethod
-    def parse(text: str, zone: tzinfo | None) -> Pace:
+    def parse(text: str, zone: tzinfo | None) -> Interval:
         """Parse a step as `probstream query` does: without a zone, days and weeks are fixed."""
         if calendar := Calendar.parse(text, zone):
-            return Pace(calendar.count * _UNITS[calendar.unit], calendar)
-        return Pace(length_of(text))
+            return Interval(calendar.count * _UNITS[calendar.unit], calendar)
+        return Interval(length_of(text))
 
     def __str__(self) -> str:
         return str(self.calendar or format_duration(self.length / 1e6))
@@ -62,16 +62,16 @@ class Pace:
 
 
 @dataclass(frozen=True)
-class Frame:
+class TimeFrame:
     """The range [start, end) cut into steps. The first and last are clipped, and may be partial."""
 
     start: int
     end: int
-    pace: Pace
+    interval: Interval
 
     @cached_property
     def edges(self) -> Sequence[int]:
-        return self.pace.edges(self.start, self.end)
+        return self.interval.edges(self.start, self.end)
 
     @property
     def count(self) -> int:
@@ -91,6 +91,6 @@ class Frame:
     def cut(self, selection: Selection) -> Selection:
         """The selection with this frame's range and steps."""
         selection = replace(selection, start=self.start, end=self.end)
-        if self.pace.calendar:
+        if self.interval.calendar:
             return replace(selection, edges=tuple(self.edges))
-        return replace(selection, every=self.pace.length)
+        return replace(selection, every=self.interval.length)

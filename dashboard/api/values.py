@@ -88,7 +88,7 @@ def _missing(table: SummaryTable, row: int, label: str) -> Entry:
     An approximate row may have seen the label and dropped it, so only an upper bound is known.
     """
     entry = never_seen(table.plan)
-    if row in table.large:
+    if row in table.approximate:
         high = summary_at(table, row).count_of(label).high
         entry = dict.fromkeys(entry) | {"count": 0, "low": 0, "high": high}
     return entry | {"text": label}

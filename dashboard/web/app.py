@@ -16,21 +16,21 @@ from ...pipelines.errors import ProbstreamError
 from ...pipelines.results.escaping import json_text
 from ...pipelines.text import redact
 from ..api.answers import Api
-from ..api.ask import Ask, Json, Refusal
-from .guard import Guard
+from ..api.ask import Ask, BadRequest, Json
 from .page import STATIC, load_page
+from .security import SecurityMiddleware
 
 
 def create_app(api: Api, *, local: bool) -> Starlette:
     """The ASGI app. A `local` one checks the Host header, and does not compress its responses."""
     page = load_page()
 
-    def ask(request: Request) -> Ask:
+    def params(request: Request) -> Ask:
         return Ask.parse(request.query_params.multi_items())
 
     def download(request: Request) -> Response:
         headers = {"Content-Disposition": 'attachment; filename="probstream.csv"'}
-        return Response(api.csv(ask(request)), media_type="text/csv", headers=headers)
+        return Response(api.csv(params(request)), media_type="text/csv", headers=headers)
 
     def library(_: Request) -> Response:
         """Plotly's script, cached for good: its URL has a checksum of its content."""
@@ -40,17 +40,17 @@ def create_app(api: Api, *, local: bool) -> Starlette:
     routes = [
         Route("/", lambda _: HTMLResponse(page.html)),
         Route("/api/status", lambda request: _json(api.status(_zone(request)))),
-        Route("/api/series", lambda request: _json(api.series(ask(request)))),
+        Route("/api/series", lambda request: _json(api.series(params(request)))),
         Route("/api/series.csv", download),
-        Route("/api/keys", lambda request: _json(api.keys(ask(request)))),
-        Route("/api/values", lambda request: _json(api.values(ask(request)))),
+        Route("/api/keys", lambda request: _json(api.keys(params(request)))),
+        Route("/api/values", lambda request: _json(api.values(params(request)))),
         Route("/plotly.min.js", library),
         Mount("/static", StaticFiles(directory=STATIC)),
     ]
     compression = [] if local else [Middleware(GZipMiddleware, compresslevel=4)]
     return Starlette(
         routes=routes,
-        middleware=[Middleware(Guard, local=local), *compression],
+        middleware=[Middleware(SecurityMiddleware, local=local), *compression],
         exception_handlers={ProbstreamError: _failure},
     )
 
@@ -62,7 +62,7 @@ def _zone(request: Request) -> tzinfo | None:
     """
     try:
         return Ask.parse([("timezone", request.query_params.get("timezone", ""))]).zone
-    except Refusal:
+    except BadRequest:
         return None
 
 
@@ -72,5 +72,5 @@ def _json(answer: Json, status: int = 200) -> Response:
 
 
 def _failure(_: Request, error: Exception) -> Response:
-    status = 400 if isinstance(error, Refusal) else 503
+    status = 400 if isinstance(error, BadRequest) else 503
     return _json({"error": redact(str(error))}, status)

@@ -19,7 +19,7 @@ from ..errors import ProbstreamError, UsageError
 from ..results.settings import JobSettings
 from ..times import format_duration
 from . import schema
-from .migration import widen
+from .migration import extend_schema
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ def create(connection: sa.Connection, name: str) -> Catalog:
     catalog = read(connection, name)
     if catalog and catalog.format == schema.FORMAT:
         return catalog
-    widen(connection)
+    extend_schema(connection)
     if catalog:
         update(connection, format=schema.FORMAT)
         return catalog
@@ -95,7 +95,7 @@ def check(connection: sa.Connection, name: str, stored: Catalog, job: JobSetting
         )
 
 
-def claim(connection: sa.Connection, name: str, job: JobSettings) -> Catalog:
+def register_job(connection: sa.Connection, name: str, job: JobSettings) -> Catalog:
     """Check a job against the store, record its settings, and return the catalog as it was before.
 
     The caller holds the write lock.
@@ -103,7 +103,7 @@ def claim(connection: sa.Connection, name: str, job: JobSettings) -> Catalog:
     stored = create(connection, name)
     check(connection, name, stored, job)
     if stored.settings is None or _encode(stored.settings) != _encode(job):
-        widen(connection)
+        extend_schema(connection)
         windows = job.windows
         update(
             connection,

@@ -20,7 +20,7 @@ from ..addresses.patience import patience
 from ..addresses.targets import kind_of, path_of
 from ..errors import ProbstreamError, UsageError
 from ..text import redact, say
-from .backends.backend import Backend, Overtaken
+from .backends.backend import Backend, ConcurrentCreate
 from .backends.sqlite import Sqlite
 
 T = TypeVar("T")
@@ -60,7 +60,7 @@ class Database:
     @contextmanager
     def reading(self) -> Iterator[sa.Connection]:
         """A connection in a read-only transaction, which sees one snapshot. It is not retried."""
-        with self._failing("read"), self._backend.reading() as connection:
+        with self._translating_errors("read"), self._backend.reading() as connection:
             yield connection
 
     def read(self, work: Callable[[sa.Connection], T], seconds: float) -> T:
@@ -79,11 +79,14 @@ class Database:
         """
 
         def transact() -> T:
-            with self._failing("write to"), self._backend.writing(_LOCK_SECONDS) as connection:
+            with (
+                self._translating_errors("write to"),
+                self._backend.writing(_LOCK_SECONDS) as connection,
+            ):
                 return work(connection)
 
         def attempt() -> T:
-            with suppress(Overtaken):
+            with suppress(ConcurrentCreate):
                 return transact()
             return transact()
 
@@ -93,14 +96,14 @@ class Database:
         self._backend.close()
 
     @contextmanager
-    def _failing(self, verb: str) -> Iterator[None]:
+    def _translating_errors(self, verb: str) -> Iterator[None]:
         """Turn a driver's error into a `ProbstreamError`, or `_Unavailable` if transient."""
         try:
             yield
         except (DBAPIError, self._backend.error) as error:
             original = getattr(error, "orig", error)
             lost = getattr(error, "connection_invalidated", False)
-            kind = _Unavailable if lost or self._backend.may_pass(original) else ProbstreamError
+            kind = _Unavailable if lost or self._backend.is_transient(original) else ProbstreamError
             cause = str(original).strip().partition("\n")[0]
             raise kind(f"cannot {verb} {self.name}: {cause}") from error
 
@@ -109,8 +112,8 @@ def _retry(attempt: Callable[[], T], seconds: float) -> T:
     """Call `attempt` with exponential backoff while the store is unavailable, up to `seconds`."""
 
     def announce(state: tenacity.RetryCallState) -> None:
-        if state.attempt_number == 1 and state.outcome:
-            say(f"{state.outcome.exception()}; trying again for up to {seconds:g} s")
+        if state.attempt_number == 1 and state.stats:
+            say(f"{state.stats.exception()}; trying again for up to {seconds:g} s")
 
     return tenacity.Retrying(
         retry=tenacity.retry_if_exception_type(_Unavailable),

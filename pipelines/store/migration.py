@@ -8,7 +8,7 @@ from sqlalchemy.schema import CreateColumn
 from . import schema
 
 
-def widen(connection: sa.Connection) -> None:
+def extend_schema(connection: sa.Connection) -> None:
     """Add the tables, columns and views that the store lacks. The caller holds the write lock.
 
     Sketches of any version merge, so they stay as they are. A new aggregate's columns are added

@@ -18,7 +18,7 @@ from ..errors import ProbstreamError
 from ..results.settings import JobSettings
 from ..text import redact, say
 from . import catalog, schema
-from .backends.guests import log_files
+from .backends.sqlite_readonly import wal_files
 from .database import Database
 
 T = TypeVar("T")
@@ -43,7 +43,7 @@ _OWNS = sa.text(
     "SELECT pg_has_role(relowner, 'USAGE') FROM pg_class WHERE oid = to_regclass(:table)"
 )
 # The sequences of `serial` columns that this user may not use. Identity columns need none.
-_BARRED_SEQUENCES = sa.text(
+_DENIED_SEQUENCES = sa.text(
     "SELECT objid::regclass::text FROM pg_depend JOIN pg_sequence ON seqrelid = objid "
     "WHERE classid = 'pg_class'::regclass AND refobjid = to_regclass(:table) AND deptype = 'a' "
     "AND NOT has_sequence_privilege(seqrelid, 'USAGE, UPDATE')"
@@ -63,7 +63,7 @@ def check_store(
         if stored and rows == "results":
             catalog.check(connection, database.name, stored, settings)
         if database.path:
-            refusal = _log_refusal(database.path)
+            refusal = _wal_refusal(database.path)
         else:
             refusal = _server_refusal(connection) or (
                 _migration_refusal(connection)
@@ -73,7 +73,7 @@ def check_store(
         if refusal:
             raise ProbstreamError(f"cannot write to {database.name}: {refusal}")
 
-    _ask(target, check)
+    _read_store(target, check)
 
 
 def warn_if_new(target: str) -> None:
@@ -81,7 +81,7 @@ def warn_if_new(target: str) -> None:
 
     Call this before the outputs are opened, since opening a store records the job's settings.
     """
-    if _ask(target, _stored_settings) is None:
+    if _read_store(target, _stored_settings) is None:
         say(
             f"warning: the store {redact(target)} is new or was deleted, and windows that closed "
             "before the checkpoint will not be written again; restore the store from a backup, "
@@ -96,7 +96,7 @@ def meaning_of_all(targets: Iterable[str]) -> Sequence[str]:
     works under a release that has more.
     """
     for target in (target for target in targets if kind_of(target) in STORES):
-        stored = _ask(target, _stored_settings)
+        stored = _read_store(target, _stored_settings)
         kept = stored.summary["aggregates"] if stored else ()
         if _FIRST_ALL <= set(kept) < set(NAMES):
             newer = ", ".join(name for name in NAMES if name not in kept)
@@ -105,12 +105,12 @@ def meaning_of_all(targets: Iterable[str]) -> Sequence[str]:
     return NAMES
 
 
-def _ask(target: str, question: Callable[[Database, sa.Connection], T]) -> T | None:
-    """Run `question` in a read transaction. Returns None if the SQLite file does not exist yet."""
+def _read_store(target: str, work: Callable[[Database, sa.Connection], T]) -> T | None:
+    """Run `work` in a read transaction. Returns None if the SQLite file does not exist yet."""
     with closing(Database(target)) as database:
         if database.path and not os.path.isfile(database.path):  # noqa: PTH113 (it never raises)
             return None
-        return database.read(partial(question, database), min(_CHECK_SECONDS, patience()))
+        return database.read(partial(work, database), min(_CHECK_SECONDS, patience()))
 
 
 def _stored_settings(database: Database, connection: sa.Connection) -> JobSettings | None:
@@ -132,9 +132,9 @@ def _needs(settings: JobSettings, rows: str, live: bool) -> dict[str, tuple[str,
     return needs
 
 
-def _log_refusal(store: Path) -> str | None:
+def _wal_refusal(store: Path) -> str | None:
     """Why SQLite's WAL files cannot be written, or None if they can."""
-    log, index = log_files(store)
+    log, index = wal_files(store)
     if all(os.access(path, os.W_OK) or not path.exists() for path in (log, index)):
         return None
     return (
@@ -173,12 +173,12 @@ def _rights_refusal(
         return "this user may not create tables; GRANT CREATE on a schema in its search_path"
     grants = []
     for table, rights in needs.items():
-        held = connection.execute(
+        granted = connection.execute(
             sa.select(*(sa.func.has_table_privilege(table, right) for right in rights))
         ).one()
-        if lacking := [right for right, has in zip(rights, held, strict=True) if not has]:
+        if lacking := [right for right, has in zip(rights, granted, strict=True) if not has]:
             grants.append(f"{', '.join(lacking)} ON {table}")
-        for sequence in connection.scalars(_BARRED_SEQUENCES, {"table": table}):
+        for sequence in connection.scalars(_DENIED_SEQUENCES, {"table": table}):
             grants.append(f"USAGE ON SEQUENCE {sequence}")
     if not grants:
         return None

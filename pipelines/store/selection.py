@@ -17,7 +17,7 @@ _MINUTE = 60_000_000
 _ROLLUPS = (_MINUTE, 10 * _MINUTE, 60 * _MINUTE, 1440 * _MINUTE)
 """The possible roll-up lengths. Each divides the next, so roll-ups are disjoint or nested."""
 
-ROLLUP_PIECES = 4
+MIN_ROLLUP_SKETCHES = 4
 """A roll-up of fewer sketches than this is not worth its space."""
 
 
@@ -40,19 +40,19 @@ class Selection:
     phase: int = 0
     edges: tuple[int, ...] = ()
 
-    def respects(self, length: int) -> bool:
+    def aligns_with(self, length: int) -> bool:
         """Whether every step boundary is a multiple of `length`."""
         return all(edge % length == 0 for edge in (self.every or 0, *self.edges))
 
 
 @dataclass(frozen=True)
-class Grid:
+class WindowGrid:
     """The positions of a store's windows in time, and the roll-ups that suit them."""
 
     windows: Windows
 
     @cached_property
-    def stride(self) -> int:
+    def period(self) -> int:
         """The distance from a window's start to that of the next window that it does not overlap.
 
         It is 0 for sessions, and for a store without windows.
@@ -64,34 +64,34 @@ class Grid:
         return self.windows.slide_us != self.windows.size_us
 
     @property
-    def gaps(self) -> bool:
+    def has_gaps(self) -> bool:
         """Whether disjoint windows leave time uncovered, as the slide does not divide the size."""
-        return self.stride != self.windows.size_us
+        return self.period != self.windows.size_us
 
     @cached_property
-    def rollups(self) -> tuple[int, ...]:
+    def rollup_lengths(self) -> tuple[int, ...]:
         """The lengths of the roll-ups that writers keep, shortest first."""
-        shortest = self.stride or self.windows.gap_us
-        return tuple(length for length in _ROLLUPS if 0 < ROLLUP_PIECES * shortest <= length)
+        shortest = self.period or self.windows.gap_us
+        return tuple(length for length in _ROLLUPS if 0 < MIN_ROLLUP_SKETCHES * shortest <= length)
 
     def is_disjoint(self, start: Any) -> Any:
         """Whether a window is among the non-overlapping ones that are laid from the epoch.
 
         `start` is the window's start, or an array of starts.
         """
-        return not self.sliding or start % self.stride == 0
+        return not self.sliding or start % self.period == 0
 
     def cover(self, start: Any, end: Any, phase: int) -> tuple[Any, Any]:
         """The time that is covered by the windows which start in [start, end), stored or not.
 
         Each bound is None, an instant, or an array of instants.
         """
-        if not self.stride:
+        if not self.period:
             return start, end
         if start is not None:
-            start = ceil_to(start - phase, self.stride) + phase
+            start = ceil_to(start - phase, self.period) + phase
         if end is not None:
-            end = ceil_to(end - phase, self.stride) + phase - self.stride + self.windows.size_us
+            end = ceil_to(end - phase, self.period) + phase - self.period + self.windows.size_us
         return start, end
 
 

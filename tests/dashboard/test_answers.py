@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from probstream.dashboard.api import budget, chances
+from probstream.dashboard.api import chances, cost_model
 from probstream.transforms import Windows
 from support.cli import call
 from support.dashboards import HOSTILE, Shelf, at, get
@@ -117,7 +117,7 @@ def test_every_sliding_window_alerts_and_too_many_are_cut_short(tmp_path, serve,
     assert [(step["from"], step["count"]) for step in alerts["steps"]] == [(at(2), 3), (at(4), 2)]
 
     monkeypatch.setattr(chances, "_COUNTED", 2)
-    monkeypatch.setattr(budget, "_PER_CHANCE", 1)
+    monkeypatch.setattr(cost_model, "_PER_CHANCE", 1)
     answer = get(client, "api/series", last="1h")
     assert (answer["peaks"], answer["alerts"]["more"]) == (None, True)
     assert [step["from"] for step in answer["alerts"]["steps"]] == [at(4)]

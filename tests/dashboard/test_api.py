@@ -9,9 +9,9 @@ from pathlib import Path
 
 import pytest
 
-from probstream.dashboard.api import budget
+from probstream.dashboard.api import cost_model
 from probstream.pipelines.outputs.opening import open_output
-from probstream.pipelines.store.querying.snapshot import Snapshot
+from probstream.pipelines.store.querying.snapshot import StoreSnapshot
 from probstream.transforms import Windows
 from support.cli import call
 from support.dashboards import CLOCK_CHANGE, HOSTILE, Shelf, at, get, readings, result_at
@@ -84,15 +84,15 @@ def test_every_view_equals_query(request, shelf, serve, database):
 def test_a_page_patched_after_any_writes_equals_query(tmp_path, serve, windows):
     """New windows, corrections far back, and sessions that swallow earlier ones."""
     rng, shelf = random.Random(7), Shelf(tmp_path / "store.db", windows)
-    pace = 2 if windows.slide == 120 else 1
-    client = serve(shelf.fill(["a", "bb"], range(0, 12, pace)))
+    interval = 2 if windows.slide == 120 else 1
+    client = serve(shelf.fill(["a", "bb"], range(0, 12, interval)))
     views = [{"last": "12m", "every": "4m"}, {"last": "all"}, {"from": at(4), "key": "a"}]
     pages = [get(client, "api/series", **view) for view in views]
-    newest, patches = 11 // pace, 0
+    newest, patches = 11 // interval, 0
     for turn in range(9):
         newest += rng.choice([0, 0, 1, 3])
         for _ in range(2):
-            minute = pace * (newest - rng.choice([0, 0, 1, rng.randrange(newest)]))
+            minute = interval * (newest - rng.choice([0, 0, 1, rng.randrange(newest)]))
             key, pane = rng.choice(["a", "bb", "new"]), rng.choice(["early", "on_time", "late"])
             items = readings(key, minute, 7 + turn)
             if windows.gap and key != "new":
@@ -209,7 +209,7 @@ def test_too_much_work_gets_roll_ups_a_shorter_range_or_a_refusal(
 ):
     client = serve(shelf.fill([f"k{n}" for n in range(8)], range(35)))
     # As if the store were a thousand times the size: 66 sketches are the most that it may merge.
-    monkeypatch.setattr(budget, "_PER_SKETCH", 0.15)
+    monkeypatch.setattr(cost_model, "_PER_SKETCH", 0.15)
     assert get(client, "api/series", last="all")["every"] == "10m"
     first = get(client, "api/series")
     assert (first["last"], first["every"]) == ("5m", "1m")
@@ -223,13 +223,13 @@ def test_too_much_work_gets_roll_ups_a_shorter_range_or_a_refusal(
     assert "would merge too many sketches" in refused.json()["error"]
     assert get(client, "api/series", from_=at(1), key="k1")["total"]["items"] == 34 * 6
 
-    monkeypatch.setattr(budget, "_MAX_WINDOWS", 200)
+    monkeypatch.setattr(cost_model, "_MAX_WINDOWS", 200)
     for path in ("api/series?last=1h", "api/keys?last=30m"):
         assert "over 200 windows" in client.get(path).json()["error"]
 
 
 def test_a_write_to_very_many_keys_is_still_an_update(shelf, serve, decoded, monkeypatch):
-    monkeypatch.setattr(Snapshot, "changes", partialmethod(Snapshot.changes, limit=2))
+    monkeypatch.setattr(StoreSnapshot, "changes", partialmethod(StoreSnapshot.changes, limit=2))
     client = serve(shelf.fill(KEYS, range(8)))
     first = get(client, "api/series", key="a")
     shelf.fill(KEYS, [8])

@@ -11,7 +11,7 @@ import sqlalchemy as sa
 ENGINE_OPTIONS: dict[str, Any] = {"hide_parameters": True, "json_serializer": str}
 
 
-class Overtaken(Exception):
+class ConcurrentCreate(Exception):
     """A new SQLite file could not be linked into place, usually as another job created it first.
 
     Nothing was committed. The transaction can be run again at once, on the file itself.
@@ -32,7 +32,7 @@ class Backend(Protocol):
         """A transaction that holds the store's write lock, for which it waits up to `seconds`."""
         ...
 
-    def may_pass(self, error: Any) -> bool:
+    def is_transient(self, error: Any) -> bool:
         """Whether a driver's error means down or locked, so that a retry may succeed."""
         ...
 

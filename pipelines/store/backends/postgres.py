@@ -41,7 +41,7 @@ _READ = (
     "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY; "
     "SET LOCAL lock_timeout = '10s'; SET LOCAL jit = off; SET LOCAL cursor_tuple_fraction = 1"
 )
-_PASSING = (
+_TRANSIENT = (
     psycopg.OperationalError,
     psycopg.InterfaceError,
     IdleInTransactionSessionTimeout,
@@ -97,8 +97,8 @@ class Postgres:
                 self._engine.dispose()  # A new connection may lead to the new primary.
             raise
 
-    def may_pass(self, error: Any) -> bool:
-        return isinstance(error, _PASSING) and not _REFUSED.search(str(error))
+    def is_transient(self, error: Any) -> bool:
+        return isinstance(error, _TRANSIENT) and not _REFUSED.search(str(error))
 
     def close(self) -> None:
         self._engine.dispose()

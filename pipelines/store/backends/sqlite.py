@@ -13,7 +13,7 @@ from typing import Any, ClassVar
 import sqlalchemy as sa
 
 from ...errors import UsageError
-from . import founding, guests
+from . import sqlite_create, sqlite_readonly
 from .backend import ENGINE_OPTIONS
 
 _READ = ("PRAGMA query_only = ON", "BEGIN")
@@ -25,7 +25,7 @@ _OPEN_LOG = "PRAGMA schema_version"
 _WRITE = ("PRAGMA journal_size_limit = 67108864", _CACHE, "BEGIN IMMEDIATE")
 _DRAFT = (_PAGES, _CACHE, "PRAGMA journal_mode = OFF", "BEGIN")
 _READ_SECONDS = 30
-_PASSING = (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED, sqlite3.SQLITE_PROTOCOL)
+_TRANSIENT = (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED, sqlite3.SQLITE_PROTOCOL)
 
 
 class Sqlite:
@@ -35,7 +35,7 @@ class Sqlite:
 
     def __init__(self, path: Path, name: str) -> None:
         self._path, self._name = path, name
-        self._anchor = _Anchor()
+        self._idle = _IdleConnection()
         self._engines: dict[tuple[Path, str, float], sa.Engine] = {}
         self._has_written = False
 
@@ -46,40 +46,47 @@ class Sqlite:
                 f"there is no store at {self._name}; `probstream run --output` makes one"
             )
         with ExitStack() as stack:
-            guest = guests.is_guest(self._path)
-            mode = stack.enter_context(guests.visit(self._path)) if guest else "rw"
+            read_only = sqlite_readonly.is_read_only(self._path)
+            mode = (
+                stack.enter_context(sqlite_readonly.open_read_only(self._path))
+                if read_only
+                else "rw"
+            )
             connection = stack.enter_context(self._connect(self._path, mode, _READ_SECONDS))
             _execute(connection, *_READ)
-            if not guest:
+            if not read_only:
                 _execute(connection, _OPEN_LOG)
-                guests.share_log(self._path)
+                sqlite_readonly.share_wal_files(self._path)
             yield connection
 
     def writing(self, seconds: float) -> AbstractContextManager[sa.Connection]:
         first, self._has_written = not self._has_written, True
-        is_new = first and founding.is_vacant(self._path)
-        return self._drafted() if is_new else self._logged(seconds)
+        is_new = first and sqlite_create.is_absent(self._path)
+        return self._draft_transaction() if is_new else self._wal_transaction(seconds)
 
-    def may_pass(self, error: Any) -> bool:
-        return getattr(error, "sqlite_errorcode", 0) & 0xFF in _PASSING
+    def is_transient(self, error: Any) -> bool:
+        return getattr(error, "sqlite_errorcode", 0) & 0xFF in _TRANSIENT
 
     def close(self) -> None:
-        self._anchor.release()
+        self._idle.release()
 
     @contextmanager
-    def _logged(self, seconds: float) -> Iterator[sa.Connection]:
+    def _wal_transaction(self, seconds: float) -> Iterator[sa.Connection]:
         """A write transaction on the store itself, through the write-ahead log."""
-        self._anchor.hold(self._path, seconds)
+        self._idle.hold(self._path, seconds)
         with self._connect(self._path, "rw", seconds) as connection, connection.begin():
-            if guests.are_reading(self._path):
+            if sqlite_readonly.has_immutable_readers(self._path):
                 _execute(connection, "PRAGMA wal_autocheckpoint = 0")
             _execute(connection, *_WRITE)
             yield connection
 
     @contextmanager
-    def _drafted(self) -> Iterator[sa.Connection]:
+    def _draft_transaction(self) -> Iterator[sa.Connection]:
         """The transaction that creates the store, in a draft file with no log."""
-        with founding.drafting(self._path) as draft, self._connect(draft, "rwc", 0) as connection:
+        with (
+            sqlite_create.drafting(self._path) as draft,
+            self._connect(draft, "rwc", 0) as connection,
+        ):
             with connection.begin():
                 _execute(connection, *_DRAFT)
                 yield connection
@@ -100,7 +107,7 @@ class Sqlite:
         return self._engines[path, mode, seconds].connect()
 
 
-class _Anchor:
+class _IdleConnection:
     """An idle connection that a writer keeps open to its SQLite file.
 
     The last connection to close locks the file for a WAL checkpoint. Without this one, that would
@@ -120,7 +127,7 @@ class _Anchor:
                 self._connection = sqlite3.connect(path, seconds, check_same_thread=False)
                 self._connection.executescript(f"{_PAGES}; {_LOG}; {_OPEN_LOG}")
                 self._inode = _inode(path)
-                guests.share_log(path)
+                sqlite_readonly.share_wal_files(path)
 
     def release(self) -> None:
         with self._lock:

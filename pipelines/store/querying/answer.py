@@ -19,9 +19,9 @@ from ...results.rows import Results
 from ...results.settings import JobSettings
 from ...text import counted
 from ...times import format_duration, iso
-from .merging import Merged
+from .merging import MergedRows
 from .question import Instant, Length, Question
-from .snapshot import Snapshot, Store
+from .snapshot import Store, StoreSnapshot
 
 
 def query(
@@ -89,19 +89,19 @@ def query(
 
 
 @contextmanager
-def answering(target: str, question: Question) -> Iterator[Answer]:
+def answering(target: str, question: Question) -> Iterator[QueryResult]:
     """Open a snapshot of the store at `target`, and yield the query's result on it."""
     with closing(Store(target)) as store, store.snapshot() as snapshot:
-        yield Answer(snapshot, question)
+        yield QueryResult(snapshot, question)
 
 
-class Answer:
+class QueryResult:
     """The result of one query, streamed from a snapshot.
 
     Read `batches` to its end first; `summary_line` and `notes` then describe what was merged.
     """
 
-    def __init__(self, snapshot: Snapshot, question: Question) -> None:
+    def __init__(self, snapshot: StoreSnapshot, question: Question) -> None:
         self._snapshot, self._grid = snapshot, snapshot.grid
         stored = snapshot.settings
         self.settings = question.settings(stored or JobSettings(summary=Summary().settings))
@@ -116,7 +116,7 @@ class Answer:
     def batches(self) -> Iterator[list[Results]]:
         """The result rows, in order of step and key."""
         for merged in self._snapshot.merge(self._selection):
-            self._note(merged)
+            self._record(merged)
             starts, ends = self._bounds(merged)
             spans = replace(merged.panes.spans, starts=starts, ends=ends)
             panes = Panes(spans, merged.panes.timings)
@@ -134,11 +134,11 @@ class Answer:
         """What the user should know about the rows, such as a range that cuts through windows."""
         if cut := self._cut_sessions_note() if self._grid.windows.gap else self._cut_windows_note():
             yield cut
-        if self._grid.gaps:
-            size, stride = self._grid.windows.size_us, self._grid.stride
+        if self._grid.has_gaps:
+            size, period = self._grid.windows.size_us, self._grid.period
             yield (
                 "the slide does not divide the window, so windows that count no record twice "
-                f"cover only {format_duration(size / 1e6)} of every {format_duration(stride / 1e6)}"
+                f"cover only {format_duration(size / 1e6)} of every {format_duration(period / 1e6)}"
                 "; records in between are left out"
             )
         if self._unfinished:
@@ -149,7 +149,7 @@ class Answer:
         if unseen := self._unseen_keys():
             yield f"no window in the range has the key {', '.join(map(repr, unseen))}"
 
-    def _note(self, merged: Merged) -> None:
+    def _record(self, merged: MergedRows) -> None:
         """Record what `summary_line` and `notes` need to know of these rows."""
         spans = merged.panes.spans
         self._windows += int(merged.windows.sum())
@@ -162,7 +162,7 @@ class Answer:
             before = self._covered or (first, last)
             self._covered = min(first, before[0]), max(last, before[1])
 
-    def _bounds(self, merged: Merged) -> tuple[Ints, Ints]:
+    def _bounds(self, merged: MergedRows) -> tuple[Ints, Ints]:
         """Each row's `window_start` and `window_end`: the time that its step covers in the range.
 
         A range with an open end stops at the row's first or last window.

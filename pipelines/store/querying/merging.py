@@ -22,15 +22,15 @@ from ...errors import ProbstreamError
 from ...times import iso
 from .. import schema
 from ..schema import Record
-from ..selection import Grid, Selection
-from .pieces import pieces, with_size
+from ..selection import Selection, WindowGrid
+from .planner import select_sketches, with_size
 
 _FETCH_ROWS, _FETCH_BYTES = 5000, 8 << 20
 """The limits of a chunk of sketches that is read at once. One sketch may take a megabyte."""
 
 
 @dataclass(frozen=True)
-class Merged:
+class MergedRows:
     """Result rows, each the merge of one key's windows in one step.
 
     A row's bounds are those of the windows found. Its pane is early if any window's is, or else
@@ -42,34 +42,34 @@ class Merged:
     windows: Ints
 
     @staticmethod
-    def concat(parts: Sequence[Merged]) -> Merged:
+    def concat(parts: Sequence[MergedRows]) -> MergedRows:
         steps = np.concatenate([part.steps for part in parts])
         windows = np.concatenate([part.windows for part in parts])
-        return Merged(Panes.concat([part.panes for part in parts]), steps, windows)
+        return MergedRows(Panes.concat([part.panes for part in parts]), steps, windows)
 
     def __len__(self) -> int:
         return len(self.steps)
 
-    def take(self, rows: Ints) -> Merged:
-        return Merged(self.panes.take(rows), self.steps[rows], self.windows[rows])
+    def take(self, rows: Ints) -> MergedRows:
+        return MergedRows(self.panes.take(rows), self.steps[rows], self.windows[rows])
 
-    def merged(self, groups: Groups) -> Merged:
+    def merged(self, groups: Groups) -> MergedRows:
         """Merge each group of rows into one. The rows of a group must be adjacent."""
         firsts, timings = groups.rows.offsets[:-1], self.panes.timings
         latest = np.maximum.reduceat(timings, firsts)
         timings = np.where(groups.any(timings == EARLY), EARLY, latest)
         panes = Panes(self.panes.spans.merged(groups), timings)
-        return Merged(panes, self.steps[firsts], np.add.reduceat(self.windows, firsts))
+        return MergedRows(panes, self.steps[firsts], np.add.reduceat(self.windows, firsts))
 
 
 def merge(
-    connection: sa.Connection, grid: Grid, selection: Selection, min_sketches: int = 1
-) -> Generator[Merged, None, None]:
+    connection: sa.Connection, grid: WindowGrid, selection: Selection, min_sketches: int = 1
+) -> Generator[MergedRows, None, None]:
     """Yield the selection's result rows, in order of step and key.
 
     Rows that would be merged from fewer than `min_sketches` sketches are left out.
     """
-    found = pieces(grid, selection, with_size)
+    found = select_sketches(grid, selection, with_size)
     order = [found.c.at, found.c.key_id] if selection.merge_keys else [found.c.key_id, found.c.at]
     # Only ids are sorted. Sorting the sketches with them would copy the store to a temporary file.
     query = sa.select(*found.c["step", "key_id", "rolled", "id", "size"])
@@ -83,7 +83,7 @@ def merge(
             fetched = _fetch(connection, chunk, selection.merge_keys)
             ids = np.array([carried_number] * len(carried) + row_numbers)
             groups = Groups(ids - ids[0], int(ids[-1] - ids[0]) + 1)
-            merged = Merged.concat([*carried, fetched]).merged(groups)
+            merged = MergedRows.concat([*carried, fetched]).merged(groups)
             carried, carried_number = [merged.take(np.array([len(merged) - 1]))], row_numbers[-1]
             if len(merged) > 1:
                 yield merged.take(np.arange(len(merged) - 1))
@@ -97,20 +97,20 @@ def _chunks(
 
     Yields each chunk with the number of the result row that each of its sketches belongs to.
     """
-    numbers, some, size, number = [], [], 0, 0
+    numbers, chunk, size, number = [], [], 0, 0
     for members in rows:
         if len(first := list(islice(members, min_sketches))) < min_sketches:
             continue
-        for piece in chain(first, members):
+        for sketch in chain(first, members):
             numbers.append(number)
-            some.append(piece)
-            size += piece[4]
-            if size >= _FETCH_BYTES or len(some) == _FETCH_ROWS:
-                yield numbers, some
-                numbers, some, size = [], [], 0
+            chunk.append(sketch)
+            size += sketch[4]
+            if size >= _FETCH_BYTES or len(chunk) == _FETCH_ROWS:
+                yield numbers, chunk
+                numbers, chunk, size = [], [], 0
         number += 1
-    if some:
-        yield numbers, some
+    if chunk:
+        yield numbers, chunk
 
 
 def _by_id(connection: sa.Connection, rolled: int, ids: list[int]) -> dict[int, Record]:
@@ -128,19 +128,19 @@ def _by_id(connection: sa.Connection, rolled: int, ids: list[int]) -> dict[int, 
     return {row[0]: row for row in rows.all()}
 
 
-def _fetch(connection: sa.Connection, some: list[Record], merge_keys: bool) -> Merged:
+def _fetch(connection: sa.Connection, chunk: list[Record], merge_keys: bool) -> MergedRows:
     """Read and decode a chunk's sketches, as one unmerged row each."""
-    steps, _, rolled, ids, _ = zip(*some, strict=True)
+    steps, _, rolled, ids, _ = zip(*chunk, strict=True)
     places = list(zip(rolled, ids, strict=True))
     found = [_by_id(connection, n, [id for table, id in places if table == n]) for n in (0, 1)]
     rows = [found[table][id] for table, id in places]
     _, keys, exact, starts, ends, panes, sketches, windows = zip(*rows, strict=True)
     keys = [None] * len(rows) if merge_keys else list(map(schema.exact_key, keys, exact))
-    marks = np.zeros(len(rows), np.int64)
+    flags = np.zeros(len(rows), np.int64)
     summaries = _decoded(sketches, rows)
-    spans = Spans(pa.array(keys, pa.string()), np.array(starts), np.array(ends), marks, summaries)
+    spans = Spans(pa.array(keys, pa.string()), np.array(starts), np.array(ends), flags, summaries)
     timings = np.array(list(map(TIMINGS.index, panes)))
-    return Merged(Panes(spans, timings), np.array(steps), np.array(windows))
+    return MergedRows(Panes(spans, timings), np.array(steps), np.array(windows))
 
 
 def _decoded(sketches: Sequence[bytes], rows: Sequence[Record]) -> SummaryTable:

@@ -17,7 +17,7 @@ from ...errors import UsageError
 from ...results.settings import JobSettings
 from ...times import find_zone, format_duration, iso, parse_duration, to_micros
 from ..calendar import Calendar
-from ..selection import Grid, Selection, ceil_to, floor_to
+from ..selection import Selection, WindowGrid, ceil_to, floor_to
 
 Instant = datetime | date | str | float
 Length = timedelta | str | float
@@ -85,7 +85,7 @@ class Question:
         per_value = ("all" if self.top is None else "top") if self.per_value else None
         return replace(stored, summary=summary, per_value=per_value)
 
-    def selection_on(self, grid: Grid, span: tuple[int, int] | None) -> Selection:
+    def selection_on(self, grid: WindowGrid, span: tuple[int, int] | None) -> Selection:
         """The selection, fitted to a store whose windows cover `span`.
 
         It gains the edges of calendar steps. Without steps, sliding windows are laid from the
@@ -102,26 +102,26 @@ class Question:
             first = span[0] if start is None else max(start, span[0])
             last = span[1] if end is None else min(end, span[1])
             selection = replace(selection, edges=self.calendar.edges(first, max(first, last)))
-            if grid.stride and not selection.respects(grid.stride):
-                stride, fitting = grid.stride, math.gcd(*selection.edges)
+            if grid.period and not selection.aligns_with(grid.period):
+                period, fitting = grid.period, math.gcd(*selection.edges)
                 raise UsageError(
                     f"steps of {self.calendar} in {self.calendar.zone} would cut through "
-                    f"windows of {format_duration(stride / 1e6)}; that takes a job whose --window "
+                    f"windows of {format_duration(period / 1e6)}; that takes a job whose --window "
                     f"divides {format_duration(fitting / 1e6)}"
                 )
             return selection
-        if every and grid.stride and every % grid.stride:
-            step, stride = (format_duration(length / 1e6) for length in (every, grid.stride))
+        if every and grid.period and every % grid.period:
+            step, period = (format_duration(length / 1e6) for length in (every, grid.period))
             raise UsageError(
-                f"a step of {step} would cut through the stored windows; use a multiple of {stride}"
+                f"a step of {step} would cut through the stored windows; use a multiple of {period}"
             )
         if every or not grid.sliding:
             return selection
         if start is not None:
-            return replace(selection, phase=ceil_to(start, windows.slide_us) % grid.stride)
+            return replace(selection, phase=ceil_to(start, windows.slide_us) % grid.period)
         if end is not None:
             last = floor_to(end - windows.size_us, windows.slide_us)
-            return replace(selection, phase=last % grid.stride)
+            return replace(selection, phase=last % grid.period)
         return selection
 
 

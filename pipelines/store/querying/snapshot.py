@@ -14,12 +14,12 @@ import sqlalchemy as sa
 from ....windowing.windows import Windows
 from .. import catalog, schema
 from ..database import Database
-from ..selection import Grid, Selection
-from .merging import Merged, merge
-from .pieces import pieces, with_size
+from ..selection import Selection, WindowGrid
+from .merging import MergedRows, merge
+from .planner import select_sketches, with_size
 
 
-class Cost(NamedTuple):
+class MergeCost(NamedTuple):
     """The sketches and bytes that a merge would read, and the result rows that it would give."""
 
     sketches: int
@@ -27,7 +27,7 @@ class Cost(NamedTuple):
     rows: int
 
 
-class Alert(NamedTuple):
+class StoredAlert(NamedTuple):
     """A stored alert: the window that raised it, and the chance that its expression had."""
 
     key: str | None
@@ -46,17 +46,17 @@ class Store:
         self.name = self._database.name
 
     @contextmanager
-    def snapshot(self) -> Iterator[Snapshot]:
+    def snapshot(self) -> Iterator[StoreSnapshot]:
         """A read transaction, which lasts as long as the block."""
         with self._database.reading() as connection, ExitStack() as cursors:
             stored = catalog.read(connection, self.name) or catalog.Catalog()
-            yield Snapshot(connection, stored, cursors)
+            yield StoreSnapshot(connection, stored, cursors)
 
     def close(self) -> None:
         self._database.close()
 
 
-class Snapshot:
+class StoreSnapshot:
     """A store at one revision, with the fields of its `Catalog`.
 
     `settings` is None until a job has registered, and the tables may then be missing.
@@ -69,7 +69,7 @@ class Snapshot:
         self.settings = stored.settings
         self.revision, self.identity = stored.revision, stored.identity
         self.written, self.horizon, self._format = stored.written, stored.horizon, stored.format
-        self.grid = Grid(stored.settings.windows if stored.settings else Windows())
+        self.grid = WindowGrid(stored.settings.windows if stored.settings else Windows())
 
     def span(self) -> tuple[int, int] | None:
         """The first window's start and the last one's end, or None if no window has a time."""
@@ -104,17 +104,17 @@ class Snapshot:
             return None
         return [(row.start_us, row.end_us) for row in rows]
 
-    def merge(self, selection: Selection) -> Iterator[Merged]:
+    def merge(self, selection: Selection) -> Iterator[MergedRows]:
         """The selection's result rows, by step and key. The iterator closes with the snapshot."""
         if self.settings is None:
             return iter(())
         return self._cursors.enter_context(closing(merge(self._connection, self.grid, selection)))
 
-    def cost(self, selection: Selection, limit: int | None = None) -> Cost:
+    def cost(self, selection: Selection, limit: int | None = None) -> MergeCost:
         """The cost of merging the selection. Counting stops at `limit` sketches."""
         if self.settings is None:
-            return Cost(0, 0, 0)
-        found = pieces(self.grid, selection, with_size)
+            return MergeCost(0, 0, 0)
+        found = select_sketches(self.grid, selection, with_size)
         found = sa.select(*found.c["step", "key_id", "size"]).limit(limit).subquery()
         results = (
             sa.select(sa.func.count().label("sketches"), sa.func.sum(found.c.size).label("size"))
@@ -122,7 +122,7 @@ class Snapshot:
             .subquery()
         )
         totals = sa.select(*map(sa.func.sum, results.c), sa.func.count())
-        return Cost(*(int(total or 0) for total in self._connection.execute(totals).one()))
+        return MergeCost(*(int(total or 0) for total in self._connection.execute(totals).one()))
 
     def keys(
         self, selection: Selection, containing: str = "", limit: int | None = None
@@ -133,7 +133,9 @@ class Snapshot:
         """
         if self.settings is None:
             return []
-        found = pieces(self.grid, selection, lambda t: list(t.c["key", "key_utf8", "items"]))
+        found = select_sketches(
+            self.grid, selection, lambda t: list(t.c["key", "key_utf8", "items"])
+        )
         total = sa.func.sum(found.c["items"]).label("total")
         query = (
             sa.select(found.c.key, found.c.key_utf8, total)
@@ -151,14 +153,14 @@ class Snapshot:
         query = sa.select(sa.func.count()).where(
             columns.start_us.between(instant - self._longest, instant - 1), columns.end_us > instant
         )
-        query = query.where(*_chosen(schema.windows, Selection(keys=selection.keys)))
+        query = query.where(*_selected(schema.windows, Selection(keys=selection.keys)))
         return self._connection.execute(query).scalar_one()
 
     def count_windows(self, selection: Selection, limit: int) -> int:
         """How many stored windows the selection has, overlapping ones too, up to `limit`."""
         if self.settings is None:
             return 0
-        chosen = sa.select(schema.windows.c.start_us).where(*_chosen(schema.windows, selection))
+        chosen = sa.select(schema.windows.c.start_us).where(*_selected(schema.windows, selection))
         query = sa.select(sa.func.count()).select_from(chosen.limit(limit).subquery())
         return self._connection.execute(query).scalar_one()
 
@@ -170,17 +172,19 @@ class Snapshot:
         highest = sa.func.max(sa.cast(chances.c.value, sa.Double))
         query = (
             sa.select(columns.start_us, chances.c.key, highest)
-            .where(columns.disjoint, *_chosen(schema.windows, selection))
+            .where(columns.disjoint, *_selected(schema.windows, selection))
             .group_by(columns.start_us, chances.c.key)
         )
         return [(at, text, float(chance)) for at, text, chance in self._connection.execute(query)]
 
-    def alerts(self, selection: Selection, limit: int) -> list[Alert]:
+    def alerts(self, selection: Selection, limit: int) -> list[StoredAlert]:
         """The selection's newest `limit` alerts, newest first. Format 1 has no table of alerts."""
         if self._format < 2:
             return []
         return [
-            Alert(schema.key_of(row), row.start_us, row.end_us, row.pane, row.alert, row.chance)
+            StoredAlert(
+                schema.key_of(row), row.start_us, row.end_us, row.pane, row.alert, row.chance
+            )
             for row in self._connection.execute(_newest_alerts(selection, limit))
         ]
 
@@ -206,11 +210,11 @@ class Snapshot:
 def _newest_alerts(selection: Selection, limit: int) -> schema.Select:
     order = (column.desc() for column in schema.alerts.primary_key)
     columns = schema.alerts.c["key", "key_utf8", "start_us", "end_us", "pane", "alert", "chance"]
-    query = sa.select(*columns).where(*_chosen(schema.alerts, selection))
+    query = sa.select(*columns).where(*_selected(schema.alerts, selection))
     return query.order_by(*order).limit(limit)
 
 
-def _chosen(table: sa.Table, selection: Selection) -> Iterator[sa.ColumnElement[bool]]:
+def _selected(table: sa.Table, selection: Selection) -> Iterator[sa.ColumnElement[bool]]:
     """The conditions that a row is in the selection's range and has one of its keys."""
     if selection.start is not None:
         yield table.c.start_us >= selection.start

@@ -27,10 +27,12 @@ def insert(connection: sa.Connection, table: sa.Table, rows: pa.Table) -> None:
     if connection.dialect.name == "sqlite":
         # Each statement opens every index anew, so one statement inserts many rows. OR FAIL saves
         # the statement journal: an error rolls back the whole transaction anyway.
-        marks = f"({','.join('?' * rows.num_columns)})"
-        while some := list(islice(records, _SQLITE_PARAMETERS // rows.num_columns)):
-            statement = f"INSERT OR FAIL INTO {target} VALUES {','.join([marks] * len(some))}"
-            driver.execute(statement, list(chain.from_iterable(some)))
+        placeholders = f"({','.join('?' * rows.num_columns)})"
+        while chunk := list(islice(records, _SQLITE_PARAMETERS // rows.num_columns)):
+            statement = (
+                f"INSERT OR FAIL INTO {target} VALUES {','.join([placeholders] * len(chunk))}"
+            )
+            driver.execute(statement, list(chain.from_iterable(chunk)))
         return
     with driver.cursor() as cursor, cursor.copy(f"COPY {target} FROM STDIN") as copy:
         for record in records:
@@ -40,11 +42,11 @@ def insert(connection: sa.Connection, table: sa.Table, rows: pa.Table) -> None:
 def to_list(column: pa.Array | pa.ChunkedArray) -> list[Any]:
     """A column as a Python list. Going through numpy is several times faster than `to_pylist`."""
     array = unchunked(column)
-    cells = array.to_numpy(zero_copy_only=False)
-    if array.null_count and cells.dtype != object:
-        cells = cells.astype(object)
-        cells[array.is_null().to_numpy(zero_copy_only=False)] = None
-    return cells.tolist()
+    values = array.to_numpy(zero_copy_only=False)
+    if array.null_count and values.dtype != object:
+        values = values.astype(object)
+        values[array.is_null().to_numpy(zero_copy_only=False)] = None
+    return values.tolist()
 
 
 def grouped(places: Iterable[tuple[int, bytes]]) -> dict[int, set[bytes]]:

@@ -7,13 +7,13 @@ import time
 import sqlalchemy as sa
 
 from .. import catalog, schema
-from ..selection import Grid
+from ..selection import WindowGrid
 
 _MAX_OUTLIERS = 3
 """How many isolated windows may be skipped. In a sparse stream, every window is isolated."""
 
 
-def expire(connection: sa.Connection, name: str, grid: Grid, retain_us: int) -> int:
+def expire(connection: sa.Connection, name: str, grid: WindowGrid, retain_us: int) -> int:
     """Drop the windows that end `retain_us` or more before the store's event time.
 
     Their roll-ups and alerts go too, as do rejects of that age. Returns the number of windows
@@ -29,7 +29,7 @@ def expire(connection: sa.Connection, name: str, grid: Grid, retain_us: int) -> 
     if stored and stored.horizon == horizon and not dropped:
         return 0
     catalog.update(connection, horizon_us=horizon)
-    for length in grid.rollups:
+    for length in grid.rollup_lengths:
         stale = rollups.length_us == length, rollups.bucket_us < horizon, rollups.start_us < horizon
         connection.execute(schema.rollups.delete().where(*stale))
     connection.execute(schema.alerts.delete().where(schema.alerts.c.end_us <= horizon))
@@ -41,7 +41,7 @@ def expire(connection: sa.Connection, name: str, grid: Grid, retain_us: int) -> 
     return dropped
 
 
-def _event_time(connection: sa.Connection, grid: Grid, retain_us: int) -> int | None:
+def _event_time(connection: sa.Connection, grid: WindowGrid, retain_us: int) -> int | None:
     """The end of the newest window whose time can be trusted, or None if there is none.
 
     A record with a wrong date must not expire everything else, so three kinds of window are

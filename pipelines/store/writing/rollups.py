@@ -26,21 +26,21 @@ from ...errors import ProbstreamError
 from ...text import say
 from .. import catalog, schema
 from ..database import Database
-from ..querying.merging import Merged, merge
-from ..selection import ROLLUP_PIECES, Grid, Selection, floor_to
+from ..querying.merging import MergedRows, merge
+from ..selection import MIN_ROLLUP_SKETCHES, Selection, WindowGrid, floor_to
 from . import bulk
-from .layout import key_columns
+from .rows import key_columns
 
 _RETRY_SECONDS = 10
 _SAVE_BYTES, _SAVE_ROWS = 8 << 20, 5000
 """The size of one commit of roll-ups, small enough that other writers do not wait long."""
 
-_Stretch = tuple[int, int, int]
+_BucketRun = tuple[int, int, int]
 """A roll-up length, and the start and end of a run of buckets of that length."""
 
 
 @dataclass
-class Span:
+class TimeRange:
     """The least and the greatest of some window starts, or None while there are none."""
 
     bounds: tuple[int, int] | None = None
@@ -50,21 +50,21 @@ class Span:
             self.bounds = min(known), max(known)
 
 
-class Builder:
+class RollupBuilder:
     """Builds the roll-ups over the finished windows that one writer has stored."""
 
-    def __init__(self, database: Database, grid: Grid) -> None:
+    def __init__(self, database: Database, grid: WindowGrid) -> None:
         self._database, self._grid = database, grid
-        self._owed = {length: Span() for length in grid.rollups}
-        self._seen = Span()
+        self._pending = {length: TimeRange() for length in grid.rollup_lengths}
+        self._seen = TimeRange()
         self._thread = ThreadPoolExecutor(1, "rollups")
         self._work: Future[None] | None = None
         self._stopped = threading.Event()
         self._warned = False
 
-    def note(self, starts: Span) -> None:
+    def record(self, starts: TimeRange) -> None:
         """Record the starts of finished windows that were just written."""
-        for span in (self._seen, *self._owed.values()):
+        for span in (self._seen, *self._pending.values()):
             span.extend(starts.bounds or ())
 
     def start(self) -> None:
@@ -89,21 +89,21 @@ class Builder:
         if work:
             work.result()
 
-    def _take_due(self, *, everything: bool) -> list[_Stretch]:
+    def _take_due(self, *, everything: bool) -> list[_BucketRun]:
         """Remove the buckets that are due from the pending ranges, and return them."""
         due = []
-        for length, owed in self._owed.items():
-            if owed.bounds is None or self._seen.bounds is None:
+        for length, pending in self._pending.items():
+            if pending.bounds is None or self._seen.bounds is None:
                 continue
-            start, last = (floor_to(bound, length) for bound in owed.bounds)
-            settled = floor_to(self._seen.bounds[1] - self._grid.windows.lateness_us, length)
-            end = last + length if everything else min(last + length, settled)
+            start, last = (floor_to(bound, length) for bound in pending.bounds)
+            closed = floor_to(self._seen.bounds[1] - self._grid.windows.lateness_us, length)
+            end = last + length if everything else min(last + length, closed)
             if start < end:
                 due.append((length, start, end))
-                owed.bounds = (end, owed.bounds[1]) if end <= last else None
+                pending.bounds = (end, pending.bounds[1]) if end <= last else None
         return due
 
-    def _build_all(self, due: list[_Stretch]) -> None:
+    def _build_all(self, due: list[_BucketRun]) -> None:
         """Build the buckets. The results are already committed, so a failure is only a warning."""
         try:
             for length, start, end in due:
@@ -123,9 +123,9 @@ class Builder:
             before = catalog.read(connection, self._database.name)
             if before is None or self._would_repeat(connection, length, start, end):
                 return
-            with closing(merge(connection, self._grid, selection, ROLLUP_PIECES)) as batches:
+            with closing(merge(connection, self._grid, selection, MIN_ROLLUP_SKETCHES)) as batches:
                 wanted = takewhile(lambda _: not self._stopped.is_set(), batches)
-                for rows in _gathered(_rows(merged, length) for merged in wanted):
+                for rows in _commit_sized(_rows(merged, length) for merged in wanted):
                     if self._stopped.is_set():
                         return
                     self._database.write(partial(self._save, rows, length, before), _RETRY_SECONDS)
@@ -157,9 +157,11 @@ class Builder:
             bulk.insert(connection, schema.rollups, rows.take(fresh))
 
 
-def invalidate(connection: sa.Connection, grid: Grid, windows: Mapping[int, set[bytes]]) -> None:
+def invalidate(
+    connection: sa.Connection, grid: WindowGrid, windows: Mapping[int, set[bytes]]
+) -> None:
     """Delete the roll-ups that contain any of these windows, given as the key ids at each start."""
-    for length in grid.rollups:
+    for length in grid.rollup_lengths:
         buckets = defaultdict(set)
         for start in filter(grid.is_disjoint, windows):
             buckets[floor_to(start, length)] |= windows[start]
@@ -202,20 +204,20 @@ def _unchanged(
     ]
 
 
-def _gathered(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
+def _commit_sized(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
     """Concatenate small tables into ones of the size of a commit."""
-    held, size, rows = [], 0, 0
+    buffer, size, rows = [], 0, 0
     for table in tables:
-        held.append(table)
+        buffer.append(table)
         size, rows = size + table.nbytes, rows + len(table)
         if size >= _SAVE_BYTES or rows >= _SAVE_ROWS:
-            yield pa.concat_tables(held)
-            held, size, rows = [], 0, 0
-    if held:
-        yield pa.concat_tables(held)
+            yield pa.concat_tables(buffer)
+            buffer, size, rows = [], 0, 0
+    if buffer:
+        yield pa.concat_tables(buffer)
 
 
-def _rows(merged: Merged, length: int) -> pa.Table:
+def _rows(merged: MergedRows, length: int) -> pa.Table:
     """Merged windows as rows for `probstream_rollups`."""
     spans = merged.panes.spans
     columns = {

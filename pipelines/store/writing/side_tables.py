@@ -16,7 +16,7 @@ from ...results.rows import Results
 from ...results.tally import Reject
 from .. import catalog, schema
 from ..database import Database
-from .layout import stored_columns
+from .rows import stored_columns
 
 Row = dict[str, Any]
 

@@ -14,9 +14,9 @@ import sqlalchemy as sa
 from ....sketches.items.values import pc
 from ...results.settings import JobSettings
 from .. import catalog, schema
-from ..selection import Grid
+from ..selection import WindowGrid
 from . import bulk, rollups
-from .rivalry import COMPARED, Window, settle
+from .conflicts import COMPARED, WindowRow, resolve_conflicts
 
 _BATCH = 5000
 _FEW_STARTS = 2
@@ -28,7 +28,7 @@ crosses two windows spans all keys.
 
 
 @dataclass
-class Outcome:
+class WriteStats:
     """What one write did: how many windows it wrote, replaced, ignored as older, and expired."""
 
     written: int = 0
@@ -41,7 +41,7 @@ class Outcome:
     """How many windows of a finite run hold under half of the items that they replaced."""
     worst_loss: tuple[int, str] = (0, "")
     """The most items that one such window lost, and a description of that window."""
-    finished: rollups.Span = field(default_factory=rollups.Span)
+    finished: rollups.TimeRange = field(default_factory=rollups.TimeRange)
     """The range of the starts of the written windows that are not early panes."""
 
 
@@ -52,44 +52,44 @@ def upsert(
     tables: Iterable[pa.Table],
     *,
     live: bool,
-) -> Outcome:
+) -> WriteStats:
     """Write tables of `window_rows` as one revision. The caller holds the write lock."""
-    stored = catalog.claim(connection, name, settings)
+    stored = catalog.register_job(connection, name, settings)
     sessions = bool(settings.windows.gap)
-    grid, outcome = Grid(settings.windows), Outcome(revision_before=stored.revision)
+    grid, stats = WindowGrid(settings.windows), WriteStats(revision_before=stored.revision)
     revision, longest = stored.revision + 1, stored.longest
     for batch in (t.slice(at, _BATCH) for t in tables for at in range(0, len(t), _BATCH)):
-        held = _neighbours(connection, batch, longest if sessions else None)
-        verdict = settle(batch, held, live=live, sessions=sessions)
-        outcome.ignored += verdict.ignored
-        if not (rows := verdict.rows):
+        existing = _possible_conflicts(connection, batch, longest if sessions else None)
+        plan = resolve_conflicts(batch, existing, live=live, sessions=sessions)
+        stats.ignored += plan.ignored
+        if not (rows := plan.rows):
             continue
-        if verdict.uncovered:
+        if plan.uncovered:
             catalog.update(connection, identity=catalog.new_identity())
-        for at in range(0, len(verdict.removed), _BATCH):
-            ids = [window.id for window in verdict.removed[at : at + _BATCH]]
+        for at in range(0, len(plan.removed), _BATCH):
+            ids = [window.id for window in plan.removed[at : at + _BATCH]]
             connection.execute(schema.windows.delete().where(schema.windows.c.id.in_(ids)))
         # Only a store that tracks chances can hold alerts of its windows.
-        if verdict.removed and not live and settings.summary.get("chances"):
-            _delete_alerts(connection, verdict.removed, sessions=sessions)
+        if plan.removed and not live and settings.summary.get("chances"):
+            _delete_alerts(connection, plan.removed, sessions=sessions)
         revisions = pa.array(np.full(len(rows), revision))
         bulk.insert(connection, schema.windows, rows.append_column("revision", revisions))
-        removed = ((window.start, window.key_id) for window in verdict.removed)
+        removed = ((window.start, window.key_id) for window in plan.removed)
         rollups.invalidate(connection, grid, bulk.grouped(chain(_places(rows), removed)))
 
         starts, ends = rows["start_us"].to_numpy(), rows["end_us"].to_numpy()
         longest = max(longest, int((ends - starts).max()))
-        outcome.written += len(rows)
-        outcome.replaced += len(verdict.removed)
-        outcome.shrunk += len(verdict.shrunk)
-        outcome.worst_loss = max([outcome.worst_loss, *verdict.shrunk])
-        outcome.finished.extend(starts[pc.not_equal(rows["pane"], "early").to_numpy()].tolist())
-    if outcome.written:
+        stats.written += len(rows)
+        stats.replaced += len(plan.removed)
+        stats.shrunk += len(plan.shrunk)
+        stats.worst_loss = max([stats.worst_loss, *plan.shrunk])
+        stats.finished.extend(starts[pc.not_equal(rows["pane"], "early").to_numpy()].tolist())
+    if stats.written:
         catalog.record_write(connection, revision, longest)
-    return outcome
+    return stats
 
 
-def _delete_alerts(connection: sa.Connection, replaced: list[Window], *, sessions: bool) -> None:
+def _delete_alerts(connection: sa.Connection, replaced: list[WindowRow], *, sessions: bool) -> None:
     """Delete the alerts that the replaced windows had raised."""
     # An alert has its window's start, but a session's start may have moved back since then.
     starts = defaultdict(list)
@@ -117,7 +117,9 @@ def _places(rows: pa.Table) -> Iterator[tuple[int, bytes]]:
     return zip(bulk.to_list(rows["start_us"]), bulk.to_list(rows["key_id"]), strict=True)
 
 
-def _neighbours(connection: sa.Connection, batch: pa.Table, longest: int | None) -> list[Window]:
+def _possible_conflicts(
+    connection: sa.Connection, batch: pa.Table, longest: int | None
+) -> list[WindowRow]:
     """The stored windows that may conflict with the batch, and perhaps some more.
 
     `longest` is the length of the longest stored session, or None if the windows are not sessions.
@@ -133,4 +135,4 @@ def _neighbours(connection: sa.Connection, batch: pa.Table, longest: int | None)
     else:
         near = [(columns.start_us == at) & bulk.among(columns.key_id, keys[at]) for at in keys]
     query = sa.select(*columns[(*COMPARED, "id")])
-    return [Window(*row) for where in near for row in connection.execute(query.where(where))]
+    return [WindowRow(*row) for where in near for row in connection.execute(query.where(where))]

@@ -17,22 +17,22 @@ from ...results.settings import JobSettings
 from ...text import counted, say
 from .. import catalog, schema
 from ..database import Database
-from ..selection import Grid
-from .layout import window_rows
+from ..selection import WindowGrid
 from .retention import expire
-from .rollups import Builder
+from .rollups import RollupBuilder
+from .rows import window_rows
 from .side_tables import alert_rows, insert_new
-from .upsert import Outcome, upsert
+from .upsert import WriteStats, upsert
 
 
-class _Writer(Output[Results]):
+class _StoreWriter(Output[Results]):
     """The transaction and the roll-up building that both outputs share."""
 
     def __init__(self, target: str, settings: JobSettings) -> None:
         self._database = Database(target)
         self._name, self._settings = self._database.name, settings
-        self._grid = Grid(settings.windows)
-        self._rollups = Builder(self._database, self._grid)
+        self._grid = WindowGrid(settings.windows)
+        self._rollups = RollupBuilder(self._database, self._grid)
 
     def _commit(
         self,
@@ -40,38 +40,38 @@ class _Writer(Output[Results]):
         raised: Sequence[pa.Table | None],
         *,
         live: bool,
-    ) -> Outcome:
+    ) -> WriteStats:
         """Write windows and the `raised` alerts, and apply `--retain`, in one transaction.
 
         `tables` gives the rows of the windows, and is called again for each retry.
         """
 
-        def write(connection: sa.Connection) -> Outcome:
-            outcome = upsert(connection, self._name, self._settings, tables(), live=live)
+        def write(connection: sa.Connection) -> WriteStats:
+            stats = upsert(connection, self._name, self._settings, tables(), live=live)
             for alerts in raised:
                 insert_new(connection, schema.alerts, alert_rows(alerts))
             # Early panes do not advance the store's event time.
-            if (retain := self._settings.retain) and (outcome.finished.bounds or not live):
-                outcome.dropped = expire(connection, self._name, self._grid, micros(retain))
-            return outcome
+            if (retain := self._settings.retain) and (stats.finished.bounds or not live):
+                stats.dropped = expire(connection, self._name, self._grid, micros(retain))
+            return stats
 
-        outcome = self._database.write(write)
-        self._rollups.note(outcome.finished)
-        return outcome
+        stats = self._database.write(write)
+        self._rollups.record(stats.finished)
+        return stats
 
     def abort(self) -> None:
         self._rollups.stop()
         self._database.close()
 
 
-class LiveWriter(_Writer):
+class LiveWriter(_StoreWriter):
     """A live job's output. It commits every batch, and any number may share a store."""
 
     def __init__(self, target: str, settings: JobSettings) -> None:
         super().__init__(target, settings)
         self._ignored = 0
         self._revision = self._database.write(
-            lambda connection: catalog.claim(connection, self._name, settings)
+            lambda connection: catalog.register_job(connection, self._name, settings)
         ).revision
 
     def write(self, batch: Sequence[Results], /) -> None:
@@ -82,14 +82,14 @@ class LiveWriter(_Writer):
         if not (filled := rows["items"].to_numpy() > 0).all():
             rows = rows.filter(filled)
         if rows:
-            outcome = self._commit(lambda: [rows], [results.alerts], live=True)
-            self._ignored += outcome.ignored
-            if outcome.revision_before < self._revision:
+            stats = self._commit(lambda: [rows], [results.alerts], live=True)
+            self._ignored += stats.ignored
+            if stats.revision_before < self._revision:
                 say(
                     f"warning: {self._name} was deleted or replaced while the job ran, "
                     "and the windows that it lost will not be written again"
                 )
-            self._revision = outcome.revision_before + bool(outcome.written)
+            self._revision = stats.revision_before + bool(stats.written)
         self._rollups.start()
 
     def close(self) -> None:
@@ -100,7 +100,7 @@ class LiveWriter(_Writer):
         self.abort()
 
 
-class FiniteWriter(_Writer):
+class FiniteWriter(_StoreWriter):
     """A finite run's output. It commits everything on `close`.
 
     Until then rows wait in a temporary file, so that the transaction is short and can be retried.
@@ -109,8 +109,8 @@ class FiniteWriter(_Writer):
     def __init__(self, target: str, settings: JobSettings) -> None:
         super().__init__(target, settings)
         with writing("a temporary file"):
-            self._spool = tempfile.TemporaryFile()  # noqa: SIM115
-        self._places: list[int] = []
+            self._staging = tempfile.TemporaryFile()  # noqa: SIM115
+        self._offsets: list[int] = []
         self._raised: list[pa.Table] = []
 
     def write(self, batch: Sequence[Results], /) -> None:
@@ -119,22 +119,22 @@ class FiniteWriter(_Writer):
         results = Results.joined(batch)
         rows = window_rows(results, self._grid)
         self._raised += filter(None, [results.alerts])
-        self._places.append(self._spool.tell())
+        self._offsets.append(self._staging.tell())
         with writing("a temporary file"):
-            with pa.ipc.new_stream(self._spool, rows.schema) as stream:
+            with pa.ipc.new_stream(self._staging, rows.schema) as stream:
                 stream.write_table(rows)
-            self._spool.flush()
+            self._staging.flush()
 
     def close(self) -> None:
-        if self._spool.closed:
+        if self._staging.closed:
             return
-        outcome = self._commit(self._spooled, self._raised, live=False)
-        self._spool.close()
-        say(f"stored {counted(outcome.written, 'window')} in {self._name}" + _replacing(outcome))
-        if outcome.shrunk:
+        stats = self._commit(self._staged, self._raised, live=False)
+        self._staging.close()
+        say(f"stored {counted(stats.written, 'window')} in {self._name}" + _replacing(stats))
+        if stats.shrunk:
             say(
-                f"warning: {counted(outcome.shrunk, 'window')} in {self._name} lost more than half "
-                f"of the items stored before ({outcome.worst_loss[1]}); a run replaces a window "
+                f"warning: {counted(stats.shrunk, 'window')} in {self._name} lost more than half "
+                f"of the items stored before ({stats.worst_loss[1]}); a run replaces a window "
                 "and does not add to it, so give one run all of a window's records"
             )
         self._rollups.finish(everything=True)
@@ -142,16 +142,16 @@ class FiniteWriter(_Writer):
 
     def abort(self) -> None:
         with suppress(OSError):
-            self._spool.close()
+            self._staging.close()
         super().abort()
 
-    def _spooled(self) -> Iterator[pa.Table]:
-        for place in self._places:
-            self._spool.seek(place)
-            yield pa.ipc.open_stream(self._spool).read_all()
+    def _staged(self) -> Iterator[pa.Table]:
+        for offset in self._offsets:
+            self._staging.seek(offset)
+            yield pa.ipc.open_stream(self._staging).read_all()
 
 
-def _replacing(outcome: Outcome) -> str:
+def _replacing(stats: WriteStats) -> str:
     """The end of the closing message: how many windows were replaced or expired."""
-    counts = {"replaced": outcome.replaced, "--retain dropped": outcome.dropped}
+    counts = {"replaced": stats.replaced, "--retain dropped": stats.dropped}
     return "".join(f"; {verb} {counted(n, 'window')}" for verb, n in counts.items() if n)

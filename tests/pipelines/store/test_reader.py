@@ -23,14 +23,14 @@ JOBS = {
 }
 
 
-def by_definition(panes, selection, stride):
+def by_definition(panes, selection, period):
     totals = defaultdict(lambda: [0, 0, False])
     for pane in panes:
         if (
             (selection.start is None or selection.start <= pane.start)
             and (selection.end is None or pane.start < selection.end)
             and (selection.keys is None or pane.key in selection.keys)
-            and (not stride or (pane.start - selection.phase) % stride == 0)
+            and (not period or (pane.start - selection.phase) % period == 0)
         ):
             step = pane.start // selection.every if selection.every else 0
             total = totals[step, None if selection.merge_keys else pane.key]
@@ -73,7 +73,7 @@ def test_any_selection_equals_its_definition_as_windows_come_and_change(store, k
                 rng.random() < 0.3,
                 rng.choice([0, MINUTE]) if view.grid.sliding else 0,
             )
-            expected = by_definition(panes.values(), selection, view.grid.stride)
+            expected = by_definition(panes.values(), selection, view.grid.period)
             found = view.merge(selection)
             assert [(*row, pane == "early") for *row, pane in merged_rows(found)] == expected
             assert view.cost(selection).rows == len(expected)

@@ -13,10 +13,10 @@ from ...times import iso
 from .bulk import to_list
 
 COMPARED = ("key_id", "start_us", "end_us", "items", "pane")
-_RIPENESS = {"early": 0, "on_time": 1, "late": 2}
+_PANE_ORDER = {"early": 0, "on_time": 1, "late": 2}
 
 
-class Window(NamedTuple):
+class WindowRow(NamedTuple):
     """A window's `COMPARED` columns, with its `id` if stored, or its `row` in the new batch."""
 
     key_id: bytes
@@ -29,12 +29,12 @@ class Window(NamedTuple):
 
 
 @dataclass
-class Verdict:
+class UpsertPlan:
     """What to insert and to delete for one batch of panes."""
 
     rows: pa.Table
     """The panes to insert."""
-    removed: list[Window] = field(default_factory=list)
+    removed: list[WindowRow] = field(default_factory=list)
     """The stored windows to delete."""
     ignored: int = 0
     """How many live panes were older than the window that they would replace."""
@@ -48,50 +48,54 @@ class Verdict:
     """
 
 
-def settle(batch: pa.Table, stored: list[Window], *, live: bool, sessions: bool) -> Verdict:
+def resolve_conflicts(
+    batch: pa.Table, stored: list[WindowRow], *, live: bool, sessions: bool
+) -> UpsertPlan:
     """Plan the upsert of a batch, given the `stored` windows that it may conflict with.
 
     Sessions can conflict if they have the same key, and other windows if they have the same key and
     start. Panes are applied in order, so a later pane may replace an earlier one of the batch.
     """
     key_ids, starts, *others = (to_list(batch[name]) for name in COMPARED)
-    arenas = list(zip(key_ids, [None] * len(batch) if sessions else starts, strict=True))
-    held = defaultdict(list)
+    conflict_keys = list(zip(key_ids, [None] * len(batch) if sessions else starts, strict=True))
+    current = defaultdict(list)
     for window in stored:
-        held[window.key_id, None if sessions else window.start].append(window)
-    entrants = Counter([*arenas, *held])
+        current[window.key_id, None if sessions else window.start].append(window)
+    candidates = Counter([*conflict_keys, *current])
 
     displaces = _superseded if live else _overlapped
-    verdict, kept = Verdict(batch), np.ones(len(batch), bool)
+    plan, kept = UpsertPlan(batch), np.ones(len(batch), bool)
     replacements = []
-    for row, arena in enumerate(arenas):
-        if entrants[arena] == 1:
+    for row, conflict_key in enumerate(conflict_keys):
+        if candidates[conflict_key] == 1:
             continue
-        pane = Window(key_ids[row], starts[row], *(column[row] for column in others), row=row)
-        if (losers := displaces(pane, held[arena])) is None:
-            verdict.ignored += 1
+        pane = WindowRow(key_ids[row], starts[row], *(column[row] for column in others), row=row)
+        if (replaced := displaces(pane, current[conflict_key])) is None:
+            plan.ignored += 1
             kept[row] = False
             continue
-        for loser in losers:
-            held[arena].remove(loser)
-            verdict.uncovered |= loser.start < pane.start
-            if loser.row is None:
-                verdict.removed.append(loser)
+        for old in replaced:
+            current[conflict_key].remove(old)
+            plan.uncovered |= old.start < pane.start
+            if old.row is None:
+                plan.removed.append(old)
             else:
-                kept[loser.row] = False
-        held[arena].append(pane)
-        if not live and 2 * pane.items < sum(loser.items for loser in losers):
-            replacements.append((row, losers))
-    for row, losers in replacements:
+                kept[old.row] = False
+        current[conflict_key].append(pane)
+        if not live and 2 * pane.items < sum(old.items for old in replaced):
+            replacements.append((row, replaced))
+    for row, replaced in replacements:
         # Several new sessions may share the items of one stored session.
-        successors = {new for old in losers for new in _overlapped(old, held[arenas[row]])}
-        before, after = (sum(window.items for window in some) for some in (losers, successors))
+        successors = {
+            new for old in replaced for new in _overlapped(old, current[conflict_keys[row]])
+        }
+        before, after = (sum(window.items for window in some) for some in (replaced, successors))
         if 2 * after < before:
             description = f"{before:,} became {after:,}{_place(batch, row)}"
-            verdict.shrunk.append((before - after, description))
+            plan.shrunk.append((before - after, description))
     if not kept.all():
-        verdict.rows = batch.filter(kept)
-    return verdict
+        plan.rows = batch.filter(kept)
+    return plan
 
 
 def _place(batch: pa.Table, row: int) -> str:
@@ -101,24 +105,26 @@ def _place(batch: pa.Table, row: int) -> str:
     return f"{whose} at {iso(start)}" if end > start else whose
 
 
-def _superseded(pane: Window, rivals: list[Window]) -> list[Window] | None:
+def _superseded(pane: WindowRow, existing: list[WindowRow]) -> list[WindowRow] | None:
     """The windows that a live pane replaces, or None if the pane is older than they are.
 
     Panes are cumulative, so the one with more items is the newer, in whatever order they come.
     Sessions that overlap only in part hold different records, and both stay.
     """
-    within = [old for old in rivals if pane.start <= old.start and old.end <= pane.end]
-    if any(old.start <= pane.start and pane.end <= old.end for old in rivals if old not in within):
+    within = [old for old in existing if pane.start <= old.start and old.end <= pane.end]
+    if any(
+        old.start <= pane.start and pane.end <= old.end for old in existing if old not in within
+    ):
         return None
     same = [old.pane for old in within if (old.start, old.end) == (pane.start, pane.end)]
-    known = sum(old.items for old in within), _RIPENESS[same[0]] if same else 0
-    return within if (pane.items, _RIPENESS[pane.pane]) >= known else None
+    known = sum(old.items for old in within), _PANE_ORDER[same[0]] if same else 0
+    return within if (pane.items, _PANE_ORDER[pane.pane]) >= known else None
 
 
-def _overlapped(pane: Window, rivals: list[Window]) -> list[Window]:
+def _overlapped(pane: WindowRow, existing: list[WindowRow]) -> list[WindowRow]:
     """The windows that overlap a pane. A finite run replaces them, whatever they hold."""
     return [
         old
-        for old in rivals
+        for old in existing
         if old.start == pane.start or (old.start < pane.end and pane.start < old.end)
     ]

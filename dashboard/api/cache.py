@@ -7,15 +7,15 @@ from dataclasses import replace
 
 from cachetools import LRUCache
 
-from ...pipelines.store.querying.snapshot import Snapshot
-from . import budget
+from ...pipelines.store.querying.snapshot import StoreSnapshot
+from . import cost_model
 from .ask import Ask
-from .budget import Choice
-from .chances import Peaks
-from .changes import Changes, Version
-from .merges import Merges
-from .scale import Scale
-from .steps import Frame
+from .chances import PeakCache
+from .changes import Changes, StoreVersion
+from .cost_model import QueryPlan
+from .merge_cache import MergeCache
+from .steps import TimeFrame
+from .time_axis import TimeAxis
 
 _VIEWS = 64
 
@@ -23,56 +23,58 @@ Ranking = tuple[list[str | None], bool]
 """The keys with the most items, and whether there are more."""
 
 
-class Memory:
+class ApiCache:
     """The caches of merges, peak chances, query plans and key rankings.
 
     Plans and rankings are cached because making either scans the whole range.
     """
 
     def __init__(self) -> None:
-        self._seen = Version()
+        self._seen = StoreVersion()
         self._clear()
 
-    def catch_up(self, snapshot: Snapshot) -> None:
+    def catch_up(self, snapshot: StoreSnapshot) -> None:
         """Evict the entries that writes since the last snapshot have made stale."""
-        changes, now = Changes.since(snapshot, self._seen), Version.of(snapshot)
+        changes, now = Changes.since(snapshot, self._seen), StoreVersion.of(snapshot)
         if changes is None:
             self._clear()
         elif now != self._seen:
             self._live = True
-            self.merges.forget(changes)
-            self.peaks.forget(changes)
+            self.merges.invalidate(changes)
+            self.peaks.invalidate(changes)
             for view, (keys, _) in list(self._rankings.items()):
                 if changes.keys is None or changes.keys - set(keys) or view[0] < changes.dropped:
                     del self._rankings[view]
         self._seen = now
 
-    def settled(self, scale: Scale) -> int:
+    def stable_until(self, axis: TimeAxis) -> int:
         """The instant before which windows are not expected to change.
 
         A live job may finish one window after it has opened the next, so the newest two are
         unstable. Until a write is seen, all count as stable, so that their roll-ups can be used.
         """
-        return scale.last - (2 * scale.unit if self._live else 0)
+        return axis.last - (2 * axis.unit if self._live else 0)
 
-    def choice(self, snapshot: Snapshot, scale: Scale, ask: Ask) -> Choice:
+    def plan(self, snapshot: StoreSnapshot, axis: TimeAxis, params: Ask) -> QueryPlan:
         """The plan of a request, cached until the steps of its range change."""
-        ask = replace(ask, labels=(), search="", since="")
-        choice, edges = self._choices.get(ask, (None, None))
-        if choice is None or scale.frame(choice.ask, choice.pace).edges != edges:
-            choice = budget.choose(snapshot, scale, ask)
-            self._choices[ask] = choice, scale.frame(choice.ask, choice.pace).edges
-        return choice
+        params = replace(params, labels=(), search="", since="")
+        plan, edges = self._plans.get(params, (None, None))
+        if plan is None or axis.frame(plan.params, plan.interval).edges != edges:
+            plan = cost_model.plan_query(snapshot, axis, params)
+            self._plans[params] = plan, axis.frame(plan.params, plan.interval).edges
+        return plan
 
-    def ranking(self, snapshot: Snapshot, scale: Scale, frame: Frame, search: str) -> Ranking:
+    def ranking(
+        self, snapshot: StoreSnapshot, axis: TimeAxis, frame: TimeFrame, search: str
+    ) -> Ranking:
         """The keys with the most items, cached until another key is written or windows expire."""
-        view = frame.start, None if frame.end == scale.last else frame.end, search
+        view = frame.start, None if frame.end == axis.last else frame.end, search
         if view not in self._rankings:
-            self._rankings[view] = budget.busiest_keys(snapshot, frame.start, frame.end, search)
+            self._rankings[view] = cost_model.busiest_keys(snapshot, frame.start, frame.end, search)
         return self._rankings[view]
 
     def _clear(self) -> None:
         self._live = False
-        self.merges, self.peaks = Merges(), Peaks()
-        self._choices = LRUCache[Ask, tuple[Choice, Sequence[int]]](_VIEWS)
+        self.merges, self.peaks = MergeCache(), PeakCache()
+        self._plans = LRUCache[Ask, tuple[QueryPlan, Sequence[int]]](_VIEWS)
         self._rankings = LRUCache[tuple[int, int | None, str], Ranking](_VIEWS)

@@ -15,32 +15,32 @@ from typing import NamedTuple, TypeVar
 
 from cachetools import LRUCache
 
-from ...pipelines.store.querying.snapshot import Snapshot
+from ...pipelines.store.querying.snapshot import StoreSnapshot
 from ...pipelines.store.selection import Selection
 from ...sketches.summary import summary_at
 from ...windowing.pane import TIMINGS
 from .ask import Keys
-from .budget import MAX_TABLE_KEYS
 from .changes import Changes
-from .figures import Detail, Figures, Part, figures_of
-from .steps import Frame, Step
+from .cost_model import MAX_TABLE_KEYS
+from .figures import FigureOptions, Figures, MergedWindows, figures_of
+from .steps import Step, TimeFrame
 
 K = TypeVar("K")
 
 _FIGURES = 12_000
 """How many steps' figures are cached: enough for the largest response, at about 5 KB each."""
-_HEADS = MAX_TABLE_KEYS + 60
+_PREFIXES = MAX_TABLE_KEYS + 60
 """How many prefixes are cached: a table of keys and a few more views. Each may take a megabyte."""
 
 
-class _Head(NamedTuple):
+class _Prefix(NamedTuple):
     """The merged windows from a range's start up to `until`, or None if there are none."""
 
     until: int
-    part: Part | None
+    part: MergedWindows | None
 
 
-class Merges:
+class MergeCache:
     """Figures and merged windows by scope and range, read from the store only if not cached.
 
     A scope is a set of keys that are merged together. Each method takes `scopes`, which is either
@@ -49,83 +49,92 @@ class Merges:
 
     def __init__(self) -> None:
         self._steps = LRUCache[tuple[Keys, int, int], Figures | None](_FIGURES)
-        self._totals = LRUCache[tuple[Keys, int, int, bool], Figures | None](10 * _HEADS)
-        self._heads = LRUCache[tuple[Keys, int], _Head](_HEADS)
+        self._totals = LRUCache[tuple[Keys, int, int, bool], Figures | None](10 * _PREFIXES)
+        self._prefixes = LRUCache[tuple[Keys, int], _Prefix](_PREFIXES)
 
-    def forget(self, changes: Changes) -> None:
+    def invalidate(self, changes: Changes) -> None:
         """Evict what the changes have made stale."""
         changes.evict_from(self._steps)
         changes.evict_from(self._totals)
-        for (keys, start), head in list(self._heads.items()):
-            if changes.touch(keys, start, head.until):
-                del self._heads[keys, start]
+        for (keys, start), prefix in list(self._prefixes.items()):
+            if changes.touch(keys, start, prefix.until):
+                del self._prefixes[keys, start]
 
     def steps(
-        self, snapshot: Snapshot, scopes: Sequence[Keys], frame: Frame, settled: int, detail: Detail
+        self,
+        snapshot: StoreSnapshot,
+        scopes: Sequence[Keys],
+        frame: TimeFrame,
+        stable_until: int,
+        options: FigureOptions,
     ) -> dict[tuple[Keys, int, int], Figures | None]:
         """The figures of each scope in each step of the frame."""
-        closed = [step for step in frame.steps if step[1] <= settled]
+        closed = [step for step in frame.steps if step[1] <= stable_until]
         known = {
-            step for step in closed if all(_serves(self._steps, (s, *step), detail) for s in scopes)
+            step
+            for step in closed
+            if all(_is_cached(self._steps, (s, *step), options) for s in scopes)
         }
         found = {(s, *step): self._steps[s, *step] for step in known for s in scopes}
         for is_known, run in groupby(closed, known.__contains__):
             if not is_known:
                 steps = list(run)
-                missing = Frame(steps[0][0], steps[-1][1], frame.pace)
-                as_head = len(steps) == len(closed)
-                found |= self._read_steps(snapshot, scopes, missing, detail, as_head=as_head)
+                missing = TimeFrame(steps[0][0], steps[-1][1], frame.interval)
+                as_prefix = len(steps) == len(closed)
+                found |= self._read_steps(snapshot, scopes, missing, options, as_prefix=as_prefix)
         for step in frame.steps[len(closed) :]:
-            totals = self.totals(snapshot, scopes, step, settled, detail)
+            totals = self.totals(snapshot, scopes, step, stable_until, options)
             found |= {(scope, *step): figures for scope, figures in totals.items()}
         return found
 
     def totals(
         self,
-        snapshot: Snapshot,
+        snapshot: StoreSnapshot,
         scopes: Sequence[Keys],
         span: Step,
-        settled: int,
-        detail: Detail,
+        stable_until: int,
+        options: FigureOptions,
     ) -> dict[Keys, Figures | None]:
         """The figures of each scope over the whole range."""
-        names = {scope: (scope, *span, detail.curves) for scope in scopes}
-        found = {s: self._totals[n] for s, n in names.items() if _serves(self._totals, n, detail)}
-        parts = self.parts(snapshot, [s for s in scopes if s not in found], span, settled)
-        for scope, figures in figures_of(parts, detail).items():
+        names = {scope: (scope, *span, options.curves) for scope in scopes}
+        found = {
+            s: self._totals[n] for s, n in names.items() if _is_cached(self._totals, n, options)
+        }
+        parts = self.parts(snapshot, [s for s in scopes if s not in found], span, stable_until)
+        for scope, figures in figures_of(parts, options).items():
             found[scope] = self._totals[names[scope]] = figures
         return found
 
     def parts(
-        self, snapshot: Snapshot, scopes: Sequence[Keys], span: Step, settled: int
-    ) -> dict[Keys, Part | None]:
+        self, snapshot: StoreSnapshot, scopes: Sequence[Keys], span: Step, stable_until: int
+    ) -> dict[Keys, MergedWindows | None]:
         """The merged windows of each scope over the whole range. Extends the cached prefixes."""
         start, end = span
-        found: dict[Keys, Part | None] = {}
+        found: dict[Keys, MergedWindows | None] = {}
         # Scopes whose cached prefixes end at the same time are read in one query.
-        waiting: dict[int, dict[Keys, Part | None]] = defaultdict(dict)
+        waiting: dict[int, dict[Keys, MergedWindows | None]] = defaultdict(dict)
         for scope in scopes:
-            head = self._heads.get((scope, start))
-            if head and head.until <= end:
-                waiting[head.until][scope] = head.part
+            prefix = self._prefixes.get((scope, start))
+            if prefix and prefix.until <= end:
+                waiting[prefix.until][scope] = prefix.part
             else:
                 waiting[start][scope] = None
         for until, parts in waiting.items():
-            cut = min(max(until, settled), end)
+            cut = min(max(until, stable_until), end)
             parts = _extended(snapshot, parts, until, cut)
             if cut > start:
-                self._heads.update({(s, start): _Head(cut, part) for s, part in parts.items()})
+                self._prefixes.update({(s, start): _Prefix(cut, part) for s, part in parts.items()})
             found |= _extended(snapshot, parts, cut, end)
         return found
 
     def _read_steps(
         self,
-        snapshot: Snapshot,
+        snapshot: StoreSnapshot,
         scopes: Sequence[Keys],
-        frame: Frame,
-        detail: Detail,
+        frame: TimeFrame,
+        options: FigureOptions,
         *,
-        as_head: bool,
+        as_prefix: bool,
     ) -> dict[tuple[Keys, int, int], Figures | None]:
         """Read and cache the figures of the frame's steps.
 
@@ -133,38 +142,40 @@ class Merges:
         """
         steps = dict(zip(frame.edges, frame.steps, strict=False))
         found = dict.fromkeys((scope, *step) for step in steps.values() for scope in scopes)
-        heads: dict[Keys, Part | None] = dict.fromkeys(scopes)
+        prefixes: dict[Keys, MergedWindows | None] = dict.fromkeys(scopes)
         for some in _read(snapshot, scopes, frame.cut(Selection())):
-            found |= figures_of({(s, *steps[step]): part for s, step, part in some}, detail)
-            for scope, _, part in some if as_head else ():
-                heads[scope] = part.after(heads[scope])
-        if as_head:
-            self._heads.update({(s, frame.start): _Head(frame.end, p) for s, p in heads.items()})
+            found |= figures_of({(s, *steps[step]): part for s, step, part in some}, options)
+            for scope, _, part in some if as_prefix else ():
+                prefixes[scope] = part.after(prefixes[scope])
+        if as_prefix:
+            self._prefixes.update(
+                {(s, frame.start): _Prefix(frame.end, p) for s, p in prefixes.items()}
+            )
         self._steps.update(found)
         return found
 
 
-def untimed(snapshot: Snapshot, scopes: Sequence[Keys]) -> dict[Keys, Part | None]:
+def untimed(snapshot: StoreSnapshot, scopes: Sequence[Keys]) -> dict[Keys, MergedWindows | None]:
     """Merge each scope in a store without windows. No live job writes one, so nothing is cached."""
     return {scope: part for some in _read(snapshot, scopes, Selection()) for scope, _, part in some}
 
 
-def _serves(kept: Mapping[K, Figures | None], name: K, detail: Detail) -> bool:
+def _is_cached(kept: Mapping[K, Figures | None], name: K, options: FigureOptions) -> bool:
     """Whether the cache has an entry of that name with all the requested labels."""
-    return name in kept and ((figures := kept[name]) is None or figures.has(detail.labels))
+    return name in kept and ((figures := kept[name]) is None or figures.has(options.labels))
 
 
 def _extended(
-    snapshot: Snapshot, parts: dict[Keys, Part | None], start: int, end: int
-) -> dict[Keys, Part | None]:
+    snapshot: StoreSnapshot, parts: dict[Keys, MergedWindows | None], start: int, end: int
+) -> dict[Keys, MergedWindows | None]:
     """Merge each scope's windows in [start, end) into those that it already has."""
     more = _read(snapshot, list(parts), Selection(start, end)) if start < end else ()
     return parts | {scope: part.after(parts[scope]) for some in more for scope, _, part in some}
 
 
 def _read(
-    snapshot: Snapshot, scopes: Sequence[Keys], times: Selection
-) -> Iterator[list[tuple[Keys, int, Part]]]:
+    snapshot: StoreSnapshot, scopes: Sequence[Keys], times: Selection
+) -> Iterator[list[tuple[Keys, int, MergedWindows]]]:
     """Yield batches of (scope, step's start, merged windows) for the range and steps of `times`."""
     keys = None if None in scopes else [key for scope in scopes for key in scope or ()]
     together = len(scopes) == 1
@@ -176,7 +187,9 @@ def _read(
             (
                 scopes[0] if together else frozenset([key]),
                 step,
-                Part(TIMINGS[timing], last if timed else None, summary_at(spans.summaries, row)),
+                MergedWindows(
+                    TIMINGS[timing], last if timed else None, summary_at(spans.summaries, row)
+                ),
             )
             for row, (key, step, timing, last) in enumerate(zip(*columns, strict=True))
         ]

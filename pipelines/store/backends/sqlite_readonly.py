@@ -29,19 +29,19 @@ _SHARED_BYTES = (0x4000_0002, 510)
 """The offset and length of the byte range that SQLite locks for a reader."""
 
 
-def log_files(store: Path) -> tuple[Path, Path]:
+def wal_files(store: Path) -> tuple[Path, Path]:
     """The paths of the store's write-ahead log and of the log's index."""
     real = store.resolve()
     return Path(f"{real}-wal"), Path(f"{real}-shm")
 
 
-def is_guest(store: Path) -> bool:
+def is_read_only(store: Path) -> bool:
     """Whether this user lacks the right to write to the store or to its folder."""
     return not (os.access(store, os.W_OK) and os.access(store.resolve().parent, os.W_OK))
 
 
 @contextmanager
-def visit(store: Path) -> Iterator[str]:
+def open_read_only(store: Path) -> Iterator[str]:
     """Take a read-only user's locks, and yield the URI `mode` to open the store in."""
     with ExitStack() as file_lock, ExitStack() as folder_lock:
         if sys.platform == "linux":
@@ -51,7 +51,7 @@ def visit(store: Path) -> Iterator[str]:
                 fcntl.fcntl(file_lock.enter_context(_opened(store)), fcntl.F_OFD_SETLKW, shared)
                 folder = folder_lock.enter_context(_opened(store.resolve().parent))
                 fcntl.flock(folder, fcntl.LOCK_SH)
-        wal, index = map(_stamp, log_files(store))
+        wal, index = map(_stamp, wal_files(store))
         if wal and (index or wal[0]):
             if not index:
                 raise ProbstreamError(
@@ -70,7 +70,7 @@ def visit(store: Path) -> Iterator[str]:
                 raise ProbstreamError(f"{store} was changed while it was being read; ask again")
 
 
-def are_reading(store: Path) -> bool:
+def has_immutable_readers(store: Path) -> bool:
     """Whether a read-only user may be reading the main file as immutable.
 
     Call this once the log exists, since no such read begins after that. It tests the folder's lock:
@@ -85,10 +85,10 @@ def are_reading(store: Path) -> bool:
     return False
 
 
-def share_log(store: Path) -> None:
+def share_wal_files(store: Path) -> None:
     """Give the WAL files the store's group, so that all who may write the store may write them."""
     if sys.platform != "win32":
-        for path in log_files(store):
+        for path in wal_files(store):
             with suppress(OSError):
                 if path.lstat().st_gid != (group := store.stat().st_gid):
                     os.lchown(path, -1, group)

@@ -25,7 +25,7 @@ _HEADERS = {
 }
 
 
-class Guard:
+class SecurityMiddleware:
     """Adds the security headers. If the server is `local`, it refuses any Host but loopback.
 
     Otherwise a web site could point its own name at 127.0.0.1 (DNS rebinding) and read the store.

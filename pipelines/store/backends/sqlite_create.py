@@ -14,13 +14,13 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ...addresses.drafts import draft_of, sync
-from .backend import Overtaken
+from .backend import ConcurrentCreate
 
 _SYNC_SECONDS = 0.25
 _ENDINGS = ("", "-wal", "-shm", "-journal")
 
 
-def is_vacant(store: Path) -> bool:
+def is_absent(store: Path) -> bool:
     """Whether neither the store nor any of its side files exists.
 
     SQLite would apply the leftover log or journal of a deleted store to a new file of that name.
@@ -37,10 +37,10 @@ def drafting(store: Path) -> Iterator[Path]:
     store = store.resolve()
     draft = draft_of(store)
     try:
-        with _writing_behind(draft):
+        with _syncing_in_background(draft):
             yield draft
-        if not (is_vacant(store) and _linked(draft, store)):
-            raise Overtaken
+        if not (is_absent(store) and _linked(draft, store)):
+            raise ConcurrentCreate
     finally:
         for end in _ENDINGS:
             with suppress(OSError):
@@ -58,7 +58,7 @@ def _linked(draft: Path, store: Path) -> bool:
 
 
 @contextmanager
-def _writing_behind(draft: Path) -> Iterator[None]:
+def _syncing_in_background(draft: Path) -> Iterator[None]:
     """Sync the draft periodically while it grows, so that the commit has little to wait for."""
     done = threading.Event()
 

@@ -14,7 +14,7 @@ import sqlalchemy as sa
 from ...errors import UsageError
 from .. import schema
 from ..schema import Select
-from ..selection import Grid, Selection, floor_to
+from ..selection import Selection, WindowGrid, floor_to
 
 _MAX_KEYS = 5000
 """Each key is a parameter in up to five branches, and SQLite takes 32,766."""
@@ -23,7 +23,7 @@ Extras = Callable[[sa.Table], Sequence[sa.ColumnElement[Any]]]
 """Given the table of windows or of roll-ups, the further columns to select from it."""
 
 
-def pieces(grid: Grid, selection: Selection, extras: Extras) -> sa.Subquery:
+def select_sketches(grid: WindowGrid, selection: Selection, extras: Extras) -> sa.Subquery:
     """A subquery with a row for each chosen sketch.
 
     Its columns are `step` (the step's start), `key_id`, `at` (the sketch's start), `rolled` (1 for
@@ -33,8 +33,8 @@ def pieces(grid: Grid, selection: Selection, extras: Extras) -> sa.Subquery:
         raise UsageError(f"expected at most {_MAX_KEYS:,} keys, found {len(selection.keys):,}")
     lengths = [
         length
-        for length in reversed(grid.rollups)
-        if not selection.phase and selection.respects(length)
+        for length in reversed(grid.rollup_lengths)
+        if not selection.phase and selection.aligns_with(length)
         if selection.start is None
         or selection.end is None
         or floor_to(selection.end, length) - length >= selection.start
@@ -52,7 +52,7 @@ def with_size(table: sa.Table) -> Sequence[sa.ColumnElement[Any]]:
 
 
 def _branch(
-    grid: Grid, selection: Selection, length: int, longer: list[int], extras: Extras
+    grid: WindowGrid, selection: Selection, length: int, longer: list[int], extras: Extras
 ) -> Select:
     """Select the roll-ups of one length (the windows, if 0) that no `longer` one contains."""
     table = schema.rollups if length else schema.windows
@@ -71,18 +71,18 @@ def _branch(
     if length:
         query = query.where(table.c.length_us == length)
     elif grid.sliding:
-        query = query.where((at - selection.phase) % grid.stride == 0)
+        query = query.where((at - selection.phase) % grid.period == 0)
     for outer_length in longer:
         outer = schema.rollups.alias()
         bucket = _floor_to(at, outer_length)
-        holder = sa.select(outer.c.id).where(
+        container = sa.select(outer.c.id).where(
             outer.c.length_us == outer_length,
             outer.c.bucket_us == bucket,
             outer.c.key_id == table.c.key_id,
             *_within(selection, bucket, outer_length),
         )
         # Unlike NOT EXISTS, this is one probe of an index even where statistics are stale.
-        query = query.where(holder.scalar_subquery().is_(None))
+        query = query.where(container.scalar_subquery().is_(None))
     return query
 
 

@@ -7,10 +7,10 @@ from dataclasses import replace
 from datetime import UTC, tzinfo
 
 from ...pipelines.errors import UsageError
-from ...pipelines.store.selection import Grid, Selection, ceil_to, floor_to
+from ...pipelines.store.selection import Selection, WindowGrid, ceil_to, floor_to
 from ...pipelines.times import format_duration
 from .ask import ALL, Ask
-from .steps import DAY, Frame, Pace, length_of
+from .steps import DAY, Interval, TimeFrame, length_of
 
 _FINEST_RANGE, _USUAL_RANGE = 10, 60
 """How many windows the shortest range on offer holds, and how many the default range does."""
@@ -21,33 +21,33 @@ _STEPS = f"{_HOURS} 1d 7d 30d 365d 3650d".split()
 _LOCAL_STEPS = f"{_HOURS} 1d 1w 1mo 3mo 12mo 120mo".split()
 
 
-def spell(length: int) -> str:
+def format_length(length: int) -> str:
     """A length as the API writes it, such as `10m` or `all`."""
     return "all" if length == ALL else format_duration(length / 1e6)
 
 
-class Scale:
+class TimeAxis:
     """The time that a store covers, and the ranges and steps that its windows allow.
 
     `unit` is the finest step. The windows that can be merged start in [`first`, `last`).
     """
 
-    def __init__(self, grid: Grid, span: tuple[int, int]) -> None:
+    def __init__(self, grid: WindowGrid, span: tuple[int, int]) -> None:
         self._grid = grid
         first, last = span
-        if grid.stride:
-            self.unit = grid.stride
+        if grid.period:
+            self.unit = grid.period
             self.first = ceil_to(first, self.unit)
             self.last = floor_to(last - grid.windows.size_us, self.unit) + self.unit
         else:
             self.unit = max(n for n in map(length_of, _STEPS) if n <= grid.windows.gap_us)
             self.first, self.last = floor_to(first, self.unit), ceil_to(last, self.unit)
 
-    def paces(self, zone: tzinfo | None) -> list[Pace]:
+    def intervals(self, zone: tzinfo | None) -> list[Interval]:
         """The steps on offer, finest first. With a zone, they include calendar weeks and months."""
-        usual = (Pace.parse(text, zone) for text in (_LOCAL_STEPS if zone else _STEPS))
-        fitted = [self.fit(pace) for pace in usual if pace.length >= self.unit]
-        by_length = {pace.length: pace for pace in (Pace(self.unit), *fitted)}
+        usual = (Interval.parse(text, zone) for text in (_LOCAL_STEPS if zone else _STEPS))
+        fitted = [self.fit(interval) for interval in usual if interval.length >= self.unit]
+        by_length = {interval.length: interval for interval in (Interval(self.unit), *fitted)}
         return [by_length[length] for length in sorted(by_length)]
 
     @property
@@ -61,40 +61,44 @@ class Scale:
         """The default value of `last`."""
         return next(n for n in self.ranges if n >= _USUAL_RANGE * self.unit or n == ALL)
 
-    def fit(self, pace: Pace) -> Pace:
+    def fit(self, interval: Interval) -> Interval:
         """Round a fixed step up to one that cuts no window.
 
         Whether calendar steps cut windows depends on the range, so `frame` handles those.
         """
-        return pace if pace.calendar else Pace(self._next_start(pace.length))
+        return interval if interval.calendar else Interval(self._next_start(interval.length))
 
-    def frame(self, ask: Ask, pace: Pace) -> Frame:
+    def frame(self, params: Ask, interval: Interval) -> TimeFrame:
         """The requested range, clipped to what the store holds and cut into steps.
 
         `last` counts back from the newest window and not from the clock, so that it suits old data
         too. It counts whole steps, so that the first is not partial. Calendar steps that would cut
         windows fall back to UTC's calendar, and then to a fixed length.
         """
-        if calendar := pace.calendar:
+        if calendar := interval.calendar:
             for zone in (calendar.zone, UTC):
                 with suppress(UsageError):  # The range has too many calendar steps to list.
-                    frame = self._frame(ask, Pace(pace.length, replace(calendar, zone=zone)))
-                    if frame.cut(Selection()).respects(self._grid.stride or 1):
+                    frame = self._frame(
+                        params, Interval(interval.length, replace(calendar, zone=zone))
+                    )
+                    if frame.cut(Selection()).aligns_with(self._grid.period or 1):
                         return frame
-            pace = self.fit(Pace(floor_to(pace.length, DAY)))
-        return self._frame(ask, pace)
+            interval = self.fit(Interval(floor_to(interval.length, DAY)))
+        return self._frame(params, interval)
 
-    def _frame(self, ask: Ask, pace: Pace) -> Frame:
-        if ask.last:
-            count = -(-ask.last // pace.length)
-            edges = pace.edges(max(self.first, self.last - (count + 1) * pace.length), self.last)
-            return Frame(max([self.first, *edges[-count - 1 :][:1]]), self.last, pace)
-        start = self.first if ask.start is None else self._next_start(ask.start)
-        end = self.last if ask.end is None else self._next_start(ask.end)
+    def _frame(self, params: Ask, interval: Interval) -> TimeFrame:
+        if params.last:
+            count = -(-params.last // interval.length)
+            edges = interval.edges(
+                max(self.first, self.last - (count + 1) * interval.length), self.last
+            )
+            return TimeFrame(max([self.first, *edges[-count - 1 :][:1]]), self.last, interval)
+        start = self.first if params.start is None else self._next_start(params.start)
+        end = self.last if params.end is None else self._next_start(params.end)
         if end <= self.first or start >= self.last:
-            return Frame(start, start, pace)
-        return Frame(max(start, self.first), min(end, self.last), pace)
+            return TimeFrame(start, start, interval)
+        return TimeFrame(max(start, self.first), min(end, self.last), interval)
 
     def _next_start(self, instant: int) -> int:
         """The first instant, from this one on, at which a disjoint window can start."""
-        return ceil_to(instant, self._grid.stride or 1)
+        return ceil_to(instant, self._grid.period or 1)

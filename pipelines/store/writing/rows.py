@@ -10,10 +10,10 @@ from ....sketches.kernels.arrays import unchunked
 from ...results.rendering import instants, json_column
 from ...results.rows import Results
 from .. import schema
-from ..selection import Grid
+from ..selection import WindowGrid
 
 
-def window_rows(results: Results, grid: Grid) -> pa.Table:
+def window_rows(results: Results, grid: WindowGrid) -> pa.Table:
     """Rows for `probstream_windows`, without `id` and `revision`."""
     rows = stored_columns(results.windows)
     disjoint = np.broadcast_to(grid.is_disjoint(rows["start_us"].to_numpy()), len(rows))
@@ -37,7 +37,7 @@ def key_columns(keys: pa.Array) -> dict[str, pa.Array]:
 
 def stored_columns(shown: pa.Table) -> pa.Table:
     """Convert a result table of windows or of alerts, whose first column is the key."""
-    columns = {name: _cells(unchunked(shown[name])) for name in shown.column_names[1:]}
+    columns = {name: _driver_values(unchunked(shown[name])) for name in shown.column_names[1:]}
     # The one window of a run without windows stands at [0, 0).
     bounds = {
         f"{n}_us": shown[f"window_{n}"].cast(pa.int64()).fill_null(0) for n in ("start", "end")
@@ -45,7 +45,7 @@ def stored_columns(shown: pa.Table) -> pa.Table:
     return pa.table(key_columns(shown["key"]) | columns | bounds)
 
 
-def _cells(column: pa.Array) -> pa.Array:
+def _driver_values(column: pa.Array) -> pa.Array:
     """A column in the form that the drivers take: times as ISO text, and nested values as JSON."""
     if pa.types.is_timestamp(column.type):
         return instants(column)
