@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from datetime import tzinfo
@@ -24,7 +24,7 @@ from .cache import ApiCache
 from .chances import alerts
 from .changes import StoreVersion
 from .cursor import cursor_at, outdated
-from .figures import FigureOptions, Figures, MergedWindows, figures_of
+from .figures import FigureOptions, Figures, Labels, MergedWindows, figures_of
 from .merge_cache import untimed
 from .steps import Interval, Step, TimeFrame
 from .time_axis import TimeAxis, format_length
@@ -86,16 +86,12 @@ class Api:
             if axis:
                 frame = axis.frame(params, params.every or Interval(axis.unit))
                 keys, more = self._cache.ranking(snapshot, axis, frame, params.search)
-                span, stable_until = (frame.start, frame.end), self._cache.stable_until(axis)
-                totals = self._cache.merges.totals(
-                    snapshot, _scope_per_key(keys), span, stable_until, FigureOptions()
-                )
+                span, scopes = frame.span, _scope_per_key(keys)
+                totals = self._cache.merges.totals(snapshot, scopes, span, FigureOptions())
             else:
                 keys, more = cost_model.busiest_keys(snapshot, None, None, params.search)
-                span, totals = (
-                    None,
-                    figures_of(untimed(snapshot, _scope_per_key(keys)), FigureOptions()),
-                )
+                span, scopes = None, _scope_per_key(keys)
+                totals = figures_of(untimed(snapshot, scopes), FigureOptions())
         found = [(key, totals.get(frozenset([key]))) for key in keys]
         rows = [_row(key, figures, snapshot.grid, span) for key, figures in found if figures]
         return {"rows": sorted(rows, key=lambda row: -row["items"]), "more": more}
@@ -105,15 +101,8 @@ class Api:
         with self._reading() as (snapshot, axis):
             _require_top(snapshot)
             if axis:
-                plan = self._cache.plan(snapshot, axis, params)
-                frame, stable_until = (
-                    axis.frame(plan.params, plan.interval),
-                    self._cache.stable_until(axis),
-                )
-                span = frame.start, frame.end
-                part = self._cache.merges.parts(snapshot, [params.keys], span, stable_until)[
-                    params.keys
-                ]
+                span = self._cache.plan(snapshot, axis, params).frame(axis).span
+                part = self._cache.merges.parts(snapshot, [params.keys], span)[params.keys]
             else:
                 part = _all_of(snapshot, params.keys)
         rows, more = matching(part.summary, params.search) if part else ([], False)
@@ -123,8 +112,9 @@ class Api:
     def _reading(self) -> Iterator[tuple[StoreSnapshot, TimeAxis | None]]:
         """Take the merge lock and a snapshot, and evict what later writes made stale."""
         with self._merge_lock, self._store.snapshot() as snapshot:
-            self._cache.catch_up(snapshot)
-            yield snapshot, _time_axis(snapshot)
+            axis = _time_axis(snapshot)
+            self._cache.catch_up(snapshot, axis)
+            yield snapshot, axis
 
 
 def _series(snapshot: StoreSnapshot, axis: TimeAxis | None, cache: ApiCache, params: Ask) -> Json:
@@ -132,14 +122,10 @@ def _series(snapshot: StoreSnapshot, axis: TimeAxis | None, cache: ApiCache, par
     if axis is None:
         return _untimed_series(snapshot, params)
     labels, plan = _labels(snapshot, params), cache.plan(snapshot, axis, params)
-    frame = axis.frame(plan.params, plan.interval)
-    span, grid, lines = (frame.start, frame.end), snapshot.grid, _lines(params)
-    stable_until, merges = cache.stable_until(axis), cache.merges
-    steps = merges.steps(snapshot, list(lines), frame, stable_until, FigureOptions(labels))
-    totals = merges.totals(
-        snapshot, [params.keys], span, stable_until, FigureOptions(labels, curves=True)
-    )
-    total = totals[params.keys]
+    frame, grid, lines = plan.frame(axis), snapshot.grid, _lines(params)
+    steps = cache.merges.steps(snapshot, list(lines), frame, FigureOptions(labels))
+    with_curves = FigureOptions(labels, curves=True)
+    total = cache.merges.totals(snapshot, [params.keys], frame.span, with_curves)[params.keys]
     stale = outdated(params.since, snapshot, frame, params.keys)
     rows = [
         _row(key, figures, grid, step, labels)
@@ -149,7 +135,7 @@ def _series(snapshot: StoreSnapshot, axis: TimeAxis | None, cache: ApiCache, par
         for scope, key in lines.items()
         if (figures := steps[scope, *step])
     ]
-    return _overall(snapshot, params, total, frame, labels) | {
+    return _overall(snapshot, params, total, frame) | {
         "from": iso(frame.start),
         "to": iso(frame.end),
         "last": plan.params.last and format_length(plan.params.last),
@@ -166,14 +152,13 @@ def _series(snapshot: StoreSnapshot, axis: TimeAxis | None, cache: ApiCache, par
 def _untimed_series(snapshot: StoreSnapshot, params: Ask) -> Json:
     """The series of a store that is empty or has no windows: one step, with no bounds."""
     lines, labels, grid = _lines(params), _labels(snapshot, params), snapshot.grid
-    found = figures_of(
-        {params.keys: _all_of(snapshot, params.keys)}, FigureOptions(labels, curves=True)
-    )
+    merged = {params.keys: _all_of(snapshot, params.keys)}
+    found = figures_of(merged, FigureOptions(labels, curves=True))
     total = found[params.keys]
     if params.split:
         found = figures_of(untimed(snapshot, list(lines)), FigureOptions(labels))
     rows = [(key, found.get(scope)) for scope, key in lines.items()]
-    return _overall(snapshot, params, total, None, labels) | {
+    return _overall(snapshot, params, total, None) | {
         **dict.fromkeys(("from", "to", "last", "every", "calendar", "cursor", "peaks", "replaces")),
         "notes": list(_caveats(grid, total)),
         "rows": [_row(key, figures, grid, None, labels) for key, figures in rows if figures],
@@ -187,18 +172,14 @@ def _all_of(snapshot: StoreSnapshot, keys: Keys) -> MergedWindows | None:
 
 
 def _overall(
-    snapshot: StoreSnapshot,
-    params: Ask,
-    total: Figures | None,
-    frame: TimeFrame | None,
-    labels: Sequence[str],
+    snapshot: StoreSnapshot, params: Ask, total: Figures | None, frame: TimeFrame | None
 ) -> Json:
     """The fields of a series that describe the whole range: its total, curves and alerts."""
     if total is None:
         return dict.fromkeys(("total", "histogram", "reliability", "warning", "alerts"))
-    tracked = "chances" in total.fields
+    labels, tracked = _labels(snapshot, params), "chances" in total.fields
     return total.curves | {
-        "total": _row(None, total, snapshot.grid, frame and (frame.start, frame.end), labels),
+        "total": _row(None, total, snapshot.grid, frame and frame.span, labels),
         "alerts": alerts(snapshot, params.keys, frame, split=params.split) if tracked else None,
     }
 
@@ -230,11 +211,7 @@ def _scope_per_key(keys: list[str | None]) -> list[Keys]:
 
 
 def _row(
-    key: str | None,
-    figures: Figures,
-    grid: WindowGrid,
-    span: Step | None,
-    labels: Sequence[str] = (),
+    key: str | None, figures: Figures, grid: WindowGrid, span: Step | None, labels: Labels = ()
 ) -> Json:
     """One result row, with the fields and time bounds that `probstream query` would give."""
     start, end = grid.cover(*span, phase=0) if span else (None, None)

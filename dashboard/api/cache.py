@@ -33,7 +33,7 @@ class ApiCache:
         self._seen = StoreVersion()
         self._clear()
 
-    def catch_up(self, snapshot: StoreSnapshot) -> None:
+    def catch_up(self, snapshot: StoreSnapshot, axis: TimeAxis | None) -> None:
         """Evict the entries that writes since the last snapshot have made stale."""
         changes, now = Changes.since(snapshot, self._seen), StoreVersion.of(snapshot)
         if changes is None:
@@ -46,22 +46,18 @@ class ApiCache:
                 if changes.keys is None or changes.keys - set(keys) or view[0] < changes.dropped:
                     del self._rankings[view]
         self._seen = now
-
-    def stable_until(self, axis: TimeAxis) -> int:
-        """The instant before which windows are not expected to change.
-
-        A live job may finish one window after it has opened the next, so the newest two are
-        unstable. Until a write is seen, all count as stable, so that their roll-ups can be used.
-        """
-        return axis.last - (2 * axis.unit if self._live else 0)
+        if axis:
+            # A live job may finish one window after it has opened the next, so the newest two are
+            # unstable. Until a write is seen, all count as stable, and their roll-ups can be used.
+            self.merges.stable_until = axis.last - (2 * axis.unit if self._live else 0)
 
     def plan(self, snapshot: StoreSnapshot, axis: TimeAxis, params: Ask) -> QueryPlan:
         """The plan of a request, cached until the steps of its range change."""
         params = replace(params, labels=(), search="", since="")
         plan, edges = self._plans.get(params, (None, None))
-        if plan is None or axis.frame(plan.params, plan.interval).edges != edges:
+        if plan is None or plan.frame(axis).edges != edges:
             plan = cost_model.plan_query(snapshot, axis, params)
-            self._plans[params] = plan, axis.frame(plan.params, plan.interval).edges
+            self._plans[params] = plan, plan.frame(axis).edges
         return plan
 
     def ranking(

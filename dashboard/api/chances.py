@@ -64,7 +64,7 @@ def alerts(snapshot: StoreSnapshot, keys: Keys, frame: TimeFrame | None, *, spli
 
     They include the alerts of overlapping sliding windows, which no other figure counts.
     """
-    start, end = (frame.start, frame.end) if frame else (None, None)
+    start, end = frame.span if frame else (None, None)
     if start is not None and snapshot.grid.sliding and (span := snapshot.span()):
         # The store's first windows may start before the first step.
         start = span[0] if 0 < start - span[0] < snapshot.grid.period else start

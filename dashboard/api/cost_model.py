@@ -52,6 +52,10 @@ class QueryPlan:
     notes: tuple[str, ...] = ()
     """What to tell the user about the range and the step."""
 
+    def frame(self, axis: TimeAxis) -> TimeFrame:
+        """The planned range and steps, on the store's current time axis."""
+        return axis.frame(self.params, self.interval)
+
 
 def plan_query(snapshot: StoreSnapshot, axis: TimeAxis, params: Ask) -> QueryPlan:
     """Choose the step of a request, and its range if it has none. Raises `BadRequest`."""
@@ -67,7 +71,7 @@ def plan_query(snapshot: StoreSnapshot, axis: TimeAxis, params: Ask) -> QueryPla
         longer = [last for last in reversed(axis.ranges) if fewest < last <= usual]
         plan = _first_chartable(snapshot, axis, params, longer) or plan
     wanted = axis.frame(replace(params, last=usual), plan.interval)
-    if axis.frame(plan.params, plan.interval).start == wanted.start:
+    if plan.frame(axis).start == wanted.start:
         return plan
     return replace(plan, notes=(_SHORTENED, *plan.notes))
 
@@ -79,7 +83,7 @@ def _first_chartable(
     for last in ranges:
         with suppress(BadRequest):
             plan = _choose_step(snapshot, axis, replace(params, last=last))
-            steps = axis.frame(plan.params, plan.interval).count
+            steps = plan.frame(axis).count
             if params.every or not plan.coarsened or steps >= _FEWEST_STEPS:
                 return plan
     return None
@@ -158,12 +162,9 @@ def _step_notes(params: Ask, finest: Interval, interval: Interval) -> Iterator[s
     if params.every and str(params.every) != str(interval):
         why = "would cut through windows" if interval == finest else "is too fine for this range"
         yield f"a step of {params.every} {why}, so this is in steps of {interval}"
-    if (
-        params.zone not in (None, UTC)
-        and interval.length >= DAY
-        and not interval.follows(params.zone)
-    ):
-        yield f"these steps follow UTC, since the store's windows do not fit days in {params.zone}"
+    zone = params.zone
+    if zone not in (None, UTC) and interval.length >= DAY and not interval.follows(zone):
+        yield f"these steps follow UTC, since the store's windows do not fit days in {zone}"
 
 
 def require_affordable(snapshot: StoreSnapshot, selection: Selection) -> float:

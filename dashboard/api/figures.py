@@ -22,6 +22,7 @@ from .distribution import distribution
 from .values import Entry, entries_of, never_seen, with_text
 
 K = TypeVar("K")
+Labels = Sequence[str]
 
 
 class MergedWindows(NamedTuple):
@@ -47,7 +48,7 @@ class FigureOptions(NamedTuple):
     histogram, the reliability curve and the calibration warning.
     """
 
-    labels: Sequence[str] = ()
+    labels: Labels = ()
     curves: bool = False
 
 
@@ -68,7 +69,7 @@ class Figures:
     mixed: bool
     """Whether the values are both text and numbers."""
 
-    def has(self, labels: Sequence[str]) -> bool:
+    def has(self, labels: Labels) -> bool:
         """Whether `entry` can answer for all these labels, with no sketch read again."""
         return self.other is not None or all(label in self.values for label in labels)
 

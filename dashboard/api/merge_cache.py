@@ -26,6 +26,10 @@ from .figures import FigureOptions, Figures, MergedWindows, figures_of
 from .steps import Step, TimeFrame
 
 K = TypeVar("K")
+Scopes = Sequence[Keys]
+ByScope = dict[Keys, MergedWindows | None]
+ByStep = dict[tuple[Keys, int, int], Figures | None]
+"""Figures by scope, step start and step end. None stands for a step without windows."""
 
 _FIGURES = 12_000
 """How many steps' figures are cached: enough for the largest response, at about 5 KB each."""
@@ -48,6 +52,8 @@ class MergeCache:
     """
 
     def __init__(self) -> None:
+        self.stable_until = 0
+        """Windows that start before this instant are not expected to change."""
         self._steps = LRUCache[tuple[Keys, int, int], Figures | None](_FIGURES)
         self._totals = LRUCache[tuple[Keys, int, int, bool], Figures | None](10 * _PREFIXES)
         self._prefixes = LRUCache[tuple[Keys, int], _Prefix](_PREFIXES)
@@ -61,20 +67,15 @@ class MergeCache:
                 del self._prefixes[keys, start]
 
     def steps(
-        self,
-        snapshot: StoreSnapshot,
-        scopes: Sequence[Keys],
-        frame: TimeFrame,
-        stable_until: int,
-        options: FigureOptions,
-    ) -> dict[tuple[Keys, int, int], Figures | None]:
+        self, snapshot: StoreSnapshot, scopes: Scopes, frame: TimeFrame, options: FigureOptions
+    ) -> ByStep:
         """The figures of each scope in each step of the frame."""
-        closed = [step for step in frame.steps if step[1] <= stable_until]
-        known = {
-            step
-            for step in closed
-            if all(_is_cached(self._steps, (s, *step), options) for s in scopes)
-        }
+
+        def is_cached(step: Step) -> bool:
+            return all(_has(self._steps, (scope, *step), options) for scope in scopes)
+
+        closed = [step for step in frame.steps if step[1] <= self.stable_until]
+        known = set(filter(is_cached, closed))
         found = {(s, *step): self._steps[s, *step] for step in known for s in scopes}
         for is_known, run in groupby(closed, known.__contains__):
             if not is_known:
@@ -83,36 +84,27 @@ class MergeCache:
                 as_prefix = len(steps) == len(closed)
                 found |= self._read_steps(snapshot, scopes, missing, options, as_prefix=as_prefix)
         for step in frame.steps[len(closed) :]:
-            totals = self.totals(snapshot, scopes, step, stable_until, options)
+            totals = self.totals(snapshot, scopes, step, options)
             found |= {(scope, *step): figures for scope, figures in totals.items()}
         return found
 
     def totals(
-        self,
-        snapshot: StoreSnapshot,
-        scopes: Sequence[Keys],
-        span: Step,
-        stable_until: int,
-        options: FigureOptions,
+        self, snapshot: StoreSnapshot, scopes: Scopes, span: Step, options: FigureOptions
     ) -> dict[Keys, Figures | None]:
         """The figures of each scope over the whole range."""
         names = {scope: (scope, *span, options.curves) for scope in scopes}
-        found = {
-            s: self._totals[n] for s, n in names.items() if _is_cached(self._totals, n, options)
-        }
-        parts = self.parts(snapshot, [s for s in scopes if s not in found], span, stable_until)
+        found = {s: self._totals[n] for s, n in names.items() if _has(self._totals, n, options)}
+        parts = self.parts(snapshot, [s for s in scopes if s not in found], span)
         for scope, figures in figures_of(parts, options).items():
             found[scope] = self._totals[names[scope]] = figures
         return found
 
-    def parts(
-        self, snapshot: StoreSnapshot, scopes: Sequence[Keys], span: Step, stable_until: int
-    ) -> dict[Keys, MergedWindows | None]:
+    def parts(self, snapshot: StoreSnapshot, scopes: Scopes, span: Step) -> ByScope:
         """The merged windows of each scope over the whole range. Extends the cached prefixes."""
         start, end = span
-        found: dict[Keys, MergedWindows | None] = {}
+        found: ByScope = {}
         # Scopes whose cached prefixes end at the same time are read in one query.
-        waiting: dict[int, dict[Keys, MergedWindows | None]] = defaultdict(dict)
+        waiting: dict[int, ByScope] = defaultdict(dict)
         for scope in scopes:
             prefix = self._prefixes.get((scope, start))
             if prefix and prefix.until <= end:
@@ -120,7 +112,7 @@ class MergeCache:
             else:
                 waiting[start][scope] = None
         for until, parts in waiting.items():
-            cut = min(max(until, stable_until), end)
+            cut = min(max(until, self.stable_until), end)
             parts = _extended(snapshot, parts, until, cut)
             if cut > start:
                 self._prefixes.update({(s, start): _Prefix(cut, part) for s, part in parts.items()})
@@ -130,66 +122,58 @@ class MergeCache:
     def _read_steps(
         self,
         snapshot: StoreSnapshot,
-        scopes: Sequence[Keys],
+        scopes: Scopes,
         frame: TimeFrame,
         options: FigureOptions,
         *,
         as_prefix: bool,
-    ) -> dict[tuple[Keys, int, int], Figures | None]:
+    ) -> ByStep:
         """Read and cache the figures of the frame's steps.
 
         With `as_prefix`, the steps are also merged into a prefix, which saves reading them twice.
         """
         steps = dict(zip(frame.edges, frame.steps, strict=False))
         found = dict.fromkeys((scope, *step) for step in steps.values() for scope in scopes)
-        prefixes: dict[Keys, MergedWindows | None] = dict.fromkeys(scopes)
-        for some in _read(snapshot, scopes, frame.cut(Selection())):
-            found |= figures_of({(s, *steps[step]): part for s, step, part in some}, options)
-            for scope, _, part in some if as_prefix else ():
+        prefixes: ByScope = dict.fromkeys(scopes)
+        for batch in _read(snapshot, scopes, frame.cut(Selection())):
+            found |= figures_of({(s, *steps[step]): part for s, step, part in batch}, options)
+            for scope, _, part in batch if as_prefix else ():
                 prefixes[scope] = part.after(prefixes[scope])
-        if as_prefix:
-            self._prefixes.update(
-                {(s, frame.start): _Prefix(frame.end, p) for s, p in prefixes.items()}
-            )
+        for scope, part in prefixes.items() if as_prefix else ():
+            self._prefixes[scope, frame.start] = _Prefix(frame.end, part)
         self._steps.update(found)
         return found
 
 
-def untimed(snapshot: StoreSnapshot, scopes: Sequence[Keys]) -> dict[Keys, MergedWindows | None]:
+def untimed(snapshot: StoreSnapshot, scopes: Scopes) -> ByScope:
     """Merge each scope in a store without windows. No live job writes one, so nothing is cached."""
-    return {scope: part for some in _read(snapshot, scopes, Selection()) for scope, _, part in some}
+    return {
+        scope: part for batch in _read(snapshot, scopes, Selection()) for scope, _, part in batch
+    }
 
 
-def _is_cached(kept: Mapping[K, Figures | None], name: K, options: FigureOptions) -> bool:
+def _has(kept: Mapping[K, Figures | None], name: K, options: FigureOptions) -> bool:
     """Whether the cache has an entry of that name with all the requested labels."""
     return name in kept and ((figures := kept[name]) is None or figures.has(options.labels))
 
 
-def _extended(
-    snapshot: StoreSnapshot, parts: dict[Keys, MergedWindows | None], start: int, end: int
-) -> dict[Keys, MergedWindows | None]:
+def _extended(snapshot: StoreSnapshot, parts: ByScope, start: int, end: int) -> ByScope:
     """Merge each scope's windows in [start, end) into those that it already has."""
     more = _read(snapshot, list(parts), Selection(start, end)) if start < end else ()
-    return parts | {scope: part.after(parts[scope]) for some in more for scope, _, part in some}
+    return parts | {scope: part.after(parts[scope]) for batch in more for scope, _, part in batch}
 
 
 def _read(
-    snapshot: StoreSnapshot, scopes: Sequence[Keys], times: Selection
+    snapshot: StoreSnapshot, scopes: Scopes, times: Selection
 ) -> Iterator[list[tuple[Keys, int, MergedWindows]]]:
     """Yield batches of (scope, step's start, merged windows) for the range and steps of `times`."""
     keys = None if None in scopes else [key for scope in scopes for key in scope or ()]
     together = len(scopes) == 1
     for merged in snapshot.merge(replace(times, keys=keys, merge_keys=together)):
-        spans, timed = merged.panes.spans, snapshot.grid.windows.timed
-        names = spans.keys.to_pylist()
-        columns = names, merged.steps.tolist(), merged.panes.timings, spans.ends.tolist()
-        yield [
-            (
-                scopes[0] if together else frozenset([key]),
-                step,
-                MergedWindows(
-                    TIMINGS[timing], last if timed else None, summary_at(spans.summaries, row)
-                ),
-            )
-            for row, (key, step, timing, last) in enumerate(zip(*columns, strict=True))
-        ]
+        spans, batch = merged.panes.spans, []
+        for row, key in enumerate(spans.keys.to_pylist()):
+            scope = scopes[0] if together else frozenset([key])
+            last = int(spans.ends[row]) if snapshot.grid.windows.timed else None
+            pane, summary = TIMINGS[merged.panes.timings[row]], summary_at(spans.summaries, row)
+            batch.append((scope, int(merged.steps[row]), MergedWindows(pane, last, summary)))
+        yield batch

@@ -74,6 +74,10 @@ class TimeFrame:
         return self.interval.edges(self.start, self.end)
 
     @property
+    def span(self) -> Step:
+        return self.start, self.end
+
+    @property
     def count(self) -> int:
         return max(0, len(self.edges) - 1)
 

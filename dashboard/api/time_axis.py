@@ -78,9 +78,8 @@ class TimeAxis:
         if calendar := interval.calendar:
             for zone in (calendar.zone, UTC):
                 with suppress(UsageError):  # The range has too many calendar steps to list.
-                    frame = self._frame(
-                        params, Interval(interval.length, replace(calendar, zone=zone))
-                    )
+                    zoned = Interval(interval.length, replace(calendar, zone=zone))
+                    frame = self._frame(params, zoned)
                     if frame.cut(Selection()).aligns_with(self._grid.period or 1):
                         return frame
             interval = self.fit(Interval(floor_to(interval.length, DAY)))
@@ -89,10 +88,9 @@ class TimeAxis:
     def _frame(self, params: Ask, interval: Interval) -> TimeFrame:
         if params.last:
             count = -(-params.last // interval.length)
-            edges = interval.edges(
-                max(self.first, self.last - (count + 1) * interval.length), self.last
-            )
-            return TimeFrame(max([self.first, *edges[-count - 1 :][:1]]), self.last, interval)
+            earliest = max(self.first, self.last - (count + 1) * interval.length)
+            last_edges = interval.edges(earliest, self.last)[-count - 1 :]
+            return TimeFrame(max([self.first, *last_edges[:1]]), self.last, interval)
         start = self.first if params.start is None else self._next_start(params.start)
         end = self.last if params.end is None else self._next_start(params.end)
         if end <= self.first or start >= self.last:

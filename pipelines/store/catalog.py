@@ -159,7 +159,7 @@ def _flags(settings: JobSettings) -> dict[str, str]:
     summary = Summary(**settings.summary).settings
     large_top = counters_for(summary["top"]) != counters_for(1)
     fitted = settings.calibration
-    counts = ", ".join(plan_of(summary).shape.get("counts", ()))
+    counts = ", ".join(plan_of(summary).merge_key.get("counts", ()))
     return {
         "chances": f"chances of {counts}" if counts else "no --chance or --alert",
         "truth": "--truth or --occurred" if summary.get("truth") else "no --truth or --occurred",

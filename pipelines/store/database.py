@@ -60,7 +60,7 @@ class Database:
     @contextmanager
     def reading(self) -> Iterator[sa.Connection]:
         """A connection in a read-only transaction, which sees one snapshot. It is not retried."""
-        with self._translating_errors("read"), self._backend.reading() as connection:
+        with self._errors_of("read"), self._backend.reading() as connection:
             yield connection
 
     def read(self, work: Callable[[sa.Connection], T], seconds: float) -> T:
@@ -79,10 +79,7 @@ class Database:
         """
 
         def transact() -> T:
-            with (
-                self._translating_errors("write to"),
-                self._backend.writing(_LOCK_SECONDS) as connection,
-            ):
+            with self._errors_of("write to"), self._backend.writing(_LOCK_SECONDS) as connection:
                 return work(connection)
 
         def attempt() -> T:
@@ -96,7 +93,7 @@ class Database:
         self._backend.close()
 
     @contextmanager
-    def _translating_errors(self, verb: str) -> Iterator[None]:
+    def _errors_of(self, verb: str) -> Iterator[None]:
         """Turn a driver's error into a `ProbstreamError`, or `_Unavailable` if transient."""
         try:
             yield
@@ -112,8 +109,8 @@ def _retry(attempt: Callable[[], T], seconds: float) -> T:
     """Call `attempt` with exponential backoff while the store is unavailable, up to `seconds`."""
 
     def announce(state: tenacity.RetryCallState) -> None:
-        if state.attempt_number == 1 and state.stats:
-            say(f"{state.stats.exception()}; trying again for up to {seconds:g} s")
+        if state.attempt_number == 1 and state.outcome:
+            say(f"{state.outcome.exception()}; trying again for up to {seconds:g} s")
 
     return tenacity.Retrying(
         retry=tenacity.retry_if_exception_type(_Unavailable),

@@ -13,8 +13,9 @@ from typing import Any, ClassVar
 import sqlalchemy as sa
 
 from ...errors import UsageError
-from . import sqlite_create, sqlite_readonly
 from .backend import ENGINE_OPTIONS
+from .sqlite_create import drafting, is_absent
+from .sqlite_readonly import has_immutable_readers, is_read_only, open_read_only, share_wal_files
 
 _READ = ("PRAGMA query_only = ON", "BEGIN")
 # A row takes a few KB. Pages that hold several waste less room, and take fewer calls to write.
@@ -46,22 +47,18 @@ class Sqlite:
                 f"there is no store at {self._name}; `probstream run --output` makes one"
             )
         with ExitStack() as stack:
-            read_only = sqlite_readonly.is_read_only(self._path)
-            mode = (
-                stack.enter_context(sqlite_readonly.open_read_only(self._path))
-                if read_only
-                else "rw"
-            )
+            read_only = is_read_only(self._path)
+            mode = stack.enter_context(open_read_only(self._path)) if read_only else "rw"
             connection = stack.enter_context(self._connect(self._path, mode, _READ_SECONDS))
             _execute(connection, *_READ)
             if not read_only:
                 _execute(connection, _OPEN_LOG)
-                sqlite_readonly.share_wal_files(self._path)
+                share_wal_files(self._path)
             yield connection
 
     def writing(self, seconds: float) -> AbstractContextManager[sa.Connection]:
         first, self._has_written = not self._has_written, True
-        is_new = first and sqlite_create.is_absent(self._path)
+        is_new = first and is_absent(self._path)
         return self._draft_transaction() if is_new else self._wal_transaction(seconds)
 
     def is_transient(self, error: Any) -> bool:
@@ -75,7 +72,7 @@ class Sqlite:
         """A write transaction on the store itself, through the write-ahead log."""
         self._idle.hold(self._path, seconds)
         with self._connect(self._path, "rw", seconds) as connection, connection.begin():
-            if sqlite_readonly.has_immutable_readers(self._path):
+            if has_immutable_readers(self._path):
                 _execute(connection, "PRAGMA wal_autocheckpoint = 0")
             _execute(connection, *_WRITE)
             yield connection
@@ -83,10 +80,7 @@ class Sqlite:
     @contextmanager
     def _draft_transaction(self) -> Iterator[sa.Connection]:
         """The transaction that creates the store, in a draft file with no log."""
-        with (
-            sqlite_create.drafting(self._path) as draft,
-            self._connect(draft, "rwc", 0) as connection,
-        ):
+        with drafting(self._path) as draft, self._connect(draft, "rwc", 0) as connection:
             with connection.begin():
                 _execute(connection, *_DRAFT)
                 yield connection
@@ -127,7 +121,7 @@ class _IdleConnection:
                 self._connection = sqlite3.connect(path, seconds, check_same_thread=False)
                 self._connection.executescript(f"{_PAGES}; {_LOG}; {_OPEN_LOG}")
                 self._inode = _inode(path)
-                sqlite_readonly.share_wal_files(path)
+                share_wal_files(path)
 
     def release(self) -> None:
         with self._lock:

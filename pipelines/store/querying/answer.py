@@ -74,8 +74,10 @@ def query(
     ...     _ = seen.write_text("time,value,prob\\n0,car,0.5\\n60,car,0.5\\n120,bus,0.25\\n")
     ...     _ = main(["run", str(seen), "--window", "1m", "--output", store])
     ...     table = query(store, every="2m")
-    >>> table.select(["items", "count", "distinct_count"]).to_pydict()
-    {'items': [2, 1], 'count': [1.0, 0.25], 'distinct_count': [0.75, 0.25]}
+    >>> for row in table.to_pylist():
+    ...     print(row["window_start"].time(), row["count"], round(row["distinct_count"], 6))
+    00:00:00 1.0 0.75
+    00:02:00 0.25 0.25
     """
     question = Question.of(
         start, end, keys, every, merge_keys, quantiles, top, chances, per_value, timezone

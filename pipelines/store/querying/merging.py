@@ -23,7 +23,7 @@ from ...times import iso
 from .. import schema
 from ..schema import Record
 from ..selection import Selection, WindowGrid
-from .planner import select_sketches, with_size
+from .planner import select_sketches
 
 _FETCH_ROWS, _FETCH_BYTES = 5000, 8 << 20
 """The limits of a chunk of sketches that is read at once. One sketch may take a megabyte."""
@@ -69,7 +69,7 @@ def merge(
 
     Rows that would be merged from fewer than `min_sketches` sketches are left out.
     """
-    found = select_sketches(grid, selection, with_size)
+    found = select_sketches(grid, selection, ["size"])
     order = [found.c.at, found.c.key_id] if selection.merge_keys else [found.c.key_id, found.c.at]
     # Only ids are sorted. Sorting the sketches with them would copy the store to a temporary file.
     query = sa.select(*found.c["step", "key_id", "rolled", "id", "size"])

@@ -6,8 +6,7 @@ roll-up that lies in the range contains it. Indexes decide that, without reading
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import sqlalchemy as sa
 
@@ -19,15 +18,13 @@ from ..selection import Selection, WindowGrid, floor_to
 _MAX_KEYS = 5000
 """Each key is a parameter in up to five branches, and SQLite takes 32,766."""
 
-Extras = Callable[[sa.Table], Sequence[sa.ColumnElement[Any]]]
-"""Given the table of windows or of roll-ups, the further columns to select from it."""
 
-
-def select_sketches(grid: WindowGrid, selection: Selection, extras: Extras) -> sa.Subquery:
+def select_sketches(grid: WindowGrid, selection: Selection, extras: Sequence[str]) -> sa.Subquery:
     """A subquery with a row for each chosen sketch.
 
     Its columns are `step` (the step's start), `key_id`, `at` (the sketch's start), `rolled` (1 for
-    a roll-up, 0 for a window), `id`, and the `extras`.
+    a roll-up, 0 for a window), `id`, and the `extras`: columns that both tables have, or `size` for
+    the sketch's length in bytes.
     """
     if selection.keys is not None and len(selection.keys) > _MAX_KEYS:
         raise UsageError(f"expected at most {_MAX_KEYS:,} keys, found {len(selection.keys):,}")
@@ -46,25 +43,21 @@ def select_sketches(grid: WindowGrid, selection: Selection, extras: Extras) -> s
     return sa.union_all(*branches).subquery("pieces")
 
 
-def with_size(table: sa.Table) -> Sequence[sa.ColumnElement[Any]]:
-    """The `Extras` that add the sketch's `size` in bytes."""
-    return [sa.func.length(table.c.sketch).label("size")]
-
-
 def _branch(
-    grid: WindowGrid, selection: Selection, length: int, longer: list[int], extras: Extras
+    grid: WindowGrid, selection: Selection, length: int, longer: list[int], extras: Sequence[str]
 ) -> Select:
     """Select the roll-ups of one length (the windows, if 0) that no `longer` one contains."""
     table = schema.rollups if length else schema.windows
     at = table.c.bucket_us if length else table.c.start_us
     step = _floor_to(at, selection.every) if selection.every else _step(at, selection.edges[:-1])
+    size = sa.func.length(table.c.sketch).label("size")
     query = sa.select(
         sa.cast(step, sa.BigInteger).label("step"),
         table.c.key_id,
         at.label("at"),
         sa.literal(1 if length else 0).label("rolled"),
         table.c.id,
-        *extras(table),
+        *(size if name == "size" else table.c[name] for name in extras),
     ).where(*_within(selection, at, length or 1))
     if selection.keys is not None:
         query = query.where(table.c.key_id.in_([schema.key_id(key) for key in selection.keys]))

@@ -16,7 +16,7 @@ from .. import catalog, schema
 from ..database import Database
 from ..selection import Selection, WindowGrid
 from .merging import MergedRows, merge
-from .planner import select_sketches, with_size
+from .planner import select_sketches
 
 
 class MergeCost(NamedTuple):
@@ -114,7 +114,7 @@ class StoreSnapshot:
         """The cost of merging the selection. Counting stops at `limit` sketches."""
         if self.settings is None:
             return MergeCost(0, 0, 0)
-        found = select_sketches(self.grid, selection, with_size)
+        found = select_sketches(self.grid, selection, ["size"])
         found = sa.select(*found.c["step", "key_id", "size"]).limit(limit).subquery()
         results = (
             sa.select(sa.func.count().label("sketches"), sa.func.sum(found.c.size).label("size"))
@@ -133,9 +133,7 @@ class StoreSnapshot:
         """
         if self.settings is None:
             return []
-        found = select_sketches(
-            self.grid, selection, lambda t: list(t.c["key", "key_utf8", "items"])
-        )
+        found = select_sketches(self.grid, selection, ["key", "key_utf8", "items"])
         total = sa.func.sum(found.c["items"]).label("total")
         query = (
             sa.select(found.c.key, found.c.key_utf8, total)
@@ -181,12 +179,8 @@ class StoreSnapshot:
         """The selection's newest `limit` alerts, newest first. Format 1 has no table of alerts."""
         if self._format < 2:
             return []
-        return [
-            StoredAlert(
-                schema.key_of(row), row.start_us, row.end_us, row.pane, row.alert, row.chance
-            )
-            for row in self._connection.execute(_newest_alerts(selection, limit))
-        ]
+        rows = self._connection.execute(_newest_alerts(selection, limit))
+        return [StoredAlert(schema.exact_key(key, exact), *rest) for key, exact, *rest in rows]
 
     def alert_counts(
         self, selection: Selection, limit: int

@@ -29,10 +29,9 @@ def insert(connection: sa.Connection, table: sa.Table, rows: pa.Table) -> None:
         # the statement journal: an error rolls back the whole transaction anyway.
         placeholders = f"({','.join('?' * rows.num_columns)})"
         while chunk := list(islice(records, _SQLITE_PARAMETERS // rows.num_columns)):
-            statement = (
-                f"INSERT OR FAIL INTO {target} VALUES {','.join([placeholders] * len(chunk))}"
-            )
-            driver.execute(statement, list(chain.from_iterable(chunk)))
+            tuples = ",".join([placeholders] * len(chunk))
+            parameters = list(chain.from_iterable(chunk))
+            driver.execute(f"INSERT OR FAIL INTO {target} VALUES {tuples}", parameters)
         return
     with driver.cursor() as cursor, cursor.copy(f"COPY {target} FROM STDIN") as copy:
         for record in records:

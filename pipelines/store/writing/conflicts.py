@@ -44,8 +44,7 @@ class UpsertPlan:
     Readers that follow revisions cannot see such a change, so the store needs a new identity.
     """
     shrunk: list[tuple[int, str]] = field(default_factory=list)
-    """For each window of a finite run that lost over half its items: how many, and a description.
-    """
+    """The lost items and a description, for each window that lost over half in a finite run."""
 
 
 def resolve_conflicts(
@@ -61,11 +60,12 @@ def resolve_conflicts(
     current = defaultdict(list)
     for window in stored:
         current[window.key_id, None if sessions else window.start].append(window)
+    # A pane whose conflict key occurs only once conflicts with nothing, which is the usual case.
     candidates = Counter([*conflict_keys, *current])
 
     displaces = _superseded if live else _overlapped
     plan, kept = UpsertPlan(batch), np.ones(len(batch), bool)
-    replacements = []
+    smaller = []  # Panes of a finite run with under half of the items that they replace.
     for row, conflict_key in enumerate(conflict_keys):
         if candidates[conflict_key] == 1:
             continue
@@ -83,12 +83,11 @@ def resolve_conflicts(
                 kept[old.row] = False
         current[conflict_key].append(pane)
         if not live and 2 * pane.items < sum(old.items for old in replaced):
-            replacements.append((row, replaced))
-    for row, replaced in replacements:
+            smaller.append((row, replaced))
+    for row, replaced in smaller:
         # Several new sessions may share the items of one stored session.
-        successors = {
-            new for old in replaced for new in _overlapped(old, current[conflict_keys[row]])
-        }
+        now = current[conflict_keys[row]]
+        successors = {new for old in replaced for new in _overlapped(old, now)}
         before, after = (sum(window.items for window in some) for some in (replaced, successors))
         if 2 * after < before:
             description = f"{before:,} became {after:,}{_place(batch, row)}"
@@ -112,9 +111,8 @@ def _superseded(pane: WindowRow, existing: list[WindowRow]) -> list[WindowRow] |
     Sessions that overlap only in part hold different records, and both stay.
     """
     within = [old for old in existing if pane.start <= old.start and old.end <= pane.end]
-    if any(
-        old.start <= pane.start and pane.end <= old.end for old in existing if old not in within
-    ):
+    others = (old for old in existing if old not in within)
+    if any(old.start <= pane.start and pane.end <= old.end for old in others):
         return None
     same = [old.pane for old in within if (old.start, old.end) == (pane.start, pane.end)]
     known = sum(old.items for old in within), _PANE_ORDER[same[0]] if same else 0

@@ -132,7 +132,7 @@ class RollupBuilder:
 
     def _would_repeat(self, connection: sa.Connection, length: int, start: int, end: int) -> bool:
         """Whether the range's windows all lie in one shorter bucket, so a roll-up adds nothing."""
-        shorter = max((other for other in self._grid.rollups if other < length), default=1)
+        shorter = max((other for other in self._grid.rollup_lengths if other < length), default=1)
         at = schema.windows.c.start_us
         first, last = (
             connection.scalar(sa.select(extreme(at)).where(at >= start, at < end)) or 0

@@ -1,5 +1,6 @@
 """`probstream query`, and the library's form of it."""
 
+import doctest
 import json
 import subprocess
 import sys
@@ -183,3 +184,8 @@ def test_it_does_not_import_beam(minutes):
     )
     done = subprocess.run([sys.executable, "-c", script, minutes], capture_output=True, check=True)
     assert json.loads(done.stdout.splitlines()[0])["items"] == 85
+
+
+def test_the_example_in_the_docstring():
+    outcome = doctest.testmod(sys.modules[query.__module__])
+    assert (outcome.failed, outcome.attempted > 0) == (0, True)

@@ -12,7 +12,7 @@ import pytest
 from probstream.pipelines.errors import ProbstreamError
 from probstream.pipelines.outputs.opening import open_output
 from probstream.pipelines.store import query
-from probstream.pipelines.store.backends import sqlite_readonly
+from probstream.pipelines.store.backends import sqlite, sqlite_readonly
 from probstream.pipelines.store.database import Database
 from probstream.pipelines.store.preflight import check_store
 from support.results import MINUTES, result, sql, write
@@ -138,7 +138,7 @@ def test_files_left_by_another_program_are_named_before_the_work(store):
 
 
 def test_a_change_by_another_program_is_noticed(store, monkeypatch):
-    monkeypatch.setattr(sqlite_readonly, "is_read_only", lambda _: True)
+    monkeypatch.setattr(sqlite, "is_read_only", lambda _: True)
     steps = reader(store)
     assert next(steps) == 1
     assert names(store) == [store.name]
@@ -149,7 +149,7 @@ def test_a_change_by_another_program_is_noticed(store, monkeypatch):
 
 
 def test_a_log_without_its_index_is_not_passed_over(store, monkeypatch):
-    monkeypatch.setattr(sqlite_readonly, "is_read_only", lambda _: True)
+    monkeypatch.setattr(sqlite, "is_read_only", lambda _: True)
     Path(f"{store}-wal").write_bytes(b"commits")
     with pytest.raises(ProbstreamError, match="has a -wal file but no -shm file"):
         query(str(store))
