@@ -102,11 +102,8 @@ class _SketchFn(beam.CombineFn):
 
     def default_type_hints(self) -> Any:
         output = type(self._empty) if self._as_sketch else self._OUTPUT
-        return (
-            IOTypeHints.empty()
-            .with_input_types(typehints.Any)
-            .with_output_types(convert_to_beam_type(output))
-        )
+        hints = IOTypeHints.empty().with_input_types(typehints.Any)
+        return hints.with_output_types(convert_to_beam_type(output))
 
     def display_data(self) -> dict[str, Any]:
         return {name: str(value) for name, value in self._empty.settings.items()}

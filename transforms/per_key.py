@@ -7,7 +7,7 @@ A partial, between the steps and in state, is one or more encoded summaries in v
 state and the timer are part of a savepoint's format.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
@@ -178,7 +178,9 @@ class KeyedStateFn(beam.DoFn):
             due.set(window.max_timestamp())
         rows += _decode(partial)[0]
         if len(rows) > _MAX_ROWS or sum(map(len, rows[1:])) > _MAX_UNMERGED_BYTES:
-            rows = [_merged(self._empty, rows)]
+            total = self._empty.copy()
+            total.merge_rows(rows)
+            rows = [total.to_bytes()]
         summaries.write(state := _encode(rows, fired))
         if fired:
             corrections.write(index := (corrections.read() or 0) + 1)
@@ -264,12 +266,6 @@ class ExtractOutputFn(beam.DoFn):
 
 def _pane(key: Any, partial: bytes, window: Any, info: PaneInfo) -> WindowedValue:
     return WindowedValue((key, [partial]), window.max_timestamp(), (window,), info)
-
-
-def _merged(empty: Summary, rows: Sequence[bytes]) -> bytes:
-    total = empty.copy()
-    total.merge_rows(rows)
-    return total.to_bytes()
 
 
 def _encode(rows: Iterable[bytes], fired: bool = False) -> bytes:

@@ -80,7 +80,8 @@ class ShardState:
         """The compacted and the pending partials, unmerged. The state must not be empty."""
         compacted = [self._compacted.read()] if self.status.compacted_bytes else []
         pending = self._pending.read() if self.status.pending else []
-        return Spans.concat([span_bytes.decode(part, self._key) for part in (*compacted, *pending)])
+        parts = [span_bytes.decode(part, self._key) for part in (*compacted, *pending)]
+        return Spans.concat(parts)
 
     def merged(self) -> Spans:
         return self._merge(self.read_all())

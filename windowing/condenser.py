@@ -50,18 +50,18 @@ class Condenser:
             # Most input is roughly in order, so what lies before this batch is likely complete.
             previous, self._frontier = self._frontier, earliest_start(events, self._windows)
             if self._frontier > previous and self._buffer.size >= _MIN_BUFFER:
-                yield from self._summarize(self._buffer.take_before(self._frontier))
+                yield from self._summarize(self._buffer.take(before=self._frontier))
         self._buffer.add(events)
         if not self._buffer_target:
             keys = 1 if events.keys is None else len(events.keys.unique())
             self._resize_buffer(keys, _MAX_BUFFER)
         if self._buffer.size >= self._buffer_target:
-            yield from self._summarize(self._buffer.take_all())
+            yield from self._summarize(self._buffer.take())
 
     def drain(self) -> Iterator[Spans]:
         """Yield everything that is left. Call this at the end of the input or of a bundle."""
         self._frontier = math.inf
-        yield from self._summarize(self._buffer.take_all())
+        yield from self._summarize(self._buffer.take())
         if self._partials:
             yield from self._merge_and_emit()
 
@@ -104,15 +104,12 @@ class _EventBuffer:
         self._batches.append(events)
         self.size += max(events.items.tuples, len(events))
 
-    def take_all(self) -> Events | None:
-        return self.take_before(math.inf)
-
-    def take_before(self, time: float) -> Events | None:
-        """Remove and return the events before `time`; None if there are none."""
+    def take(self, before: float = math.inf) -> Events | None:
+        """Remove and return the events `before` a time, by default all; None if there are none."""
         batches, self._batches, self.size = self._batches, [], 0
         taken = []
         for events in batches:
-            if time == math.inf or events.times is None or (early := events.times < time).all():
+            if before == math.inf or events.times is None or (early := events.times < before).all():
                 taken.append(events)
             elif early.any():
                 taken.append(events.take(early.nonzero()[0]))

@@ -63,7 +63,8 @@ class Panes:
     @staticmethod
     def of(spans: Spans, timings: Ints | int, alerts: Alerts) -> Panes:
         """Panes of these whole windows, flagged with the alerts that they newly raise."""
-        return Panes(spans.with_flags(alerts.raised(spans)), np.zeros(len(spans), int) + timings)
+        raised = spans.with_flags(alerts.raised(spans))
+        return Panes(raised, np.zeros(len(spans), int) + timings)
 
     @staticmethod
     def concat(parts: Sequence[Panes]) -> Panes:
@@ -79,8 +80,8 @@ class Panes:
     def each(self) -> Iterator[Pane]:
         """Yield each row as a `Pane`."""
         spans = self.spans
-        bounds = zip(spans.starts.tolist(), spans.ends.tolist(), strict=True)
-        for row, (key, (start, end)) in enumerate(zip(spans.keys.to_pylist(), bounds, strict=True)):
+        columns = spans.keys.to_pylist(), spans.starts.tolist(), spans.ends.tolist()
+        for row, (key, start, end) in enumerate(zip(*columns, strict=True)):
             start, end = (start, end) if start < end else (None, None)
             timing = TIMINGS[self.timings[row]]
             yield Pane(key, start, end, timing, summary_at(spans.summaries, row))

@@ -52,8 +52,8 @@ def slices(events: Events, windows: Windows, plan: Plan, shards: int = 1) -> Spa
         groups = _group_by_slice_and_key(codes, len(names), times, windows)
         members = _representatives(groups)
         starts, ends = _slice_bounds(times[members], windows)
-    summaries = _summarize_groups(plan, events.items, groups)
-    return Spans(names.take(codes[members]), starts, ends, np.zeros_like(starts), summaries)
+    keys, summaries = names.take(codes[members]), _summarize_groups(plan, events.items, groups)
+    return Spans(keys, starts, ends, np.zeros_like(starts), summaries)
 
 
 def earliest_start(events: Events, windows: Windows) -> int:
