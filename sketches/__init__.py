@@ -1,6 +1,25 @@
 """Mergeable sketches of uncertain data. They need numpy and pyarrow, and know nothing of Beam.
 
-Every sketch has the same verbs: `update`, `merge`, `estimate`, `copy`, `to_bytes`, `from_bytes`.
+An *item* takes at most one of its values, with given probabilities, and is otherwise absent. Items
+are independent, and a choice for every item is a *possible world*. A sketch estimates the expected
+value of an aggregate over all possible worlds, in small space. The model is that of McGregor and
+Muthukrishnan, "Estimating Aggregate Properties on Probabilistic Streams", called "the paper" here.
+
+Every sketch has the same methods: `update`, `merge`, `estimate`, `copy`, `to_bytes`, `from_bytes`.
+
+>>> sketch = DistinctSketch()
+>>> sketch.update(Items.from_dicts([{"car": 0.5}, {"car": 0.5, "bus": 0.5}]))
+>>> sketch.estimate().value  # A car occurs with probability 0.75, and a bus with 0.5.
+1.25
+
+Where to read on:
+
+    aggregates/  the algorithms, a module for each aggregate; start here
+    items/       `Items`, the batch of input, and the rules for values and probabilities
+    table/       many summaries in flat columns, and their bytes
+    kernels/     numpy routines for ragged arrays, grouping, convolution and hashing
+    sketch.py    the methods that all sketches share
+    summary.py   `Summary`, which computes several aggregates in one pass
 """
 
 from .aggregates.average import AvgEstimate, AvgSketch

@@ -1,6 +1,4 @@
-"""Default settings, and the limits that keep a mistyped one from filling memory."""
-
-from __future__ import annotations
+"""The default settings, and the limits that keep a mistyped setting from filling memory."""
 
 from collections.abc import Sequence
 from numbers import Integral
@@ -29,6 +27,7 @@ def check_accuracy(epsilon: float, delta: float, seed: int) -> None:
 
 
 def check_counters(counters: float, epsilon: float, delta: float) -> None:
+    """Refuse an `epsilon` and `delta` whose sketch would need too many `counters`."""
     if counters > _MAX_COUNTERS:
         raise ValueError(
             f"epsilon {epsilon:g} with delta {delta:g} needs more than {_MAX_COUNTERS:,} counters "
@@ -50,6 +49,7 @@ def check_quantiles(quantiles: Sequence[float]) -> None:
 
 
 def counters_for(top: int) -> int:
+    """How many Misra-Gries counters serve a list of `top` values. Part of the byte format."""
     return max(1000, 10 * top)
 
 

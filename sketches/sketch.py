@@ -1,7 +1,5 @@
 """The base class of the public sketches, and the `Estimate` that most of them return."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""Every aggregate in one pass."""
+"""`Summary`: several aggregates in one pass, and its conversions to and from tables."""
 
 from __future__ import annotations
 
@@ -19,7 +19,19 @@ from .table.table import SummaryTable
 
 
 class Summary(Sketch, tag=b"S"):
-    """The chosen `aggregates`, with the same results as their own sketches.
+    """Several aggregates in one pass, each with the result and guarantee of its own sketch.
+
+    Args:
+        aggregates: Names among "count", "sum", "avg", "distinct", "repeat-rate", "quantiles",
+            "top", "min" and "max", or "all". The default is `AGGREGATES`, the first seven.
+        quantiles: The quantiles to report beside the median.
+        top: How many of the most frequent values to report.
+        epsilon: The relative error of the distinct count and the repeat rate.
+        delta: The probability, over seeds, that either misses by more than `epsilon`.
+        rank_error: The error of a quantile's rank, as a share of the count.
+        seed: Selects the hash function. Only summaries with equal seeds merge.
+        chances: Expressions such as "count(car)>=3" to report the probability of.
+        truth: Whether to compare the probabilities with the outcomes of `Items.with_truth`.
 
     >>> from probstream.sketches import Items
     >>> summary = Summary(aggregates=["count", "max"], chances=["count>=2"])
@@ -51,25 +63,35 @@ class Summary(Sketch, tag=b"S"):
 
     @property
     def settings(self) -> dict[str, Any]:
+        """The keyword arguments of an empty summary like this; `chances` and `truth` if set."""
         optional = ("chances", "truth")
         return {name: x for name, x in super().settings.items() if x or name not in optional}
 
     @property
     def items(self) -> int:
-        """How many items it has seen, present or not."""
-        return sum(int(part.items[0]) for part in self.partials)
+        """How many items the summary has seen, present or not."""
+        return sum(int(partial.items[0]) for partial in self.partials)
 
     @property
     def has_text(self) -> bool:
-        return any(part.has_text[0] for part in self.partials)
+        """Whether any value was a label, which leaves sum, average and quantiles undefined."""
+        return any(partial.has_text[0] for partial in self.partials)
 
     @property
     def has_numbers(self) -> bool:
-        return any(part.has_numbers[0] for part in self.partials)
+        """Whether any value was a number."""
+        return any(partial.has_numbers[0] for partial in self.partials)
 
     @classmethod
     def merged(cls, summaries: Iterable[Summary]) -> Summary:
-        """One summary of all, with the first one's settings."""
+        """A new summary of all that the `summaries` have seen, with the first one's settings.
+
+        >>> from probstream.sketches import Items
+        >>> hour = Summary()
+        >>> hour.update(Items.from_dicts([{"car": 0.5}]))
+        >>> Summary.merged([hour] * 24).estimate()["count"]
+        12.0
+        """
         rest = iter(summaries)
         if (first := next(rest, None)) is None:
             raise ValueError("expected at least one summary to merge, found none")
@@ -84,7 +106,17 @@ class Summary(Sketch, tag=b"S"):
         top: int | None = None,
         chances: Sequence[str] | None = None,
     ) -> dict[str, Any]:
-        """The result fields of the chosen aggregates, ready for JSON. Undefined ones are None."""
+        """The result fields of the chosen aggregates, ready for JSON. Undefined ones are None.
+
+        Each argument replaces the setting of that name for this call. `chances` may put other
+        thresholds on the counts that the summary tracks.
+
+        >>> from probstream.sketches import Items
+        >>> summary = Summary()
+        >>> summary.update(Items.from_arrow(range(1, 101)))
+        >>> summary.estimate(quantiles=[0.99])["quantiles"]
+        {'0.99': 99.0}
+        """
         if chances and not self.plan.settings.chances:
             raise ValueError(f"no count was tracked; give the summary chances={list(chances)}")
         return self._fields(quantiles=quantiles, top=top, chances=chances)
@@ -93,24 +125,24 @@ class Summary(Sketch, tag=b"S"):
         return fields
 
     def count_of(self, value: Value) -> Estimate:
-        """As `TopSketch.count_of`."""
-        top, held = self._needing("top")
-        return top.count_of(held, value)
+        """The expected count of one value, as `TopSketch.count_of` gives it. Needs "top"."""
+        top, data = self._require_aggregate("top")
+        return top.count_of(data, value)
 
     def rank_of(self, value: float) -> Estimate:
-        """As `QuantilesSketch.rank_of`."""
-        quantiles, held = self._needing("quantiles")
-        return quantiles.rank_of(held, value)
+        """The share of the count up to `value`; see `QuantilesSketch`. Needs "quantiles"."""
+        quantiles, data = self._require_aggregate("quantiles")
+        return quantiles.rank_of(data, value)
 
     def histogram(self, bins: int = 40) -> tuple[list[float], list[float]] | None:
-        """As `QuantilesSketch.histogram`; None for labels, or without that aggregate."""
-        part = self.table().estimate_input("quantiles")
-        return part and part[0].histogram(part[1], bins)
+        """The edges and counts of `QuantilesSketch.histogram`; None without "quantiles"."""
+        found = self.table().estimate_input("quantiles")
+        return found and found[0].histogram(found[1], bins)
 
-    def _needing(self, name: str) -> tuple[Any, Any]:
-        if (part := self.table().estimate_input(name)) is None:
+    def _require_aggregate(self, name: str) -> tuple[Any, Any]:
+        if (found := self.table().estimate_input(name)) is None:
             raise ValueError(f"this needs {name!r} among the summary's aggregates")
-        return part
+        return found
 
     def __repr__(self) -> str:
         shown = (
@@ -126,7 +158,7 @@ class Summary(Sketch, tag=b"S"):
 
 
 def plan_of(settings: dict[str, Any]) -> Plan:
-    """For `Summary`'s keyword arguments."""
+    """The plan for a dict of `Summary`'s keyword arguments. Bad ones raise `ValueError`."""
     asked = settings.get("aggregates")
     asked = asked.split(",") if isinstance(asked, str) else asked
     names = DEFAULT_AGGREGATES if asked is None else tuple(asked)
@@ -141,22 +173,26 @@ def plan_of(settings: dict[str, Any]) -> Plan:
     return plan_for(tuple(kinds), chosen)
 
 
-# Between the public, lone summary and the tables that jobs work with.
+# Conversions between the public `Summary` and the tables that jobs work on.
 
 
 def table_of(summaries: Sequence[Summary]) -> SummaryTable:
+    """A table with a row for each of the summaries."""
     parts = [summary.partials or (summary.table(),) for summary in summaries]
     groups = Groups(np.arange(len(parts)).repeat(list(map(len, parts))), len(parts))
-    return SummaryTable.concat([part for some in parts for part in some]).merged(groups)
+    return SummaryTable.concat([partial for some in parts for partial in some]).merged(groups)
 
 
 def summary_at(table: SummaryTable, row: int) -> Summary:
+    """One row of a table, as a `Summary`."""
     return Summary.from_tables(table.plan, (table.slice(row, row + 1),))
 
 
 def encode_rows(table: SummaryTable) -> list[bytes]:
+    """What `Summary.to_bytes` would give for each row of a table."""
     return row_bytes.encode(table, "Summary")
 
 
 def decode_rows(rows: Sequence[bytes]) -> SummaryTable:
+    """A table with a row for each result of `Summary.to_bytes`."""
     return Summary.decode_rows(rows)

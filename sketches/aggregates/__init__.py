@@ -1,4 +1,19 @@
-"""One file for each aggregate: its state, update, merge and result fields, and its own sketch."""
+"""The aggregates. Each module has an algorithm, its `Aggregate` for tables, and its public sketch.
+
+    module       computes            by
+    moments      COUNT, SUM          exact sums
+    average      AVG                 the paper's dynamic programme, then a series in power sums
+    distinct     DISTINCT            `WeightedKmv`
+    repeat_rate  REPEAT-RATE         `AmsSketch`
+    quantiles    MEDIAN, quantiles   `GreenwaldKhanna`
+    top          the top values      `MisraGries`
+    extremes     MIN, MAX            hazards by value
+    chances      Pr[count ≥ n]       convolution, then an Edgeworth series
+    truth        calibration checks  exact sums
+
+The four named synopses take over only once a summary has more than 4,096 different values. Until
+then their aggregates are computed exactly, from a list of the values that they share.
+"""
 
 from ..table.aggregate import Aggregate
 from . import average, chances, distinct, extremes, moments, quantiles, repeat_rate, top, truth
@@ -14,8 +29,8 @@ NAMED = (
     extremes.Min,
     extremes.Max,
 )
-"""What `aggregates` chooses from. The order is that of the result's fields, and of their state in
-bytes, so none may pass another. `--help` reads this list from the source."""
+"""What the `aggregates` setting chooses from. This is the order of their result fields and of their
+state in bytes, so it must never change. `--help` reads this list from the source."""
 
 ALL: tuple[type[Aggregate], ...] = (*NAMED, chances.Chances, truth.Truth)
 NAMES = tuple(kind.name for kind in NAMED)

@@ -1,1 +1,5 @@
-"""Uncertain items in columns: what a value is, and which rows are items."""
+"""Batches of uncertain items, from the caller's input to validated columns.
+
+`converters.py` flattens the input, `canonical.py` reads its values into the types of `values.py`,
+`validation.py` checks its probabilities, and `batch.py` holds the result as `Items`.
+"""

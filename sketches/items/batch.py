@@ -1,4 +1,4 @@
-"""A columnar batch of uncertain items."""
+"""`Items`: an immutable batch of uncertain items in columns, which is the input of every sketch."""
 
 from __future__ import annotations
 
@@ -14,21 +14,24 @@ from ..errors import InvalidItem, counted
 from ..kernels.arrays import NO_FLOATS, Floats, Ints, unchunked
 from ..kernels.lazy import lazy
 from ..kernels.rows import Rows
-from .given import as_column, cuts, of_columns, of_dicts, of_matrix
-from .screening import ALMOST_ONE, RawItems, screen
-from .spelling import read_column, reads_back
+from .given import as_column, chunk_ranges, of_columns, of_dicts, of_matrix
+from .screening import ALMOST_ONE, RawItems, validate
+from .spelling import read_column, round_trips
 from .spill import SpilledChunk, SpillFile
 from .values import Coded, Value
 
 ABSENT, UNKNOWN = -1, -2
+"""The outcomes of an item that took none of its values, and of one whose truth is not known."""
 
 
 class Items:
-    """Independent items. Each takes at most one of its values, with the given probabilities.
+    """A batch of independent items. Each takes at most one of its values, or else is absent.
 
-    A batch is immutable, and shares no memory with what it was built from. `from_dicts`,
-    `from_matrix` and `from_arrow` raise `InvalidItem` for the first bad item. With `labels=True`
-    every value is text.
+    An item lists (value, probability) pairs, called tuples, whose probabilities add up to at most
+    1. A value is a number or a label. A batch is immutable, and shares no memory with its input.
+
+    `from_dicts`, `from_matrix` and `from_arrow` raise `InvalidItem` for the first bad item. Text
+    such as "1.0" is read as a number, unless `labels=True` makes every value a label.
 
     >>> Items.from_dicts([{"car": 0.2, "animal": 0.7}, {1: 0.25, "1.0": 0.25}]).to_dicts()
     [{'car': 0.2, 'animal': 0.7}, {1: 0.5}]
@@ -37,32 +40,48 @@ class Items:
     def __init__(
         self, rows: Rows, values: Coded, probs: Floats, outcomes: Ints | None = None
     ) -> None:
-        # Within an item, at most one entry of any value has a probability above zero.
-        self.rows, self.values, self.probs = rows, values, probs
-        # For each item, the place in it of the value that really occurred, ABSENT or UNKNOWN.
-        self.outcomes = outcomes
+        """Wrap columns that are already valid. Users call the `from_` methods instead.
+
+        `rows` cuts the flat `values` and `probs` into items. Within an item, at most one tuple of
+        any value has a probability above zero. `outcomes` has, for each item, the position within
+        it of the value that really occurred, or `ABSENT` or `UNKNOWN`.
+        """
+        self.rows, self.values, self.probs, self.outcomes = rows, values, probs, outcomes
 
     @classmethod
     def from_dicts(cls, dicts: Iterable[Mapping[Any, float]], labels: bool = False) -> Items:
-        """One item for each dict of value → probability."""
+        """One item for each dict of value → probability.
+
+        >>> Items.from_dicts([{"car": 0.2, "animal": 0.7}, {}])
+        <Items: 2 items, 2 tuples>
+        """
         return _refuse_errors(*_build(of_dicts(dicts), labels))
 
     @classmethod
     def from_matrix(
         cls, probs: ArrayLike, values: Iterable[Any] | None = None, labels: bool = False
     ) -> Items:
-        """One item for each row, as `predict_proba` gives them.
+        """One item for each row of a matrix of probabilities, such as `predict_proba` gives.
 
-        `values` names the columns (`model.classes_`). By default they are a frame's own names, or
-        else 0, 1, 2, ...
+        `values` names the columns, as `model.classes_` does. The default is a frame's own column
+        names, or else 0, 1, 2, ...
+
+        >>> Items.from_matrix([[0.25, 0.75]], values=["cat", "dog"]).to_dicts()
+        [{'cat': 0.25, 'dog': 0.75}]
         """
         return _refuse_errors(*_build(of_matrix(probs, values), labels))
 
     @classmethod
     def from_arrow(cls, values: Any, probs: Any = None, labels: bool = False) -> Items:
-        """One item for each row of two list columns, or of two plain ones.
+        """One item for each row of two list columns, or of two plain columns.
 
-        A column is Arrow's, a Series, an array or a list. Plain values without `probs` are certain.
+        A column is an Arrow array, a Series, a numpy array or a list. Plain `values` without
+        `probs` are certain.
+
+        >>> Items.from_arrow([["cat", "dog"], ["fox"]], [[0.25, 0.75], [0.5]]).to_dicts()
+        [{'cat': 0.25, 'dog': 0.75}, {'fox': 0.5}]
+        >>> Items.from_arrow([20, 21]).to_dicts()
+        [{20: 1.0}, {21: 1.0}]
         """
         return _refuse_errors(*cls.screen(values, probs, labels))
 
@@ -70,11 +89,16 @@ class Items:
     def screen(
         cls, values: Any, probs: Any = None, labels: bool = False
     ) -> tuple[Items, dict[int, str]]:
-        """As `from_arrow`, but gives the good items, and a reason for each row left out."""
+        """Like `from_arrow`, but returns the good items and the reason for each bad row.
+
+        >>> Items.screen(["cat", "dog"], [0.5, 1.5])
+        (<Items: 1 item, 1 tuple>, {1: 'probability 1.5 is outside [0, 1]'})
+        """
         return _build(of_columns(values, probs), labels)
 
     @classmethod
     def concat(cls, batches: Sequence[Items]) -> Items:
+        """One batch with the items of all the `batches`, in order."""
         if len(batches) == 1:
             return batches[0]
         if any(isinstance(batch, ChunkedItems) for batch in batches):
@@ -93,10 +117,19 @@ class Items:
     def with_truth(
         self, values: Iterable[Any] | pa.Array, known: ArrayLike | None = None, labels: bool = False
     ) -> Items:
-        """The same items, each with the value that really occurred.
+        """The same items, each with the value that really occurred, for a `TruthSketch`.
 
-        A value that the item does not list means that it was absent. None means unknown, unless
-        `known` is true there.
+        Args:
+            values: One true value for each item. One that the item does not list means that the
+                item was absent.
+            known: For which items the truth is known. By default, those whose value is not None.
+            labels: Whether every true value is text, as for the items.
+
+        >>> from probstream.sketches import TruthSketch
+        >>> sketch = TruthSketch()
+        >>> sketch.update(Items.from_dicts([{"car": 0.5}] * 3).with_truth(["car", "bus", None]))
+        >>> sketch.estimate()["checked"]
+        2
         """
         column = unchunked(as_column(values))
         if known is None:
@@ -106,27 +139,6 @@ class Items:
                 expected = counted(len(self), "outcome")
                 raise InvalidItem(f"expected {expected}, one for each item, found {len(given)}")
         return self.with_outcomes(np.where(known, self.positions_of(column, labels), UNKNOWN))
-
-    def positions_of(self, column: pa.Array, labels: bool) -> Ints:
-        truths = read_column(column, labels)
-        both = Coded.concat([self.values, Coded(truths.entries, truths.dictionary)]).entries
-        hits = both[: self.tuples] == self.rows.repeat(both[self.tuples :])
-        for unusable in (truths.absent, truths.infinite):
-            if unusable is not None:
-                hits &= ~self.rows.repeat(unusable)
-        # Where an item listed the value twice, the entry that took its probability is set last.
-        found = hits.nonzero()[0]
-        found = found[(self.probs[found] > 0).argsort(kind="stable")]
-        owners = self.rows.containing(found)
-        outcomes = np.full(len(self), ABSENT)
-        outcomes[owners] = found - self.rows.offsets[owners]
-        return outcomes
-
-    def with_outcomes(self, outcomes: Ints) -> Items:
-        return Items(self.rows, self.values, self.probs, outcomes)
-
-    def with_probs(self, probs: Floats) -> Items:
-        return Items(self.rows, self.values, probs, self.outcomes)
 
     _rows = property(lambda self: self.rows)  # Old name.
     _values = property(lambda self: self.values)  # Old name.
@@ -152,13 +164,18 @@ class Items:
         return len(self.probs)
 
     def take(self, indices: ArrayLike) -> Items:
+        """The items at those indices, in that order.
+
+        >>> Items.from_arrow(["a", "b", "c"]).take([2, 0]).to_dicts()
+        [{'c': 1.0}, {'a': 1.0}]
+        """
         chosen = np.asarray(indices, np.int64)
         rows, positions = self.rows.take(chosen)
         outcomes = None if self.outcomes is None else self.outcomes[chosen]
         return Items(rows, self.values.take(positions), self.probs[positions], outcomes)
 
     def slice(self, start: int, stop: int) -> Items:
-        """Items `start` to `stop`, without copying their values."""
+        """The items from `start` to before `stop`, without copying their values."""
         offsets = self.rows.offsets[min(start, len(self)) : max(start, stop) + 1]
         span = slice(offsets[0], offsets[-1])
         rows = Rows(offsets - offsets[0])
@@ -166,28 +183,56 @@ class Items:
         return Items(rows, self.values.take(span), self.probs[span], outcomes)
 
     def to_dicts(self) -> list[dict[Value, float]]:
-        """Values of no probability are left out."""
+        """Each item as a dict of value → probability, without values of probability 0."""
         pairs = list(zip(self.values.decode().to_list(), self.probs.tolist(), strict=True))
         spans = pairwise(self.rows.offsets.tolist())
         return [{value: p for value, p in pairs[a:b] if p} for a, b in spans]
 
+    # The interface for aggregates and the other layers of probstream, together with `rows`,
+    # `values`, `probs` and `outcomes`. It is not part of the public API. Nothing may write into
+    # these arrays: each is computed once, and all aggregates share it.
+
+    def positions_of(self, column: pa.Array, labels: bool) -> Ints:
+        """For each item, the position within it of its value in `column`, or else `ABSENT`."""
+        truths = read_column(column, labels)
+        both = Coded.concat([self.values, truths.values]).entries
+        hits = both[: self.tuples] == self.rows.repeat(both[self.tuples :])
+        for unusable in (truths.absent, truths.infinite):
+            if unusable is not None:
+                hits &= ~self.rows.repeat(unusable)
+        # Where an item listed the value twice, the entry that took its probability is set last.
+        found = hits.nonzero()[0]
+        found = found[(self.probs[found] > 0).argsort(kind="stable")]
+        row_ids = self.rows.containing(found)
+        outcomes = np.full(len(self), ABSENT)
+        outcomes[row_ids] = found - self.rows.offsets[row_ids]
+        return outcomes
+
+    def with_outcomes(self, outcomes: Ints) -> Items:
+        """The same items with those `outcomes`."""
+        return Items(self.rows, self.values, self.probs, outcomes)
+
+    def with_probs(self, probs: Floats) -> Items:
+        """The same tuples with other probabilities, which are not validated."""
+        return Items(self.rows, self.values, probs, self.outcomes)
+
     def chunks(self) -> Iterator[Items]:
-        """Itself, or stretches of it that are small enough to work on."""
-        for start, stop in cuts(self.rows.lengths):
+        """The batch in consecutive slices that are small enough to work on; usually just one."""
+        for start, stop in chunk_ranges(self.rows.lengths):
             yield self if stop - start == len(self) else self.slice(start, stop)
 
     def stored_chunks(self) -> list[StoredChunk]:
+        """The chunks in the form that `ChunkedItems` keeps."""
         return [StoredChunk(len(chunk), chunk.tuples, chunk) for chunk in self.chunks()]
-
-    # What the sketches read. Each is worked out once and shared by all of them.
 
     @lazy
     def numbers(self) -> Floats:
-        """Each tuple's value; NaN for a label."""
+        """Each tuple's value as a double; NaN for a label."""
         return self.values.numbers
 
     @lazy
     def label_count(self) -> int:
+        """How many tuples have a label as their value."""
         dictionary = self.values.dictionary
         if dictionary is None or dictionary.names is None:
             return 0
@@ -195,7 +240,7 @@ class Items:
 
     @lazy
     def is_certain(self) -> bool:
-        """Whether every item surely has its one value, as in ordinary data."""
+        """Whether every item has one value with probability 1, as in ordinary data."""
         return self.tuples == len(self) and self.probs.min(initial=1) == 1
 
     @lazy
@@ -203,22 +248,25 @@ class Items:
         """Each item's probability of being present."""
         if self.is_certain:
             return self.probs
-        masses = self.rows.sums(self.probs)
-        return np.maximum(np.minimum(masses, 1, out=masses), masses > ALMOST_ONE, out=masses)
+        totals = self.rows.sums(self.probs)
+        return np.maximum(np.minimum(totals, 1, out=totals), totals > ALMOST_ONE, out=totals)
 
     @lazy
     def weighted_values(self) -> Floats:
-        """Each tuple's expected contribution to the sum."""
+        """Each tuple's value times its probability."""
         return self.numbers * self.probs
 
     @lazy
     def expected_values(self) -> Floats:
-        """Each item's."""
+        """Each item's expected value, with absence as 0; NaN for an item with a label."""
         return self.numbers if self.is_certain else self.rows.sums(self.weighted_values)
 
 
 class StoredChunk(NamedTuple):
-    """Some items of a large batch, which may still be in the caller's own types."""
+    """One chunk of a `ChunkedItems`: `size` good items, with that many `tuples`.
+
+    `source` may be raw input, in memory or on disk, which `read` then validates again.
+    """
 
     size: int
     tuples: int
@@ -227,20 +275,23 @@ class StoredChunk(NamedTuple):
     outcomes: Ints | None = None
 
     def read(self) -> Items:
-        source = self.source.given() if isinstance(self.source, SpilledChunk) else self.source
+        source = self.source.load() if isinstance(self.source, SpilledChunk) else self.source
         items = source if isinstance(source, Items) else _validated(source, self.labels)[0]
         return items if self.outcomes is None else items.with_outcomes(self.outcomes)
 
 
 class ChunkedItems(Items):
-    """A large batch, which is validated one chunk at a time whenever it is read."""
+    """A large batch, which keeps its raw input and validates a chunk at a time when it is read.
+
+    Validated items take several times the memory of a model's output, such as a float32 matrix.
+    """
 
     def __init__(self, chunks: list[StoredChunk]) -> None:
         self._stored = chunks
         self._bounds = Rows.of_lengths(np.array([chunk.size for chunk in chunks]))
 
     def __getattr__(self, name: str) -> Any:
-        """Whoever wants whole columns pays for them."""
+        """Build the whole columns on first use. Code that goes by `chunks` never needs them."""
         if name not in ("rows", "values", "probs", "outcomes"):
             raise AttributeError(f"'Items' object has no attribute {name!r}")
         vars(self).update(vars(Items.concat([*self.chunks()])))
@@ -255,41 +306,35 @@ class ChunkedItems(Items):
 
     def take(self, indices: ArrayLike) -> Items:
         chosen = np.arange(len(self))[np.asarray(indices, np.int64)]
+        # Take from each chunk in turn, and then restore the order that was asked for.
         order = chosen.argsort(kind="stable")
         shares = np.split(chosen[order], chosen[order].searchsorted(self._bounds.offsets[1:-1]))
         taken = [
             chunk.read().take(share - start)
-            for (chunk, start, _), share in zip(self._with_ranges(), shares, strict=True)
+            for (chunk, start, _), share in zip(self._ranges(), shares, strict=True)
             if len(share)
         ]
         return Items.concat(taken).take(order.argsort())
 
     def slice(self, start: int, stop: int) -> Items:
         chunks: list[StoredChunk] = []
-        for chunk, first, last in self._with_ranges():
+        for chunk, first, last in self._ranges():
             if start <= first and last <= stop:
                 chunks.append(chunk)
             elif max(start, first) < min(stop, last):
                 chunks += chunk.read().slice(max(0, start - first), stop - first).stored_chunks()
-        return (
-            ChunkedItems(chunks)
-            if len(chunks) > 1
-            else Items.concat([chunk.read() for chunk in chunks])
-        )
+        return ChunkedItems(chunks) if len(chunks) > 1 else Items.concat([x.read() for x in chunks])
 
     def to_dicts(self) -> list[dict[Value, float]]:
         return [item for chunk in self.chunks() for item in chunk.to_dicts()]
 
     def positions_of(self, column: pa.Array, labels: bool) -> Ints:
-        places = [
-            chunk.read().positions_of(column[a:b], labels) for chunk, a, b in self._with_ranges()
-        ]
-        return np.concatenate(places)
+        found = [chunk.read().positions_of(column[a:b], labels) for chunk, a, b in self._ranges()]
+        return np.concatenate(found)
 
     def with_outcomes(self, outcomes: Ints) -> Items:
-        return ChunkedItems(
-            [chunk._replace(outcomes=outcomes[a:b]) for chunk, a, b in self._with_ranges()]
-        )
+        chunks = [chunk._replace(outcomes=outcomes[a:b]) for chunk, a, b in self._ranges()]
+        return ChunkedItems(chunks)
 
     def chunks(self) -> Iterator[Items]:
         return (chunk.read() for chunk in self._stored)
@@ -297,55 +342,61 @@ class ChunkedItems(Items):
     def stored_chunks(self) -> list[StoredChunk]:
         return self._stored
 
-    def _with_ranges(self) -> Iterator[tuple[StoredChunk, int, int]]:
+    def _ranges(self) -> Iterator[tuple[StoredChunk, int, int]]:
+        """Each chunk, with the start and stop of its items in the batch."""
         bounds = self._bounds.offsets.tolist()
         return zip(self._stored, bounds, bounds[1:], strict=False)
 
 
 def screen_dicts(dicts: list[Mapping[Any, float]], labels: bool) -> tuple[Items, dict[int, str]]:
-    """As `Items.screen`. A dict of the wrong types spoils a whole column, so it is searched for."""
+    """Like `Items.screen`, for dicts.
+
+    A dict of the wrong types fails the conversion of its whole column, so it is found by bisection.
+    """
     try:
         return _build(of_dicts(dicts), labels) if dicts else (Items.concat([]), {})
     except InvalidItem as error:
         if len(dicts) == 1:
             return Items.concat([]), {0: str(error)}
     half = len(dicts) // 2
-    (left, faults), (right, later) = (screen_dicts(x, labels) for x in (dicts[:half], dicts[half:]))
-    return Items.concat([left, right]), faults | {half + row: why for row, why in later.items()}
+    (left, errors), (right, later) = (screen_dicts(x, labels) for x in (dicts[:half], dicts[half:]))
+    return Items.concat([left, right]), errors | {half + row: why for row, why in later.items()}
 
 
 def singly(items: Items) -> list[dict[Value, float]] | list[Items]:
-    """Each item as a dict; or as a batch, if dicts would not be read back as the same items."""
+    """Each item alone: as dicts, or as batches of one if dicts would lose a truth or a label."""
     values = items.values.trimmed().dictionary
-    if items.outcomes is None and (values is None or reads_back(values)):
+    if items.outcomes is None and (values is None or round_trips(values)):
         return items.to_dicts()
     ones = [items.slice(row, row + 1) for row in range(len(items))]
     return [Items(one.rows, one.values.trimmed(), one.probs, one.outcomes) for one in ones]
 
 
-def _build(pieces: Iterator[RawItems], labels: bool) -> tuple[Items, dict[int, str]]:
-    first = list(islice(pieces, 2))
+def _build(raw_chunks: Iterator[RawItems], labels: bool) -> tuple[Items, dict[int, str]]:
+    """The good items of all the chunks, and the reason for each bad row."""
+    first = list(islice(raw_chunks, 2))
     if len(first) == 1:
         return _validated(first[0], labels)
-    spill, chunks, faults, start = SpillFile(), [], {}, 0
-    for given in chain(first, pieces):
-        items, rejected = _validated(given, labels)
-        chunks.append(StoredChunk(len(items), items.tuples, spill.keep(given), labels))
-        faults |= {start + row: reason for row, reason in rejected.items()}
-        start += len(given.rows)
-    return ChunkedItems(chunks), faults
+    spill, chunks, errors, start = SpillFile(), [], {}, 0
+    for raw in chain(first, raw_chunks):
+        items, rejected = _validated(raw, labels)
+        chunks.append(StoredChunk(len(items), items.tuples, spill.keep(raw), labels))
+        errors |= {start + row: reason for row, reason in rejected.items()}
+        start += len(raw.rows)
+    return ChunkedItems(chunks), errors
 
 
-def _validated(given: RawItems, labels: bool) -> tuple[Items, dict[int, str]]:
-    rows, column, chances, faults = screen(given, labels)
-    items = Items(rows, Coded(column.entries, column.dictionary), chances)
-    if faults:
-        items = items.take(np.delete(np.arange(len(items)), list(faults)))
-    return items, dict(sorted(faults.items()))
+def _validated(raw: RawItems, labels: bool) -> tuple[Items, dict[int, str]]:
+    """The good items of one chunk, and the reason for each bad row."""
+    rows, values, probs, errors = validate(raw, labels)
+    items = Items(rows, values, probs)
+    if errors:
+        items = items.take(np.delete(np.arange(len(items)), list(errors)))
+    return items, dict(sorted(errors.items()))
 
 
-def _refuse_errors(items: Items, faults: dict[int, str]) -> Items:
-    if faults:
-        row = min(faults)
-        raise InvalidItem(f"item {row}: {faults[row]}")
+def _refuse_errors(items: Items, errors: dict[int, str]) -> Items:
+    if errors:
+        row = min(errors)
+        raise InvalidItem(f"item {row}: {errors[row]}")
     return items

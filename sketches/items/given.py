@@ -1,6 +1,4 @@
-"""What callers bring, as flat columns that are not yet screened, in pieces of bounded size."""
-
-from __future__ import annotations
+"""Converts the caller's dicts, matrices and columns into `RawItems`, in chunks of bounded size."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import reduce
@@ -19,11 +17,12 @@ from .screening import RawItems
 from .spelling import to_arrow
 
 _WHOLE, _PIECE = 1 << 20, 1 << 18
-"""In tuples. Each takes up to 100 bytes while it is screened or summarised."""
+"""A batch of more tuples than the first is cut into chunks of about the second.
+A tuple takes up to 100 bytes while it is validated or summarised."""
 
 
-def cuts(lengths: Ints) -> list[tuple[int, int]]:
-    """Where rows of these lengths are divided. Most batches stay whole."""
+def chunk_ranges(lengths: Ints) -> list[tuple[int, int]]:
+    """The (start, stop) of each chunk of rows with these lengths. Most batches are one chunk."""
     if len(lengths) <= _WHOLE and lengths.sum() <= _WHOLE:
         return [(0, len(lengths))]
     starts = run_starts(np.maximum(lengths, 1).cumsum() // _PIECE)
@@ -31,18 +30,18 @@ def cuts(lengths: Ints) -> list[tuple[int, int]]:
 
 
 def of_dicts(dicts: Iterable[Mapping[Any, float]]) -> Iterator[RawItems]:
+    """The chunks for `Items.from_dicts`."""
     if isinstance(dicts, Mapping):
         raise InvalidItem("expected a list of dicts, found one dict; write [item]")
     dicts = list(dicts)
     try:
         lengths = np.fromiter(map(len, dicts), np.int64, len(dicts))
-        for start, stop in cuts(lengths):
-            some = dicts[start:stop]
-            chances = reduce(iadd, (item.values() for item in some), [])
-            probs = np.fromiter(chances, np.float64, len(chances))
-            yield RawItems(
-                Rows.of_lengths(lengths[start:stop]), to_arrow(reduce(iadd, some, [])), probs
-            )
+        for start, stop in chunk_ranges(lengths):
+            chunk = dicts[start:stop]
+            flat = reduce(iadd, (item.values() for item in chunk), [])
+            probs = np.fromiter(flat, np.float64, len(flat))
+            values = to_arrow(reduce(iadd, chunk, []))
+            yield RawItems(Rows.of_lengths(lengths[start:stop]), values, probs)
     except InvalidItem:
         raise
     except (AttributeError, TypeError, ValueError, OverflowError) as error:
@@ -50,9 +49,10 @@ def of_dicts(dicts: Iterable[Mapping[Any, float]]) -> Iterator[RawItems]:
 
 
 def of_matrix(probs: Any, values: Iterable[Any] | None) -> Iterator[RawItems]:
+    """The chunks for `Items.from_matrix`."""
     if values is None:
         values = getattr(probs, "column_names", None) or getattr(probs, "columns", None)
-    # Frames and lists are converted a piece at a time, so that no second copy is ever whole.
+    # Frames and lists are converted a chunk at a time, so that no whole second copy is made.
     if not hasattr(probs, "columns") and not isinstance(probs, list | tuple):
         probs = np.asarray(probs)
     rows = getattr(probs, "iloc", probs)
@@ -60,55 +60,48 @@ def of_matrix(probs: Any, values: Iterable[Any] | None) -> Iterator[RawItems]:
     width = first.shape[1]
     classes = to_arrow(list(range(width) if values is None else values))
     if len(classes) != width:
-        raise InvalidItem(
-            f"expected {counted(width, 'value')}, one for each column, found {len(classes)}"
-        )
-    for start, stop in cuts(np.broadcast_to(np.int64(width), len(probs))):
+        expected = counted(width, "value")
+        raise InvalidItem(f"expected {expected}, one for each column, found {len(classes)}")
+    for start, stop in chunk_ranges(np.broadcast_to(np.int64(width), len(probs))):
         matrix = _matrix(rows[start:stop])
         if matrix.shape[1] != width:
             raise InvalidItem(f"expected rows of length {width}, found {matrix.shape[1]}")
-        yield RawItems(
-            Rows(np.arange(len(matrix) + 1) * width), classes, matrix.ravel(), shared=True
-        )
+        offsets = np.arange(len(matrix) + 1) * width
+        yield RawItems(Rows(offsets), classes, matrix.ravel(), shared=True)
 
 
 def of_columns(values: Any, probs: Any) -> Iterator[RawItems]:
+    """The chunks for `Items.from_arrow`."""
     values = as_column(values)
     if probs is None:
         if is_list(values.type):
             raise InvalidItem("lists of values need lists of probabilities")
     elif len(probs := as_column(probs)) != len(values):
-        raise InvalidItem(
-            f"expected {counted(len(values), 'row')} of probabilities, found {len(probs)}"
-        )
+        expected = counted(len(values), "row")
+        raise InvalidItem(f"expected {expected} of probabilities, found {len(probs)}")
     elif is_list(values.type) != is_list(probs.type):
         raise InvalidItem(
             f"expected values and probabilities both as lists or neither, "
             f"found {values.type} and {probs.type}"
         )
     if probs is None or not is_list(values.type):
-        for start, stop in cuts(np.broadcast_to(np.int64(1), len(values))):
-            chances = np.ones(stop - start) if probs is None else _floats(probs[start:stop])
-            yield RawItems(
-                Rows(np.arange(stop - start + 1)), unchunked(values[start:stop]), chances
-            )
+        for start, stop in chunk_ranges(np.broadcast_to(np.int64(1), len(values))):
+            flat = np.ones(stop - start) if probs is None else _floats(probs[start:stop])
+            yield RawItems(Rows(np.arange(stop - start + 1)), unchunked(values[start:stop]), flat)
         return
     chunks = getattr(values, "chunks", None) or [unchunked(values)]
     lengths = np.concatenate([list_lengths(chunk) for chunk in chunks])
-    for start, stop in cuts(lengths):
+    for start, stop in chunk_ranges(lengths):
         lists = unchunked(values[start:stop]), unchunked(probs[start:stop])
         yield _flattened(*lists, lengths[start:stop])
 
 
 def as_column(cells: Any) -> pa.Array | pa.ChunkedArray:
-    """From Arrow, a pandas or polars Series, a numpy array or a list. WeightedKmv may be lists."""
+    """An Arrow column from Arrow, a Series, a numpy array or a list. Its cells may be lists."""
     if isinstance(cells, pa.Array | pa.ChunkedArray):
         return cells
-    if (
-        hasattr(cells, "columns")
-        or isinstance(cells, str | bytes | Mapping)
-        or not hasattr(cells, "__iter__")
-    ):
+    is_sequence = hasattr(cells, "__iter__") and not isinstance(cells, str | bytes | Mapping)
+    if hasattr(cells, "columns") or not is_sequence:
         raise InvalidItem(f"expected a column, found {with_article(type(cells).__name__)}")
     if hasattr(cells, "to_arrow"):
         return cells.to_arrow()
@@ -118,7 +111,7 @@ def as_column(cells: Any) -> pa.Array | pa.ChunkedArray:
         try:
             return pa.array(cells, from_pandas=True)
         except (pa.ArrowException, OverflowError):
-            pass  # Of mixed types.
+            pass  # The cells are of mixed types, and are read one by one below.
     cells = list(cells)
     if not any(map(_is_row, cells)) or not all(cell is None or _is_row(cell) for cell in cells):
         return to_arrow(cells)
@@ -128,29 +121,29 @@ def as_column(cells: Any) -> pa.Array | pa.ChunkedArray:
 
 
 def _flattened(values: pa.Array, probs: pa.Array, lengths: Ints) -> RawItems:
-    faults, prob_lengths = {}, list_lengths(probs)
+    """The items of two list columns. A row whose lists differ in length gets an error."""
+    errors, prob_lengths = {}, list_lengths(probs)
     if (unequal := lengths != prob_lengths).any():
         for row in unequal.nonzero()[0].tolist():
-            faults[row] = (
-                f"lists of unequal length: {counted(lengths[row], 'value')} "
-                f"and {counted(prob_lengths[row], 'probability', 'probabilities')}"
-            )
+            found = counted(lengths[row], "value")
+            found += " and " + counted(prob_lengths[row], "probability", "probabilities")
+            errors[row] = f"lists of unequal length: {found}"
         values, probs = values.filter(~unequal), probs.filter(~unequal)
         lengths = np.where(unequal, 0, lengths)
-    return RawItems(Rows.of_lengths(lengths), values.flatten(), _floats(probs.flatten()), faults)
+    return RawItems(Rows.of_lengths(lengths), values.flatten(), _floats(probs.flatten()), errors)
 
 
 def _matrix(rows: Any) -> NDArray[np.floating]:
+    """Rows of probabilities as a matrix. Narrow floats stay, as the type bounds their rounding."""
     try:
         matrix = np.asarray(rows)
         if matrix.dtype not in (np.float16, np.float32):
             matrix = matrix.astype(np.float64, copy=False)
     except (TypeError, ValueError) as error:
-        raise InvalidItem(f"expected a row of probabilities an item: {error}") from None
+        raise InvalidItem(f"expected a row of probabilities for each item: {error}") from None
     if matrix.ndim != 2 or not matrix.shape[1]:
-        raise InvalidItem(
-            f"expected a row of probabilities an item, found {counted(matrix.ndim, 'dimension')}"
-        )
+        found = counted(matrix.ndim, "dimension")
+        raise InvalidItem(f"expected a row of probabilities for each item, found {found}")
     return matrix
 
 

@@ -1,4 +1,4 @@
-"""A column of numbers and labels, and when two of them are the same value."""
+"""Columns of values, which are numbers or labels: plain, and dictionary-encoded."""
 
 from __future__ import annotations
 
@@ -24,10 +24,13 @@ WHOLE_DOUBLES = 2**53
 
 
 class Values:
-    """Immutable. A value is a double, unless a double cannot tell it from its neighbours.
+    """An immutable column of numbers and labels.
 
-    Such a value has a name: a label's text, or the digits of a large whole number. `numbers` is
-    NaN for labels. `ids` identifies each value: the bits of the double, or a hash of the name.
+    Attributes:
+        numbers: Each value as a double; NaN for a label.
+        names: Text for the values that a double cannot identify: labels, and the digits of large
+            whole numbers. It is null for the others, and None if no value has a name.
+        ids: 64 bits that identify each value: those of its double, or a hash of its name.
     """
 
     __slots__ = ("ids", "names", "numbers")
@@ -66,6 +69,7 @@ class Values:
         return Values(numbers, pa.concat_arrays(names), np.concatenate([p.ids for p in parts]))
 
     def to_list(self) -> list[Value]:
+        """The values as Python objects. Whole numbers are `int`."""
         plain: list[Value] = [
             int(x) if x.is_integer() and abs(x) < WHOLE_DOUBLES else x
             for x in self.numbers.tolist()
@@ -78,14 +82,15 @@ class Values:
         ]
 
     def unique(self) -> tuple[Values, Ints]:
-        """The different values in the order of their keys, and where each of these went."""
+        """The different values in the order of their keys, and each value's position there."""
         order = self.keys.argsort()
         starts = run_starts(self.keys[order])
-        went = np.empty(len(order), np.int64)
-        went[order] = np.arange(len(starts)).repeat(np.diff(starts, append=len(order)))
-        return self.take(order[starts]), went
+        inverse = np.empty(len(order), np.int64)
+        inverse[order] = np.arange(len(starts)).repeat(np.diff(starts, append=len(order)))
+        return self.take(order[starts]), inverse
 
     def write(self, out: Writer) -> None:
+        """Write the values' count, their numbers and their names."""
         out.fields("I?", len(self), self.names is not None)
         if self.names is None:
             out.array(self.numbers)
@@ -100,6 +105,7 @@ class Values:
 
     @staticmethod
     def read(source: Reader) -> Values:
+        """Read what `write` wrote."""
         count, any_named = source.fields("I?")
         if not any_named:
             numbers = source.array(count)
@@ -119,9 +125,10 @@ class Values:
 
 @dataclass(frozen=True, slots=True)
 class Coded:
-    """Values that repeat. `entries` are the numbers themselves or positions in `dictionary`.
+    """A column of values that repeat, as Arrow's dictionary arrays hold them.
 
-    Equal values have equal entries.
+    `entries` are positions in `dictionary`. Plain numbers need no dictionary, and `entries` are
+    then the numbers themselves. Either way, equal values have equal entries.
     """
 
     entries: NDArray[Any]
@@ -129,6 +136,7 @@ class Coded:
 
     @staticmethod
     def of(different: Values) -> Coded:
+        """The column of values that are known to be all different."""
         if different.names is None:
             return Coded(different.numbers)
         return Coded(np.arange(len(different)), different)
@@ -138,84 +146,80 @@ class Coded:
 
     @property
     def numbers(self) -> Floats:
-        """NaN for a label."""
+        """Each value as a double; NaN for a label."""
         if self.dictionary is None:
             return self.entries.astype(np.float64, copy=False)
         return self.dictionary.numbers.take(self.entries)
 
-    def take(self, positions: Ints | slice) -> Coded:
+    def take(self, positions: Ints | Mask | slice) -> Coded:
         return Coded(self.entries[positions], self.dictionary)
 
     def decode(self) -> Values:
-        return (
-            Values(self.numbers) if self.dictionary is None else self.dictionary.take(self.entries)
-        )
+        if self.dictionary is None:
+            return Values(self.numbers)
+        return self.dictionary.take(self.entries)
 
     def among(self, ids: Hashes) -> Mask:
-        """For a few ids. numpy 2.0's `isin` overflows on them."""
+        """Which values have one of these few ids."""
         values = self.decode() if self.dictionary is None else self.dictionary
+        # Not `np.isin`, which overflows on such ids in numpy 2.0.
         found = (values.ids == ids[:, None]).any(axis=0)
         return found if self.dictionary is None else found.take(self.entries)
 
     def ranks(self) -> NDArray[Any]:
         """Numbers that sort as the values do: numbers first, and then labels."""
-        coded = self.trimmed()
-        if coded.dictionary is None:
-            return coded.entries
-        both = pa.record_batch({"n": coded.dictionary.numbers, "t": coded.dictionary.names})
+        values = self.trimmed()
+        if values.dictionary is None:
+            return values.entries
+        both = pa.record_batch({"n": values.dictionary.numbers, "t": values.dictionary.names})
         order = pc.sort_indices(both, [("n", "ascending"), ("t", "ascending")]).to_numpy()
-        return order.argsort().take(coded.entries)
+        return order.argsort().take(values.entries)
 
     def trimmed(self) -> Coded:
-        """With no unused value in its dictionary, and no dictionary at all for plain numbers."""
+        """The same values with no unused one in the dictionary, and none for plain numbers."""
         if self.dictionary is None:
             return self
         used = np.zeros(len(self.dictionary), bool)
         used[self.entries] = True
-        coded = self
+        codes, dictionary = self.entries, self.dictionary
         if not used.all():
-            coded = Coded(
-                (used.cumsum() - 1).take(self.entries), self.dictionary.take(used.nonzero()[0])
-            )
-        return (
-            coded
-            if coded.dictionary and coded.dictionary.names is not None
-            else Coded(coded.numbers)
-        )
+            codes, dictionary = (used.cumsum() - 1).take(codes), dictionary.take(used.nonzero()[0])
+        if dictionary.names is None:
+            return Coded(dictionary.numbers.take(codes))
+        return Coded(codes, dictionary)
 
     @staticmethod
     def concat(parts: Sequence[Coded]) -> Coded:
+        """The parts one after another, under one dictionary."""
         parts = [part for part in parts if len(part)]
         if len(parts) <= 1:
             return parts[0] if parts else Coded(NO_FLOATS)
         if all(part.dictionary is parts[0].dictionary for part in parts):
             return Coded(np.concatenate([part.entries for part in parts]), parts[0].dictionary)
         dictionaries, codes = zip(*(part.dictionary_and_codes() for part in parts), strict=True)
-        dictionary, went = Values.concat(dictionaries).unique()
-        moves = np.split(went, np.cumsum([len(one) for one in dictionaries[:-1]]))
-        return Coded(np.concatenate(list(map(np.take, moves, codes))), dictionary)
+        dictionary, inverse = Values.concat(dictionaries).unique()
+        inverses = np.split(inverse, np.cumsum([len(one) for one in dictionaries[:-1]]))
+        return Coded(np.concatenate(list(map(np.take, inverses, codes))), dictionary)
 
     def dictionary_and_codes(self) -> tuple[Values, Ints]:
-        coded = (
-            self.trimmed() if self.dictionary and len(self.dictionary) > len(self) // 4 else self
-        )
-        if coded.dictionary is None:
-            return Values(coded.numbers), np.arange(len(coded))
-        return coded.dictionary, coded.entries
+        """The values as codes into a dictionary, even if they are plain numbers."""
+        may_be_sparse = self.dictionary and len(self.dictionary) > len(self) // 4
+        values = self.trimmed() if may_be_sparse else self
+        if values.dictionary is None:
+            return Values(values.numbers), np.arange(len(values))
+        return values.dictionary, values.entries
 
 
 def are_valid(numbers: Floats, names: pa.Array) -> bool:
-    """Whether foreign bytes have given a value in every place."""
+    """Whether every value that was read from bytes is a finite number or a label in UTF-8."""
     numeric, named = ~np.isnan(numbers), _is_set(names)
     try:
         names.validate(full=True)
     except pa.ArrowInvalid:
         return False
-    if (large := numeric & named).any() and not all(
-        map(_is_digits, names.filter(large).to_pylist())
-    ):
-        return False
-    return bool(np.where(numeric, np.isfinite(numbers), named).all())
+    digits = names.filter(large).to_pylist() if (large := numeric & named).any() else []
+    well_formed = np.where(numeric, np.isfinite(numbers), named).all()
+    return bool(well_formed) and all(map(_is_digits, digits))
 
 
 def _is_set(names: pa.Array) -> Mask:

@@ -1,1 +1,1 @@
-"""Array routines, hashing and the byte frame. They know nothing of items."""
+"""Routines on numpy arrays, the hash, and the byte frame. They know nothing of aggregates."""

@@ -1,6 +1,4 @@
-"""Array types, and the smallest routines on the arrays of numpy and Arrow."""
-
-from __future__ import annotations
+"""Names for array types, and small helpers for numpy and Arrow arrays."""
 
 from typing import Any
 
@@ -17,20 +15,25 @@ NO_FLOATS: Floats = np.empty(0)
 
 
 def dot(a: Floats, b: Floats) -> float:
+    """The dot product of two vectors, on the calling thread alone."""
     # On long vectors BLAS wakes threads, which would spin against the pipeline's own workers.
     return float(a.dot(b) if len(a) <= 8192 else np.einsum("i,i", a, b))
 
 
 def run_starts(ordered: NDArray[Any]) -> Ints:
-    """Where each run of equal elements begins."""
-    fresh = np.empty(len(ordered), bool)
-    fresh[:1] = True
-    np.not_equal(ordered[1:], ordered[:-1], out=fresh[1:])
-    return fresh.nonzero()[0]
+    """The position where each run of equal elements begins.
+
+    >>> run_starts(np.array([5, 5, 7, 9, 9])).tolist()
+    [0, 2, 3]
+    """
+    is_start = np.empty(len(ordered), bool)
+    is_start[:1] = True
+    np.not_equal(ordered[1:], ordered[:-1], out=is_start[1:])
+    return is_start.nonzero()[0]
 
 
 def text_buffers(texts: pa.Array) -> tuple[Ints, NDArray[np.uint8]]:
-    """The offsets, from 0, and the bytes of an array of text or binaries. No byte is copied."""
+    """The offsets, from 0, and the bytes of an Arrow array of text or binaries, not copied."""
     _, offset_buffer, data = texts.buffers()
     width = 8 if texts.type in (pa.large_string(), pa.large_binary()) else 4
     offsets = np.frombuffer(offset_buffer, f"<i{width}", len(texts) + 1, width * texts.offset)
@@ -40,13 +43,14 @@ def text_buffers(texts: pa.Array) -> tuple[Ints, NDArray[np.uint8]]:
 
 
 def unchunked(array: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """The column as one contiguous Arrow array."""
     if isinstance(array, pa.ChunkedArray):
         return array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
     return array
 
 
 def list_lengths(lists: pa.Array) -> Ints:
-    """A null list has none."""
+    """The length of each list in an Arrow array; 0 for a null."""
     if lists.null_count or not len(lists) or isinstance(lists.type, pa.FixedSizeListType):
         return lists.value_lengths().fill_null(0).to_numpy().astype(np.int64)
     offsets = lists.offsets.to_numpy()

@@ -4,8 +4,6 @@ Stored sketches hold these hashes, so they must be the same in every process, pl
 release. Hash libraries take one value a call; these functions take a whole array.
 """
 
-from __future__ import annotations
-
 import numpy as np
 import pyarrow as pa
 
@@ -26,7 +24,7 @@ def _mix(x: Hashes) -> Hashes:
 
 
 def scramble(ids: Hashes, seed: int, stream: int) -> Hashes:
-    """Hashes of value ids. Each `stream` of each `seed` acts as a function of its own."""
+    """The hash of each value's id. Every `seed` and `stream` selects another hash function."""
     salt = _mix(_mix(np.array([seed], np.uint64)) + np.uint64((stream + 1) * _GOLDEN % 2**64))
     # Two rounds, because the ids of small whole numbers differ only in their top bits.
     return _mix(_mix(ids ^ salt) + salt)
@@ -38,13 +36,15 @@ def text_ids(texts: pa.Array) -> Hashes:
         return np.empty(0, np.uint64)
     offsets, data = text_buffers(texts)
     padded = np.concatenate([data, np.zeros(8, np.uint8)])
+    # `word_at[i]` is the word that begins at byte i.
     word_at = np.ndarray(len(data) + 1, "<u8", padded, strides=(1,))
 
     lengths = np.diff(offsets)
-    counts = np.maximum(1, (lengths + 7) >> 3)
-    firsts = counts.cumsum() - counts
-    within = 8 * (np.arange(firsts[-1] + counts[-1]) - firsts.repeat(counts))
-    words = word_at[offsets[:-1].repeat(counts) + within]
-    words &= _TAIL_MASKS[np.minimum(8, lengths.repeat(counts) - within)]
+    word_counts = np.maximum(1, (lengths + 7) >> 3)
+    first_words = word_counts.cumsum() - word_counts
+    # For each word of each text, its offset in that text. Bytes past a text's end are masked out.
+    within = 8 * (np.arange(first_words[-1] + word_counts[-1]) - first_words.repeat(word_counts))
+    words = word_at[offsets[:-1].repeat(word_counts) + within]
+    words &= _TAIL_MASKS[np.minimum(8, lengths.repeat(word_counts) - within)]
     words = _mix(_mix(words) + (within + 1).astype(np.uint64) * np.uint64(_GOLDEN))
-    return _mix(np.add.reduceat(words, firsts) + lengths.astype(np.uint64))
+    return _mix(np.add.reduceat(words, first_words) + lengths.astype(np.uint64))

@@ -1,6 +1,4 @@
-"""An attribute that is worked out on first use."""
-
-from __future__ import annotations
+"""A decorator for an attribute that is computed on first use."""
 
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
@@ -9,8 +7,10 @@ T = TypeVar("T")
 
 
 class lazy(Generic[T]):
-    """`functools.cached_property` without the lock that, before Python 3.12, makes the threads of
-    all instances take turns."""
+    """Like `functools.cached_property`, but without a lock.
+
+    Before Python 3.12 that lock is shared by all instances, and makes their threads take turns.
+    """
 
     def __init__(self, method: Callable[[Any], T]) -> None:
         self._method, self._name, self.__doc__ = method, method.__name__, method.__doc__

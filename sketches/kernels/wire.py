@@ -2,11 +2,9 @@
 
     "PS" | kind (1 byte) | version (1 byte) | body | CRC-32 of all that (4 bytes)
 
-Everything is little-endian. A reader checks each length against what is left, so foreign bytes
+Everything is little-endian. A reader checks each length against what is left, so damaged bytes
 cannot make it allocate more than a small multiple of their own size.
 """
-
-from __future__ import annotations
 
 import struct
 import zlib
@@ -23,33 +21,38 @@ VERSION = 2
 _MAGIC = b"PS"
 
 KINDS: dict[str, bytes] = {}
-"""The byte that stands for each kind of sketch. A kind enters itself here."""
+"""The byte that marks each kind of frame, by its name. Sketch classes register themselves here."""
 
 
 class Writer:
-    """Without a `kind`, it writes a part of some other frame."""
+    """Builds a frame of that `kind`. Without a kind, it builds a part of another frame's body."""
 
     def __init__(self, kind: str | None = None) -> None:
         self._parts: list[Any] = [_MAGIC, KINDS[kind], bytes([VERSION])] if kind else []
 
     def fields(self, layout: str, *values: float) -> None:
+        """Write scalars in a format of the `struct` module."""
         self._parts.append(struct.pack("<" + layout, *values))
 
     def array(self, array: NDArray[Any], dtype: str = "<f8") -> None:
-        """The elements alone; the reader must know how many."""
+        """Write the elements without their number, which the reader must know."""
         self._parts.append(np.ascontiguousarray(array, dtype).reshape(-1).data)
 
     def mask(self, mask: Mask) -> None:
+        """Write booleans as bits, without their number."""
         self._parts.append(np.packbits(mask).tobytes())
 
     def blob(self, data: bytes) -> None:
+        """Write bytes after their length."""
         self.fields("I", len(data))
         self._parts.append(data)
 
     def written(self) -> bytes:
+        """The bytes so far, without a checksum."""
         return b"".join(self._parts)
 
     def finish(self) -> bytes:
+        """The whole frame, with its checksum."""
         checksum = 0
         for part in self._parts:
             checksum = zlib.crc32(part, checksum)
@@ -57,6 +60,11 @@ class Writer:
 
 
 class Reader:
+    """Reads a frame's body in order. Each method reads what the writer's of that name wrote.
+
+    The constructor checks the frame's kind, version and checksum. `at` is the next byte to read.
+    """
+
     def __init__(self, data: bytes, kind: str) -> None:
         data, wanted = bytes(data), with_article(kind)
         if len(data) < 8:
@@ -66,9 +74,7 @@ class Reader:
                 f"expected {wanted}, which begins with {_MAGIC!r}, found {data[:2]!r}"
             )
         if data[2:3] != KINDS[kind]:
-            found = next(
-                (name for name, tag in KINDS.items() if tag == data[2:3]), "kind unknown here"
-            )
+            found = {tag: name for name, tag in KINDS.items()}.get(data[2:3], "kind unknown here")
             raise SketchFormatError(f"expected {wanted}, found {with_article(found)}")
         if not 1 <= data[3] <= VERSION:
             raise SketchFormatError(
@@ -92,7 +98,7 @@ class Reader:
         return np.frombuffer(self._data, dtype, count, self._advance(count * int(dtype[2:])))
 
     def weights(self, count: int) -> Floats:
-        """Expected counts, which no real stream takes anywhere near overflow."""
+        """Read an array of expected counts, and check that they are in a plausible range."""
         weights = self.array(count)
         self.require(not count or 0 <= weights.min() <= weights.max() < 1e30, "weights in range")
         return weights
@@ -105,16 +111,15 @@ class Reader:
         return self._data[self._advance(size) : self.at]
 
     def require(self, holds: bool | np.bool_, expected: str) -> None:
-        if not holds:
-            raise SketchFormatError(
-                f"the {self.kind} is damaged: expected {expected}, "
-                f"found otherwise before byte {self.at}"
-            )
+        """Raise `SketchFormatError` unless what was `expected` of the bytes read so far holds."""
+        require(holds, self.kind, f"{expected} before byte {self.at}")
 
     def finish(self) -> None:
-        self.require(self.at == self._end, f"its end at byte {self._end}")
+        """Check that the whole body has been read."""
+        require(self.at == self._end, self.kind, f"its end at byte {self._end}")
 
     def _advance(self, size: int) -> int:
+        """Move past `size` bytes, and return the position where they begin."""
         if size > self._end - self.at:
             raise SketchFormatError(
                 f"the {self.kind} is truncated: expected {counted(size, 'more byte')}, "
@@ -122,3 +127,9 @@ class Reader:
             )
         self.at += size
         return self.at - size
+
+
+def require(holds: bool | np.bool_, kind: str, expected: str) -> None:
+    """Raise `SketchFormatError` unless what was `expected` of a frame of that `kind` holds."""
+    if not holds:
+        raise SketchFormatError(f"the {kind} is damaged: expected {expected}, found otherwise")

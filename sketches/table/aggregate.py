@@ -1,6 +1,8 @@
-"""What an aggregate declares. Its bytes, output columns, store columns and chart follow from it."""
+"""The interface that an aggregate implements, and the inputs that its methods are given.
 
-from __future__ import annotations
+An aggregate declares its state and how to update, merge and estimate it. Its bytes, its columns in
+outputs and in the store, and its chart on the dashboard all follow from that.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -23,26 +25,33 @@ from .settings import Settings
 
 
 class GroupedItems:
-    """A batch of items, and the summary that each goes to."""
+    """The input of `Aggregate.update`: a batch of items, and the summary that each belongs to.
+
+    `by_item` groups the items into `count` summaries. The other attributes are computed on first
+    use, and all aggregates share them.
+    """
 
     def __init__(self, items: Items, groups: Groups) -> None:
         self.items, self.by_item, self.count = items, groups, groups.count
 
     @lazy
     def by_tuple(self) -> Groups:
+        """The summary that each (value, probability) tuple belongs to."""
         return self.by_item.repeat(self.items.rows)
 
     @lazy
     def has_text(self) -> Mask:
+        """Which summaries get a label."""
         return self._has(text=True)
 
     @lazy
     def has_numbers(self) -> Mask:
+        """Which summaries get a number."""
         return self._has(text=False)
 
     @lazy
     def frequencies(self) -> Block:
-        """With the columns of `Frequencies`."""
+        """Each summary's different values, with the columns of `Frequencies`."""
         items, probs = self.items, self.items.probs
         if not items.is_certain:
             return Block.by_value(self.by_tuple, items.values, (probs, *hazard_and_variance(probs)))
@@ -62,10 +71,11 @@ class GroupedItems:
 
 
 class Frequencies(NamedTuple):
-    """One summary's different values, in no promised order. Each column merges by adding.
+    """One summary's different values, in no promised order. Each column merges by addition.
 
-    `weights` are expected counts, and `variances` are Σ p(1 - p). `hazards` are Σ -log(1 - p), so
-    that a value never occurs with probability exp(-hazard).
+    With sums over the probabilities p that the items give a value: its weight is Σ p, its expected
+    count. Its variance is Σ p(1 - p), that of its count. Its hazard is Σ -log(1 - p), so that the
+    value never occurs with probability exp(-hazard).
     """
 
     values: Values
@@ -75,7 +85,7 @@ class Frequencies(NamedTuple):
 
 
 def hazard_and_variance(probs: Floats) -> tuple[Floats, Floats]:
-    """The hazard and the variance that one probability gives."""
+    """The hazard -log(1 - p) and the variance p(1 - p) of each probability."""
     hazards, variances = np.negative(probs), 1 - probs
     with np.errstate(all="ignore"):  # A certain value has an infinite hazard.
         np.log1p(hazards, out=hazards)
@@ -84,37 +94,49 @@ def hazard_and_variance(probs: Floats) -> tuple[Floats, Floats]:
 
 
 class Approximation(ABC):
-    """Stands in for one summary's frequencies once they are too many. Immutable."""
+    """A synopsis of bounded size that replaces one summary's frequencies once they are too many.
+
+    It is immutable: each method returns a new one.
+    """
 
     @abstractmethod
-    def absorb(self, table: Frequencies) -> Self: ...
+    def absorb(self, exact: Frequencies) -> Self:
+        """This approximation with some exact frequencies added."""
 
     @abstractmethod
-    def merge(self, other: Any) -> Self: ...
+    def merge(self, other: Any) -> Self:
+        """The approximation of both inputs. `other` has the same class and settings."""
 
     @abstractmethod
-    def write(self, out: Writer) -> None: ...
+    def write(self, out: Writer) -> None:
+        """Write the state, without the settings."""
 
     @abstractmethod
     def read(self, source: Reader) -> Self:
-        """Called on an empty one, which has the settings."""
+        """Read what `write` wrote. Called on an empty instance, which supplies the settings."""
 
     def _with(self, **changes: Any) -> Self:
-        twin = copy(self)
-        vars(twin).update(changes)
-        return twin
+        """A copy with those attributes replaced."""
+        changed = copy(self)
+        vars(changed).update(changes)
+        return changed
 
 
 ApproximateRows = Mapping[int, Mapping[str, Any]]
-"""The approximations, by name, of each row that has outgrown the exact tier."""
+"""For each row with too many values to list exactly, its `Approximation`s by name."""
 
 
 @dataclass(frozen=True)
 class EstimateInput:
-    """What an aggregate estimates from: its own `state`, and what all aggregates share.
+    """The input of `Aggregate.estimate`. Every attribute covers all rows of a table.
 
-    `frequencies` has the columns of `Frequencies`, and no entry for a `large` row. A row is
-    `from_version_1` if any part of it was read from such bytes.
+    Attributes:
+        state: The aggregate's own blocks. The other attributes are shared by all aggregates.
+        frequencies: The columns of `Frequencies` for exact rows; no entries for approximate ones.
+        approximate: The approximations of the approximate rows.
+        items: How many items each row has seen.
+        has_text: Which rows have seen a label.
+        from_version_1: Which rows include bytes of version 1, which held no variance by value.
     """
 
     state: State
@@ -128,8 +150,14 @@ class EstimateInput:
 class Chart(NamedTuple):
     """A result field that the dashboard draws, with its `_stddev` or its `_low` and `_high`.
 
-    A `level` is on the scale of the values, and no total: its axis need not start at zero.
-    `if_any` is a figure over the worlds that hold an item. `bands` are pairs of quantiles to shade.
+    The attributes' names are keys in the dashboard's API.
+
+    Attributes:
+        meaning: A few words that explain the `title`.
+        level: Whether the field is on the scale of the values, as an average is and a total is
+            not. Its axis then need not start at zero.
+        if_any: Whether the field is conditional on at least one item being present.
+        bands: Pairs of quantiles to shade between.
     """
 
     field: str
@@ -141,50 +169,65 @@ class Chart(NamedTuple):
 
 
 class Aggregate(ABC):
-    """Each method works on many summaries at once, with numpy's warnings off."""
+    """One aggregate's algorithm. Its methods work on whole tables, with numpy's warnings off.
+
+    An aggregate keeps blocks of its own, which `layout` declares, or reads the frequencies that all
+    aggregates share, or both. One that reads the frequencies names the `approximations` that stand
+    in for them in approximate rows. `aggregates/extremes.py` is a short example.
+    """
 
     name: ClassVar[str]
+    """What users call it, in `aggregates` or as a setting."""
     selectable: ClassVar = True
-    """Whether `aggregates` names it. Otherwise the setting of that name switches it on."""
+    """Whether the `aggregates` setting selects it. If not, a setting of its own name does."""
     charts: ClassVar[tuple[Chart, ...]] = ()
     layout: tuple[Layout, ...] = ()
-    """The blocks of its own state."""
+    """The blocks of the aggregate's own state."""
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
 
     def approximations(self) -> dict[str, Approximation]:
-        """An aggregate that has any is given the frequencies. Those of one name are shared."""
+        """By name, an empty instance of each approximation that this aggregate needs.
+
+        Aggregates that give the same name share one. Frequencies are kept only if some aggregate
+        needs an approximation.
+        """
         return {}
 
     def merge_key(self) -> dict[str, Any]:
-        """What else must agree for a merge, beyond the settings of accuracy."""
+        """What must agree for two states to merge, beyond the settings of accuracy."""
         return {}
 
     def update(self, batch: GroupedItems) -> State:
+        """The state of new summaries, one for each group of the batch."""
         return ()
 
     def merge(self, state: State, groups: Groups) -> State:
-        """Every group has a member."""
+        """The merged state of each group of rows, none of them empty. By default, the sums."""
         return tuple(block.sum_by_group(groups) for block in state)
 
     def is_valid(self, state: State) -> bool:
-        """Whether a state from foreign bytes is safe to merge and estimate."""
+        """Whether a state that was read from bytes is safe to merge and estimate."""
         return True
 
     @abstractmethod
-    def estimate(self, held: EstimateInput, asked: Settings) -> Columns:
-        """Its result fields. Whatever is not finite becomes null."""
+    def estimate(self, data: EstimateInput, shown: Settings) -> Columns:
+        """The result fields, by name. A number that is not finite becomes null.
 
-    def per_value_fields(self, held: EstimateInput, rows: Rows, values: Coded) -> Columns:
-        """More fields for some values of each summary, such as its top ones."""
+        `shown` has the quantiles, top and chances that are asked for.
+        """
+
+    def per_value_fields(self, data: EstimateInput, rows: Rows, values: Coded) -> Columns:
+        """Fields to add to another aggregate's list of values, such as the top values."""
         return {}
 
 
 def in_range(*columns: Floats, limit: float = 1e30) -> bool:
-    """Whether these are weights, which no real stream takes anywhere near overflow."""
+    """Whether all elements lie in [0, `limit`]. No real stream's weights near the default limit."""
     return all(c.min(initial=0) >= 0 and c.max(initial=0) <= limit for c in columns)
 
 
 def bounded(field: str, value: Floats, low: Floats, high: Floats) -> Columns:
+    """The three result fields of an estimate that has bounds."""
     return {field: value, f"{field}_low": low, f"{field}_high": high}

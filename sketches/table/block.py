@@ -1,4 +1,4 @@
-"""The one container that all state is made of."""
+"""`Block`: a ragged array of numbers with a row for each summary. All exact state is in blocks."""
 
 from __future__ import annotations
 
@@ -15,9 +15,15 @@ from ..kernels.rows import Rows
 
 
 class Layout(NamedTuple):
-    """How many columns a block has, whether its entries have values, and how many a row has.
+    """The shape of a block, which is all that is needed to write it to bytes and read it back.
 
-    Where the first column is positive and often decides the others, `implied` gives those.
+    Attributes:
+        width: How many columns the block has.
+        valued: Whether each entry also has a value, that is, a number or a label.
+        least: The fewest entries that a row may have.
+        most: The most entries that a row may have.
+        implied: Computes the usual contents of the other columns from the first, which must be
+            positive. Bytes then hold the other columns only where they differ.
     """
 
     width: int
@@ -28,9 +34,11 @@ class Layout(NamedTuple):
 
     @staticmethod
     def single(width: int) -> Layout:
+        """The layout with exactly one entry in each row."""
         return Layout(width, least=1, most=1)
 
     def empty(self, count: int) -> Block:
+        """A block of `count` rows, each with its fewest entries, all zero."""
         rows = Rows(np.arange(count + 1) * self.least)
         values = Coded(NO_FLOATS) if self.valued else None
         return Block(rows, tuple(np.zeros((self.width, count * self.least))), values)
@@ -40,7 +48,8 @@ class Layout(NamedTuple):
 class Block:
     """A row of entries for each summary. An entry is a number in each column, and maybe a value.
 
-    Nothing ever writes into a block's arrays, so tables share them freely.
+    `rows` cuts the flat `columns` and `values` into rows. Nothing ever writes into a block's
+    arrays, so tables share them freely.
     """
 
     rows: Rows
@@ -49,17 +58,20 @@ class Block:
 
     @staticmethod
     def single(*columns: Floats) -> Block:
-        """One entry for each summary."""
+        """A block with one entry in each row."""
         return Block(Rows(np.arange(len(columns[0]) + 1)), columns)
 
     @staticmethod
     def where(present: Mask, columns: Iterable[Floats]) -> Block:
-        """One entry for the summaries that need it, from columns with a number for every one."""
+        """A block with one entry in the `present` rows. `columns` have a number for every row."""
         return Block(Rows.of_lengths(present), tuple(column[present] for column in columns))
 
     @staticmethod
     def by_value(groups: Groups, values: Coded, columns: Sequence[Floats]) -> Block:
-        """An entry for each different value of each group, unless its first column adds up to 0."""
+        """A row for each group, with the columns summed for each of its different values.
+
+        A value whose first column adds up to 0 is left out.
+        """
         rows, entries, sums = groups.sums_by_key(values.entries, columns)
         if values.dictionary is None:
             return Block(rows, sums, Coded(entries.astype(np.float64, copy=False)))
@@ -83,6 +95,7 @@ class Block:
 
     @property
     def value_column(self) -> Coded:
+        """The values of a block that is known to have them."""
         assert self.values is not None
         return self.values
 
@@ -98,18 +111,19 @@ class Block:
         return self.entries(Rows(offsets - offsets[0]), slice(offsets[0], offsets[-1]))
 
     def entries(self, rows: Rows, positions: Ints | slice) -> Block:
+        """A block of the entries at `positions`, cut into `rows`."""
         values = None if self.values is None else self.values.take(positions)
         return Block(rows, tuple(column[positions] for column in self.columns), values)
 
     def mask_rows(self, kept: Mask) -> Block:
-        """With every other summary's row emptied."""
+        """The same rows, with those that are not `kept` emptied."""
         if kept.all():
             return self
         positions = self.rows.take(kept.nonzero()[0])[1]
         return self.entries(Rows.of_lengths(self.rows.lengths * kept), positions)
 
     def scatter(self, parts: Iterable[tuple[Ints, Block]]) -> Block:
-        """With the rows of each part in the places that come with it."""
+        """The block with some rows replaced. A part is row numbers, and a block of their rows."""
         places, count = np.arange(len(self)), len(self)
         blocks: list[Block] = [self]
         for chosen, block in parts:
@@ -121,37 +135,38 @@ class Block:
         return Block.concat(blocks).take(places)
 
     def dense(self, column: int) -> Floats:
-        """Of a block with at most one entry a row: a number for every summary, 0 by default."""
+        """One column of a block with at most one entry in a row, with 0 for the empty rows."""
         numbers = np.zeros(len(self))
         numbers[self.rows.lengths > 0] = self.columns[column]
         return numbers
 
     def descending(self, weights: Floats) -> Ints:
-        """The order of each row by weight, and then by value, numbers before labels."""
+        """The positions that sort each row by falling weight, then by value, numbers first."""
         order = self.rows.argsort(-weights)
-        ordered = weights[order]
-        fresh = np.ones(len(order) + 1, bool)
-        np.not_equal(ordered[1:], ordered[:-1], out=fresh[1:-1])
-        fresh[self.rows.offsets] = True
-        if len(tied := (~(fresh[1:] & fresh[:-1])).nonzero()[0]):
+        starts_run = self.rows.run_boundaries(weights[order])
+        if len(tied := (~(starts_run[1:] & starts_run[:-1])).nonzero()[0]):
             ranks = self.value_column.take(order[tied]).ranks()
-            order[tied] = order[tied][np.lexsort((ranks, fresh[tied].cumsum()))]
+            order[tied] = order[tied][np.lexsort((ranks, starts_run[tied].cumsum()))]
         return order
 
     def look_up(self, rows: Rows, values: Coded) -> list[Floats]:
-        """Each column at some values of each summary; 0 where the block lacks one."""
-        both = Coded.concat([self.value_column, values]).entries
-        if both.dtype.kind == "f":
-            both = np.unique(both, return_inverse=True)[1]
-        keys = np.concatenate([self.rows.row_ids, rows.row_ids]) * (both.max(initial=0) + 1) + both
-        ours, wanted = keys[: len(self.value_column)], keys[len(self.value_column) :]
+        """Each column at the `values` that `rows` asks of each summary; 0 for a missing value."""
+        size = len(self.value_column)
+        # Give each pair of row and value a whole number, in this block and in the request alike.
+        codes = Coded.concat([self.value_column, values]).entries
+        if codes.dtype.kind == "f":
+            codes = np.unique(codes, return_inverse=True)[1]
+        row_ids = np.concatenate([self.rows.row_ids, rows.row_ids])
+        keys = row_ids * (codes.max(initial=0) + 1) + codes
+        ours, wanted = keys[:size], keys[size:]
+        # A missing key is sent to position `size`, where each column gets a 0.
         order = ours.argsort(kind="stable")
-        places = np.append(order, len(ours))[ours[order].searchsorted(wanted)]
-        places[np.append(ours, -1)[places] != wanted] = len(ours)
-        return [np.append(column, 0)[places] for column in self.columns]
+        positions = np.append(order, size)[ours[order].searchsorted(wanted)]
+        positions[np.append(ours, -1)[positions] != wanted] = size
+        return [np.append(column, 0)[positions] for column in self.columns]
 
     def sum_by_group(self, groups: Groups) -> Block:
-        """The rows of each group added up: by value, or else their one entry."""
+        """The sum of each group of rows: by value, or else of the rows' single entries."""
         if self.values is not None and len(filled := self.rows.lengths.nonzero()[0]) <= 1:
             lengths = np.zeros(groups.count, np.int64)
             lengths[groups.ids[filled]] = self.rows.lengths[filled]
@@ -163,3 +178,4 @@ class Block:
 
 
 State = tuple[Block, ...]
+"""One aggregate's blocks, in the order of its `layout`."""

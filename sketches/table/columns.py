@@ -1,6 +1,4 @@
-"""Result fields of many summaries, and their forms in Python and Arrow."""
-
-from __future__ import annotations
+"""The result fields of many summaries as columns, and their conversion to Python and Arrow."""
 
 import math
 from itertools import pairwise
@@ -15,13 +13,14 @@ from ..kernels.rows import Rows
 
 Column: TypeAlias = "NDArray[Any] | Coded | Lists | Columns"
 Columns: TypeAlias = "dict[str, Column]"
+"""Result fields by name, each with an element for every summary. A nested dict is a struct."""
 
 VALUE = pa.struct([("text", pa.string()), ("is_label", pa.bool_())])
-"""One column holds labels, doubles and whole numbers of any size. Only text keeps them exact."""
+"""A value's Arrow type. Only text keeps labels, doubles and huge whole numbers all exact."""
 
 
 class Lists(NamedTuple):
-    """For each summary, a list of records."""
+    """A column with a list of records for each summary, such as its top values."""
 
     rows: Rows
     fields: Columns
@@ -35,6 +34,7 @@ class Lists(NamedTuple):
 
 
 def to_python(column: Column, count: int) -> list[Any]:
+    """The column's `count` elements as plain Python. A number that is not finite is None."""
     if isinstance(column, dict):
         fields = [to_python(field, count) for field in column.values()]
         rows = zip(*fields, strict=True) if fields else [()] * count
@@ -49,6 +49,7 @@ def to_python(column: Column, count: int) -> list[Any]:
 
 
 def to_arrow(column: Column, count: int) -> pa.Array:
+    """The column's `count` elements as an Arrow array. A number that is not finite is null."""
     if isinstance(column, dict):
         if not column:  # Parquet has no struct without fields.
             return pa.array([[]] * count, pa.map_(pa.string(), pa.float64()))
@@ -60,20 +61,21 @@ def to_arrow(column: Column, count: int) -> pa.Array:
         return pa.ListArray.from_arrays(pa.array(offsets, pa.int32()), records)
     if isinstance(column, Coded):
         coded = column.trimmed()
-        spelled = _spelled(coded.dictionary or coded.decode())
-        return spelled if coded.dictionary is None else spelled.take(coded.entries)
-    known = np.isfinite(column)
-    return pa.array(column, mask=None if known.all() else ~known)
+        array = _values_to_arrow(coded.dictionary or coded.decode())
+        return array if coded.dictionary is None else array.take(coded.entries)
+    finite = np.isfinite(column)
+    return pa.array(column, mask=None if finite.all() else ~finite)
 
 
-def _spelled(values: Values) -> pa.Array:
-    """As `str` would, which Arrow matches for numbers of ordinary size."""
+def _values_to_arrow(values: Values) -> pa.Array:
+    """An array of type `VALUE`, whose text is what Python's `str` gives for each value."""
     numbers, labels = values.numbers, np.isnan(values.numbers)
     if labels.all() and values.names is not None:
         text = values.names.cast(pa.string())
     elif (np.trunc(numbers) == numbers).all() and np.abs(numbers).max(initial=0) < WHOLE_DOUBLES:
         text = pa.array(numbers.astype(np.int64)).cast(pa.string())
     else:
+        # Arrow's cast agrees with `str` only for numbers of ordinary size.
         unusual = ~((np.abs(numbers) >= 1e-4) & (np.abs(numbers) < 1e9))
         others = [str(value) for value in values.take(unusual.nonzero()[0]).to_list()]
         usual = pa.array(numbers).cast(pa.string())

@@ -1,16 +1,17 @@
-"""A whole table as bytes, for a runner to move and keep; and what that shares with `row_bytes`."""
+"""The bytes of a whole table, column after column, for a runner to shuffle and keep in its state.
 
-from __future__ import annotations
+`row_bytes.py` gives each summary bytes of its own instead. The two formats share the bytes of the
+approximations, and the checks on what was read.
+"""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from ..errors import SketchFormatError
 from ..items.values import Coded, Values
 from ..kernels.rows import Rows
-from ..kernels.wire import Reader, Writer
+from ..kernels.wire import Reader, Writer, require
 from .aggregate import in_range
 from .block import Block, Layout
 from .plan import Plan
@@ -18,7 +19,10 @@ from .table import SummaryTable
 
 
 def write_table(table: SummaryTable, out: Writer) -> None:
-    """Without its plan. Each block is its rows' lengths, its columns and then its values."""
+    """Write the table without its plan: the counts of rows, each block, and the approximate rows.
+
+    A block is the lengths of its rows, its columns, and then its values.
+    """
     table = table.compacted()
     out.fields("II", len(table), len(table.approximate))
     for block in table.blocks:
@@ -26,60 +30,57 @@ def write_table(table: SummaryTable, out: Writer) -> None:
         for column in block.columns:
             out.array(column)
         if block.values is not None:
-            coded = block.values.trimmed()
-            (coded.dictionary or coded.decode()).write(out)
-            if coded.dictionary is not None:
-                out.array(coded.entries, _code_type(coded.dictionary))
+            values = block.values.trimmed()
+            (values.dictionary or values.decode()).write(out)
+            if values.dictionary is not None:
+                out.array(values.entries, _code_type(values.dictionary))
     for row in sorted(table.approximate):
         out.fields("I", row)
         write_approximations(table.plan, table.approximate[row], out)
 
 
 def read_table(plan: Plan, source: Reader) -> SummaryTable:
-    count, overflowed = source.fields("II")
+    """Read what `write_table` wrote for a table with that plan."""
+    count, inexact = source.fields("II")
     blocks = [_read_block(layout, count, source) for layout in plan.layout]
-    large = {source.fields("I")[0]: read_approximations(plan, source) for _ in range(overflowed)}
-    source.require(max(large, default=-1) < count, "rows of the table")
-    return checked(SummaryTable(plan, blocks, large), source.kind)
+    approximate = {source.fields("I")[0]: read_approximations(plan, source) for _ in range(inexact)}
+    source.require(max(approximate, default=-1) < count, "rows of the table")
+    return checked(SummaryTable(plan, blocks, approximate), source.kind)
 
 
-def write_approximations(plan: Plan, held: Mapping[str, Any], out: Writer) -> None:
+def write_approximations(plan: Plan, named: Mapping[str, Any], out: Writer) -> None:
+    """Write one row's approximations in the plan's order, each after a flag for its presence."""
     for name in plan.approximations:
-        out.fields("?", name in held)
-        if name in held:
-            held[name].write(out)
+        out.fields("?", name in named)
+        if name in named:
+            named[name].write(out)
 
 
 def read_approximations(plan: Plan, source: Reader) -> dict[str, Any]:
+    """Read what `write_approximations` wrote."""
     empties = plan.approximations.items()
-    held = {name: empty.read(source) for name, empty in empties if source.fields("?")[0]}
-    # An aggregate cannot do without the approximation that bears its name.
+    named = {name: empty.read(source) for name, empty in empties if source.fields("?")[0]}
+    # Version 1 may lack a shared approximation, but never the one named after an aggregate.
     needed = plan.approximations.keys() & set(plan.settings.aggregates)
-    source.require(bool(held) and needed <= held.keys(), "every approximation")
-    return held
+    source.require(bool(named) and needed <= named.keys(), "every approximation")
+    return named
 
 
 def checked(table: SummaryTable, kind: str) -> SummaryTable:
-    """Refuse foreign bytes that would make a merge or an estimate fail."""
-    plan, (seen, frequencies, *_) = table.plan, table.blocks
-
-    def require(holds: bool | np.bool_, expected: str) -> None:
-        if not holds:
-            raise SketchFormatError(f"the {kind} is damaged: expected {expected}, found otherwise")
-
-    for layout, block in zip(plan.layout, table.blocks, strict=True):
+    """The table that was read from bytes, unless it would make a merge or an estimate fail."""
+    for layout, block in zip(table.plan.layout, table.blocks, strict=True):
         shortest = block.rows.lengths.min(initial=layout.least) if layout.least else 0
-        require(layout.least <= shortest and block.rows.widest <= layout.most, "its entries")
-    weights, hazards, variances = frequencies.columns
-    require(in_range(*seen.columns, limit=2**62), "a plausible number of items")
-    require(in_range(weights, variances) and hazards.min(initial=1) > 0, "positive weights")
-    if (dictionary := frequencies.value_column.dictionary) is not None:
-        labels = np.isnan(dictionary.numbers)
-        if labels.any() and not seen.columns[1].all():
-            plain = frequencies.mask_rows(seen.columns[1] == 0)
-            require(not labels[plain.value_column.entries].any(), "no labels")
-    for aggregate, place in zip(plan.aggregates, plan.places, strict=True):
-        require(aggregate.is_valid(tuple(table.blocks[place])), f"a state of {aggregate.name}")
+        require(layout.least <= shortest and block.rows.widest <= layout.most, kind, "its entries")
+    weights, hazards, variances = table.frequencies.columns
+    require(in_range(*table.header.columns, limit=2**62), kind, "a plausible number of items")
+    require(in_range(weights, variances) and hazards.min(initial=1) > 0, kind, "positive weights")
+    if (dictionary := table.frequencies.value_column.dictionary) is not None:
+        is_label = np.isnan(dictionary.numbers)
+        if is_label.any() and not table.has_text.all():
+            numeric_rows = table.frequencies.mask_rows(~table.has_text)
+            require(not is_label[numeric_rows.value_column.entries].any(), kind, "no labels")
+    for aggregate, state in table.plan.states(table.blocks):
+        require(aggregate.is_valid(state), kind, f"a state of {aggregate.name}")
     return table
 
 
@@ -100,4 +101,5 @@ def _read_block(layout: Layout, count: int, source: Reader) -> Block:
 
 
 def _code_type(dictionary: Values) -> str:
+    """The narrowest unsigned type that holds the dictionary's codes."""
     return np.dtype(np.min_scalar_type(len(dictionary))).newbyteorder("<").str

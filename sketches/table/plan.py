@@ -1,51 +1,63 @@
-"""The aggregates that some settings ask for, shared by all tables that have those settings."""
+"""`Plan`: the aggregates that some settings ask for, and where each has its state in a table."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import Any
 
 from ..errors import SketchMismatch, with_article
 from ..limits import counters_for
 from .aggregate import Aggregate, Approximation, hazard_and_variance
-from .block import Layout
+from .block import Block, Layout, State
 from .settings import Settings
 
 HEADER = Layout.single(4)
-"""Items, and how many parts had text, had numbers, and were read from bytes of version 1."""
+"""Four counts for each summary: its items, and how many of the summaries merged into it had a
+label, had a number, and were read from bytes of version 1."""
 FREQUENCIES = Layout(3, valued=True, implied=hazard_and_variance)
+"""An entry for each different value, with the columns of `Frequencies`. Aggregates share it."""
+
+_MUST_AGREE = ("aggregates", "epsilon", "delta", "rank_error", "seed", "truth")
 
 
 class Plan:
-    """A table's blocks are `HEADER`, `FREQUENCIES`, and then those of each aggregate in turn."""
+    """What a table computes. All tables with the same settings share one plan; see `plan_for`.
+
+    Attributes:
+        layout: The table's blocks: `HEADER`, `FREQUENCIES`, then those of each aggregate in turn.
+        approximations: By name, an empty one of each kind that an approximate row keeps.
+        merge_key: The settings that must agree for two tables to merge. The others only choose
+            what the results show.
+    """
 
     def __init__(self, kinds: tuple[type[Aggregate], ...], settings: Settings) -> None:
         self.settings = settings
         self.aggregates = [kind(settings) for kind in kinds]
         self.approximations: dict[str, Approximation] = {}
         self.layout = [HEADER, FREQUENCIES]
-        self.places: list[slice] = []
-        self.merge_key: dict[str, Any] = {
-            name: getattr(settings, name)
-            for name in ("aggregates", "epsilon", "delta", "rank_error", "seed", "truth")
-        } | {"counters": counters_for(settings.top)}
+        self._spans: list[slice] = []
+        self.merge_key: dict[str, Any] = {name: getattr(settings, name) for name in _MUST_AGREE}
+        self.merge_key["counters"] = counters_for(settings.top)
         for aggregate in self.aggregates:
             self.approximations |= aggregate.approximations()
-            self.places.append(slice(len(self.layout), len(self.layout) + len(aggregate.layout)))
+            self._spans.append(slice(len(self.layout), len(self.layout) + len(aggregate.layout)))
             self.layout += aggregate.layout
             self.merge_key |= aggregate.merge_key()
 
+    def states(self, blocks: Sequence[Block]) -> Iterator[tuple[Aggregate, State]]:
+        """Each aggregate, with its own blocks from among those of a table."""
+        return zip(self.aggregates, (tuple(blocks[span]) for span in self._spans), strict=True)
+
     def check_mergeable(self, other: Plan, kind: str = "Summary") -> None:
-        if other is self or other.merge_key == self.merge_key:
+        """Raise a `SketchMismatch` that names the settings which differ, if any do."""
+        ours, theirs = self.merge_key, other.merge_key
+        if other is self or ours == theirs:
             return
-        both = self.merge_key, other.merge_key
-        differ = [
-            key for key in self.merge_key | other.merge_key if len({s.get(key) for s in both}) > 1
-        ]
-        expected, found = (", ".join(f"{key}={s.get(key)}" for key in differ) for s in both)
-        raise SketchMismatch(
-            f"cannot merge: expected {with_article(kind)} with {expected}, found {found}"
-        )
+        differ = [key for key in ours | theirs if ours.get(key) != theirs.get(key)]
+        wanted, found = (", ".join(f"{k}={side.get(k)}" for k in differ) for side in (ours, theirs))
+        kind = with_article(kind)
+        raise SketchMismatch(f"cannot merge: expected {kind} with {wanted}, found {found}")
 
 
 plan_for = lru_cache(maxsize=64)(Plan)

@@ -1,12 +1,20 @@
-"""Each summary as bytes of its own, written and read for a whole table at once.
+"""The bytes of one summary (format version 2), written and read for all rows of a table at once.
 
-    frame | settings as JSON | size of each piece | pieces | approximations, if any | checksum
+This is what `to_bytes` gives and what the store keeps. Inside the frame of `kernels/wire.py`:
 
-A block is one piece: its entries, each a double for every column. With `implied` columns it is two:
-the first column, negated where the others differ from what it implies; and the others, only there.
-Its values are three more: a double for each (NaN for a label) unless all are labels; the length of
-each name, unless none has one; and the names. Sizes and lengths are 4 bytes each. The last size is
-that of the approximations.
+    settings as JSON | the size of each section | the sections
+
+Each block of the plan gives these sections, in this order:
+
+    entries       a double for each column of each entry. With `Layout.implied` only the first
+                  column, negated where the other columns differ from what it implies
+    exceptions    only with `Layout.implied`: the other columns of the negated entries
+    numbers       only with values: a double for each, NaN for a label; empty if all are labels
+    name lengths  only with values: the length of each one's name; empty if none has a name
+    names         only with values: the names, in UTF-8
+
+The last section holds the approximations, and is empty for an exact summary. Sizes and lengths take
+4 bytes each. A summary's bytes do not depend on the other rows of its table.
 """
 
 from __future__ import annotations
@@ -15,6 +23,7 @@ import json
 import zlib
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -26,7 +35,7 @@ from ..items.values import Coded, Values, are_valid, pc
 from ..kernels.arrays import Floats, Ints, text_buffers
 from ..kernels.grouping import number
 from ..kernels.rows import Rows
-from ..kernels.wire import Reader, Writer
+from ..kernels.wire import Reader, Writer, require
 from . import version1
 from .block import Block, Layout
 from .packing import checked, read_approximations, write_approximations
@@ -34,40 +43,41 @@ from .plan import Plan
 from .table import SummaryTable
 
 Planner = Callable[[dict[str, Any]], Plan]
-Pieces = Iterator[tuple[Ints, NDArray[np.uint8]]]
-"""For each piece: its size in each row, and its bytes from all rows."""
+"""Makes the plan for the settings that were found in bytes."""
 
 _BINARY = pa.large_binary()
+_CRC_RESIDUE = 0x2144DF1C
+"""The CRC-32 of any data that ends with its own CRC-32."""
 
 
 def encode(table: SummaryTable, kind: str) -> list[bytes]:
+    """The bytes of each row, as those of a sketch of the class named `kind`."""
     table = table.compacted()
     head = Writer(kind)
     head.blob(table.plan.settings.to_json())
-    pieces = [
-        p for pair in zip(table.plan.layout, table.blocks, strict=True) for p in _pieces(*pair)
-    ]
-    tails = [b""] * len(table)
-    for row, held in table.approximate.items():
-        out = Writer()
-        write_approximations(table.plan, held, out)
-        tails[row] = out.written()
-    pieces.append(pa.array(tails, _BINARY))
-    sizes = np.column_stack([np.diff(text_buffers(piece)[0]) for piece in pieces]).astype("<u4")
-    index = _cut(sizes, np.arange(len(table) + 1) * 4 * len(pieces))
-    head, nothing = pa.scalar(head.written(), _BINARY), pa.scalar(b"", _BINARY)
-    rows = pc.binary_join_element_wise(head, index, *pieces, nothing).to_pylist()
+    sections: list[pa.Array] = []
+    for layout, block in zip(table.plan.layout, table.blocks, strict=True):
+        sections += _encode_block(layout, block)
+    approximations = [b""] * len(table)
+    for row, named in table.approximate.items():
+        write_approximations(table.plan, named, out := Writer())
+        approximations[row] = out.written()
+    sections.append(pa.array(approximations, _BINARY))
+    sizes = np.column_stack([np.diff(text_buffers(one)[0]) for one in sections]).astype("<u4")
+    index = _as_binaries(sizes, np.arange(len(table) + 1) * 4 * len(sections))
+    head, separator = pa.scalar(head.written(), _BINARY), pa.scalar(b"", _BINARY)
+    rows = pc.binary_join_element_wise(head, index, *sections, separator).to_pylist()
     return [row + zlib.crc32(row).to_bytes(4, "little") for row in rows]
 
 
 def decode(rows: Sequence[bytes], kind: str, planner: Planner) -> SummaryTable:
-    """At least one row, of any versions and of any settings that merge."""
+    """A table of one or more rows of bytes, of any format versions and any settings that merge."""
     tables, places = [], []
-    alike: defaultdict[bytes, list[int]] = defaultdict(list)
+    # A row's head is its frame's first bytes and its settings. Rows of one head decode together.
+    by_head: defaultdict[bytes, list[int]] = defaultdict(list)
     head = None
     for place, row in enumerate(rows):
-        # A row and its checksum together always have this one.
-        if head is None or not row.startswith(head) or zlib.crc32(row) != 0x2144DF1C:
+        if head is None or not row.startswith(head) or zlib.crc32(row) != _CRC_RESIDUE:
             source = Reader(row, kind)
             if source.version == 1:
                 tables.append(version1.read(source, lambda given: _plan(planner, given, kind)))
@@ -75,10 +85,10 @@ def decode(rows: Sequence[bytes], kind: str, planner: Planner) -> SummaryTable:
                 continue
             source.blob()
             head = row[: source.at]
-        alike[head].append(place)
-    for head, chosen in alike.items():
+        by_head[head].append(place)
+    for head, chosen in by_head.items():
         plan = _plan(planner, head[8:], kind)
-        tables.append(_decode_alike(plan, [rows[place] for place in chosen], len(head), kind))
+        tables.append(_decode_rows(plan, [rows[place] for place in chosen], len(head), kind))
         places += chosen
     if len(tables) == 1:
         return tables[0]
@@ -94,111 +104,133 @@ def _plan(planner: Planner, settings: bytes | dict[str, Any], kind: str) -> Plan
         ) from None
 
 
-def _pieces(layout: Layout, block: Block) -> Iterator[pa.Array]:
-    def entries(rows: Rows, columns: Sequence[Floats]) -> pa.Array:
-        return _cut(np.column_stack(columns).astype("<f8"), rows.offsets * 8 * len(columns))
+def _encode_block(layout: Layout, block: Block) -> Iterator[pa.Array]:
+    """The block's sections. Each is an array with that section's bytes for every row."""
 
-    offsets = block.rows.offsets
+    def doubles(rows: Rows, columns: Sequence[Floats]) -> pa.Array:
+        return _as_binaries(np.column_stack(columns).astype("<f8"), rows.offsets * 8 * len(columns))
+
     if layout.implied is None:
-        yield entries(block.rows, block.columns)
+        yield doubles(block.rows, block.columns)
     else:
         first, *others = block.columns
         differ = (np.array(layout.implied(first)) != others).any(axis=0)
-        yield entries(block.rows, [np.where(differ, -first, first)])
-        yield entries(block.rows.keep(differ), [column[differ] for column in others])
+        yield doubles(block.rows, [np.where(differ, -first, first)])
+        yield doubles(block.rows.keep(differ), [column[differ] for column in others])
     if block.values is None:
         return
-    # A summary's bytes must not depend on its neighbours, so each has only the pieces it needs.
     values = block.values.decode()
     names = pa.nulls(len(values), pa.large_string()) if values.names is None else values.names
     starts, text = text_buffers(names)
     lengths = np.diff(starts).astype("<u4")
+    # A row has the numbers only if it has any number, and the lengths only if it has any name.
     for column, needed in ((values.numbers, ~np.isnan(values.numbers)), (lengths, lengths > 0)):
-        rows = block.rows.sums(needed.astype(np.float64)) > 0
-        kept = Rows.of_lengths(block.rows.lengths * rows).offsets
-        yield _cut(column[block.rows.repeat(rows)], kept * column.itemsize)
-    yield _cut(text, starts[offsets])
+        has_section = block.rows.sums(needed.astype(np.float64)) > 0
+        offsets = Rows.of_lengths(block.rows.lengths * has_section).offsets
+        yield _as_binaries(column[block.rows.repeat(has_section)], offsets * column.itemsize)
+    yield _as_binaries(text, starts[block.rows.offsets])
 
 
-def _decode_alike(plan: Plan, rows: list[bytes], skip: int, kind: str) -> SummaryTable:
-    def require(holds: bool | np.bool_, expected: str) -> None:
-        if not holds:
-            raise SketchFormatError(
-                f"the {kind} is truncated or damaged: expected {expected}, found otherwise"
-            )
-
+def _decode_rows(plan: Plan, rows: list[bytes], head_size: int, kind: str) -> SummaryTable:
+    """A table of rows that all have the same head."""
     count = 1 + sum(1 + 3 * layout.valued + bool(layout.implied) for layout in plan.layout)
-    index = b"".join([row[skip : skip + 4 * count] for row in rows])
-    require(len(index) == 4 * count * len(rows), "the sizes of its pieces")
-    # Every row is a head, its pieces and a checksum, so together they cut the data into cells.
+    index = b"".join([row[head_size : head_size + 4 * count] for row in rows])
+    require(len(index) == 4 * count * len(rows), kind, "the sizes of its sections")
+    # For each row, the sizes of its head and index, of each of its sections, and of its checksum.
     sizes = np.empty((len(rows), count + 2), np.int64)
-    sizes[:, 0], sizes[:, -1] = skip + 4 * count, 4
+    sizes[:, 0], sizes[:, -1] = head_size + 4 * count, 4
     sizes[:, 1:-1] = np.frombuffer(index, "<u4").reshape(len(rows), count)
-    require(sizes.sum(axis=1).tolist() == list(map(len, rows)), "its end where its pieces end")
-    cells = _cut(b"".join(rows), Rows.of_lengths(sizes.ravel()).offsets)
-    by_piece = cells.take(np.arange(sizes.size).reshape(sizes.shape)[:, 1:-2].T.ravel())
-    offsets, data = text_buffers(by_piece)
-    starts = offsets[:: len(rows)].tolist()
-    pieces = ((sizes[:, n + 1], data[starts[n] : starts[n + 1]]) for n in range(count - 1))
-    blocks = [_block(layout, pieces, require) for layout in plan.layout]
-    large = {}
+    totals = sizes.sum(axis=1).tolist()
+    require(totals == list(map(len, rows)), kind, "its end where its sections end")
+    sections = _SectionReader(rows, sizes, kind)
+    blocks = [sections.block(layout) for layout in plan.layout]
+    approximate = {}
     for row in sizes[:, -2].nonzero()[0].tolist():
         source = Reader(rows[row], kind)
         source.at = int(sizes[row, :-2].sum())
-        large[row] = read_approximations(plan, source)
+        approximate[row] = read_approximations(plan, source)
         source.finish()
-    return checked(SummaryTable(plan, blocks, large), kind)
+    return checked(SummaryTable(plan, blocks, approximate), kind)
 
 
-def _block(layout: Layout, pieces: Pieces, require: Callable[..., None]) -> Block:
-    def entries(width: int) -> tuple[Rows, Sequence[Floats]]:
-        sizes, data = next(pieces)
+class _SectionReader:
+    """Reads the blocks' sections in order, each from all rows at once."""
+
+    def __init__(self, rows: list[bytes], sizes: Ints, kind: str) -> None:
+        # Transpose the data from row after row to section after section.
+        by_row = _as_binaries(b"".join(rows), Rows.of_lengths(sizes.ravel()).offsets)
+        by_section = by_row.take(np.arange(sizes.size).reshape(sizes.shape)[:, 1:-2].T.ravel())
+        offsets, data = text_buffers(by_section)
+        spans = pairwise(offsets[:: len(rows)].tolist())
+        # Each section as its size in every row, and its bytes from all rows.
+        self._sections = ((sizes[:, n], data[a:b]) for n, (a, b) in enumerate(spans, 1))
+        self._kind = kind
+
+    def block(self, layout: Layout) -> Block:
+        rows, columns = self._doubles(1 if layout.implied else layout.width)
+        if layout.implied:
+            differ, first = columns[0] < 0, np.abs(columns[0])
+            columns = first, *layout.implied(first)
+            _, exceptions = self._doubles(layout.width - 1)
+            complete = len(exceptions[0]) == np.count_nonzero(differ)
+            require(complete, self._kind, "the rest of each entry")
+            for column, given in zip(columns[1:], exceptions, strict=True):
+                column[differ] = given
+        return Block(rows, columns, self._values(rows) if layout.valued else None)
+
+    def _doubles(self, width: int) -> tuple[Rows, Sequence[Floats]]:
+        """The next section as entries of `width` doubles: their rows, and their columns."""
+        sizes, data = next(self._sections)
         lengths, rest = np.divmod(sizes, 8 * width)
-        require(not rest.any(), "whole entries")
+        require(not rest.any(), self._kind, "whole entries")
         return Rows.of_lengths(lengths), tuple(data.view("<f8").reshape(-1, width).T.copy())
 
-    rows, columns = entries(1 if layout.implied else layout.width)
-    if layout.implied:
-        differ, first = columns[0] < 0, np.abs(columns[0])
-        columns, (_, others) = (first, *layout.implied(first)), entries(layout.width - 1)
-        require(len(others[0]) == np.count_nonzero(differ), "the rest of each entry")
-        for column, given in zip(columns[1:], others, strict=True):
-            column[differ] = given
-    return Block(rows, columns, _values(rows, pieces, require) if layout.valued else None)
+    def _values(self, rows: Rows) -> Coded:
+        """The value of each entry, from the sections of numbers, name lengths and names."""
+        numbers = self._optional_column(rows, "<f8", np.nan)
+        name_rows = Rows.of_lengths(self._optional_column(rows, "<u4", 0))
+        sizes, text = next(self._sections)
+        stated_sizes = np.diff(name_rows.offsets[rows.offsets])
+        require((stated_sizes == sizes).all(), self._kind, "names of their lengths")
+        if not len(text):
+            require(np.isfinite(numbers).all(), self._kind, "finite values")
+            return Coded(numbers)
+        numbers, names, codes = _encode_labels(numbers, _as_binaries(text, name_rows.offsets))
+        require(are_valid(numbers, names), self._kind, "numbers or labels in UTF-8")
+        dictionary, inverse = Values(numbers, names).unique()
+        return Coded(inverse[codes], dictionary).trimmed()
 
-
-def _values(rows: Rows, pieces: Pieces, require: Callable[..., None]) -> Coded:
-    def optional(dtype: str, default: float) -> NDArray[Any]:
-        sizes, data = next(pieces)
-        require(((sizes == 0) | (sizes == rows.lengths * int(dtype[2:]))).all(), "a value an entry")
+    def _optional_column(self, rows: Rows, dtype: str, default: float) -> NDArray[Any]:
+        """The next section as an element for each entry; `default` in rows that leave it empty."""
+        sizes, data = next(self._sections)
         column = np.full(rows.offsets[-1], default, dtype)
-        column[rows.repeat(sizes > 0) if 0 < len(data) < column.nbytes else slice(len(data))] = (
-            data.view(dtype)
-        )
+        full = sizes == rows.lengths * column.itemsize
+        require((full | (sizes == 0)).all(), self._kind, "a value for each entry")
+        in_some_rows = 0 < len(data) < column.nbytes
+        column[rows.repeat(sizes > 0) if in_some_rows else slice(len(data))] = data.view(dtype)
         return column
 
-    numbers, name_rows = optional("<f8", np.nan), Rows.of_lengths(optional("<u4", 0))
-    sizes, text = next(pieces)
-    require((np.diff(name_rows.offsets[rows.offsets]) == sizes).all(), "names of their lengths")
-    if not len(text):
-        require(np.isfinite(numbers).all(), "finite values")
-        return Coded(numbers)
-    # Labels repeat from row to row, so only the different ones are checked and hashed.
-    coded = _cut(text, name_rows.offsets).dictionary_encode()
-    names, codes = coded.dictionary.view(pa.large_string()), coded.indices.to_numpy()
-    unique = ~np.isnan(numbers) | (name_rows.lengths == 0)
-    entries = np.where(unique, len(names) + unique.cumsum() - 1, codes)
-    names = pa.concat_arrays([names, names.take(codes[unique])])
-    numbers = np.concatenate([np.full(len(coded.dictionary), np.nan), numbers[unique]])
-    used, went = number(entries, len(names))
-    names, numbers = names.take(used), numbers[used]
-    names = pc.if_else(np.diff(text_buffers(names)[0]) > 0, names, None)
-    require(are_valid(numbers, names), "numbers or labels in UTF-8")
-    dictionary, moved = Values(numbers, names).unique()
-    return Coded(moved[went.ids], dictionary).trimmed()
+
+def _encode_labels(numbers: Floats, names: pa.Array) -> tuple[Floats, pa.Array, Ints]:
+    """Dictionary-encode the labels among some values, so that each is checked and hashed once.
+
+    `names` are binaries, empty for a value without a name. The result is the dictionary's numbers,
+    its names, and each value's code. Every number keeps an entry of its own.
+    """
+    encoded = names.dictionary_encode()
+    texts, text_codes = encoded.dictionary.view(pa.large_string()), encoded.indices.to_numpy()
+    # The dictionary has each different text as a label, and then each value that is not a label.
+    not_label = ~np.isnan(numbers) | (np.diff(text_buffers(names)[0]) == 0)
+    codes = np.where(not_label, len(texts) + not_label.cumsum() - 1, text_codes)
+    names = pa.concat_arrays([texts, texts.take(text_codes[not_label])])
+    numbers = np.concatenate([np.full(len(texts), np.nan), numbers[not_label]])
+    # Drop the texts that no label has, and turn empty names into nulls.
+    used, groups = number(codes, len(names))
+    names = names.take(used)
+    return numbers[used], pc.if_else(np.diff(text_buffers(names)[0]) > 0, names, None), groups.ids
 
 
-def _cut(data: Any, offsets: Ints) -> pa.Array:
-    """The bytes of `data` as an array of binaries, without a copy."""
+def _as_binaries(data: Any, offsets: Ints) -> pa.Array:
+    """The bytes of `data`, cut at `offsets` into an Arrow array of binaries without a copy."""
     buffers = [None, pa.py_buffer(offsets), pa.py_buffer(data)]
     return pa.Array.from_buffers(_BINARY, len(offsets) - 1, buffers)

@@ -1,6 +1,4 @@
-"""What a summary computes, and how accurately."""
-
-from __future__ import annotations
+"""`Settings`: what a summary computes, and how accurately."""
 
 import json
 from dataclasses import dataclass, fields
@@ -9,11 +7,16 @@ from typing import Any
 from .. import limits
 
 DEFAULT_AGGREGATES = ("count", "sum", "avg", "distinct", "repeat-rate", "quantiles", "top")
+"""The aggregates that a `Summary` computes by default; public as `AGGREGATES`."""
 
 
 @dataclass(frozen=True)
 class Settings:
-    """Bytes hold only those that differ from the defaults, so no default may ever change."""
+    """The checked and normalised arguments of a sketch. `Summary` describes each.
+
+    A sketch's bytes hold only the settings that differ from these defaults, so no default may ever
+    change.
+    """
 
     aggregates: tuple[str, ...] = DEFAULT_AGGREGATES
     quantiles: tuple[float, ...] = limits.QUANTILES
@@ -33,7 +36,7 @@ class Settings:
         limits.check_accuracy(self.epsilon, self.delta, self.seed)
         limits.check_rank_error(self.rank_error)
         limits.check_top(self.top)
-        # One spelling of each, so that equal settings have equal bytes.
+        # Give each setting one type and form, so that equal settings have equal bytes.
         object.__setattr__(self, "quantiles", tuple(map(float, self.quantiles)))
         object.__setattr__(self, "chances", tuple(dict.fromkeys(map(str, self.chances))))
         for field in fields(self):
@@ -41,6 +44,7 @@ class Settings:
             object.__setattr__(self, field.name, kind(getattr(self, field.name)))
 
     def to_json(self) -> bytes:
-        usual = {field.name: field.default for field in fields(self)}
-        chosen: dict[str, Any] = {k: v for k, v in vars(self).items() if v != usual[k]}
+        """The settings that differ from the defaults, as a sketch's bytes hold them."""
+        defaults = {field.name: field.default for field in fields(self)}
+        chosen: dict[str, Any] = {k: v for k, v in vars(self).items() if v != defaults[k]}
         return json.dumps(chosen, separators=(",", ":")).encode()

@@ -1,8 +1,17 @@
-"""A table of summaries. A lone sketch is the table with one row."""
+"""`SummaryTable`: many summaries in flat columns, which are updated, merged and estimated together.
+
+A row is one summary, such as that of one key in one window. A lone sketch is a table of one row.
+
+A row is *exact* while it has at most `EXACT_VALUES` different values: the `frequencies` block then
+lists them all. Past that it is *approximate*: its frequencies move into an `Approximation` for each
+aggregate that needs one. Only the number of different values decides this, never the order or the
+splitting of the input. An approximate row goes on to buffer new frequencies exactly, so it pays for
+updating its approximations only when that buffer overflows, or in `compacted`.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
@@ -13,8 +22,7 @@ from ..items.batch import Items
 from ..kernels.arrays import Ints, Mask, run_starts
 from ..kernels.grouping import Groups
 from ..limits import EXACT_VALUES
-from . import approximate_rows
-from .aggregate import Aggregate, ApproximateRows, EstimateInput, GroupedItems
+from .aggregate import Aggregate, ApproximateRows, EstimateInput, Frequencies, GroupedItems
 from .block import Block
 from .columns import Columns, Lists
 from .plan import FREQUENCIES, Plan
@@ -22,7 +30,11 @@ from .plan import FREQUENCIES, Plan
 
 @dataclass(frozen=True, slots=True)
 class SummaryTable:
-    """Immutable. Every operation costs a few passes over its columns, however many rows it has."""
+    """An immutable table of summaries. An operation costs a few passes over its columns.
+
+    `blocks` are those of `plan.layout`, each with a row for every summary. `approximate` maps the
+    number of each approximate row to its approximations.
+    """
 
     plan: Plan
     blocks: Sequence[Block]
@@ -32,32 +44,31 @@ class SummaryTable:
     def of(plan: Plan, items: Items, groups: Groups) -> SummaryTable:
         """A summary for each group of the items."""
         batch = GroupedItems(items, groups)
-        seen = groups.rows.lengths, batch.has_text, batch.has_numbers, np.zeros(groups.count)
-        blocks = [Block.single(*np.array(seen, np.float64))]
+        header = groups.rows.lengths, batch.has_text, batch.has_numbers, np.zeros(groups.count)
         with np.errstate(all="ignore"):
-            blocks.append(
-                batch.frequencies if plan.approximations else FREQUENCIES.empty(batch.count)
-            )
+            counts = batch.frequencies if plan.approximations else FREQUENCIES.empty(batch.count)
+            blocks = [Block.single(*np.array(header, np.float64)), counts]
             for aggregate in plan.aggregates:
                 blocks += aggregate.update(batch)
         return SummaryTable(plan, blocks, {})
 
     @staticmethod
     def empty(plan: Plan, count: int = 0) -> SummaryTable:
+        """A table of `count` summaries that have seen no item."""
         return SummaryTable.of(plan, Items.concat([]), Groups(np.zeros(0, np.int64), count))
 
     @staticmethod
     def concat(tables: Sequence[SummaryTable]) -> SummaryTable:
-        """With the first one's settings."""
+        """The rows of all the tables, under the first one's plan. Their plans must be mergeable."""
         if len(tables) == 1:
             return tables[0]
-        plan, large, count = tables[0].plan, {}, 0
+        plan, approximate, count = tables[0].plan, {}, 0
         for table in tables:
             plan.check_mergeable(table.plan)
-            large |= {count + row: held for row, held in table.approximate.items()}
+            approximate |= {count + row: named for row, named in table.approximate.items()}
             count += len(table)
         blocks = zip(*(table.blocks for table in tables), strict=True)
-        return SummaryTable(plan, [Block.concat(parts) for parts in blocks], large)
+        return SummaryTable(plan, [Block.concat(parts) for parts in blocks], approximate)
 
     large = property(lambda self: self.approximate)  # Old name.
     settled = property(lambda self: self.compacted)  # Old name.
@@ -69,17 +80,17 @@ class SummaryTable:
 
     @property
     def header(self) -> Block:
-        """The block that `HEADER` describes."""
+        """The block that `plan.HEADER` describes."""
         return self.blocks[0]
 
     @property
     def frequencies(self) -> Block:
-        """The block that `FREQUENCIES` describes."""
+        """The block that `plan.FREQUENCIES` describes."""
         return self.blocks[1]
 
     @property
     def items(self) -> Ints:
-        """How many items each has seen, present or not."""
+        """How many items each summary has seen, present or not."""
         return self.header.columns[0].astype(np.int64)
 
     @property
@@ -94,96 +105,108 @@ class SummaryTable:
 
     @property
     def mixed(self) -> Mask:
-        """Which summaries have seen both numbers and labels, and so have no numeric results."""
+        """Which summaries have seen both numbers and labels, and so have no sum or average."""
         return self.has_text & self.has_numbers
 
     @property
     def nbytes(self) -> int:
-        """About its size, without the approximations."""
+        """Roughly the size of the blocks in bytes, without the approximations."""
         return sum(block.nbytes for block in self.blocks)
 
     @property
     def footprint(self) -> int:
-        """With them, at their usual size."""
+        """Roughly the whole size in bytes, taking approximations at their default settings."""
         return self.nbytes + 400_000 * len(self.approximate)
 
     def pieces(self, most: int) -> Iterator[tuple[int, int]]:
-        """Where to cut it into stretches of rows that hold about that many entries."""
+        """Ranges (start, stop) of rows that cover the table, with about `most` entries in each."""
         sizes = self.frequencies.rows.lengths + 16
         sizes[list(self.approximate)] = EXACT_VALUES
         return pairwise([*run_starts(sizes.cumsum() // most).tolist(), len(self)])
 
     def take(self, indices: Ints) -> SummaryTable:
-        places = (
-            np.isin(indices, list(self.approximate)).nonzero()[0].tolist()
-            if self.approximate
-            else []
-        )
-        large = {place: self.approximate[int(indices[place])] for place in places}
-        return SummaryTable(self.plan, [block.take(indices) for block in self.blocks], large)
+        """The rows with those numbers, in that order."""
+        rows = list(self.approximate)
+        places = np.isin(indices, rows).nonzero()[0].tolist() if rows else []
+        approximate = {place: self.approximate[int(indices[place])] for place in places}
+        return SummaryTable(self.plan, [block.take(indices) for block in self.blocks], approximate)
 
     def slice(self, start: int, stop: int) -> SummaryTable:
+        """The rows from `start` to before `stop`. They share this table's arrays."""
         if (start, stop) == (0, len(self)):
             return self
-        large = {row - start: held for row, held in self.approximate.items() if start <= row < stop}
-        return SummaryTable(self.plan, [block.slice(start, stop) for block in self.blocks], large)
+        inside = {row - start: x for row, x in self.approximate.items() if start <= row < stop}
+        return SummaryTable(self.plan, [block.slice(start, stop) for block in self.blocks], inside)
 
     def merged(self, groups: Groups) -> SummaryTable:
-        """A summary for each group of the rows. Every group must have one."""
+        """One merged summary for each group of the rows. No group may be empty."""
         if groups.count == len(self):
             table = self if isinstance(groups.order, slice) else self.take(groups.order)
         else:
             with np.errstate(all="ignore"):
-                blocks = [block.sum_by_group(groups) for block in self.blocks[:2]]
-                for aggregate, place in zip(self.plan.aggregates, self.plan.places, strict=True):
-                    blocks += aggregate.merge(tuple(self.blocks[place]), groups)
-            table = SummaryTable(
-                self.plan, blocks, approximate_rows.merge(self.approximate, groups)
-            )
+                blocks = [block.sum_by_group(groups) for block in (self.header, self.frequencies)]
+                for aggregate, state in self.plan.states(self.blocks):
+                    blocks += aggregate.merge(state, groups)
+            table = SummaryTable(self.plan, blocks, _merge_approximations(self.approximate, groups))
         return table._absorbed(table.frequencies.rows.lengths > EXACT_VALUES)
 
     def compacted(self) -> SummaryTable:
-        """With each row in one tier or the other."""
+        """The same summaries, each wholly exact or wholly approximate, with nothing buffered."""
         lengths = self.frequencies.rows.lengths
         due = lengths > EXACT_VALUES
-        if large := list(self.approximate):
-            due[large] = lengths[large] > 0
+        if rows := list(self.approximate):
+            due[rows] = lengths[rows] > 0
         return self._absorbed(due)
 
-    def estimate(self, **asked: Any) -> Columns:
-        """The result fields. `asked` replaces settings that only choose what is shown."""
-        settings = replace(self.plan.settings, **asked) if asked else self.plan.settings
+    def estimate(self, **shown: Any) -> Columns:
+        """The result fields of all rows. `shown` may override `quantiles`, `top` and `chances`."""
+        settings = replace(self.plan.settings, **shown) if shown else self.plan.settings
         columns: Columns = {"items": self.items}
-        parts = list(self.estimate_inputs())
+        aggregates = list(self.estimate_inputs())
         with np.errstate(all="ignore"):
-            for aggregate, held in parts:
-                columns |= aggregate.estimate(held, settings)
+            for aggregate, data in aggregates:
+                columns |= aggregate.estimate(data, settings)
             for lists in (column for column in columns.values() if isinstance(column, Lists)):
-                for aggregate, held in parts:
-                    lists.fields.update(aggregate.per_value_fields(held, lists.rows, lists.values))
+                for aggregate, data in aggregates:
+                    lists.fields.update(aggregate.per_value_fields(data, lists.rows, lists.values))
         return columns
 
     def estimate_inputs(self) -> Iterator[tuple[Aggregate, EstimateInput]]:
+        """Each aggregate of the plan, with the state that it estimates from."""
         table = self.compacted()
-        seen, frequencies = table.blocks[:2]
-        items, text, _, old = seen.columns
-        for aggregate, place in zip(self.plan.aggregates, self.plan.places, strict=True):
-            state = tuple(table.blocks[place])
-            yield (
-                aggregate,
-                EstimateInput(state, frequencies, table.approximate, items, text > 0, old > 0),
-            )
+        items, texts, _, version_1_parts = table.header.columns
+        shared = table.frequencies, table.approximate, items, texts > 0, version_1_parts > 0
+        for aggregate, state in self.plan.states(table.blocks):
+            yield aggregate, EstimateInput(state, *shared)
 
     def estimate_input(self, name: str) -> tuple[Any, EstimateInput] | None:
-        """The aggregate of that name, for the questions that only it can answer."""
-        return next((part for part in self.estimate_inputs() if part[0].name == name), None)
+        """The aggregate of that name and its state, for queries beyond the result fields."""
+        return next((pair for pair in self.estimate_inputs() if pair[0].name == name), None)
 
     def _absorbed(self, due: Mask) -> SummaryTable:
+        """The table with the frequencies of the `due` rows moved into their approximations."""
         if not due.any():
             return self
-        seen, frequencies, *others = self.blocks
-        empty = self.plan.approximations
-        frequencies, large = approximate_rows.absorb(
-            frequencies, self.approximate, due.nonzero()[0], empty
-        )
-        return SummaryTable(self.plan, [seen, frequencies, *others], large)
+        approximate = dict(self.approximate)
+        for row in due.nonzero()[0].tolist():
+            block = self.frequencies.slice(row, row + 1)
+            exact = Frequencies(block.value_column.decode(), *block.columns)
+            before = approximate.get(row, self.plan.approximations)
+            approximate[row] = {name: one.absorb(exact) for name, one in before.items()}
+        rest = self.frequencies.mask_rows(~due)
+        rest = Block(rest.rows, rest.columns, rest.value_column.trimmed())
+        return SummaryTable(self.plan, [self.header, rest, *self.blocks[2:]], approximate)
+
+
+def _merge_approximations(approximate: ApproximateRows, groups: Groups) -> ApproximateRows:
+    """The approximations of each group of rows, merged by name.
+
+    A row read from bytes of version 1 may lack one, and its whole group then goes without it.
+    """
+    merged: dict[int, Mapping[str, Any]] = {}
+    for row in sorted(approximate):
+        group, named = int(groups.ids[row]), approximate[row]
+        if before := merged.get(group):
+            named = {name: before[name].merge(named[name]) for name in before if name in named}
+        merged[group] = named
+    return merged

@@ -1,6 +1,8 @@
-"""Reading the bytes of version 1, which held one summary with a layout for each aggregate."""
+"""Reads a sketch's bytes of format version 1, which nothing writes any more.
 
-from __future__ import annotations
+The body was the settings, the states of COUNT, SUM and AVG, and then either the exact frequencies
+or an approximation for each of the other aggregates.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -18,42 +20,45 @@ from .plan import FREQUENCIES, Plan
 from .settings import DEFAULT_AGGREGATES
 from .table import SummaryTable
 
-_HASHED = {"epsilon": "d", "delta": "d", "seed": "Q"}
+_HASH_SETTINGS = {"epsilon": "d", "delta": "d", "seed": "Q"}
 _SETTINGS = {
     "CountSketch": {},
     "SumSketch": {},
     "AvgSketch": {},
-    "DistinctSketch": _HASHED,
-    "RepeatRateSketch": _HASHED,
+    "DistinctSketch": _HASH_SETTINGS,
+    "RepeatRateSketch": _HASH_SETTINGS,
     "QuantilesSketch": {"rank_error": "d"},
     "TopSketch": {"top": "I"},
     "Summary": {"aggregates": "B", "top": "I", "epsilon": "d", "delta": "d"}
     | {"rank_error": "d", "seed": "Q", "quantiles": "H"},
 }
+"""The settings that each kind of sketch began with, and their `struct` formats."""
 _TERMS = 12
 
 
 def read(source: Reader, planner: Callable[[dict[str, Any]], Plan]) -> SummaryTable:
+    """The table of one row for a frame of version 1."""
     plan = planner(_settings(source))
-    names, whole = plan.settings.aggregates, source.kind == "Summary"
-    items, has_text, has_numbers, exact = source.fields("Q???") if whole else (0, 0, 0, True)
-    blocks = [block for name in names for block in _linear(name, source)]
-    frequencies, large, variance = FREQUENCIES.empty(1), {}, 0.0
-    if whole and exact:
+    names, is_summary = plan.settings.aggregates, source.kind == "Summary"
+    items, has_text, has_numbers, exact = source.fields("Q???") if is_summary else (0, 0, 0, False)
+    blocks = [block for name in names for block in _own_blocks(name, source)]
+    frequencies, named, variance = FREQUENCIES.empty(1), {}, 0.0
+    if exact:
         frequencies, variance, _ = _frequencies(source)
-    for name in () if whole and exact else (name for name in names if name in plan.approximations):
+    # Unless a summary is exact, each aggregate has a flag, then frequencies or its approximation.
+    for name in () if exact else (name for name in names if name in plan.approximations):
         if source.fields("?")[0]:
-            source.require(not whole, "one tier for every aggregate")
+            source.require(not is_summary, "an approximation for every aggregate")
             frequencies, variance, has_text = _frequencies(source)
             continue
         if name == "repeat-rate":
             variance = float(source.weights(1)[0])
-        large[name] = plan.approximations[name].read(source)
+        named[name] = plan.approximations[name].read(source)
     source.finish()
     if "repeat-rate" in names:
         blocks.append(_single(variance))
-    seen = _single(items, has_text, has_numbers, bool(large) or frequencies.rows.widest > 0)
-    table = SummaryTable(plan, [seen, frequencies, *blocks], {0: large} if large else {})
+    header = _single(items, has_text, has_numbers, bool(named) or frequencies.rows.widest > 0)
+    table = SummaryTable(plan, [header, frequencies, *blocks], {0: named} if named else {})
     return checked(table, source.kind)
 
 
@@ -69,7 +74,8 @@ def _settings(source: Reader) -> dict[str, Any]:
     return settings
 
 
-def _linear(name: str, source: Reader) -> list[Block]:
+def _own_blocks(name: str, source: Reader) -> list[Block]:
+    """The state of COUNT, SUM or AVG. The other aggregates had none at this place."""
     if name != "avg":
         return [_single(*source.fields("ddd"))] if name in ("count", "sum") else []
     log_empty, numeric, width = source.fields("d?H")
@@ -79,7 +85,10 @@ def _linear(name: str, source: Reader) -> list[Block]:
 
 
 def _frequencies(source: Reader) -> tuple[Block, float, bool]:
-    """They had one variance for all values, and left out the hazard of a value seen once."""
+    """The exact frequencies, the sum of their variances, and whether any value was a label.
+
+    Version 1 held no variance by value, and left out the hazard of a value that was seen once.
+    """
     values = Values.read(source)
     variance, has_text = source.fields("d?")
     weights = source.weights(len(values))
@@ -91,8 +100,10 @@ def _frequencies(source: Reader) -> tuple[Block, float, bool]:
 
 
 def _single(*numbers: float) -> Block:
+    """A block of one row with one entry."""
     return _row(np.array(numbers, np.float64)[:, None])
 
 
 def _row(columns: Floats, values: Coded | None = None) -> Block:
+    """A block of one row, from a matrix of columns."""
     return Block(Rows(np.array([0, columns.shape[1]])), tuple(columns.copy()), values)
