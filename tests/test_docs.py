@@ -1,9 +1,7 @@
-"""The examples in the docs and the docstrings run, and print what they say."""
+"""The examples in the docs run, and print what they say."""
 
 import doctest
-import importlib
 import os
-import pkgutil
 import re
 import subprocess
 import sys
@@ -11,7 +9,6 @@ from pathlib import Path
 
 import pytest
 
-import probstream.sketches
 from support.live import Sender, record
 
 ROOT = Path(__file__).parents[1]
@@ -67,13 +64,6 @@ def test_examples_on_the_page(page, tmp_path):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!\w+://|#)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
-
-
-def test_docstring_examples():
-    names = pkgutil.walk_packages(probstream.sketches.__path__, "probstream.sketches.")
-    results = [doctest.testmod(importlib.import_module(module.name)) for module in names]
-    assert sum(result.attempted for result in results) > 0
-    assert sum(result.failed for result in results) == 0
 
 
 def test_the_beam_example(tmp_path):

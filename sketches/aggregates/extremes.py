@@ -53,7 +53,8 @@ class _Extreme(Aggregate):
         # For each tuple, the probability that its item is absent or takes a less extreme value.
         rest = rows.repeat(1 - items.presence) + rows.sums_after(keys, items.probs)
         hazards = np.log1p(items.probs / np.maximum(rest, 1e-100))
-        return _pruned(dropped_bits, Block.by_value(batch.by_tuple, Coded(keys + 0.0), [hazards]))
+        by_key = Block.by_value(batch.by_tuple, Coded(keys + 0.0), [hazards])
+        return _pruned(dropped_bits, by_key)
 
     def merge(self, state: State, groups: Groups) -> State:
         dropped_bits = np.zeros(groups.count)

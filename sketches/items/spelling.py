@@ -35,7 +35,8 @@ every text kept its own), whether it is absent, and whether it is infinite."""
 class ParsedValues(NamedTuple):
     """A column of values, with masks of those that are absent and those that are infinite.
 
-    `entries` and `dictionary` are those of a `Coded`. A mask is None if it would be all false.
+    `entries` and `dictionary` are those of a `Coded`.
+    A mask is None if it would be all false.
     """
 
     entries: NDArray[Any]

@@ -37,7 +37,7 @@ class SpillFile:
 
     def _write(self, raw: RawItems) -> SpilledChunk:
         if self._file is None:
-            self._file = tempfile.TemporaryFile(buffering=0)  # ruff: ignore[open-file-without-context-manager]
+            self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
             weakref.finalize(self, self._file.close)
         columns = pa.array(raw.rows.offsets), raw.values, pa.array(raw.probs)
         # The columns differ in length, so each becomes one list in a record batch of one row.

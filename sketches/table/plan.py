@@ -1,4 +1,4 @@
-"""`Plan`: the aggregates that some settings ask for, and where each has its state in a table."""
+"""`Plan`: the aggregates that some settings ask for, and their blocks in a table."""
 
 from __future__ import annotations
 
