@@ -27,20 +27,23 @@ from .records.form import BY_NAME, Form
 from .records.names import MESSAGE_KEY, MESSAGE_TIME, Misfit, within
 from .records.table import Faults
 
-Own = Mapping[str, Sequence[bytes | None]]
+Metadata = Mapping[str, Sequence[bytes | None]]
 """Fields of the messages themselves: for each name, every message's value as JSON."""
 
+# The start of a message that holds an array of records, or more than one line of them.
 _SEVERAL = re.compile(rb"(?:\xef\xbb\xbf)?\s*+(?:\[\s*+[\[\]{]|\{.*\n\s*+\S)")
+# Confluent's wire format: a zero byte, a schema id of four bytes, and the body.
 _SCHEMA_ID = re.compile(rb"\0(\0...).", re.DOTALL)
+# An object's opening brace. The group matches if the object is empty.
 _OPENING = re.compile(rb"(?:\xef\xbb\xbf)?\s*+\{(?=\s*+(\})?)")
 _SAMPLE_BYTES = 1 << 18
 _FRAMED = "the message is in Confluent's framing, with schema id {}; give --schema-registry URL"
 
 
 class MessageDecoder:
-    """A topic has no beginning to guess from, so each message is read on its own evidence.
+    """A topic has no beginning to guess from, so each message is read on its metadata evidence.
 
-    Nothing that a message holds makes `decode` raise. `wanted` names those of a message's own
+    Nothing that a message holds makes `decode` raise. `wanted` names those of a message's metadata
     fields that the flags ask for.
     """
 
@@ -64,29 +67,29 @@ class MessageDecoder:
         ]
         self._parser = JsonParser(layout, lines=False)
         self._assembler = Assembler(self._form)
-        self._introduced = self._advised = False
+        self._described = self._advised = False
 
     def decode(
         self,
         payloads: Sequence[bytes],
         place: Callable[[int], str],
-        own: Own | None = None,
+        metadata: Metadata | None = None,
         broken: Faults | None = None,
     ) -> Batch:
         """`place` names the message at a position in `payloads`. `broken` ones are rejected."""
-        batch = self._decode(payloads, place, own or {}, broken or {})
-        if batch.tally.all_rejected and not (self._introduced or self._advised):
+        batch = self._decode(payloads, place, metadata or {}, broken or {})
+        if batch.tally.all_rejected and not (self._described or self._advised):
             self._advised = True
-            batch.notes += self._advice(payloads, own or {})
+            batch.notes += self._advice(payloads, metadata or {})
         return batch
 
-    def _advice(self, payloads: Sequence[bytes], own: Own) -> list[str]:
+    def _advice(self, payloads: Sequence[bytes], metadata: Metadata) -> list[str]:
         options, timed = self._form.given, self._form.need_time
         sizes = np.cumsum([len(payload) + 1 for payload in payloads])
         sample = payloads[: int(sizes.searchsorted(_SAMPLE_BYTES)) + 1]
 
         def trial(other: ReadOptions) -> Batch:
-            return MessageDecoder(other, timed)._decode(sample, str, own, {})
+            return MessageDecoder(other, timed)._decode(sample, str, metadata, {})
 
         with contextlib.suppress(RecursionError):
             records = list(json_values(b"\n".join(sample)[:_SAMPLE_BYTES].decode(errors="replace")))
@@ -94,40 +97,46 @@ class MessageDecoder:
         return []
 
     def _decode(
-        self, payloads: Sequence[bytes], place: Callable[[int], str], own: Own, broken: Faults
+        self,
+        payloads: Sequence[bytes],
+        place: Callable[[int], str],
+        metadata: Metadata,
+        broken: Faults,
     ) -> Batch:
         if encoding := self._form.given.encoding:
             payloads = [Transcoder(encoding).feed(payload, final=True) for payload in payloads]
         messages = Chunk.of(payloads, np.arange(len(payloads)), place)
         batches, names = [], ()
-        for table in self._parser.parse(_lend(_records(messages, broken), own).checked()):
+        for table in self._parser.parse(
+            _with_metadata(_split_records(messages, broken), metadata).checked()
+        ):
             batches.append(self._assembler.add(table))
-            if not self._introduced and (warning := pairing_warning(self._form, table)):
+            if not self._described and (warning := pairing_warning(self._form, table)):
                 batches[-1].notes.append(warning)
             names = tuple(table.names) if batches[-1].tally.used or not names else names
         if len(self._assembler.held):
             batches.append(self._assembler.finish())
         batch = Batch.concat(batches)
-        if not self._introduced and (batch.tally.used or (names and not batch.tally.read)):
-            batch.notes[:0] = self._introduce(names, bool(batch.tally.used))
+        if not self._described and (batch.tally.used or (names and not batch.tally.read)):
+            batch.notes[:0] = self._describe_columns(names, bool(batch.tally.used))
         batch.notes += [f"warning: {ABSENT_WORDS}"] * (batch.tally.dropped > 0)
         batch.size = len(messages.data) - len(messages)
         return batch
 
-    def _introduce(self, names: tuple[str, ...], used: bool) -> list[str]:
+    def _describe_columns(self, names: tuple[str, ...], used: bool) -> list[str]:
         """The columns used. Until there is a record, only whether the list of them is missing."""
         if not used:
             path = self._form.layout.records
             found = any(within(name, path.partition(".")[0]) for name in names)
             return [] if found else [f"warning: some messages have no list at {path!r} (--records)"]
-        self._introduced = True
+        self._described = True
         try:
             return [replace(self._form, columns=names).layout.describe(names)]
         except Misfit as error:
             return [f"warning: {error}"]
 
 
-def _records(messages: Chunk, unread: Faults) -> Chunk:
+def _split_records(messages: Chunk, unread: Faults) -> Chunk:
     """Each record has the number of its message. Nearly always they are one and the same."""
     firsts = np.frombuffer(messages.data, np.uint8)[messages.starts]
     if (firsts == ord("{")).all() and messages.data.count(b"\n") == len(messages):
@@ -150,23 +159,23 @@ def _records(messages: Chunk, unread: Faults) -> Chunk:
     return replace(chunk, broken=broken, notes=tuple(notes))
 
 
-def _lend(chunk: Chunk, own: Own) -> Chunk:
+def _with_metadata(chunk: Chunk, metadata: Metadata) -> Chunk:
     """The fields go into each record's text, so that a reject can be read again without Kafka."""
-    if not own:
+    if not metadata:
         return chunk
     records, numbers = chunk.records(), chunk.numbers.tolist()
-    for name, cells in own.items():
+    for name, cells in metadata.items():
         quoted = orjson.dumps(name)
         for index, (record, number) in enumerate(zip(records, numbers, strict=True)):
             cell, opening = cells[number], _OPENING.match(record)
-            if cell and opening and not (quoted in record and _has(record, name)):
+            if cell and opening and not (quoted in record and _has_field(record, name)):
                 comma = b"" if opening[1] else b","
                 records[index] = b"{%s:%s%s%s" % (quoted, cell, comma, record[opening.end() :])
-    lent = Chunk.of(records, chunk.numbers, chunk.place)
-    return replace(lent, broken=chunk.broken, notes=chunk.notes)
+    extended = Chunk.of(records, chunk.numbers, chunk.place)
+    return replace(extended, broken=chunk.broken, notes=chunk.notes)
 
 
-def _has(record: bytes, name: str) -> bool:
+def _has_field(record: bytes, name: str) -> bool:
     """If in doubt, no. Of two fields the later holds, which is the record's; it is only slower."""
     with contextlib.suppress(orjson.JSONDecodeError):
         return name in orjson.loads(record)

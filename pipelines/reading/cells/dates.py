@@ -52,15 +52,15 @@ def read_date(text: str, order: str | None, zone: tzinfo) -> datetime:
     raise ValueError(_ADVICE)
 
 
-def read_formatted(text: str, layout: str) -> datetime:
+def read_formatted(text: str, time_format: str) -> datetime:
     """As `strptime`, which alone would read 35 under `%H%M` as 03:05 and not as 00:35."""
-    words, codes = text.split(), layout.split()
+    words, codes = text.split(), time_format.split()
     if len(words) == len(codes):
         text = " ".join(map(_pad, words, codes))
     try:
-        return datetime.strptime(text, layout)
+        return datetime.strptime(text, time_format)
     except ValueError:
-        raise ValueError(f"expected the --time-format {layout!r}") from None
+        raise ValueError(f"expected the --time-format {time_format!r}") from None
 
 
 def orders_of(text: str) -> set[str] | None:

@@ -40,15 +40,16 @@ def as_distributions(column: Column, faults: Faults) -> tuple[Ragged, Ragged, Ma
         values += [value for value, _ in pairs]
         probs += [prob for _, prob in pairs]
     maps = np.array([isinstance(cell, dict) for cell in column], bool)
-    return *_both(lengths, values, probs, faults), maps
+    return *_as_rows(lengths, values, probs, faults), maps
 
 
-def side_by_side(labels: Sequence[str], columns: Sequence[pa.Array]) -> tuple[Ragged, Ragged]:
+def from_label_columns(labels: Sequence[str], columns: Sequence[pa.Array]) -> tuple[Ragged, Ragged]:
     """One column of probabilities for each label. Nulls are left out."""
     given = ~np.column_stack([nulls_of(column) for column in columns])
     rows, codes = np.nonzero(given)
     lengths = given.sum(axis=1)
     values = pa.DictionaryArray.from_arrays(codes.astype(np.int32), pa.array(labels, pa.string()))
+    # In the concatenated columns, a cell's position is its column times the rows, plus its row.
     return Ragged(lengths, values), Ragged(lengths, concat(columns).take(codes * len(given) + rows))
 
 
@@ -56,34 +57,30 @@ def _from_arrow(column: pa.Array, faults: Faults) -> tuple[Ragged, Ragged] | Non
     kind = column.type
     if pa.types.is_struct(kind) and kind.num_fields and all(is_number(f.type) for f in kind):
         columns = [child.cast(pa.float64(), safe=False) for child in column.flatten()]
-        return side_by_side([field.name for field in kind], columns)
+        return from_label_columns([field.name for field in kind], columns)
     if pa.types.is_map(kind):
-        entries = pa.struct([kind.key_field, kind.item_field])
-        column = column.cast(pa.list_(entries))
+        column = column.cast(pa.list_(pa.struct([kind.key_field, kind.item_field])))
         values, probs = column.flatten().flatten()
         if probs.null_count:
-            lengths = list_lengths(column)
-            given = ~nulls_of(probs)
-            kept = np.bincount(np.arange(len(column)).repeat(lengths)[given], minlength=len(column))
-            return _both(kept, values.filter(given), probs.filter(given), faults)
+            given = Ragged(list_lengths(column), values).filter(~nulls_of(probs))
+            return _as_rows(given.lengths, given.flat, probs.drop_null(), faults)
     elif is_list(kind) and is_number(kind.value_type) and not column.flatten().null_count:
         values, probs = positions(list_lengths(column), None, 0, {}).flat, column.flatten()
     elif is_list(kind) and pa.types.is_struct(kind.value_type):
         names = tuple(field.name for field in kind.value_type)
-        entries = column.flatten()
-        children = dict(zip(names, entries.flatten(), strict=True))
+        children = dict(zip(names, column.flatten().flatten(), strict=True))
         labels, scores = label_and_score(names)
-        if not (labels and scores) or children[labels[0]].null_count:
+        if not (labels and scores):
             return None
         values, probs = children[labels[0]], children[scores[0]]
-        if probs.null_count:
+        if values.null_count or probs.null_count:
             return None
     else:
         return None
-    return _both(list_lengths(column), values, probs, faults)
+    return _as_rows(list_lengths(column), values, probs, faults)
 
 
-def _both(lengths: Any, values: Column, probs: Column, faults: Faults) -> tuple[Ragged, Ragged]:
+def _as_rows(lengths: Any, values: Column, probs: Column, faults: Faults) -> tuple[Ragged, Ragged]:
     return scalars(lengths, values, "value", faults), scalars(lengths, probs, "probability", faults)
 
 
@@ -107,6 +104,7 @@ def _pairs(cell: Any) -> list[tuple[Any, Any]]:
         return [(value, prob) for value, prob in cell.items() if prob is not None]
     if isinstance(cell, list):
         if all(type(entry) in (int, float) for entry in cell):
+            # A vector. A lone score is that of class 1, as a binary classifier means it.
             return list(enumerate(cell, int(len(cell) == 1)))
         return [_pair(entry) for entry in cell]
     if cell is None or (isinstance(cell, str) and cell.lower() in MISSING):

@@ -15,15 +15,15 @@ from ...times import find_zone, to_datetime, to_micros
 from ..records.form import Form
 from ..records.table import Column, Faults
 from .dates import read_date, read_formatted
-from .numbers import MISSING, respell
+from .numbers import MISSING, normalize_number
 from .ragged import nulls_of
 from .text import as_plain_text, blame, distinct, is_number, pc, plain, shown, spread
 
 UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 
 # Windows around any time between these still have bounds that can be written down.
-_FIRST, _LAST = to_micros(datetime(1000, 1, 1)), to_micros(datetime(9000, 1, 1))
-_NEVER = np.iinfo(np.int64).max
+_EARLIEST, _LATEST = to_micros(datetime(1000, 1, 1)), to_micros(datetime(9000, 1, 1))
+_INT64_MAX = np.iinfo(np.int64).max
 _MINUTE, _DAY = 60_000_000, 86_400_000_000
 _EXCEL_1970 = 25_569
 _NUMBER = re.compile(r"[+-]?(\d++\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
@@ -40,7 +40,7 @@ def time_text(columns: Sequence[Column], faults: Faults) -> pa.Array:
     return parts[0] if len(parts) == 1 else pc.binary_join_element_wise(*parts, " ")
 
 
-class Instants:
+class TimestampReader:
     def __init__(self, form: Form, notes: list[str]) -> None:
         self._options = form.options
         self._unit_is_guessed = form.given.time_unit is None
@@ -56,8 +56,8 @@ class Instants:
         if column.null_count == len(column):
             return np.zeros(len(column), np.int64)
         micros = self._convert(plain(column), faults)
-        if micros.min() < _FIRST or micros.max() >= _LAST:
-            outside = (micros < _FIRST) | (micros >= _LAST)
+        if micros.min() < _EARLIEST or micros.max() >= _LATEST:
+            outside = (micros < _EARLIEST) | (micros >= _LATEST)
             blame(outside, "the time is outside the years 1000 to 8999 (--time-unit)", faults)
         return micros
 
@@ -68,7 +68,7 @@ class Instants:
 
     def _convert(self, column: pa.Array, faults: Faults) -> Ints:
         if pa.types.is_string(column.type):
-            typed = None if self._options.time_format else _cast(column)
+            typed = None if self._options.time_format else _cast_by_arrow(column)
             if typed is None:
                 return self._parse(column, faults)
             column = typed
@@ -76,11 +76,11 @@ class Instants:
             column = column.cast(pa.timestamp("ms"), safe=False)
         if is_number(column.type):
             kind = pa.int64() if pa.types.is_signed_integer(column.type) else pa.float64()
-            if column.type == pa.uint64() and pc.max(column).as_py() < _NEVER:
+            if column.type == pa.uint64() and pc.max(column).as_py() < _INT64_MAX:
                 kind = pa.int64()
             return self._from_epoch(_numbers(column.cast(kind, safe=False)), faults)
-        micros = _scale(_numbers(column.view(pa.int64())), column.type.unit)
-        return micros if column.type.tz else self._localise(micros, True, faults)
+        micros = _as_micros(_numbers(column.view(pa.int64())), column.type.unit)
+        return micros if column.type.tz else self._to_utc(micros, True, faults)
 
     def _from_epoch(self, numbers: np.ndarray, faults: Faults, rows: Mask | bool = True) -> Ints:
         unit = self._options.time_unit
@@ -89,25 +89,24 @@ class Instants:
         if unit == "excel":
             # A day's fraction is inexact: unrounded, 10:00 could come out as 09:59:59.999999.
             millis = np.round((np.clip(numbers, -1e9, 1e9) - _EXCEL_1970) * (_DAY / 1000))
-            return self._localise(_scale(millis, "ms"), rows, faults)
+            return self._to_utc(_as_micros(millis, "ms"), rows, faults)
         if unit and not self._unit_is_guessed:
-            return _scale(numbers, unit)
+            return _as_micros(numbers, unit)
         size = np.abs(numbers.astype(np.float64))
-        own = unit_of(size)
+        own = unit_of(size)  # The unit that each number's size suggests.
         if unit:
             # In the file's unit such a number would fall in early 1970, or beyond any calendar.
             recent = (size / 1000.0**own >= 1e9) & (size / 1000.0**own < 4e9)
             reason = f"the time is not in {UNITS[unit]} like the file's others (--time-unit)"
             blame(recent & (own != list(UNITS).index(unit)), reason, faults)
-            return _scale(numbers, unit)
+            return _as_micros(numbers, unit)
         micros = np.zeros(len(numbers), np.int64)
         for position, (unit, name) in enumerate(UNITS.items()):
             if (chosen := own == position).any():
-                micros[chosen] = _scale(numbers[chosen], unit)
+                micros[chosen] = _as_micros(numbers[chosen], unit)
                 if position and np.isfinite(size[chosen]).any():
-                    self._notes.append(
-                        f"some times are read as {name}, by their size (--time-unit)"
-                    )
+                    note = f"some times are read as {name}, by their size (--time-unit)"
+                    self._notes.append(note)
         return micros
 
     def _parse(self, text: pa.Array, faults: Faults) -> Ints:
@@ -126,7 +125,7 @@ class Instants:
         dates = [cell if isinstance(cell, datetime) else None for cell in parsed]
         micros = np.array([to_micros(date) if date else 0 for date in dates], np.int64)
         local = np.array([bool(date and not date.tzinfo) for date in dates])
-        micros = self._localise(micros, local, reasons)
+        micros = self._to_utc(micros, local, reasons)
         for kind in (int, float):
             if (rows := np.array([type(cell) is kind for cell in parsed])).any():
                 numbers = np.array([cell if type(cell) is kind else 0 for cell in parsed], kind)
@@ -140,19 +139,23 @@ class Instants:
             return read_formatted(text, options.time_format)
         number = text if _NUMBER.fullmatch(text) else None
         if number is None and ":" not in text and "%" not in text:
-            number = respell(text, options.decimal)
+            number = normalize_number(text, options.decimal)
         if number is None:
             return read_date(text, options.date_order, self._zone)
-        whole = len(number) < 21 and number.lstrip("+-").isdigit() and abs(int(number)) < _NEVER
+        whole = len(number) < 21 and number.lstrip("+-").isdigit() and abs(int(number)) < _INT64_MAX
         return int(number) if whole else float(number)
 
-    def _localise(self, micros: Ints, rows: Mask | bool, faults: Faults) -> Ints:
+    def _to_utc(self, micros: Ints, rows: Mask | bool, faults: Faults) -> Ints:
         """Read those rows as times on the wall clock of `--timezone`."""
         if self._zone is UTC or not np.any(rows):
             return micros
-        minutes, codes = np.unique(np.clip(micros, _FIRST, _LAST) // _MINUTE, return_inverse=True)
+        # Each distinct minute is looked up once, for its UTC offset before and after a change of the
+        # clocks. The two differ only for a time that was skipped or repeated.
+        minutes, codes = np.unique(
+            np.clip(micros, _EARLIEST, _LATEST) // _MINUTE, return_inverse=True
+        )
         walls = [to_datetime(minute * _MINUTE) for minute in minutes.tolist()]
-        first, second = (_offsets(walls, self._zone, fold)[codes] for fold in (0, 1))
+        first, second = (_utc_offsets(walls, self._zone, fold)[codes] for fold in (0, 1))
         zone, choice = self._options.timezone, self._options.repeated_hour
         blame(rows & (first < second), f"clocks in {zone} skipped this time (--timezone)", faults)
         repeated = rows & (first > second)
@@ -163,16 +166,16 @@ class Instants:
                 f"warning: some times came twice as clocks in {zone} went back; "
                 "each is read as the first (--repeated-hour)"
             )
-        inside = rows & (micros >= _FIRST) & (micros < _LAST)
+        inside = rows & (micros >= _EARLIEST) & (micros < _LATEST)
         return micros - inside * (second if choice == "second" else first)
 
 
-def _offsets(walls: list[datetime], zone: tzinfo, fold: int) -> Ints:
+def _utc_offsets(walls: list[datetime], zone: tzinfo, fold: int) -> Ints:
     offsets = (wall.replace(tzinfo=zone, fold=fold).utcoffset() for wall in walls)
     return np.array(list(offsets), "timedelta64[us]").astype(np.int64)
 
 
-def _cast(text: pa.Array) -> pa.Array | None:
+def _cast_by_arrow(text: pa.Array) -> pa.Array | None:
     """By Arrow, if every cell is of the same ISO or numeric kind as the first."""
     first = text.drop_null()[0].as_py() if text.null_count else text[0].as_py()
     if _NUMBER.fullmatch(first):
@@ -197,16 +200,16 @@ def _numbers(array: pa.Array) -> np.ndarray:
     return (array.fill_null(0) if array.null_count else array).to_numpy()
 
 
-def _scale(numbers: np.ndarray, unit: str) -> Ints:
+def _as_micros(numbers: np.ndarray, unit: str) -> Ints:
     """Microseconds, without overflow: what is out of range stays so."""
     factor = 1000 ** (2 - list(UNITS).index(unit))
-    bound = _NEVER - 1024 if unit == "ns" else math.floor(2 * _LAST / factor)
+    bound = _INT64_MAX - 1024 if unit == "ns" else math.floor(2 * _LATEST / factor)
     if numbers.dtype.kind == "f":
         usable = np.abs(numbers) < bound
         numbers = np.where(usable, numbers, 0)
         whole = np.floor(numbers)
         fraction = np.round((numbers - whole) * factor).astype(np.int64)
-        return np.where(usable, _scale(whole.astype(np.int64), unit) + fraction, _LAST)
+        return np.where(usable, _as_micros(whole.astype(np.int64), unit) + fraction, _LATEST)
     if unit == "ns":
         return numbers // 1000
     return numbers if unit == "us" else np.clip(numbers, -bound, bound) * factor

@@ -12,7 +12,9 @@ from ..limits import MAX_DEPTH
 from .text import spell
 
 OPENS = r"^\s*([\[({]|(array|tensor|c)\()"
+"""Matches the start of a cell that may spell a list or dict."""
 WRAPS_SCALAR = r"^((np|numpy)\.|(array|tensor)\()"
+"""Matches the start of a cell that `unwrap_scalar` may change."""
 
 _STRING = r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+\""""
 # Of the groups, the one that matches holds the scalar: `np.int64(3)`, `np.True_`, `tensor(0.5)`.

@@ -17,8 +17,11 @@ from .text import NULL, as_plain_text, distinct, flags, is_number, pc, shown, sp
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "nil", "\\n", "-"})
 
 _PLAIN = re.compile(r"[+-]?((\d++\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.ASCII | re.IGNORECASE)
+# What Arrow can cast, once a decimal comma is replaced by a point.
 _SIMPLE = r"^[0-9]+([.,][0-9]+)?([eE][-+]?[0-9]{1,2})?$"
-_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
+# A number whose one mark may be for decimals or for thousands.
+_AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
+# For each decimal mark, a number with its digits grouped in threes, or in the Indian way.
 _WRITTEN = {
     mark: re.compile(
         rf"[+-]?(0|[1-9]\d*|[1-9]\d{{0,2}}([{other} '\u2019]\d{{3}})+|[1-9]\d?(,\d\d)+,\d{{3}})"
@@ -28,32 +31,37 @@ _WRITTEN = {
     for mark, other in (".,", ",.")
 }
 _SHEET_ERROR = r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)"
-# Cells that may need more than the sketches' own reading of plain numbers.
-_ODD = r"^[-+\x{2212}]?[0-9\x{ff10}-\x{ff19}][0-9.]*[, '%\x{a0}\x{202f}\x{2009}\x{2019}\x{ff0e}]"
-_ODD += rf"|^[\x{{2212}}\x{{ff0d}}\x{{ff10}}-\x{{ff19}}]|^{_SHEET_ERROR}$|^\\N$|{WRAPS_SCALAR}"
+# Cells that `Items` cannot read as they are: grouped digits, full-width digits, a Unicode minus,
+# spreadsheet errors, SQL's \N and wrapped scalars.
+_IRREGULAR = (
+    r"^[-+\x{2212}]?[0-9\x{ff10}-\x{ff19}][0-9.]*[, '%\x{a0}\x{202f}\x{2009}\x{2019}\x{ff0e}]"
+)
+_IRREGULAR += (
+    rf"|^[\x{{2212}}\x{{ff0d}}\x{{ff10}}-\x{{ff19}}]|^{_SHEET_ERROR}$|^\\N$|{WRAPS_SCALAR}"
+)
 _GROUPED_BY_POINTS = r"|^[-+]?[0-9]+\.[0-9]{3}"
 
 
 def mark_of(cell: str) -> str | None:
     """The decimal mark that a cell proves, `?` for one like `1,234`, or None."""
     text = _tidy(cell).removesuffix("%").rstrip()
-    if _EITHER.fullmatch(text):
+    if _AMBIGUOUS.fullmatch(text):
         return "?"
     marks = [mark for mark, pattern in _WRITTEN.items() if pattern.fullmatch(text)]
     # Points alone prove no comma: 192.168.100.200 may be a label.
     return marks[0] if len(marks) == 1 and (marks[0] in text or "," in text) else None
 
 
-def respell(cell: str, decimal: str | None) -> str | None:
+def normalize_number(cell: str, decimal: str | None) -> str | None:
     """The plain spelling of a number, or None for what is no number.
 
     Raises ValueError where the file's decimal mark is needed and unknown, or is another.
     """
     text = _tidy(cell)
     if text.endswith("%"):
-        number = respell(text.rstrip("% "), decimal) if text.count("%") == 1 else None
+        number = normalize_number(text.rstrip("% "), decimal) if text.count("%") == 1 else None
         return number and (repr(float(Decimal(number) / 100)) if len(number) < 30 else None)
-    if decimal is None and (either := _EITHER.fullmatch(text)) and either[1] == ",":
+    if decimal is None and (ambiguous := _AMBIGUOUS.fullmatch(text)) and ambiguous[1] == ",":
         raise ValueError(f"{shown(cell)} may have a decimal comma or not; give --decimal , or .")
     for mark in ",." if decimal == "," else ".,":
         if _WRITTEN[mark].fullmatch(text):
@@ -102,21 +110,20 @@ def _read_probabilities(cells: pa.Array, scale: int, faults: Faults) -> Floats:
 def respell_values(cells: pa.Array, decimal: str | None, faults: Faults) -> pa.Array:
     """A table's values with every number spelled plainly. Labels stay as they are."""
     coded = cells.dictionary_encode()
-    pattern = _ODD + (_GROUPED_BY_POINTS if decimal == "," else "")
-    odd = flags(pc.match_substring_regex(coded.dictionary, pattern))
-    if not odd.any():
+    pattern = _IRREGULAR + (_GROUPED_BY_POINTS if decimal == "," else "")
+    irregular = flags(pc.match_substring_regex(coded.dictionary, pattern))
+    if not irregular.any():
         return coded
     spelled, reasons = [], {}
-    for code, cell in zip(
-        np.flatnonzero(odd), coded.dictionary.filter(odd).to_pylist(), strict=True
-    ):
+    texts = coded.dictionary.filter(irregular).to_pylist()
+    for code, cell in zip(np.flatnonzero(irregular).tolist(), texts, strict=True):
         try:
             spelled.append(_value(cell, decimal))
         except ValueError as error:
             spelled.append("")
-            reasons[int(code)] = str(error)
+            reasons[code] = str(error)
     spread(reasons, coded.indices.fill_null(-1).to_numpy(), faults)
-    dictionary = pc.replace_with_mask(coded.dictionary, odd, pa.array(spelled, pa.string()))
+    dictionary = pc.replace_with_mask(coded.dictionary, irregular, pa.array(spelled, pa.string()))
     return pa.DictionaryArray.from_arrays(coded.indices, dictionary)
 
 
@@ -124,10 +131,10 @@ def _probability(cell: str, scale: int) -> float:
     text = unwrap_scalar(cell.strip())
     if _PLAIN.fullmatch(text):
         return float(text) / scale
-    if text.lower().lstrip("+-") in MISSING or text.lower().lstrip("+-").startswith("nan("):
+    if (word := text.lower().lstrip("+-")) in MISSING or word.startswith("nan("):
         return np.nan
     # No probability has thousands, so a comma in one can only be the decimal mark.
-    number = respell(text, "," if "," in text else ".")
+    number = normalize_number(text, "," if "," in text else ".")
     if number is None:
         raise ValueError(f"probability {shown(cell)} is not a number")
     return float(number) / (1 if _tidy(text).endswith("%") else scale)
@@ -136,7 +143,7 @@ def _probability(cell: str, scale: int) -> float:
 def _value(cell: str, decimal: str | None) -> str:
     if re.fullmatch(_SHEET_ERROR, cell):
         raise ValueError(f"the value is the spreadsheet error {cell}")
-    return "" if cell == "\\N" else respell(cell, decimal) or unwrap_scalar(cell)
+    return "" if cell == "\\N" else normalize_number(cell, decimal) or unwrap_scalar(cell)
 
 
 def _tidy(cell: str) -> str:

@@ -21,10 +21,6 @@ class Ragged(NamedTuple):
     flat: pa.Array
 
     @classmethod
-    def repeat(cls, cell: pa.Scalar, lengths: Ints) -> Ragged:
-        return cls(lengths, pa.nulls(int(lengths.sum()), cell.type).fill_null(cell))
-
-    @classmethod
     def concat(cls, parts: Sequence[Ragged]) -> Ragged:
         lengths, flats = zip(*parts, strict=True)
         return cls(np.concatenate(lengths), concat(flats))
@@ -34,6 +30,7 @@ class Ragged(NamedTuple):
         """Each row with its cells from every part."""
         if len(parts) == 1:
             return parts[0]
+        # The concatenation holds one part after another. Reorder it to one row after another.
         order = np.arange(len(parts) * len(parts[0].lengths)).reshape(len(parts), -1).T.ravel()
         return cls(np.sum([part.lengths for part in parts], 0), cls.concat(parts).take(order).flat)
 
@@ -45,6 +42,7 @@ class Ragged(NamedTuple):
 
     def take(self, rows: Ints) -> Ragged:
         lengths = self.lengths[rows]
+        # How far each row's cells move, from their new position back to their old one.
         shifts = self.offsets[rows] - (lengths.cumsum() - lengths)
         return Ragged(lengths, self.flat.take(shifts.repeat(lengths) + np.arange(lengths.sum())))
 
@@ -64,11 +62,19 @@ class Ragged(NamedTuple):
             return self
         own = self._replace(flat=plain(self.flat))
         scalar = pa.scalar(cell, own.flat.type if cell is None else None)
-        return own.replace(rows, Ragged.repeat(scalar, lengths * rows))
+        return own.replace(rows, Ragged(lengths * rows, pa.repeat(scalar, lengths[rows].sum())))
+
+    def count_marked(self, cells: Mask) -> Ints:
+        """How many of the marked cells each row holds."""
+        return np.diff(np.append(0, cells.cumsum())[self.offsets])
+
+    def filter(self, cells: Mask) -> Ragged:
+        """Every row, with only its marked cells."""
+        return Ragged(self.count_marked(cells), self.flat.filter(cells))
 
     def any(self, cells: Mask) -> Mask:
         """The rows that hold one of those cells."""
-        return np.diff(np.append(0, cells.cumsum())[self.offsets]) > 0
+        return self.count_marked(cells) > 0
 
     def per_cell(self, rows: Mask) -> Mask:
         """Each row's flag, repeated for each of its cells."""
@@ -83,7 +89,7 @@ class Ragged(NamedTuple):
                 faults.setdefault(row, cells[cell])
 
 
-class Lists(NamedTuple):
+class ParsedLists(NamedTuple):
     """A column read as lists. A single cell is a list of one, and a null has any length."""
 
     cells: Ragged
@@ -116,7 +122,7 @@ def open_literals(column: Column, rows: Mask | bool = True) -> Column:
     return cells
 
 
-def as_lists(column: Column, part: str, faults: Faults) -> Lists:
+def as_lists(column: Column, part: str, faults: Faults) -> ParsedLists:
     null = nulls_of(column)
     if isinstance(column, list):
         listed = np.array([isinstance(cell, list | tuple) for cell in column], bool)
@@ -127,7 +133,7 @@ def as_lists(column: Column, part: str, faults: Faults) -> Lists:
         listed, lengths, flat = ~null, list_lengths(column), column.flatten()
     else:
         listed, lengths, flat = np.zeros(len(column), bool), np.ones(len(column), np.int64), column
-    return Lists(scalars(lengths, flat, part, faults), listed, null)
+    return ParsedLists(scalars(lengths, flat, part, faults), listed, null)
 
 
 def scalars(lengths: Ints, flat: Column, part: str, faults: Faults) -> Ragged:

@@ -112,10 +112,8 @@ def joined(parts: Sequence[pa.Array]) -> pa.Array:
     for part in (part.cast(pa.string()) for part in parts):
         special = pc.or_(pc.match_substring(part, ","), pc.match_substring(part, '"'))
         if pc.any(special).as_py():
-            quoted = pc.binary_join_element_wise(
-                '"', pc.replace_substring(part, '"', '""'), '"', ""
-            )
-            part = pc.if_else(special, quoted, part)
+            escaped = pc.replace_substring(part, '"', '""')
+            part = pc.if_else(special, pc.binary_join_element_wise('"', escaped, '"', ""), part)
         cells.append(part.fill_null(""))
     return pc.binary_join_element_wise(*cells, ",")
 

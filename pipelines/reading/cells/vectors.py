@@ -41,6 +41,7 @@ def open_vectors(column: Column) -> tuple[Column, Column | None]:
 def positions(lengths: Ints, indices: Column | None, classes: int, faults: Faults) -> Ragged:
     """The class of each score. A lone one is that of class 1, as a binary classifier means it."""
     starts = lengths.cumsum() - lengths
+    # A cell's class is its position in the flat array, less its row's start, plus the first class.
     first = (lengths == 1) & (classes != 1)
     dense = Ragged(lengths, pa.array(np.arange(lengths.sum()) + (first - starts).repeat(lengths)))
     sparse = np.zeros(len(lengths), bool)

@@ -10,7 +10,7 @@ import pyarrow as pa
 from ....sketches.kernels.arrays import Mask
 from ...text import counted
 from ..cells import text
-from ..cells.distributions import as_distributions, side_by_side
+from ..cells.distributions import as_distributions, from_label_columns
 from ..cells.numbers import as_probabilities, respell_values
 from ..cells.ragged import Ragged, as_lists, nulls_of, open_literals
 from ..cells.text import as_text, blame
@@ -19,7 +19,8 @@ from ..records.form import Form
 from ..records.names import Field, fold, joined, like, parent
 from ..records.table import Column, Faults, Table
 
-_TELLING = 20
+_ENOUGH_SCORES = 20
+"""How many scores must all be small before `--percent` is questioned."""
 
 
 class Alternatives(NamedTuple):
@@ -54,7 +55,7 @@ class AlternativeReader:
                 column = as_text(column, "probability", faults)
             numbers = as_probabilities(column, self._options.percent, faults)
             columns.append(pa.array(numbers, mask=np.isnan(numbers)))
-        values, probs = side_by_side(labels, columns)
+        values, probs = from_label_columns(labels, columns)
         blame(values.lengths == 0, "the probability is missing", faults)
         if any(row not in faults for row in np.flatnonzero(values.lengths < len(fields)).tolist()):
             self._notes.append("an empty --outcomes cell beside filled ones is read as 0")
@@ -65,6 +66,7 @@ class AlternativeReader:
     def _by_record(self, table: Table, faults: Faults) -> Alternatives:
         """Each record is read by the fields that it has."""
         layout = self._layout
+        # `paired` rows have a value or a probability field. `mapped` rows are read from `dist`.
         paired = np.logical_or.reduce([table.has(field) for pair in layout.pairs for field in pair])
         mapped = table.has(layout.dist)
         if mapped.any():
@@ -102,17 +104,19 @@ class AlternativeReader:
         certain = none if layout.has_prob else rows & ~table.has(prob)
         # Beside a single probability, `[UNK]` and `[0, 5]` are labels.
         opened = given.listed if self._options.labels else given.listed | certain
-        named = as_lists(open_literals(self._values(table, value, faults), opened), "value", faults)
-        values, probs = named.cells, self._probabilities(given.cells, faults)
+        lists = as_lists(open_literals(self._values(table, value, faults), opened), "value", faults)
+        values, probs = lists.cells, self._probabilities(given.cells, faults)
 
-        width = np.where(given.null, 1, probs.lengths) if named.null.any() else probs.lengths
+        # Complete each row: positions for no value column, nulls for a null value, ones for no
+        # probability column, and NaN for a null probability.
+        width = np.where(given.null, 1, probs.lengths) if lists.null.any() else probs.lengths
         unnamed = none if layout.has_value else ~table.has(value)
         if unnamed.any():
             unfit: Faults = {}
             places = positions(width, indices, len(self._options.classes), unfit)
             values = values.replace(unnamed, places)
             faults |= {row: reason for row, reason in unfit.items() if unnamed[row]} | faults
-        values = values.fill(named.null & ~unnamed, None, width)
+        values = values.fill(lists.null & ~unnamed, None, width)
         probs = probs.fill(certain, 1.0, values.lengths)
         probs = probs.fill(given.null & ~certain, np.nan, values.lengths)
         if (unequal := values.lengths != probs.lengths).any():
@@ -124,7 +128,7 @@ class AlternativeReader:
         self._note_certainty(table, certain)
         if self._options.scale in ("log", "logit"):
             blame(certain, "the probability is missing", faults)
-        return values, probs, certain & named.listed
+        return values, probs, certain & lists.listed
 
     def _values(self, table: Table, field: Field, faults: Faults) -> Column:
         """Only tables, which have no types, need their numbers told from labels here."""
@@ -137,7 +141,7 @@ class AlternativeReader:
         cells: Faults = {}
         flat = as_probabilities(probs.flat, self._options.percent, cells)
         probs.blame(cells, faults)
-        if self._options.percent and len(flat) >= _TELLING and 0 < flat.max() <= 0.01:
+        if self._options.percent and len(flat) >= _ENOUGH_SCORES and 0 < flat.max() <= 0.01:
             self._notes.append("warning: no probability is above 1%; is --percent right?")
         return Ragged(probs.lengths, pa.array(flat))
 
@@ -158,9 +162,8 @@ class AlternativeReader:
         known = set(map(fold, self._form.names))
         for pattern in (name for name, _ in self._options.outcomes if "*" in name):
             paths = (pattern, joined(parent(self._layout.outcomes[0][0][0]), pattern))
-            if new := [
-                n for path in paths for n in like(path, table.names) if fold(n) not in known
-            ]:
+            matching = (name for path in paths for name in like(path, table.names))
+            if new := [name for name in matching if fold(name) not in known]:
                 self._notes.append(
                     f"warning: {new[0]!r} first appears too late for {pattern!r} to match it, "
                     "and is left out; move a record that has it to the top"

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from ....sketches.kernels.arrays import Ints, Mask
 from ..cells import text
-from ..cells.instants import Instants
+from ..cells.instants import TimestampReader
 from ..cells.ragged import Ragged, nulls_of
 from ..cells.text import as_text, blame, joined, pc, plain
 from ..records.form import Form
@@ -94,7 +94,7 @@ class Shaper:
         self._form = form
         self._layout = form.layout
         self._options = form.options
-        self._instants = Instants(form, self.notes)
+        self._instants = TimestampReader(form, self.notes)
         self._alternatives = AlternativeReader(form, self.notes)
         self._filter = Filter(form)
 
@@ -124,11 +124,15 @@ class Shaper:
         truths = read_truths(table, self._form, values, self.notes)
         unfiltered = None
         if (kept := self._filter.alternatives(table, values, faults)) is not None:
-            if truths and layout.occurred:
-                truths = _only(kept, separate, values, truths)[1]
-            named = named[kept | ~values.per_cell(separate)]
-            unfiltered = _only(kept, separate, values, values)[1]
-            values, probs = _only(kept, separate, values, probs)
+            # A separate item that is filtered out goes. An alternative stays as a null, so that
+            # softmax and a calibration still count its score.
+            stays = kept | ~values.per_cell(separate)
+            truths = truths.filter(stays) if truths and layout.occurred else truths
+            unfiltered, probs, named = values.filter(stays), probs.filter(stays), named[stays]
+            flat = plain(unfiltered.flat)
+            values = unfiltered._replace(
+                flat=pc.if_else(kept[stays], flat, pa.scalar(None, flat.type))
+            )
         times = keys = None
         if layout.time:
             times = self._instants.read([table.column(field) for field in layout.time], faults)
@@ -138,12 +142,3 @@ class Shaper:
         return Rows(
             origins, values, probs, separate, named, times, keys, faults, truths, unfiltered
         )
-
-
-def _only(kept: Mask, separate: Mask, values: Ragged, probs: Ragged) -> tuple[Ragged, Ragged]:
-    """An item that is left out goes. An alternative becomes absent, so that softmax counts it."""
-    stays = kept | ~separate.repeat(values.lengths)
-    lengths = np.diff(np.append(0, stays.cumsum())[values.offsets])
-    flat = plain(values.flat)
-    flat = pc.if_else(kept, flat, pa.scalar(None, flat.type))
-    return Ragged(lengths, flat.filter(stays)), Ragged(lengths, probs.flat.filter(stays))

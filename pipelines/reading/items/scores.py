@@ -15,10 +15,10 @@ from ..cells.text import flags, is_text, pc
 from ..options import ReadOptions
 from ..records.table import Faults
 
-_WORDS = pa.array(NO_VALUE)
+_ABSENT_WORDS = pa.array(NO_VALUE)
 
 
-class Screened(NamedTuple):
+class ValidatedItems(NamedTuple):
     """`dropped` has, for each of the items, the probability that went to a word such as `None`."""
 
     items: Items
@@ -36,6 +36,7 @@ def as_chances(scores: pa.Array, offsets: Ints, scale: str) -> pa.Array:
             return pa.array(np.exp(numbers))
         lengths = np.diff(offsets)
         starts, lengths = offsets[:-1][lengths > 0], lengths[lengths > 0]
+        # Each item's largest logit is subtracted first, so that no exponential overflows.
         shares = np.exp(numbers - np.fmax.reduceat(numbers, starts).repeat(lengths))
         shares /= np.add.reduceat(np.nan_to_num(shares), starts).repeat(lengths)
         lone = starts[lengths == 1]
@@ -43,35 +44,37 @@ def as_chances(scores: pa.Array, offsets: Ints, scale: str) -> pa.Array:
     return pa.array(shares)
 
 
-def screen(values: pa.Array, probs: pa.Array, offsets: Ints, named: Mask, labels: bool) -> Screened:
+def screen(
+    values: pa.Array, probs: pa.Array, offsets: Ints, named: Mask, labels: bool
+) -> ValidatedItems:
     """Validate the items that `offsets` delimit in the flat `values` and `probs`.
 
     `named` marks each value that is a name, such as a map's key. A name that spells absence or
     infinity (`None`, `inf`) is a label. With `labels`, every value is.
     """
 
-    def screened(flat: pa.Array) -> tuple[Items, Faults]:
+    def validated(flat: pa.Array) -> tuple[Items, Faults]:
         own, chances = (pa.LargeListArray.from_arrays(offsets, cells) for cells in (flat, probs))
         return Items.screen(own, chances, labels)
 
-    items, unfit = screened(values)
+    items, unfit = validated(values)
     if labels or items.tuples == len(values) or not is_text(values.type):
-        return Screened(items, unfit)
-    misread = words = _are_words(values)
+        return ValidatedItems(items, unfit)
+    misread = words = _spell_absence(values)
     if unfit and (infinite := read_column(values, labels=False).infinite) is not None:
         misread = words | infinite
     if len(names := np.flatnonzero(misread & named)):
-        # `Items` reads all values as labels or none, so it is given their places in a dictionary.
-        places, dictionary = _coded(values, names)
-        items, unfit = screened(places)
+        # `Items` reads all values as labels or none, so it is given their codes in a dictionary.
+        codes, dictionary = _dictionary_codes(values, names)
+        items, unfit = validated(codes)
         entries = items.numbers.astype(np.int64)
         items = Items(items.rows, Coded(entries, dictionary), items.probs)
     if not len(absent := np.flatnonzero(words & ~named)):
-        return Screened(items, unfit)
+        return ValidatedItems(items, unfit)
     owners = offsets.searchsorted(absent, "right") - 1
     chances = np.nan_to_num(probs.to_numpy(zero_copy_only=False)[absent])
     dropped = np.bincount(owners, chances, len(offsets) - 1)
-    return Screened(items, unfit, np.delete(dropped, list(unfit)))
+    return ValidatedItems(items, unfit, np.delete(dropped, list(unfit)))
 
 
 def hint(reason: str, scores: np.ndarray, options: ReadOptions) -> str:
@@ -93,22 +96,22 @@ def hint(reason: str, scores: np.ndarray, options: ReadOptions) -> str:
     return "; for percentages give --percent" if np.nanmax(scores) <= 100 else ""
 
 
-def _coded(values: pa.Array, names: Ints) -> tuple[pa.Array, Values | None]:
+def _dictionary_codes(values: pa.Array, names: Ints) -> tuple[pa.Array, Values | None]:
     """Each value's place in a dictionary, with those at `names` as labels.
 
     What is absent or infinite stays so.
     """
     usual, spelt = read_column(values, labels=False), read_column(values.take(names), labels=True)
     both = Coded.concat([Coded(column.entries, column.dictionary) for column in (usual, spelt)])
-    places = both.entries[: len(values)].astype(np.float64)
+    codes = both.entries[: len(values)].astype(np.float64)
     for unusable, mark in ((usual.absent, np.nan), (usual.infinite, np.inf)):
         if unusable is not None:
-            places[unusable] = mark
-    places[names] = both.entries[len(values) :]
-    return pa.array(places), both.dictionary
+            codes[unusable] = mark
+    codes[names] = both.entries[len(values) :]
+    return pa.array(codes), both.dictionary
 
 
-def _are_words(values: pa.Array) -> Mask:
+def _spell_absence(values: pa.Array) -> Mask:
     if pa.types.is_dictionary(values.type):
-        return flags(pa.array(_are_words(values.dictionary)).take(values.indices))
-    return flags(pc.is_in(values, _WORDS))
+        return flags(pa.array(_spell_absence(values.dictionary)).take(values.indices))
+    return flags(pc.is_in(values, _ABSENT_WORDS))

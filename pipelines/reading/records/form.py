@@ -12,10 +12,11 @@ from .roles import Layout
 
 JSON_FORMATS = ("jsonl", "json")
 BY_NAME = "*"
-"""In a path, each value of an object. A record that is found so has its key as the field `NAME`."""
+"""The step of a path that stands for each value of an object."""
 NAME = "@name"
+"""The field in which a record that was found by `BY_NAME` gets its key."""
 ARRAYS = "[]"
-"""As a `cut`: each innermost array is a record, which holds it as the field `dist`."""
+"""The `cut` that makes a record of each innermost array, with the array as its field `dist`."""
 
 
 @dataclass(frozen=True)

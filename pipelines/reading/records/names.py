@@ -15,12 +15,12 @@ from typing import Any
 from ...errors import UsageError
 
 Field = tuple[str, ...]
-"""The paths that one column may go by, best first. Empty for a part that no column plays."""
+"""The dotted paths under which one column may be found, best first. Empty for no column."""
 
 MESSAGE_TIME, MESSAGE_KEY = "@timestamp", "@key"
-"""A Kafka message lends these fields to each of its records that lacks them."""
+"""The fields in which a record gets its Kafka message's time and key, unless it has its own."""
 
-_LISTED = 40
+_MOST_LISTED = 40
 
 
 class Misfit(UsageError):
@@ -72,8 +72,8 @@ def outwards(path: str) -> list[str]:
 
 
 def listing(names: Sequence[str], comma: str = ", ") -> str:
-    shown = comma.join(names[:_LISTED]) or "(none)"
-    return shown + (f" and {len(names) - _LISTED:,} more" if len(names) > _LISTED else "")
+    shown = comma.join(names[:_MOST_LISTED]) or "(none)"
+    return shown + (f" and {len(names) - _MOST_LISTED:,} more" if len(names) > _MOST_LISTED else "")
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ class Finder:
     def find(self, name: str, flag: str) -> Field:
         paths, columns = self.paths(name), self.columns
         if columns is None:
-            # A word that lacks a score must not borrow its sentence's.
+            # An element that lacks a score must not take that of the object around it.
             own = flag in ("prob", "dist", "outcomes")
             return tuple(path for path in paths if not own or within(path, self.base))
         for path in paths:

@@ -47,9 +47,7 @@ class Origins:
     def take(self, ascending: Ints) -> Origins:
         starts = np.cumsum([0, *(len(records) for _, records in self._runs)])
         cuts = ascending.searchsorted(starts)
+        shares = zip(self._runs, starts, np.split(ascending, cuts[1:]), strict=False)
         return Origins(
-            *(
-                (source, records[ascending[cuts[run] : cuts[run + 1]] - starts[run]])
-                for run, (source, records) in enumerate(self._runs)
-            )
+            *((source, records[own - start]) for (source, records), start, own in shares)
         )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 
 from ...text import counted
 from ..options import ReadOptions
@@ -60,54 +61,17 @@ class Layout:
 
     @classmethod
     def choose(cls, options: ReadOptions, finder: Finder, need_time: bool) -> Layout:
-        """Names are looked for under `--records`, unless the finder has a base of its own."""
+        """Give each role its columns: those that the flags name, or else those of a usual name.
+
+        Names are looked for under `--records`, unless the finder has a base of its own. Raises
+        `SchemaMismatch` if the flags do not fit the columns.
+        """
         records = _given_records(options, finder)
         finder = replace(finder, base=finder.base or records)
-        named = named_columns(options)
-        taken = {fold(name) for flag, name in named if flag != "where"}
-
-        def given(flag: str) -> tuple[Field, ...]:
-            return tuple(finder.find(name, flag) for f, name in named if f == flag)
-
-        def usual(part: str, wanted: bool = True) -> tuple[Field, ...]:
-            names = [name for name in USUAL[part] if wanted and name not in taken]
-            scopes = outwards(records) if part in ("time", "key") else [records]
-            return (field,) if (field := finder.usual(names, part, scopes)) else ()
-
-        paired = not (options.dist or options.outcomes)
-        guess_dist = paired and not (options.value or options.prob or options.certain)
-        (value, prob), *others = _pairs(options, finder)
-        (value,) = [value] if value else usual("value", paired and not others) or [()]
-        (prob,) = [prob] if prob else usual("prob", paired and not options.certain) or [()]
-        (dist,) = given("dist") or usual("dist", guess_dist) or [()]
-        time = (given("time") or usual("time")) if need_time else ()
-        key, item = given("key") or usual("key"), given("item")
-        where = tuple(zip(given("where"), (v for _, v in options.where), strict=True))
-        (truth,), occurred = given("truth") or [()], given("occurred")
-        used = (*time, *key, *item, truth, *occurred, *(field for field, _ in where))
-        layout = cls(
-            time=time,
-            key=key,
-            item=item,
-            value=value,
-            prob=prob,
-            others=tuple(others),
-            dist=dist,
-            outcomes=_outcomes(options, finder, {fold(path) for f in used for path in f}),
-            where=where,
-            truth=truth,
-            occurred=occurred,
-            has_value=bool(options.value) or finder.seen(value),
-            has_prob=bool(options.prob) or not paired or finder.seen(prob, dist),
-            records=records,
-        )
-        if finder.columns is not None:
-            given("time")  # A mistyped name is an error even where no time is needed.
-            if not (layout.has_value or layout.has_prob):
-                flags = "--value, --prob, --dist or --outcomes"
-                raise _lacking("value or probability", flags, finder.columns)
-            if need_time and not finder.seen(*layout.time):
-                raise _lacking("time", "--time", finder.columns)
+        layout = _RoleSearch(options, finder, records).layout(need_time)
+        # A wildcard matches only the columns that have no other role, so outcomes come last.
+        layout = replace(layout, outcomes=_outcomes(options, finder, layout.used_names))
+        _require_columns(layout, options, finder, need_time)
         return replace(layout, records=_implied_records(layout, options, finder) or records)
 
     @property
@@ -117,8 +81,7 @@ class Layout:
     @property
     def scores(self) -> list[Field]:
         """The columns that hold nothing but probabilities."""
-        fields = [*(prob for _, prob in self.pairs), *(field for field, _ in self.outcomes)]
-        return list(filter(None, fields))
+        return list(filter(None, [*self.roles["prob"], *self.roles["outcomes"]]))
 
     @property
     def optional(self) -> list[Field]:
@@ -126,21 +89,9 @@ class Layout:
         return [*(field for pair in self.pairs for field in pair), self.dist]
 
     @property
-    def fields(self) -> list[Field]:
-        named = (field for field, _ in self.outcomes + self.where)
-        every = (
-            *self.time,
-            *self.key,
-            *self.item,
-            *self.optional,
-            *named,
-            self.truth,
-            *self.occurred,
-        )
-        return list(dict.fromkeys(filter(None, every)))
-
-    def describe(self, columns: Sequence[str]) -> str:
-        parts = {
+    def roles(self) -> dict[str, Sequence[Field]]:
+        """The fields of each role, under the name of its flag."""
+        return {
             "time": self.time,
             "key": self.key,
             "item": self.item,
@@ -148,13 +99,27 @@ class Layout:
             "prob": [prob for _, prob in self.pairs],
             "dist": [self.dist],
             "outcomes": [field for field, _ in self.outcomes],
+            "where": [field for field, _ in self.where],
             "truth": [self.truth],
             "occurred": self.occurred,
         }
+
+    @property
+    def fields(self) -> list[Field]:
+        """Every field that must be read, once each."""
+        return list(dict.fromkeys(filter(None, chain.from_iterable(self.roles.values()))))
+
+    @property
+    def used_names(self) -> set[str]:
+        """The normalized paths of all those fields."""
+        return {fold(path) for field in self.fields for path in field}
+
+    def describe(self, columns: Sequence[str]) -> str:
+        """The line that tells the user which of the columns were used, and for what."""
         used = []
-        for flag, fields in parts.items():
+        for flag, fields in self.roles.items():
             found = [name for field in fields for name in matches(field, columns)[: len(field)]]
-            if found:
+            if found and flag != "where":
                 used.append(f"{flag}={listing(found, ',')}")
         line = f"columns used: {' '.join(used)}"
         if not self.has_prob:
@@ -168,7 +133,7 @@ class Layout:
 
     def passed_over(self, columns: Iterable[str]) -> list[str]:
         """Warnings for rows that count as certain beside a column that says otherwise."""
-        used = {fold(name) for field in self.fields for name in field}
+        used = self.used_names
         return [
             f"warning: rows count as certain although there is a column {name!r}; "
             f"give --prob {name} to use it, or --certain to ignore it"
@@ -177,28 +142,82 @@ class Layout:
         ][:3]
 
 
+@dataclass(frozen=True)
+class _RoleSearch:
+    """Finds the columns of every role but `--outcomes`. `records` is the path of `--records`."""
+
+    options: ReadOptions
+    finder: Finder
+    records: str
+
+    def layout(self, need_time: bool) -> Layout:
+        options, finder = self.options, self.finder
+        (value, prob), *others = _pairs(options, finder)
+        (dist,) = self._given("dist") or [()]
+        if paired := not (options.dist or options.outcomes):
+            value = value or self._usual("value")
+            prob = prob or (() if options.certain else self._usual("prob"))
+            dist = () if options.value or options.prob or options.certain else self._usual("dist")
+        return Layout(
+            time=self._given_or_usual("time") if need_time else (),
+            key=self._given_or_usual("key"),
+            item=self._given("item"),
+            value=value,
+            prob=prob,
+            others=tuple(others),
+            dist=dist,
+            outcomes=(),
+            where=tuple(zip(self._given("where"), (v for _, v in options.where), strict=True)),
+            truth=next(iter(self._given("truth")), ()),
+            occurred=self._given("occurred"),
+            has_value=bool(options.value) or finder.seen(value),
+            has_prob=bool(options.prob) or not paired or finder.seen(prob, dist),
+            records=self.records,
+        )
+
+    def _given(self, role: str) -> tuple[Field, ...]:
+        """The fields that the role's flag names."""
+        return tuple(self.finder.find(n, f) for f, n in named_columns(self.options) if f == role)
+
+    def _usual(self, role: str) -> Field:
+        """The field with one of the role's usual names, unless a flag gives it another role."""
+        taken = {fold(name) for flag, name in named_columns(self.options) if flag != "where"}
+        # An element of a list may take its time and key from the objects around it.
+        scopes = outwards(self.records) if role in ("time", "key") else [self.records]
+        return self.finder.usual([n for n in USUAL[role] if n not in taken], role, scopes)
+
+    def _given_or_usual(self, role: str) -> tuple[Field, ...]:
+        return self._given(role) or tuple(filter(None, [self._usual(role)]))
+
+
 def wanted_names(options: ReadOptions) -> set[str]:
-    """What marks a row as the header, folded."""
-    usual = (name for field in USUAL.values() for name in field)
+    """The normalized names that a header may hold: the usual ones, and those in the flags."""
     named = (part for _, name in named_columns(options) for part in (name, *name.split(",")))
-    return {*usual, *map(fold, named)}
+    return {*chain.from_iterable(USUAL.values()), *map(fold, named)}
 
 
 def named_columns(options: ReadOptions) -> list[tuple[str, str]]:
-    """Every column that a flag names, after the flag."""
-    return [
-        *(
-            (flag, name)
-            for flag in ("time", "key", "item", "occurred")
-            for name in getattr(options, flag)
-        ),
-        *(
-            (flag, name)
-            for flag in ("value", "prob", "dist", "truth")
-            if (name := getattr(options, flag))
-        ),
-        *((flag, name) for flag in ("outcomes", "where") for name, _ in getattr(options, flag)),
+    """A (flag, column) pair for every column that a flag names."""
+    named = [(f, name) for f in ("time", "key", "item", "occurred") for name in getattr(options, f)]
+    named += [
+        (f, name) for f in ("value", "prob", "dist", "truth") if (name := getattr(options, f))
     ]
+    return named + [(f, name) for f in ("outcomes", "where") for name, _ in getattr(options, f)]
+
+
+def _require_columns(layout: Layout, options: ReadOptions, finder: Finder, need_time: bool) -> None:
+    """Raise `MissingColumn` if the columns are known, and lack one that the job needs."""
+    if finder.columns is None:
+        return
+    for name in options.time:  # A mistyped name is an error even where no time is needed.
+        finder.find(name, "time")
+    if not (layout.has_value or layout.has_prob):
+        lack = "value or probability column; name one with --value, --prob, --dist or --outcomes"
+    elif need_time and not finder.seen(*layout.time):
+        lack = "time column; name one with --time"
+    else:
+        return
+    raise MissingColumn(f"found no {lack}. The columns are: {listing(finder.columns)}")
 
 
 def _given_records(options: ReadOptions, finder: Finder) -> str:
@@ -219,16 +238,18 @@ def _implied_records(layout: Layout, options: ReadOptions, finder: Finder) -> st
     named += [prob for _, prob in layout.pairs if options.prob]
     if not named:
         return ""
-    # With no columns to go by, a name that spells out `--records` is a whole path.
-    homes = [parent([p for p in f if within(p, layout.records) or p == f[0]][-1]) for f in named]
+    # The object that holds each named field. With no columns to go by, a name that spells out
+    # `--records` is a whole path.
+    holders = [parent([p for p in f if within(p, layout.records) or p == f[0]][-1]) for f in named]
+    # The innermost list that lies on one line of descent with every holder.
     path = next(
         outer
-        for outer in outwards(homes[-1])
-        if all(within(home, outer) or within(outer, home) for home in homes)
+        for outer in outwards(holders[-1])
+        if all(within(holder, outer) or within(outer, holder) for holder in holders)
     )
-    apart = options.independent or any(within(p, path) for field in layout.item for p in field)
+    separate = options.independent or any(within(p, path) for field in layout.item for p in field)
     exists = finder.columns is None or finder.seen((path,))
-    return path if apart and exists and within(path, layout.records) else ""
+    return path if separate and exists and within(path, layout.records) else ""
 
 
 def _pairs(options: ReadOptions, finder: Finder) -> list[tuple[Field, Field]]:
@@ -265,9 +286,3 @@ def _outcomes(
                 matched.append((field, own if value == pattern else value))
     # A column that is named as well as matched keeps the value given with its name.
     return (*named, *(pair for pair in dict(matched).items() if pair[0] not in dict(named)))
-
-
-def _lacking(part: str, flags: str, columns: Sequence[str]) -> MissingColumn:
-    return MissingColumn(
-        f"found no {part} column; name one with {flags}. The columns are: {listing(columns)}"
-    )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,10 @@ from .names import Field
 from .origins import Source
 
 Column = pa.Array | list[Any]
-"""Python values are the slow way, for records that share no Arrow type."""
+"""An Arrow array or, more slowly, Python values for records that share no Arrow type."""
 
 Faults = dict[int, str]
-"""A reason for each row that cannot be used."""
+"""Why rows cannot be used: a reason for the user, under the index of each such row."""
 
 
 @dataclass
@@ -53,9 +54,7 @@ class Table:
             return self
         rows = np.flatnonzero(mask)
         columns = {
-            name: [cells[row] for row in rows.tolist()]
-            if isinstance(cells, list)
-            else cells.take(rows)
+            name: list(compress(cells, mask)) if isinstance(cells, list) else cells.take(rows)
             for name, cells in self.columns.items()
         }
         present = {name: given[rows] for name, given in self.present.items()}

@@ -118,7 +118,7 @@ def test_a_record_means_the_same_beside_any_neighbours_and_by_either_parser(seed
     # The second copy meets the types that the first has taught.
     payloads = [json.dumps({"time": 1} | r).encode() for r in records for _ in range(2)]
     alone, in_fours = (decode(payloads, flags, timed=True, step=step) for step in (1, 4))
-    monkeypatch.setattr(json_records, "learn", lambda *_: None)
+    monkeypatch.setattr(json_records, "infer_schema", lambda *_: None)
     together = decode(payloads, flags, timed=True)
     for reading in (alone, in_fours, together):
         reading.events.sort(key=lambda event: sorted(map(repr, event[2].items())))

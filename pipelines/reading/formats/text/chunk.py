@@ -12,7 +12,7 @@ from .....sketches.kernels.arrays import Ints
 from ...limits import MAX_RECORD_BYTES, TOO_LONG
 from ...records.origins import Origin
 from ...records.table import Faults
-from .encodings import STRAY_BYTES, is_valid, mend
+from .encodings import STRAY_BYTES, is_valid_utf8, repair_utf8
 
 _SHOWN_OF_LONG = 1000
 
@@ -68,11 +68,11 @@ class Chunk:
         chunk = replace(self, broken=self.broken | dict.fromkeys(long, TOO_LONG)) if long else self
         if self.data.isascii():
             return chunk
-        if not is_valid(self.data):
-            return replace(chunk.rewritten(mend), notes=(*self.notes, STRAY_BYTES))
-        return chunk.rewritten(mend) if codecs.BOM_UTF8 in self.data else chunk
+        if not is_valid_utf8(self.data):
+            return replace(chunk.rewritten(repair_utf8), notes=(*self.notes, STRAY_BYTES))
+        return chunk.rewritten(repair_utf8) if codecs.BOM_UTF8 in self.data else chunk
 
-    def sound(self) -> Ints:
+    def unbroken(self) -> Ints:
         """The records that are not broken."""
         return np.delete(np.arange(len(self)), list(self.broken))
 
@@ -80,7 +80,3 @@ class Chunk:
         for number, text in zip(self.numbers[records].tolist(), self.records(records), strict=True):
             shown = text[:_SHOWN_OF_LONG] + b"..." if len(text) > MAX_RECORD_BYTES else text
             yield Origin(number, self.place(number), shown.decode(errors="replace"))
-
-
-def line_of(name: str) -> Callable[[int], str]:
-    return lambda number: f"{name}:{number}"

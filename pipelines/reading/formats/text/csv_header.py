@@ -11,12 +11,12 @@ from ...records.roles import wanted_names
 from .csv_records import doubled, is_comment, split_cells
 from .lines import csv_framer
 
-# Of two that do equally well the first wins, since a comma may be a decimal mark.
+# Of two separators that score equally the earlier wins, since a comma may be a decimal mark.
 _SEPARATORS = "\t;|,"
 _NO_SEPARATOR = "\x1f"
 _SEP_LINE = re.compile(rb'(?:\xef\xbb\xbf)?"?sep=([\t -!#-~])"?\s', re.IGNORECASE)
 _NUMBER = re.compile(r"[+-]?[\d.,]+([eE][+-]?\d+)?%?")
-_GLANCE, _LOOK_AT = 8, 100
+_FEW_ROWS, _MOST_ROWS = 8, 100
 
 
 class Header(NamedTuple):
@@ -46,20 +46,21 @@ def find_header(sample: bytes, complete: bool, options: ReadOptions) -> Header |
     given = options.separator or (declared and declared[1].decode())
     separators = given or [mark for mark in _SEPARATORS if mark.encode() in sample] or ","
     wanted = wanted_names(options)
-    # Nearly always the header is the first row, and plain to see.
-    for most in (_GLANCE, _LOOK_AT):
+    # Nearly always the header is plainly the first row, so a few rows are tried before many.
+    for most in (_FEW_ROWS, _MOST_ROWS):
         tables = {
             mark: _rows(sample, complete, mark, options.quote, skip, most) for mark in separators
         }
+        # Each is a score, the row's index negated so that earlier rows win ties, and a separator.
         candidates = [
-            (_merit(rows, at, wanted, options.no_header), -at, mark)
+            (_header_score(rows, at, wanted, options.no_header), -at, mark)
             for mark, rows in tables.items()
             for at in range(len(rows) if options.skip_lines is None else min(1, len(rows)))
         ]
         if not candidates:
             return None
-        merit, before, separator = max(candidates, key=lambda candidate: candidate[:2])
-        if before == 0 and merit >= (2, True, True):
+        score, before, separator = max(candidates, key=lambda candidate: candidate[:2])
+        if before == 0 and score >= (2, True, True):
             break
     rows = tables[separator]
     header, below = rows[-before], [row for row in rows[1 - before :] if not row.comment]
@@ -68,7 +69,9 @@ def find_header(sample: bytes, complete: bool, options: ReadOptions) -> Header |
         return Header(separator, columns, header.line, -before, True)
     if len(header.cells) == 1 and not given:
         separator = _NO_SEPARATOR
-    if all(_NUMBER.fullmatch(cell) for cell in header.cells[-2:]) and not _names(header, wanted):
+    if all(_NUMBER.fullmatch(cell) for cell in header.cells[-2:]) and not _count_wanted(
+        header, wanted
+    ):
         raise MissingColumn(
             "the first row holds numbers, not names; give --no-header and name the columns by "
             "number, from 1"
@@ -86,7 +89,7 @@ def _rows(
     if chunk is None:
         return []
     chunk, rows = chunk.checked(), []
-    for index in chunk.sound().tolist():
+    for index in chunk.unbroken().tolist():
         if len(rows) == most:
             break
         if chunk.numbers[index] > skip:
@@ -97,11 +100,11 @@ def _rows(
     return rows
 
 
-def _names(row: _Row, wanted: set[str]) -> int:
+def _count_wanted(row: _Row, wanted: set[str]) -> int:
     return len(wanted.intersection(map(fold, row.cells)))
 
 
-def _merit(rows: list[_Row], at: int, wanted: set[str], no_header: bool) -> tuple[int, ...]:
+def _header_score(rows: list[_Row], at: int, wanted: set[str], no_header: bool) -> tuple[int, ...]:
     row, width = rows[at], len(rows[at].cells)
     below = [len(other.cells) for other in rows[at + 1 : at + 6] if not other.comment]
     if no_header:
@@ -113,7 +116,12 @@ def _merit(rows: list[_Row], at: int, wanted: set[str], no_header: bool) -> tupl
     if follows_on and any(map(_NUMBER.fullmatch, row.cells)):
         return (-1,)  # A row of data, whatever words it holds.
     fits = not below or any(abs(other - width) <= 1 for other in below)
-    return _names(row, wanted), not row.comment, fits and width > 1, sum(map(bool, row.cells)) > 1
+    return (
+        _count_wanted(row, wanted),
+        not row.comment,
+        fits and width > 1,
+        sum(map(bool, row.cells)) > 1,
+    )
 
 
 def _columns(header: _Row, below: list[_Row]) -> tuple[str, ...]:
@@ -122,11 +130,9 @@ def _columns(header: _Row, below: list[_Row]) -> tuple[str, ...]:
     if below and all(len(row.cells) == len(names) + 1 for row in below):
         if not any(row.cells[-1] for row in below):
             return (*names, "")
-        if all(row.quoted and row.cells[0].isdigit() for row in below) and _rising(below):
-            return ("", *names)  # R writes row numbers so.
+        numbers = [
+            (len(r.cells[0]), r.cells[0]) for r in below if r.quoted and r.cells[0].isdigit()
+        ]
+        if len(numbers) == len(below) and numbers == sorted(set(numbers)):
+            return ("", *names)  # R writes rising row numbers, in quotes, with no name.
     return tuple(names)
-
-
-def _rising(rows: list[_Row]) -> bool:
-    numbers = [(len(row.cells[0]), row.cells[0]) for row in rows]
-    return numbers == sorted(set(numbers))

@@ -31,7 +31,7 @@ _LIKE_HEADER = (
     "warning: rows that equal the header are read as data, since its names are numbers; "
     "if files were joined, give them as separate inputs"
 )
-_SWALLOWED = (
+_JOINED_ROWS = (
     "a quoted cell holds what look like whole rows; give --quote none if quotes are plain text, "
     "or else --quote double"
 )
@@ -87,49 +87,53 @@ class CsvParser:
         self._positions = sorted(set(self._wanted.values())) or [0]
 
     def parse(self, source: Chunk) -> Iterator[Table]:
-        chunk = self._respelled(source)
+        chunk = self._normalized(source)
         first = int(chunk.numbers.searchsorted(self._form.first_line))
         broken = {
             index: reason
             for index, reason in chunk.broken.items()
             if index >= first and not is_comment(chunk.record(index)[:9].decode(errors="replace"))
         }
-        records = chunk.sound()
+        records = chunk.unbroken()
         records = records[records >= first]
-        parsed = self._by_arrow(chunk, records, broken) if chunk.regular and len(records) else None
-        records, cells = parsed or self._by_python(chunk, records, broken)
+        parsed = (
+            self._parse_with_arrow(chunk, records, broken)
+            if chunk.regular and len(records)
+            else None
+        )
+        records, cells = parsed or self._parse_with_python(chunk, records, broken)
         columns = {field: cells[position] for field, position in self._wanted.items()}
         table = Table(source, records, columns, broken, notes=list(chunk.notes))
         yield table.filter(self._holds_data(chunk, records, cells, table.notes))
 
-    def _respelled(self, chunk: Chunk) -> Chunk:
+    def _normalized(self, chunk: Chunk) -> Chunk:
         if self._quote == "backslash" and b"\\" in chunk.data:
             chunk = chunk.rewritten(doubled)
         if self._separator == " " and self._form.given.separator is None:
             padded = chunk.data.startswith(b" ") or re.search(rb"  | \r?\n|\n ", chunk.data)
             return chunk.rewritten(squeezed) if padded else chunk
         if self._separator == "\t" and self._quote is None and b'"' in chunk.data:
-            return replace(chunk, broken=chunk.broken | self._swallowed(chunk))
+            return replace(chunk, broken=chunk.broken | self._joined_rows(chunk))
         return chunk
 
-    def _swallowed(self, chunk: Chunk) -> Faults:
+    def _joined_rows(self, chunk: Chunk) -> Faults:
         """Tabs are often written with no quoting, which the file's beginning may not show."""
         spans = np.diff(chunk.numbers, append=chunk.numbers[-1] + 2)
         tabs = len(self._columns) - 1
         return {
-            index: _SWALLOWED
+            index: _JOINED_ROWS
             for index in np.flatnonzero(spans > 1).tolist()
             if len(lines := chunk.record(index).split(b"\n")) > 1
             and all(line.count(b"\t") == tabs > 0 for line in lines)
         }
 
-    def _by_arrow(
+    def _parse_with_arrow(
         self, chunk: Chunk, records: Ints, broken: Faults
     ) -> tuple[Ints, dict[int, pa.Array]] | None:
-        misfits: list[int] = []
+        ragged_rows: list[int] = []
 
         def skip(row: Any) -> str:
-            misfits.append(row.number - 1)
+            ragged_rows.append(row.number - 1)
             return "skip"
 
         text = chunk.text_of(records)
@@ -156,14 +160,14 @@ class CsvParser:
             )
         except pa.ArrowException:
             return None
-        if len(parsed) + len(misfits) != len(records):
+        if len(parsed) + len(ragged_rows) != len(records):
             return None
-        if any(self._cells(chunk, index, broken) for index in records[misfits].tolist()):
+        if any(self._cells(chunk, index, broken) for index in records[ragged_rows].tolist()):
             return None
-        columns = (_tidy(column.combine_chunks()) for column in parsed.columns)
-        return np.delete(records, misfits), dict(zip(self._positions, columns, strict=True))
+        columns = (_trimmed(column.combine_chunks()) for column in parsed.columns)
+        return np.delete(records, ragged_rows), dict(zip(self._positions, columns, strict=True))
 
-    def _by_python(
+    def _parse_with_python(
         self, chunk: Chunk, records: Ints, broken: Faults
     ) -> tuple[Ints, dict[int, pa.Array]]:
         rows = {index: self._cells(chunk, index, broken) for index in records.tolist()}
@@ -190,6 +194,7 @@ class CsvParser:
     def _holds_data(
         self, chunk: Chunk, records: Ints, cells: dict[int, pa.Array], notes: list[str]
     ) -> Mask:
+        # Only a row that is empty, or that begins with a column's name, is split again and checked.
         suspect = np.logical_and.reduce([flags(column.is_null()) for column in cells.values()])
         if self._header:
             names = pa.array([name.lower() for name in self._columns], pa.string())
@@ -197,10 +202,10 @@ class CsvParser:
         keep = np.ones(len(records), bool)
         for row in np.flatnonzero(suspect).tolist():
             found = split_cells(chunk.record(records[row]).decode(), self._separator, self._quote)
-            keep[row] = any(found) and not self._is_header(chunk, records[row], found)
-            if any(found) and not keep[row] and self._header_is_like_data:
-                keep[row] = True
+            is_header = any(found) and self._is_header(chunk, records[row], found)
+            if is_header and self._header_is_like_data:
                 notes.append(_LIKE_HEADER)
+            keep[row] = any(found) and (self._header_is_like_data or not is_header)
         return keep
 
     def _is_header(self, chunk: Chunk, index: int, cells: list[str]) -> bool:
@@ -216,7 +221,7 @@ class CsvParser:
         return False
 
 
-def _tidy(column: pa.Array) -> pa.Array:
+def _trimmed(column: pa.Array) -> pa.Array:
     trimmed = pc.utf8_trim_whitespace(column)
     empty = pc.equal(pc.binary_length(trimmed), 0)
     return pc.if_else(empty, NULL, trimmed) if pc.any(empty).as_py() else trimmed

@@ -12,14 +12,7 @@ from typing import Any
 import numpy as np
 
 from ....errors import ProbstreamError
-from ...limits import (
-    MAX_DEPTH,
-    MAX_RECORD_BYTES,
-    MAX_SHARED_BYTES,
-    TOO_DEEP,
-    TOO_LONG,
-    TOO_LONG_TO_SHARE,
-)
+from ... import limits
 from ...records.form import ARRAYS, BY_NAME, NAME
 from ...records.names import fold, within
 from .chunk import Chunk
@@ -33,14 +26,17 @@ _TOKEN = re.compile(
     rb"|(?P<string>%s)\s*+(?P<colon>:)?|(?P<word>[^\s,\[\]{}\"][^\n,\[\]{}\"]*+))"
     % (_COMMENT, _STRING)
 )
+# Text that holds no bracket and no comment.
 _FILLER = rb'[^"\[\]{}/]++|%s' % _STRING
 _NEXT_BRACKET = re.compile(rb"(?:%s|%s|/)*+([\[\]{}])" % (_FILLER, _COMMENT))
+# An object that holds at most arrays of scalars, which one match can pass over.
 _SHALLOW = re.compile(rb"\{(?:%s|\[(?:%s)*+\])*+\}" % (_FILLER, _FILLER))
-_SPACE = re.compile(rb"\s*+")
+_ARRAY_FOLLOWS = re.compile(rb"\s*+\[")
 NOWHERE = "\0"
-"""A path that no list has, so that all are passed through."""
-_LISTS = 100
-_AROUND = 100
+"""A path that no list has. A framer for it gives no records, and only fills in its `lists`."""
+_MAX_LISTS = 100
+_MAX_OUTER_FIELDS = 100
+# The characters after which an object may open, inside an object and inside an array.
 _BEFORE_OBJECT = {b"{": b":/", b"[": b"[,/"}
 _UNCLOSED = "warning: the JSON document ends before its closing bracket; it may be cut short"
 _TOO_LATE = (
@@ -71,9 +67,12 @@ class DocumentFramer:
         self._wanted = None if wanted is None else set(map(fold, wanted))
         # The containers around the position: None for an array, an object's latest key.
         self._stack: list[str | None] = []
-        self._around: dict[str, str] = {}
+        # The JSON of the scalar fields that the objects around the position have had, by path.
+        self._outer_fields: dict[str, str] = {}
+        # The text that `_enclosed` puts before each record, kept until those fields change.
         self._opening: bytes | None = None
-        self._served = False
+        # Whether the current object has given a record, so that a further field comes too late.
+        self._gave_record = False
         self._notes: list[str] = []
 
     def feed(self, data: bytes, final: bool = False) -> Chunk | None:
@@ -90,18 +89,18 @@ class DocumentFramer:
                 lines.append(self.line)
         self.line += data.count(b"\n", counted, position)
         self.pending = bytearray(data[position:].lstrip(b", ") + undecided)
-        if len(self.pending) > 2 * MAX_RECORD_BYTES:
-            raise self._refusal(f"{TOO_LONG}; if it holds a list of records, give --records")
+        if len(self.pending) > 2 * limits.MAX_RECORD_BYTES:
+            raise self._refusal(f"{limits.TOO_LONG}; if it holds a list of records, give --records")
         notes, self._notes = (*self._notes, *[_UNCLOSED] * bool(final and self._stack)), []
         return replace(self._chunk(records, lines), notes=notes) if records or notes else None
 
     def state(self) -> dict[str, Any]:
         position = {"line": self.line, "count": self._count, "stack": list(self._stack)}
-        return position | {"around": dict(self._around)}
+        return position | {"around": dict(self._outer_fields)}
 
     def restore(self, state: dict[str, Any]) -> None:
         self.line, self._count, self._stack = state["line"], state["count"], list(state["stack"])
-        self._around = dict(state.get("around", {}))
+        self._outer_fields = dict(state.get("around", {}))
 
     def _chunk(self, records: list[bytes], lines: list[int]) -> Chunk:
         """Records are counted, since a whole document may be one line."""
@@ -114,47 +113,53 @@ class DocumentFramer:
         return Chunk.of(records, np.arange(first, self._count + 1), place)
 
     def _step(self, data: bytes, position: int, final: bool) -> tuple[int, int] | None:
-        """The span of the next record; an empty one after anything else; None to wait for more."""
+        """Consume the next record or token, or give None to wait for more bytes.
+
+        Gives the record's span, or an empty span at the end of a token that is no record.
+        """
         token = _TOKEN.match(data, position)
         if not token or (token.end() == len(data) and not final and not token["bracket"]):
             return None
-        if (token["skip"] or b"").startswith(b"/*") and not token["skip"].endswith(b"*/"):
-            raise self._refusal("a comment is left open; close it with */")
-        end, bracket, stack = token.end(), token["bracket"], self._stack
-        if bracket in (b"]", b"}"):
-            if stack and (bracket == b"]") == (stack[-1] is None):
-                stack.pop()
-        elif self._path == ARRAYS and bracket == b"[" and not _opens_array(data, end):
-            stop = _end_of_array(data, end) or (len(data) if final else None)
-            return None if stop is None else (end - 1, stop)
-        elif not token["skip"] and bracket != b"[" and self._among_records(token):
-            if not bracket:
-                return token.start("word" if token["word"] else "string"), end
-            stop = _end_of_object(data, end - 1) or (len(data) if final else None)
-            return None if stop is None else (end - 1, stop)
-        elif bracket:
-            self._enter(bracket)
-        elif not token["skip"] and stack and stack[-1] is not None:
+        if skipped := token["skip"]:
+            if skipped.startswith(b"/*") and not skipped.endswith(b"*/"):
+                raise self._refusal("a comment is left open; close it with */")
+        elif token["bracket"] in (b"]", b"}"):
+            self._leave(token["bracket"])
+        elif self._begins_record(token):
+            return _record_span(token, final)
+        elif token["bracket"]:
+            self._enter(token["bracket"])
+        elif self._stack and self._stack[-1] is not None:  # Inside an object.
             if token["colon"]:
-                stack[-1], self._opening = _key(token["string"]), None
+                self._stack[-1], self._opening = _key(token["string"]), None
             else:
-                self._keep(token["string"] or token["word"])
-        return end, end
+                self._keep_outer_field(token["string"] or token["word"])
+        return token.end(), token.end()
+
+    def _leave(self, bracket: bytes) -> None:
+        """Close the innermost container. A bracket of the wrong kind is ignored."""
+        if self._stack and (bracket == b"]") == (self._stack[-1] is None):
+            self._stack.pop()
 
     def _enter(self, bracket: bytes) -> None:
-        stack, where = self._stack, self._where()
+        stack, where = self._stack, self._current_path()
         self.documents += not stack
-        if bracket == b"[" and len(self.lists) < _LISTS:
+        if bracket == b"[" and len(self.lists) < _MAX_LISTS:
             self.lists.setdefault(where, None not in stack)
-        if len(stack) >= MAX_DEPTH:
-            raise self._refusal(TOO_DEEP)
+        if len(stack) >= limits.MAX_DEPTH:
+            raise self._refusal(limits.TOO_DEEP)
         if bracket == b"{" and (not stack or stack[-1] is None):
-            self._around = {p: text for p, text in self._around.items() if not within(p, where)}
-            self._served = False
+            self._outer_fields = {
+                p: text for p, text in self._outer_fields.items() if not within(p, where)
+            }
+            self._gave_record = False
         stack.append(None if bracket == b"[" else "")
         self._opening = None
 
-    def _among_records(self, token: re.Match[bytes]) -> bool:
+    def _begins_record(self, token: re.Match[bytes]) -> bool:
+        """Whether the token starts a value at the path of the records."""
+        if token["bracket"] == b"[":
+            return self._path == ARRAYS and not _ARRAY_FOLLOWS.match(token.string, token.end())
         if self._path in (None, ARRAYS):
             return True
         keys, in_array = self._keys(), self._stack[-1:] == [None]
@@ -163,42 +168,45 @@ class DocumentFramer:
         under = len(keys) == len(self._steps) and list(map(fold, keys[:-1])) == self._steps[:-1]
         return under and (in_array or not token["colon"])
 
-    def _keep(self, cell: bytes) -> None:
+    def _keep_outer_field(self, cell: bytes) -> None:
         """Remember a plain field, for the records that follow it."""
         if self._path == NOWHERE:
             return
-        path = self._where()
+        path = self._current_path()
         if self._wanted is None:
-            if len(self._around) >= _AROUND or len(cell) > MAX_SHARED_BYTES + 2:
+            if (
+                len(self._outer_fields) >= _MAX_OUTER_FIELDS
+                or len(cell) > limits.MAX_SHARED_BYTES + 2
+            ):
                 return
         elif fold(path) not in self._wanted:
             return
-        elif len(cell) > MAX_SHARED_BYTES + 2:
-            raise self._refusal(TOO_LONG_TO_SHARE)
-        elif self._served:
+        elif len(cell) > limits.MAX_SHARED_BYTES + 2:
+            raise self._refusal(limits.TOO_LONG_TO_SHARE)
+        elif self._gave_record:
             self._notes.append(_TOO_LATE.format(path))
         with contextlib.suppress(ValueError):
-            self._around[path] = json.dumps(json.loads(cell.decode(errors="replace")))
+            self._outer_fields[path] = json.dumps(json.loads(cell.decode(errors="replace")))
 
     def _enclosed(self, record: bytes) -> bytes:
         if self._path is None:
             return record
         if self._opening is None:
-            fields = dict(self._around)
+            fields = dict(self._outer_fields)
             if self._steps[-1] == BY_NAME:
-                if len(name := self._keys()[-1]) > MAX_SHARED_BYTES:
-                    raise self._refusal(TOO_LONG_TO_SHARE)
+                if len(name := self._keys()[-1]) > limits.MAX_SHARED_BYTES:
+                    raise self._refusal(limits.TOO_LONG_TO_SHARE)
                 fields[NAME] = json.dumps(name)
             fields["dist" if self._path == ARRAYS else self._path] = ""
             members = (f"{json.dumps(path)}: {text}" for path, text in fields.items())
             self._opening = f"{{{', '.join(members)}".encode()
-        self._served = True
+        self._gave_record = True
         return self._opening + record + b"}"
 
     def _keys(self) -> list[str]:
         return [key for key in self._stack if key is not None]
 
-    def _where(self) -> str:
+    def _current_path(self) -> str:
         return ".".join(self._keys())
 
     def _refusal(self, reason: str) -> ProbstreamError:
@@ -212,13 +220,17 @@ def _key(string: bytes) -> str:
     return text.strip('"')
 
 
-def _opens_array(data: bytes, position: int) -> bool:
-    space = _SPACE.match(data, position)
-    return data.startswith(b"[", space.end() if space else position)
+def _record_span(token: re.Match[bytes], final: bool) -> tuple[int, int] | None:
+    """The span of the record that the token begins; None if its end is yet to come."""
+    if not token["bracket"]:
+        return token.start("word" if token["word"] else "string"), token.end()
+    data, start = token.string, token.start("bracket")
+    stop = (_end_of_object if token["bracket"] == b"{" else _end_of_array)(data, start)
+    return (start, stop or len(data)) if stop or final else None
 
 
-def _end_of_array(data: bytes, position: int) -> int | None:
-    depth = 1
+def _end_of_array(data: bytes, start: int) -> int | None:
+    depth, position = 1, start + 1
     while depth and (match := _NEXT_BRACKET.match(data, position)):
         depth, position = depth + (match[1] == b"[") - (match[1] == b"]"), match.end()
     return None if depth else position

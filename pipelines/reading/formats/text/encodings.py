@@ -60,17 +60,17 @@ def is_utf8(encoding: str | None) -> bool:
     return encoding is None or codecs.lookup(encoding).name in ("utf-8", "utf-8-sig", "ascii")
 
 
-def is_valid(data: bytes) -> bool:
+def is_valid_utf8(data: bytes) -> bool:
     try:
         return data.isascii() or bool(data.decode())
     except UnicodeDecodeError:
         return False
 
 
-def mend(record: bytes) -> bytes:
+def repair_utf8(record: bytes) -> bytes:
     """Valid UTF-8 without a byte-order mark, which joined files have in their middle."""
     record = record.removeprefix(codecs.BOM_UTF8)
-    if is_valid(record):
+    if is_valid_utf8(record):
         return record
     return record.decode(errors="surrogateescape").translate(_WINDOWS_1252).encode()
 

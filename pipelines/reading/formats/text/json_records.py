@@ -27,14 +27,17 @@ from ...records.table import Faults, Table
 from ..elements import Elements
 from ..nesting import ABSENT, Ambiguous, routes
 from .chunk import Chunk
-from .json_schema import learn, parseable, paths, paths_in
+from .json_schema import infer_schema, paths, paths_in, without_null_types
 
-_LESSON = 64
+_SCHEMA_SAMPLE = 64
+"""How many records Python parses to learn the first schema."""
 _PART = 4000
+"""The most records that are left to Python because Arrow failed on one of them."""
 _STRING = r'"(?:[^"\\]++|\\.)*+"'
 _STRINGS = re.compile(_STRING.encode())
 _COMMENT = r"//[^\n]*+|/\*.*?(?:\*/|\Z)"
-_LAPSES = re.compile(
+# A string, which stays; a number to respell; or a comment or trailing comma, which goes.
+_NONSTANDARD = re.compile(
     rf'({_STRING}|".*)|(-NaN|Inf\b)|{_COMMENT}|,(?=(?:\s|{_COMMENT})*+[\]}}])', re.DOTALL
 )
 _RESPELLED = {"-NaN": "NaN", "Inf": "Infinity", None: ""}
@@ -48,14 +51,14 @@ class JsonParser:
     def __init__(self, layout: Layout, lines: bool = True) -> None:
         self._layout = layout
         self._lines = lines
-        self._known: pa.DataType | None = None
+        self._schema: pa.DataType | None = None
         self._names: list[str] = []
         self._options: Any = None
 
     def parse(self, chunk: Chunk) -> Iterator[Table]:
         chunk, records = find_objects(chunk, self._lines)
-        if self._known is None and len(records) > _LESSON:
-            self._learn(load(chunk, records[:_LESSON], {})[1])
+        if self._schema is None and len(records) > _SCHEMA_SAMPLE:
+            self._learn(load(chunk, records[:_SCHEMA_SAMPLE], {})[1])
         for number, table in enumerate(self._tables(chunk, records)):
             if number == 0:
                 table.broken |= chunk.broken
@@ -64,30 +67,31 @@ class JsonParser:
 
     def _tables(self, chunk: Chunk, records: Ints) -> Iterator[Table]:
         """One odd record slows down only its own part of the chunk."""
-        if (table := self._by_arrow(chunk, records)) is not None:
+        if (table := self._parse_with_arrow(chunk, records)) is not None:
             yield table
         elif len(records) <= _PART:
-            yield self._by_python(chunk, records)
+            yield self._parse_with_python(chunk, records)
         else:
             for start in range(0, len(records), _PART):
                 yield from self._tables(chunk, records[start : start + _PART])
 
     def _learn(self, objects: list[dict[str, Any]]) -> None:
-        known = learn(objects, self._known)
-        if known is not None and (self._known is None or known != self._known):
+        known = infer_schema(objects, self._schema)
+        if known is not None and (self._schema is None or known != self._schema):
             self._names = paths(known)
             self._options = pyarrow.json.ParseOptions(
-                explicit_schema=pa.schema(parseable(known)), unexpected_field_behavior="error"
+                explicit_schema=pa.schema(without_null_types(known)),
+                unexpected_field_behavior="error",
             )
-        self._known = known
+        self._schema = known
 
-    def _by_python(self, chunk: Chunk, records: Ints) -> Table:
+    def _parse_with_python(self, chunk: Chunk, records: Ints) -> Table:
         broken: Faults = {}
         records, objects = load(chunk, records, broken)
         self._learn(objects)
         elements = Elements(objects, self._layout.records)
         table = Table(chunk, records, {}, broken)
-        table.names = paths_in(objects) if self._known is None else self._names
+        table.names = paths_in(objects) if self._schema is None else self._names
         for field in self._layout.fields:
             cells = elements.column(field)
             present = np.array([cell is not ABSENT for cell in cells], bool)
@@ -96,8 +100,8 @@ class JsonParser:
                 table.present[field] = present
         return elements.table(table, self._layout, _decode)
 
-    def _by_arrow(self, chunk: Chunk, records: Ints) -> Table | None:
-        if not len(records) or self._known is None or not self._names:
+    def _parse_with_arrow(self, chunk: Chunk, records: Ints) -> Table | None:
+        if not len(records) or self._schema is None or not self._names:
             return None
         text = chunk.text_of(records)
         if len(self._names) * len(records) > 2 * len(text):
@@ -157,7 +161,7 @@ def find_objects(chunk: Chunk, lines: bool) -> tuple[Chunk, Ints]:
     for index in np.flatnonzero(~braced).tolist():
         record = chunk.record(index)
         if index not in broken and not (lines and _NO_RECORD.fullmatch(record)):
-            broken[index] = _complaint(record)
+            broken[index] = _why_broken(record)
     braced[list(broken)] = False
     return replace(chunk, broken=broken), np.flatnonzero(braced)
 
@@ -170,7 +174,7 @@ def load(chunk: Chunk, records: Ints, broken: Faults) -> tuple[Ints, list[dict[s
             objects.append(_decode(record.decode()))
             kept.append(index)
         except (ValueError, RecursionError):
-            broken[index] = _complaint(record)
+            broken[index] = _why_broken(record)
     return np.array(kept, np.int64), objects
 
 
@@ -179,10 +183,12 @@ def _decode(text: str) -> Any:
         return _DECODER.decode(text)
     except json.JSONDecodeError:
         # Comments and trailing commas, and the spellings of numbers that only Arrow knows.
-        return _DECODER.decode(_LAPSES.sub(lambda match: match[1] or _RESPELLED[match[2]], text))
+        return _DECODER.decode(
+            _NONSTANDARD.sub(lambda match: match[1] or _RESPELLED[match[2]], text)
+        )
 
 
-def _complaint(record: bytes) -> str:
+def _why_broken(record: bytes) -> str:
     try:
         _DECODER.decode(record.decode())
     except json.JSONDecodeError as error:

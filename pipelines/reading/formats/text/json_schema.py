@@ -21,10 +21,10 @@ _SCALARS = {str: pa.string(), bool: pa.bool_(), int: pa.int64(), float: pa.float
 
 
 class _Unfit(Exception):
-    pass
+    """The values share no Arrow type within the limits on depth and fields."""
 
 
-def learn(records: list[dict[str, Any]], known: pa.DataType | None) -> pa.DataType | None:
+def infer_schema(records: list[dict[str, Any]], known: pa.DataType | None) -> pa.DataType | None:
     """A struct that fits the records and, if it can, all that `known` fits. None if none does."""
     if not records:
         return known
@@ -36,12 +36,12 @@ def learn(records: list[dict[str, Any]], known: pa.DataType | None) -> pa.DataTy
     return None
 
 
-def parseable(kind: pa.DataType) -> pa.DataType:
+def without_null_types(kind: pa.DataType) -> pa.DataType:
     """With text for what has only ever been null, since Arrow mishandles lists of nulls."""
     if pa.types.is_struct(kind):
-        return pa.struct([(field.name, parseable(field.type)) for field in kind])
+        return pa.struct([(field.name, without_null_types(field.type)) for field in kind])
     if pa.types.is_list(kind):
-        return pa.list_(parseable(kind.value_type))
+        return pa.list_(without_null_types(kind.value_type))
     return pa.string() if pa.types.is_null(kind) else kind
 
 
@@ -77,7 +77,7 @@ def _by_field(objects: list[dict[str, Any]]) -> dict[str, list[Any]]:
     return fields
 
 
-def _fit(values: list[Any], known: pa.DataType | None, depth: int, room: int) -> pa.DataType:
+def _fit(values: list[Any], known: pa.DataType | None, depth: int, max_fields: int) -> pa.DataType:
     known = None if known is None or pa.types.is_null(known) else known
     kinds = set(map(type, values)) - {type(None)}
     if not kinds:
@@ -91,10 +91,10 @@ def _fit(values: list[Any], known: pa.DataType | None, depth: int, room: int) ->
     if kinds == {dict} and (known is None or pa.types.is_struct(known)):
         types = {} if known is None else {field.name: field.type for field in known}
         fields = _by_field(list(filter(None, values)))
-        if len(types.keys() | fields.keys()) > room:
+        if len(types.keys() | fields.keys()) > max_fields:
             raise _Unfit
         for name, cells in fields.items():
-            types[name] = _fit(cells, types.get(name), depth + 1, room)
+            types[name] = _fit(cells, types.get(name), depth + 1, max_fields)
         return pa.struct(types)
     found = {_SCALARS.get(kind) for kind in kinds} | (set() if known is None else {known})
     if kinds == {int} and max(map(abs, filter(None, values)), default=0) >= 2**63:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import re
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,11 @@ import numpy as np
 from .....sketches.kernels.arrays import Ints
 from ...limits import MAX_RECORD_BYTES, MAX_RECORD_LINES
 from ...records.table import Faults
-from .chunk import Chunk, line_of
+from .chunk import Chunk
 from .encodings import end_lines
 
 _LF, _CR, _QUOTE = b'\n\r"'
-_SLICE = 1 << 18
+_CACHE_BYTES = 1 << 18
 _ESCAPED = re.compile(rb'\\[\\"]')
 _BAD_QUOTE = (
     "a quote is left open, or has text after it; write a quote inside a cell twice, "
@@ -30,7 +31,7 @@ class LineFramer:
         self.pending = bytearray()
         self.line = line
         self.overflowed = False
-        self._place = line_of(name)
+        self._place: Callable[[int], str] = lambda number: f"{name}:{number}"
 
     def feed(self, data: bytes, final: bool = False) -> Chunk | None:
         if not (final or b"\n" in data or b"\r" in data or self.pending.endswith(b"\r")):
@@ -42,6 +43,7 @@ class LineFramer:
         data = end_lines(data.removesuffix(undecided))
         if final and data and not data.endswith(b"\n"):
             data += b"\n"
+        # `newlines` holds each line's end, and `lasts` the index among them of each record's end.
         newlines = _positions(data, _LF)
         lasts, broken, regular = self._last_lines(data, newlines, final)
         cut = int(newlines[lasts[-1]]) + 1 if len(lasts) else 0
@@ -50,6 +52,7 @@ class LineFramer:
             return None
         ends = newlines[lasts]
         starts = np.append(0, ends[:-1] + 1)
+        # A record that ends in CRLF leaves out the CR.
         ends -= (np.frombuffer(data, np.uint8)[ends - 1] == _CR) & (ends > starts)
         numbers = self.line + np.append(0, lasts[:-1] + 1)
         self.line += int(lasts[-1]) + 1
@@ -92,6 +95,7 @@ class CsvFramer(LineFramer):
 
     def __init__(self, name: str, separator: str, line: int = 1) -> None:
         super().__init__(name, line)
+        # The bytes that may stand next to a quote that opens or closes a cell.
         self._boundary = np.zeros(256, bool)
         self._boundary[[_LF, _CR, _QUOTE, ord(separator)]] = True
         mark, pad = re.escape(separator), padding(separator)
@@ -99,6 +103,7 @@ class CsvFramer(LineFramer):
         loose = rf'(?:{quoted}"{pad}|(?!{pad}")[^{mark}\n]*+)'
         # Only a record with no stray quote may span lines, so no line is scanned over and over.
         strict = rf'(?:{quoted}"{pad}|[^{mark}"\n]*+)'
+        # A record on one line; one over several; and one that ends inside a quoted cell.
         self._line, self._lines, self._open = (
             re.compile(rf"(?:\xef\xbb\xbf)?+(?:{cell}{mark})*+{last}".encode())
             for cell, last in (
@@ -122,9 +127,11 @@ class CsvFramer(LineFramer):
         """Where every quote opens or closes a cell, counting them tells what is inside one."""
         text = np.frombuffer(data, np.uint8, int(newlines[-1]) + 1)
         quotes = _positions(text.data, _QUOTE)
+        # Even quotes must follow a boundary, and odd ones precede one.
         opens = self._boundary[text[quotes[::2] - 1]]
         opens[:1] |= data.startswith(codecs.BOM_UTF8 + b'"')
         closes = self._boundary[text[quotes[1::2] + 1]]
+        # A line feed ends a record if an even number of quotes come before it.
         lasts = np.flatnonzero(quotes.searchsorted(newlines) % 2 == 0)
         if (
             opens.all()
@@ -175,8 +182,10 @@ def csv_framer(name: str, separator: str, quote: str | None, line: int = 1) -> L
 def _positions(data: bytes | memoryview, byte: int) -> Ints:
     """A slice at a time, so that the comparison's result stays in the processor's cache."""
     text = np.frombuffer(data, np.uint8)
-    slices = range(0, len(text) + 1, _SLICE)
-    return np.concatenate([(text[at : at + _SLICE] == byte).nonzero()[0] + at for at in slices])
+    slices = range(0, len(text) + 1, _CACHE_BYTES)
+    return np.concatenate(
+        [(text[at : at + _CACHE_BYTES] == byte).nonzero()[0] + at for at in slices]
+    )
 
 
 def padding(separator: str) -> str:
