@@ -1,4 +1,4 @@
-"""Reading messages, each of which holds a JSON record, an array of them, or JSON Lines."""
+"""Reads messages, such as Kafka's. Each holds a JSON record, an array of them, or JSON Lines."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ from .records.names import MESSAGE_KEY, MESSAGE_TIME, Misfit, within
 from .records.table import Faults
 
 Metadata = Mapping[str, Sequence[bytes | None]]
-"""Fields of the messages themselves: for each name, every message's value as JSON."""
+"""Fields of the messages themselves: under each name, every message's value as JSON."""
 
 # The start of a message that holds an array of records, or more than one line of them.
 _SEVERAL = re.compile(rb"(?:\xef\xbb\xbf)?\s*+(?:\[\s*+[\[\]{]|\{.*\n\s*+\S)")
@@ -41,10 +41,11 @@ _FRAMED = "the message is in Confluent's framing, with schema id {}; give --sche
 
 
 class MessageDecoder:
-    """A topic has no beginning to guess from, so each message is read on its metadata evidence.
+    """Decodes batches of messages into events, rejects and counts.
 
-    Nothing that a message holds makes `decode` raise. `wanted` names those of a message's metadata
-    fields that the flags ask for.
+    A topic has no first lines to infer a format from, so each message is read by the fields that it
+    has. No content makes `decode` raise. `wanted` names the metadata fields (`@timestamp`, `@key`)
+    that the flags ask for.
     """
 
     def __init__(self, options: ReadOptions, need_time: bool = True) -> None:
@@ -76,7 +77,10 @@ class MessageDecoder:
         metadata: Metadata | None = None,
         broken: Faults | None = None,
     ) -> Batch:
-        """`place` names the message at a position in `payloads`. `broken` ones are rejected."""
+        """Decode the payloads. `place` names the message at an index, for its reject.
+
+        `metadata` has the `wanted` fields. The messages in `broken` are rejected unread.
+        """
         batch = self._decode(payloads, place, metadata or {}, broken or {})
         if batch.tally.all_rejected and not (self._described or self._advised):
             self._advised = True
@@ -84,6 +88,7 @@ class MessageDecoder:
         return batch
 
     def _advice(self, payloads: Sequence[bytes], metadata: Metadata) -> list[str]:
+        """Notes that suggest other flags, which were tried on a sample of the rejected messages."""
         options, timed = self._form.given, self._form.need_time
         sizes = np.cumsum([len(payload) + 1 for payload in payloads])
         sample = payloads[: int(sizes.searchsorted(_SAMPLE_BYTES)) + 1]
@@ -124,7 +129,7 @@ class MessageDecoder:
         return batch
 
     def _describe_columns(self, names: tuple[str, ...], used: bool) -> list[str]:
-        """The columns used. Until there is a record, only whether the list of them is missing."""
+        """The note on the columns used or, until a record is used, on a missing `--records` list."""
         if not used:
             path = self._form.layout.records
             found = any(within(name, path.partition(".")[0]) for name in names)
@@ -137,7 +142,10 @@ class MessageDecoder:
 
 
 def _split_records(messages: Chunk, unread: Faults) -> Chunk:
-    """Each record has the number of its message. Nearly always they are one and the same."""
+    """Split the messages into records, each numbered as its message is.
+
+    Nearly always a message is one record. Those in `unread` stay whole, and are marked as broken.
+    """
     firsts = np.frombuffer(messages.data, np.uint8)[messages.starts]
     if (firsts == ord("{")).all() and messages.data.count(b"\n") == len(messages):
         return replace(messages, broken=unread)
@@ -160,7 +168,7 @@ def _split_records(messages: Chunk, unread: Faults) -> Chunk:
 
 
 def _with_metadata(chunk: Chunk, metadata: Metadata) -> Chunk:
-    """The fields go into each record's text, so that a reject can be read again without Kafka."""
+    """Write the metadata into each record's text, so that a reject can be read without Kafka."""
     if not metadata:
         return chunk
     records, numbers = chunk.records(), chunk.numbers.tolist()
@@ -176,7 +184,10 @@ def _with_metadata(chunk: Chunk, metadata: Metadata) -> Chunk:
 
 
 def _has_field(record: bytes, name: str) -> bool:
-    """If in doubt, no. Of two fields the later holds, which is the record's; it is only slower."""
+    """Whether the record has a field of that name; false if it cannot be parsed here.
+
+    A wrong false is harmless: the record's own field comes later in the text, and so wins.
+    """
     with contextlib.suppress(orjson.JSONDecodeError):
         return name in orjson.loads(record)
     return False

@@ -1,1 +1,1 @@
-"""From columns as a file holds them to text, numbers, instants and lists."""
+"""Converts a column's cells, as a file holds them, to text, numbers, timestamps and lists."""

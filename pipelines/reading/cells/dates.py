@@ -1,4 +1,4 @@
-"""One date and time, as people write them. Nothing is ever filled in from today's date."""
+"""Parses one date and time from text. No missing part is ever filled in from today's date."""
 
 from __future__ import annotations
 
@@ -38,7 +38,14 @@ _ADVICE = "give its layout with --time-format"
 
 
 def read_date(text: str, order: str | None, zone: tzinfo) -> datetime:
-    """Naive unless the text names a zone. Raises ValueError with advice for the user."""
+    """Parse a date in any known notation. The result is naive unless the text names a zone.
+
+    `order` (`dmy`, `mdy` or `ymd`) settles a date such as 01/02/2026, and `zone` an abbreviation
+    such as CET. Raises ValueError with advice for the user.
+
+    >>> read_date("25 Jan 2026 2:05 PM", None, UTC).isoformat()
+    '2026-01-25T14:05:00'
+    """
     if _ISO.fullmatch(text) or _BASIC_ISO.fullmatch(text):
         try:
             return datetime.fromisoformat(text)
@@ -53,7 +60,7 @@ def read_date(text: str, order: str | None, zone: tzinfo) -> datetime:
 
 
 def read_formatted(text: str, time_format: str) -> datetime:
-    """As `strptime`, which alone would read 35 under `%H%M` as 03:05 and not as 00:35."""
+    """Parse as `strptime` does, but pad digits first: 35 under `%H%M` is 00:35, not 03:05."""
     words, codes = text.split(), time_format.split()
     if len(words) == len(codes):
         text = " ".join(map(_pad, words, codes))
@@ -74,12 +81,14 @@ def orders_of(text: str) -> set[str] | None:
 
 
 def _pad(word: str, code: str) -> str:
+    """Restore the leading zeros of a word of digits that stands for several fixed-width codes."""
     if word.isdigit() and re.fullmatch(r"(%[YymdHIMSj]){2,}", code):
         return word.zfill(sum(_WIDTHS[letter] for letter in code[1::2]))
     return word
 
 
 def _day(parts: dict[str, str], order: str | None) -> datetime:
+    """Midnight of the date that a pattern's groups give."""
     if "a" in parts:
         if order is None and parts["mark"] != "." and int(parts["a"]) != int(parts["b"]):
             raise ValueError("give --date-order dmy or mdy to say which part is the day")
@@ -112,6 +121,7 @@ def _time_of_day(parts: dict[str, str]) -> timedelta:
 
 
 def _zoned(moment: datetime, parts: dict[str, str], zone: tzinfo) -> datetime:
+    """Attach the offset or the zone abbreviation among a pattern's groups, if there is one."""
     name, offset = (parts["zone"] or "").upper(), parts["offset"]
     if name in ("", "Z", "UT", "UTC", "GMT"):
         if not offset:

@@ -1,4 +1,4 @@
-"""The `--dist` column: a map, a struct, a vector, or a list of label/score objects or pairs."""
+"""Reads a `--dist` column: maps, vectors, or lists of pairs or of label/score objects."""
 
 from __future__ import annotations
 
@@ -23,7 +23,10 @@ _SCORES = ("score", "prob", "probability", "confidence", "conf", "p", "logprob",
 
 
 def as_distributions(column: Column, faults: Faults) -> tuple[Ragged, Ragged, Mask]:
-    """Values, their probabilities, and the rows that are maps. There, a null is no entry."""
+    """Each row's values, their probabilities, and a mask of the rows that are maps.
+
+    A map's entry with a null probability is left out. A row of no known shape gets a fault.
+    """
     column = open_literals(column)
     if not isinstance(column, list):
         if found := _from_arrow(column, faults):
@@ -44,7 +47,7 @@ def as_distributions(column: Column, faults: Faults) -> tuple[Ragged, Ragged, Ma
 
 
 def from_label_columns(labels: Sequence[str], columns: Sequence[pa.Array]) -> tuple[Ragged, Ragged]:
-    """One column of probabilities for each label. Nulls are left out."""
+    """Each row's values and probabilities, from one column for each label. Nulls are left out."""
     given = ~np.column_stack([nulls_of(column) for column in columns])
     rows, codes = np.nonzero(given)
     lengths = given.sum(axis=1)
@@ -54,6 +57,7 @@ def from_label_columns(labels: Sequence[str], columns: Sequence[pa.Array]) -> tu
 
 
 def _from_arrow(column: pa.Array, faults: Faults) -> tuple[Ragged, Ragged] | None:
+    """The values and probabilities of a typed column, or None if each cell must be looked at."""
     kind = column.type
     if pa.types.is_struct(kind) and kind.num_fields and all(is_number(f.type) for f in kind):
         columns = [child.cast(pa.float64(), safe=False) for child in column.flatten()]
@@ -81,17 +85,19 @@ def _from_arrow(column: pa.Array, faults: Faults) -> tuple[Ragged, Ragged] | Non
 
 
 def _as_rows(lengths: Any, values: Column, probs: Column, faults: Faults) -> tuple[Ragged, Ragged]:
+    """Flat values and probabilities, as two ragged columns with those row lengths."""
     return scalars(lengths, values, "value", faults), scalars(lengths, probs, "probability", faults)
 
 
 @lru_cache(maxsize=256)
 def label_and_score(names: tuple[Any, ...]) -> tuple[list[str], list[str]]:
-    """Those that may hold an object's label, and its score, best first."""
+    """The names among an object's fields that may hold its label, and its score, best first."""
     texts = [name for name in names if isinstance(name, str)]
     return matches(_LABELS, texts), matches(_SCORES, texts)
 
 
 def _pairs(cell: Any) -> list[tuple[Any, Any]]:
+    """One cell's (value, probability) pairs. Raises ValueError with the reason for a reject."""
     if is_vector(cell):
         indices, scores = cell.get("indices"), cell["values"]
         if not isinstance(indices, list):
@@ -116,6 +122,7 @@ def _pairs(cell: Any) -> list[tuple[Any, Any]]:
 
 
 def _pair(entry: Any) -> tuple[Any, Any]:
+    """The value and probability of one entry of a list: a pair, or a label/score object."""
     if isinstance(entry, list | tuple) and len(entry) == 2:
         return entry[0], entry[1]
     if isinstance(entry, dict):

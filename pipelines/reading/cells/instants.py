@@ -1,4 +1,4 @@
-"""Time columns as microseconds since 1970."""
+"""Converts time columns (typed, epoch numbers or text) to microseconds since 1970, in UTC."""
 
 from __future__ import annotations
 
@@ -31,16 +31,22 @@ _HAS_ZONE = re.compile(r"[T ].*[Z+-]")
 
 
 def unit_of(magnitude: np.ndarray | float) -> Ints:
-    """The position in `UNITS` of the largest that puts an epoch number before the year 5138."""
+    """Guess an epoch number's unit: the first in `UNITS` that puts it before the year 5138.
+
+    Gives the unit's index.
+    """
     return np.searchsorted([1e11, 1e14, 1e17], magnitude, "right")
 
 
 def time_text(columns: Sequence[Column], faults: Faults) -> pa.Array:
+    """The columns of `--time` as one column of text, joined with spaces."""
     parts = [as_plain_text(column, "time", faults) for column in columns]
     return parts[0] if len(parts) == 1 else pc.binary_join_element_wise(*parts, " ")
 
 
 class TimestampReader:
+    """Reads the times of one input, and appends what the user should know to `notes`."""
+
     def __init__(self, form: Form, notes: list[str]) -> None:
         self._options = form.options
         self._unit_is_guessed = form.given.time_unit is None
@@ -48,6 +54,7 @@ class TimestampReader:
         self._notes = notes
 
     def read(self, columns: Sequence[Column], faults: Faults) -> Ints:
+        """Each row's time in microseconds. A row that gets a fault holds an arbitrary number."""
         column = columns[0]
         if len(columns) > 1 or isinstance(column, list) or not self._is_typed(column):
             column = time_text(columns, faults)
@@ -62,6 +69,7 @@ class TimestampReader:
         return micros
 
     def _is_typed(self, column: pa.Array) -> bool:
+        """Whether the column can be converted as it is, without going through text."""
         if is_number(column.type):
             return not self._options.time_format
         return pa.types.is_timestamp(column.type) or pa.types.is_date(column.type)
@@ -83,6 +91,7 @@ class TimestampReader:
         return micros if column.type.tz else self._to_utc(micros, True, faults)
 
     def _from_epoch(self, numbers: np.ndarray, faults: Faults, rows: Mask | bool = True) -> Ints:
+        """Microseconds from epoch numbers or spreadsheet day numbers. Only `rows` hold numbers."""
         unit = self._options.time_unit
         if numbers.dtype.kind == "f":
             blame(np.isnan(numbers), "the time is missing (--time)", faults)
@@ -110,7 +119,7 @@ class TimestampReader:
         return micros
 
     def _parse(self, text: pa.Array, faults: Faults) -> Ints:
-        """The slow way: each different text on its own."""
+        """Parse each distinct text in Python, for a column that Arrow cannot cast."""
         cells, codes = distinct(text)
         reasons: Faults = {}
         parsed: list[datetime | float | None] = []
@@ -134,6 +143,7 @@ class TimestampReader:
         return micros[codes]
 
     def _parse_one(self, text: str) -> datetime | float:
+        """A date, or the epoch number that the text spells."""
         options = self._options
         if options.time_format:
             return read_formatted(text, options.time_format)
@@ -146,7 +156,7 @@ class TimestampReader:
         return int(number) if whole else float(number)
 
     def _to_utc(self, micros: Ints, rows: Mask | bool, faults: Faults) -> Ints:
-        """Read those rows as times on the wall clock of `--timezone`."""
+        """Convert the times in `rows` from the local time of `--timezone` to UTC."""
         if self._zone is UTC or not np.any(rows):
             return micros
         # Each distinct minute is looked up once, for its UTC offset before and after a change of the
@@ -171,12 +181,13 @@ class TimestampReader:
 
 
 def _utc_offsets(walls: list[datetime], zone: tzinfo, fold: int) -> Ints:
+    """Each local time's offset in microseconds. `fold` picks a side of a change of the clocks."""
     offsets = (wall.replace(tzinfo=zone, fold=fold).utcoffset() for wall in walls)
     return np.array(list(offsets), "timedelta64[us]").astype(np.int64)
 
 
 def _cast_by_arrow(text: pa.Array) -> pa.Array | None:
-    """By Arrow, if every cell is of the same ISO or numeric kind as the first."""
+    """Text as numbers or timestamps, or None unless every cell is of the first one's kind."""
     first = text.drop_null()[0].as_py() if text.null_count else text[0].as_py()
     if _NUMBER.fullmatch(first):
         kinds = [pa.float64()]
@@ -201,7 +212,7 @@ def _numbers(array: pa.Array) -> np.ndarray:
 
 
 def _as_micros(numbers: np.ndarray, unit: str) -> Ints:
-    """Microseconds, without overflow: what is out of range stays so."""
+    """Scale epoch numbers to microseconds. One out of range stays so, and does not overflow."""
     factor = 1000 ** (2 - list(UNITS).index(unit))
     bound = _INT64_MAX - 1024 if unit == "ns" else math.floor(2 * _LATEST / factor)
     if numbers.dtype.kind == "f":

@@ -1,4 +1,4 @@
-"""Lists and dicts inside a cell, as JSON, Python, numpy, R and PostgreSQL print them."""
+"""Parses lists, dicts and scalars in a cell, as JSON, Python, numpy, R and PostgreSQL print them."""
 
 from __future__ import annotations
 
@@ -32,7 +32,11 @@ _COLON = object()
 
 
 def parse_literal(cell: str) -> Any:
-    """The list or dict that the cell spells, or the cell itself. Nothing is evaluated."""
+    """The list or dict that the cell spells, or else the cell itself. Nothing is evaluated.
+
+    >>> parse_literal("[np.str_('car') 'bus']"), parse_literal("[0, 5)")
+    (['car', 'bus'], '[0, 5)')
+    """
     if cell.count("[") + cell.count("{") < MAX_DEPTH:
         try:
             parsed = json.loads(cell)
@@ -61,7 +65,10 @@ def unwrap_scalar(cell: str) -> str:
 
 
 def _parse(tokens: list[str]) -> list[Any]:
-    """Commas are optional, since numpy prints none. Numbers stay text."""
+    """The outermost values that the tokens spell. Numbers stay text.
+
+    Commas are optional, since numpy prints none.
+    """
     stack: list[tuple[str, list[Any]]] = [("", [])]
     for token in tokens:
         if token in _CLOSERS and len(stack) <= MAX_DEPTH:
@@ -80,6 +87,7 @@ def _parse(tokens: list[str]) -> list[Any]:
 
 
 def _close(closer: str, parts: list[Any]) -> Any:
+    """The container that a bracket closes. Braces without colons are a PostgreSQL array."""
     if closer != "}" or (parts and _COLON not in parts):
         return parts
     if parts[1::3] != [_COLON] * parts.count(_COLON):

@@ -1,4 +1,4 @@
-"""Numbers as people write them: `1.234,5`, `1 234`, `25%`."""
+"""Reads numbers in local notations, such as `1.234,5`, `1 234` and `25%`."""
 
 from __future__ import annotations
 
@@ -43,7 +43,7 @@ _GROUPED_BY_POINTS = r"|^[-+]?[0-9]+\.[0-9]{3}"
 
 
 def mark_of(cell: str) -> str | None:
-    """The decimal mark that a cell proves, `?` for one like `1,234`, or None."""
+    """The decimal mark that a cell proves, `?` if it is ambiguous (`1,234`), or else None."""
     text = _tidy(cell).removesuffix("%").rstrip()
     if _AMBIGUOUS.fullmatch(text):
         return "?"
@@ -53,9 +53,13 @@ def mark_of(cell: str) -> str | None:
 
 
 def normalize_number(cell: str, decimal: str | None) -> str | None:
-    """The plain spelling of a number, or None for what is no number.
+    """A number's text in the notation that `float` reads, or None if the cell is no number.
 
-    Raises ValueError where the file's decimal mark is needed and unknown, or is another.
+    `decimal` is the file's decimal mark. Raises ValueError if the mark is needed and unknown, or if
+    the cell has the other one.
+
+    >>> normalize_number("1.234,5", ","), normalize_number("25%", None)
+    ('1234.5', '0.25')
     """
     text = _tidy(cell)
     if text.endswith("%"):
@@ -74,7 +78,11 @@ def normalize_number(cell: str, decimal: str | None) -> str | None:
 
 
 def as_probabilities(cells: pa.Array, percent: bool, faults: Faults) -> np.ndarray:
-    """NaN where one is missing. Single precision is kept where there is nothing to work out."""
+    """A column of numbers or text as floats, with NaN for a missing or unreadable one.
+
+    Single precision is kept if nothing has to be scaled, so that `Items` can allow for its
+    rounding.
+    """
     if cells.type == pa.float32() and not percent:
         return cells.to_numpy(zero_copy_only=False)
     scale = 100 if percent else 1
@@ -96,6 +104,7 @@ def _floats(cells: pa.Array) -> Floats:
 
 
 def _read_probabilities(cells: pa.Array, scale: int, faults: Faults) -> Floats:
+    """Parse each distinct text in Python, for cells that Arrow cannot cast."""
     texts, codes = distinct(cells)
     numbers, reasons = np.full(len(texts), np.nan), {}
     for code, text in enumerate(texts):
@@ -108,7 +117,7 @@ def _read_probabilities(cells: pa.Array, scale: int, faults: Faults) -> Floats:
 
 
 def respell_values(cells: pa.Array, decimal: str | None, faults: Faults) -> pa.Array:
-    """A table's values with every number spelled plainly. Labels stay as they are."""
+    """A CSV column of values, dictionary-encoded, with its numbers normalized. Labels stay."""
     coded = cells.dictionary_encode()
     pattern = _IRREGULAR + (_GROUPED_BY_POINTS if decimal == "," else "")
     irregular = flags(pc.match_substring_regex(coded.dictionary, pattern))
@@ -128,6 +137,7 @@ def respell_values(cells: pa.Array, decimal: str | None, faults: Faults) -> pa.A
 
 
 def _probability(cell: str, scale: int) -> float:
+    """One cell divided by `scale`, unless it has a percent sign of its own. NaN if missing."""
     text = unwrap_scalar(cell.strip())
     if _PLAIN.fullmatch(text):
         return float(text) / scale
@@ -141,12 +151,14 @@ def _probability(cell: str, scale: int) -> float:
 
 
 def _value(cell: str, decimal: str | None) -> str:
+    """One irregular value as `Items` reads it. Raises ValueError with the reason for a reject."""
     if re.fullmatch(_SHEET_ERROR, cell):
         raise ValueError(f"the value is the spreadsheet error {cell}")
     return "" if cell == "\\N" else normalize_number(cell, decimal) or unwrap_scalar(cell)
 
 
 def _tidy(cell: str) -> str:
+    """The cell without outer spaces, and with ASCII for full-width digits and the Unicode minus."""
     if not cell.isascii():
         cell = unicodedata.normalize("NFKC", cell).replace("\u2212", "-")
     return cell.strip()

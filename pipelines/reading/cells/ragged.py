@@ -1,4 +1,4 @@
-"""Columns in which a row holds any number of cells."""
+"""Ragged columns, in which each row holds any number of cells, and ways to read them."""
 
 from __future__ import annotations
 
@@ -17,17 +17,20 @@ from .text import as_text, concat, flags, is_number, is_text, pc, plain
 
 
 class Ragged(NamedTuple):
+    """Rows of varying length: `flat` has all their cells in order, and `lengths` each row's count."""
+
     lengths: Ints
     flat: pa.Array
 
     @classmethod
     def concat(cls, parts: Sequence[Ragged]) -> Ragged:
+        """The rows of all parts, one part after another."""
         lengths, flats = zip(*parts, strict=True)
         return cls(np.concatenate(lengths), concat(flats))
 
     @classmethod
     def beside(cls, parts: Sequence[Ragged]) -> Ragged:
-        """Each row with its cells from every part."""
+        """Join parts of equal height side by side: each row gets its cells from every part."""
         if len(parts) == 1:
             return parts[0]
         # The concatenation holds one part after another. Reorder it to one row after another.
@@ -36,6 +39,7 @@ class Ragged(NamedTuple):
 
     @property
     def offsets(self) -> Ints:
+        """Where each row begins in `flat`, and last where the final row ends."""
         offsets = np.zeros(len(self.lengths) + 1, np.int64)
         self.lengths.cumsum(out=offsets[1:])
         return offsets
@@ -51,13 +55,13 @@ class Ragged(NamedTuple):
         return Ragged(lengths, self.flat.slice(first, int(lengths.sum())))
 
     def replace(self, rows: Mask, other: Ragged) -> Ragged:
-        """With those rows taken from `other`."""
+        """A copy in which the marked rows are those of `other`."""
         if rows.all():
             return other
         return Ragged.concat([self, other]).take(np.arange(len(rows)) + rows * len(rows))
 
     def fill(self, rows: Mask, cell: Any, lengths: Ints) -> Ragged:
-        """With those rows replaced by one cell, repeated to the given lengths."""
+        """A copy in which each marked row holds `cell`, as many times as `lengths` says."""
         if not rows.any():
             return self
         own = self._replace(flat=plain(self.flat))
@@ -73,7 +77,7 @@ class Ragged(NamedTuple):
         return Ragged(self.count_marked(cells), self.flat.filter(cells))
 
     def any(self, cells: Mask) -> Mask:
-        """The rows that hold one of those cells."""
+        """A mask of the rows that hold at least one of the marked cells."""
         return self.count_marked(cells) > 0
 
     def per_cell(self, rows: Mask) -> Mask:
@@ -82,7 +86,7 @@ class Ragged(NamedTuple):
         return np.full(len(self.flat), rows.any()) if uniform else rows.repeat(self.lengths)
 
     def blame(self, cells: Faults, faults: Faults) -> None:
-        """Pass faults of single cells on to their rows."""
+        """Give each fault in `cells`, which is keyed by position in `flat`, to the cell's row."""
         if cells:
             rows = self.offsets.searchsorted(sorted(cells), "right") - 1
             for row, cell in zip(rows.tolist(), sorted(cells), strict=True):
@@ -90,7 +94,11 @@ class Ragged(NamedTuple):
 
 
 class ParsedLists(NamedTuple):
-    """A column read as lists. A single cell is a list of one, and a null has any length."""
+    """A column read as lists, in which a scalar is a list of one.
+
+    `listed` marks the rows that really were lists. `null` marks the null rows, whose lengths in
+    `cells` are arbitrary.
+    """
 
     cells: Ragged
     listed: Mask
@@ -104,7 +112,7 @@ def nulls_of(column: Column) -> Mask:
 
 
 def open_literals(column: Column, rows: Mask | bool = True) -> Column:
-    """The column with any text in those rows that spells a list or dict turned into one."""
+    """Parse the cells in `rows` whose text spells a list or dict, and leave the others."""
     if not np.any(rows) or not (isinstance(column, list) or is_text(column.type)):
         return column
     if isinstance(column, list):
@@ -123,6 +131,7 @@ def open_literals(column: Column, rows: Mask | bool = True) -> Column:
 
 
 def as_lists(column: Column, part: str, faults: Faults) -> ParsedLists:
+    """Read a column of lists or scalars. `part` names the column's role in a fault's reason."""
     null = nulls_of(column)
     if isinstance(column, list):
         listed = np.array([isinstance(cell, list | tuple) for cell in column], bool)
@@ -137,7 +146,7 @@ def as_lists(column: Column, part: str, faults: Faults) -> ParsedLists:
 
 
 def scalars(lengths: Ints, flat: Column, part: str, faults: Faults) -> Ragged:
-    """Rows of numbers or of text."""
+    """A ragged column of numbers, or else of text. A nested cell is a fault of its row."""
     if isinstance(flat, list) and set(map(type, flat)) <= {int, float, type(None)}:
         # Arrow refuses an integer that it could not keep exactly.
         with contextlib.suppress(pa.ArrowInvalid, OverflowError):

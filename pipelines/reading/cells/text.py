@@ -1,4 +1,4 @@
-"""Any column as text. A number has one spelling, whichever type it came in."""
+"""Converts any column to text, and records faults. A number has one spelling, whatever its type."""
 
 from __future__ import annotations
 
@@ -29,20 +29,23 @@ def is_number(kind: pa.DataType) -> bool:
 
 
 def flags(array: pa.Array) -> Mask:
+    """Arrow's booleans as a numpy mask, with false for null."""
     return array.fill_null(False).to_numpy(zero_copy_only=False)
 
 
 def plain(array: pa.Array) -> pa.Array:
+    """The array without dictionary encoding."""
     return array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
 
 
 def shown(cell: Any) -> str:
-    """A cell, short enough for a message, and the same whichever parser read it."""
+    """A cell in quotes, cut short for a message, and the same whichever parser read it."""
     text = spell(cell) or str(cell)
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
 def spell(cell: Any) -> str | None:
+    """A Python value as text: `1.0` is `1`, `True` is `true`, and NaN is None."""
     if isinstance(cell, float):
         if cell.is_integer() and abs(cell) < 2**64:
             return str(int(cell))
@@ -55,7 +58,10 @@ def spell(cell: Any) -> str | None:
 
 
 def as_text(column: Column, part: str, faults: Faults) -> pa.Array:
-    """Text, which may be dictionary-encoded. A list or an object is a fault."""
+    """The column as text, which may be dictionary-encoded.
+
+    A list or an object is a fault, whose reason names the column's role, `part`.
+    """
     if isinstance(column, list):
         return _spell_all(column, part, faults)
     kind = column.type
@@ -73,17 +79,18 @@ def as_text(column: Column, part: str, faults: Faults) -> pa.Array:
 
 
 def as_plain_text(column: Column, part: str, faults: Faults) -> pa.Array:
+    """As `as_text`, but always of Arrow's type `string`."""
     return as_text(column, part, faults).cast(pa.string())
 
 
 def distinct(text: pa.Array) -> tuple[list[str | None], Ints]:
-    """The different cells, and which each row holds: for work that is done in Python."""
+    """The distinct cells, and each row's index among them, so that Python sees each cell once."""
     coded = plain(text).dictionary_encode(null_encoding="encode")
     return coded.dictionary.to_pylist(), coded.indices.to_numpy()
 
 
 def spread(reasons: Faults, codes: Ints, faults: Faults) -> None:
-    """Blame every row that holds one of the faulty `distinct` cells."""
+    """Give a fault to every row whose code, from `distinct`, has one in `reasons`."""
     if reasons:
         rows = np.flatnonzero(np.isin(codes, list(reasons)))
         for row, code in zip(rows.tolist(), codes[rows].tolist(), strict=True):
@@ -91,12 +98,13 @@ def spread(reasons: Faults, codes: Ints, faults: Faults) -> None:
 
 
 def blame(rows: Mask, reason: str, faults: Faults) -> None:
+    """Give a fault to each marked row. A row keeps the first reason that it was given."""
     for row in np.flatnonzero(rows).tolist():
         faults.setdefault(row, reason)
 
 
 def concat(arrays: Sequence[pa.Array]) -> pa.Array:
-    """As text, if their types differ in more than precision."""
+    """Concatenate arrays. If their types differ in more than precision, the result is text."""
     arrays = [array for array in arrays if len(array)] or arrays[:1]
     if any(array.type != arrays[0].type for array in arrays):
         floats = all(pa.types.is_floating(array.type) for array in arrays)
@@ -105,7 +113,7 @@ def concat(arrays: Sequence[pa.Array]) -> pa.Array:
 
 
 def joined(parts: Sequence[pa.Array]) -> pa.Array:
-    """One text for several, as a row of CSV, so that different parts never give the same."""
+    """Join each row's parts as a line of CSV, so that different parts never give the same text."""
     if len(parts) == 1:
         return parts[0]
     cells = []
@@ -119,6 +127,7 @@ def joined(parts: Sequence[pa.Array]) -> pa.Array:
 
 
 def _spell_all(cells: list[Any], part: str, faults: Faults) -> pa.Array:
+    """Python values as an array of text. A list or dict becomes null, and gets a fault."""
     kinds = set(map(type, cells))
     if not kinds.isdisjoint(_NESTED):
         nested = [type(cell) in _NESTED for cell in cells]

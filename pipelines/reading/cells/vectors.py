@@ -1,4 +1,4 @@
-"""Probability vectors, whose positions are the classes, and names for class numbers."""
+"""Reads probability vectors, whose positions are the classes, and applies `--classes`."""
 
 from __future__ import annotations
 
@@ -18,12 +18,12 @@ _NUMBER = re.compile(r"-?\d{1,18}(\.\d+)?", re.ASCII)
 
 
 def is_vector(cell: Any) -> TypeGuard[dict[str, Any]]:
-    """Whether it is an object such as Spark ML saves: `values` and, if sparse, `indices`."""
+    """Whether the cell is a vector as Spark ML saves it: `values` and, if sparse, `indices`."""
     return isinstance(cell, dict) and isinstance(cell.get("values"), list)
 
 
 def open_vectors(column: Column) -> tuple[Column, Column | None]:
-    """The column with each vector object turned into its scores, and the sparse ones' indices."""
+    """Replace each Spark ML vector by its scores. Also gives the sparse ones' indices, if any."""
     if not isinstance(column, list):
         if not pa.types.is_struct(column.type):
             return column, None
@@ -39,7 +39,11 @@ def open_vectors(column: Column) -> tuple[Column, Column | None]:
 
 
 def positions(lengths: Ints, indices: Column | None, classes: int, faults: Faults) -> Ragged:
-    """The class of each score. A lone one is that of class 1, as a binary classifier means it."""
+    """The class number of each score: its position, or its entry in a sparse row's `indices`.
+
+    A lone score is that of class 1, as a binary classifier means it. `classes` is how many names
+    `--classes` gives, or 0. A dense row of another length gets a fault.
+    """
     starts = lengths.cumsum() - lengths
     # A cell's class is its position in the flat array, less its row's start, plus the first class.
     first = (lengths == 1) & (classes != 1)
@@ -55,7 +59,7 @@ def positions(lengths: Ints, indices: Column | None, classes: int, faults: Fault
 
 
 def name_classes(values: Ragged, classes: Sequence[str], faults: Faults) -> tuple[Ragged, Mask]:
-    """The values with a name for each class number, and a mask of the values so named."""
+    """Replace each class number by its name. Also gives a mask of the values that were replaced."""
     cells, codes = distinct(as_text(values.flat, "value", {}))
     numbered, reasons = np.zeros(len(cells), bool), {}
     for code, cell in enumerate(cells):

@@ -1,4 +1,4 @@
-"""Each row's values and scores, whichever shape its columns have."""
+"""Reads each row's alternatives, as values and scores, from columns of any record shape."""
 
 from __future__ import annotations
 
@@ -24,7 +24,12 @@ _ENOUGH_SCORES = 20
 
 
 class Alternatives(NamedTuple):
-    """In `certain` rows each value is an item. `named` marks the values that are names."""
+    """Each row's values and scores, in lists of equal length.
+
+    `certain` marks the rows that list values with no probabilities, each of which is an item.
+    `named` marks the values that are names (a map's keys, `--outcomes` or `--classes`), and not
+    cells.
+    """
 
     values: Ragged
     probs: Ragged
@@ -33,6 +38,8 @@ class Alternatives(NamedTuple):
 
 
 class AlternativeReader:
+    """Reads the alternatives of one input, and appends what the user should know to `notes`."""
+
     def __init__(self, form: Form, notes: list[str]) -> None:
         self._form = form
         self._layout = form.layout
@@ -47,6 +54,7 @@ class AlternativeReader:
         return found._replace(values=values, named=found.named | named)
 
     def _outcomes(self, table: Table, faults: Faults) -> Alternatives:
+        """Read one probability column for each outcome."""
         fields, labels = zip(*self._layout.outcomes, strict=True)
         columns = []
         for field in fields:
@@ -64,7 +72,7 @@ class AlternativeReader:
         return Alternatives(values, probs, np.zeros(len(table), bool), named)
 
     def _by_record(self, table: Table, faults: Faults) -> Alternatives:
-        """Each record is read by the fields that it has."""
+        """Read each record by the fields that it has: its `dist`, or else its value and `prob`."""
         layout = self._layout
         # `paired` rows have a value or a probability field. `mapped` rows are read from `dist`.
         paired = np.logical_or.reduce([table.has(field) for pair in layout.pairs for field in pair])
@@ -89,6 +97,7 @@ class AlternativeReader:
         return Alternatives(values, probs, certain, values.per_cell(named & mapped))
 
     def _pairs(self, table: Table, rows: Mask, faults: Faults) -> tuple[Ragged, Ragged, Mask]:
+        """Read every pair of a value and a probability column, side by side."""
         parts = [self._pair(table, *pair, rows, faults) for pair in self._layout.pairs]
         values, probs, certain = zip(*parts, strict=True)
         return Ragged.beside(values), Ragged.beside(probs), certain[0]
@@ -96,7 +105,7 @@ class AlternativeReader:
     def _pair(
         self, table: Table, value: Field, prob: Field, rows: Mask, faults: Faults
     ) -> tuple[Ragged, Ragged, Mask]:
-        """From a value and a probability column, either of which may be missing."""
+        """The values, the scores and the `certain` mask from two columns. Either may be missing."""
         layout = self._layout
         scores, indices = open_vectors(open_literals(table.column(prob)))
         given = as_lists(scores, "probability", faults)
@@ -131,7 +140,7 @@ class AlternativeReader:
         return values, probs, certain & lists.listed
 
     def _values(self, table: Table, field: Field, faults: Faults) -> Column:
-        """Only tables, which have no types, need their numbers told from labels here."""
+        """A column of values. In CSV, which has no types, its numbers are normalized."""
         column = table.column(field)
         if self._form.format != "csv" or self._options.labels:
             return column
@@ -146,7 +155,7 @@ class AlternativeReader:
         return Ragged(probs.lengths, pa.array(flat))
 
     def _note_certainty(self, table: Table, certain: Mask) -> None:
-        """JSON may bring fields that the beginning of the file did not have."""
+        """Warn if rows count as certain while a probability field appears later in a JSON file."""
         layout = self._layout
         if layout.has_prob or self._options.certain:
             return
@@ -159,6 +168,7 @@ class AlternativeReader:
             )
 
     def _note_new_outcomes(self, table: Table) -> None:
+        """Warn of a field that an `--outcomes` wildcard matches, but that the sample lacked."""
         known = set(map(fold, self._form.names))
         for pattern in (name for name, _ in self._options.outcomes if "*" in name):
             paths = (pattern, joined(parent(self._layout.outcomes[0][0][0]), pattern))

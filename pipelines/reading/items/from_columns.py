@@ -1,4 +1,4 @@
-"""From a table's columns to each row's time, key and alternatives."""
+"""Reads each row's time, key, alternatives and truth from the columns of a `RecordTable`."""
 
 from __future__ import annotations
 
@@ -24,10 +24,12 @@ from .truths import read_truths
 
 @dataclass
 class Rows:
-    """Values and probabilities have equal lengths. In `separate` rows each value is an item.
+    """Rows whose cells have been read, but which are not yet validated or formed into items.
 
-    `named` marks each value that is a name from the user or a map, and so never means absent.
-    `unfiltered` holds the values before `--where` made some of them null, if it did.
+    `values` and `probs` have equal lengths. In the rows that `separate` marks, each value is an
+    item of its own. `named` marks each value that is a name from the user or a map, and so never
+    means absent. `unfiltered` holds the values before `--where` made some of them null, if it did.
+    A row in `faults` will be rejected, and holds arbitrary cells.
     """
 
     origins: Origins
@@ -87,7 +89,7 @@ class Rows:
 
 
 class Shaper:
-    """Applies one file's form to its tables, and gathers `notes` for the user."""
+    """Applies one input's column layout to its tables, and gathers `notes` for the user."""
 
     def __init__(self, form: Form) -> None:
         self.notes: list[str] = []
@@ -99,7 +101,7 @@ class Shaper:
         self._filter = Filter(form)
 
     def select(self, table: Table) -> Table:
-        """The rows that `--where` keeps, with the columns that the file's folders give."""
+        """The rows that `--where` keeps, with the columns that the file's folders give it."""
         columns = dict(table.columns)
         for field in self._layout.fields if self._form.partition else ():
             if field not in columns and (found := matches(field, self._form.partition)):
@@ -108,7 +110,7 @@ class Shaper:
         return self._filter.rows(replace(table, columns=columns))
 
     def identities(self, table: Table, faults: Faults) -> pa.Array:
-        """Text that is equal for the rows of one `--item`. They must share their key, too."""
+        """A text for each row that is equal for the rows of one `--item` and one key."""
         parts = [as_text(table.column(field), "--item", faults) for field in self._layout.item]
         unnamed = np.logical_and.reduce([nulls_of(part) for part in parts])
         blame(unnamed, "the --item column is empty", faults)
@@ -118,6 +120,7 @@ class Shaper:
         return joined(parts).cast(pa.string()).fill_null("")
 
     def shape(self, table: Table) -> Rows:
+        """Read the rows of a table that `select` has given."""
         layout, faults = self._layout, {}
         values, probs, certain, named = self._alternatives.read(table, faults)
         separate = np.ones_like(certain) if self._options.independent else certain

@@ -1,4 +1,4 @@
-"""From the scores of items to probabilities, and from those to `Items`."""
+"""Converts the scores of items to probabilities, and validates them as `Items`."""
 
 from __future__ import annotations
 
@@ -19,7 +19,11 @@ _ABSENT_WORDS = pa.array(NO_VALUE)
 
 
 class ValidatedItems(NamedTuple):
-    """`dropped` has, for each of the items, the probability that went to a word such as `None`."""
+    """The good items, and in `unfit` the reason for each of the others, under its input index.
+
+    `dropped` has, for each good item, the probability that went to a word such as `None`. It is
+    None if there was no such word.
+    """
 
     items: Items
     unfit: Faults
@@ -27,7 +31,10 @@ class ValidatedItems(NamedTuple):
 
 
 def as_chances(scores: pa.Array, offsets: Ints, scale: str) -> pa.Array:
-    """A logit goes through softmax with the rest of its item, or alone through the sigmoid."""
+    """Convert log-probabilities or logits to probabilities. `offsets` delimit the items.
+
+    A logit goes through softmax with the rest of its item or, alone, through the sigmoid.
+    """
     if scale not in ("log", "logit"):
         return scores
     numbers = scores.to_numpy(zero_copy_only=False).astype(np.float64)
@@ -78,7 +85,7 @@ def screen(
 
 
 def hint(reason: str, scores: np.ndarray, options: ReadOptions) -> str:
-    """The likely cause, where scores are of another kind altogether."""
+    """Advice to append to the reason for a reject, if the item's scores suggest another flag."""
     if "add up" in reason:
         if options.item:
             return "; does --item name enough columns to tell items apart?"
@@ -97,9 +104,9 @@ def hint(reason: str, scores: np.ndarray, options: ReadOptions) -> str:
 
 
 def _dictionary_codes(values: pa.Array, names: Ints) -> tuple[pa.Array, Values | None]:
-    """Each value's place in a dictionary, with those at `names` as labels.
+    """Each value's index in a dictionary, and that dictionary. The values at `names` are labels.
 
-    What is absent or infinite stays so.
+    The indices are floats, so that an absent value can stay NaN, and an infinite one infinite.
     """
     usual, spelt = read_column(values, labels=False), read_column(values.take(names), labels=True)
     both = Coded.concat([Coded(column.entries, column.dictionary) for column in (usual, spelt)])
@@ -112,6 +119,7 @@ def _dictionary_codes(values: pa.Array, names: Ints) -> tuple[pa.Array, Values |
 
 
 def _spell_absence(values: pa.Array) -> Mask:
+    """A mask of the values that are a word such as `None` or `NA`."""
     if pa.types.is_dictionary(values.type):
         return flags(pa.array(_spell_absence(values.dictionary)).take(values.indices))
     return flags(pc.is_in(values, _ABSENT_WORDS))

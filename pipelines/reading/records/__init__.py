@@ -1,1 +1,1 @@
-"""Parsed records, where they came from, and what was decided about their file."""
+"""What readers share: parsed records, their origins, a file's format and its columns' roles."""

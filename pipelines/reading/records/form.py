@@ -1,4 +1,4 @@
-"""Everything that is decided once for a file."""
+"""`FileFormat`: everything that is inferred once for a file, before its records are read."""
 
 from __future__ import annotations
 
@@ -21,11 +21,16 @@ ARRAYS = "[]"
 
 @dataclass(frozen=True)
 class Form:
-    """`guesses` holds values for options that the user left open.
+    """How one input is written, and how it is to be read.
 
-    `columns` is None for messages, where nothing is known beforehand. `partition` holds the
-    columns that a file's folders give it (`region=eu/`). A JSON document is cut into
-    records at the path `cut`, or else at its outermost objects.
+    `format` is `csv`, `jsonl`, `json` or a columnar format. `given` has the user's options, and
+    `guesses` inferred values for those that the user left open. `notes` report the guesses.
+
+    `columns` are the file's column names or dotted paths, or None for messages, of which nothing is
+    known beforehand. `partition` has the columns that the file's folders give it (`region=eu/`).
+
+    A table's records begin on `first_line`. A JSON document is cut into records at the path `cut`,
+    or else at its outermost objects.
     """
 
     name: str
@@ -41,26 +46,29 @@ class Form:
 
     @cached_property
     def options(self) -> ReadOptions:
+        """The user's options, completed by the guesses."""
         return replace(self.given, **self.guesses) if self.guesses else self.given
 
     @cached_property
     def names(self) -> tuple[str, ...]:
+        """The file's own columns, and then those that its folders give it."""
         own = self.columns or ()
         return (*own, *(name for name in self.partition if name not in own))
 
     @cached_property
     def layout(self) -> Layout:
+        """Which column has which role. Raises `SchemaMismatch` if the flags do not fit."""
         names = None if self.columns is None else self.names
         finder = Finder(names, self.format not in JSON_FORMATS, "dist" * (self.cut == ARRAYS))
         return Layout.choose(self.options, finder, self.need_time)
 
     def guess(self, note: str | None = None, **guesses: Any) -> Form:
-        """The form with more guesses, and a line that reports them."""
+        """A copy with more guesses and, if given, a note that reports them."""
         notes = (*self.notes, note) if note else self.notes
         return replace(self, guesses={**self.guesses, **guesses}, notes=notes)
 
     def report(self) -> list[str]:
-        """What to tell the user about this file, without its name."""
+        """The lines to tell the user about this file, without its name."""
         if self.columns is None:
             return list(self.notes)
         layout = self.layout

@@ -1,4 +1,4 @@
-"""From the names that a user gives to the columns that they mean."""
+"""Resolves the column names that a user gives, and works on dotted paths such as `boxes.score`."""
 
 from __future__ import annotations
 
@@ -24,29 +24,29 @@ _MOST_LISTED = 40
 
 
 class Misfit(UsageError):
-    """The flags do not fit the columns, and others might."""
+    """The flags do not fit the input's columns, though other flags might."""
 
     changes: dict[str, Any] | None = None
     """New values for fields of `ReadOptions`, which were tried and do fit."""
 
 
 class MissingColumn(Misfit):
-    """Further on in the file, the column may yet turn up."""
+    """A column was not found in the sample. It may yet appear further on in the file."""
 
 
 class MissingList(MissingColumn):
-    """If other files have the list, this one merely has no records."""
+    """The list of `--records` was not found. If other files have it, this one has no records."""
 
 
 @lru_cache(maxsize=4096)
 def fold(name: str) -> str:
-    """The same for `Bin Start`, `bin_start`, `binStart` and `# bin-start`."""
+    """A name's key for matching: the same for `Bin Start`, `binStart` and `# bin-start`."""
     plain = unicodedata.normalize("NFKC", name).casefold()
     return re.sub(r"^#\s|[\s_\ufeff]|(?<=[^\W\d])-(?=[^\W\d])", "", plain)
 
 
 def matches(field: Field, names: Iterable[str]) -> list[str]:
-    """The names that spell the field, best first."""
+    """The names that match a path of the field: by the path's rank, and exact spellings first."""
     ranks = {fold(name): rank for rank, name in reversed(list(enumerate(field)))}
     found = (name for name in names if fold(name) in ranks)
     return sorted(found, key=lambda name: (ranks[fold(name)], name not in field, name))
@@ -57,30 +57,37 @@ def parent(path: str) -> str:
 
 
 def joined(*paths: str) -> str:
+    """Join paths with dots, leaving out the empty ones."""
     return ".".join(filter(None, paths))
 
 
 def within(path: str, outer: str) -> bool:
-    """Whether the path is `outer`, or leads on from it."""
+    """Whether the path is `outer` or lies under it. Every path lies under the empty one."""
     return not outer or f"{fold(path)}.".startswith(f"{fold(outer)}.")
 
 
 def outwards(path: str) -> list[str]:
-    """`a.b`, `a` and the root."""
+    """The path and each path around it, ending with the root.
+
+    >>> outwards("a.b")
+    ['a.b', 'a', '']
+    """
     steps = path.split(".") if path else []
     return [".".join(steps[:depth]) for depth in range(len(steps), -1, -1)]
 
 
 def listing(names: Sequence[str], comma: str = ", ") -> str:
+    """The names joined for a message, with only a count of those past the first 40."""
     shown = comma.join(names[:_MOST_LISTED]) or "(none)"
     return shown + (f" and {len(names) - _MOST_LISTED:,} more" if len(names) > _MOST_LISTED else "")
 
 
 @dataclass(frozen=True)
 class Finder:
-    """Looks for a name in the objects at `base`, and then in each object around them.
+    """Resolves a column's name in the objects at the path `base`, or else in those around them.
 
-    `columns` are the paths seen so far (None: do not check), and `fixed` if no more can come.
+    `columns` are the paths seen so far. If it is None, every name is taken on trust. `fixed` says
+    that no further column can appear, as in a table with a header.
     """
 
     columns: Sequence[str] | None
@@ -88,12 +95,15 @@ class Finder:
     base: str = ""
 
     def seen(self, *fields: Field) -> bool:
+        """Whether any of the fields is among the columns."""
         return any(matches(field, self.columns or ()) for field in fields)
 
     def paths(self, name: str) -> Field:
+        """The paths that the name may stand for, innermost first."""
         return tuple(joined(scope, name) for scope in outwards(self.base))
 
     def find(self, name: str, flag: str) -> Field:
+        """The field for a name given to `flag`. Raises `MissingColumn`, with a hint, if none."""
         paths, columns = self.paths(name), self.columns
         if columns is None:
             # An element that lacks a score must not take that of the object around it.
@@ -117,7 +127,7 @@ class Finder:
         )
 
     def usual(self, names: Sequence[str], flag: str, scopes: Sequence[str]) -> Field:
-        """The column with one of those names, in the first of the scopes that has one."""
+        """The field that has one of the default `names`, in the first scope that has any."""
         fields = [tuple(joined(scope, name) for name in names) for scope in scopes]
         field = next(filter(self.seen, fields), tuple(chain.from_iterable(fields)))
         if not self.fixed:
@@ -126,7 +136,7 @@ class Finder:
         return Finder(self.columns, True).find(found[0], flag) if found else ()
 
     def split(self, names: str) -> list[str]:
-        """At commas, except those in a column's own name."""
+        """Split a flag's names at commas, except at a comma in a column's own name."""
         parts, found = names.split(","), []
         while parts:
             runs = (n for n in range(len(parts), 1, -1) if self._has(",".join(parts[:n])))
@@ -136,7 +146,7 @@ class Finder:
         return found
 
     def expand(self, pattern: str, taken: set[str]) -> list[str]:
-        """The columns that a name with `*` stands for. A `*` does not reach into an object."""
+        """The columns, other than those `taken`, that a name with the wildcard `*` stands for."""
         if "*" not in pattern or self._has(pattern):
             return [pattern]
         if self.columns is None:
@@ -156,7 +166,10 @@ class Finder:
 
 
 def like(pattern: str, columns: Sequence[str]) -> list[str]:
-    """In any case. Unlike a whole name, a pattern minds underscores: `p_*` is not `path`."""
+    """The columns that match a pattern with `*`, in any case. A `*` does not reach into an object.
+
+    Unlike a whole name, a pattern minds underscores: `p_*` does not match `path`.
+    """
     plain = re.sub(r"[\[?]", r"[\g<0>]", pattern.casefold())
     objects = set(columns).intersection(map(parent, columns)) - {""}
     return [

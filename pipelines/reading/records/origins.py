@@ -1,4 +1,4 @@
-"""Where records came from. Places and texts are worked out only for the few that are rejected."""
+"""Where records came from. A record's place and text are worked out only if it is rejected."""
 
 from __future__ import annotations
 
@@ -11,13 +11,15 @@ from ....sketches.kernels.arrays import Ints
 
 
 class Origin(NamedTuple):
+    """One record's line or row, its place for the user (`day1.csv:17`), and its text."""
+
     number: int
     place: str
     text: str
 
 
 class Source(Protocol):
-    """A stretch of one input."""
+    """A run of consecutive records of one input, which can give the `Origin` of any of them."""
 
     @property
     def numbers(self) -> Ints:
@@ -28,7 +30,7 @@ class Source(Protocol):
 
 
 class Origins:
-    """A sequence of records, as runs that each pick some from one source."""
+    """A lazy sequence of `Origin`s, held as runs that each pick records from one source."""
 
     def __init__(self, *runs: tuple[Source, Ints]) -> None:
         self._runs = [run for run in runs if len(run[1])]
@@ -45,6 +47,7 @@ class Origins:
             yield from source.describe(records)
 
     def take(self, ascending: Ints) -> Origins:
+        """The origins at those positions, which must be in ascending order."""
         starts = np.cumsum([0, *(len(records) for _, records in self._runs)])
         cuts = ascending.searchsorted(starts)
         shares = zip(self._runs, starts, np.split(ascending, cuts[1:]), strict=False)

@@ -1,4 +1,4 @@
-"""Which column plays which part."""
+"""Decides which of an input's columns is the time, the key, the value, the probability and so on."""
 
 from __future__ import annotations
 
@@ -38,10 +38,14 @@ LIKE_PROBABILITY = re.compile(
 
 @dataclass(frozen=True)
 class Layout:
-    """`has_value` and `has_prob` say that a record without one lacks something.
+    """The columns of each role. A role is named for its flag, and is empty if no column has it.
 
-    Otherwise such a record has the value 1, or is certain. `others` are the pairs of a value and
-    a probability after the first. With `records`, the rows are the elements of the list there.
+    `value` and `prob` are the first pair of such columns, and `others` the further pairs of a
+    top-k. `outcomes` pairs each column with its value, and `where` with the wanted text. If
+    `records` is not empty, the rows are the elements of the list at that path.
+
+    `has_value` and `has_prob` say that the input has such a column, so that a record without one is
+    incomplete. Otherwise that record has the value 1, or is certain.
     """
 
     time: tuple[Field, ...]
@@ -76,6 +80,7 @@ class Layout:
 
     @property
     def pairs(self) -> list[tuple[Field, Field]]:
+        """Every column of values, with its column of probabilities."""
         return [(self.value, self.prob), *self.others]
 
     @property
@@ -132,7 +137,7 @@ class Layout:
         return line
 
     def passed_over(self, columns: Iterable[str]) -> list[str]:
-        """Warnings for rows that count as certain beside a column that says otherwise."""
+        """Warnings about unused columns that look like probabilities, when rows count as certain."""
         used = self.used_names
         return [
             f"warning: rows count as certain although there is a column {name!r}; "
@@ -221,6 +226,7 @@ def _require_columns(layout: Layout, options: ReadOptions, finder: Finder, need_
 
 
 def _given_records(options: ReadOptions, finder: Finder) -> str:
+    """The path of `--records`, checked against the columns; empty if the rows are the records."""
     path = options.records if options.records and options.records != "." else ""
     if not path or finder.columns is None or finder.seen((path,)):
         return path
@@ -233,7 +239,10 @@ def _given_records(options: ReadOptions, finder: Finder) -> str:
 
 
 def _implied_records(layout: Layout, options: ReadOptions, finder: Finder) -> str:
-    """The list that holds the scores, where its elements are told apart and not one item."""
+    """The list that holds the scores, if its elements are to be records; or else empty.
+
+    They are records under `--independent`, and if an `--item` column lies in the list.
+    """
     named = [value for value, _ in layout.pairs if options.value]
     named += [prob for _, prob in layout.pairs if options.prob]
     if not named:
@@ -253,7 +262,7 @@ def _implied_records(layout: Layout, options: ReadOptions, finder: Finder) -> st
 
 
 def _pairs(options: ReadOptions, finder: Finder) -> list[tuple[Field, Field]]:
-    """Each column of values with its column of probabilities."""
+    """Each column of `--value`, with its column of `--prob`. A field is empty if not given."""
     values, probs = (
         finder.split(names) if names else [] for names in (options.value, options.prob)
     )
@@ -274,6 +283,7 @@ def _pairs(options: ReadOptions, finder: Finder) -> list[tuple[Field, Field]]:
 def _outcomes(
     options: ReadOptions, finder: Finder, taken: set[str]
 ) -> tuple[tuple[Field, str], ...]:
+    """Each column of `--outcomes`, with its value. Wildcards skip the columns that are `taken`."""
     named, matched = [], []
     for pattern, value in options.outcomes:
         for name in finder.expand(pattern, taken):

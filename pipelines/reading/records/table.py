@@ -1,4 +1,4 @@
-"""Parsed records: what every format gives, and `items` takes."""
+"""`RecordTable`: a batch of parsed records, as every format's reader gives it."""
 
 from __future__ import annotations
 
@@ -23,10 +23,13 @@ Faults = dict[int, str]
 
 @dataclass
 class Table:
-    """The wanted columns of some `records` of a source. `broken` ones could not be parsed.
+    """The wanted columns of some records. `records` has each row's index in `source`.
 
-    Where records need not all have the same fields, `present` tells a missing field from a null,
-    and `names` lists the fields that were seen.
+    `broken` has the reason for each of the source's records that could not be parsed. `size` is the
+    bytes of input consumed, and `notes` are lines for the user.
+
+    Where records need not all have the same fields, as in JSON, `present` tells a missing field
+    from a null, and `names` lists the fields that were seen.
     """
 
     source: Source
@@ -42,9 +45,11 @@ class Table:
         return len(self.records)
 
     def column(self, name: Field) -> Column:
+        """The field's cells, or nulls if no record has the field."""
         return self.columns[name] if name in self.columns else pa.nulls(len(self), pa.string())
 
     def has(self, name: Field) -> Mask:
+        """A mask of the rows that have the field, even as a null."""
         if name in self.present:
             return self.present[name]
         return np.full(len(self), name in self.columns)

@@ -1,1 +1,1 @@
-"""CSV and JSON: bytes to UTF-8, to whole records, to tables."""
+"""Reads CSV and JSON in three steps: decode to UTF-8, frame whole records, parse into tables."""

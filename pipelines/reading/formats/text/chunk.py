@@ -1,4 +1,4 @@
-"""Whole records of text, not yet parsed."""
+"""`Chunk`: whole records of text, as a framer gives them to a parser."""
 
 from __future__ import annotations
 
@@ -19,10 +19,11 @@ _SHOWN_OF_LONG = 1000
 
 @dataclass(frozen=True)
 class Chunk:
-    """Record `i` is `data[starts[i]:ends[i]]`, and `numbers[i]` is its line or its count.
+    """Unparsed records. Record `i` is `data[starts[i]:ends[i]]`, and a line end follows it.
 
-    A line end follows each record. `regular` says that Arrow would read the quotes of CSV as
-    they are meant.
+    `numbers[i]` is its line, or its count in a document, and `place` turns such a number into text
+    for the user. `broken` has the reasons for records that must not be parsed. `regular` says that
+    Arrow's CSV parser would read the quotes as they are meant.
     """
 
     data: bytes
@@ -51,7 +52,7 @@ class Chunk:
         return list(map(self.data.__getitem__, spans))
 
     def text_of(self, ascending: Ints) -> bytes | memoryview:
-        """Those records, a line each."""
+        """The records at those indices, one on each line. Consecutive ones are not copied."""
         first, last = ascending[0], ascending[-1]
         if last - first + 1 > len(ascending):
             return b"\n".join([*self.records(ascending), b""])
@@ -59,11 +60,12 @@ class Chunk:
         return memoryview(self.data)[self.starts[first] : stop]
 
     def rewritten(self, change: Callable[[bytes], bytes]) -> Chunk:
+        """A copy in which `change` has been applied to every record."""
         new = Chunk.of(list(map(change, self.records())), self.numbers, self.place)
         return replace(self, data=new.data, starts=new.starts, ends=new.ends)
 
     def checked(self) -> Chunk:
-        """With every record in valid UTF-8, and those that are too long marked as broken."""
+        """A copy with every record in valid UTF-8, and those that are too long marked as broken."""
         long = np.flatnonzero(self.ends - self.starts > MAX_RECORD_BYTES).tolist()
         chunk = replace(self, broken=self.broken | dict.fromkeys(long, TOO_LONG)) if long else self
         if self.data.isascii():
@@ -73,7 +75,7 @@ class Chunk:
         return chunk.rewritten(repair_utf8) if codecs.BOM_UTF8 in self.data else chunk
 
     def unbroken(self) -> Ints:
-        """The records that are not broken."""
+        """The indices of the records that are not broken."""
         return np.delete(np.arange(len(self)), list(self.broken))
 
     def describe(self, records: Ints) -> Iterator[Origin]:

@@ -1,4 +1,4 @@
-"""Finding the separator and the header in the first lines of a table."""
+"""Finds the separator and the header in the first lines of a CSV file."""
 
 from __future__ import annotations
 
@@ -20,7 +20,11 @@ _FEW_ROWS, _MOST_ROWS = 8, 100
 
 
 class Header(NamedTuple):
-    """Records begin at `first_line`. `above` counts the filled lines before the header."""
+    """A table's separator and column names, and the line on which its records begin.
+
+    `above` counts the non-blank lines before the header, and `has_rows` says whether the sample has
+    any record.
+    """
 
     separator: str
     columns: tuple[str, ...]
@@ -30,6 +34,8 @@ class Header(NamedTuple):
 
 
 class _Row(NamedTuple):
+    """A row of the sample. `quoted` says whether its first cell is in quotes."""
+
     line: int
     cells: list[str]
     comment: bool
@@ -37,9 +43,9 @@ class _Row(NamedTuple):
 
 
 def find_header(sample: bytes, complete: bool, options: ReadOptions) -> Header | None:
-    """The row that names most of the wanted columns, under the separator that gives most.
+    """Find the row and the separator that together name the most wanted columns.
 
-    None if there are no rows.
+    `complete` says that the sample is the whole file. Gives None if the sample has no rows.
     """
     declared = _SEP_LINE.match(sample)
     skip = max(options.skip_lines or 0, bool(declared))
@@ -84,7 +90,7 @@ def find_header(sample: bytes, complete: bool, options: ReadOptions) -> Header |
 def _rows(
     sample: bytes, complete: bool, separator: str, quote: str | None, skip: int, most: int
 ) -> list[_Row]:
-    """The first rows that are neither blank nor broken."""
+    """Up to `most` rows after line `skip`, leaving out the blank and the broken ones."""
     chunk = csv_framer("", separator, quote).feed(sample, complete)
     if chunk is None:
         return []
@@ -105,6 +111,7 @@ def _count_wanted(row: _Row, wanted: set[str]) -> int:
 
 
 def _header_score(rows: list[_Row], at: int, wanted: set[str], no_header: bool) -> tuple[int, ...]:
+    """How likely row `at` is to be the header, as a tuple of tests with the weightiest first."""
     row, width = rows[at], len(rows[at].cells)
     below = [len(other.cells) for other in rows[at + 1 : at + 6] if not other.comment]
     if no_header:
@@ -125,7 +132,7 @@ def _header_score(rows: list[_Row], at: int, wanted: set[str], no_header: bool) 
 
 
 def _columns(header: _Row, below: list[_Row]) -> tuple[str, ...]:
-    """The names, with an empty one for a column that the rows have and the header leaves out."""
+    """The column names, with an empty one for a column that the rows have and the header lacks."""
     names = [header.cells[0].removeprefix("# "), *header.cells[1:]]
     if below and all(len(row.cells) == len(names) + 1 for row in below):
         if not any(row.cells[-1] for row in below):

@@ -1,4 +1,4 @@
-"""Parsing the records of CSV and its kin. Every cell stays text, so `007` and `NA` survive."""
+"""Parses CSV records, with any separator. Every cell stays text, so `007` and `NA` survive."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ _JOINED_ROWS = (
 
 
 def doubled(record: bytes) -> bytes:
-    """With the backslash quotes of its cells written as CSV's own."""
+    """Rewrite the backslash-escaped quotes in a record's cells as CSV's doubled quotes."""
 
     def respell(cell: re.Match[bytes]) -> bytes:
         return b'"%s"' % _ESCAPES.sub(lambda mark: b'""' if mark[1] == b'"' else mark[1], cell[1])
@@ -47,11 +47,12 @@ def doubled(record: bytes) -> bytes:
 
 
 def squeezed(text: bytes) -> bytes:
-    """With one space between cells, where several line them up."""
+    """Reduce each run of spaces outside quotes to one, for a table that is aligned with spaces."""
     return _SPACES.sub(rb"\1\2", text)
 
 
 def split_cells(record: str, separator: str, quote: str | None = None) -> list[str]:
+    """One record's cells, without their quotes and outer spaces."""
     if quote == "none" or '"' not in record:
         return [cell.strip() for cell in record.split(separator)]
     found = _cell_pattern(separator).findall(record + separator)
@@ -63,6 +64,7 @@ def is_comment(record: str) -> bool:
 
 
 def is_total(cells: list[str]) -> bool:
+    """Whether the row's first filled cell is a word such as `Total`."""
     return bool(_TOTAL.fullmatch(next(filter(None, cells), "")))
 
 
@@ -73,7 +75,10 @@ def _cell_pattern(separator: str) -> re.Pattern[str]:
 
 
 class CsvParser:
-    """Blank rows, comments and repeats of the header are no records."""
+    """Parses one file's chunks into tables: with Arrow where it can, and otherwise in Python.
+
+    Blank rows, comments and repeats of the header are skipped, and do not count as records.
+    """
 
     def __init__(self, form: Form) -> None:
         self._form = form
@@ -107,6 +112,7 @@ class CsvParser:
         yield table.filter(self._holds_data(chunk, records, cells, table.notes))
 
     def _normalized(self, chunk: Chunk) -> Chunk:
+        """The chunk as standard CSV, if the file has backslash quotes or is aligned with spaces."""
         if self._quote == "backslash" and b"\\" in chunk.data:
             chunk = chunk.rewritten(doubled)
         if self._separator == " " and self._form.given.separator is None:
@@ -117,7 +123,10 @@ class CsvParser:
         return chunk
 
     def _joined_rows(self, chunk: Chunk) -> Faults:
-        """Tabs are often written with no quoting, which the file's beginning may not show."""
+        """Faults for records of tab-separated text in which a stray quote has joined whole rows.
+
+        Such files are often written with no quoting, which their first lines may not show.
+        """
         spans = np.diff(chunk.numbers, append=chunk.numbers[-1] + 2)
         tabs = len(self._columns) - 1
         return {
@@ -130,6 +139,7 @@ class CsvParser:
     def _parse_with_arrow(
         self, chunk: Chunk, records: Ints, broken: Faults
     ) -> tuple[Ints, dict[int, pa.Array]] | None:
+        """The records that parse, and the wanted columns by position; None if Python must do it."""
         ragged_rows: list[int] = []
 
         def skip(row: Any) -> str:
@@ -170,6 +180,7 @@ class CsvParser:
     def _parse_with_python(
         self, chunk: Chunk, records: Ints, broken: Faults
     ) -> tuple[Ints, dict[int, pa.Array]]:
+        """As `_parse_with_arrow`, but for any records, and several times slower."""
         rows = {index: self._cells(chunk, index, broken) for index in records.tolist()}
         rows = {index: cells for index, cells in rows.items() if cells}
         columns = {
@@ -179,7 +190,7 @@ class CsvParser:
         return np.array(list(rows), np.int64), columns
 
     def _cells(self, chunk: Chunk, index: int, broken: Faults) -> list[str] | None:
-        """None for what is no record, or a broken one."""
+        """One record's cells. None for a line that is no record, or is added to `broken`."""
         text = chunk.record(index).decode()
         cells, width = split_cells(text, self._separator, self._quote), len(self._columns)
         if len(cells) >= width and not any(cells[width:]):
@@ -194,6 +205,7 @@ class CsvParser:
     def _holds_data(
         self, chunk: Chunk, records: Ints, cells: dict[int, pa.Array], notes: list[str]
     ) -> Mask:
+        """A mask of the parsed rows that are neither blank nor a repeat of the header."""
         # Only a row that is empty, or that begins with a column's name, is split again and checked.
         suspect = np.logical_and.reduce([flags(column.is_null()) for column in cells.values()])
         if self._header:
@@ -209,6 +221,7 @@ class CsvParser:
         return keep
 
     def _is_header(self, chunk: Chunk, index: int, cells: list[str]) -> bool:
+        """Whether the cells repeat the header. Raises if they are a different header."""
         names = [fold(cell) for cell in cells if cell]
         if not self._header or names == self._header:
             return bool(self._header)
@@ -222,6 +235,7 @@ class CsvParser:
 
 
 def _trimmed(column: pa.Array) -> pa.Array:
+    """The cells without outer spaces, and with null for an empty one."""
     trimmed = pc.utf8_trim_whitespace(column)
     empty = pc.equal(pc.binary_length(trimmed), 0)
     return pc.if_else(empty, NULL, trimmed) if pc.any(empty).as_py() else trimmed

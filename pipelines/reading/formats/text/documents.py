@@ -1,4 +1,4 @@
-"""Cutting JSON documents into records: arrays, pretty-printed objects, a list under a path."""
+"""Cuts JSON documents into records: arrays, pretty-printed objects, or the list at a path."""
 
 from __future__ import annotations
 
@@ -46,12 +46,14 @@ _TOO_LATE = (
 
 
 class DocumentFramer:
-    """Gives the same records however the bytes are cut. `pending` begins on line `line`.
+    """An incremental scanner that gives the same records however the bytes are divided.
 
-    A record at a `path` is given with the `wanted` fields that came before it in the objects
-    around it, each under its whole path: `{"camera": "a", "data.rows": {...}}`.
+    With no `path`, the records are the outermost objects. A record at a `path` is wrapped in an
+    object, along with the `wanted` scalar fields that came before it in the objects around it. Each
+    field goes under its whole path: `{"camera": "a", "data.rows": {...}}`.
 
-    `lists` gathers the paths of the lists that were passed, and whether each lies in no other.
+    `pending` holds the bytes not yet consumed, which begin on line `line`. For inferring a file's
+    format, `lists` maps the path of each list met to whether it lies in no other list, and
     `documents` counts the outermost values.
     """
 
@@ -76,6 +78,7 @@ class DocumentFramer:
         self._notes: list[str] = []
 
     def feed(self, data: bytes, final: bool = False) -> Chunk | None:
+        """The records that these bytes complete, if any. `final` says that the input ends here."""
         data = b"".join((self.pending, data))
         undecided = b"\r" if data.endswith(b"\r") and not final else b""
         data = end_lines(data.removesuffix(undecided))
@@ -95,6 +98,7 @@ class DocumentFramer:
         return replace(self._chunk(records, lines), notes=notes) if records or notes else None
 
     def state(self) -> dict[str, Any]:
+        """The position, but for `pending`, as JSON. Checkpoints store these keys."""
         position = {"line": self.line, "count": self._count, "stack": list(self._stack)}
         return position | {"around": dict(self._outer_fields)}
 
@@ -103,7 +107,7 @@ class DocumentFramer:
         self._outer_fields = dict(state.get("around", {}))
 
     def _chunk(self, records: list[bytes], lines: list[int]) -> Chunk:
-        """Records are counted, since a whole document may be one line."""
+        """Number the records by their count, since a whole document may be one line."""
         first = self._count + 1
         self._count += len(records)
 
@@ -142,6 +146,7 @@ class DocumentFramer:
             self._stack.pop()
 
     def _enter(self, bracket: bytes) -> None:
+        """Open an array or object that is not a record."""
         stack, where = self._stack, self._current_path()
         self.documents += not stack
         if bracket == b"[" and len(self.lists) < _MAX_LISTS:
@@ -169,7 +174,7 @@ class DocumentFramer:
         return under and (in_array or not token["colon"])
 
     def _keep_outer_field(self, cell: bytes) -> None:
-        """Remember a plain field, for the records that follow it."""
+        """Remember a scalar field at the current path, for the records that follow it."""
         if self._path == NOWHERE:
             return
         path = self._current_path()
@@ -189,6 +194,7 @@ class DocumentFramer:
             self._outer_fields[path] = json.dumps(json.loads(cell.decode(errors="replace")))
 
     def _enclosed(self, record: bytes) -> bytes:
+        """The record, wrapped in an object that also has the fields from around it."""
         if self._path is None:
             return record
         if self._opening is None:
@@ -214,6 +220,7 @@ class DocumentFramer:
 
 
 def _key(string: bytes) -> str:
+    """The text of a quoted key, with its escapes decoded if they are valid."""
     text = string.decode(errors="replace")
     with contextlib.suppress(ValueError):
         return json.loads(text) if "\\" in text else text.strip('"')
@@ -230,6 +237,7 @@ def _record_span(token: re.Match[bytes], final: bool) -> tuple[int, int] | None:
 
 
 def _end_of_array(data: bytes, start: int) -> int | None:
+    """The position after the bracket that closes the array at `start`; None if it has not come."""
     depth, position = 1, start + 1
     while depth and (match := _NEXT_BRACKET.match(data, position)):
         depth, position = depth + (match[1] == b"[") - (match[1] == b"]"), match.end()
@@ -237,7 +245,11 @@ def _end_of_array(data: bytes, start: int) -> int | None:
 
 
 def _end_of_object(data: bytes, start: int) -> int | None:
-    """After its closing brace or, if it is cut short, where the next record plainly begins."""
+    """The position after the brace that closes the object at `start`; None if it has not come.
+
+    An object that is cut short ends where the next record plainly begins, or where its list closes,
+    so that it spoils no other record.
+    """
     if match := _SHALLOW.match(data, start):
         return match.end()
     stack, position = [b"{"], start + 1

@@ -1,4 +1,4 @@
-"""Any text as UTF-8, with lines that end in LF or CRLF."""
+"""Detects a text's encoding, and converts it to UTF-8 with lines that end in LF or CRLF."""
 
 from __future__ import annotations
 
@@ -33,11 +33,15 @@ def shorten_hole(head: bytes) -> bytes:
 
 
 def marked_encoding(head: bytes) -> str | None:
+    """The encoding that a byte-order mark declares, if the bytes begin with one."""
     return next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
 
 
 def guess_encoding(head: bytes) -> str | None:
-    """For text with no byte-order mark. None stands for UTF-8 with stray bytes mended."""
+    """Guess the encoding of text with no byte-order mark.
+
+    None stands for UTF-8, in which any stray bytes are read as Windows-1252.
+    """
     for name, half in (("utf-16-le", head[1:200:2]), ("utf-16-be", head[0:200:2])):
         if half.count(0) > len(half) / 2 and head[:200].count(0) < 1.2 * half.count(0):
             return name
@@ -68,7 +72,10 @@ def is_valid_utf8(data: bytes) -> bool:
 
 
 def repair_utf8(record: bytes) -> bytes:
-    """Valid UTF-8 without a byte-order mark, which joined files have in their middle."""
+    """Read a record's invalid bytes as Windows-1252, and drop a byte-order mark before it.
+
+    Files that were joined have such marks in their middle.
+    """
     record = record.removeprefix(codecs.BOM_UTF8)
     if is_valid_utf8(record):
         return record
@@ -76,7 +83,7 @@ def repair_utf8(record: bytes) -> bytes:
 
 
 def end_lines(data: bytes) -> bytes:
-    """Lone carriage returns as line feeds. No byte moves."""
+    """Replace each lone carriage return by a line feed. Every byte keeps its offset."""
     if b"\r" in data and data.count(b"\r") != data.count(b"\r\n"):
         return _LONE_CR.sub(b"\n", data)
     return data
@@ -92,6 +99,7 @@ class Transcoder:
             self._decoder = codecs.getincrementaldecoder(encoding)("replace")
 
     def feed(self, data: bytes, final: bool = False, starts_line: bool = True) -> bytes:
+        """The UTF-8 for the next bytes. `starts_line` says that no part of a line precedes them."""
         if self._decoder is not None:
             data = self._decoder.decode(data, final).encode(errors="replace")
         if b"\0" not in data:
@@ -101,6 +109,7 @@ class Transcoder:
         return text
 
     def state(self) -> tuple[bytes, int]:
+        """The bytes of a half-read character, and the decoder's flags, for `restore`."""
         return self._decoder.getstate() if self._decoder else (b"", 0)
 
     def restore(self, pending: bytes, flags: int) -> None:

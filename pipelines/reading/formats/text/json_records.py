@@ -1,8 +1,8 @@
-"""Parsing JSON records.
+"""Parses JSON records into tables.
 
-Arrow parses those that fit the types seen so far, and is told to fail on any field that it does
-not know. Python parses the rest, several times slower, and teaches the new types. Both give the
-same values, so it does not matter which a record meets.
+Arrow parses the records that fit the schema inferred so far, and is told to fail on any field that
+it does not know. Python parses the rest, several times slower, and extends the schema. Both give
+the same values, so it does not matter which parser a record meets.
 """
 
 from __future__ import annotations
@@ -46,7 +46,11 @@ _DECODER = json.JSONDecoder()
 
 
 class JsonParser:
-    """With `lines`, blank lines and comments are passed over. A message is always a record."""
+    """Parses the chunks of one input, and keeps its inferred schema from one chunk to the next.
+
+    With `lines`, blank lines and comments are skipped. Without it, as for messages, they are
+    rejected.
+    """
 
     def __init__(self, layout: Layout, lines: bool = True) -> None:
         self._layout = layout
@@ -66,7 +70,7 @@ class JsonParser:
             yield table
 
     def _tables(self, chunk: Chunk, records: Ints) -> Iterator[Table]:
-        """One odd record slows down only its own part of the chunk."""
+        """Parse the records. If Arrow fails on one, only the part that holds it goes to Python."""
         if (table := self._parse_with_arrow(chunk, records)) is not None:
             yield table
         elif len(records) <= _PART:
@@ -76,6 +80,7 @@ class JsonParser:
                 yield from self._tables(chunk, records[start : start + _PART])
 
     def _learn(self, objects: list[dict[str, Any]]) -> None:
+        """Extend the schema to fit these objects too."""
         known = infer_schema(objects, self._schema)
         if known is not None and (self._schema is None or known != self._schema):
             self._names = paths(known)
@@ -101,6 +106,7 @@ class JsonParser:
         return elements.table(table, self._layout, _decode)
 
     def _parse_with_arrow(self, chunk: Chunk, records: Ints) -> Table | None:
+        """The records as a table, or None if Arrow cannot give exactly what Python would."""
         if not len(records) or self._schema is None or not self._names:
             return None
         text = chunk.text_of(records)
@@ -131,12 +137,17 @@ class JsonParser:
         return elements.table(table, self._layout, _decode)
 
     def _may_hold(self, field: Field, names: list[str]) -> bool:
+        """Whether the schema, whose top-level fields are `names`, has a path to the field."""
         if not self._layout.records:
             return any(routes(field, names))
         return any(within(name, path) for path in field for name in self._names)
 
     def _present(self, chunk: Chunk, owners: Ints, field: Field, column: pa.Array) -> Mask:
-        """Arrow gives null both for a null and for a field that is not there."""
+        """A mask of the rows that have the field. `owners` has each row's record in the chunk.
+
+        Arrow gives null both for a null and for a missing field, so Python parses again those
+        records whose text holds `null`.
+        """
         present = ~nulls_of(column)
         if b"null" in chunk.data:
             unsure = np.unique(owners[~present])
@@ -149,10 +160,11 @@ class JsonParser:
 
 
 def find_objects(chunk: Chunk, lines: bool) -> tuple[Chunk, Ints]:
-    """The records that begin and end with a brace. The chunk marks the others as broken.
+    """The chunk with its non-objects marked as broken, and the indices of the other records.
 
-    Arrow ignores line ends. But where `}` meets `{` an outermost object ends, so if it then finds
-    as many objects as there are records, each record is exactly one.
+    An object is taken to be a record that begins and ends with a brace. Arrow ignores line ends,
+    but an outermost object ends wherever `}` meets `{`. So if Arrow finds as many objects as there
+    are records, each record is exactly one.
     """
     if not _braced(chunk).all():
         chunk = chunk.rewritten(lambda record: record.strip(b" \t\r\n,\x1e\0"))
@@ -167,7 +179,7 @@ def find_objects(chunk: Chunk, lines: bool) -> tuple[Chunk, Ints]:
 
 
 def load(chunk: Chunk, records: Ints, broken: Faults) -> tuple[Ints, list[dict[str, Any]]]:
-    """The records that Python can parse, and what they hold."""
+    """The indices of the records that Python can parse, and their objects. The rest are `broken`."""
     kept, objects = [], []
     for index, record in zip(records.tolist(), chunk.records(records), strict=True):
         try:
@@ -189,6 +201,7 @@ def _decode(text: str) -> Any:
 
 
 def _why_broken(record: bytes) -> str:
+    """The reason to give for a record that is not a valid JSON object."""
     try:
         _DECODER.decode(record.decode())
     except json.JSONDecodeError as error:
@@ -201,11 +214,13 @@ def _why_broken(record: bytes) -> str:
 
 
 def _braced(chunk: Chunk) -> Mask:
+    """A mask of the records that begin with `{` and end with `}`."""
     text = np.frombuffer(chunk.data, np.uint8)
     return (text[chunk.starts] == ord("{")) & (text[chunk.ends - 1] == ord("}"))
 
 
 def _too_deep(chunk: Chunk) -> Iterator[int]:
+    """The indices of the records that are nested past the limit, found without parsing them."""
     for index in np.flatnonzero(chunk.ends - chunk.starts > MAX_DEPTH).tolist():
         record = chunk.record(index)
         if index not in chunk.broken and record.count(b"[") + record.count(b"{") > MAX_DEPTH:
@@ -216,7 +231,7 @@ def _too_deep(chunk: Chunk) -> Iterator[int]:
 
 
 def _lost_digits(column: pa.Array) -> bool:
-    """Whether a whole number may have been rounded by sharing a column with fractions."""
+    """Whether an integer may have been rounded to a double, by sharing a column with fractions."""
     if is_list(column.type):
         return _lost_digits(column.flatten())
     if pa.types.is_struct(column.type):

@@ -1,7 +1,7 @@
-"""The Arrow type that some parsed JSON would fit.
+"""Infers the Arrow type of parsed JSON, and lists the paths of its fields.
 
-Arrow's own inference is not used: it turns text into timestamps, and gives every key of a map
-a column however many there are.
+Arrow's own inference is not used: it turns text into timestamps, and gives every key of a map a
+column however many there are.
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ class _Unfit(Exception):
 
 
 def infer_schema(records: list[dict[str, Any]], known: pa.DataType | None) -> pa.DataType | None:
-    """A struct that fits the records and, if it can, all that `known` fits. None if none does."""
+    """A struct type that fits the records, or None. If it can be, it is an extension of `known`."""
     if not records:
         return known
     for base in (known, None) if known is not None else (None,):
@@ -37,7 +37,7 @@ def infer_schema(records: list[dict[str, Any]], known: pa.DataType | None) -> pa
 
 
 def without_null_types(kind: pa.DataType) -> pa.DataType:
-    """With text for what has only ever been null, since Arrow mishandles lists of nulls."""
+    """The type with text wherever only nulls were seen, since Arrow mishandles lists of nulls."""
     if pa.types.is_struct(kind):
         return pa.struct([(field.name, without_null_types(field.type)) for field in kind])
     if pa.types.is_list(kind):
@@ -46,7 +46,7 @@ def without_null_types(kind: pa.DataType) -> pa.DataType:
 
 
 def paths(kind: pa.DataType, prefix: str = "") -> list[str]:
-    """Every field, by its dotted path."""
+    """The dotted path of every field of an Arrow type, through structs and lists."""
     while is_list(kind):
         kind = kind.value_type
     if not pa.types.is_struct(kind):
@@ -56,7 +56,7 @@ def paths(kind: pa.DataType, prefix: str = "") -> list[str]:
 
 
 def paths_in(values: list[Any], prefix: str = "", depth: int = 0) -> list[str]:
-    """As `paths`, for values that need not fit any type."""
+    """The dotted path of every field in parsed JSON values, which need not fit one type."""
     kinds = set(map(type, values))
     if depth > _MAX_DEPTH or kinds.isdisjoint((list, dict)):
         return []
@@ -78,6 +78,7 @@ def _by_field(objects: list[dict[str, Any]]) -> dict[str, list[Any]]:
 
 
 def _fit(values: list[Any], known: pa.DataType | None, depth: int, max_fields: int) -> pa.DataType:
+    """The type that extends `known` to fit the values. Raises `_Unfit` if there is none."""
     known = None if known is None or pa.types.is_null(known) else known
     kinds = set(map(type, values)) - {type(None)}
     if not kinds:

@@ -1,4 +1,4 @@
-"""Cutting a stream of text into lines, and into the records of CSV, which may span several."""
+"""Cuts a stream of text into lines, or into CSV records, which may span several lines."""
 
 from __future__ import annotations
 
@@ -25,7 +25,11 @@ _BAD_QUOTE = (
 
 
 class LineFramer:
-    """Gives the same records however the bytes are cut. `pending` begins on line `line`."""
+    """Cuts text into lines, and gives the same ones however the bytes are divided.
+
+    `pending` holds the unfinished record, which begins on line `line`. `overflowed` says that it
+    grew too long to be kept whole.
+    """
 
     def __init__(self, name: str, line: int = 1) -> None:
         self.pending = bytearray()
@@ -34,6 +38,7 @@ class LineFramer:
         self._place: Callable[[int], str] = lambda number: f"{name}:{number}"
 
     def feed(self, data: bytes, final: bool = False) -> Chunk | None:
+        """The records that these bytes complete, if any. `final` says that the input ends here."""
         if not (final or b"\n" in data or b"\r" in data or self.pending.endswith(b"\r")):
             self._hold(data)
             return None
@@ -60,7 +65,7 @@ class LineFramer:
         return Chunk(data[:cut], starts, ends, numbers, self._place, broken, regular)
 
     def skip(self, data: bytes) -> None:
-        """As `feed`, for a caller that wants only `line` and `pending`. It is quicker."""
+        """Advance `line` and `pending` as `feed` would, but faster, and give no records."""
         first, last = data.find(b"\n") + 1, data.rfind(b"\n") + 1
         self.feed(data[:first])
         if first < last and not self.pending and self._is_plain(data):
@@ -69,20 +74,25 @@ class LineFramer:
         self.feed(data[first:])
 
     def state(self) -> dict[str, Any]:
+        """The position, but for `pending`, as JSON. Checkpoints store these keys."""
         return {"line": self.line}
 
     def restore(self, state: dict[str, Any]) -> None:
         self.line = state["line"]
 
     def _hold(self, data: bytes) -> None:
-        """Of an endless line, keep only enough to see that it is too long."""
+        """Add to the unfinished line. Of an endless one, keep only enough to show it too long."""
         self.pending += data
         if len(self.pending) > (most := 2 * MAX_RECORD_BYTES + 2):
             del self.pending[most:]
             self.overflowed = True
 
     def _last_lines(self, data: bytes, newlines: Ints, final: bool) -> tuple[Ints, Faults, bool]:
-        """Each complete record's last line, the broken records, and whether all are regular."""
+        """Find the complete records, given the position of each line feed.
+
+        Gives the index of each record's last line, the faults of broken records, and the value for
+        `Chunk.regular`.
+        """
         return np.arange(len(newlines)), {}, True
 
     def _is_plain(self, data: bytes) -> bool:
@@ -91,7 +101,10 @@ class LineFramer:
 
 
 class CsvFramer(LineFramer):
-    """A line with a misplaced quote is broken on its own, and takes no other with it."""
+    """Cuts CSV into records, whose quoted cells may hold line breaks.
+
+    A line with a misplaced quote is broken on its own, and takes no other line with it.
+    """
 
     def __init__(self, name: str, separator: str, line: int = 1) -> None:
         super().__init__(name, line)
@@ -124,7 +137,7 @@ class CsvFramer(LineFramer):
         return b'"' not in data and super()._is_plain(data)
 
     def _by_parity(self, data: bytes, newlines: Ints) -> Ints:
-        """Where every quote opens or closes a cell, counting them tells what is inside one."""
+        """Each record's last line, by counting quotes; nothing unless all open or close a cell."""
         text = np.frombuffer(data, np.uint8, int(newlines[-1]) + 1)
         quotes = _positions(text.data, _QUOTE)
         # Even quotes must follow a boundary, and odd ones precede one.
@@ -145,7 +158,7 @@ class CsvFramer(LineFramer):
     def _by_grammar(
         self, data: bytes, newlines: Ints, known: Ints, final: bool
     ) -> tuple[list[int], Faults]:
-        """Record by record, from where the `known` ones end."""
+        """The last lines and faults of the records after those `known`, matched one at a time."""
         line = int(known[-1]) + 1 if len(known) else 0
         starts = [0, *(newlines + 1).tolist()] if line < len(newlines) else []
         lasts, broken = [], {}
@@ -167,20 +180,21 @@ class CsvFramer(LineFramer):
 
 
 class BackslashFramer(CsvFramer):
-    """A quote inside a cell has a backslash before it, as Spark writes it."""
+    """Cuts CSV in which a quote inside a cell has a backslash before it, as Spark writes it."""
 
     def _last_lines(self, data: bytes, newlines: Ints, final: bool) -> tuple[Ints, Faults, bool]:
         return super()._last_lines(_ESCAPED.sub(b"__", data), newlines, final)
 
 
 def csv_framer(name: str, separator: str, quote: str | None, line: int = 1) -> LineFramer:
+    """The framer for a separator and a value of `--quote`."""
     if quote == "none":
         return LineFramer(name, line)
     return (BackslashFramer if quote == "backslash" else CsvFramer)(name, separator, line)
 
 
 def _positions(data: bytes | memoryview, byte: int) -> Ints:
-    """A slice at a time, so that the comparison's result stays in the processor's cache."""
+    """Every offset of the byte. It is sought a slice at a time, to stay in the processor's cache."""
     text = np.frombuffer(data, np.uint8)
     slices = range(0, len(text) + 1, _CACHE_BYTES)
     return np.concatenate(
@@ -189,5 +203,5 @@ def _positions(data: bytes | memoryview, byte: int) -> Ints:
 
 
 def padding(separator: str) -> str:
-    """What may stand between a separator and a quote."""
+    """A pattern for the spaces that may stand between a separator and a quote."""
     return "" if separator == " " else " *+"

@@ -1,4 +1,4 @@
-"""The one way from the bytes of a text file to its tables, whether it is finite or followed."""
+"""`TextReader`: from the bytes of a CSV or JSON file to its tables, finite or followed."""
 
 from __future__ import annotations
 
@@ -17,13 +17,14 @@ _UNDECODABLE = "warning: some bytes are not {}, and are read as U+FFFD (--encodi
 
 
 def line_framer(form: Form, line: int = 1) -> LineFramer:
+    """The framer for a file of CSV or JSON Lines, starting on that line."""
     if form.format == "csv":
         return csv_framer(form.name, form.options.separator or ",", form.options.quote, line)
     return LineFramer(form.name, line)
 
 
 class TextReader:
-    """`line` is where the first byte fed lies, which must be the start of a record."""
+    """Decodes, frames and parses one file. The first byte fed must start a record, on `line`."""
 
     def __init__(self, form: Form, line: int = 1) -> None:
         self._encoding = form.options.encoding
@@ -36,6 +37,7 @@ class TextReader:
         self._parser = CsvParser(form) if form.format == "csv" else JsonParser(form.layout)
 
     def feed(self, data: bytes, final: bool = False) -> Iterator[Table]:
+        """The tables of the records that these bytes complete. `final` ends the input."""
         starts_line = self.framer.pending[-1:] in (b"", b"\n", b"\r")
         text = self.transcoder.feed(data, final, starts_line)
         if (chunk := self.framer.feed(text, final)) is not None:
