@@ -111,10 +111,9 @@ class MessageDecoder:
         if encoding := self._form.given.encoding:
             payloads = [Transcoder(encoding).feed(payload, final=True) for payload in payloads]
         messages = Chunk.of(payloads, np.arange(len(payloads)), place)
+        records = _with_metadata(_split_records(messages, broken), metadata)
         batches, names = [], ()
-        for table in self._parser.parse(
-            _with_metadata(_split_records(messages, broken), metadata).checked()
-        ):
+        for table in self._parser.parse(records.checked()):
             batches.append(self._assembler.add(table))
             if not self._described and (warning := pairing_warning(self._form, table)):
                 batches[-1].notes.append(warning)
@@ -129,7 +128,7 @@ class MessageDecoder:
         return batch
 
     def _describe_columns(self, names: tuple[str, ...], used: bool) -> list[str]:
-        """The note on the columns used or, until a record is used, on a missing `--records` list."""
+        """A note on the columns used or, until a record is used, on a missing `--records` list."""
         if not used:
             path = self._form.layout.records
             found = any(within(name, path.partition(".")[0]) for name in names)

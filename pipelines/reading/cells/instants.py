@@ -159,11 +159,10 @@ class TimestampReader:
         """Convert the times in `rows` from the local time of `--timezone` to UTC."""
         if self._zone is UTC or not np.any(rows):
             return micros
-        # Each distinct minute is looked up once, for its UTC offset before and after a change of the
-        # clocks. The two differ only for a time that was skipped or repeated.
-        minutes, codes = np.unique(
-            np.clip(micros, _EARLIEST, _LATEST) // _MINUTE, return_inverse=True
-        )
+        # Each distinct minute is looked up once, for its UTC offset before and after a change of
+        # the clocks. The two differ only for a time that was skipped or repeated.
+        clipped = np.clip(micros, _EARLIEST, _LATEST)
+        minutes, codes = np.unique(clipped // _MINUTE, return_inverse=True)
         walls = [to_datetime(minute * _MINUTE) for minute in minutes.tolist()]
         first, second = (_utc_offsets(walls, self._zone, fold)[codes] for fold in (0, 1))
         zone, choice = self._options.timezone, self._options.repeated_hour

@@ -1,4 +1,4 @@
-"""Parses lists, dicts and scalars in a cell, as JSON, Python, numpy, R and PostgreSQL print them."""
+"""Parses a list, dict or scalar in a cell, as JSON, Python, numpy, R or PostgreSQL prints it."""
 
 from __future__ import annotations
 

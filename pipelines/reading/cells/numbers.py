@@ -31,13 +31,11 @@ _WRITTEN = {
     for mark, other in (".,", ",.")
 }
 _SHEET_ERROR = r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)"
-# Cells that `Items` cannot read as they are: grouped digits, full-width digits, a Unicode minus,
-# spreadsheet errors, SQL's \N and wrapped scalars.
+# Cells that `Items` cannot read as they are. First, digits and then a separator or a percent sign.
 _IRREGULAR = (
     r"^[-+\x{2212}]?[0-9\x{ff10}-\x{ff19}][0-9.]*[, '%\x{a0}\x{202f}\x{2009}\x{2019}\x{ff0e}]"
-)
-_IRREGULAR += (
-    rf"|^[\x{{2212}}\x{{ff0d}}\x{{ff10}}-\x{{ff19}}]|^{_SHEET_ERROR}$|^\\N$|{WRAPS_SCALAR}"
+    r"|^[\x{2212}\x{ff0d}\x{ff10}-\x{ff19}]"  # A Unicode minus, or a full-width digit.
+    rf"|^{_SHEET_ERROR}$|^\\N$|{WRAPS_SCALAR}"
 )
 _GROUPED_BY_POINTS = r"|^[-+]?[0-9]+\.[0-9]{3}"
 

@@ -17,7 +17,7 @@ from .text import as_text, concat, flags, is_number, is_text, pc, plain
 
 
 class Ragged(NamedTuple):
-    """Rows of varying length: `flat` has all their cells in order, and `lengths` each row's count."""
+    """Rows of varying length: `flat` has their cells in order, and `lengths` each row's count."""
 
     lengths: Ints
     flat: pa.Array

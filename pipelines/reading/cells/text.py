@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute
 
+from ....sketches.items.spelling import spell as spell_value
 from ....sketches.kernels.arrays import Ints, Mask
 from ..records.table import Column, Faults
 
@@ -46,14 +47,8 @@ def shown(cell: Any) -> str:
 
 def spell(cell: Any) -> str | None:
     """A Python value as text: `1.0` is `1`, `True` is `true`, and NaN is None."""
-    if isinstance(cell, float):
-        if cell.is_integer() and abs(cell) < 2**64:
-            return str(int(cell))
-        return None if cell != cell else repr(cell)
-    if cell is None or isinstance(cell, str):
-        return cell
-    if isinstance(cell, bool):
-        return "true" if cell else "false"
+    if cell is None or isinstance(cell, str | bool | float):
+        return spell_value(cell)
     return cell.decode(errors="backslashreplace") if isinstance(cell, bytes) else str(cell)
 
 

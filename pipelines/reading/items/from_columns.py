@@ -95,8 +95,7 @@ class Shaper:
         self.notes: list[str] = []
         self._form = form
         self._layout = form.layout
-        self._options = form.options
-        self._instants = TimestampReader(form, self.notes)
+        self._timestamps = TimestampReader(form, self.notes)
         self._alternatives = AlternativeReader(form, self.notes)
         self._filter = Filter(form)
 
@@ -123,7 +122,7 @@ class Shaper:
         """Read the rows of a table that `select` has given."""
         layout, faults = self._layout, {}
         values, probs, certain, named = self._alternatives.read(table, faults)
-        separate = np.ones_like(certain) if self._options.independent else certain
+        separate = np.ones_like(certain) if self._form.options.independent else certain
         truths = read_truths(table, self._form, values, self.notes)
         unfiltered = None
         if (kept := self._filter.alternatives(table, values, faults)) is not None:
@@ -133,12 +132,10 @@ class Shaper:
             truths = truths.filter(stays) if truths and layout.occurred else truths
             unfiltered, probs, named = values.filter(stays), probs.filter(stays), named[stays]
             flat = plain(unfiltered.flat)
-            values = unfiltered._replace(
-                flat=pc.if_else(kept[stays], flat, pa.scalar(None, flat.type))
-            )
+            values = Ragged(probs.lengths, pc.if_else(kept[stays], flat, None))
         times = keys = None
         if layout.time:
-            times = self._instants.read([table.column(field) for field in layout.time], faults)
+            times = self._timestamps.read([table.column(field) for field in layout.time], faults)
         if layout.key:
             keys = joined([as_text(table.column(field), "key", faults) for field in layout.key])
         origins = Origins((table.source, table.records))

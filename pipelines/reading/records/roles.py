@@ -1,4 +1,4 @@
-"""Decides which of an input's columns is the time, the key, the value, the probability and so on."""
+"""Decides which column of an input is the time, the key, the value, the score and so on."""
 
 from __future__ import annotations
 
@@ -137,7 +137,7 @@ class Layout:
         return line
 
     def passed_over(self, columns: Iterable[str]) -> list[str]:
-        """Warnings about unused columns that look like probabilities, when rows count as certain."""
+        """Warnings about unused columns that look like probabilities, if rows count as certain."""
         used = self.used_names
         return [
             f"warning: rows count as certain although there is a column {name!r}; "

@@ -75,9 +75,7 @@ def find_header(sample: bytes, complete: bool, options: ReadOptions) -> Header |
         return Header(separator, columns, header.line, -before, True)
     if len(header.cells) == 1 and not given:
         separator = _NO_SEPARATOR
-    if all(_NUMBER.fullmatch(cell) for cell in header.cells[-2:]) and not _count_wanted(
-        header, wanted
-    ):
+    if all(map(_NUMBER.fullmatch, header.cells[-2:])) and not _count_wanted(header, wanted):
         raise MissingColumn(
             "the first row holds numbers, not names; give --no-header and name the columns by "
             "number, from 1"
@@ -123,12 +121,8 @@ def _header_score(rows: list[_Row], at: int, wanted: set[str], no_header: bool) 
     if follows_on and any(map(_NUMBER.fullmatch, row.cells)):
         return (-1,)  # A row of data, whatever words it holds.
     fits = not below or any(abs(other - width) <= 1 for other in below)
-    return (
-        _count_wanted(row, wanted),
-        not row.comment,
-        fits and width > 1,
-        sum(map(bool, row.cells)) > 1,
-    )
+    filled = sum(map(bool, row.cells))
+    return _count_wanted(row, wanted), not row.comment, fits and width > 1, filled > 1
 
 
 def _columns(header: _Row, below: list[_Row]) -> tuple[str, ...]:
@@ -137,9 +131,7 @@ def _columns(header: _Row, below: list[_Row]) -> tuple[str, ...]:
     if below and all(len(row.cells) == len(names) + 1 for row in below):
         if not any(row.cells[-1] for row in below):
             return (*names, "")
-        numbers = [
-            (len(r.cells[0]), r.cells[0]) for r in below if r.quoted and r.cells[0].isdigit()
-        ]
-        if len(numbers) == len(below) and numbers == sorted(set(numbers)):
+        firsts = [row.cells[0] for row in below if row.quoted and row.cells[0].isdigit()]
+        if len(firsts) == len(below) and firsts == sorted(set(firsts), key=lambda n: (len(n), n)):
             return ("", *names)  # R writes rising row numbers, in quotes, with no name.
     return tuple(names)

@@ -22,6 +22,9 @@ from ...records.table import Faults, Table
 from .chunk import Chunk
 from .lines import padding
 
+_Parsed = tuple[Ints, dict[int, pa.Array]]
+"""The indices of the records that could be parsed, and the wanted columns by position."""
+
 _COMMENT = re.compile(r"#([#\s]|$)|```|sep=.$")
 _TOTAL = re.compile(r"\W*(grand )?(totals?|sum)\W*", re.IGNORECASE)
 _QUOTED = re.compile(rb'(?<!\\)"((?:[^"\\]++|\\.)*+)"', re.DOTALL)
@@ -101,11 +104,7 @@ class CsvParser:
         }
         records = chunk.unbroken()
         records = records[records >= first]
-        parsed = (
-            self._parse_with_arrow(chunk, records, broken)
-            if chunk.regular and len(records)
-            else None
-        )
+        parsed = self._parse_with_arrow(chunk, records, broken)
         records, cells = parsed or self._parse_with_python(chunk, records, broken)
         columns = {field: cells[position] for field, position in self._wanted.items()}
         table = Table(source, records, columns, broken, notes=list(chunk.notes))
@@ -136,10 +135,10 @@ class CsvParser:
             and all(line.count(b"\t") == tabs > 0 for line in lines)
         }
 
-    def _parse_with_arrow(
-        self, chunk: Chunk, records: Ints, broken: Faults
-    ) -> tuple[Ints, dict[int, pa.Array]] | None:
-        """The records that parse, and the wanted columns by position; None if Python must do it."""
+    def _parse_with_arrow(self, chunk: Chunk, records: Ints, broken: Faults) -> _Parsed | None:
+        """Parse the records, or give None if Arrow might not read them as Python does."""
+        if not (chunk.regular and len(records)):
+            return None
         ragged_rows: list[int] = []
 
         def skip(row: Any) -> str:
@@ -177,10 +176,8 @@ class CsvParser:
         columns = (_trimmed(column.combine_chunks()) for column in parsed.columns)
         return np.delete(records, ragged_rows), dict(zip(self._positions, columns, strict=True))
 
-    def _parse_with_python(
-        self, chunk: Chunk, records: Ints, broken: Faults
-    ) -> tuple[Ints, dict[int, pa.Array]]:
-        """As `_parse_with_arrow`, but for any records, and several times slower."""
+    def _parse_with_python(self, chunk: Chunk, records: Ints, broken: Faults) -> _Parsed:
+        """Parse any records, several times slower than Arrow does."""
         rows = {index: self._cells(chunk, index, broken) for index in records.tolist()}
         rows = {index: cells for index, cells in rows.items() if cells}
         columns = {

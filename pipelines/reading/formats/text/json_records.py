@@ -179,7 +179,7 @@ def find_objects(chunk: Chunk, lines: bool) -> tuple[Chunk, Ints]:
 
 
 def load(chunk: Chunk, records: Ints, broken: Faults) -> tuple[Ints, list[dict[str, Any]]]:
-    """The indices of the records that Python can parse, and their objects. The rest are `broken`."""
+    """The indices of the records that Python can parse, and their objects. Others are `broken`."""
     kept, objects = [], []
     for index, record in zip(records.tolist(), chunk.records(records), strict=True):
         try:
@@ -195,9 +195,8 @@ def _decode(text: str) -> Any:
         return _DECODER.decode(text)
     except json.JSONDecodeError:
         # Comments and trailing commas, and the spellings of numbers that only Arrow knows.
-        return _DECODER.decode(
-            _NONSTANDARD.sub(lambda match: match[1] or _RESPELLED[match[2]], text)
-        )
+        standard = _NONSTANDARD.sub(lambda match: match[1] or _RESPELLED[match[2]], text)
+        return _DECODER.decode(standard)
 
 
 def _why_broken(record: bytes) -> str:

@@ -194,12 +194,10 @@ def csv_framer(name: str, separator: str, quote: str | None, line: int = 1) -> L
 
 
 def _positions(data: bytes | memoryview, byte: int) -> Ints:
-    """Every offset of the byte. It is sought a slice at a time, to stay in the processor's cache."""
+    """Every offset of the byte, sought a slice at a time, to stay in the processor's cache."""
     text = np.frombuffer(data, np.uint8)
-    slices = range(0, len(text) + 1, _CACHE_BYTES)
-    return np.concatenate(
-        [(text[at : at + _CACHE_BYTES] == byte).nonzero()[0] + at for at in slices]
-    )
+    slices = ((at, text[at : at + _CACHE_BYTES]) for at in range(0, len(text) + 1, _CACHE_BYTES))
+    return np.concatenate([(part == byte).nonzero()[0] + at for at, part in slices])
 
 
 def padding(separator: str) -> str:
