@@ -45,10 +45,10 @@ class MessageDecoder:
 
     A topic has no first lines to infer a format from, so each message is read by the fields that it
     has. No content makes `decode` raise. `wanted` names the metadata fields (`@timestamp`, `@key`)
-    that the flags ask for.
+    that the flags ask for. With `advise`, other flags are suggested if every message is rejected.
     """
 
-    def __init__(self, options: ReadOptions, need_time: bool = True) -> None:
+    def __init__(self, options: ReadOptions, need_time: bool = True, advise: bool = True) -> None:
         self._form = Form("", "jsonl", options, need_time)
         layout = self._form.layout
         if options.no_header or options.input_format == "csv":
@@ -68,7 +68,7 @@ class MessageDecoder:
         ]
         self._parser = JsonParser(layout, lines=False)
         self._assembler = Assembler(self._form)
-        self._described = self._advised = False
+        self._described, self._may_advise = False, advise
 
     def decode(
         self,
@@ -81,37 +81,12 @@ class MessageDecoder:
 
         `metadata` has the `wanted` fields. The messages in `broken` are rejected unread.
         """
-        batch = self._decode(payloads, place, metadata or {}, broken or {})
-        if batch.tally.all_rejected and not (self._described or self._advised):
-            self._advised = True
-            batch.notes += self._advice(payloads, metadata or {})
-        return batch
-
-    def _advice(self, payloads: Sequence[bytes], metadata: Metadata) -> list[str]:
-        """Notes that suggest other flags, which were tried on a sample of the rejected messages."""
-        options, timed = self._form.given, self._form.need_time
-        sizes = np.cumsum([len(payload) + 1 for payload in payloads])
-        sample = payloads[: int(sizes.searchsorted(_SAMPLE_BYTES)) + 1]
-
-        def trial(other: ReadOptions) -> Batch:
-            return MessageDecoder(other, timed)._decode(sample, str, metadata, {})
-
-        with contextlib.suppress(RecursionError):
-            records = list(json_values(b"\n".join(sample)[:_SAMPLE_BYTES].decode(errors="replace")))
-            return try_readings(options, options, records, timed, trial).warnings
-        return []
-
-    def _decode(
-        self,
-        payloads: Sequence[bytes],
-        place: Callable[[int], str],
-        metadata: Metadata,
-        broken: Faults,
-    ) -> Batch:
         if encoding := self._form.given.encoding:
-            payloads = [Transcoder(encoding).feed(payload, final=True) for payload in payloads]
+            payloads = [
+                Transcoder(encoding).feed(p, final=True, starts_line=False) for p in payloads
+            ]
         messages = Chunk.of(payloads, np.arange(len(payloads)), place)
-        records = _with_metadata(_split_records(messages, broken), metadata)
+        records = _with_metadata(_split_records(messages, broken or {}), metadata or {})
         batches, names = [], ()
         for table in self._parser.parse(records.checked()):
             batches.append(self._assembler.add(table))
@@ -125,7 +100,24 @@ class MessageDecoder:
             batch.notes[:0] = self._describe_columns(names, bool(batch.tally.used))
         batch.notes += [f"warning: {ABSENT_WORDS}"] * (batch.tally.dropped > 0)
         batch.size = len(messages.data) - len(messages)
+        if batch.tally.all_rejected and self._may_advise and not self._described:
+            self._may_advise = False
+            batch.notes += self._advice(payloads, metadata or {})
         return batch
+
+    def _advice(self, payloads: Sequence[bytes], metadata: Metadata) -> list[str]:
+        """Notes that suggest other flags, which were tried on a sample of the rejected messages."""
+        options, timed = self._form.given, self._form.need_time
+        sizes = np.cumsum([len(payload) + 1 for payload in payloads])
+        sample = payloads[: int(sizes.searchsorted(_SAMPLE_BYTES)) + 1]
+
+        def trial(other: ReadOptions) -> Batch:
+            return MessageDecoder(other, timed, advise=False).decode(sample, str, metadata)
+
+        with contextlib.suppress(RecursionError):
+            records = list(json_values(b"\n".join(sample)[:_SAMPLE_BYTES].decode(errors="replace")))
+            return try_readings(options, options, records, timed, trial).warnings
+        return []
 
     def _describe_columns(self, names: tuple[str, ...], used: bool) -> list[str]:
         """A note on the columns used or, until a record is used, on a missing `--records` list."""

@@ -18,7 +18,7 @@ from ..records.table import Faults
 _ABSENT_WORDS = pa.array(NO_VALUE)
 
 
-class ValidatedItems(NamedTuple):
+class Screened(NamedTuple):
     """The good items, and in `unfit` the reason for each of the others, under its input index.
 
     `dropped` has, for each good item, the probability that went to a word such as `None`. It is
@@ -51,9 +51,7 @@ def as_chances(scores: pa.Array, offsets: Ints, scale: str) -> pa.Array:
     return pa.array(shares)
 
 
-def screen(
-    values: pa.Array, probs: pa.Array, offsets: Ints, named: Mask, labels: bool
-) -> ValidatedItems:
+def screen(values: pa.Array, probs: pa.Array, offsets: Ints, named: Mask, labels: bool) -> Screened:
     """Validate the items that `offsets` delimit in the flat `values` and `probs`.
 
     `named` marks each value that is a name, such as a map's key. A name that spells absence or
@@ -66,7 +64,7 @@ def screen(
 
     items, unfit = validated(values)
     if labels or items.tuples == len(values) or not is_text(values.type):
-        return ValidatedItems(items, unfit)
+        return Screened(items, unfit)
     misread = words = _spell_absence(values)
     if unfit and (infinite := read_column(values, labels=False).infinite) is not None:
         misread = words | infinite
@@ -77,11 +75,11 @@ def screen(
         entries = items.numbers.astype(np.int64)
         items = Items(items.rows, Coded(entries, dictionary), items.probs)
     if not len(absent := np.flatnonzero(words & ~named)):
-        return ValidatedItems(items, unfit)
+        return Screened(items, unfit)
     owners = offsets.searchsorted(absent, "right") - 1
     chances = np.nan_to_num(probs.to_numpy(zero_copy_only=False)[absent])
     dropped = np.bincount(owners, chances, len(offsets) - 1)
-    return ValidatedItems(items, unfit, np.delete(dropped, list(unfit)))
+    return Screened(items, unfit, np.delete(dropped, list(unfit)))
 
 
 def hint(reason: str, scores: np.ndarray, options: ReadOptions) -> str:

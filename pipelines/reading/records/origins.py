@@ -33,24 +33,24 @@ class Origins:
     """A lazy sequence of `Origin`s, held as runs that each pick records from one source."""
 
     def __init__(self, *runs: tuple[Source, Ints]) -> None:
-        self._runs = [run for run in runs if len(run[1])]
+        self.runs = [run for run in runs if len(run[1])]
 
     @classmethod
     def concat(cls, parts: Iterable[Origins]) -> Origins:
-        return cls(*(run for part in parts for run in part._runs))
+        return cls(*(run for part in parts for run in part.runs))
 
     def __len__(self) -> int:
-        return sum(len(records) for _, records in self._runs)
+        return sum(len(records) for _, records in self.runs)
 
     def __iter__(self) -> Iterator[Origin]:
-        for source, records in self._runs:
+        for source, records in self.runs:
             yield from source.describe(records)
 
     def take(self, ascending: Ints) -> Origins:
         """The origins at those positions, which must be in ascending order."""
-        starts = np.cumsum([0, *(len(records) for _, records in self._runs)])
+        starts = np.cumsum([0, *(len(records) for _, records in self.runs)])
         cuts = ascending.searchsorted(starts)
-        shares = zip(self._runs, starts, np.split(ascending, cuts[1:]), strict=False)
+        shares = zip(self.runs, starts, np.split(ascending, cuts[1:]), strict=False)
         return Origins(
             *((source, records[own - start]) for (source, records), start, own in shares)
         )

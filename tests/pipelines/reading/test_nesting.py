@@ -225,7 +225,7 @@ def clips(rng):
 def test_nested_records_across_cuts_and_by_either_parser(tmp_path, monkeypatch, seed, item):
     rng = random.Random(seed)
     records, events = clips(rng)
-    monkeypatch.setattr(json_records, "_LESSON", 3)
+    monkeypatch.setattr(json_records, "_SCHEMA_SAMPLE", 3)
     flags = (
         f"--value w --prob p --time start --key who --where ok=true {item} --records parts.words"
     )
