@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import Any, Literal, NamedTuple
@@ -16,9 +15,6 @@ BATCH_BYTES = 8 << 20
 """About the most that one read takes in. A step of the runner costs the same whatever it holds."""
 
 LEAST_BYTES = 32 << 10
-
-SETTLE_AFTER = 5.0
-"""Seconds of silence after which a last record or `--item` that looks whole is taken to be."""
 
 NO_TIMES = np.empty(0, np.int64)
 
@@ -77,11 +73,3 @@ class Tap(ABC):
     def elsewhere(self) -> tuple[list[NDArray[np.int64]], float]:
         """The last event times of each part in other shards, and how long all have been quiet."""
         return [], float("inf")
-
-
-def ends_whole(tail: bytes) -> bool:
-    """Whether a stream that ends in these bytes is between records, and has more than a header."""
-    try:
-        return isinstance(json.loads(tail.rstrip().rpartition(b"\n")[2]), dict)
-    except (ValueError, RecursionError):
-        return tail.rstrip(b"\0").endswith(b"\n") and tail.count(b"\n") > 1

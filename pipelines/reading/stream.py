@@ -18,6 +18,7 @@ from .files.listing import partition_of
 from .files.stretch import BLOCK_BYTES
 from .formats.compression import Inflater, compression_of, may_become_compressed
 from .formats.text.chunk import Chunk
+from .formats.text.encodings import shorten_hole
 from .formats.text.reader import TextReader
 from .guessing.json_form import LONG_SAMPLE
 from .guessing.notation import check_scale, settle
@@ -173,6 +174,8 @@ class StreamDecoder:
         notes, size = [], len(data)
         if self._form is None:
             self._head += data
+            if self._head.startswith(b"\0"):
+                self._head = bytearray(shorten_hole(bytes(self._head)))
             if (form := self._sniff(final, notes)) is not None:
                 self._begin(form)
                 notes, data, self._head = form.report(), bytes(self._head), bytearray()
@@ -202,7 +205,7 @@ class StreamDecoder:
             first = next((table for table in tables if len(table) or table.broken), None)
             if first is None:
                 return form if len(head) >= LONG_SAMPLE else None
-            check_scale(form, first, by_name=True)
+            form = check_scale(form, first, by_name=True)
             return settle(form, chain([first], tables))
         except UsageError as error:
             # Titles and broken records may come first, so the columns may be yet to come.

@@ -1,174 +1,250 @@
-"""One followed file: how far it has been read, and how to know it again under another name."""
+"""How far one log has been read, whichever file holds it now."""
 
 from __future__ import annotations
 
-import io
+import contextlib
 import os
 import time
-import zlib
-from typing import Any, NamedTuple
+from typing import Any
 
-from ...reading.formats.compression import compression_of
+import numpy as np
+from numpy.typing import NDArray
+
+from ...errors import ProbstreamError
 from ...reading.items.batch import Batch
 from ...reading.options import ReadOptions
 from ...reading.stream import StreamDecoder
-from ..tap import NO_TIMES, ends_whole
+from ...text import say
+from ..tap import NO_TIMES
+from .content import FINGERPRINT_BYTES, Fingerprint, Text, fingerprint_before, holds, version_of
+from .record_ends import ends_with_whole_record
+from .rotation import ReadPrefix
 
-MARK_BYTES = 1024
-_SAMPLE_BYTES = 16 << 10
-_COMPRESSED_BYTES = 256 << 10
-
-Identity = tuple[int, int]
-
-
-def identity(status: os.stat_result) -> Identity:
-    return status.st_dev, status.st_ino
-
-
-class Mark(NamedTuple):
-    """A checksum of some of a file. Inodes are reused and sizes recover, but content tells."""
-
-    start: int = 0
-    length: int = 0
-    checksum: int = 0
-
-    @classmethod
-    def of(cls, data: bytes, start: int = 0) -> Mark:
-        return cls(start, len(data), zlib.crc32(data))
-
-    @classmethod
-    def before(cls, file: io.FileIO, end: int) -> Mark:
-        start = max(0, end - MARK_BYTES)
-        return cls.of(_read(file, start, end - start), start)
-
-    def is_in(self, file: io.FileIO) -> bool:
-        return self == Mark.of(_read(file, self.start, self.length), self.start)
+_PREVIEW_BYTES = 16 << 10
+_PREVIEW_BLOCKS = 16
 
 
 class Cursor:
-    """Bytes before `skip` are decoded, for the header and the line numbers, and passed over.
+    """A position in a log's text, with the decoder that has been fed up to there.
 
-    `passed` holds the event times that the last read passed over.
+    When the log is renamed, copied or compressed, its cursor is attached to the new file and goes
+    on from the same `offset`. Two kinds of prefix are decoded, for the header and the line
+    numbers, and then discarded: the one that `--start latest` skips, and the `duplicate` one
+    that another cursor has read.
     """
 
-    def __init__(self, path: str, options: ReadOptions, skip: int = 0) -> None:
-        self.path = path
-        self.identity: Identity = (-1, -1)
-        self.size = self.offset = 0
-        self.changed_at = time.monotonic()
-        self.head = self.tail = Mark()
+    text: Text
+
+    def __init__(self, path: str, options: ReadOptions, duplicate: int = 0) -> None:
+        # Rejects keep the first name through a rename, so that a store knows them again.
+        self.first_path = self.path = path
+        self.inode = -1
+        self.compressed = False
+        self.offset = 0
         self.decoder = StreamDecoder(path, options)
-        self.passed = NO_TIMES
-        self._name = path
+        self.read_prefix = ReadPrefix()
+        self.file_end = Fingerprint()  # Of the stored bytes, when they were last looked at.
+        self.copy_end = Fingerprint()  # Of the last copy that was compared with this file.
+        self.modified_ns: int | None = None
+        self.changed_at = time.monotonic()
+        self.listed = True  # Whether the followed paths, folders and globs name its file.
+        self.refused = False
+        self.skipped_times = NO_TIMES
         self._options = options
-        self._skip = skip
-        self._modified: int | None = None
-        self._file: io.FileIO | None = None
+        self._duplicate = duplicate
+        self._skip = 0
+        self._skips_archive = False
+        self._archive_is_read = self._archive_is_cut_short = False
+        self._flushed_at = -1
+        self._version: tuple[int, ...] = ()
 
-    def move_to(self, path: str) -> None:
-        """Go on in this file, which the caller has found to begin with the same bytes."""
-        self.close()
-        self.path, self._file = path, io.FileIO(path)
-        status = os.fstat(self._file.fileno())
-        self.identity, self._modified = identity(status), None
-        if self.offset > status.st_size:  # A copy, made before the last lines were written.
-            self.offset = status.st_size
-            self.tail = Mark.before(self._file, self.offset)
-        self.update(status)
+    @property
+    def is_attached(self) -> bool:
+        """False for a resumed cursor whose file has not been found."""
+        return hasattr(self, "text")
 
-    def update(self, status: os.stat_result | None) -> bool:
-        """Take note of the file's size. False if it no longer holds what was read from it.
+    @property
+    def has_unread(self) -> bool:
+        return not self._archive_is_read if self.compressed else self.offset < self.file_end.end
 
-        A file with no `status` has lost its name, and is there only if it is still open.
-        """
-        if status is None:
-            if self._file is None:
-                return False
-            status = os.fstat(self._file.fileno())
-        if (status.st_size, status.st_mtime_ns) == (self.size, self._modified):
-            return True
-        if (file := self._open()) is None or not self._has_marks(file):
+    @property
+    def unread_bytes(self) -> int:
+        """How many of the file's stored bytes are still to be read."""
+        if not self.has_unread:
+            return 0
+        inflated = self.text.bytes_inflated if self.is_attached else 0
+        return max(1, self.file_end.end - (inflated if self.compressed else self.offset))
+
+    @property
+    def may_flush(self) -> bool:
+        """Whether the file is read to its end, and the decoder waits for a record to go on."""
+        if self._flushed_at == self.offset or self.has_unread or self.refused:
             return False
-        if status.st_size != self.size:
-            self.changed_at = time.monotonic()
-        self.size, self._modified = status.st_size, status.st_mtime_ns
-        if self.head.length < MARK_BYTES:
-            self.head = Mark.of(_read(file, 0, MARK_BYTES))
+        return self.decoder.holding or self._archive_is_cut_short
+
+    def attach(self, text: Text) -> None:
+        """Go on in this file, which the caller has found to hold the log."""
+        if self._skips_archive:
+            self._skip, self._skips_archive = text.length(), False
+        self.close()
+        self.text, self.path, self.inode = text, text.stored.path, text.stored.identity[1]
+        self.compressed, self.listed = text.compression is not None, True
+        self._note_change(text.first_status, text.first_end)
+
+    def skip_to_end(self) -> None:
+        with contextlib.suppress(ProbstreamError):  # Reading will report a damaged archive.
+            self._skip = self.text.length()
+
+    def rename(self, path: str) -> None:
+        self.path = self.text.stored.path = path
+
+    def is_in_file(self, text: Text) -> bool:
+        """Whether this is the cursor's file as it was last seen, or a longer version of it."""
+        return holds(text.stored, self.file_end)
+
+    def is_in_copy(self, text: Text) -> bool:
+        """Whether this text is known to be the log: it holds what was read, or what was seen."""
+        if self.read_prefix.is_in(text):
+            return True
+        if holds(text, self.copy_end) and text.length() == self.copy_end.end:
+            return True
+        return not self.read_prefix.last.length and holds(text, self.file_end)
+
+    def refresh(self, status: os.stat_result | None = None) -> bool:
+        """Take note of growth. False if the file is gone, truncated or overwritten.
+
+        With the `status` of the file's path, a file that has not changed need not be opened.
+        """
+        if status is not None and version_of(status) == self._version:
+            return True
+        try:
+            status = self.text.stored.status()
+            file_end = fingerprint_before(self.text.stored, status.st_size)
+            # Checked last, so that a truncation at any moment before is noticed.
+            if self.file_end.length and not self.is_in_file(self.text):
+                return False
+        except OSError:
+            return False
+        if not self.compressed and self.file_end.end < self.offset and file_end != self.file_end:
+            return False  # A short copy has grown, with bytes that nobody has compared.
+        self._note_change(status, file_end)
         return True
 
     def read(self, limit: int) -> Batch | None:
-        if (file := self._open()) is None:
+        """Decode up to `limit` bytes of text. None if they give nothing, or the file has gone."""
+        discard_to = max(self._skip, self._duplicate)
+        discarding = self.offset < discard_to
+        wanted = min(limit, discard_to - self.offset) if discarding else limit
+        if not self.compressed:
+            wanted = min(wanted, self.file_end.end - self.offset)
+        try:
+            data = self.text.read(self.offset, wanted)
+            last = fingerprint_before(self.text, self.offset + len(data))
+            at_archive_end = self.compressed and not self.text.read(self.offset + len(data), 1)
+            if not self.is_in_file(self.text):
+                raise FileNotFoundError
+        except FileNotFoundError:  # The next scan will look for the log elsewhere.
+            self._version = ()
             return None
-        if not self.decoder.offset:  # Compressed, or not yet known not to be.
-            limit = min(limit, _COMPRESSED_BYTES)
-        skipping = self.offset < self._skip
-        data = _read(file, self.offset, min(limit, self._skip - self.offset) if skipping else limit)
-        tail = Mark.before(file, self.offset + len(data))
-        if not self._has_marks(file):  # Overwritten since the last update. The next will find out.
-            self._modified = None
-            return None
-        self.offset, self.tail = self.offset + len(data), tail
+        self._archive_is_read, self.text.keep_inflater = at_archive_end, not at_archive_end
+        self._archive_is_cut_short = at_archive_end and self.text.is_cut_short()
+        self.offset += len(data)
         batch = self.decoder.feed(data)
-        if skipping and batch is not None and batch.events.times is not None:
-            self.passed = batch.events.times
-        return None if skipping else batch
+        if self.decoder.offset and last.end == self.offset:
+            first = self.read_prefix.first
+            has_records = batch is not None and batch.tally.read > 0
+            self.read_prefix = ReadPrefix(last if has_records and not first.length else first, last)
+        if discarding:
+            self._discard(batch)
+        return None if discarding else batch
 
-    def preview(self) -> Batch | None:
-        if self.offset or self._skip or (file := self._open()) is None:
-            return None
-        return StreamDecoder(self.path, self._options).feed(_read(file, 0, _SAMPLE_BYTES))
+    def flush(self) -> Batch | None:
+        """After a silence, take the last record or `--item` if it looks whole."""
+        self._flushed_at = self.offset
+        with contextlib.suppress(FileNotFoundError):
+            is_whole = self._is_at_record_end()
+            if self.compressed and self.text.is_cut_short():
+                say(f"warning: the compressed data of {self.path} is cut short")
+            if is_whole:
+                return self.decoder.finish()
+            if self.decoder.offset:
+                say(f"note: the last line of {self.path} has no line break yet, so it is not read")
+        return None
 
-    def ends_whole(self) -> bool:
-        start = max(0, self.offset - _SAMPLE_BYTES)
-        if (file := self._open()) is None:
-            return False
-        is_archive = compression_of(_read(file, 0, MARK_BYTES)) is not None
-        return is_archive or ends_whole(_read(file, start, self.offset - start))
+    def preview(self) -> NDArray[np.int64]:
+        """The first few event times of a log that has not been begun."""
+        if self.offset or self._skip or self._duplicate:
+            return NO_TIMES
+        decoder = StreamDecoder(self.path, self._options)
+        with contextlib.suppress(ProbstreamError, OSError):  # Reading will report them.
+            for start in range(0, _PREVIEW_BLOCKS * _PREVIEW_BYTES, _PREVIEW_BYTES):
+                if not (data := self.text.read(start, _PREVIEW_BYTES)):
+                    break
+                if (times := _times(decoder.feed(data))).size:
+                    return times
+        return NO_TIMES
 
     def close(self) -> None:
-        """Give up the descriptor. The file is opened again when it is needed."""
-        if self._file is not None:
-            self._file.close()
-            self._file = None
+        if self.is_attached:
+            self.text.close()
 
     def state(self) -> dict[str, Any]:
+        """The cursor as JSON data. A decoder that has not met a record is fed again from 0."""
         return {
             "path": self.path,
-            "name": self._name,
-            "inode": self.identity[1],
+            "first_path": self.first_path,
+            "inode": self.inode,
+            "modified_ns": self.modified_ns,
+            "compressed": self.compressed,
+            "archive_is_read": self._archive_is_read and self.decoder.offset == self.offset,
+            "offset": self.decoder.offset,
             "skip": self._skip,
-            "head": self.head,
-            "tail": self.tail,
-            "offset": min(self.decoder.offset, self.offset),
+            "duplicate": self._duplicate,
+            "read_prefix": self.read_prefix,
+            "file_end": self.file_end,
+            "copy_end": self.copy_end,
+            "refused": self.refused,
             "decoder": self.decoder.state(),
         }
 
     @classmethod
     def resume(cls, state: dict[str, Any], options: ReadOptions) -> Cursor:
-        """The device is left unknown, as it differs between machines. A search finds the file."""
-        # Rejects keep their places through a rename, so that a store knows them again.
-        name = state.get("name", state["path"])
-        cursor = cls(name, options, state["skip"])
-        cursor.path, cursor.identity = state["path"], (-1, state["inode"])
-        cursor.head, cursor.tail = Mark(*state["head"]), Mark(*state["tail"])
-        cursor.size = cursor.offset = state["offset"]
-        cursor.decoder = StreamDecoder.resume(name, options, state["decoder"])
+        """A cursor that is not yet attached to a file."""
+        cursor = cls(state["first_path"], options, state["duplicate"])
+        cursor.path, cursor.inode = state["path"], state["inode"]
+        cursor.modified_ns, cursor.refused = state["modified_ns"], state["refused"]
+        cursor.compressed, cursor._archive_is_read = state["compressed"], state["archive_is_read"]
+        cursor.offset, cursor._skip = state["offset"], state["skip"] or 0
+        cursor._skips_archive = state["skip"] is None
+        cursor.read_prefix = ReadPrefix.of(state["read_prefix"])
+        cursor.file_end = Fingerprint(*state["file_end"])
+        cursor.copy_end = Fingerprint(*state["copy_end"])
+        cursor.decoder = StreamDecoder.resume(cursor.first_path, options, state["decoder"])
         return cursor
 
-    def _has_marks(self, file: io.FileIO) -> bool:
-        return self.head.is_in(file) and self.tail.is_in(file)
+    def _note_change(self, status: os.stat_result, file_end: Fingerprint) -> None:
+        if file_end != self.file_end:
+            self.file_end, self._archive_is_read = file_end, False
+            if self.has_unread:
+                self.changed_at = time.monotonic()
+        self.modified_ns, self._version = status.st_mtime_ns, version_of(status)
 
-    def _open(self) -> io.FileIO | None:
-        if self._file is None:
-            try:
-                self._file = io.FileIO(self.path)
-            except FileNotFoundError:
-                return None
-            if identity(os.fstat(self._file.fileno())) != self.identity:
-                self.close()
-        return self._file
+    def _discard(self, batch: Batch | None) -> None:
+        if self.offset <= self._skip and (times := _times(batch)).size:
+            self.skipped_times = times
+        # The other cursor has also given the last record or `--item`, unless it was half written.
+        if self.offset == self._duplicate and (
+            self._is_at_record_end() or not self.text.read(self.offset, 1)
+        ):
+            self.decoder.finish()
+
+    def _is_at_record_end(self) -> bool:
+        start = max(0, self.offset - FINGERPRINT_BYTES)
+        if ends_with_whole_record(self.text.read(start, self.offset - start)):
+            return True
+        at_archive_end = self.compressed and not self.text.read(self.offset, 1)
+        return at_archive_end and not self.text.is_cut_short()
 
 
-def _read(file: io.FileIO, start: int, length: int) -> bytes:
-    file.seek(start)
-    return file.read(length) or b""
+def _times(batch: Batch | None) -> NDArray[np.int64]:
+    return NO_TIMES if batch is None or batch.events.times is None else batch.events.times

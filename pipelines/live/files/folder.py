@@ -1,34 +1,31 @@
-"""The files that some paths, folders and globs name, tracked through renames and truncation."""
+"""The files that some paths, folders and globs name, each with the cursor that reads it."""
 
 from __future__ import annotations
 
 import contextlib
-import os
 import time
-from collections import deque
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 from ...errors import UsageError
 from ...reading.files.listing import list_files
 from ...reading.options import ReadOptions
-from ...text import say
-from .cursor import Cursor, Identity, Mark, identity
-from .rotation import find_again, is_copy
+from ...text import counted, say
+from .content import OpenFiles, identity, status_of
+from .cursor import Cursor
+from .matching import FoundFile, Listing, Matcher
 
-_OPEN_FILES = 64
 _LINGER = 60.0
-_REMEMBERED = 1000
-
-Listing = dict[Identity, tuple[str, os.stat_result]]
 
 
 class Folder:
-    """`cursors` are named by number: no name or inode lasts as long as a file's content.
+    """Keeps a cursor for each log, through renames, truncation, copies and compression.
 
-    A file that leaves the listing, as a rotated log does, is followed for as long as it is still
-    written to. Only the files touched last are kept open.
+    `cursors` are keyed by a serial number, since no name or inode lasts as long as a log. `ended`
+    holds those whose log is gone, until the record that their decoder holds back has been taken.
+
+    A file that leaves the listing, as a rotated or deleted log does, is followed until it has been
+    silent for `_LINGER` seconds.
     """
 
     def __init__(
@@ -38,142 +35,134 @@ class Folder:
         latest: bool,
         state: dict[str, Any] | None,
     ) -> None:
-        self._patterns, self._options = patterns, options
-        saved = state or {"files": {}, "count": 0, "former": []}
+        saved = state or {"files": {}, "count": 0, "retired": []}
         self.cursors = {n: Cursor.resume(file, options) for n, file in saved["files"].items()}
-        self.ended: list[tuple[str, Cursor]] = []
+        self.ended: dict[str, Cursor] = {}
+        self._patterns = patterns
         self._count: int = saved["count"]
-        self._former = deque((Mark(*head) for head in saved["former"]), _REMEMBERED)
-        self._open: dict[Cursor, None] = {}
-        self._unnamed: set[Cursor] = set()
-        self._passed: dict[Identity, tuple[int, int, int]] = {}
-        if state is None:
-            self._begin(latest)
-        else:
-            self.scan()
-        # So that files which were finished long ago hold no window from the start.
+        self._open_files = OpenFiles()
+        self._matcher = Matcher(options, self._open_files, saved["retired"])
+        self._unlisted_since: dict[Cursor, float] = {}
+        gone = [cursor for cursor in self.scan(must_read=state is None) if cursor.file_end.length]
+        if gone:
+            others = f" and {counted(len(gone) - 1, 'other file')}" * (len(gone) > 1)
+            say(
+                f"warning: {gone[0].path}{others} had been removed or overwritten when the job "
+                "resumed; any records added after the checkpoint are lost"
+            )
         for cursor in self.cursors.values():
-            if status := _status(cursor.path):
+            if latest and state is None:
+                cursor.skip_to_end()
+            # So that files which were finished long ago hold no window open from the start.
+            if status := status_of(cursor.path):
                 cursor.changed_at -= max(0.0, time.time() - max(status.st_mtime, status.st_ctime))
 
-    def scan(self) -> None:
-        listing = self._list()
-        for name, cursor in list(self.cursors.items()):
-            if not self._track(cursor, listing):
-                self._end(name)
-        followed = {cursor.identity for cursor in self.cursors.values()}
-        self._passed = {key: seen for key, seen in self._passed.items() if key in listing}
-        for key, (path, status) in listing.items():
-            version = status.st_size, status.st_mtime_ns, status.st_ctime_ns
-            if key not in followed and self._passed.get(key) != version and not self._take_up(path):
-                self._passed[key] = version
-
-    def touch(self, cursor: Cursor) -> None:
-        """The cursor may have opened its file."""
-        self._open.pop(cursor, None)
-        self._open[cursor] = None
-        if len(self._open) > _OPEN_FILES:
-            # A deleted file lasts only as long as its descriptor.
-            oldest = next((c for c in self._open if c not in self._unnamed), None)
-            oldest = oldest or next(iter(self._open))
-            del self._open[oldest]
-            oldest.close()
+    def scan(self, *, must_read: bool = False) -> list[Cursor]:
+        """Note growth, new files and rotations. Returns the cursors whose log is gone."""
+        # A file that is renamed during a listing may be in it under neither name, so look twice.
+        gone = self._look(must_read=must_read) and self._look(must_read=must_read)
+        self._matcher.retire(gone)
+        self._end(set(gone))
+        return gone
 
     def state(self) -> dict[str, Any]:
-        files = {name: cursor.state() for name, cursor in [*self.cursors.items(), *self.ended]}
-        return {"files": files, "count": self._count, "former": list(self._former)}
+        files = {name: cursor.state() for name, cursor in (self.cursors | self.ended).items()}
+        return {"files": files, "count": self._count, "retired": list(self._matcher.retired)}
 
     def close(self) -> None:
-        for cursor in self.cursors.values():
-            cursor.close()
+        self._open_files.close()
 
-    def _begin(self, latest: bool) -> None:
-        for path, status in self._list().values():
-            try:
-                self._add(path, status.st_size if latest else 0)
-            except OSError as error:
+    def _look(self, *, must_read: bool) -> list[Cursor]:
+        """Match the cursors with the files, once. Returns the cursors that have no file.
+
+        Sizes are noted before the folder is listed. So a copy that lacks bytes which will be
+        read is in the listing, and is compared with its original while that is still there.
+        """
+        were_empty = {cursor for cursor in self.cursors.values() if not cursor.file_end.length}
+        followed, unmoved = self._refresh()
+        # Only now that an empty file has text can it be told whether it is a copy.
+        filled = {cursor for cursor in were_empty if cursor.file_end.length}
+        followed = [cursor for cursor in followed if cursor not in filled]
+        unclaimed = self._list(followed, unmoved)
+        for cursor in filled:
+            if cursor.text.stored.identity not in unclaimed:
+                with contextlib.suppress(OSError):
+                    text = cursor.text.reopened()
+                    file = FoundFile(cursor.path, text.first_status, text=text)
+                    unclaimed[text.stored.identity] = file
+        self._end(filled)
+
+        expired = self._expired(followed)
+        followed = {cursor: None for cursor in followed if cursor not in expired}
+        lost = [cursor for cursor in self.cursors.values() if cursor not in followed]
+        new, gone = self._matcher.match(unclaimed, followed, lost)
+        for cursor in new:
+            self.cursors[str(self._count)] = cursor
+            self._count += 1
+        for problem in self._matcher.unreadable:
+            if must_read:
                 self.close()
-                raise UsageError(f"cannot read {path}: {error.strerror}") from None
-
-    def _list(self) -> Listing:
-        listing: Listing = {}
-        for pattern in self._patterns:
-            for path in list_files(pattern):
-                if (status := _status(path)) is not None:
-                    listing.setdefault(identity(status), (path, status))
-        return listing
-
-    def _track(self, cursor: Cursor, listing: Listing) -> bool:
-        """Bring the cursor up to date. False if there will be nothing more to read."""
-        known_as = cursor.path
-        cursor.path, status = listing.get(cursor.identity) or (known_as, _status(known_as))
-        if status is not None and identity(status) != cursor.identity:
-            status = None
-        listed = cursor.identity in listing
-        if listed and status and status.st_size and not cursor.head.length:
-            return False  # It was empty. Only now can it be told whether it is a copy.
-        changed_at = cursor.changed_at
-        with contextlib.suppress(OSError):
-            there = (status is not None or cursor in self._unnamed) and cursor.update(status)
-            if not there and cursor not in self._unnamed:
-                cursor.path = known_as
-                there = self._search(cursor, status is None)
-            if cursor.changed_at != changed_at or cursor.offset < cursor.size:
-                self.touch(cursor)
-            elif cursor not in self._open:
-                cursor.close()
-            lingers = cursor.offset < cursor.size or time.monotonic() < cursor.changed_at + _LINGER
-            return there and (cursor.identity in listing or lingers)
-        return False
-
-    def _search(self, cursor: Cursor, unnamed: bool) -> bool:
-        taken = {other.identity for other in self.cursors.values() if other is not cursor}
-        if (path := find_again(cursor, taken)) is not None:
-            cursor.move_to(path)
-            return True
-        if unnamed and cursor.update(None):
-            self._unnamed.add(cursor)
-            return True
-        return False
-
-    def _end(self, name: str) -> None:
-        cursor = self.cursors.pop(name)
-        cursor.close()
-        self._open.pop(cursor, None)
-        self._unnamed.discard(cursor)
-        if cursor.head.length:
-            self._former.append(cursor.head)
-        if cursor.decoder.holding:
-            self.ended.append((name, cursor))
-        if cursor.offset < cursor.size:
+                raise UsageError(problem)
+            say(f"warning: {problem}; it is left out until that changes")
+        missed = self._matcher.missed
+        for path in sorted(set(missed).difference(self._paths())) if missed else ():
             say(
-                f"warning: {cursor.path} was removed or overwritten with "
-                f"{cursor.size - cursor.offset:,} bytes unread, so their windows are incomplete"
+                f"warning: {path} was written and rotated while the job was not looking, and is "
+                "not read; follow its folder or a glob, so that rotated files are read too"
             )
+        return gone
 
-    def _take_up(self, path: str) -> bool:
-        try:
-            if (copy := is_copy(path, self.cursors.values(), self._former)) is False:
-                self._add(path)
-                return True
-            if copy:
-                say(f"note: {path} is a copy of a followed file, so it is not counted again")
-        except FileNotFoundError:
-            pass
-        except OSError as error:
-            say(f"warning: cannot read {path}: {error.strerror}; it is left out until that changes")
-        return False
+    def _paths(self) -> dict[str, None]:
+        return dict.fromkeys(path for pattern in self._patterns for path in list_files(pattern))
 
-    def _add(self, path: str, skip: int = 0) -> None:
-        cursor = Cursor(path, self._options, skip)
-        cursor.move_to(path)
-        self.touch(cursor)
-        self.cursors[str(self._count)] = cursor
-        self._count += 1
+    def _refresh(self) -> tuple[list[Cursor], set[Cursor]]:
+        """The cursors that still have their file, and those whose path still names it."""
+        followed, unmoved = [], set()
+        for cursor in self.cursors.values():
+            if cursor.is_attached:
+                status = status_of(cursor.path)
+                is_unmoved = status is not None and identity(status) == cursor.text.stored.identity
+                if cursor.refresh(status if is_unmoved else None):
+                    followed.append(cursor)
+                    if is_unmoved:
+                        unmoved.add(cursor)
+        return followed, unmoved
 
+    def _list(self, followed: list[Cursor], unmoved: set[Cursor]) -> Listing:
+        """The listed files that have no cursor. Notes which cursors are listed, and where."""
+        paths = self._paths()
+        for cursor in followed:
+            cursor.listed = cursor in unmoved and cursor.path in paths
+        known_paths = {cursor.path for cursor in followed if cursor.listed}
+        by_identity = {cursor.text.stored.identity: cursor for cursor in followed}
+        unclaimed: Listing = {}
+        for path in paths:
+            if path in known_paths or (status := status_of(path)) is None:
+                continue
+            if (cursor := by_identity.get(identity(status))) is None:
+                unclaimed.setdefault(identity(status), FoundFile(path, status))
+            elif not cursor.listed:
+                cursor.rename(path)
+                cursor.listed = True
+        return unclaimed
 
-def _status(path: str) -> os.stat_result | None:
-    try:
-        return Path(path).stat()
-    except OSError:
-        return None
+    def _expired(self, followed: list[Cursor]) -> set[Cursor]:
+        """The cursors that have been unlisted, silent and read to their end for long enough."""
+        now, since = time.monotonic(), self._unlisted_since
+        self._unlisted_since = {c: since.get(c, now) for c in followed if not c.listed}
+        for cursor in followed:
+            cursor.text.keep_open = not cursor.listed
+        return {
+            cursor
+            for cursor, left_at in self._unlisted_since.items()
+            if now > max(left_at, cursor.changed_at) + _LINGER
+            and (cursor.refused or not cursor.has_unread)
+        }
+
+    def _end(self, gone: set[Cursor]) -> None:
+        for name in [name for name, cursor in self.cursors.items() if cursor in gone]:
+            cursor = self.cursors.pop(name)
+            cursor.close()
+            # Before unread bytes, what the decoder holds is only a part of a record.
+            if cursor.decoder.holding and not cursor.has_unread and not cursor.refused:
+                self.ended[name] = cursor

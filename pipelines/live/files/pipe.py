@@ -16,7 +16,8 @@ from ...reading.files.listing import local
 from ...reading.items.batch import Batch
 from ...reading.options import ReadOptions
 from ...reading.stream import StreamDecoder
-from ..tap import BATCH_BYTES, SETTLE_AFTER, Tap, ends_whole
+from ..tap import BATCH_BYTES, Tap
+from .record_ends import FLUSH_AFTER, ends_with_whole_record
 
 _CHUNK = 1 << 16
 
@@ -48,7 +49,7 @@ class PipeTap(Tap):
             self._tail = (self._tail + data[-_CHUNK:])[-_CHUNK:]
             if (batch := self._decoder.feed(data)) is not None:
                 yield "", batch
-        silent = not data and time.monotonic() > self._heard_at + SETTLE_AFTER
+        silent = not data and time.monotonic() > self._heard_at + FLUSH_AFTER
         if self.finished or (silent and self._unsettled()):
             self._tail = b""
             if (batch := self._decoder.finish()) is not None:
@@ -66,7 +67,7 @@ class PipeTap(Tap):
             self._chunks.get_nowait()
 
     def _unsettled(self) -> bool:
-        return self._decoder.holding and ends_whole(self._tail)
+        return self._decoder.holding and ends_with_whole_record(self._tail)
 
     def _gather(self, timeout: float, limit: int) -> bytes:
         data = bytearray()

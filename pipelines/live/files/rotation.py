@@ -1,80 +1,74 @@
-"""Where a log goes when it is rotated, and how to tell its copies from new files."""
+"""The evidence that one file is a rotated copy of another: a related name, and the same text.
+
+Both are needed. Two cameras may write the same bytes, and `app-2.csv` may share only its header
+with `app.csv`.
+"""
 
 from __future__ import annotations
 
-import contextlib
-import io
 import os
 import re
-from collections.abc import Container, Iterable
-from pathlib import Path
+from collections.abc import Iterable
+from typing import NamedTuple
 
-from ...errors import ProbstreamError
-from ...reading.formats.compression import Inflater, compression_of
-from .cursor import MARK_BYTES, Cursor, Identity, Mark, identity
+from .content import FINGERPRINT_BYTES, Fingerprint, Text, fingerprint_before, holds
 
-_ENOUGH_TO_INFLATE = 1 << 20
+_ARCHIVE_SUFFIX = re.compile(r"\.(gz|gzip|zst|zstd)$")
+_SEPARATOR = re.compile(r"[-._](?=.)")
+_NUMBERED_STEM = re.compile(r"[-._][-\d._]+(\.[^.]+)")
 
 
-def find_again(cursor: Cursor, taken: Container[Identity]) -> str | None:
-    """The file in the cursor's folder that now holds what it read.
+class ReadPrefix(NamedTuple):
+    """Fingerprints of the part of a text that has been read. Both are empty before any record.
 
-    In order: the same file renamed; a longer version put in its place; a copy made just before
-    it was truncated.
+    `first` ends where the first read that gave records did, so it covers more than a header.
+    `last` ends where reading stopped.
     """
-    path = Path(cursor.path)
-    suspects = []
-    with contextlib.suppress(OSError), os.scandir(path.parent) as entries:
-        for entry in entries:
-            clues = (
-                entry.inode() == cursor.identity[1],
-                entry.name == path.name,
-                _is_named_after(entry.name, path.name),
-            )
-            if any(clues):
-                suspects.append((clues.index(True), str(path.with_name(entry.name))))
-    for clue, suspect in sorted(suspects):
-        with contextlib.suppress(OSError):
-            status = Path(suspect).stat()
-            if identity(status) in taken or (clue and not cursor.head.length):
-                continue
-            with io.FileIO(suspect) as file:
-                short_copy = clue == 2 and status.st_size < cursor.offset
-                if cursor.head.is_in(file) and (short_copy or cursor.tail.is_in(file)):
-                    return suspect
-    return None
+
+    first: Fingerprint = Fingerprint()
+    last: Fingerprint = Fingerprint()
+
+    @classmethod
+    def of(cls, saved: Iterable[Iterable[int]]) -> ReadPrefix:
+        return cls(*(Fingerprint(*fields) for fields in saved))
+
+    def is_in(self, text: Text) -> bool:
+        """Whether the text begins with all that was read."""
+        if not self.last.length or (self.first.length and not holds(text, self.first)):
+            return False
+        return holds(text, self.last)
+
+    def outlasts(self, text: Text) -> bool:
+        """Whether the text has the same first records, and ends before reading stopped.
+
+        A copy is like that if the log was written to again before it was truncated.
+        """
+        return holds(text, self.first) and text.length() < self.last.end
 
 
-def is_copy(path: str, cursors: Iterable[Cursor], former: Container[Mark]) -> bool | None:
-    """Whether a new file is a copy, or an archive, of one that is or was followed.
+def uncompressed_name(path: str) -> str:
+    return _ARCHIVE_SUFFIX.sub("", path)
 
-    None if too little of it has been written to tell.
+
+def original_names(path: str) -> list[str]:
+    """The uncompressed names of which this file may be a copy, beginning with its own.
+
+    `app.log.1`, `app.log-20260105.gz`, `app.1.log` and `old/app.log.1` all have `app.log`.
     """
-    with io.FileIO(path) as file:
-        start = file.read(MARK_BYTES) or b""
-        if compression := compression_of(start):
-            head = _inflated_head(path, compression, start + (file.read(_ENOUGH_TO_INFLATE) or b""))
-            return head and (head in former or any(head == cursor.head for cursor in cursors))
-    head, copy = Mark.of(start), Path(path)
-    originals = (Path(cursor.path) for cursor in cursors if start and cursor.head == head)
-    return any(o.parent == copy.parent and _is_named_after(copy.name, o.name) for o in originals)
+    folder, name = os.path.split(path := uncompressed_name(path))
+    names = []
+    for separator in _SEPARATOR.finditer(name):
+        names.append(stem := name[: separator.start()])
+        if numbered := _NUMBERED_STEM.fullmatch(name, separator.start()):
+            names.append(stem + numbered[1])
+    folders = dict.fromkeys([folder, os.path.dirname(folder)])  # noqa: PTH120
+    return [path, *(os.path.join(each, name) for each in folders for name in names)]  # noqa: PTH118
 
 
-def _is_named_after(name: str, original: str) -> bool:
-    """As `app.log.1`, `app.log-20260105` and `app.1.log` are after `app.log`."""
-    stem, dot, suffix = original.rpartition(".") if "." in original else (original, "", "")
-    if name == original or not name.startswith(stem):
-        return False
-    suffix = re.escape(dot + suffix)
-    return bool(re.fullmatch(rf"{suffix}[-._].+|[-._][-\d._]+{suffix}", name[len(stem) :]))
-
-
-def _inflated_head(path: str, compression: str, data: bytes) -> Mark | None:
-    head = b""
-    try:
-        for text in Inflater(path, compression).feed(data):
-            if len(head := head + text) >= MARK_BYTES:
-                break
-    except ProbstreamError:
-        return Mark(length=-1)  # Like no other. Reading the file will say what is wrong with it.
-    return Mark.of(head[:MARK_BYTES]) if head else None
+def shared_prefix(text: Text, other: Text) -> Fingerprint:
+    """If one of two texts begins with the whole of the other, the fingerprint of that one's end."""
+    heads = text.read(0, FINGERPRINT_BYTES), other.read(0, FINGERPRINT_BYTES)
+    if not max(heads, key=len).startswith(min(reversed(heads), key=len)):
+        return Fingerprint()
+    shared = fingerprint_before(text, min(text.length(), other.length()))
+    return shared if holds(other, shared) else Fingerprint()

@@ -48,6 +48,20 @@ class _Part:
     joined: int = NEVER
     aside: bool = False
     gap: int | None = None
+    expected: int = NEVER
+
+    @property
+    def time(self) -> int:
+        return self.expected if self.clock.newest == NEVER else self.clock.newest
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "clock": self.clock.state(),
+            "joined": self.joined,
+            "aside": self.aside,
+            "gap": self.gap,
+            "expected": self.expected,
+        }
 
 
 class Reader:
@@ -113,9 +127,7 @@ class Reader:
 
     def position(self) -> bytes:
         """Where a new reader must begin to go on after the last poll."""
-        parts = [
-            [*key, vars(part) | {"clock": part.clock.state()}] for key, part in self._parts.items()
-        ]
+        parts = [[*key, part.state()] for key, part in self._parts.items()]
         return format_position(
             {
                 "watermark": self.watermark,
@@ -134,10 +146,13 @@ class Reader:
     def _due(self, name: str) -> list[str]:
         """The parts to read now. One that is far ahead waits, or open windows would pile up."""
         if self._origin == NEVER:  # What to count from while an empty part leaves no watermark.
-            self._origin = min(self._known_times(), default=NEVER)
+            self._origin = min(
+                (p.time for p in self._parts.values() if p.time != NEVER), default=NEVER
+            )
         base = max(self.watermark + self._rules.delay_us, self._origin)
-        limit = base + _WINDOWS_AHEAD * self._rules.stride_us
-        ahead = {key[1]: part.clock.newest for key, part in self._parts.items() if key[0] == name}
+        awaited = (part.time for part in self._parts.values() if not part.aside)
+        limit = max(base, min(awaited, default=base)) + _WINDOWS_AHEAD * self._rules.stride_us
+        ahead = {key[1]: part.time for key, part in self._parts.items() if key[0] == name}
         return sorted((piece for piece in ahead if ahead[piece] <= limit), key=ahead.__getitem__)
 
     def _known_times(self) -> list[int]:
@@ -154,6 +169,8 @@ class Reader:
         if part.gap is not None and len(times):
             self.holes.add(part.gap, int(times[0]))
             part.gap = None
+        if part.clock.newest == NEVER:
+            part.expected = int(times.min(initial=part.expected))
         deadlines = rules.windows.deadlines(times)
         # The shared watermark is ahead of a part's own only if the part is new or was quiet.
         for reason, watermark in (
@@ -204,7 +221,9 @@ class Reader:
         """It starts at its first times, so that it need not be read before its turn."""
         times = np.unique(self._taps[name].preview(piece))
         times = times[times <= self._horizon()]
-        return _Part(Clock(int(times[0])) if len(times) > 1 else Clock(), joined=self.watermark)
+        clock = Clock(int(times[0])) if len(times) > 1 else Clock()
+        expected = int(times[0]) if len(times) else self._newest
+        return _Part(clock, joined=self.watermark, expected=expected)
 
     def _estimate(self, quiet: Mapping[_Key, float]) -> int:
         rules = self._rules
@@ -221,6 +240,8 @@ class Reader:
             # One that stood aside before a restart need not sit out its silence again.
             if seconds > patience or (part.aside and seconds):
                 part.aside = True
+            elif part.clock.newest == NEVER:
+                holding.append(min(part.expected, self._newest))
             else:
                 holding.append(part.clock.newest)
         self._note_quiet(min(quiet.values(), default=float("inf")))
@@ -264,7 +285,7 @@ class Reader:
 
     def _holder(self, backlogs: Mapping[str, Backlog]) -> tuple[str, int] | None:
         """The name and time of a part that keeps windows open, though it has nothing to read."""
-        awaited = [(part.clock.newest, key) for key, part in self._parts.items() if not part.aside]
+        awaited = [(part.time, key) for key, part in self._parts.items() if not part.aside]
         if not awaited or self.outage():
             return None
         newest, (name, piece) = min(awaited)

@@ -3,8 +3,10 @@
 import gzip
 import json
 import math
-import random
+import os
 import shutil
+import time
+import zlib
 from pathlib import Path
 
 import psutil
@@ -17,7 +19,7 @@ from support.live import append, lines, record
 
 @pytest.fixture(autouse=True)
 def quick(monkeypatch):
-    monkeypatch.setattr(files, "SETTLE_AFTER", 0.05)
+    monkeypatch.setattr(files, "FLUSH_AFTER", 0.05)
     monkeypatch.setattr(files, "_SCAN_EVERY", 0)
     monkeypatch.setattr(files, "_SCAN_SHARE", math.inf)
 
@@ -224,29 +226,122 @@ def test_a_senseless_file_alone_means_wrong_flags(watch, tmp_path):
         watch(path).until_read(1)
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_every_record_counts_once_whatever_happens_to_the_log(watch, tmp_path, seed):
-    rng, log = random.Random(seed), tmp_path / "app.log"
-    log.touch()
-    watched = watch(tmp_path, size=10**6)
-    written = 0
-    for turn in range(30):
-        text = lines(*range(written, written := written + rng.choice([1, 3, 60])))
-        cut = rng.randrange(len(text))
-        for piece in (text[:cut], text[cut:]):
-            append(log, piece)
-            rng.choice([watched.poll, watched.poll, watched.reopen, list])()
-        if (event := rng.random()) < 0.2:
-            log.rename(log.with_name(f"app.log.{turn}"))
-            log.touch()
-        elif event < 0.4:
-            shutil.copy(log, log.with_name(f"app.log.{turn}"))
-            rng.choice([watched.poll, list])()
-            log.write_text("")
-    expect(watched, *range(written))
+def archive(path, name):
+    path.with_name(name).write_bytes(gzip.compress(path.read_bytes()))
+    path.unlink()
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("by_folder", [True, False])
+def test_what_was_added_to_a_log_before_it_was_archived_is_read_on_resuming(watch, log, by_folder):
+    log.write_text(lines(*range(50)))
+    watched = watch(followed := log.parent if by_folder else log, size=1000)
+    watched.until_read(50)
+    position = watched.reader.position()
+    watched.reader.close()
+    append(log, lines(*range(50, 100)))
+    archive(log, "app.log.1.gz")
+    log.write_text(lines(*range(100, 121)))
+    expect(watch(followed, size=1000, position=position), *range(50, 121))
+
+
+def test_a_rotation_that_was_missed_outside_the_listing_is_reported(watch, log, capsys):
+    watched = watch(log, size=1000)
+    watched.until_read(2)
+    position = watched.reader.position()
+    watched.reader.close()
+    archive(log, "app.log.2.gz")
+    log.with_name("app.log.1").write_text(lines(3))
+    os.utime(log.with_name("app.log.1"), (time.time() + 1,) * 2)
+    log.write_text(lines(4))
+    expect(watch(log, size=1000, position=position), 4)
+    assert "app.log.1 was written and rotated while" in (said := capsys.readouterr().err)
+    assert said.count("warning") == 1
+
+
+@pytest.mark.parametrize("suffix", ["", ".gz"])
+@pytest.mark.parametrize("deleted", [False, True])
+def test_files_that_share_only_a_wide_header_are_all_read(watch, tmp_path, suffix, deleted):
+    """They are also of one length, and their rows end alike."""
+    header = "time,value," + ",".join(f"class_{number}" for number in range(700))
+    watched = watch(tmp_path, size=1000)
+    for number, name in enumerate(["scores.csv", "scores-1.csv", "scores.csv.2", "other.csv"], 1):
+        data = f"{header}\n{number},1{',0' * 700}\n".encode()
+        packed = suffix and number > 1
+        path = tmp_path / (name + suffix if packed else name)
+        path.write_bytes(gzip.compress(data) if packed else data)
+        watched.until_read(number)
+        if deleted:
+            path.unlink()
+    expect(watched, 1, 2, 3, 4)
+
+
+def test_archives_with_equal_content_both_count(watch, tmp_path):
+    watched = watch(tmp_path, size=1000)
+    for number in (1, 2):
+        (tmp_path / f"frame-{number}.jsonl.gz").write_bytes(gzip.compress(lines(7).encode()))
+        watched.until_read(number)
+
+
+def test_a_copy_is_read_from_where_its_original_ends(watch, tmp_path):
+    append(path := tmp_path / "a.csv", "id,time,value,prob\n1,1,7,.5\n2,2,7,.5\n")
+    watched = watch(tmp_path, size=1000, item="id")
+    watched.until_read(2)
+    path.with_name("a.csv.1").write_text(path.read_text() + "3,3,7,.5\n")
+    expect(watched, 1, 2, 3)
+
+
+def test_the_hole_that_copytruncate_leaves_is_skipped(follow, log):
+    for number, hole in ((3, 100_000), (4, 200_000)):
+        shutil.copy(log, log.with_name(f"app.log.{number}"))
+        log.write_bytes(bytes(hole) + lines(number).encode())
+        follow.until_read(number)
+    expect(follow, 1, 2, 3, 4)
+
+
+def test_an_archive_that_is_cut_short_or_damaged_is_reported(watch, log, capsys):
+    watched = watch(log.parent, size=1000)
+    watched.until_read(2)
+    log.with_name("short.jsonl.gz").write_bytes(gzip.compress(lines(3).encode())[:-4])
+    log.with_name("bad.jsonl.gz").write_bytes(b"\x1f\x8b" + b"junk" * 9)
+    watched.until_read(4)
+    assert "bad.jsonl.gz is a damaged gzip file" in watched.rejects[0].reason
+    watched.until(lambda: "short.jsonl.gz is cut short" in capsys.readouterr().err)
+
+
+@pytest.mark.parametrize("archived", [False, True])
+def test_the_comparisons_for_a_file_do_not_grow_with_the_folder(
+    watch, tmp_path, monkeypatch, archived
+):
+    checksums, crc32 = [], zlib.crc32
+    monkeypatch.setattr(zlib, "crc32", lambda *args: checksums.append(1) or crc32(*args))
+    paths = [tmp_path / f"frame-{number}.jsonl" for number in range(100)]
+    for number, path in enumerate(paths):
+        path.write_text(lines(number, number))
+    watched = watch(tmp_path, size=1000)
+    watched.poll()
+    assert watched.tally.read == 200
+    for path in paths * archived:
+        archive(path, f"{path.name}.gz")
+    watched.reopen()
+    watched.poll()
+    assert watched.tally.read == 200
+    assert len(checksums) < 20 * len(paths)
+
+
+def test_a_stored_position_among_archives_resumes(watch, tmp_path, monkeypatch):
+    """Version 2 knew `read.jsonl.gz` by its stored bytes, and `app.log.1.gz` only as a copy."""
+    shutil.copytree(Path(__file__).parent / "stored/archives-v2", tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    with Path("logs/read.jsonl.gz").open("ab") as file:
+        file.write(gzip.compress(lines(8).encode()))
+    append(Path("logs/app.log"), lines(9))
+    watched = watch("logs", size=1000, position=Path("position.json").read_bytes())
+    expect(watched, 8, 9)
+    watched.reopen()
+    expect(watched, 8, 9)
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_stored_position_resumes(watch, tmp_path, monkeypatch, version):
     """It was taken in the middle of the fourth line. The file's inode has changed since."""
     monkeypatch.chdir(tmp_path)

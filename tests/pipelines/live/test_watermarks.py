@@ -360,7 +360,7 @@ def test_a_part_far_ahead_waits_for_the_others(play):
 
 
 def test_a_position_of_a_later_release_is_refused():
-    with pytest.raises(ProbstreamError, match="has version 3 and this release reads versions up"):
-        parse_position(json.dumps({"version": 3}).encode())
+    with pytest.raises(ProbstreamError, match="has version 4 and this release reads versions up"):
+        parse_position(json.dumps({"version": 4}).encode())
     with pytest.raises(ProbstreamError, match="expected a reader's position"):
         parse_position(b"\x80\x04junk")
