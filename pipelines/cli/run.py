@@ -6,6 +6,7 @@ import argparse
 import logging
 import signal
 import threading
+from dataclasses import replace
 from datetime import UTC
 from functools import partial
 from importlib import import_module
@@ -79,12 +80,10 @@ def main(args: argparse.Namespace) -> int:
 
 def job_from(args: argparse.Namespace) -> Job:
     from ..addresses.kafka import load_config
-    from ..reading.files import remote
 
     inputs, beam_flags, runner = sort_words(args.rest, args.own_flags)
     if not inputs:
         raise UsageError("name an INPUT: a file, a folder, kafka://... or - for standard input")
-    remote.use_flags(beam_flags)
     read = input_flags.options_from(args)
     job = Job(
         inputs=inputs,
@@ -102,6 +101,8 @@ def job_from(args: argparse.Namespace) -> Job:
         detach=args.detach,
         alerts=(args.alerts or STANDARD_ERROR) if args.alert else None,
     )
+    if not job.live:
+        job = replace(job, read=replace(read, beam_flags=tuple(beam_flags)))
     if args.retain and not wants_sketches(job.outputs):
         raise UsageError("--retain is for a store; add --output results.db or postgresql://...")
     if find_zone(read.timezone) != UTC and args.window and args.window % 86_400 == 0:

@@ -72,6 +72,7 @@ class ReadOptions:
     records: str | None = None
     sheet: str | None = None
     schema_registry: str | None = field(default=None, repr=False)  # It may hold a password.
+    beam_flags: tuple[str, ...] = field(default=(), repr=False)  # So may an object store's flags.
 
     def __post_init__(self) -> None:
         for name in ("time", "key", "item", "occurred"):

@@ -15,6 +15,7 @@ from urllib.parse import unquote
 
 from ...errors import ProbstreamError, UsageError
 from .listing import is_remote, list_files, open_file
+from .remote import BeamFlags
 
 _MARKS = {"_delta_log/*": "Delta", ".hoodie/*": "Hudi", "metadata/*.metadata.json*": "Iceberg"}
 _DATA = re.compile(r"\.(parquet|orc|avro|metadata\.json)$")
@@ -22,32 +23,33 @@ _SPARK_LOG = "_spark_metadata"
 _SPARK_BATCH = re.compile(r".*[/\\](\d+)(\.compact)?")
 
 
-def find_table(files: Iterable[str]) -> tuple[str, str, str] | None:
+def find_table(files: Iterable[str], beam_flags: BeamFlags) -> tuple[str, str, str] | None:
     """The first file that lies in a Delta, Iceberg or Hudi table, with its kind and its folder."""
-    table_of = _table_finder(_MARKS)
+    table_of = _table_finder(_MARKS, beam_flags)
     found = ((file, table_of(file)) for file in filter(_DATA.search, files))
     return next(((file, *table) for file, table in found if table), None)
 
 
-def uncommitted_files(files: Iterable[str]) -> list[str]:
+def uncommitted_files(files: Iterable[str], beam_flags: BeamFlags) -> list[str]:
     """The files that lie in the folder of a Spark file sink, and that its log does not list."""
-    sink_of, committed = _table_finder({f"{_SPARK_LOG}/*": "Spark"}), cache(_committed_names)
+    sink_of = _table_finder({f"{_SPARK_LOG}/*": "Spark"}, beam_flags)
+    committed = cache(lambda folder: _committed_names(folder, beam_flags))
     found = ((file, sink_of(file)) for file in files)
     return [file for file, sink in found if sink and _name(file) not in committed(sink[1])]
 
 
-def _committed_names(folder: str) -> set[str]:
+def _committed_names(folder: str, beam_flags: BeamFlags) -> set[str]:
     """The names of the files in a Spark sink's log. Each holds a UUID, and survives a move.
 
     The log has a file for each batch. A `.compact` one repeats the entries of all before it.
     """
-    matches = filter(None, map(_SPARK_BATCH.fullmatch, list_files(f"{folder}/{_SPARK_LOG}")))
-    logs = {int(match[1]): match[0] for match in matches}
+    paths = list_files(f"{folder}/{_SPARK_LOG}", beam_flags)
+    logs = {int(match[1]): path for path in paths if (match := _SPARK_BATCH.fullmatch(path))}
     first = max((batch for batch, log in logs.items() if log.endswith(".compact")), default=0)
     actions: dict[str, str] = {}
     for batch in range(first, max(logs, default=-1) + 1):
         try:
-            with open_file(logs[batch]) as file:
+            with open_file(logs[batch], beam_flags) as file:
                 if file.readline().strip() != b"v1":
                     raise ValueError
                 for entry in map(json.loads, filter(bytes.strip, file)):
@@ -64,7 +66,9 @@ def _name(path: str) -> str:
     return os.path.basename(path)  # noqa: PTH119 (a path may be a URL)
 
 
-def _table_finder(marks: dict[str, str]) -> Callable[[str], tuple[str, str] | None]:
+def _table_finder(
+    marks: dict[str, str], beam_flags: BeamFlags
+) -> Callable[[str], tuple[str, str] | None]:
     """A function from a file to the nearest folder above it that holds one of the marks.
 
     It returns the kind that `marks` gives for that glob, and the folder.
@@ -82,17 +86,18 @@ def _table_finder(marks: dict[str, str]) -> Callable[[str], tuple[str, str] | No
         # A partition's folder is no table, and there may be thousands to ask about.
         if is_remote(folder) and "=" in _name(folder):
             return None
-        return next(((kind, folder) for mark, kind in marks.items() if _holds(folder, mark)), None)
+        kinds = (kind for mark, kind in marks.items() if _holds(folder, mark, beam_flags))
+        return next(((kind, folder) for kind in kinds), None)
 
     return lambda file: table_above(file if is_remote(file) else os.path.realpath(file))
 
 
-def _holds(folder: str, mark: str) -> bool:
+def _holds(folder: str, mark: str, beam_flags: BeamFlags) -> bool:
     if not is_remote(folder):
         inner = os.path.join(folder, os.path.dirname(mark))  # noqa: PTH118, PTH120
         if not os.path.isdir(inner) or mark.endswith("/*"):  # noqa: PTH112
             return os.path.isdir(inner)  # noqa: PTH112
     try:
-        return bool(list_files(f"{folder}/{mark}"))
+        return bool(list_files(f"{folder}/{mark}", beam_flags))
     except ProbstreamError:  # A folder above the input need not be ours to list.
         return False

@@ -14,7 +14,7 @@ from typing import IO, NamedTuple
 from urllib.parse import unquote
 
 from ...errors import ProbstreamError, UsageError
-from . import remote
+from .remote import BeamFlags, candidates, open_object
 
 CLOSED = "warning: this user may not list it, so no file in it is read; allow that, or move it"
 
@@ -50,15 +50,15 @@ def local(path: str) -> Path:
     return Path(os.path.expanduser(path.removeprefix("file://")))  # noqa: PTH111
 
 
-def list_files(pattern: str) -> list[str]:
+def list_files(pattern: str, beam_flags: BeamFlags = ()) -> list[str]:
     """The data files of a path, folder or glob, in order of name; none if nothing is there."""
-    return find(pattern).files
+    return find(pattern, beam_flags).files
 
 
-def find(pattern: str) -> Listing:
+def find(pattern: str, beam_flags: BeamFlags = ()) -> Listing:
     """A name that exists is taken as it is, whatever brackets it holds."""
     if is_remote(pattern):
-        return _find_remote(pattern)
+        return _find_remote(pattern, beam_flags)
     path, listing = local(pattern), Listing([], [])
     if os.path.exists(path):  # noqa: PTH110 (which, unlike Path's, never raises)
         found = [path]
@@ -92,10 +92,10 @@ def partition_of(path: str) -> dict[str, str | None]:
 
 
 @contextlib.contextmanager
-def open_file(path: str) -> Iterator[IO[bytes]]:
+def open_file(path: str, beam_flags: BeamFlags = ()) -> Iterator[IO[bytes]]:
     """Seekable, and not decompressed."""
     try:
-        with remote.open_object(path) if is_remote(path) else Path(path).open("rb") as file:
+        with open_object(path, beam_flags) if is_remote(path) else Path(path).open("rb") as file:
             yield file
     except OSError as error:
         raise ProbstreamError(f"cannot read {path}: {error.strerror or error}") from None
@@ -130,10 +130,10 @@ def _walk(folder: Path, listing: Listing) -> None:
                 listing.add(str(path), name)
 
 
-def _find_remote(pattern: str) -> Listing:
+def _find_remote(pattern: str, beam_flags: BeamFlags) -> Listing:
     """What `find` would give if the same names were on a disk."""
     try:
-        paths = remote.candidates(pattern)
+        paths = candidates(pattern, beam_flags)
     except OSError as error:
         raise UsageError(f"cannot list {pattern}: {error}") from None
     listing = Listing([], [])

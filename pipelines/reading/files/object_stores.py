@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import os
 from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any
@@ -19,9 +20,14 @@ class Store:
     """A module, and the extra that has it."""
 
     def __init__(self, options: Any, url: str) -> None:
-        from apache_beam.io.filesystems import FileSystems
+        # Not `FileSystems.get_filesystem`, which takes its options from the whole process.
+        from apache_beam.io.filesystems import FileSystem, FileSystems
 
-        self._beams: Any = FileSystems.get_filesystem(url)
+        systems = {system.scheme(): system for system in FileSystem.get_all_subclasses()}
+        if (scheme := FileSystems.get_scheme(url)) is None or scheme not in systems:
+            known = ", ".join(f"{name}://" for name in STORES)
+            raise UsageError(f"cannot read {url}: the file systems are {known}; or pipe it in")
+        self._beams: Any = systems[scheme](pipeline_options=options)
 
     def exists(self, url: str) -> bool:
         return self._beams.exists(url)
@@ -43,8 +49,9 @@ class _S3(Store):
     def __init__(self, options: Any, url: str) -> None:
         from apache_beam.io.aws.s3io import S3IO
 
+        environment = frozenset(pair for pair in os.environ.items() if pair[0].startswith("AWS_"))
         # The copy shares the session, and has its own stream.
-        self._io = S3IO(copy.copy(_s3_client(options, url.split("/")[2])))
+        self._io = S3IO(copy.copy(_s3_client(options, url.split("/")[2], environment)))
 
     def exists(self, url: str) -> bool:
         return self._io.exists(url)
@@ -160,8 +167,11 @@ def _as_beam_spells(url: str) -> str:
 
 
 @lru_cache(maxsize=16)
-def _s3_client(options: Any, bucket: str) -> Any:
-    """One that has had an answer. Without credentials or a server, Beam would retry for minutes."""
+def _s3_client(options: Any, bucket: str, environment: frozenset[tuple[str, str]]) -> Any:
+    """A client that has reached the bucket. Without credentials, Beam would retry for minutes.
+
+    `environment` holds the variables that boto3 reads, so that a change in them makes a new client.
+    """
     from apache_beam.io.aws.clients.s3.boto3_client import Client
     from botocore.exceptions import ClientError
 

@@ -1,37 +1,30 @@
-"""Object stores and HDFS, through Beam's file systems. Beam is imported at the first use."""
+"""Lists and opens remote files, through Beam's file systems. Beam is imported at the first use.
+
+`beam_flags` are the pipeline options, such as `--s3_endpoint_url`, with endpoints and credentials.
+"""
 
 from __future__ import annotations
 
 import io
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
+from functools import lru_cache
 from importlib import import_module
 from typing import IO, Any
 
 from ...errors import UsageError
 from .object_stores import STORES, Store
 
+BeamFlags = tuple[str, ...]
+
 _WILDCARDS_ON = re.compile(r"[*?\[].*", re.DOTALL)
 
-_options: Callable[[], Any] | None = None
 
-
-def use_options(options: Callable[[], Any]) -> None:
-    """Say where this process gets the `PipelineOptions` with endpoints and credentials."""
-    global _options
-    _options = cache(options)
-
-
-def use_flags(flags: Sequence[str]) -> None:
-    use_options(lambda: _parse(flags))
-
-
-def candidates(pattern: str) -> list[str]:
+def candidates(pattern: str, beam_flags: BeamFlags) -> list[str]:
     """Sorted files, among which are all that the name, folder or glob could stand for."""
     with _as_os_error():
-        system, stem = _system(pattern), _WILDCARDS_ON.sub("", pattern)
+        system, stem = _system(pattern, beam_flags), _WILDCARDS_ON.sub("", pattern)
         if stem != pattern:
             return sorted(system.below(stem))
         folder = pattern.rstrip("/") + "/"
@@ -47,10 +40,10 @@ def candidates(pattern: str) -> list[str]:
         return [pattern] if not is_bucket and system.exists(pattern) else []
 
 
-def open_object(path: str) -> IO[bytes]:
+def open_object(path: str, beam_flags: BeamFlags) -> IO[bytes]:
     """Whatever goes wrong with it, now or in a later read, is an `OSError`."""
     with _as_os_error():
-        return io.BufferedReader(_Object(_system(path).open(path)))
+        return io.BufferedReader(_Object(_system(path, beam_flags).open(path)))
 
 
 class _Object(io.RawIOBase):
@@ -76,28 +69,19 @@ class _Object(io.RawIOBase):
         super().close()
 
 
-def _system(path: str) -> Store:
-    from apache_beam.io.filesystem import FileSystem
-    from apache_beam.io.filesystems import FileSystems
-
-    scheme = path.partition("://")[0]
-    store = STORES.get(scheme, Store)
+def _system(path: str, beam_flags: BeamFlags) -> Store:
+    store = STORES.get(path.partition("://")[0], Store)
     if store.needs:
         module, extra = store.needs
         try:
             import_module(module)
         except ImportError:
             raise UsageError(f"reading {path} needs an extra: pip install '{extra}'") from None
-    if all(system.scheme() != scheme for system in FileSystem.get_all_subclasses()):
-        known = ", ".join(f"{name}://" for name in STORES)
-        raise UsageError(f"cannot read {path}: the file systems are {known}; or pipe it in")
-    # A Beam pipeline, or one of its workers, has set its own.
-    options = _options() if _options else FileSystems._pipeline_options or _parse([])
-    FileSystems.set_options(options)
-    return store(options, path)
+    return store(_parse(beam_flags), path)
 
 
-def _parse(flags: Sequence[str]) -> Any:
+@lru_cache(maxsize=16)
+def _parse(flags: BeamFlags) -> Any:
     from apache_beam.options.pipeline_options import PipelineOptions
 
     return PipelineOptions(list(flags))

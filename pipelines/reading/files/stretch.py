@@ -49,7 +49,7 @@ class Stretch:
         """Each of about `block` bytes of text, or of as many cells as that would hold."""
         sizes = chain([first_block or block], repeat(block))
         cells = max(1, (first_block or block) // _BYTES_A_CELL)
-        with open_file(self.path) as file:
+        with open_file(self.path, self.form.given.beam_flags) as file:
             if self.form.format == "parquet":
                 yield from columnar.read_parquet(
                     file, self.form, self.start, self.stop, self.line, cells

@@ -53,7 +53,7 @@ def survey(
 ) -> list[Stretch]:
     """The file's stretches, of about `split_bytes` each; none if it holds no records."""
     blank = Form(name, "", options, need_time, partition=partition_of(name))
-    with open_file(path) as file:
+    with open_file(path, options.beam_flags) as file:
         size = file.seek(0, io.SEEK_END)
         file.seek(0)
         packing = kind_of(file, blank)

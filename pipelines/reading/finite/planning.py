@@ -18,6 +18,7 @@ from typing import Any, NoReturn
 from ...errors import ProbstreamError, UsageError
 from ..files.lakes import find_table, uncommitted_files
 from ..files.listing import CLOSED, closed_folders, find, is_remote, local, open_file
+from ..files.remote import BeamFlags
 from ..files.stretch import BLOCK_BYTES, Stretch, head_of, inflated
 from ..formats.compression import Inflater, compression_of
 from ..formats.signatures import binary_format
@@ -56,7 +57,7 @@ def plan(
 ) -> Plan:
     """What can be read only once, such as `-`, is first copied into the folder `spool`."""
     notes: dict[str, list[str]] = defaultdict(list)
-    files = _expand(inputs, notes)
+    files = _expand(inputs, options.beam_flags, notes)
     surveyed = _survey_all(files, options, need_time, spool, split_bytes)
     stretches = [stretch for found in surveyed.values() for stretch in found]
     for name, found in surveyed.items():
@@ -85,7 +86,7 @@ def _survey_all(
     for file in files:
         name, path = "stdin" if file == "-" else file, None
         try:
-            path = _seekable(file, spool)
+            path = _seekable(file, options.beam_flags, spool)
             surveyed[name] = found = survey(path, name, options, need_time, split_bytes)
             filled += bool(found)
             # This costs as much as reading a small file, and one model wrote them all.
@@ -130,16 +131,16 @@ def _is_empty_at(lists: Iterable[str | None], path: str, options: ReadOptions) -
     return False
 
 
-def _expand(inputs: Sequence[str], notes: dict[str, list[str]]) -> list[str]:
+def _expand(inputs: Sequence[str], beam_flags: BeamFlags, notes: dict[str, list[str]]) -> list[str]:
     files: dict[str, str] = {}
     for pattern in map(str, inputs):
-        found, others = (["-"], []) if pattern == "-" else find(pattern)
+        found, others = (["-"], []) if pattern == "-" else find(pattern, beam_flags)
         if not found:
             raise UsageError(_nothing_at(pattern))
-        if table := find_table(found):
+        if table := find_table(found, beam_flags):
             _refuse_table(pattern, *table, notes)
         if pattern != "-":
-            found = _committed(pattern, found, notes)
+            found = _committed(pattern, found, beam_flags, notes)
         if others:
             notes[_PASSED_OVER] += others
         if closed := closed_folders(pattern):
@@ -152,9 +153,11 @@ def _expand(inputs: Sequence[str], notes: dict[str, list[str]]) -> list[str]:
     return list(files.values())
 
 
-def _committed(pattern: str, files: list[str], notes: dict[str, list[str]]) -> list[str]:
+def _committed(
+    pattern: str, files: list[str], beam_flags: BeamFlags, notes: dict[str, list[str]]
+) -> list[str]:
     """The files without those that a Spark sink did not commit, unless one is named outright."""
-    if not (uncommitted := uncommitted_files(files)):
+    if not (uncommitted := uncommitted_files(files, beam_flags)):
         return files
     if _names_file(pattern, files[0]):
         notes[f"warning: read as asked, though {_UNCOMMITTED}"] += files
@@ -199,7 +202,7 @@ def _nothing_at(pattern: str) -> str:
     )
 
 
-def _seekable(file: str, spool: Path | None) -> str:
+def _seekable(file: str, beam_flags: BeamFlags, spool: Path | None) -> str:
     """Where workers can read the file at any offset, and from any working directory."""
     if file == "-":
         if sys.stdin is None or sys.stdin.isatty():
@@ -208,7 +211,7 @@ def _seekable(file: str, spool: Path | None) -> str:
     elif not is_remote(file) and not Path(file).is_file():
         with open_file(file) as pipe:
             file = _copy(iter(lambda: pipe.read(1 << 20), b""), spool)
-    with open_file(file) as packed:
+    with open_file(file, beam_flags) as packed:
         compression = compression_of(packed.read(4))
         if compression and binary_format(head_of(packed, Inflater(file, compression), 4096)):
             packed.seek(0)

@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import pickle
 import sys
 
 import pyarrow as pa
@@ -9,8 +10,10 @@ import pytest
 from pyarrow import parquet
 
 from probstream.pipelines.errors import ProbstreamError
-from probstream.pipelines.reading.files import remote
 from probstream.pipelines.reading.files.listing import find, open_file
+from probstream.pipelines.reading.finite.planning import plan
+from probstream.pipelines.reading.finite.splits import read_split
+from probstream.pipelines.reading.options import ReadOptions
 from support.cli import call, spawn
 from support.services import free_ports
 
@@ -29,11 +32,6 @@ PATTERNS = [
 ]
 
 
-@pytest.fixture(autouse=True)
-def no_options(monkeypatch):
-    monkeypatch.setattr(remote, "_options", None)
-
-
 @pytest.fixture
 def tree(tmp_path):
     for name in TREE:
@@ -42,21 +40,20 @@ def tree(tmp_path):
     return tmp_path
 
 
-def found(root):
+def found(root, *flags):
     """For each pattern, the files to read and those passed over."""
 
     def names(paths):
         return {path.removeprefix(f"{root}/") for path in paths}
 
-    listings = {pattern: map(names, find(f"{root}/{pattern}")) for pattern in PATTERNS}
+    listings = {pattern: map(names, find(f"{root}/{pattern}", flags)) for pattern in PATTERNS}
     return {pattern: (files, others - files) for pattern, (files, others) in listings.items()}
 
 
 def test_names_folders_and_globs_mean_what_they_do_on_a_disk(bucket, tree):
     for name in [*TREE, "logs/", "logs/empty/"]:
         bucket.put(name, b"" if name.endswith("/") else CSV)
-    remote.use_flags([f"--s3_endpoint_url={bucket.endpoint}"])
-    assert (listings := found(bucket.url)) == found(tree)
+    assert (listings := found(bucket.url, f"--s3_endpoint_url={bucket.endpoint}")) == found(tree)
     assert {"logs/a.csv", "logs/day=1/deep/f.csv"} < listings["logs/**/*.csv"][0]
 
 
@@ -70,8 +67,7 @@ def test_on_hdfs_too_however_it_is_spelled(hdfs, tree, start, flags):
         hdfs.client.write(name, CSV)
     hdfs.client.makedirs("logs/empty")
     flags = [*hdfs.flags(), *flags]
-    remote.use_flags(flags)
-    assert found(start + hdfs.name) == found(tree)
+    assert found(start + hdfs.name, *flags) == found(tree)
     assert call("run", f"{start}{hdfs.name}/logs/**/?.csv", *flags).rows[0]["count"] == 2
 
 
@@ -119,6 +115,18 @@ def test_a_job_reads_every_form(bucket):
     assert {row["key"]: row["sum"] for row in outcome.rows} == {"1": 300_000.5, "2": 2.5}
 
 
+def test_flags_travel_with_a_split_and_stay_out_of_its_repr(bucket):
+    flags = f"--s3_endpoint_url={bucket.endpoint}", "--s3_secret_access_key=hunter2"
+    flags += ("--s3_access_key_id=me",)
+    bucket.put("in/_spark_metadata/0", b'v1\n{"path": "s3a://b/in/a.csv", "action": "add"}')
+    for name in "in/a.csv", "in/failed.csv":
+        bucket.put(name, CSV)
+    planned = plan([f"{bucket.url}/in"], ReadOptions(beam_flags=flags))
+    assert "hunter2" not in repr(planned)
+    (split,) = pickle.loads(pickle.dumps(planned.splits))
+    assert sum(batch.tally.used for batch in read_split(split)) == 1
+
+
 def test_the_environment_is_enough(bucket, monkeypatch):
     monkeypatch.setenv("AWS_ENDPOINT_URL", bucket.endpoint)
     assert spawn("run", bucket.put("a.csv", CSV)).rows[0]["count"] == 0.5
@@ -141,10 +149,9 @@ def test_what_is_missing_is_said_at_once(bucket, monkeypatch):
 
 def test_an_object_that_goes_while_it_is_read(bucket, monkeypatch):
     monkeypatch.setattr("apache_beam.utils.retry.Clock.sleep", lambda *_: None)
-    remote.use_flags([f"--s3_endpoint_url={bucket.endpoint}"])
     path = bucket.put("a.csv", CSV)
     with pytest.raises(ProbstreamError, match=f"cannot read {path}: .*NoSuchKey"):  # noqa: SIM117
-        with open_file(path) as file:
+        with open_file(path, (f"--s3_endpoint_url={bucket.endpoint}",)) as file:
             bucket.client.delete_object(Bucket=bucket.name, Key="a.csv")
             file.read()
 
