@@ -1,18 +1,19 @@
-"""What no real input reaches. Past these, a record or file is refused before it fills memory."""
+"""Limits on input. Past one, a record is rejected or a file refused before it fills memory."""
 
 MAX_RECORD_BYTES = 16 << 20
 MAX_RECORD_LINES = 10_000
-"""Of a CSV record. Beyond it, a quote is taken to have been left open."""
+"""The most lines in one CSV record. Beyond that, a quote is taken to have been left open."""
 MAX_DEPTH = 500
+"""The most levels of nested lists and objects in a record."""
 MAX_ELEMENTS = 500_000
-"""Of the lists at `--records` in one record. Each element costs as much as a record does."""
+"""The most elements at `--records` in one record. Each costs as much as a record does."""
 MAX_SHARED_BYTES = 1000
-"""Of a field that the elements of a list take from an object around them: each gets a copy."""
+"""The longest field that a list's elements may take from an object around them. Each copies it."""
 MAX_WORKBOOK_BYTES = 1 << 30
-"""Unzipped. A sheet is read into memory whole."""
+"""The largest workbook, once unzipped. A sheet is read into memory whole."""
 MAX_SHEET_CELLS = 50_000_000
 MAX_LOADED_BYTES = 256 << 20
-"""Of what is parsed in one piece: a block of Avro, or a table in one of pandas' JSON orients."""
+"""The most that is decoded in one piece: an Avro block, a Parquet row, or a pandas JSON table."""
 
 TOO_LONG = f"the record is longer than the limit of {MAX_RECORD_BYTES >> 20} MiB"
 TOO_LONG_TO_SHARE = (

@@ -1,1 +1,1 @@
-"""Kafka topics as a tap."""
+"""Reads a Kafka topic as live input, with or without a schema registry."""

@@ -1,7 +1,7 @@
-"""From a registered schema to a function that gives each of its messages as JSON.
+"""Builds, from a registered schema, the function that turns its messages into JSON.
 
-The library's own deserializers need a Protobuf message's class beforehand, and go through an Avro
-schema again for each message. So it reads the frame, and the body is decoded apart.
+confluent-kafka's own deserializers need a Protobuf message's class beforehand, and go through an
+Avro schema again for each message. So that library only parses the frame before the body.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ from collections.abc import Callable, Mapping
 from io import BytesIO
 from typing import Any
 
-import confluent_kafka.schema_registry.protobuf  # noqa: F401  Loads the files that go unregistered.
+import confluent_kafka.schema_registry.protobuf  # noqa: F401  Loads the well-known .proto files.
 from confluent_kafka.schema_registry.serde import SchemaId
 from google.protobuf import descriptor_pool, json_format, message_factory
 from google.protobuf.descriptor_pb2 import FileDescriptorProto
@@ -19,12 +19,15 @@ from google.protobuf.descriptor_pb2 import FileDescriptorProto
 from ...reading.formats.avro_decoder import AvroDecoder
 from ...reading.formats.conversion import as_json
 
-Read = Callable[[bytes], bytes]
-"""Takes a message with its frame. Raises almost anything for a damaged one."""
+Deserializer = Callable[[bytes], bytes]
+"""Turns a framed message into JSON. It may raise any exception for a damaged message."""
 
 
-def reader(kind: str, schema: str, references: Mapping[str, str]) -> Read:
-    """Each of the `references` comes after those that it needs."""
+def deserializer(kind: str, schema: str, references: Mapping[str, str]) -> Deserializer:
+    """The deserializer for a schema of a registry's `kind`: AVRO, JSON or PROTOBUF.
+
+    `references` holds the schemas that it refers to, by name, each after those that it needs.
+    """
     match kind:
         case "AVRO":
             return _avro(schema, references)
@@ -35,7 +38,7 @@ def reader(kind: str, schema: str, references: Mapping[str, str]) -> Read:
     raise ValueError(f"its type is {kind}, and only AVRO, JSON and PROTOBUF are read")
 
 
-def _avro(schema: str, references: Mapping[str, str]) -> Read:
+def _avro(schema: str, references: Mapping[str, str]) -> Deserializer:
     decoder, frame = AvroDecoder(schema, references.values()), SchemaId("AVRO")
 
     def read(message: bytes) -> bytes:
@@ -47,7 +50,8 @@ def _avro(schema: str, references: Mapping[str, str]) -> Read:
     return read
 
 
-def _protobuf(schema: str, references: Mapping[str, str]) -> Read:
+def _protobuf(schema: str, references: Mapping[str, str]) -> Deserializer:
+    """`schema` is a file descriptor in base64. A frame names one of its types by indices."""
     pool, added = descriptor_pool.DescriptorPool(), set()
 
     def add(name: str, text: str | None) -> Any:
@@ -69,14 +73,14 @@ def _protobuf(schema: str, references: Mapping[str, str]) -> Read:
     file, frame = add("message", schema), SchemaId("PROTOBUF")
     classes: dict[tuple[int, ...], Any] = {}
 
-    def learn(path: tuple[int, ...], types: Any, scope: str) -> None:
+    def index_types(path: tuple[int, ...], types: Any, scope: str) -> None:
         for index, kind in enumerate(types):
             name = f"{scope}.{kind.name}".lstrip(".")
             found = pool.FindMessageTypeByName(name)
             classes[*path, index] = message_factory.GetMessageClass(found)
-            learn((*path, index), kind.nested_type, name)
+            index_types((*path, index), kind.nested_type, name)
 
-    learn((), file.message_type, file.package)
+    index_types((), file.message_type, file.package)
 
     def read(message: bytes) -> bytes:
         body = frame.from_bytes(BytesIO(message)).read()

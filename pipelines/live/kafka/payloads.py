@@ -1,4 +1,4 @@
-"""What is kept of one partition's messages until they are decoded."""
+"""Buffers the messages of one partition, and decodes them into a batch."""
 
 from __future__ import annotations
 
@@ -21,9 +21,10 @@ _OVERHEAD = 32
 
 
 class Payloads:
-    """The messages themselves are let go: a batch of them sets off a full garbage collection.
+    """The values and offsets of some messages of one partition. `first` is the first offset.
 
-    Times, keys and headers are kept only if they are needed. `first` is the first offset.
+    The `Message` objects are not kept, since a batch of them sets off a full garbage collection.
+    Timestamps, keys and headers are kept only if the job needs them.
     """
 
     def __init__(self, decoder: MessageDecoder, registry: Registry | None) -> None:
@@ -32,14 +33,15 @@ class Payloads:
         self._offsets: list[Any] = []
         self._times: list[int] = []
         self._keys: list[tuple[Any, bytes | None]] = []
-        self._frames: list[bytes | None] = []
+        self._schema_headers: list[bytes | None] = []
         self._tombstones = 0
         self.first = -1
 
     def add(self, messages: list[Any]) -> int:
-        """Returns their size."""
+        """Buffer some messages, and return the bytes that they count for."""
         self.first = messages[0].offset() if self.first < 0 else self.first
         kept, values = messages, list(map(Message.value, messages))
+        # The usual run has consecutive offsets and no tombstone, and needs no loop in Python.
         offsets: Any = range(messages[0].offset(), messages[-1].offset() + 1)
         if len(offsets) != len(values) or None in values:
             kept = [message for message in messages if message.value() is not None]
@@ -48,7 +50,7 @@ class Payloads:
         self._values += values
         self._offsets += offsets
         if self._registry:
-            self._frames += _headers(kept, "__value_schema_id")
+            self._schema_headers += _headers(kept, "__value_schema_id")
         if MESSAGE_TIME in self._decoder.wanted:
             self._times += [message.timestamp()[1] for message in kept]
         if MESSAGE_KEY in self._decoder.wanted:
@@ -57,14 +59,17 @@ class Payloads:
         return sum(map(len, values)) + _OVERHEAD * len(messages)  # pyright: ignore[reportArgumentType]
 
     def decode(self, partition: str) -> Batch:
-        """A tombstone holds no record, and counts as filtered. May raise `Unreachable`."""
-        values, broken = self._unframed(self._registry) if self._registry else (self._values, {})
+        """Decode the buffer. `partition` names it in rejects, and a tombstone counts as filtered.
+
+        Raises `Unreachable` if a schema is needed while the registry is down.
+        """
+        values, broken = self._deserialize(self._registry) if self._registry else (self._values, {})
         own: dict[str, list[bytes | None]] = {}
         if self._times:
-            own[MESSAGE_TIME] = _instants(self._times)
+            own[MESSAGE_TIME] = _timestamps(self._times)
         if self._keys:
-            spelled = {key: self._key(*key) for key in dict.fromkeys(self._keys)}
-            own[MESSAGE_KEY] = list(map(spelled.__getitem__, self._keys))
+            as_json = {key: self._key_as_json(*key) for key in dict.fromkeys(self._keys)}
+            own[MESSAGE_KEY] = list(map(as_json.__getitem__, self._keys))
         batch = self._decoder.decode(
             values, lambda index: f"{partition}@{self._offsets[index]}", own, broken
         )
@@ -72,10 +77,13 @@ class Payloads:
         batch.tally.filtered += self._tombstones
         return batch
 
-    def _unframed(self, registry: Registry) -> tuple[list[bytes], Faults]:
-        """What cannot be read is given in base64, so that its reject holds it whole."""
+    def _deserialize(self, registry: Registry) -> tuple[list[bytes], Faults]:
+        """Each value as JSON, and the reasons for those that are unreadable.
+
+        An unreadable value is given in base64, so that its reject holds it whole.
+        """
         values, broken = [], {}
-        for value, frame in zip(self._values, self._frames, strict=True):
+        for value, frame in zip(self._values, self._schema_headers, strict=True):
             try:
                 values.append(value if (text := registry.read(value, frame)) is None else text)
             except Unreadable as error:
@@ -83,8 +91,11 @@ class Payloads:
                 values.append(base64.b64encode(value))
         return values, broken
 
-    def _key(self, key: bytes | None, frame: bytes | None) -> bytes | None:
-        """As JSON. A binary number looks framed too, so a key that fits no schema is no fault."""
+    def _key_as_json(self, key: bytes | None, frame: bytes | None) -> bytes | None:
+        """A key as JSON: by its schema, or else as text, or else in hex.
+
+        A binary number can look like a frame, so a key that fits no schema is not an error.
+        """
         if key is None:
             return None
         with suppress(Unreadable, orjson.JSONDecodeError):
@@ -97,7 +108,7 @@ class Payloads:
 
 
 def _headers(messages: list[Any], name: str) -> list[bytes | None]:
-    """The last of that name in each message."""
+    """For each message, the value of its last header of that name, or None."""
     found: list[Any] = []
     for message in messages:
         try:
@@ -107,7 +118,7 @@ def _headers(messages: list[Any], name: str) -> list[bytes | None]:
     return found
 
 
-def _instants(millis: list[int]) -> list[bytes | None]:
-    """As JSON, in a form that neither `--time-unit` nor `--timezone` changes."""
+def _timestamps(millis: list[int]) -> list[bytes | None]:
+    """Kafka's timestamps as ISO text in JSON, which `--time-unit` and `--timezone` leave alone."""
     texts = np.array(millis, "datetime64[ms]").astype(bytes).tolist()
     return [b'"%sZ"' % text if at >= 0 else None for at, text in zip(millis, texts, strict=True)]

@@ -1,6 +1,7 @@
-"""The last event times in partitions that other shards read, or before `--start latest`.
+"""Samples the latest event times of partitions that this reader does not consume.
 
-Shards cannot talk to each other, so this is how a quiet one learns how far the stream has come.
+Readers cannot talk to each other, so this is how an idle one learns how far the stream has come. It
+also gives the times just before the offsets at which `--start latest` begins.
 """
 
 from __future__ import annotations
@@ -18,34 +19,38 @@ from .payloads import Payloads
 from .registry import Registry
 from .topic import Topic
 
-_TAIL = 200
-_TAIL_EVERY = 0.2
-_TAIL_TIMEOUT = 2.0
+_RECENT_MESSAGES = 200
+_REFRESH_EVERY = 0.2
+_POLL_TIMEOUT = 2.0
 
 
 class Tails:
-    """A look raises `Unreachable` if it needs a schema while the registry is down."""
+    """Keeps in `times` the event times of each sampled partition's last messages.
+
+    Sampling raises `Unreachable` if it needs a schema while the registry is down.
+    """
 
     def __init__(self, topic: Topic, options: ReadOptions, registry: Registry | None) -> None:
         self._topic, self._registry = topic, registry
         self._decoder = MessageDecoder(options)
         self._consumer: Consumer | None = None
-        self._seen: dict[int, int] = {}
+        # The end offset at which each partition was last sampled, the least recent first.
+        self._sampled: dict[int, int] = {}
         self._due = 0.0
         self.times: dict[int, NDArray[np.int64]] = {}
 
     def refresh(self, ends: dict[int, int | None]) -> bool:
-        """Look again at one partition that has grown. True if none is left to look at."""
-        grown = {n: end for n, end in ends.items() if end and end != self._seen.get(n)}
+        """Sample the grown partition that has waited longest. Returns whether none had grown."""
+        grown = {n: end for n, end in ends.items() if end and end != self._sampled.get(n)}
         if grown and time.monotonic() >= self._due:
-            turns = list(self._seen)
+            turns = list(self._sampled)
             number = min(grown, key=lambda n: turns.index(n) if n in turns else -1)
-            self._seen.pop(number, None)
+            self._sampled.pop(number, None)
             times, reached = self.before(number, grown[number])
             if len(times):
                 self.times[number] = times
-            self._seen[number] = grown[number] if reached else -1
-            self._due = time.monotonic() + _TAIL_EVERY
+            self._sampled[number] = grown[number] if reached else -1
+            self._due = time.monotonic() + _REFRESH_EVERY
         return not grown
 
     def close(self) -> None:
@@ -53,12 +58,14 @@ class Tails:
             self._consumer.close()
 
     def before(self, number: int, end: int) -> tuple[NDArray[np.int64], bool]:
-        """The last times before an offset, and whether the broker gave all that lead up to it."""
+        """The event times just before the offset `end`, and whether the fetch got that far."""
         if self._consumer is None:
             self._consumer = self._topic.consumer(on_missing_offset="earliest")
-        self._consumer.assign([TopicPartition(self._topic.name, number, max(0, end - _TAIL))])
+        self._consumer.assign(
+            [TopicPartition(self._topic.name, number, max(0, end - _RECENT_MESSAGES))]
+        )
         payloads, reached = Payloads(self._decoder, self._registry), False
-        while not reached and (message := self._consumer.poll(_TAIL_TIMEOUT)) is not None:
+        while not reached and (message := self._consumer.poll(_POLL_TIMEOUT)) is not None:
             if (error := message.error()) is None:
                 if (offset := message.offset() or 0) < end:
                     payloads.add([message])

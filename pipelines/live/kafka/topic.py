@@ -1,4 +1,4 @@
-"""What the brokers say about a topic: its id, its partitions, where each ends, and since when."""
+"""Asks the brokers about a topic: its id, its partitions and their end offsets."""
 
 from __future__ import annotations
 
@@ -27,8 +27,8 @@ _FIRST_TIMEOUT = 10.0
 _TIMEOUT = 5.0
 _ASK_EVERY = 0.5
 _STALE_AFTER = 1.5
-_COMPLAIN_AFTER = 5.0
-_COMPLAIN_EVERY = 60.0
+_WARN_AFTER = 5.0
+_WARN_EVERY = 60.0
 
 _DEFAULTS = {
     # The client insists on a group. No group is joined, and no offset is committed.
@@ -47,6 +47,8 @@ _REQUIRED = {
 
 
 class Topic:
+    """A topic at a `kafka://` URL. It makes consumers, and queries metadata as an admin client."""
+
     def __init__(self, url: str, config: dict[str, Any]) -> None:
         self.brokers, self.name = parse_url(url)
         self._config = {
@@ -55,10 +57,11 @@ class Topic:
             "bootstrap.servers": self.brokers,
             "allow.auto.create.topics": False,
         }
-        self._trouble: list[KafkaError] = []
-        self._admin = _client(AdminClient, {**self._config, "error_cb": self._trouble.append})
+        self._errors: list[KafkaError] = []
+        self._admin = _client(AdminClient, {**self._config, "error_cb": self._errors.append})
 
     def consumer(self, on_missing_offset: str) -> Consumer:
+        """A consumer that commits nothing. `on_missing_offset` is its `auto.offset.reset`."""
         reset = {"auto.offset.reset": on_missing_offset}
         return _client(Consumer, {**_DEFAULTS, **self._config, **_REQUIRED, **reset})
 
@@ -86,7 +89,7 @@ class Topic:
         return self._offsets([number], OffsetSpec.for_timestamp(millis), _TIMEOUT)[number]
 
     def identify(self) -> str | None:
-        """What tells this topic from an earlier one of its name. Old brokers do not say."""
+        """The topic's id, which differs if it is created anew. None if the broker gives none."""
         names = TopicCollection([self.name])
         (answer,) = self._admin.describe_topics(names, request_timeout=_TIMEOUT).values()
         if answer.exception():
@@ -113,8 +116,8 @@ class Topic:
 
     def _unreachable(self, error: KafkaException) -> ProbstreamError:
         self._admin.poll(0)
-        causes = [e for e in self._trouble if e.code() != KafkaError._ALL_BROKERS_DOWN]
-        self._trouble.clear()
+        causes = [e for e in self._errors if e.code() != KafkaError._ALL_BROKERS_DOWN]
+        self._errors.clear()
         cause = (causes[-1] if causes else error.args[0]).str()
         return ProbstreamError(
             f"cannot reach Kafka at {self.brokers} ({cause}); check the address, "
@@ -130,22 +133,26 @@ def _client(kind: Any, config: dict[str, Any]) -> Any:
 
 
 class End(NamedTuple):
-    """A partition ended at `offset` all the time from `since` to `until`."""
+    """A partition's end `offset`, which was unchanged from the monotonic time `since` to `until`.
+
+    The offset is None if the partition's leader did not answer.
+    """
 
     offset: int | None
     since: float
     until: float
 
     @property
-    def quiet(self) -> float:
+    def idle_seconds(self) -> float:
+        """For how long the partition is known to have had no new message."""
         return 0.0 if self.offset is None else max(0.0, self.until - self.since)
 
 
 class Watcher:
-    """Keeps `ends` up to date, in a thread, so that a broker that is down blocks no poll.
+    """Polls the partitions' `ends` in a thread, so that a broker that is down blocks no read.
 
-    A consumer hears the same silence from an idle partition and from a dead broker. Only an
-    answer from the broker tells them apart, so quiet is counted between answers.
+    To a consumer, an idle partition and a dead broker look the same. So idle time is counted only
+    between the broker's answers. `down_since` is when the current outage began, or None.
     """
 
     def __init__(self, topic: Topic) -> None:
@@ -154,25 +161,27 @@ class Watcher:
         self.ends: dict[int, End] = {}
         self.down_since: float | None = None
         self._record(time.monotonic(), topic.ends(_FIRST_TIMEOUT))
-        self._identified = time.monotonic(), topic.identify()
+        # When the id was last asked for, and the latest answer.
+        self._topic_id = time.monotonic(), topic.identify()
         self._thread = threading.Thread(target=self._watch, name="kafka-watcher", daemon=True)
         self._thread.start()
 
     def topic_id(self, *, fresh: bool) -> str | None:
-        """If `fresh`, not an answer from before a pause in which it may have been made anew."""
-        if fresh and time.monotonic() > self._identified[0] + _STALE_AFTER:
+        """The topic's id. With `fresh`, a stale answer is first renewed, as after a pause."""
+        if fresh and time.monotonic() > self._topic_id[0] + _STALE_AFTER:
             self._identify()
-        return self._identified[1]
+        return self._topic_id[1]
 
     def _identify(self) -> None:
         asked = time.monotonic()
-        self._identified = asked, self._topic.identify() or self._identified[1]
+        self._topic_id = asked, self._topic.identify() or self._topic_id[1]
 
     def close(self) -> None:
         self._closed.set()
         self._thread.join(timeout=1)
 
     def _record(self, asked: float, offsets: dict[int, int | None]) -> None:
+        """Store the end offsets that were requested at the monotonic time `asked`."""
         ends = {}
         for number, offset in offsets.items():
             known = self.ends.get(number)
@@ -182,8 +191,9 @@ class Watcher:
         self.down_since = (self.down_since or asked) if None in offsets.values() else None
 
     def _watch(self) -> None:
+        """Poll until closed, and warn of an outage that lasts."""
         topic = self._topic
-        complain_at, complained = time.monotonic() + _COMPLAIN_AFTER, False
+        warn_at, warned = time.monotonic() + _WARN_AFTER, False
         while not self._closed.wait(_ASK_EVERY):
             asked = time.monotonic()
             offsets: dict[int, int | None] = dict.fromkeys(self.ends)
@@ -191,16 +201,16 @@ class Watcher:
                 offsets |= topic.ends(_TIMEOUT)
                 self._identify()
                 missing = [number for number, offset in offsets.items() if offset is None]
-                trouble = missing and f"no broker answers for {topic.name}[{missing[0]}]"
+                problem = missing and f"no broker answers for {topic.name}[{missing[0]}]"
             except ProbstreamError as error:
-                trouble = str(error).rpartition("; ")[0] or str(error)
+                problem = str(error).rpartition("; ")[0] or str(error)
             self._record(asked, offsets)
             if self._closed.is_set():
                 return
-            if not trouble:
-                if complained:
+            if not problem:
+                if warned:
                     say(f"the Kafka topic {topic.name} is back")
-                complain_at, complained = time.monotonic() + _COMPLAIN_AFTER, False
-            elif time.monotonic() >= complain_at:
-                say(f"warning: {trouble}; still trying, and windows stay open meanwhile")
-                complain_at, complained = time.monotonic() + _COMPLAIN_EVERY, True
+                warn_at, warned = time.monotonic() + _WARN_AFTER, False
+            elif time.monotonic() >= warn_at:
+                say(f"warning: {problem}; still trying, and windows stay open meanwhile")
+                warn_at, warned = time.monotonic() + _WARN_EVERY, True

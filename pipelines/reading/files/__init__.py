@@ -1,1 +1,1 @@
-"""Finding files, and reading a stretch of one."""
+"""Finds input files, on this machine or in an object store, and reads ranges of them."""

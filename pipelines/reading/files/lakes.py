@@ -4,30 +4,36 @@ Delta, Iceberg and Hudi keep deleted and overwritten rows in their files. The fi
 structured streaming leaves the files of failed tasks, and lists the valid ones in a log.
 """
 
+# Paths may be URLs, whose slashes `Path` would merge.
+# ruff: noqa: PTH112, PTH119, PTH120
+
 from __future__ import annotations
 
 import json
-import os
 import re
 from collections.abc import Callable, Iterable
 from functools import cache
+from os.path import basename, dirname, isdir, realpath
 from urllib.parse import unquote
 
 from ...errors import ProbstreamError, UsageError
 from .listing import is_remote, list_files, open_file
 from .remote import BeamFlags
 
-_MARKS = {"_delta_log/*": "Delta", ".hoodie/*": "Hudi", "metadata/*.metadata.json*": "Iceberg"}
+_METADATA_GLOBS = {
+    "_delta_log/*": "Delta",
+    ".hoodie/*": "Hudi",
+    "metadata/*.metadata.json*": "Iceberg",
+}
 _DATA = re.compile(r"\.(parquet|orc|avro|metadata\.json)$")
 _SPARK_LOG = "_spark_metadata"
 _SPARK_BATCH = re.compile(r".*[/\\](\d+)(\.compact)?")
 
 
-def find_table(files: Iterable[str], beam_flags: BeamFlags) -> tuple[str, str, str] | None:
-    """The first file that lies in a Delta, Iceberg or Hudi table, with its kind and its folder."""
-    table_of = _table_finder(_MARKS, beam_flags)
-    found = ((file, table_of(file)) for file in filter(_DATA.search, files))
-    return next(((file, *table) for file, table in found if table), None)
+def find_table(files: Iterable[str], beam_flags: BeamFlags) -> tuple[str, str] | None:
+    """The kind and folder of the first Delta, Iceberg or Hudi table that one of the files is in."""
+    table_of = _table_finder(_METADATA_GLOBS, beam_flags)
+    return next(filter(None, map(table_of, filter(_DATA.search, files))), None)
 
 
 def uncommitted_files(files: Iterable[str], beam_flags: BeamFlags) -> list[str]:
@@ -35,7 +41,7 @@ def uncommitted_files(files: Iterable[str], beam_flags: BeamFlags) -> list[str]:
     sink_of = _table_finder({f"{_SPARK_LOG}/*": "Spark"}, beam_flags)
     committed = cache(lambda folder: _committed_names(folder, beam_flags))
     found = ((file, sink_of(file)) for file in files)
-    return [file for file, sink in found if sink and _name(file) not in committed(sink[1])]
+    return [file for file, sink in found if sink and basename(file) not in committed(sink[1])]
 
 
 def _committed_names(folder: str, beam_flags: BeamFlags) -> set[str]:
@@ -53,17 +59,13 @@ def _committed_names(folder: str, beam_flags: BeamFlags) -> set[str]:
                 if file.readline().strip() != b"v1":
                     raise ValueError
                 for entry in map(json.loads, filter(bytes.strip, file)):
-                    actions[unquote(_name(entry["path"]))] = entry["action"]
+                    actions[unquote(basename(entry["path"]))] = entry["action"]
         except (KeyError, TypeError, ValueError):
             raise UsageError(
                 f"batch {batch} is missing or damaged in Spark's log {folder}/{_SPARK_LOG}, which "
                 "lists the valid files; copy it anew, or copy those files to another folder"
             ) from None
     return {name for name, action in actions.items() if action == "add"}
-
-
-def _name(path: str) -> str:
-    return os.path.basename(path)  # noqa: PTH119 (a path may be a URL)
 
 
 def _table_finder(
@@ -75,28 +77,23 @@ def _table_finder(
     """
 
     @cache
-    def table_above(path: str) -> tuple[str, str] | None:
-        folder = os.path.dirname(path)  # noqa: PTH120 (which leaves a URL's slashes alone)
-        if folder == path or folder.endswith(":"):
-            return None
-        return table_at(folder) or table_above(folder)
-
-    @cache
     def table_at(folder: str) -> tuple[str, str] | None:
         # A partition's folder is no table, and there may be thousands to ask about.
-        if is_remote(folder) and "=" in _name(folder):
-            return None
-        kinds = (kind for mark, kind in marks.items() if _holds(folder, mark, beam_flags))
-        return next(((kind, folder) for kind in kinds), None)
+        for mark, kind in () if is_remote(folder) and "=" in basename(folder) else marks.items():
+            if _holds(folder, mark, beam_flags):
+                return kind, folder
+        outer = dirname(folder)
+        return table_at(outer) if outer != folder and not outer.endswith(":") else None
 
-    return lambda file: table_above(file if is_remote(file) else os.path.realpath(file))
+    return lambda file: table_at(dirname(file if is_remote(file) else realpath(file)))
 
 
 def _holds(folder: str, mark: str, beam_flags: BeamFlags) -> bool:
+    """Whether anything in a folder matches the glob `mark`."""
     if not is_remote(folder):
-        inner = os.path.join(folder, os.path.dirname(mark))  # noqa: PTH118, PTH120
-        if not os.path.isdir(inner) or mark.endswith("/*"):  # noqa: PTH112
-            return os.path.isdir(inner)  # noqa: PTH112
+        exists = isdir(f"{folder}/{dirname(mark)}")
+        if not exists or mark.endswith("/*"):
+            return exists
     try:
         return bool(list_files(f"{folder}/{mark}", beam_flags))
     except ProbstreamError:  # A folder above the input need not be ours to list.

@@ -1,4 +1,7 @@
-"""Finding and opening files, on this machine or on any of Beam's file systems."""
+"""Lists and opens files, on this machine or on any of Beam's file systems.
+
+`beam_flags` hold the endpoints and credentials of remote file systems. Local paths need none.
+"""
 
 from __future__ import annotations
 
@@ -19,26 +22,29 @@ from .remote import BeamFlags, candidates, open_object
 CLOSED = "warning: this user may not list it, so no file in it is read; allow that, or move it"
 
 _SCHEME = re.compile(r"[a-zA-Z][\w+.-]+://")
-_MARKER = re.compile(r"[._]|~\$|(Thumbs\.db|desktop\.ini)$|.*(\.crc|_\$folder\$|~)$")
+# Hidden files, backups, and the markers and checksums that Hadoop and Spark write beside data.
+_HIDDEN = re.compile(r"[._]|~\$|(Thumbs\.db|desktop\.ini)$|.*(\.crc|_\$folder\$|~)$")
 _NOT_DATA = re.compile(
     r"(readme|licen[cs]e)(\.\w+)?$"
     r"|.*\.(md|rst|html?|pdf|docx?|png|jpe?g|svg|py|ipynb|r|sh|ya?ml|toml|tmp|part|db(-\w+)?)$",
     re.IGNORECASE,
 )
-_SET_ASIDE = re.compile(r"_.*\.(csv|tsv|jsonl?|parquet|xlsx|gz|zst)$", re.IGNORECASE)
+# A hidden name that looks like data is skipped with a note, and not in silence.
+_HIDDEN_DATA = re.compile(r"_.*\.(csv|tsv|jsonl?|parquet|xlsx|gz|zst)$", re.IGNORECASE)
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
 class Listing(NamedTuple):
-    """`others` lie in a folder, but are by their names no data."""
+    """The `files` to read, and the `others` whose names, such as README.md, suggest no data."""
 
     files: list[str]
     others: list[str]
 
     def add(self, path: str, name: str) -> None:
-        if not _is_marker(name):
+        """Sort a file that was found in a folder into one of the lists, or drop it if hidden."""
+        if not _is_hidden(name):
             (self.others if _NOT_DATA.match(name) else self.files).append(path)
-        elif _SET_ASIDE.match(name):
+        elif _HIDDEN_DATA.match(name):
             self.others.append(path)
 
 
@@ -47,6 +53,7 @@ def is_remote(path: str) -> bool:
 
 
 def local(path: str) -> Path:
+    """The path that a local name or a `file://` URL stands for, with `~` expanded."""
     return Path(os.path.expanduser(path.removeprefix("file://")))  # noqa: PTH111
 
 
@@ -56,14 +63,14 @@ def list_files(pattern: str, beam_flags: BeamFlags = ()) -> list[str]:
 
 
 def find(pattern: str, beam_flags: BeamFlags = ()) -> Listing:
-    """A name that exists is taken as it is, whatever brackets it holds."""
+    """List a name, folder or glob. A name that exists is never taken for a glob."""
     if is_remote(pattern):
         return _find_remote(pattern, beam_flags)
     path, listing = local(pattern), Listing([], [])
     if os.path.exists(path):  # noqa: PTH110 (which, unlike Path's, never raises)
         found = [path]
     else:
-        found = [p for p in map(Path, sorted(_glob(path))) if not _is_marker(p.name, path.name)]
+        found = [p for p in map(Path, sorted(_glob(path))) if not _is_hidden(p.name, path.name)]
     for each in found:
         if each.is_dir():
             _walk(each, listing)
@@ -73,7 +80,7 @@ def find(pattern: str, beam_flags: BeamFlags = ()) -> Listing:
 
 
 def closed_folders(pattern: str) -> list[str]:
-    """Those on a glob's way that this user may not list, which `find` passes as a shell does."""
+    """The folders on a glob's way that this user may not list. `find` skips them, as shells do."""
     if is_remote(pattern) or os.path.exists(local(pattern)):  # noqa: PTH110
         return []
     globs = takewhile(lambda parent: not os.path.isdir(parent), local(pattern).parents)  # noqa: PTH112
@@ -93,7 +100,7 @@ def partition_of(path: str) -> dict[str, str | None]:
 
 @contextlib.contextmanager
 def open_file(path: str, beam_flags: BeamFlags = ()) -> Iterator[IO[bytes]]:
-    """Seekable, and not decompressed."""
+    """Open a file for seekable reading, without decompressing it. Errors name the file."""
     try:
         with open_object(path, beam_flags) if is_remote(path) else Path(path).open("rb") as file:
             yield file
@@ -102,17 +109,23 @@ def open_file(path: str, beam_flags: BeamFlags = ()) -> Iterator[IO[bytes]]:
 
 
 def _glob(path: Path) -> list[str]:
-    # The folders that exist are meant literally: `run [2]/*.csv`.
+    # Folders that exist are meant literally, as `run [2]` is in `run [2]/*.csv`.
     root = next((parent for parent in path.parents if os.path.isdir(parent)), Path())  # noqa: PTH112
     rest = str(path.relative_to(root))
     return [str(root / name) for name in glob.glob(rest, root_dir=root, recursive=True)]  # noqa: PTH207
 
 
-def _is_marker(name: str, asked: str = "") -> bool:
-    return bool(_MARKER.match(name)) and not _MARKER.match(asked) and "=" not in name
+def _is_hidden(name: str, asked: str = "") -> bool:
+    """Whether to skip a name. A partition's folder, such as `_day=1`, is never skipped.
+
+    `asked` is the last part of a glob. If it looks hidden itself, hidden files are wanted.
+    """
+    return bool(_HIDDEN.match(name)) and not _HIDDEN.match(asked) and "=" not in name
 
 
 def _walk(folder: Path, listing: Listing) -> None:
+    """Add the files under a folder in order of name, following each symbolic link once."""
+
     def refuse(error: OSError) -> None:
         if not isinstance(error, FileNotFoundError):
             raise UsageError(f"cannot read {error.filename}: {error.strerror}")
@@ -124,45 +137,44 @@ def _walk(folder: Path, listing: Listing) -> None:
             folders.clear()
             continue
         seen.add(real)
-        folders[:] = sorted(name for name in folders if not _is_marker(name))
+        folders[:] = sorted(name for name in folders if not _is_hidden(name))
         for name in sorted(names):
             if (path := Path(parent, name)).is_file():
                 listing.add(str(path), name)
 
 
 def _find_remote(pattern: str, beam_flags: BeamFlags) -> Listing:
-    """What `find` would give if the same names were on a disk."""
+    """List a remote pattern, with the result that the same names would give on a disk."""
     try:
         paths = candidates(pattern, beam_flags)
     except OSError as error:
         raise UsageError(f"cannot list {pattern}: {error}") from None
-    listing = Listing([], [])
     if pattern in paths and not any(path.startswith(f"{pattern}/") for path in paths):
         return Listing([pattern], [])
-    asked = pattern.rstrip("/").split("/")
-    # The folders that exist are meant literally.
+    listing, asked = Listing([], []), pattern.rstrip("/").split("/")
+    # The first `root` parts of the pattern name folders that exist, so they are meant literally.
     root = len(asked)
     while root and not any(path.startswith("/".join([*asked[:root], ""])) for path in paths):
         root -= 1
     for path in paths:
         names = path.split("/")
-        depths = _depths(asked[root:], names, root) if names[:root] == asked[:root] else ()
-        matched = {depth for depth in depths if not _is_marker(names[depth - 1], asked[-1])}
-        if len(names) in matched:
+        depths = _match_depths(asked[root:], names, root) if names[:root] == asked[:root] else ()
+        matched = {depth for depth in depths if not _is_hidden(names[depth - 1], asked[-1])}
+        if len(names) in matched:  # The pattern matches the file, and not only a folder above it.
             listing.files.append(path)
-        elif any(not any(map(_is_marker, names[depth:-1])) for depth in matched):
+        elif any(not any(map(_is_hidden, names[depth:-1])) for depth in matched):
             listing.add(path, names[-1])
     return listing
 
 
-def _depths(globs: list[str], names: list[str], start: int) -> set[int]:
-    """Each `depth` at which the globs match `names[start:depth]`."""
+def _match_depths(globs: list[str], names: list[str], start: int) -> set[int]:
+    """Each `depth` at which the globs, one for each part of a path, match `names[start:depth]`."""
     depths = {start}
     for part in globs:
-        shown = {n for n, name in enumerate(names) if part[:1] == "." or name[:1] != "."}
+        visible = {n for n, name in enumerate(names) if part[:1] == "." or name[:1] != "."}
         if part == "**":
             for n in range(start, len(names)):
-                depths |= {n + 1} if n in depths & shown else set()
+                depths |= {n + 1} if n in depths & visible else set()
         else:
-            depths = {n + 1 for n in depths & shown if fnmatchcase(names[n], part)}
+            depths = {n + 1 for n in depths & visible if fnmatchcase(names[n], part)}
     return depths - {start} if globs else depths

@@ -1,4 +1,4 @@
-"""Listing and opening on each of Beam's file systems, with what Beam's own way leaves out."""
+"""S3, Google Cloud Storage, Azure and HDFS behind one interface, over Beam's file systems."""
 
 from __future__ import annotations
 
@@ -13,38 +13,42 @@ from ...errors import UsageError
 _BUFFER_BYTES = 1 << 20
 
 
-class Store:
-    """Any file system that Beam knows. It is made for one URL, and serves those beside it."""
+class RemoteFileSystem:
+    """Any file system that Beam knows. Subclasses work around the faults of particular ones.
 
-    needs: tuple[str, str] | None = None
-    """A module, and the extra that has it."""
+    An instance is made from `PipelineOptions` and one URL, and serves that URL's bucket or server.
+    """
+
+    dependency: tuple[str, str] | None = None
+    """The module that this file system imports, and the extra that installs it."""
 
     def __init__(self, options: Any, url: str) -> None:
         # Not `FileSystems.get_filesystem`, which takes its options from the whole process.
-        from apache_beam.io.filesystems import FileSystem, FileSystems
+        from apache_beam.io.filesystem import FileSystem
+        from apache_beam.io.filesystems import FileSystems
 
         systems = {system.scheme(): system for system in FileSystem.get_all_subclasses()}
         if (scheme := FileSystems.get_scheme(url)) is None or scheme not in systems:
-            known = ", ".join(f"{name}://" for name in STORES)
+            known = ", ".join(f"{name}://" for name in FILE_SYSTEMS)
             raise UsageError(f"cannot read {url}: the file systems are {known}; or pipe it in")
-        self._beams: Any = systems[scheme](pipeline_options=options)
+        self._beam: Any = systems[scheme](pipeline_options=options)
 
     def exists(self, url: str) -> bool:
-        return self._beams.exists(url)
+        return self._beam.exists(url)
 
-    def below(self, prefix: str) -> Iterator[str]:
-        """The files, at any depth, whose URLs begin with this text, which has no wildcard."""
-        (found,) = self._beams.match([f"{prefix}**"])
+    def list_prefix(self, prefix: str) -> Iterator[str]:
+        """The files, at any depth, whose URLs begin with a prefix that has no wildcard."""
+        (found,) = self._beam.match([f"{prefix}**"])
         return (entry.path for entry in found.metadata_list if not entry.path.endswith("/"))
 
     def open(self, url: str) -> Any:
-        return self._beams.open(url, compression_type="uncompressed")
+        return self._beam.open(url, compression_type="uncompressed")
 
 
-class _S3(Store):
-    """Beam's own file system makes a session, and looks for credentials, at every call."""
+class _S3(RemoteFileSystem):
+    """S3, with a cached client. Beam's file system looks for credentials anew at every call."""
 
-    needs = "boto3", "probstream[s3]"
+    dependency = "boto3", "probstream[s3]"
 
     def __init__(self, options: Any, url: str) -> None:
         from apache_beam.io.aws.s3io import S3IO
@@ -56,24 +60,28 @@ class _S3(Store):
     def exists(self, url: str) -> bool:
         return self._io.exists(url)
 
-    def below(self, prefix: str) -> Iterator[str]:
+    def list_prefix(self, prefix: str) -> Iterator[str]:
         return (url for url, _ in self._io.list_files(prefix) if not url.endswith("/"))
 
     def open(self, url: str) -> Any:
         return self._io.open(url, read_buffer_size=_BUFFER_BYTES)
 
 
-class _Google(Store):
-    needs = "google.cloud.storage", "apache-beam[gcp]"
+class _Google(RemoteFileSystem):
+    """Google Cloud Storage, for which Beam's file system serves as it is."""
+
+    dependency = "google.cloud.storage", "apache-beam[gcp]"
 
 
-class _Azure(Store):
-    needs = "azure.storage.blob", "apache-beam[azure]"
+class _Azure(RemoteFileSystem):
+    """Azure Blob Storage, with a check that the credentials are for the URL's account."""
+
+    dependency = "azure.storage.blob", "apache-beam[azure]"
 
     def __init__(self, options: Any, url: str) -> None:
         super().__init__(options, url)
         try:
-            self._client = self._beams._blobstorageIO().client
+            self._client = self._beam._blobstorageIO().client
         except ValueError as error:
             raise UsageError(
                 f"cannot read {url}: {error} Set AZURE_STORAGE_CONNECTION_STRING, or give "
@@ -88,15 +96,15 @@ class _Azure(Store):
             )
 
     def exists(self, url: str) -> bool:
-        # Beam's raises for a blob that is not there.
+        # Beam's `exists` raises for a blob that is not there.
         container, _, blob = url.split("/", 3)[3].partition("/")
         return bool(blob) and self._client.get_blob_client(container, blob).exists()
 
 
-class _Hdfs(Store):
-    """Beam's listing has one level, and gives a folder as if it were an empty file."""
+class _Hdfs(RemoteFileSystem):
+    """HDFS over WebHDFS. Beam's own listing has one level, and shows a folder as an empty file."""
 
-    needs = "hdfs", "apache-beam[hadoop]"
+    dependency = "hdfs", "apache-beam[hadoop]"
 
     def __init__(self, options: Any, url: str) -> None:
         from apache_beam.options.pipeline_options import HadoopFileSystemOptions
@@ -113,21 +121,21 @@ class _Hdfs(Store):
                 f"write hdfs:///{'/'.join(rest)}"
             )
         super().__init__(options, url)
-        self._client = self._beams._hdfs_client
+        self._client = self._beam._hdfs_client
 
     def exists(self, url: str) -> bool:
         return self._type(url) == "FILE"
 
-    def below(self, prefix: str) -> Iterator[str]:
+    def list_prefix(self, prefix: str) -> Iterator[str]:
         folder, _, start = prefix.rpartition("/")
-        return (
-            self._walk(f"{folder}/", start) if self._type(f"{folder}/") == "DIRECTORY" else iter(())
-        )
+        if self._type(f"{folder}/") == "DIRECTORY":
+            yield from self._walk(f"{folder}/", start)
 
     def open(self, url: str) -> Any:
-        return super().open(_as_beam_spells(url))
+        return super().open(_beam_url(url))
 
     def _walk(self, folder: str, start: str = "") -> Iterator[str]:
+        """The files under a folder, in those of its entries whose names begin with `start`."""
         from hdfs import HdfsError
 
         for name, status in self._client.list(self._path(folder), status=True):
@@ -139,12 +147,13 @@ class _Hdfs(Store):
             try:
                 yield from self._walk(f"{folder}{name}/")
             except HdfsError as error:
-                # Other users' `.staging` and `_temporary` are closed, and hold no data.
-                is_aside = name[0] in "._" and "=" not in name
-                if not is_aside or error.exception != "AccessControlException":
+                # Other users' `.staging` and `_temporary` cannot be listed, and hold no data.
+                is_hidden = name[0] in "._" and "=" not in name
+                if not is_hidden or error.exception != "AccessControlException":
                     raise
 
     def _type(self, url: str) -> str | None:
+        """FILE or DIRECTORY, or None if nothing is there."""
         from hdfs import HdfsError
 
         try:
@@ -155,14 +164,19 @@ class _Hdfs(Store):
             raise
 
     def _path(self, url: str) -> str:
-        return self._beams._parse_url(_as_beam_spells(url))[1]
+        return self._beam._parse_url(_beam_url(url))[1]
 
 
-STORES: dict[str, type[Store]] = {"s3": _S3, "gs": _Google, "azfs": _Azure, "hdfs": _Hdfs}
+FILE_SYSTEMS: dict[str, type[RemoteFileSystem]] = {
+    "s3": _S3,
+    "gs": _Google,
+    "azfs": _Azure,
+    "hdfs": _Hdfs,
+}
 
 
-def _as_beam_spells(url: str) -> str:
-    """Hadoop's `hdfs:///logs` is Beam's `hdfs://logs`."""
+def _beam_url(url: str) -> str:
+    """Rewrite Hadoop's `hdfs:///logs` as Beam's `hdfs://logs`."""
     return url.replace("hdfs:///", "hdfs://", 1)
 
 
@@ -178,7 +192,7 @@ def _s3_client(options: Any, bucket: str, environment: frozenset[tuple[str, str]
     client = Client(options)
     try:
         client.client.head_bucket(Bucket=bucket)
-    except ClientError as error:  # A refusal may be of this request alone.
+    except ClientError as error:  # A user who is refused this may still read objects.
         if error.response["ResponseMetadata"]["HTTPStatusCode"] == 404:
             raise OSError(f"there is no bucket {bucket}") from None
     return client

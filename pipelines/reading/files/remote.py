@@ -14,22 +14,22 @@ from importlib import import_module
 from typing import IO, Any
 
 from ...errors import UsageError
-from .object_stores import STORES, Store
+from .object_stores import FILE_SYSTEMS, RemoteFileSystem
 
 BeamFlags = tuple[str, ...]
 
-_WILDCARDS_ON = re.compile(r"[*?\[].*", re.DOTALL)
+_FROM_FIRST_WILDCARD = re.compile(r"[*?\[].*", re.DOTALL)
 
 
 def candidates(pattern: str, beam_flags: BeamFlags) -> list[str]:
-    """Sorted files, among which are all that the name, folder or glob could stand for."""
+    """Sorted URLs that include every file that a name, folder or glob could match."""
     with _as_os_error():
-        system, stem = _system(pattern, beam_flags), _WILDCARDS_ON.sub("", pattern)
+        system, stem = _file_system(pattern, beam_flags), _FROM_FIRST_WILDCARD.sub("", pattern)
         if stem != pattern:
-            return sorted(system.below(stem))
+            return sorted(system.list_prefix(stem))
         folder = pattern.rstrip("/") + "/"
         try:
-            if found := sorted(system.below(folder)):
+            if found := sorted(system.list_prefix(folder)):
                 return found
         except Exception:  # It is no folder, or this user may read and not list.
             with suppress(Exception):
@@ -41,12 +41,14 @@ def candidates(pattern: str, beam_flags: BeamFlags) -> list[str]:
 
 
 def open_object(path: str, beam_flags: BeamFlags) -> IO[bytes]:
-    """Whatever goes wrong with it, now or in a later read, is an `OSError`."""
+    """Open a remote file. Any failure, now or in a later read, is an `OSError`."""
     with _as_os_error():
-        return io.BufferedReader(_Object(_system(path, beam_flags).open(path)))
+        return io.BufferedReader(_RemoteFile(_file_system(path, beam_flags).open(path)))
 
 
-class _Object(io.RawIOBase):
+class _RemoteFile(io.RawIOBase):
+    """Wraps a file of Beam's so that its errors are `OSError`s."""
+
     def __init__(self, file: Any) -> None:
         self._file = file
 
@@ -69,15 +71,16 @@ class _Object(io.RawIOBase):
         super().close()
 
 
-def _system(path: str, beam_flags: BeamFlags) -> Store:
-    store = STORES.get(path.partition("://")[0], Store)
-    if store.needs:
-        module, extra = store.needs
+def _file_system(path: str, beam_flags: BeamFlags) -> RemoteFileSystem:
+    """The file system for a URL. Names the extra to install if its library is missing."""
+    kind = FILE_SYSTEMS.get(path.partition("://")[0], RemoteFileSystem)
+    if kind.dependency:
+        module, extra = kind.dependency
         try:
             import_module(module)
         except ImportError:
             raise UsageError(f"reading {path} needs an extra: pip install '{extra}'") from None
-    return store(_parse(beam_flags), path)
+    return kind(_parse(beam_flags), path)
 
 
 @lru_cache(maxsize=16)
@@ -89,7 +92,7 @@ def _parse(flags: BeamFlags) -> Any:
 
 @contextmanager
 def _as_os_error() -> Iterator[None]:
-    """Each store's library has exceptions of its own, and Beam nests them."""
+    """Raise an `OSError` with the root cause, in place of a client library's nested exceptions."""
     try:
         yield
     except UsageError:

@@ -1,4 +1,4 @@
-"""A stretch of one file, and its tables."""
+"""Reads a range of one file as tables, in whichever format the file has."""
 
 from __future__ import annotations
 
@@ -18,17 +18,19 @@ from ..records.table import Table
 from .listing import is_remote, open_file
 
 BLOCK_BYTES = 8 << 20
-_PACKED_BYTES = 1 << 20
-_LONG_LINE = 1 << 12
-_BYTES_A_CELL = 40
+_LINE_END_LOOKAHEAD = 1 << 12
+_BYTES_PER_CELL = 40
 
 
 @dataclass(frozen=True)
 class Stretch:
-    """`start` and `stop` count bytes of text, or row groups of Parquet.
+    """A range of one file, from `start` to `stop`, in bytes of text or in Parquet row groups.
 
-    The stretch has `size` bytes. Its first record is on line or row `line`, and the next stretch's
-    on `next_line`, if there is one. `packing` is gzip, zstd, workbook, or a kind of `conversion`.
+    `stop` is None at the file's end. `size` is the range's share of the file's bytes. Its first
+    record is on line or row `line`, and the next range's on `next_line`.
+
+    `packing` says what must be undone to get text: gzip, zstd, workbook, or one of
+    `conversion.KINDS`. Such a file is always one range.
     """
 
     path: str
@@ -41,14 +43,17 @@ class Stretch:
     next_line: int | None = None
 
     def onwards(self) -> Stretch:
-        """The rest of the file."""
+        """The range from the end of this one to the end of the file."""
         assert self.stop is not None and self.next_line is not None
         return replace(self, start=self.stop, stop=None, line=self.next_line, next_line=None)
 
     def tables(self, block: int = BLOCK_BYTES, first_block: int | None = None) -> Iterator[Table]:
-        """Each of about `block` bytes of text, or of as many cells as that would hold."""
+        """Read the range, in tables of about `block` bytes of text, or the like in values.
+
+        `first_block` makes the first table smaller, for a caller that may need no more.
+        """
         sizes = chain([first_block or block], repeat(block))
-        cells = max(1, (first_block or block) // _BYTES_A_CELL)
+        cells = max(1, (first_block or block) // _BYTES_PER_CELL)
         with open_file(self.path, self.form.given.beam_flags) as file:
             if self.form.format == "parquet":
                 yield from columnar.read_parquet(
@@ -64,15 +69,15 @@ class Stretch:
 
     def _text_tables(self, file: IO[bytes], sizes: Iterator[int]) -> Iterator[Table]:
         reader = TextReader(self.form, self.line)
-        file.seek(position := self.start)
+        position = file.seek(self.start)
         if self.packing in (None, "workbook"):
             stop = math.inf if self.stop is None else self.stop
-            texts = _plain(file, sizes, stop, cheap_seeks=not is_remote(self.path))
+            texts = _plain_blocks(file, sizes, stop, cheap_seeks=not is_remote(self.path))
         elif self.packing in conversion.KINDS:
             lines = conversion.as_lines(self.packing, self.form.name, file)
             texts = takewhile(bool, map(lines.read, sizes))
         else:
-            texts = inflated(file, Inflater(self.form.name, self.packing), sizes)
+            texts = Inflater(self.form.name, self.packing).blocks(file, sizes)
         for text in texts:
             for table in reader.feed(text):
                 table.size, position = file.tell() - position, file.tell()
@@ -80,41 +85,28 @@ class Stretch:
         yield from reader.feed(b"", final=True)
 
 
-def inflated(file: IO[bytes], inflater: Inflater, sizes: Iterator[int]) -> Iterator[bytes]:
-    """The file's contents in blocks of those sizes."""
-    size, gathered = next(sizes), bytearray()
-    while packed := file.read(min(size, _PACKED_BYTES)):
-        for data in inflater.feed(packed):
-            gathered += data
-            while len(gathered) >= size:
-                yield bytes(gathered[:size])
-                del gathered[:size]
-                size = next(sizes)
-    if gathered:
-        yield bytes(gathered)
-    inflater.finish()
-
-
 def head_of(file: IO[bytes], inflater: Inflater, size: int) -> bytes:
     """The first `size` bytes of the file's contents, after any hole of NULs at its start."""
-    file.seek(0)
     head = b""
-    for block in inflated(file, inflater, repeat(size)):
+    for block in inflater.blocks(file, repeat(size)):
         head = shorten_hole(head + block)
         if len(head) >= size or len(block) < size:
             break
     return head[:size]
 
 
-def _plain(
+def _plain_blocks(
     file: IO[bytes], sizes: Iterator[int], stop: float, cheap_seeks: bool
 ) -> Iterator[bytes]:
-    """Blocks that mostly end with a line, which spares the framer two copies of each."""
+    """Read up to the offset `stop`, in blocks of about those sizes.
+
+    Where seeking is cheap a block is extended to a line's end, which spares the framer two copies.
+    """
     for size in sizes:
         start = file.tell()
-        if cheap_seeks and size > _LONG_LINE:
+        if cheap_seeks and size > _LINE_END_LOOKAHEAD:
             file.seek(start + size)
-            size += file.read(_LONG_LINE).find(b"\n") + 1
+            size += file.read(_LINE_END_LOOKAHEAD).find(b"\n") + 1
             file.seek(start)
         if not (data := file.read(int(min(size, stop - start)))):
             return

@@ -1,1 +1,1 @@
-"""Input that ends: cut into splits, which workers read side by side."""
+"""Reads finite input: plans splits of the files, which workers then read in parallel."""

@@ -1,4 +1,7 @@
-"""Looking at one file before the work begins: what it holds, and where it can be cut."""
+"""Inspects one file before the job starts: infers its format, and divides it into ranges.
+
+An `unknown` format holds the file's name and the user's options, and nothing inferred yet.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +9,7 @@ import io
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import islice, pairwise
-from typing import IO
+from typing import IO, Any
 
 import pyarrow as pa
 
@@ -29,20 +32,24 @@ from ..records.form import Form
 from ..records.names import MissingColumn
 
 _SAMPLES = (1 << 14, 1 << 20, MAX_RECORD_BYTES + (1 << 20))
+"""The sizes of the samples, in bytes, that a file's format is inferred from."""
 _EARLY_TABLES = 5
 _SCAN_BYTES = 1 << 19
 _TAIL_BYTES = 1 << 10
 
+_Cut = tuple[int, int, int]
+"""Where a range begins: its `start`, its first line or row, and the bytes of the file before it."""
 
-def kind_of(file: IO[bytes], blank: Form) -> str | None:
-    """A binary format, `frame`, or the compression of other text."""
+
+def kind_of(file: IO[bytes], unknown: Form) -> str | None:
+    """The file's binary format, `frame` for a pandas table, its compression or None."""
     kind = binary_format(head := file.read(16))
     if kind is None:
         kind = compression_of(head)
-        head = head_of(file, Inflater(blank.name, kind), _SAMPLES[0])
-        free = blank.given.records is None and blank.given.input_format in (None, "json")
-        likely = free and frames.may_be_frame(head, blank.given.no_header)
-        if likely and frames.is_frame(frames.load(blank.name, file)):
+        head = head_of(file, Inflater(unknown.name, kind), _SAMPLES[0])
+        may_be_json = unknown.given.records is None and unknown.given.input_format in (None, "json")
+        likely = may_be_json and frames.may_be_frame(head, unknown.given.no_header)
+        if likely and frames.is_frame(frames.load(unknown.name, file)):
             kind = "frame"
     file.seek(0)
     return kind
@@ -51,33 +58,38 @@ def kind_of(file: IO[bytes], blank: Form) -> str | None:
 def survey(
     path: str, name: str, options: ReadOptions, need_time: bool, split_bytes: int
 ) -> list[Stretch]:
-    """The file's stretches, of about `split_bytes` each; none if it holds no records."""
-    blank = Form(name, "", options, need_time, partition=partition_of(name))
+    """The file's ranges, of about `split_bytes` each, or none if it holds no records.
+
+    `path` is where to read the file, which may be a copy, and `name` is what the user called it.
+    """
+    unknown = Form(name, "", options, need_time, partition=partition_of(name))
     with open_file(path, options.beam_flags) as file:
         size = file.seek(0, io.SEEK_END)
         file.seek(0)
-        packing = kind_of(file, blank)
+        packing = kind_of(file, unknown)
         if packing == "npy":
-            blank = blank.guess(matrices.note_on_arrays(file))
+            unknown = unknown.guess(matrices.note_on_arrays(file))
         if packing in columnar.KINDS:
-            return _columnar(file, Stretch(path, replace(blank, format=packing), size), split_bytes)
+            return _columnar_ranges(
+                file, Stretch(path, replace(unknown, format=packing), size), split_bytes
+            )
         if packing == "workbook":
-            form = _sniff_sheets(file, blank)
+            form = _sniff_sheets(file, unknown)
         elif packing in conversion.KINDS:
             head = conversion.as_lines(packing, name, file).read(2 * _SAMPLES[1])
             given = replace(options, input_format="jsonl", encoding="utf-8")
-            form = _sniff_text(io.BytesIO(head), None, replace(blank, given=given))
+            form = _sniff_text(io.BytesIO(head), None, replace(unknown, given=given))
         else:
-            form = _sniff_text(file, packing, blank)
+            form = _sniff_text(file, packing, unknown)
         if form is None:
             return []
         if not packing:
             file.seek(max(0, size - _TAIL_BYTES))
-            form = _with_totals_noted(form, file.read())
-        whole = _settled(Stretch(path, form, size, packing))
+            form = _warn_of_totals(form, file.read())
+        whole = _with_notation(Stretch(path, form, size, packing))
         if packing or form.format == "json" or not is_utf8(form.options.encoding):
             return [whole]
-        return _cut(whole, _text_cuts(file, whole, split_bytes) if size > split_bytes else [])
+        return _split_at(whole, _text_cuts(file, whole, split_bytes) if size > split_bytes else [])
 
 
 def check_scores(stretch: Stretch) -> Stretch:
@@ -88,7 +100,8 @@ def check_scores(stretch: Stretch) -> Stretch:
     return stretch
 
 
-def _settled(stretch: Stretch) -> Stretch:
+def _with_notation(stretch: Stretch) -> Stretch:
+    """The range, with the notation of its numbers and times inferred from its first records."""
     form = stretch.form
     _ = form.layout  # Raises if a column is missing.
     if form.format == "csv" or form.layout.time:
@@ -96,17 +109,20 @@ def _settled(stretch: Stretch) -> Stretch:
     return replace(stretch, form=form)
 
 
-def _sniff_text(file: IO[bytes], compression: str | None, blank: Form) -> Form | None:
-    """From a small sample, and from larger ones only if that lacks a record or a column."""
+def _sniff_text(file: IO[bytes], compression: str | None, unknown: Form) -> Form | None:
+    """Infer a text file's format, or None if it is empty.
+
+    A larger sample is read only if a smaller one lacks a record or a column.
+    """
 
     def sample(size: int) -> bytes:
-        return head_of(file, Inflater(blank.name, compression), size)
+        return head_of(file, Inflater(unknown.name, compression), size)
 
     for size in _SAMPLES:
         head = sample(size)
         complete = len(head) < size
         try:
-            form = sniff(blank, head, complete or size == _SAMPLES[-1])
+            form = sniff(unknown, head, complete or size == _SAMPLES[-1])
         except MissingColumn:
             if complete or size == _SAMPLES[-1]:
                 raise
@@ -123,21 +139,23 @@ def _sniff_text(file: IO[bytes], compression: str | None, blank: Form) -> Form |
     raise UsageError(f"found no record in the first {MAX_RECORD_BYTES >> 20} MiB, a record's limit")
 
 
-def _sniff_sheets(file: IO[bytes], blank: Form) -> Form | None:
-    """The first sheet that has the columns."""
-    given = replace(blank.given, separator=workbook.SEPARATOR, encoding="utf-8", input_format="csv")
+def _sniff_sheets(file: IO[bytes], unknown: Form) -> Form | None:
+    """Infer the format of the first sheet that has the job's columns, or None if all are empty."""
+    given = replace(
+        unknown.given, separator=workbook.SEPARATOR, encoding="utf-8", input_format="csv"
+    )
     found: dict[str, Form] = {}
-    complaints, count = [], 0
+    errors, count = [], 0
     for sheet, text in workbook.sheets(file, given.sheet):
         count += 1
         try:
-            if form := _sniff_text(io.BytesIO(text), None, replace(blank, given=given)):
-                found[sheet] = _with_totals_noted(form, text)
+            if form := _sniff_text(io.BytesIO(text), None, replace(unknown, given=given)):
+                found[sheet] = _warn_of_totals(form, text)
         except UsageError as error:
-            complaints.append(f"sheet {sheet!r}: {error}")
+            errors.append(f"sheet {sheet!r}: {error}")
     if not found:
-        if complaints:
-            raise UsageError("; ".join(complaints[:3]))
+        if errors:
+            raise UsageError("; ".join(errors[:3]))
         return None
     sheet, *others = found
     note = f"read the sheet {sheet!r} (--sheet)" if count > 1 else None
@@ -149,41 +167,43 @@ def _sniff_sheets(file: IO[bytes], blank: Form) -> Form | None:
     return form
 
 
-def _with_totals_noted(form: Form, tail: bytes) -> Form:
-    """A key may well be called Total, so such a row is only pointed out."""
+def _warn_of_totals(form: Form, tail: bytes) -> Form:
+    """Warn if the last row looks like a total. It is still read, as a key may be called Total."""
     last = tail[-_TAIL_BYTES:].rstrip(b"\r\n\t ,;|").rpartition(b"\n")[2].decode(errors="replace")
     if form.format != "csv" or not is_total(split_cells(last, form.options.separator or ",")):
         return form
     return form.guess("warning: the last row looks like a total; if it is one, delete it")
 
 
-def _columnar(file: IO[bytes], stretch: Stretch, split_bytes: int) -> list[Stretch]:
-    cuts, size = [], 0
+def _columnar_ranges(file: IO[bytes], stretch: Stretch, split_bytes: int) -> list[Stretch]:
+    """The ranges of a Parquet, Arrow, ORC or `.npy` file. Only Parquet has more than one."""
     with columnar.explained(stretch.form.name):
-        if stretch.form.format != "parquet":
-            schema, _ = columnar.opened(stretch.form.format, file)
-        else:
+        if stretch.form.format == "parquet":
             parquet = columnar.parquet_file(file)
-            schema, metadata, row = parquet.schema_arrow, parquet.metadata, 1
-            for number, group in enumerate(map(metadata.row_group, range(metadata.num_row_groups))):
-                if size >= split_bytes:
-                    cuts.append(
-                        (number, row, stretch.size * (row - 1) // max(1, metadata.num_rows))
-                    )
-                    size = 0
-                # Rows that compress to nothing still take time.
-                size += max(group.total_byte_size, 8 * group.num_rows)
-                row += group.num_rows
-        columns = tuple(paths(pa.struct(schema)))
-    return _cut(_settled(replace(stretch, form=replace(stretch.form, columns=columns))), cuts)
+            schema, cuts = parquet.schema_arrow, [*_parquet_cuts(parquet, stretch, split_bytes)]
+        else:
+            schema, cuts = columnar.opened(stretch.form.format, file)[0], []
+        form = replace(stretch.form, columns=tuple(paths(pa.struct(schema))))
+    return _split_at(_with_notation(replace(stretch, form=form)), cuts)
 
 
-def _text_cuts(
-    file: IO[bytes], stretch: Stretch, split_bytes: int
-) -> Iterator[tuple[int, int, int]]:
-    """Only a pass from the start tells a quoted line break from a record's end, and line numbers.
+def _parquet_cuts(parquet: Any, whole: Stretch, split_bytes: int) -> Iterator[_Cut]:
+    """Cut between row groups, after about every `split_bytes` of decoded data."""
+    metadata, row, size = parquet.metadata, 1, 0
+    for number, group in enumerate(map(metadata.row_group, range(metadata.num_row_groups))):
+        if size >= split_bytes:
+            yield number, row, whole.size * (row - 1) // max(1, metadata.num_rows)
+            size = 0
+        # Rows that compress to nothing still take time.
+        size += max(group.total_byte_size, 8 * group.num_rows)
+        row += group.num_rows
 
-    It is made by the reader's own framer, at a small fraction of the cost of parsing.
+
+def _text_cuts(file: IO[bytes], stretch: Stretch, split_bytes: int) -> Iterator[_Cut]:
+    """Cut between records, at even steps of about `split_bytes`.
+
+    Only a scan from the start can tell a quoted line break from a record's end, and count lines.
+    The reader's own framer makes it, at a small fraction of the cost of parsing.
     """
     step = stretch.size / round(stretch.size / split_bytes)
     framer, position, last = line_framer(stretch.form), 0, 0
@@ -196,8 +216,8 @@ def _text_cuts(
             yield (last := start), framer.line, start
 
 
-def _cut(whole: Stretch, cuts: Iterable[tuple[int, int, int]]) -> list[Stretch]:
-    """Each cut gives a stretch's start, its first line or row, and the bytes before it."""
+def _split_at(whole: Stretch, cuts: Iterable[_Cut]) -> list[Stretch]:
+    """Divide a whole file's range at the cuts."""
     if whole.form.layout.item and whole.form.layout.records:
         return [whole]  # An item may end inside a record, where no cut can fall.
     bounds = pairwise([(0, 1, 0), *cuts, (None, None, whole.size)])

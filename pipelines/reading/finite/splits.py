@@ -1,4 +1,4 @@
-"""The unit of work that one worker reads."""
+"""Reads a split, the unit of work of one worker, into batches of events."""
 
 from __future__ import annotations
 
@@ -17,13 +17,13 @@ from ..items.from_rows import Assembler
 from ..records.table import Table
 
 _PEEK_BYTES = 1 << 16
-# Roughly what a batch holds in memory, beside its input.
-_RECORD_BYTES, _TUPLE_BYTES = 32, 16
+# Roughly the memory that a batch takes for each record and each alternative, beyond its input.
+_RECORD_BYTES, _ALTERNATIVE_BYTES = 32, 16
 
 
 @dataclass(frozen=True)
 class Split:
-    """A part of a large file, or several small files. A batch comes from about `block` bytes."""
+    """A range of a large file, or several small files. A batch comes from about `block` bytes."""
 
     stretches: tuple[Stretch, ...]
     block: int = BLOCK_BYTES
@@ -34,7 +34,7 @@ class Split:
 
 
 def read_split(split: Split) -> Iterator[Batch]:
-    """Bounded batches, whose sizes add up to the split's."""
+    """Read a split in batches of bounded memory, whose sizes add up to the split's."""
     batches = (
         batch for stretch in split.stretches for batch in _read_stretch(stretch, split.block)
     )
@@ -42,65 +42,67 @@ def read_split(split: Split) -> Iterator[Batch]:
 
 
 def _read_stretch(stretch: Stretch, block: int) -> Iterator[Batch]:
+    """Read one range. Its batches' notes name the file, and their sizes add up to the range's."""
     assembler, left = Assembler(stretch.form), stretch.size
     tables = _whole_items(stretch, block) if stretch.form.layout.item else stretch.tables(block)
 
-    def told(batch: Batch, size: int) -> Batch:
+    def labelled(batch: Batch, size: int) -> Batch:
         batch.size, batch.notes = size, [f"{stretch.form.name}: {note}" for note in batch.notes]
         return batch
 
     for batch in map(assembler.add, tables):
         left -= (size := min(batch.size, left))
-        yield told(batch, size)
-    yield told(assembler.finish(), left)
+        yield labelled(batch, size)
+    yield labelled(assembler.finish(), left)
 
 
-def _coalesce(batches: Iterable[Batch], enough: int) -> Iterator[Batch]:
-    """Small batches joined, up to `enough` bytes, since every later step has a cost for each."""
-    waiting: list[Batch] = []
+def _coalesce(batches: Iterable[Batch], max_bytes: int) -> Iterator[Batch]:
+    """Join small batches up to `max_bytes`, since every later step has a cost for each batch."""
+    buffer: list[Batch] = []
     total = 0
     for batch in batches:
         weight = batch.size + _RECORD_BYTES * batch.tally.read
-        weight += _TUPLE_BYTES * batch.events.items.tuples
-        if waiting and total + weight > enough:
-            yield Batch.concat(waiting)
-            waiting, total = [], 0
-        waiting.append(batch)
+        weight += _ALTERNATIVE_BYTES * batch.events.items.tuples
+        if buffer and total + weight > max_bytes:
+            yield Batch.concat(buffer)
+            buffer, total = [], 0
+        buffer.append(batch)
         total += weight
-        if total > enough // 2:
-            yield Batch.concat(waiting)
-            waiting, total = [], 0
-    if waiting:
-        yield Batch.concat(waiting)
+        if total > max_bytes // 2:
+            yield Batch.concat(buffer)
+            buffer, total = [], 0
+    if buffer:
+        yield Batch.concat(buffer)
 
 
 def _whole_items(stretch: Stretch, block: int) -> Iterator[Table]:
-    """The stretch's tables, with both its ends moved on to where the next `--item` begins.
+    """A range's tables, with both its ends moved forward to where the next `--item` begins.
 
-    Neighbouring stretches work out the same place for the cut between them, so no item is torn.
+    Neighbouring ranges compute the same line for the boundary between them, so no item is divided.
     """
     peek = min(block, _PEEK_BYTES)
     first: float = 0
-    if stretch.start:
-        first = _second_item(stretch, stretch.tables(peek))
+    if stretch.start:  # The item that the range begins in belongs to the range before it.
+        first = _second_item_line(stretch, stretch.tables(peek))
         if first == math.inf and stretch.next_line is not None:
+            # At most one item lies in this range, so the second begins in a later one.
             if not any(map(len, map(Shaper(stretch.form).select, stretch.tables(block)))):
                 return  # Both ends move to the same place.
-            first = _second_item(
+            first = _second_item_line(
                 stretch, chain(stretch.tables(block), stretch.onwards().tables(peek))
             )
     for table in stretch.tables(block):
         yield table.between(first, math.inf)
-    if stretch.next_line is not None:
-        stop = _second_item(stretch, stretch.onwards().tables(peek))
+    if stretch.next_line is not None:  # Likewise, the next range's first item belongs to this one.
+        stop = _second_item_line(stretch, stretch.onwards().tables(peek))
         for table in stretch.onwards().tables(peek):
             if len(table.source.numbers) and table.source.numbers[0] >= stop:
                 return
             yield table.between(first, stop)
 
 
-def _second_item(stretch: Stretch, tables: Iterable[Table]) -> float:
-    """The line or row on which it begins; infinity if none does."""
+def _second_item_line(stretch: Stretch, tables: Iterable[Table]) -> float:
+    """The line or row on which the tables' second item begins, or infinity if there is none."""
     shaper, first = Shaper(stretch.form), None
     for table in filter(len, map(shaper.select, tables)):
         identities = shaper.identities(table, {})

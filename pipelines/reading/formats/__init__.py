@@ -1,1 +1,1 @@
-"""From the bytes of each kind of file to tables."""
+"""Parsers for each file format. Each turns bytes into tables of the columns that a job uses."""

@@ -58,7 +58,7 @@ def records(name: str, file: IO[bytes]) -> Iterator[Any]:
 
 
 def _unpacked(codec: str, packed: bytes) -> bytes:
-    """At most one byte more than the limit."""
+    """Decompress a block, stopping soon after the limit so that the caller can refuse it."""
     most = MAX_LOADED_BYTES + 1
     match codec:
         case "null":
@@ -73,12 +73,12 @@ def _unpacked(codec: str, packed: bytes) -> bytes:
             stream = pa.CompressedInputStream(pa.BufferReader(packed), "zstd")
             return b"".join(stream.read(1 << 20) for _ in range(1 + (most >> 20)))
         case "snappy":
-            return _unsnapped(packed)
+            return _unpack_snappy(packed)
     raise ValueError(f"the codec {codec} is not known; write it with deflate or snappy")
 
 
-def _unsnapped(packed: bytes) -> bytes:
-    """Snappy begins with its length, seven bits to a byte. Avro adds a checksum."""
+def _unpack_snappy(packed: bytes) -> bytes:
+    """Decompress a snappy block, which has its length as a varint first and a CRC-32 last."""
     digits = next(at for at, byte in enumerate(packed[:5], 1) if byte < 0x80 or at == 5)
     size = sum((byte & 0x7F) << 7 * at for at, byte in enumerate(packed[:digits]))
     if size > MAX_LOADED_BYTES:

@@ -1,4 +1,4 @@
-"""Decodes Avro's binary encoding, at a cost that the data cannot choose.
+"""Decodes Avro's binary encoding, within the limits on a record's size and depth.
 
 fastavro's decoder is not used. It has no limits, so a few bytes can exhaust the memory or the C
 stack, and it fails on faults that do not matter to a reader, such as an ill-typed default.
@@ -59,6 +59,7 @@ class AvroDecoder:
             raise PastLimit(TOO_LONG)
 
     def _compile(self, schema: Any, namespace: str) -> _Read:
+        """Build the function that reads one type. Short names are looked up in `namespace`."""
         if isinstance(schema, str):
             if read := self._named.get(f"{namespace}.{schema}") or self._named.get(schema):
                 return read
@@ -162,6 +163,7 @@ def _string(data: bytes, at: int) -> tuple[str, int]:
 
 
 def _packed(code: str) -> _Read:
+    """Build the function that reads one value of a `struct` format."""
     unpack, size = struct.Struct(code).unpack_from, struct.calcsize(code)
     return lambda data, at: (unpack(data, at)[0], at + size)
 

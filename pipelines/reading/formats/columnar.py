@@ -1,4 +1,4 @@
-"""Parquet, Arrow, ORC and `.npy` files. Where it can, only the wanted columns are decoded."""
+"""Reads Parquet, Arrow, ORC and `.npy` files, decoding only the wanted columns where it can."""
 
 from __future__ import annotations
 
@@ -24,21 +24,23 @@ from .nesting import ABSENT, Ambiguous, routes
 from .row_sizes import leaf_values, split_at_long_rows
 
 KINDS = ("parquet", "arrow", "orc", "npy")
-_BUFFER = 1 << 16
+_BUFFER_BYTES = 1 << 16
 _SAMPLE_BYTES = 1 << 20
-_CODED_FROM = 20_000
-_MOST_CODED = 1 << 20
+_MIN_DICTIONARY_ROWS = 20_000
+_MAX_DICTIONARY_BATCH = 1 << 20
 
 
 @dataclass(frozen=True)
 class RowSource:
+    """The rows of a batch and their numbers in the file, from which rejects are described."""
+
     name: str
     batch: pa.RecordBatch
     numbers: Ints
 
     def describe(self, records: Ints) -> Iterator[Origin]:
         columns = {
-            name: _python(column.take(records))
+            name: _to_python(column.take(records))
             for name, column in zip(self.batch.schema.names, self.batch.columns, strict=True)
         }
         for at, number in enumerate(self.numbers[records].tolist()):
@@ -49,6 +51,7 @@ class RowSource:
 
 @contextlib.contextmanager
 def explained(name: str) -> Iterator[None]:
+    """Turn Arrow's errors into one that names the file and the likely cause."""
     try:
         yield
     except MemoryError:
@@ -61,42 +64,48 @@ def explained(name: str) -> Iterator[None]:
 
 
 def parquet_file(file: IO[bytes], **options: Any) -> Any:
+    """Open a `pyarrow.parquet.ParquetFile` so that it reads in bounded memory."""
     import pyarrow.parquet
 
     # Without a buffer of fixed size, Arrow would load each column of a row group whole.
     return pyarrow.parquet.ParquetFile(
-        file, buffer_size=_BUFFER, pre_buffer=False, coerce_int96_timestamp_unit="us", **options
+        file,
+        buffer_size=_BUFFER_BYTES,
+        pre_buffer=False,
+        coerce_int96_timestamp_unit="us",
+        **options,
     )
 
 
 def first_rows(kind: str, file: IO[bytes], most: int) -> list[dict[str, Any]]:
-    if kind == "parquet":
-        parquet = parquet_file(file)
-        batches = _parquet_batches(
-            parquet, most, range(parquet.num_row_groups), parquet.schema_arrow.names
-        )
-    else:
-        _, batches = opened(kind, file)
+    """Up to `most` rows from the start of a file, with all their columns, as Python values."""
+    _, batches = opened(kind, file, batch_rows=most)
     parts = (part for batch in map(_validated, batches) for part in split_at_long_rows(batch))
     if (batch := next(filter(None, parts), None)) is None:
         return []
     rows = max(1, min(most, len(batch) * _SAMPLE_BYTES // max(1, batch.nbytes)))
-    columns = (_python(column[:rows]) for column in batch.columns)
+    columns = (_to_python(column[:rows]) for column in batch.columns)
     return [dict(zip(batch.schema.names, row, strict=True)) for row in zip(*columns, strict=True)]
 
 
 def opened(
-    kind: str, file: IO[bytes], form: Form | None = None
+    kind: str, file: IO[bytes], form: Form | None = None, batch_rows: int = 1000
 ) -> tuple[pa.Schema, Iterator[pa.RecordBatch]]:
-    """Anything but Parquet. The batches have at least the columns that the form needs."""
+    """A file's schema, and its batches, which are decoded as they are asked for.
+
+    The batches have at least the columns that `form` needs. `batch_rows` applies only to Parquet.
+    """
     file.seek(0)
+    if kind == "parquet":
+        schema, groups = (parquet := parquet_file(file)).schema_arrow, parquet.num_row_groups
+        return schema, _parquet_batches(parquet, batch_rows, range(groups), schema.names)
     if kind == "npy":
         return matrices.batches(file)
     if kind == "orc":
         from pyarrow import orc
 
         stripes = orc.ORCFile(file)
-        names = form and _wanted(form, stripes.schema)
+        names = form and _wanted_columns(form, stripes.schema)
         # To ORC, a dot in a name is a path.
         names = None if any("." in name for name in names or ()) else names
         return stripes.schema, (stripes.read_stripe(n, names) for n in range(stripes.nstripes))
@@ -122,24 +131,25 @@ def _concatenated(first: Any, file: IO[bytes]) -> Iterator[pa.RecordBatch]:
 def read_parquet(
     file: IO[bytes], form: Form, start: int, stop: int | None, row: int, most: int
 ) -> Iterator[Table]:
-    """Row groups `start` to `stop`, of which the first begins with row number `row`.
+    """Read the row groups `start` to `stop`, of which the first begins with row number `row`.
 
-    A table has about `most` cells in its widest column, unless it has a long dictionary.
+    A table has about `most` values in its widest column, or more if that has a long dictionary.
     """
     with explained(form.name):
         parquet = parquet_file(file)
-        metadata, names = parquet.metadata, _wanted(form, parquet.schema_arrow)
+        metadata, names = parquet.metadata, _wanted_columns(form, parquet.schema_arrow)
         row_bytes = file.seek(0, io.SEEK_END) / max(1, metadata.num_rows)
         groups = list(range(metadata.num_row_groups))[start:stop]
         if not groups:
             return
-        size, coded = _survey(metadata.row_group(groups[0]), names, most)
+        size, coded = _plan_batches(metadata.row_group(groups[0]), names, most)
         if coded:
             parquet = parquet_file(file, metadata=metadata, read_dictionary=coded)
         # Arrow cannot put the dictionaries of two row groups into one batch of lists.
-        apart = coded or "dictionary<" in str(parquet.schema_arrow)
-        for run in [[group] for group in groups] if apart else [groups]:
+        per_group = coded or "dictionary<" in str(parquet.schema_arrow)
+        for run in [[group] for group in groups] if per_group else [groups]:
             rows = sum(metadata.row_group(group).num_rows for group in run)
+            # About `size` rows to a batch, with no small batch left over at the end.
             even = -(-rows // max(1, round(rows / size))) or 1
             for batch in _parquet_batches(parquet, even, run, names):
                 yield from _tables(form, batch, row, row_bytes)
@@ -147,10 +157,10 @@ def read_parquet(
 
 
 def read_batches(file: IO[bytes], form: Form, most: int) -> Iterator[Table]:
-    """A table has about `most` cells in its widest column."""
+    """Read an Arrow, ORC or `.npy` file, with about `most` values in a table's widest column."""
     with explained(form.name):
         schema, batches = opened(form.format, file, form)
-        names, row = _wanted(form, schema), 1
+        names, row = _wanted_columns(form, schema), 1
         for whole in batches:
             batch = _validated(whole.select(names))
             step = max(1, most * len(batch) // max(1, len(batch), *map(leaf_values, batch.columns)))
@@ -160,7 +170,7 @@ def read_batches(file: IO[bytes], form: Form, most: int) -> Iterator[Table]:
 
 
 def _validated(batch: pa.RecordBatch) -> pa.RecordBatch:
-    """Arrow uses a file's offsets as they are, so damaged ones must be caught before any use."""
+    """Check a batch's offsets, which Arrow takes from the file on trust."""
     batch.validate(full=True)
     return batch
 
@@ -176,38 +186,43 @@ def _column_chunks(group: Any, names: list[str]) -> Iterator[Any]:
 def _parquet_batches(
     parquet: Any, rows: int, groups: Sequence[int], names: list[str]
 ) -> Iterator[pa.RecordBatch]:
-    """Decodes nothing if the metadata shows that a group's average row is too large to load."""
+    """Decode row groups, unless their metadata shows an average row too large to load."""
     for group in map(parquet.metadata.row_group, groups):
         chunks = _column_chunks(group, names)
         size = sum(max(8 * chunk.num_values, chunk.total_uncompressed_size) for chunk in chunks)
         if size > MAX_LOADED_BYTES * max(1, group.num_rows):
             raise MemoryError
-    return parquet.iter_batches(rows, groups, names, use_threads=False)
+    yield from parquet.iter_batches(rows, groups, names, use_threads=False)
 
 
-def _wanted(form: Form, schema: pa.Schema) -> list[str]:
+def _wanted_columns(form: Form, schema: pa.Schema) -> list[str]:
+    """The top-level columns that hold the job's fields; at least one, so that rows are counted."""
     fields = [*form.layout.fields, *[(form.layout.records,)] * bool(form.layout.records)]
     found = (name for field in fields for name, _ in routes(field, schema.names))
     return list(dict.fromkeys(found)) or schema.names[:1]
 
 
-def _survey(group: Any, names: list[str], most: int) -> tuple[int, list[str]]:
-    """The rows in a batch, and the text columns to keep dictionary-encoded."""
+def _plan_batches(group: Any, names: list[str], most: int) -> tuple[int, list[str]]:
+    """From a row group's metadata: a batch's rows, and the columns to read as dictionaries."""
     cells, coded = 1.0, []
     for column in _column_chunks(group, names):
         cells = max(cells, column.num_values / max(1, group.num_rows))
         # Plain text takes at least five bytes a cell, so less means a small dictionary.
         small = column.total_uncompressed_size < 4 * column.num_values
-        if column.physical_type == "BYTE_ARRAY" and small and group.num_rows >= _CODED_FROM:
+        if (
+            column.physical_type == "BYTE_ARRAY"
+            and small
+            and group.num_rows >= _MIN_DICTIONARY_ROWS
+        ):
             coded.append(column.path_in_schema)
-            # Each batch goes through the whole dictionary again, so a long one needs company.
+            # Each batch goes through the whole dictionary, so a long one needs large batches.
             start = column.dictionary_page_offset or column.data_page_offset
-            most = max(most, min(4 * (column.data_page_offset - start), _MOST_CODED))
+            most = max(most, min(4 * (column.data_page_offset - start), _MAX_DICTIONARY_BATCH))
     return max(1, int(most / cells)), coded
 
 
 def _tables(form: Form, batch: pa.RecordBatch, row: int, row_bytes: float = 0) -> Iterator[Table]:
-    """A batch that begins with row number `row`. A row past the limit is rejected unseen."""
+    """The tables of a batch that begins at row number `row`. A row past the limit is rejected."""
     for part in split_at_long_rows(batch):
         if part is None:
             source = RowSource(form.name, batch.select([]), np.array([row]))
@@ -218,13 +233,14 @@ def _tables(form: Form, batch: pa.RecordBatch, row: int, row_bytes: float = 0) -
 
 
 def _table(form: Form, batch: pa.RecordBatch, row: int, size: int) -> Table:
+    """Pick the job's fields from a batch, following nested paths and `--records`."""
     source, layout = RowSource(form.name, batch, np.arange(row, row + len(batch))), form.layout
     fields = [field for field in layout.fields if field[0] in (form.columns or ())]
     if not layout.records and all(field[0] in batch.schema.names for field in fields):
         columns = {field: batch.column(field[0]) for field in fields}
         return Table(source, np.arange(len(batch)), columns, size=size)
 
-    def dug(records: Column) -> Table:
+    def extract(records: Column) -> Table:
         elements = Elements(records, layout.records)
         table = Table(source, np.arange(len(batch)), {}, size=size)
         for field in fields:
@@ -234,13 +250,13 @@ def _table(form: Form, batch: pa.RecordBatch, row: int, size: int) -> Table:
         return elements.table(table, layout, json.loads)
 
     try:
-        return dug(batch.to_struct_array())
+        return extract(batch.to_struct_array())
     except Ambiguous:
-        return dug(batch.to_pylist())
+        return extract(batch.to_pylist())
 
 
-def _python(column: pa.Array) -> list[Any]:
-    """Python's own types cannot hold every time that Arrow's can."""
+def _to_python(column: pa.Array) -> list[Any]:
+    """A column's values in Python. Times become text, as `datetime` cannot hold all of Arrow's."""
     try:
         return (
             column.cast(pa.string()) if pa.types.is_temporal(column.type) else column

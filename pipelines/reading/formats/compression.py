@@ -1,29 +1,34 @@
-"""gzip and zstd, known by content and inflated a bounded piece at a time."""
+"""Recognizes gzip and zstd by their magic numbers, and decompresses them in bounded pieces."""
 
 from __future__ import annotations
 
 import zlib
 from collections.abc import Iterator
-from typing import Any
+from typing import IO, Any
 
 from ...errors import ProbstreamError
 
 _MAGIC = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd", b"\x50\x2a\x4d\x18": "zstd"}
 # At the highest ratio that each can reach, a slice inflates to 32 MiB.
 _SLICE = {"gzip": 1 << 15, "zstd": 1 << 10}
+_READ_BYTES = 1 << 20
 
 
 def compression_of(head: bytes) -> str | None:
+    """The compression whose magic number these bytes begin with: gzip, zstd or None."""
     return next((kind for magic, kind in _MAGIC.items() if head.startswith(magic)), None)
 
 
 def may_become_compressed(head: bytes) -> bool:
-    """Whether too few bytes have come to tell."""
+    """Whether the bytes are only the start of a magic number, so that more are needed to tell."""
     return any(magic.startswith(head) and magic != head for magic in _MAGIC)
 
 
 class Inflater:
-    """Reads any number of members, as `cat a.gz b.gz` makes them. With no `kind`, copies."""
+    """Decompresses a stream of any number of members, such as `cat a.gz b.gz` makes.
+
+    `kind` is gzip or zstd, or None to pass bytes through. `name` names the input in errors.
+    """
 
     def __init__(self, name: str, kind: str | None) -> None:
         self._name = name
@@ -32,6 +37,7 @@ class Inflater:
         self._error: type[Exception] = zlib.error
 
     def feed(self, data: bytes) -> Iterator[bytes]:
+        """Decompress the next bytes of the stream, into pieces of at most 32 MiB."""
         if self._kind is None:
             yield data
             return
@@ -49,9 +55,26 @@ class Inflater:
 
     @property
     def unfinished(self) -> bool:
+        """Whether the bytes fed so far end inside a member."""
         return self._member is not None
 
+    def blocks(self, file: IO[bytes], sizes: Iterator[int]) -> Iterator[bytes]:
+        """The whole file, decompressed, in blocks of those sizes. Only the last may be shorter."""
+        file.seek(0)
+        size, buffer = next(sizes), bytearray()
+        while compressed := file.read(min(size, _READ_BYTES)):
+            for data in self.feed(compressed):
+                buffer += data
+                while len(buffer) >= size:
+                    yield bytes(buffer[:size])
+                    del buffer[:size]
+                    size = next(sizes)
+        if buffer:
+            yield bytes(buffer)
+        self.finish()
+
     def finish(self) -> None:
+        """Raise if the stream ended inside a member."""
         if self.unfinished:
             raise self._damaged("it is cut short")
 

@@ -1,4 +1,4 @@
-"""Formats that are parsed a record at a time, as JSON Lines: one reader then serves them all."""
+"""Presents Avro files and pandas' JSON tables as JSON Lines, for the text reader to parse."""
 
 from __future__ import annotations
 
@@ -16,36 +16,35 @@ KINDS = ("avro", "frame")
 
 
 def as_lines(kind: str, name: str, file: IO[bytes]) -> IO[bytes]:
-    """It can be read only once, from its start."""
+    """The file's records as a stream of JSON Lines, which cannot seek."""
     records = avro.records(name, file) if kind == "avro" else frames.records(name, file)
-    return io.BufferedReader(_Lines(records))
+    return io.BufferedReader(_JsonLinesStream(records))
 
 
-class _Lines(io.RawIOBase):
+class _JsonLinesStream(io.RawIOBase):
+    """A binary stream that serializes records as it is read, one to a line."""
+
     def __init__(self, records: Iterator[Any]) -> None:
-        self._records = records
-        self._waiting = memoryview(b"")
+        self._lines = map(as_json, records)
+        self._buffer = bytearray()
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, buffer: Any) -> int:
-        if not self._waiting:
-            lines = bytearray()
-            for record in self._records:
-                lines += as_json(record) + b"\n"
-                if len(lines) >= len(buffer):
-                    break
-            self._waiting = memoryview(lines)
-        size = min(len(buffer), len(self._waiting))
-        buffer[:size], self._waiting = self._waiting[:size], self._waiting[size:]
+        while len(self._buffer) < len(buffer) and (line := next(self._lines, None)):
+            self._buffer += line + b"\n"
+        size = min(len(buffer), len(self._buffer))
+        buffer[:size] = self._buffer[:size]
+        del self._buffer[:size]
         return size
 
 
 def as_json(record: Any) -> bytes:
+    """A record as JSON. Values that JSON has no type for, such as bytes, become text."""
     try:
         line = orjson.dumps(record, spell)
-        if b"null" not in line:  # It writes an infinity so too, which would hide a fault.
+        if b"null" not in line:  # orjson writes NaN and infinity as null, hiding a fault.
             return line
     except orjson.JSONEncodeError:
         pass

@@ -1,6 +1,7 @@
-"""Records that are the elements of a list, at any depth, with the objects around them in reach.
+"""Implements `--records`: each element of a nested list becomes a record.
 
-An object on the way counts as a list of one, and a null or a missing field as an empty list.
+An element can also use the fields of the objects around it. An object on the path counts as a list
+of one, and a null or a missing field as an empty list.
 """
 
 from __future__ import annotations
@@ -29,58 +30,67 @@ _as_json = json.JSONEncoder(ensure_ascii=False).encode
 
 
 class Elements:
-    """The elements at a path in some records. With no path, they are the records themselves."""
+    """The elements at a dotted path in some records; with no path, the records themselves.
+
+    The records are Python objects or an Arrow struct array. With Arrow, any method may raise
+    `Ambiguous`, and the caller must then start again with Python objects.
+    """
 
     def __init__(self, records: Column, path: str) -> None:
         self._steps = [fold(step) for step in path.split(".")] if path else []
+        # `_levels[d]` holds the objects after d steps of the path, so the last holds the elements.
+        # `_owners[d]` holds, for each element, the index of the object around it in `_levels[d]`.
         self._levels = [records]
         self._owners: list[Ints] = []
-        self._crowded = np.zeros(len(records), bool)
+        self._has_too_many = np.zeros(len(records), bool)
         for step in self._steps:
-            inside = _inside_python if isinstance(records, list) else _inside_arrow
-            inner, parents = inside(self._levels[-1], step)
+            descend = _descend_python if isinstance(records, list) else _descend_arrow
+            inner, parents = descend(self._levels[-1], step)
             if len(parents) > MAX_ELEMENTS:
                 rows = self.rows[parents]
-                self._crowded |= np.bincount(rows, minlength=len(records)) > MAX_ELEMENTS
-                kept = ~self._crowded[rows]
+                self._has_too_many |= np.bincount(rows, minlength=len(records)) > MAX_ELEMENTS
+                kept = ~self._has_too_many[rows]
                 inner = [*compress(inner, kept)] if isinstance(inner, list) else inner.filter(kept)
                 parents = parents[kept]
             self._levels.append(inner)
             self._owners = [*(owners[parents] for owners in self._owners), parents]
-        self._overlong = np.zeros(len(self), bool)
+        self._shares_too_much = np.zeros(len(self), bool)
 
     def __len__(self) -> int:
         return len(self._levels[-1])
 
     @property
     def rows(self) -> Ints:
-        """The record that holds each element."""
+        """For each element, the index of the record that holds it."""
         return self._owners[0] if self._owners else np.arange(len(self))
 
     def column(self, field: Field) -> Column:
-        """A cell for each element. Python's are ABSENT where Arrow's are merely null."""
+        """A field's value for each element. A missing one is ABSENT, or null in Arrow."""
+        # Each path of the field is resolved at the deepest level that it shares with the elements.
         rests: dict[int, list[str]] = defaultdict(list)
         for steps in (path.split(".") for path in field):
             pairs = zip(map(fold, steps), self._steps, strict=False)
             depth = len(list(takewhile(lambda pair: pair[0] == pair[1], pairs)))
             rests[depth] += [".".join(steps[depth:])] if steps[depth:] else []
-        return first_given([self._at(depth, tuple(rest)) for depth, rest in rests.items()])
+        return first_given([self._column_at(depth, tuple(rest)) for depth, rest in rests.items()])
 
-    def _at(self, depth: int, field: Field) -> Column:
+    def _column_at(self, depth: int, field: Field) -> Column:
+        """A field of the objects at one depth, repeated for each element inside them."""
         level = self._levels[depth]
         cells = dig_python(level, field) if isinstance(level, list) else dig_arrow(level, field)
         if depth == len(self._steps):
             return cells
         owners, long = self._owners[depth], _too_long(cells)
-        self._overlong |= long[owners]
+        self._shares_too_much |= long[owners]
         if isinstance(cells, list):
             cells = [None if over else cell for cell, over in zip(cells, long, strict=True)]
             return [cells[row] for row in owners.tolist()]
         return cells.take(pa.array(owners, mask=long[owners]) if long.any() else owners)
 
     def table(self, outer: Table, layout: Layout, load: Callable[[str], Any]) -> Table:
-        """From one that has the records of the source, and the columns of their elements.
+        """The table whose rows are the elements, with those that are past a limit rejected.
 
+        `outer` has the source and the indices of the records, but the columns of their elements.
         `load` parses the text of one of those records.
         """
         if not self._steps:
@@ -93,15 +103,18 @@ class Elements:
             source=_ElementSource(numbers, source, owners, layout, load),
             records=elements,
             broken=outer.broken
-            | dict.fromkeys(outer.records[self._crowded].tolist(), TOO_MANY_ELEMENTS)
-            | dict.fromkeys(elements[self._overlong].tolist(), TOO_LONG_TO_SHARE),
+            | dict.fromkeys(outer.records[self._has_too_many].tolist(), TOO_MANY_ELEMENTS)
+            | dict.fromkeys(elements[self._shares_too_much].tolist(), TOO_LONG_TO_SHARE),
         )
-        return table.filter(~self._overlong)
+        return table.filter(~self._shares_too_much)
 
 
 @dataclass(frozen=True)
 class _ElementSource:
-    """The records of `outer`, for those that are broken, and after them the elements."""
+    """Describes rejects: indices count the records of `outer` first, and then the elements.
+
+    `owners` holds the index in `outer` of each element's record.
+    """
 
     numbers: Ints
     outer: Source
@@ -110,7 +123,7 @@ class _ElementSource:
     load: Callable[[str], Any]
 
     def describe(self, records: Ints) -> Iterator[Origin]:
-        """An element's text is itself a record, which the same flags would read."""
+        """Each one's place and text. An element's text is a record that the same flags can read."""
         count = len(self.outer.numbers)
         yield from self.outer.describe(records[records < count])
         elements = records[records >= count] - count
@@ -131,12 +144,13 @@ class _ElementSource:
         columns: list[Any] = [
             (name, parsed.column((name,))) for name in dict.fromkeys([*paths, path])
         ]
+        # The elements of `origins[i]` are `bounds[i]:bounds[i + 1]` of `parsed`.
         bounds = parsed.rows.searchsorted(np.arange(len(owners) + 1)).tolist()
         positions = elements - self.owners.searchsorted(self.owners[elements])
         for owner, position in zip(owner_of.tolist(), positions.tolist(), strict=True):
             number, place, text = origins[owner]
             first, stop = bounds[owner : owner + 2]
-            if (at := first + position) < stop:  # Otherwise its type has no spelling in JSON.
+            if (at := first + position) < stop:  # Otherwise its list has no form in JSON.
                 kept = {name: cells[at] for name, cells in columns if cells[at] is not ABSENT}
                 text = _as_json(kept).encode(errors="backslashreplace").decode()
                 place += f" (element {position + 1})"
@@ -144,6 +158,7 @@ class _ElementSource:
 
 
 def _too_long(cells: Column) -> Mask:
+    """Which values are too long to be copied to each element of a list."""
     if isinstance(cells, list):
         texts = (cell if type(cell) is str else str(cell) for cell in cells)
         sizes = (len(text.encode(errors="replace")) for text in texts)
@@ -151,11 +166,12 @@ def _too_long(cells: Column) -> Mask:
     if is_text(cells.type) or pa.types.is_binary(cells.type):
         return flags(pc.greater(pc.binary_length(plain(cells)), MAX_SHARED_BYTES))
     if pa.types.is_nested(cells.type):
-        raise Ambiguous  # No use can be made of it, so it may as well be measured slowly.
+        raise Ambiguous  # A nested value will be rejected anyway, so the slow path may measure it.
     return np.zeros(len(cells), bool)
 
 
-def _inside_arrow(objects: Any, step: str) -> tuple[Column, Ints]:
+def _descend_arrow(objects: Any, step: str) -> tuple[Column, Ints]:
+    """The elements in the field `step` of some objects, and the index of each one's object."""
     inner = dig_arrow(objects, (step,))
     if pa.types.is_struct(objects.type):
         children = zip((child.name for child in objects.type), objects.flatten(), strict=True)
@@ -172,7 +188,8 @@ def _inside_arrow(objects: Any, step: str) -> tuple[Column, Ints]:
     return inner, parents
 
 
-def _inside_python(objects: Any, step: str) -> tuple[Column, Ints]:
+def _descend_python(objects: Any, step: str) -> tuple[Column, Ints]:
+    """The same as `_descend_arrow`, for Python objects."""
     inner, parents = [], []
     for row, cell in enumerate(dig_python(objects, (step,))):
         if cell is ABSENT:
@@ -188,6 +205,6 @@ def _inside_python(objects: Any, step: str) -> tuple[Column, Ints]:
 
 
 def _dotted(fields: dict[str, Any], step: str) -> dict[str, Any]:
-    """`{"a.b": 1}` is another way to write `{"a": {"b": 1}}`."""
+    """The fields named `step.x`, as one object: `{"a.b": 1}` stands for `{"a": {"b": 1}}`."""
     parts = ((*name.partition("."), cell) for name, cell in fields.items())
     return {rest: cell for head, dot, rest, cell in parts if dot and fold(head) == step}

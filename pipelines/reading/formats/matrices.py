@@ -1,4 +1,4 @@
-"""numpy's `.npy` files, a batch of rows at a time. Nothing is ever unpickled."""
+"""Reads numpy's `.npy` files, a batch of rows at a time. Nothing is ever unpickled."""
 
 from __future__ import annotations
 
@@ -46,7 +46,10 @@ class _Array(NamedTuple):
 
 
 def batches(file: IO[bytes]) -> tuple[pa.Schema, Iterator[pa.RecordBatch]]:
-    """A row of a matrix is a vector in the column `probs`. A structured array has its own names."""
+    """The file's schema and its batches.
+
+    A row of a matrix is a vector in the column `probs`. A structured array has its own columns.
+    """
     first = next(_arrays(file))
     step = max(1, _BATCH_BYTES // first.row_bytes)
 
@@ -101,6 +104,7 @@ def _batch(block: np.ndarray) -> pa.RecordBatch:
 
 
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """Read an array's header: its shape, whether it is in Fortran order, and its type."""
     try:
         old = npy.read_magic(file) == (1, 0)
         read = npy.read_array_header_1_0 if old else npy.read_array_header_2_0
@@ -115,6 +119,7 @@ def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
 
 
 def _column(cells: np.ndarray) -> pa.Array:
+    """A vector as an Arrow array, or a matrix as an array of lists, in native byte order."""
     flat = pa.array(cells.astype(cells.dtype.newbyteorder("=")).ravel())
     width = math.prod(cells.shape[1:])
     return flat if cells.ndim == 1 else pa.FixedSizeListArray.from_arrays(flat, max(1, width))

@@ -1,4 +1,8 @@
-"""Reaching a nested field by its dotted path. A path through a list gives a list."""
+"""Extracts a nested field by its dotted path, from Arrow arrays or from Python objects.
+
+A path through a list gives a list. A field may have several paths, and several names may match one
+path; each record takes the first that it has a value for.
+"""
 
 from __future__ import annotations
 
@@ -14,14 +18,15 @@ from ..records.names import Field, fold, matches
 from ..records.table import Column
 
 ABSENT: Any = object()
+"""Stands for a field that a record lacks. None stands for a field that is null."""
 
 
 class Ambiguous(Exception):
-    """Several fields answer to the name, so each record must be looked at."""
+    """Arrow's columns cannot settle which field each record has; use Python objects instead."""
 
 
 def routes(field: Field, names: Iterable[str]) -> Iterator[tuple[str, Field]]:
-    """The names that lead to the field, best first, each with what remains of the path."""
+    """The names that lead to a field, best first, each with the path that remains below it."""
     names = list(names)
     for name in matches(field, names):
         yield name, ()
@@ -32,7 +37,7 @@ def routes(field: Field, names: Iterable[str]) -> Iterator[tuple[str, Field]]:
 
 
 def dig_arrow(array: pa.Array, field: Field) -> pa.Array:
-    """Null in each row that lacks the field."""
+    """A field's value in each row of an Arrow array, or null where the row lacks it."""
     if not field:
         return array
     if is_list(array.type):
@@ -42,12 +47,12 @@ def dig_arrow(array: pa.Array, field: Field) -> pa.Array:
     children = {}
     if pa.types.is_struct(array.type):
         children = dict(zip((child.name for child in array.type), array.flatten(), strict=True))
-    dug = [dig_arrow(children[name], rest) for name, rest in routes(field, children)]
-    return _first_of_arrow([*dug, pa.nulls(len(array), pa.string())])
+    candidates = [dig_arrow(children[name], rest) for name, rest in routes(field, children)]
+    return _coalesce_arrow([*candidates, pa.nulls(len(array), pa.string())])
 
 
 def dig_python(values: list[Any], field: Field) -> list[Any]:
-    """ABSENT for each value that lacks the field. Whatever lies under a null is null."""
+    """A field's value in each object, or ABSENT where it lacks it. A field of a null is null."""
     if not field:
         return values
     kinds = set(map(type, values))
@@ -55,8 +60,8 @@ def dig_python(values: list[Any], field: Field) -> list[Any]:
     found = [None if value is None else ABSENT for value in values]
     for name, rest in routes(field, set().union(*objects)):
         cells = dig_python([value.get(name, ABSENT) for value in objects], rest)
-        found = _or_else(found, cells)
-    if list in kinds:
+        found = _coalesce_python(found, cells)
+    if list in kinds:  # The elements of all the lists are searched at once, and then dealt back.
         rows = [row for row, value in enumerate(values) if type(value) is list]
         inner = iter(dig_python([cell for row in rows for cell in values[row]], field))
         for row in rows:
@@ -66,18 +71,20 @@ def dig_python(values: list[Any], field: Field) -> list[Any]:
 
 
 def first_given(columns: list[Any]) -> Column:
-    """For each row, the first of its cells that is neither missing nor null."""
-    return reduce(_or_else, columns) if isinstance(columns[0], list) else _first_of_arrow(columns)
+    """For each row, the first value among the columns that is neither missing nor null."""
+    in_python = isinstance(columns[0], list)
+    return reduce(_coalesce_python, columns) if in_python else _coalesce_arrow(columns)
 
 
-def _or_else(cells: list[Any], others: list[Any]) -> list[Any]:
+def _coalesce_python(cells: list[Any], others: list[Any]) -> list[Any]:
     return [
         new if old is ABSENT or (old is None and new is not ABSENT) else old
         for old, new in zip(cells, others, strict=True)
     ]
 
 
-def _first_of_arrow(columns: list[pa.Array]) -> pa.Array:
+def _coalesce_arrow(columns: list[pa.Array]) -> pa.Array:
+    """The first column that has any value. Raises `Ambiguous` if others could fill its nulls."""
     filled = [column for column in columns if column.null_count < len(column)]
     if len(filled) > 1 and filled[0].null_count:
         raise Ambiguous

@@ -1,8 +1,9 @@
-"""What a file's first bytes say that it is."""
+"""Recognizes binary file formats by their magic numbers."""
 
 import re
 
-# A signature in letters needs a byte that is no text too: a column may be called PAR1 or ORCID.
+# A magic number made of letters must be followed by a control byte, since the header of a CSV file
+# may begin with PAR1 or ORCID.
 _BINARY = {
     rb"PAR1.{0,3}[\0-\x08\x0e-\x1f]": "parquet",
     rb"ARROW1\0|\xff{4}": "arrow",
@@ -22,11 +23,12 @@ _UNREADABLE = {
 
 
 def binary_format(head: bytes) -> str | None:
+    """The readable binary format that begins with these bytes, or None."""
     return _look_up(_BINARY, head)
 
 
 def why_unreadable(head: bytes) -> str | None:
-    """For a kind of file that is known, and has no reader."""
+    """The message for a format that is recognized but has no reader, or None."""
     return _look_up(_UNREADABLE, head)
 
 

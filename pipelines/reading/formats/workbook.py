@@ -1,4 +1,4 @@
-"""Spreadsheets, as CSV: titles, blank rows and times are then dealt with in one place."""
+"""Converts a workbook's sheets to CSV, whose reader then deals with titles, blanks and times."""
 
 from __future__ import annotations
 
@@ -18,11 +18,12 @@ from ..records.names import matches
 
 SEPARATOR = ","
 _ZIP_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
-_CORNER = re.compile(rb'<dimension ref="[A-Z0-9]+:([A-Z]+)([0-9]+)"')
+_READ_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ValueError)
+_LAST_CELL = re.compile(rb'<dimension ref="[A-Z0-9]+:([A-Z]+)([0-9]+)"')
 
 
 def sheets(file: IO[bytes], wanted: str | None) -> Iterator[tuple[str, bytes]]:
-    """The name and text of each sheet, or of the wanted one."""
+    """The name and the CSV text of each sheet, or only of the `wanted` one."""
     from python_calamine import CalamineError, CalamineWorkbook
 
     try:
@@ -34,19 +35,12 @@ def sheets(file: IO[bytes], wanted: str | None) -> Iterator[tuple[str, bytes]]:
             raise UsageError(f"no sheet {wanted!r} (--sheet); the sheets are: {listed}")
         for name in names:
             yield name, _as_csv(book.get_sheet_by_name(name).to_python(skip_empty_area=False))
-    except (
-        CalamineError,
-        zipfile.BadZipFile,
-        zlib.error,
-        EOFError,
-        RuntimeError,
-        ValueError,
-    ) as error:
+    except (CalamineError, *_READ_ERRORS) as error:
         raise UsageError(f"cannot read the workbook ({error}); save it anew, or as CSV") from None
 
 
 def has_error_cells(file: IO[bytes]) -> bool:
-    """Such as `#DIV/0!`, which the workbook's reader gives as empty."""
+    """Whether a cell holds an error such as `#DIV/0!`, which calamine reads as empty."""
     if not zipfile.is_zipfile(file):
         return False
     archive = zipfile.ZipFile(file)
@@ -55,6 +49,7 @@ def has_error_cells(file: IO[bytes]) -> bool:
 
 
 def _check_archive(file: IO[bytes]) -> None:
+    """Refuse a zip archive that is no workbook, or that is past the limits."""
     if file.read(2) == b"PK":
         archive = zipfile.ZipFile(file)
         if _ZIP_PARTS.isdisjoint(archive.namelist()):
@@ -70,8 +65,8 @@ def _check_archive(file: IO[bytes]) -> None:
 
 
 def _check_extent(sheet_head: bytes) -> None:
-    """One stray cell far from the table would have every cell before it held in memory."""
-    if corner := _CORNER.search(sheet_head):
+    """Refuse a sheet of too many cells. One stray cell far away has all before it loaded."""
+    if corner := _LAST_CELL.search(sheet_head):
         width = reduce(lambda number, letter: 26 * number + letter - ord("@"), corner[1], 0)
         if width * int(corner[2]) > MAX_SHEET_CELLS:
             raise UsageError(

@@ -222,7 +222,7 @@ def test_an_unknown_id_is_asked_for_again_only_after_a_while(registry, client):
             client.read(b"\0\0\0\0\1\2")
     assert len(registry.asked) == 1
     registry.writer("avro", "long")(1)
-    client._unusable.expire(float("inf"))
+    client._failures.expire(float("inf"))
     assert client.read(b"\0\0\0\0\1\2") == b"1"
 
 
