@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from support.cli import call
-from support.reading import decode, lines, read_files
+from support.reading import decode, follow, lines, read_files
 
 _TOP = [{"tag": "a", "conf": 0.5}, {"tag": "b", "conf": 0.25}]
 _BOXES = [{"cls": "a", "conf": 0.5, "bbox": [0.1, 0.9]}, {"cls": "b", "conf": 0.25, "bbox": [0, 1]}]
@@ -191,6 +191,7 @@ def test_a_decision_paired_with_the_positive_class_draws_a_warning(tmp_path, cas
     (path := tmp_path / "a").write_text(BINARY[case] + "\n")
     flags = "--value {} --prob {}".format(*BINARY[case].partition("\n")[0].split(","))
     assert "give --prob without --value" in read_files(path, flags=flags).said
+    assert "give --prob without --value" in follow(path.read_bytes(), flags).said
 
 
 def test_so_does_one_under_the_default_names_in_json(tmp_path):
