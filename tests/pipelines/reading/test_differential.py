@@ -33,6 +33,7 @@ SCALES = {
     "probability": lambda p: p,
     "percent": lambda p: 100 * p,
     "log": math.log,
+    "logit": math.log,
 }
 CALIBRATION = {"slope": 0.5, "intercept": -0.25, "biases": {"cat": 1, "dog": -0.5, "1000": 0.75}}
 REJECTED = object()
@@ -69,6 +70,12 @@ def value_of(text, case):
     return float(text) if text in NUMBERS else text
 
 
+def softmax(pairs):
+    """Of the logarithms of these probabilities. A lone logit is set against a logit of 0."""
+    total = sum(p for _, p in pairs) + (len(pairs) == 1)
+    return [(value, p / total) for value, p in pairs]
+
+
 def is_good(pairs):
     return all(value is not REJECTED for value, _ in pairs) and sum(p for _, p in pairs) <= 1.02
 
@@ -90,6 +97,8 @@ def expected(case):
     for key, alternatives in case.items:
         pairs = [(value_of(text, case), p) for text, p in alternatives]
         groups = [[pair] for pair in pairs] if case.independent else [pairs]
+        if case.scale == "logit":
+            groups = list(map(softmax, groups))
         good = [group for group in groups if is_good(group)]
         for group in good if case.rejected_alone or good == groups else ():
             item, total = Counter(), sum(p for _, p in group)
@@ -133,6 +142,17 @@ def objects(pairs, case):
 def dist_objects(case):
     case.typed &= "" not in case.pool  # Here a null label is a missing one, and is rejected.
     return "", lambda pairs: [{"dist": objects(pairs, case)}]
+
+
+def mixed(case):
+    """Each record is either a map or two lists. As a map's key, `None` would be a label."""
+
+    def records(pairs):
+        if case.rng.random() < 0.5 and not dict(pairs).keys() & {*ABSENT_WORDS, *INFINITIES}:
+            return [{"values": None, "probs": None, "dist": dict(pairs)}]
+        return [lists(case)[1](pairs)[0] | {"dist": None}]
+
+    return "", records
 
 
 def paths(case):
@@ -202,7 +222,7 @@ def class_numbers(case):
 
 SHAPES = (
     *(lists, dist_map, dist_pairs, dist_objects, paths, elements, value_and_prob, certain),
-    *(item_rows, column_pairs, outcomes, vector, class_numbers),
+    *(mixed, item_rows, column_pairs, outcomes, vector, class_numbers),
 )
 NAMED = (dist_map, outcomes, vector, class_numbers)
 LONE = (elements, value_and_prob, certain)  # Each alternative is a record of its own.
@@ -227,7 +247,8 @@ def draw(shape, seed):
     case.independent = shape not in (*LONE, item_rows) and rng.random() < 0.25
     case.rejected_alone = shape is paths
     if shape not in (certain, vector) and rng.random() < 0.3:
-        case.scale = rng.choice(list(SCALES))
+        padded = shape in (column_pairs, class_numbers)  # Padding keeps a logit from being lone.
+        case.scale = rng.choice([scale for scale in SCALES if not (padded and scale == "logit")])
     if seed % 2:
         case.where = "value" if shape in VALUE_COLUMNS and "cat" in pool else "key"
     if shape in (outcomes, vector, class_numbers):  # A flag cannot spell these.

@@ -5,6 +5,7 @@ import json
 
 import pytest
 
+from probstream.pipelines.reading.limits import MAX_RECORD_BYTES
 from support.reading import follow, lines
 
 
@@ -116,3 +117,11 @@ def test_nuls_between_lines_join_no_label(read, text, flags):
 )
 def test_reasons_count_in_the_singular(read, text, flags, reason):
     assert reason in read(text, flags).rejects[0].reason
+
+
+@pytest.mark.parametrize(
+    ("hole", "encoding"), [(MAX_RECORD_BYTES + 3_000_001, "utf-8"), (20_002, "utf-16-be")]
+)
+def test_a_hole_may_be_longer_than_any_sample(read, hole, encoding):
+    reading = read(bytes(hole) + lines(*RECORDS).encode(encoding))
+    assert (reading.items, reading.rejects) == (ITEMS, [])
