@@ -100,8 +100,8 @@ def as_column(cells: Any) -> pa.Array | pa.ChunkedArray:
     """An Arrow column from Arrow, a Series, a numpy array or a list. Its cells may be lists."""
     if isinstance(cells, pa.Array | pa.ChunkedArray):
         return cells
-    is_sequence = hasattr(cells, "__iter__") and not isinstance(cells, str | bytes | Mapping)
-    if hasattr(cells, "columns") or not is_sequence:
+    is_frame, is_iterable = hasattr(cells, "columns"), hasattr(cells, "__iter__")
+    if isinstance(cells, str | bytes | Mapping) or is_frame or not is_iterable:
         raise InvalidItem(f"expected a column, found {with_article(type(cells).__name__)}")
     if hasattr(cells, "to_arrow"):
         return cells.to_arrow()
@@ -125,8 +125,8 @@ def _flattened(values: pa.Array, probs: pa.Array, lengths: Ints) -> RawItems:
     errors, prob_lengths = {}, list_lengths(probs)
     if (unequal := lengths != prob_lengths).any():
         for row in unequal.nonzero()[0].tolist():
-            found = counted(lengths[row], "value")
-            found += " and " + counted(prob_lengths[row], "probability", "probabilities")
+            found = counted(int(lengths[row]), "value")
+            found += " and " + counted(int(prob_lengths[row]), "probability", "probabilities")
             errors[row] = f"lists of unequal length: {found}"
         values, probs = values.filter(~unequal), probs.filter(~unequal)
         lengths = np.where(unequal, 0, lengths)
