@@ -79,9 +79,10 @@ class Registry:
         self.down_since: float | None = None
 
     def read(self, message: bytes, header: bytes | None = None) -> bytes | None:
-        """A message as JSON, or None if it is not framed. Raises `Unreadable` or `Unreachable`.
+        """A message as JSON, or None if it is not framed.
 
         The frame is at the message's start, unless the producer put it in a `header`.
+        Raises `Unreadable` or `Unreachable`.
         """
         if header is None:
             if not (frame := _BY_ID.match(message)):

@@ -6,7 +6,7 @@ import io
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import chain, repeat, takewhile
+from itertools import chain, repeat
 from typing import IO
 
 from ..formats import columnar, conversion, workbook
@@ -74,8 +74,7 @@ class Stretch:
             stop = math.inf if self.stop is None else self.stop
             texts = _plain_blocks(file, sizes, stop, cheap_seeks=not is_remote(self.path))
         elif self.packing in conversion.KINDS:
-            lines = conversion.as_lines(self.packing, self.form.name, file)
-            texts = takewhile(bool, map(lines.read, sizes))
+            texts = conversion.blocks(self.packing, self.form.name, file, sizes)
         else:
             texts = Inflater(self.form.name, self.packing).blocks(file, sizes)
         for text in texts:

@@ -76,7 +76,7 @@ def survey(
         if packing == "workbook":
             form = _sniff_sheets(file, unknown)
         elif packing in conversion.KINDS:
-            head = conversion.as_lines(packing, name, file).read(2 * _SAMPLES[1])
+            head = conversion.head(packing, name, file, 2 * _SAMPLES[1])
             given = replace(options, input_format="jsonl", encoding="utf-8")
             form = _sniff_text(io.BytesIO(head), None, replace(unknown, given=given))
         else:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import chain
 from typing import IO, Any
 
 from ...errors import ProbstreamError
@@ -11,7 +12,7 @@ from ...errors import ProbstreamError
 _MAGIC = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd", b"\x50\x2a\x4d\x18": "zstd"}
 # At the highest ratio that each can reach, a slice inflates to 32 MiB.
 _SLICE = {"gzip": 1 << 15, "zstd": 1 << 10}
-_READ_BYTES = 1 << 20
+_READ_BYTES = 1 << 15
 
 
 def compression_of(head: bytes) -> str | None:
@@ -22,6 +23,19 @@ def compression_of(head: bytes) -> str | None:
 def may_become_compressed(head: bytes) -> bool:
     """Whether the bytes are only the start of a magic number, so that more are needed to tell."""
     return any(magic.startswith(head) and magic != head for magic in _MAGIC)
+
+
+def in_blocks(pieces: Iterable[bytes], sizes: Iterator[int]) -> Iterator[bytes]:
+    """The same bytes, in blocks of those sizes. Only the last block may be shorter."""
+    size, buffer = next(sizes), bytearray()
+    for piece in pieces:
+        buffer += piece
+        while len(buffer) >= size:
+            yield bytes(buffer[:size])
+            del buffer[:size]
+            size = next(sizes)
+    if buffer:
+        yield bytes(buffer)
 
 
 class Inflater:
@@ -59,18 +73,10 @@ class Inflater:
         return self._member is not None
 
     def blocks(self, file: IO[bytes], sizes: Iterator[int]) -> Iterator[bytes]:
-        """The whole file, decompressed, in blocks of those sizes. Only the last may be shorter."""
+        """The whole file, decompressed, in blocks of those sizes."""
         file.seek(0)
-        size, buffer = next(sizes), bytearray()
-        while compressed := file.read(min(size, _READ_BYTES)):
-            for data in self.feed(compressed):
-                buffer += data
-                while len(buffer) >= size:
-                    yield bytes(buffer[:size])
-                    del buffer[:size]
-                    size = next(sizes)
-        if buffer:
-            yield bytes(buffer)
+        compressed = iter(lambda: file.read(_READ_BYTES), b"")
+        yield from in_blocks(chain.from_iterable(map(self.feed, compressed)), sizes)
         self.finish()
 
     def finish(self) -> None:

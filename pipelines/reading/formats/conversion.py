@@ -5,39 +5,32 @@ from __future__ import annotations
 import io
 import json
 from collections.abc import Iterator
+from itertools import repeat
 from typing import IO, Any
 
 import orjson
 
 from ..cells.text import spell
 from . import avro, frames
+from .compression import in_blocks
 
 KINDS = ("avro", "frame")
 
 
-def as_lines(kind: str, name: str, file: IO[bytes]) -> IO[bytes]:
-    """The file's records as a stream of JSON Lines, which cannot seek."""
+def blocks(kind: str, name: str, file: IO[bytes], sizes: Iterator[int]) -> Iterator[bytes]:
+    """The file's records as JSON Lines, in blocks of those sizes."""
     records = avro.records(name, file) if kind == "avro" else frames.records(name, file)
-    return io.BufferedReader(_JsonLinesStream(records))
+    return in_blocks((as_json(record) + b"\n" for record in records), sizes)
 
 
-class _JsonLinesStream(io.RawIOBase):
-    """A binary stream that serializes records as it is read, one to a line."""
+def head(kind: str, name: str, file: IO[bytes], size: int) -> bytes:
+    """The first `size` bytes of the file's records as JSON Lines."""
+    return next(blocks(kind, name, file, repeat(size)), b"")
 
-    def __init__(self, records: Iterator[Any]) -> None:
-        self._lines = map(as_json, records)
-        self._buffer = bytearray()
 
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        while len(self._buffer) < len(buffer) and (line := next(self._lines, None)):
-            self._buffer += line + b"\n"
-        size = min(len(buffer), len(self._buffer))
-        buffer[:size] = self._buffer[:size]
-        del self._buffer[:size]
-        return size
+def as_lines(kind: str, name: str, file: IO[bytes]) -> IO[bytes]:
+    """The first MiB of `head`, as a stream."""
+    return io.BytesIO(head(kind, name, file, 1 << 20))
 
 
 def as_json(record: Any) -> bytes:

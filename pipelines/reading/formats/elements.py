@@ -166,7 +166,7 @@ def _too_long(cells: Column) -> Mask:
     if is_text(cells.type) or pa.types.is_binary(cells.type):
         return flags(pc.greater(pc.binary_length(plain(cells)), MAX_SHARED_BYTES))
     if pa.types.is_nested(cells.type):
-        raise Ambiguous  # A nested value will be rejected anyway, so the slow path may measure it.
+        raise Ambiguous  # A nested value is rejected anyway, so speed is no concern.
     return np.zeros(len(cells), bool)
 
 

@@ -84,7 +84,7 @@ def _coalesce_python(cells: list[Any], others: list[Any]) -> list[Any]:
 
 
 def _coalesce_arrow(columns: list[pa.Array]) -> pa.Array:
-    """The first column that has any value. Raises `Ambiguous` if others could fill its nulls."""
+    """The first column with a value. Raises `Ambiguous` if others could fill its nulls."""
     filled = [column for column in columns if column.null_count < len(column)]
     if len(filled) > 1 and filled[0].null_count:
         raise Ambiguous
