@@ -1,8 +1,10 @@
-"""From bytes to `Events`, for finite and live input alike.
+"""Reads input into `Events`, for finite and live jobs alike.
 
-    bytes ─ formats ─▶ Table ─ items.from_columns ─▶ Rows ─ items.from_rows ─▶ Batch
+    bytes           ─ `formats` parses them into a ─▶ RecordTable
+    RecordTable     ─ `ColumnMapper` reads its cells ─▶ ParsedRecords
+    ParsedRecords   ─ `ItemBuilder` validates them ─▶ ReadResult (events, rejects and counts)
 
-`guessing` decides a file's `Form` once, from its beginning. After that every rule looks at one
-record alone, so no result depends on where input is cut. There are three ways in: `finite` for
-files that end, `stream` for those that grow, and `messages`.
+`guessing` infers a file's `FileFormat` once, from its first bytes. After that every rule looks at
+one record alone, so no result depends on where the input is cut into batches. There are three entry
+points: `finite` for files that end, `stream` for those that grow, and `messages` for Kafka.
 """
