@@ -1,4 +1,4 @@
-"""What a kind of input provides. A tap knows bytes and offsets, and nothing of watermarks."""
+"""The interface of one live input's reader, which knows offsets and nothing of watermarks."""
 
 from __future__ import annotations
 
@@ -15,40 +15,47 @@ BATCH_BYTES = 8 << 20
 """About the most that one read takes in. A step of the runner costs the same whatever it holds."""
 
 LEAST_BYTES = 32 << 10
+"""The least that one read asks for, however sparse the records are in event time."""
 
 NO_TIMES = np.empty(0, np.int64)
 
 
 class Backlog(NamedTuple):
+    """How much of a partition is still unread."""
+
     size: int
     unit: Literal["messages", "bytes"]
 
 
 class Tap(ABC):
-    """An open input, made of parts: partitions or files, each with an order of its own."""
+    """An open Kafka topic, pipe or set of files.
+
+    An input is made of partitions, each with an order of its own and a name that lasts through a
+    restart. A file is one partition, and so is a pipe. `finished` is set once the input has ended.
+    """
 
     finished = False
 
     @abstractmethod
     def parts(self) -> dict[str, float]:
-        """The parts there are now, and for how many seconds each is known to have had no news.
+        """The partitions that exist now, with how many seconds each is known to have been silent.
 
-        That is zero for a part with a backlog, and for one that cannot be reached.
+        That is zero for a partition with a backlog, and for one that cannot be reached.
         """
 
     @abstractmethod
     def read(self, parts: Sequence[str], timeout: float, limit: int) -> Iterator[tuple[str, Batch]]:
-        """About `limit` bytes at most, from these parts in order, waiting up to `timeout`."""
+        """Read about `limit` bytes at most from these partitions, waiting up to `timeout`."""
 
     @abstractmethod
     def state(self) -> Any:
-        """Plain JSON data, from which a new tap goes on after the last batch read."""
+        """Plain JSON data, from which a new reader goes on after the last batch read."""
 
     @abstractmethod
     def close(self) -> None: ...
 
     def label(self, part: str) -> str:
-        """The part as the user knows it."""
+        """The partition's name as the user knows it."""
         return part
 
     def backlogs(self) -> dict[str, Backlog]:
@@ -60,16 +67,22 @@ class Tap(ABC):
         return 0.0
 
     def take_gaps(self) -> dict[str, NDArray[np.int64]]:
-        """The parts that have skipped records since the last call, with the last of their times.
+        """The partitions that have skipped records since the last call, and those records' times.
 
-        There are no times if the records are gone: the gap then reaches to the next one read.
+        Only the last few times are given. There are none if the records were deleted unread, and
+        the gap then reaches to the next record that is read.
         """
         return {}
 
     def preview(self, part: str) -> NDArray[np.int64]:
-        """The first few event times of an unread part, where they are cheap to look at."""
+        """The first few event times of an unread partition, where they are cheap to look at."""
         return NO_TIMES
 
     def elsewhere(self) -> tuple[list[NDArray[np.int64]], float]:
-        """The last event times of each part in other shards, and how long all have been quiet."""
+        """The last event times of each partition that other readers own, and their silence."""
         return [], float("inf")
+
+
+def event_times(batch: Batch | None) -> NDArray[np.int64]:
+    """A batch's event times, in microseconds. Empty if there is no batch."""
+    return NO_TIMES if batch is None or batch.events.times is None else batch.events.times

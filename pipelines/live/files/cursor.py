@@ -15,7 +15,7 @@ from ...reading.items.batch import Batch
 from ...reading.options import ReadOptions
 from ...reading.stream import StreamDecoder
 from ...text import say
-from ..tap import NO_TIMES
+from ..tap import NO_TIMES, event_times
 from .content import FINGERPRINT_BYTES, Fingerprint, Text, fingerprint_before, holds, version_of
 from .record_ends import ends_with_whole_record
 from .rotation import ReadPrefix
@@ -180,7 +180,7 @@ class Cursor:
             for start in range(0, _PREVIEW_BLOCKS * _PREVIEW_BYTES, _PREVIEW_BYTES):
                 if not (data := self.text.read(start, _PREVIEW_BYTES)):
                     break
-                if (times := _times(decoder.feed(data))).size:
+                if (times := event_times(decoder.feed(data))).size:
                     return times
         return NO_TIMES
 
@@ -230,7 +230,7 @@ class Cursor:
         self.modified_ns, self._version = status.st_mtime_ns, version_of(status)
 
     def _discard(self, batch: Batch | None) -> None:
-        if self.offset <= self._skip and (times := _times(batch)).size:
+        if self.offset <= self._skip and (times := event_times(batch)).size:
             self.skipped_times = times
         # The other cursor has also given the last record or `--item`, unless it was half written.
         if self.offset == self._duplicate and (
@@ -244,7 +244,3 @@ class Cursor:
             return True
         at_archive_end = self.compressed and not self.text.read(self.offset, 1)
         return at_archive_end and not self.text.is_cut_short()
-
-
-def _times(batch: Batch | None) -> NDArray[np.int64]:
-    return NO_TIMES if batch is None or batch.events.times is None else batch.events.times

@@ -1,4 +1,8 @@
-"""A reader's position as bytes, and the upgrade of those that earlier releases saved."""
+"""A reader's position as bytes, and the upgrade of those that earlier releases saved.
+
+A position is a JSON object. It holds the watermark, each partition's event time under `parts`,
+and under `inputs` the offsets that each input's own reader saved.
+"""
 
 from __future__ import annotations
 
@@ -6,8 +10,9 @@ import json
 import sys
 from typing import Any
 
+from ....windowing.windows import MIN_TIMESTAMP
 from ...errors import ProbstreamError
-from .clock import NEVER, Clock
+from .generator import WatermarkGenerator
 
 VERSION = 3
 
@@ -17,7 +22,7 @@ def format_position(saved: dict[str, Any]) -> bytes:
 
 
 def parse_position(position: bytes) -> dict[str, Any]:
-    """Empty bytes are the position of a reader that has not begun."""
+    """The position in the current version's form. Empty bytes mean that no reading has begun."""
     if not position:
         return {}
     try:
@@ -35,10 +40,12 @@ def parse_position(position: bytes) -> dict[str, Any]:
 
 
 def _from_version_1(saved: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 kept one unconfirmed event time for a partition, where 2 keeps the recent votes."""
     parts = []
-    for tap, name, newest, in_doubt in saved.get("clocks", ()):
-        clock = Clock(newest, [time for time in (newest, in_doubt) if time != NEVER], repeats=1)
-        parts.append([tap, name, {"clock": clock.state()}])
+    for source, name, newest, unconfirmed in saved.get("clocks", ()):
+        votes = [time for time in (newest, unconfirmed) if time != MIN_TIMESTAMP]
+        generator = WatermarkGenerator(newest, votes, run_length=1)
+        parts.append([source, name, {"clock": generator.state()}])
     inputs = {
         name: {"next": state} if name.startswith("kafka:") else state
         for name, state in saved["inputs"].items()
@@ -47,6 +54,7 @@ def _from_version_1(saved: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_version_2(saved: dict[str, Any]) -> dict[str, Any]:
+    """Only the state of followed files differs between versions 2 and 3."""
     if not (folder := saved["inputs"].get("files")):
         return saved
     refused = folder.get("refused", ())

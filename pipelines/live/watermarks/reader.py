@@ -1,296 +1,280 @@
-"""The plain reader behind both adapters: batches that are safe to window, and a watermark."""
+"""Reading live inputs in step with each other, under one watermark. Every runner uses this."""
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass
 from statistics import median_low
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ....windowing.windows import micros
+from ....windowing.windows import MIN_TIMESTAMP, micros
 from ...reading.items.batch import Batch
-from ...times import format_duration
-from ..tap import BATCH_BYTES, LEAST_BYTES, Backlog, Tap
-from .clock import NEVER, Clock, TimeRules
+from ..tap import BATCH_BYTES, LEAST_BYTES, Backlog, Tap, event_times
+from .clock import TimeRules
+from .generator import WatermarkGenerator
 from .holes import Holes
-from .lag import Lag
+from .lag_warnings import LagWarnings, Straggler
+from .late_records import refuse_future_records, refuse_late_records
+from .partition import PartitionState
 from .position import format_position
 
-_BELIEVE_AFTER = 1.0
+# In seconds. `--idle` replaces the second and the third.
+_ACCEPT_LAST_AFTER = 1.0
 _STEP_ASIDE_AFTER = 10.0
-_CLOCK_AFTER = 60.0
-_WINDOWS_AHEAD = 100
-_FAR_BEHIND = 30.0
+_WALL_CLOCK_AFTER = 60.0
+_STRAGGLER_LAG = 30.0
 
-_OUT_OF_ORDER = "its window had closed; a longer --delay or --lateness would admit it"
-_TOO_NEW = (
-    "its window had closed before its file or partition appeared; "
-    "a longer --delay or --lateness would admit it"
-)
-_AFTER_A_PAUSE = "its window had closed while its input was quiet; a longer --idle would admit it"
+_WINDOWS_AHEAD = 100
 
 _Key = tuple[str, str]
-
-
-@dataclass
-class _Part:
-    """What is known of one partition or file.
-
-    `joined` is the watermark when it appeared. `aside` is whether the others have stopped waiting
-    for it. `gap` is its time before records were lost, until the next one is read.
-    """
-
-    clock: Clock
-    joined: int = NEVER
-    aside: bool = False
-    gap: int | None = None
-    expected: int = NEVER
-
-    @property
-    def time(self) -> int:
-        return self.expected if self.clock.newest == NEVER else self.clock.newest
-
-    def state(self) -> dict[str, Any]:
-        return {
-            "clock": self.clock.state(),
-            "joined": self.joined,
-            "aside": self.aside,
-            "gap": self.gap,
-            "expected": self.expected,
-        }
+"""The name of an input, and that of a partition in it."""
 
 
 class Reader:
-    """Reads the parts of some inputs in step with each other.
+    """Polls some inputs for batches that are safe to window, and keeps their common watermark.
+
+    The watermark is the lowest event time among the partitions that are not idle, less the delay.
 
     Invariants: `watermark` is a whole millisecond and never goes back, and no event of a later
     poll is past its deadline at it. So a runner that is given each poll's batches and then the
-    watermark drops nothing. Records refused here are in the batches' rejects and tallies.
+    watermark drops nothing. Records refused here are in the batches' rejects and counts.
     """
 
-    def __init__(self, taps: Mapping[str, Tap], rules: TimeRules, saved: Mapping[str, Any]) -> None:
-        self._taps = taps
-        self._rules = rules
-        self.watermark: int = saved.get("watermark", NEVER)
-        self.holes = Holes(rules.windows, saved.get("holes", ()))
-        self._newest: int = saved.get("newest", NEVER)
-        self._furthest: int = saved.get("furthest", NEVER)
-        self._parts = {
-            (tap, name): _Part(**state | {"clock": Clock.resume(state["clock"])})
-            for tap, name, state in saved.get("parts", ())
+    def __init__(
+        self, inputs: Mapping[str, Tap], strategy: TimeRules, saved: Mapping[str, Any]
+    ) -> None:
+        """`saved` is a parsed position, or empty."""
+        self._inputs = inputs
+        self._strategy = strategy
+        self.watermark: int = saved.get("watermark", MIN_TIMESTAMP)
+        self.holes = Holes(strategy.windows, saved.get("holes", ()))
+        self._newest_accepted: int = saved.get("newest", MIN_TIMESTAMP)
+        self._newest_admitted: int = saved.get("furthest", MIN_TIMESTAMP)
+        self._partitions = {
+            (source, name): PartitionState.resume(state)
+            for source, name, state in saved.get("parts", ())
         }
-        self._origin = NEVER
-        self._limit = 8 * LEAST_BYTES
-        self._busy_at = time.monotonic()
-        self._lag = Lag(self._busy_at)
-        self._survey()
+        self._first_time = MIN_TIMESTAMP
+        self._read_bytes = 8 * LEAST_BYTES
+        self._active_at = time.monotonic()
+        self._lag_warnings = LagWarnings(self._active_at)
+        self._discover_partitions()
 
     @property
     def finished(self) -> bool:
         """Whether every input has ended, which only a pipe does."""
-        return all(tap.finished for tap in self._taps.values())
+        return all(source.finished for source in self._inputs.values())
 
     def poll(self, timeout: float = 0.1) -> list[Batch]:
-        """The next records, if any come within `timeout` seconds. Moves the watermark."""
-        batches, windows = [], 1
-        for name, tap in self._taps.items():
-            for piece, batch in tap.read(self._due(name), timeout / len(self._taps), self._limit):
-                part = self._parts[name, piece]
-                before, part.aside = part.clock.newest, False
-                batches.append(self._admit(part, batch))
-                passed = (part.clock.newest - before) // self._rules.stride_us
-                windows = max(windows, min(passed, len(batch.events)))
-            for piece, times in tap.take_gaps().items():
-                self._note_gap(self._parts[name, piece], times)
+        """Return the records that come within `timeout` seconds, and advance the watermark."""
+        batches, windows_crossed = [], 1
+        for name, source in self._inputs.items():
+            due = self._partitions_to_read(name)
+            for key, batch in source.read(due, timeout / len(self._inputs), self._read_bytes):
+                partition = self._partitions[name, key]
+                before, partition.is_idle = partition.generator.newest, False
+                batches.append(self._admit(partition, batch))
+                crossed = (partition.generator.newest - before) // self._strategy.advance_us
+                windows_crossed = max(windows_crossed, min(crossed, len(batch.events)))
+            for key, times in source.take_gaps().items():
+                self._note_gap(self._partitions[name, key], times)
         if batches:
-            self._busy_at = time.monotonic()
+            self._active_at = time.monotonic()
             # A window costs far more than a record, so sparse history is read in small pieces.
-            fitting = sum(batch.size for batch in batches) * 2 * _WINDOWS_AHEAD // windows
-            self._limit = min(max(LEAST_BYTES, fitting), BATCH_BYTES)
-        quiet = self._survey()
-        self.watermark = max(self.watermark, self._estimate(quiet) // 1000 * 1000)
+            fitting = sum(batch.size for batch in batches) * 2 * _WINDOWS_AHEAD // windows_crossed
+            self._read_bytes = min(max(LEAST_BYTES, fitting), BATCH_BYTES)
+        silences = self._discover_partitions()
+        self.watermark = max(self.watermark, self._estimate_watermark(silences) // 1000 * 1000)
         backlogs = self.backlogs()
-        self._lag.note(time.monotonic(), backlogs, self._holder(backlogs))
+        self._lag_warnings.observe(time.monotonic(), backlogs, self._straggler(backlogs))
         return batches
 
     def backlogs(self) -> dict[str, Backlog]:
         """What waits unread in each partition and file. Any thread may ask."""
-        return {name: size for tap in self._taps.values() for name, size in tap.backlogs().items()}
+        return {k: v for source in self._inputs.values() for k, v in source.backlogs().items()}
 
     def outage(self) -> float:
         """For how many seconds some input has been out of reach. Any thread may ask."""
-        return max(tap.outage() for tap in self._taps.values())
+        return max(source.outage() for source in self._inputs.values())
 
     def position(self) -> bytes:
         """Where a new reader must begin to go on after the last poll."""
-        parts = [[*key, part.state()] for key, part in self._parts.items()]
         return format_position(
             {
                 "watermark": self.watermark,
-                "newest": self._newest,
-                "furthest": self._furthest,
+                "newest": self._newest_accepted,
+                "furthest": self._newest_admitted,
                 "holes": self.holes.spans,
-                "parts": parts,
-                "inputs": {name: tap.state() for name, tap in self._taps.items()},
+                "parts": [[*key, each.state()] for key, each in self._partitions.items()],
+                "inputs": {name: source.state() for name, source in self._inputs.items()},
             }
         )
 
     def close(self) -> None:
-        for tap in self._taps.values():
-            tap.close()
+        for source in self._inputs.values():
+            source.close()
 
-    def _due(self, name: str) -> list[str]:
-        """The parts to read now. One that is far ahead waits, or open windows would pile up."""
-        if self._origin == NEVER:  # What to count from while an empty part leaves no watermark.
-            self._origin = min(
-                (p.time for p in self._parts.values() if p.time != NEVER), default=NEVER
-            )
-        base = max(self.watermark + self._rules.delay_us, self._origin)
-        awaited = (part.time for part in self._parts.values() if not part.aside)
-        limit = max(base, min(awaited, default=base)) + _WINDOWS_AHEAD * self._rules.stride_us
-        ahead = {key[1]: part.time for key, part in self._parts.items() if key[0] == name}
-        return sorted((piece for piece in ahead if ahead[piece] <= limit), key=ahead.__getitem__)
+    def _discover_partitions(self) -> dict[_Key, float]:
+        """Track the partitions that exist now, and return how long each has been silent."""
+        silences = {
+            (name, key): seconds
+            for name, source in self._inputs.items()
+            for key, seconds in source.parts().items()
+        }
+        self._partitions = {k: self._partitions.get(k) or self._new_partition(*k) for k in silences}
+        return silences
 
-    def _known_times(self) -> list[int]:
-        return [part.clock.newest for part in self._parts.values() if part.clock.newest != NEVER]
+    def _new_partition(self, name: str, key: str) -> PartitionState:
+        """Begin a partition at its first event times, so that it need not be read out of turn."""
+        times = np.unique(self._not_future(self._inputs[name].preview(key)))
+        expected = int(times[0]) if len(times) else self._newest_accepted
+        # One timestamp alone may be wrong. The least of several is safe to accept.
+        generator = WatermarkGenerator(expected if len(times) > 1 else MIN_TIMESTAMP)
+        return PartitionState(generator, self.watermark, expected)
 
-    def _admit(self, part: _Part, batch: Batch) -> Batch:
-        rules = self._rules
-        if (times := batch.events.times) is None or not len(times):
+    def _partitions_to_read(self, name: str) -> list[str]:
+        """An input's partitions, earliest first. One far ahead waits, or windows would pile up."""
+        everyone = self._partitions.values()
+        if self._first_time == MIN_TIMESTAMP:  # Counted from while there is no watermark.
+            known = (each.event_time for each in everyone if each.event_time != MIN_TIMESTAMP)
+            self._first_time = min(known, default=MIN_TIMESTAMP)
+        slowest = min((e.event_time for e in everyone if not e.is_idle), default=MIN_TIMESTAMP)
+        base = max(self.watermark + self._strategy.delay_us, self._first_time, slowest)
+        limit = base + _WINDOWS_AHEAD * self._strategy.advance_us
+        times = {k[1]: each.event_time for k, each in self._partitions.items() if k[0] == name}
+        return sorted((key for key in times if times[key] <= limit), key=times.__getitem__)
+
+    def _admit(self, partition: PartitionState, batch: Batch) -> Batch:
+        """Refuse the batch's future and late records, and note how far the rest reach."""
+        batch = refuse_future_records(batch, self._strategy)
+        if not len(times := event_times(batch)):
             return batch
-        if (future := times > self._horizon()).any():
-            limit = format_duration(rules.max_ahead)
-            batch = batch.refuse(future, f"dated more than {limit} in the future (--max-ahead)")
-            times = times[~future]
-        if part.gap is not None and len(times):
-            self.holes.add(part.gap, int(times[0]))
-            part.gap = None
-        if part.clock.newest == NEVER:
-            part.expected = int(times.min(initial=part.expected))
-        deadlines = rules.windows.deadlines(times)
-        # The shared watermark is ahead of a part's own only if the part is new or was quiet.
-        for reason, watermark in (
-            (_OUT_OF_ORDER, part.clock.advance(times, rules.leap_us) - rules.delay_us),
-            (_TOO_NEW, part.joined),
-            (_AFTER_A_PAUSE, self.watermark),
-        ):
-            if (late := deadlines <= watermark).any():
-                batch = batch.refuse(late, reason, late=True)
-                times, deadlines = times[~late], deadlines[~late]
-        if len(times):
-            self._newest = max(self._newest, part.clock.newest)
-            self._furthest = max(self._furthest, int(times.max()))
+        if partition.gap_start is not None:
+            self.holes.add(partition.gap_start, int(times[0]))
+            partition.gap_start = None
+        if not partition.has_time:
+            partition.expected_time = int(times.min(initial=partition.expected_time))
+        batch = refuse_late_records(batch, partition, self.watermark, self._strategy)
+        if len(times := event_times(batch)):
+            self._newest_accepted = max(self._newest_accepted, partition.generator.newest)
+            self._newest_admitted = int(times.max(initial=self._newest_admitted))
         return batch
 
-    def _note_gap(self, part: _Part, times: NDArray[np.int64]) -> None:
-        if not len(times):
-            part.gap = part.clock.newest
-        elif (newest := self._newest_of(times, settled=True)) != NEVER:
-            self.holes.add(NEVER, newest)
+    def _note_gap(self, partition: PartitionState, skipped_times: NDArray[np.int64]) -> None:
+        """Note skipped records. If their times are unknown, the next record ends the gap."""
+        if not len(skipped_times):
+            partition.gap_start = partition.generator.newest
+        elif (newest := self._accepted_of(skipped_times, then_silent=True)) != MIN_TIMESTAMP:
+            self.holes.add(MIN_TIMESTAMP, newest)
 
-    def _newest_of(self, times: NDArray[np.int64], *, settled: bool) -> int:
-        """What a part's clock would say after these times, and then silence if it has `settled`."""
-        clock = Clock()
-        clock.advance(times[times <= self._horizon()], self._rules.leap_us)
-        if settled:
-            clock.believe(self._present())
-        return clock.newest
+    def _estimate_watermark(self, silences: Mapping[_Key, float]) -> int:
+        """The watermark that the partitions allow now. It may be behind the last one."""
+        strategy = self._strategy
+        if self.finished and self._newest_admitted != MIN_TIMESTAMP:
+            return strategy.last_window_end(self._newest_admitted) + 999  # To round it up.
+        idle_timeout = _STEP_ASIDE_AFTER if strategy.idle is None else strategy.idle
+        accept_after = min(max(_ACCEPT_LAST_AFTER, strategy.delay), idle_timeout)
+        self._apply_silences(silences, accept_after, idle_timeout)
+        if awaited := self._awaited_times():
+            return min(*awaited, self._latest_plausible([])) - strategy.delay_us
+        # With all its own partitions idle, a reader follows its peers, and then the wall clock.
+        peers = self._catch_up_with_peers(accept_after)
+        newest = min(self._newest_accepted, self._latest_plausible(peers))
+        return max(newest - strategy.delay_us, self._wall_clock_watermark())
 
-    def _horizon(self) -> int:
-        return micros(time.time() + self._rules.max_ahead)
+    def _apply_silences(
+        self, silences: Mapping[_Key, float], accept_after: float, idle_timeout: float
+    ) -> None:
+        """Accept a partition's last time after a short silence; mark it idle after a long one."""
+        present = self._strategy.present()
+        for key, seconds in silences.items():
+            partition = self._partitions[key]
+            if seconds > accept_after:
+                partition.generator.accept_last(present)
+                self._newest_accepted = max(self._newest_accepted, partition.generator.newest)
+            # One that was idle before a restart need not sit out its silence again.
+            partition.is_idle = seconds > idle_timeout or (partition.is_idle and seconds > 0)
+        self._note_silence(min(silences.values(), default=math.inf))
 
-    def _present(self) -> int:
-        """The latest time that a record can have without making an up-to-date one late."""
-        return micros(time.time()) + self._rules.delay_us
+    def _awaited_times(self) -> list[int]:
+        """The event times at which the partitions that are not idle hold the watermark.
 
-    def _survey(self) -> dict[_Key, float]:
-        """Keep track of each part there is now, and give how long each has been quiet."""
-        quiet = {
-            (name, piece): seconds
-            for name, tap in self._taps.items()
-            for piece, seconds in tap.parts().items()
-        }
-        self._parts = {key: self._parts.get(key) or self._new_part(*key) for key in quiet}
-        return quiet
+        An expected time may be wrong, so it can hold the watermark back but never lead it.
+        """
+        return [
+            each.event_time if each.has_time else min(each.expected_time, self._newest_accepted)
+            for each in self._partitions.values()
+            if not each.is_idle
+        ]
 
-    def _new_part(self, name: str, piece: str) -> _Part:
-        """It starts at its first times, so that it need not be read before its turn."""
-        times = np.unique(self._taps[name].preview(piece))
-        times = times[times <= self._horizon()]
-        clock = Clock(int(times[0])) if len(times) > 1 else Clock()
-        expected = int(times[0]) if len(times) else self._newest
-        return _Part(clock, joined=self.watermark, expected=expected)
+    def _latest_plausible(self, peer_times: list[int]) -> int:
+        """A cap on the watermark: a partition with a fast clock may be the only one not idle."""
+        typical = median_low(self._accepted_times() + peer_times or [MIN_TIMESTAMP])
+        return max(micros(time.time()), typical)
 
-    def _estimate(self, quiet: Mapping[_Key, float]) -> int:
-        rules = self._rules
-        if self.finished and self._furthest != NEVER:
-            return rules.last_end(self._furthest) + 999
-        patience = _STEP_ASIDE_AFTER if rules.idle is None else rules.idle
-        settle = min(max(_BELIEVE_AFTER, rules.delay), patience)
-        holding = []
-        for key, seconds in quiet.items():
-            part = self._parts[key]
-            if seconds > settle:
-                part.clock.believe(self._present())
-                self._newest = max(self._newest, part.clock.newest)
-            # One that stood aside before a restart need not sit out its silence again.
-            if seconds > patience or (part.aside and seconds):
-                part.aside = True
-            elif part.clock.newest == NEVER:
-                holding.append(min(part.expected, self._newest))
-            else:
-                holding.append(part.clock.newest)
-        self._note_quiet(min(quiet.values(), default=float("inf")))
-        others = [] if holding else self._look_elsewhere(settle)
-        # A part whose clock is fast may be the only one awake, and must not speak for the rest.
-        plausible = max(micros(time.time()), median_low(self._known_times() + others or [NEVER]))
-        settled = min(min(holding, default=self._newest), plausible) - rules.delay_us
-        return settled if holding else max(settled, self._by_the_wall_clock())
+    def _catch_up_with_peers(self, accept_after: float) -> list[int]:
+        """Take in, and return, the event times of the partitions that other readers own.
 
-    def _note_quiet(self, seconds: float) -> None:
-        self._busy_at = max(self._busy_at, time.monotonic() - seconds)
+        A runner's watermark is the lowest of all its readers', so an idle reader must keep up.
+        """
+        accepted = []
+        for source in self._inputs.values():
+            recent_times, seconds = source.elsewhere()
+            self._note_silence(seconds)
+            for times in recent_times:
+                accepted.append(self._accepted_of(times, then_silent=seconds > accept_after))
+                newest = self._not_future(times).max(initial=self._newest_admitted)
+                self._newest_admitted = int(newest)
+        self._newest_accepted = max([self._newest_accepted, *accepted])
+        return [newest for newest in accepted if newest != MIN_TIMESTAMP]
 
-    def _look_elsewhere(self, settle: float) -> list[int]:
-        """The times of other shards' parts. A runner waits for all, so a quiet one keeps up."""
-        reached = []
-        for tap in self._taps.values():
-            tails, seconds = tap.elsewhere()
-            self._note_quiet(seconds)
-            for times in tails:
-                reached.append(self._newest_of(times, settled=seconds > settle))
-                self._furthest = int(times[times <= self._horizon()].max(initial=self._furthest))
-        self._newest = max([self._newest, *reached])
-        return [newest for newest in reached if newest != NEVER]
-
-    def _by_the_wall_clock(self) -> int:
-        """The watermark once every part has long been quiet.
+    def _wall_clock_watermark(self) -> int:
+        """The watermark once every partition has long been silent.
 
         It goes only as far as closes the open windows, so a producer that comes back with old
         dates loses no more than the rest of those.
         """
-        rules = self._rules
-        silence = time.monotonic() - self._busy_at
-        patience = _CLOCK_AFTER if rules.idle is None else rules.idle
-        if self._furthest == NEVER or silence < patience:
-            return NEVER
+        strategy = self._strategy
+        silence = time.monotonic() - self._active_at
+        timeout = _WALL_CLOCK_AFTER if strategy.idle is None else strategy.idle
+        if self._newest_admitted == MIN_TIMESTAMP or silence < timeout:
+            return MIN_TIMESTAMP
         now = micros(time.time())
-        if rules.idle is None:
+        if strategy.idle is None:
             # Nobody said that silence means "up to date": history may only have paused.
-            now = min(now, self._newest + micros(silence))
-        return min(now - rules.delay_us, rules.last_end(self._furthest))
+            now = min(now, self._newest_accepted + micros(silence))
+        return min(now - strategy.delay_us, strategy.last_window_end(self._newest_admitted))
 
-    def _holder(self, backlogs: Mapping[str, Backlog]) -> tuple[str, int] | None:
-        """The name and time of a part that keeps windows open, though it has nothing to read."""
-        awaited = [(part.time, key) for key, part in self._parts.items() if not part.aside]
+    def _straggler(self, backlogs: Mapping[str, Backlog]) -> Straggler | None:
+        """The partition that holds windows open far behind the rest, with nothing left to read."""
+        awaited = [(e.event_time, key) for key, e in self._partitions.items() if not e.is_idle]
         if not awaited or self.outage():
             return None
-        newest, (name, piece) = min(awaited)
-        lead = min(max(self._known_times(), default=NEVER), micros(time.time()))
-        label = self._taps[name].label(piece)
-        behind = lead - newest > self._rules.stride_us + micros(_FAR_BEHIND)
-        waiting = label in backlogs and backlogs[label].size
-        return (label, newest) if behind and not waiting else None
+        reached, (name, key) = min(awaited)
+        lead = min(max(self._accepted_times(), default=MIN_TIMESTAMP), micros(time.time()))
+        label = self._inputs[name].label(key)
+        is_behind = lead - reached > self._strategy.advance_us + micros(_STRAGGLER_LAG)
+        has_backlog = label in backlogs and backlogs[label].size
+        return Straggler(label, reached) if is_behind and not has_backlog else None
+
+    def _accepted_times(self) -> list[int]:
+        return [each.event_time for each in self._partitions.values() if each.has_time]
+
+    def _accepted_of(self, times: NDArray[np.int64], *, then_silent: bool) -> int:
+        """The newest event time that a partition with just these records would accept."""
+        generator = WatermarkGenerator()
+        generator.advance(self._not_future(times), self._strategy.max_step_us)
+        if then_silent:
+            generator.accept_last(self._strategy.present())
+        return generator.newest
+
+    def _not_future(self, times: NDArray[np.int64]) -> NDArray[np.int64]:
+        return times[times <= self._strategy.latest_allowed()]
+
+    def _note_silence(self, seconds: float) -> None:
+        """Note that some partition had a record this many seconds ago."""
+        self._active_at = max(self._active_at, time.monotonic() - seconds)

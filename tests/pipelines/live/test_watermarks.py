@@ -2,6 +2,7 @@
 
 import json
 import random
+import sys
 from collections import defaultdict
 from types import SimpleNamespace
 
@@ -10,8 +11,8 @@ import pytest
 
 from probstream.pipelines.errors import ProbstreamError
 from probstream.pipelines.live.tap import Backlog, Tap
-from probstream.pipelines.live.watermarks import reader as reader_module
-from probstream.pipelines.live.watermarks.clock import Clock, TimeRules
+from probstream.pipelines.live.watermarks.clock import TimeRules
+from probstream.pipelines.live.watermarks.generator import WatermarkGenerator
 from probstream.pipelines.live.watermarks.position import parse_position
 from probstream.pipelines.live.watermarks.reader import Reader
 from probstream.pipelines.reading.messages import MessageDecoder
@@ -68,7 +69,8 @@ def play(monkeypatch):
     def begin(parts="a", windows=None, **rules):
         script = Script(parts, windows or Windows(size=10), rules)
         clock = SimpleNamespace(time=lambda: script.now, monotonic=lambda: script.now)
-        monkeypatch.setattr(reader_module, "time", clock)
+        for owner in (Reader, TimeRules):
+            monkeypatch.setattr(sys.modules[owner.__module__], "time", clock)
         watched = Watched(script)
 
         def step(part=None, *times, wait=0):
@@ -92,11 +94,11 @@ def test_the_clock_is_the_same_wherever_polls_end_and_through_a_restart(seed):
         wrong = rng.choice([-500, 90, 500, 900]) if rng.random() < pauses else rng.choice([0, -4])
         times += [base + wrong] * rng.choice([1, 1, 3, 20])
     cuts = sorted(rng.choices(range(len(times)), k=rng.choice([10, 400])))
-    clock, found = Clock(), []
+    clock, found = WatermarkGenerator(), []
     for piece in np.split(np.array(times), cuts):
         found += clock.advance(piece, 100).tolist()
-        clock = Clock.resume(json.loads(json.dumps(clock.state())))
-    assert found == Clock().advance(np.array(times), 100).tolist() == sorted(found)
+        clock = WatermarkGenerator.resume(json.loads(json.dumps(clock.state())))
+    assert found == WatermarkGenerator().advance(np.array(times), 100).tolist() == sorted(found)
     assert base - 2000 < found[-1] <= max(times)
 
 
@@ -104,7 +106,9 @@ def test_the_clock_is_the_same_wherever_polls_end_and_through_a_restart(seed):
 def test_a_stream_without_leaps_is_believed_at_once(pace):
     rng = np.random.default_rng(pace)
     times = np.arange(1000) * pace - rng.integers(0, 20, 1000)
-    assert np.array_equal(Clock().advance(times, 60)[2:], np.maximum.accumulate(times)[2:])
+    assert np.array_equal(
+        WatermarkGenerator().advance(times, 60)[2:], np.maximum.accumulate(times)[2:]
+    )
 
 
 def fleet(ahead, *, fast=7, every=20, together=False, rows=1, burst=1):
@@ -144,7 +148,7 @@ def test_a_fast_clock_makes_no_neighbour_late(play, case):
 
 def test_a_drifting_clock_takes_the_stream_no_further_than_one_leap():
     times, right = np.array(fleet(lambda turn: 20 * turn, every=1)).T
-    believed = Clock().advance((times * 1000).astype(int), 60_000) / 1000
+    believed = WatermarkGenerator().advance((times * 1000).astype(int), 60_000) / 1000
     assert (believed - times)[right == 1].max() < 70
 
 
@@ -343,7 +347,7 @@ def test_only_a_growing_backlog_is_falling_behind(play, capsys, history, arrivin
     for _ in range(60):
         step("a", *[1] * arriving, wait=2)
     said = capsys.readouterr().err
-    assert said.count("\n") == said.count("messages wait in a, and the backlog is") == warnings
+    assert said.count("\n") == said.count("messages unread, and the backlog is") == warnings
 
 
 def test_a_part_far_ahead_waits_for_the_others(play):
