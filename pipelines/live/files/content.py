@@ -111,7 +111,8 @@ class Text:
     the last one did, and going back further inflates the archive again from its start.
 
     `keep_open` marks a file that may have been deleted, and so lasts only as long as its
-    descriptor. `keep_inflater` marks an archive that is partly read.
+    descriptor. `keep_inflater` marks an archive that is partly read. `first_status` and
+    `first_end` describe the stored bytes as they were when the file was opened.
     """
 
     def __init__(self, path: str, open_files: OpenFiles, descriptor: int | None = None) -> None:
@@ -124,9 +125,17 @@ class Text:
         self.compression = compression_of(self.stored.read(0, 4))
         self._rewind()
 
+    @property
+    def path(self) -> str:
+        return self.stored.path
+
+    @property
+    def identity(self) -> Identity:
+        return self.stored.identity
+
     def reopened(self) -> Text:
         """The same file as it is now, even if it has been renamed or deleted."""
-        return Text(self.stored.path, self._open_files, os.dup(self.stored.descriptor()))
+        return Text(self.path, self._open_files, os.dup(self.stored.descriptor()))
 
     def close(self) -> None:
         """Free the descriptor and memory. The next read opens the file again."""
@@ -137,7 +146,7 @@ class Text:
 
     def _rewind(self) -> None:
         self.bytes_inflated = 0
-        self._inflater = Inflater(self.stored.path, self.compression)
+        self._inflater = Inflater(self.path, self.compression)
         self._pieces: Iterator[bytes] = iter(())
         self._window, self._window_start = bytearray(), 0
 
@@ -180,13 +189,30 @@ class Text:
         return bool(data)
 
 
+class FoundFile(NamedTuple):
+    """A file that no cursor reads. It comes with its `text` if its path may no longer name it.
+
+    One that is not `wanted` lies outside the listing, so it is read only to finish a lost log.
+    """
+
+    path: str
+    status: os.stat_result
+    wanted: bool = True
+    text: Text | None = None
+
+
+Listing = dict[Identity, FoundFile]
+
+
 def fingerprint_before(source: StoredBytes | Text, end: int) -> Fingerprint:
+    """The fingerprint of the last `FINGERPRINT_BYTES` before `end`."""
     start = max(0, end - FINGERPRINT_BYTES)
     data = source.read(start, end - start)
     return Fingerprint(start, len(data), zlib.crc32(data))
 
 
 def holds(source: StoredBytes | Text, fingerprint: Fingerprint) -> bool:
+    """Whether the source has the fingerprint's bytes, at the same place."""
     start, length, checksum = fingerprint
     data = source.read(start, length)
     return 0 < len(data) == length and zlib.crc32(data) == checksum

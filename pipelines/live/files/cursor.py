@@ -14,11 +14,11 @@ from ...errors import ProbstreamError
 from ...reading.items.batch import Batch
 from ...reading.options import ReadOptions
 from ...reading.stream import StreamDecoder
-from ...text import say
+from ...text import counted, say
 from ..tap import NO_TIMES, event_times
 from .content import FINGERPRINT_BYTES, Fingerprint, Text, fingerprint_before, holds, version_of
 from .record_ends import ends_with_whole_record
-from .rotation import ReadPrefix
+from .rotation import ReadPrefix, uncompressed_name
 
 _PREVIEW_BYTES = 16 << 10
 _PREVIEW_BLOCKS = 16
@@ -31,6 +31,15 @@ class Cursor:
     on from the same `offset`. Two kinds of prefix are decoded, for the header and the line
     numbers, and then discarded: the one that `--start latest` skips, and the `duplicate` one
     that another cursor has read.
+
+    Attributes:
+        text: the file that holds the log. A resumed cursor has none until it is attached.
+        read_prefix: fingerprints of the text that has been read, by which a copy is known.
+        file_end: the fingerprint of the file's last stored bytes, by which truncation is noticed.
+        copy_end: the fingerprint of the end of the last copy that was compared with the file.
+        changed_at: when the log last had something new, on the monotonic clock.
+        listed: whether the followed paths, folders and globs name the file.
+        refused: whether the file could not be decoded, and is left out.
     """
 
     text: Text
@@ -43,11 +52,11 @@ class Cursor:
         self.offset = 0
         self.decoder = StreamDecoder(path, options)
         self.read_prefix = ReadPrefix()
-        self.file_end = Fingerprint()  # Of the stored bytes, when they were last looked at.
-        self.copy_end = Fingerprint()  # Of the last copy that was compared with this file.
+        self.file_end = Fingerprint()
+        self.copy_end = Fingerprint()
         self.modified_ns: int | None = None
         self.changed_at = time.monotonic()
-        self.listed = True  # Whether the followed paths, folders and globs name its file.
+        self.listed = True
         self.refused = False
         self.skipped_times = NO_TIMES
         self._options = options
@@ -62,6 +71,11 @@ class Cursor:
     def is_attached(self) -> bool:
         """False for a resumed cursor whose file has not been found."""
         return hasattr(self, "text")
+
+    @property
+    def names(self) -> list[str]:
+        """The log's present path and its first one, without a compression suffix."""
+        return list(dict.fromkeys(map(uncompressed_name, (self.path, self.first_path))))
 
     @property
     def has_unread(self) -> bool:
@@ -84,14 +98,24 @@ class Cursor:
 
     def attach(self, text: Text) -> None:
         """Go on in this file, which the caller has found to hold the log."""
+        if self.has_unread and not self.compressed and not self.is_in_file(text):
+            self.warn_of_loss(self.file_end.end - max(self.offset, text.length()))
         if self._skips_archive:
             self._skip, self._skips_archive = text.length(), False
         self.close()
-        self.text, self.path, self.inode = text, text.stored.path, text.stored.identity[1]
+        self.text, self.path, self.inode = text, text.path, text.identity[1]
         self.compressed, self.listed = text.compression is not None, True
         self._note_change(text.first_status, text.first_end)
 
+    def warn_of_loss(self, unread: int) -> None:
+        if unread > 0 and not self.refused:
+            say(
+                f"warning: {self.path} was removed or overwritten with {counted(unread, 'byte')} "
+                "unread, so their windows are incomplete"
+            )
+
     def skip_to_end(self) -> None:
+        """Skip all that the file holds now, as `--start latest` asks."""
         with contextlib.suppress(ProbstreamError):  # Reading will report a damaged archive.
             self._skip = self.text.length()
 
@@ -215,7 +239,7 @@ class Cursor:
         cursor.modified_ns, cursor.refused = state["modified_ns"], state["refused"]
         cursor.compressed, cursor._archive_is_read = state["compressed"], state["archive_is_read"]
         cursor.offset, cursor._skip = state["offset"], state["skip"] or 0
-        cursor._skips_archive = state["skip"] is None
+        cursor._skips_archive = state["skip"] is None  # Only from positions before version 3.
         cursor.read_prefix = ReadPrefix.of(state["read_prefix"])
         cursor.file_end = Fingerprint(*state["file_end"])
         cursor.copy_end = Fingerprint(*state["copy_end"])
@@ -230,6 +254,7 @@ class Cursor:
         self.modified_ns, self._version = status.st_mtime_ns, version_of(status)
 
     def _discard(self, batch: Batch | None) -> None:
+        """Drop the records of a prefix. The times of skipped ones mark their windows as partial."""
         if self.offset <= self._skip and (times := event_times(batch)).size:
             self.skipped_times = times
         # The other cursor has also given the last record or `--item`, unless it was half written.

@@ -11,9 +11,11 @@ from ...errors import UsageError
 from ...reading.files.listing import list_files
 from ...reading.options import ReadOptions
 from ...text import counted, say
-from .content import OpenFiles, identity, status_of
+from .content import FoundFile, Listing, OpenFiles, identity, status_of
 from .cursor import Cursor
-from .matching import FoundFile, Listing, Matcher
+from .ignored import IgnoredFiles
+from .matching import Matching
+from .retired import RetiredLog, RetiredLogs
 
 _LINGER = 60.0
 
@@ -38,10 +40,11 @@ class Folder:
         saved = state or {"files": {}, "count": 0, "retired": []}
         self.cursors = {n: Cursor.resume(file, options) for n, file in saved["files"].items()}
         self.ended: dict[str, Cursor] = {}
-        self._patterns = patterns
+        self._patterns, self._options = patterns, options
         self._count: int = saved["count"]
         self._open_files = OpenFiles()
-        self._matcher = Matcher(options, self._open_files, saved["retired"])
+        self._ignored = IgnoredFiles()
+        self._retired = RetiredLogs(saved["retired"])
         self._unlisted_since: dict[Cursor, float] = {}
         gone = [cursor for cursor in self.scan(must_read=state is None) if cursor.file_end.length]
         if gone:
@@ -58,16 +61,23 @@ class Folder:
                 cursor.changed_at -= max(0.0, time.time() - max(status.st_mtime, status.st_ctime))
 
     def scan(self, *, must_read: bool = False) -> list[Cursor]:
-        """Note growth, new files and rotations. Returns the cursors whose log is gone."""
+        """Note growth, new files and rotations. Returns the cursors whose log is gone.
+
+        A file that cannot be opened is an error if `must_read`, and otherwise a warning.
+        """
         # A file that is renamed during a listing may be in it under neither name, so look twice.
         gone = self._look(must_read=must_read) and self._look(must_read=must_read)
-        self._matcher.retire(gone)
+        self._retired.forget_nameless()
+        for cursor in gone:
+            cursor.warn_of_loss(cursor.unread_bytes)
+            if cursor.read_prefix.last.length:
+                self._retired.add(RetiredLog(cursor.names, cursor.compressed, cursor.read_prefix))
         self._end(set(gone))
         return gone
 
     def state(self) -> dict[str, Any]:
         files = {name: cursor.state() for name, cursor in (self.cursors | self.ended).items()}
-        return {"files": files, "count": self._count, "retired": list(self._matcher.retired)}
+        return {"files": files, "count": self._count, "retired": self._retired.state()}
 
     def close(self) -> None:
         self._open_files.close()
@@ -84,33 +94,34 @@ class Folder:
         filled = {cursor for cursor in were_empty if cursor.file_end.length}
         followed = [cursor for cursor in followed if cursor not in filled]
         unclaimed = self._list(followed, unmoved)
-        for cursor in filled:
-            if cursor.text.stored.identity not in unclaimed:
-                with contextlib.suppress(OSError):
-                    text = cursor.text.reopened()
-                    file = FoundFile(cursor.path, text.first_status, text=text)
-                    unclaimed[text.stored.identity] = file
+        unclaimed = _reopen(filled, unclaimed) | unclaimed
         self._end(filled)
 
         expired = self._expired(followed)
-        followed = {cursor: None for cursor in followed if cursor not in expired}
-        lost = [cursor for cursor in self.cursors.values() if cursor not in followed]
-        new, gone = self._matcher.match(unclaimed, followed, lost)
-        for cursor in new:
+        staying = {cursor: None for cursor in followed if cursor not in expired}
+        lost = [cursor for cursor in self.cursors.values() if cursor not in staying]
+        matching = Matching(
+            staying, lost, self._ignored, self._retired, self._open_files, self._options
+        )
+        matching.run(unclaimed)
+        for cursor in matching.new:
             self.cursors[str(self._count)] = cursor
             self._count += 1
-        for problem in self._matcher.unreadable:
-            if must_read:
-                self.close()
-                raise UsageError(problem)
-            say(f"warning: {problem}; it is left out until that changes")
-        missed = self._matcher.missed
-        for path in sorted(set(missed).difference(self._paths())) if missed else ():
+        self._report(matching, must_read=must_read)
+        return list(matching.lost)
+
+    def _report(self, matching: Matching, *, must_read: bool) -> None:
+        if must_read and matching.errors:
+            self.close()
+            raise UsageError(matching.errors[0])
+        for error in matching.errors:
+            say(f"warning: {error}; it is left out until that changes")
+        # A file may seem to be outside the listing only because it is newer than that.
+        for path in sorted({*matching.missed} - {*self._paths()}) if matching.missed else ():
             say(
                 f"warning: {path} was written and rotated while the job was not looking, and is "
                 "not read; follow its folder or a glob, so that rotated files are read too"
             )
-        return gone
 
     def _paths(self) -> dict[str, None]:
         return dict.fromkeys(path for pattern in self._patterns for path in list_files(pattern))
@@ -121,7 +132,7 @@ class Folder:
         for cursor in self.cursors.values():
             if cursor.is_attached:
                 status = status_of(cursor.path)
-                is_unmoved = status is not None and identity(status) == cursor.text.stored.identity
+                is_unmoved = status is not None and identity(status) == cursor.text.identity
                 if cursor.refresh(status if is_unmoved else None):
                     followed.append(cursor)
                     if is_unmoved:
@@ -134,7 +145,7 @@ class Folder:
         for cursor in followed:
             cursor.listed = cursor in unmoved and cursor.path in paths
         known_paths = {cursor.path for cursor in followed if cursor.listed}
-        by_identity = {cursor.text.stored.identity: cursor for cursor in followed}
+        by_identity = {cursor.text.identity: cursor for cursor in followed}
         unclaimed: Listing = {}
         for path in paths:
             if path in known_paths or (status := status_of(path)) is None:
@@ -160,9 +171,21 @@ class Folder:
         }
 
     def _end(self, gone: set[Cursor]) -> None:
+        """Drop these cursors, but keep in `ended` those whose decoder holds a record back."""
         for name in [name for name, cursor in self.cursors.items() if cursor in gone]:
             cursor = self.cursors.pop(name)
             cursor.close()
             # Before unread bytes, what the decoder holds is only a part of a record.
             if cursor.decoder.holding and not cursor.has_unread and not cursor.refused:
                 self.ended[name] = cursor
+
+
+def _reopen(cursors: set[Cursor], listing: Listing) -> Listing:
+    """The files of those cursors that are not in the listing, having been renamed or deleted."""
+    files: Listing = {}
+    for cursor in cursors:
+        if cursor.text.identity not in listing:
+            with contextlib.suppress(OSError):
+                text = cursor.text.reopened()
+                files[text.identity] = FoundFile(cursor.path, text.first_status, text=text)
+    return files

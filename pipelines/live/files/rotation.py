@@ -11,6 +11,7 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from ...text import say
 from .content import FINGERPRINT_BYTES, Fingerprint, Text, fingerprint_before, holds
 
 _ARCHIVE_SUFFIX = re.compile(r"\.(gz|gzip|zst|zstd)$")
@@ -30,6 +31,7 @@ class ReadPrefix(NamedTuple):
 
     @classmethod
     def of(cls, saved: Iterable[Iterable[int]]) -> ReadPrefix:
+        """The prefix from its form in a stored position."""
         return cls(*(Fingerprint(*fields) for fields in saved))
 
     def is_in(self, text: Text) -> bool:
@@ -44,6 +46,13 @@ class ReadPrefix(NamedTuple):
         A copy is like that if the log was written to again before it was truncated.
         """
         return holds(text, self.first) and text.length() < self.last.end
+
+
+class Overlap(NamedTuple):
+    """The end of the prefix that a text shares with another, and whether it is the whole text."""
+
+    fingerprint: Fingerprint = Fingerprint()
+    is_whole_text: bool = False
 
 
 def uncompressed_name(path: str) -> str:
@@ -65,10 +74,20 @@ def original_names(path: str) -> list[str]:
     return [path, *(os.path.join(each, name) for each in folders for name in names)]  # noqa: PTH118
 
 
-def shared_prefix(text: Text, other: Text) -> Fingerprint:
-    """If one of two texts begins with the whole of the other, the fingerprint of that one's end."""
-    heads = text.read(0, FINGERPRINT_BYTES), other.read(0, FINGERPRINT_BYTES)
-    if not max(heads, key=len).startswith(min(reversed(heads), key=len)):
-        return Fingerprint()
-    shared = fingerprint_before(text, min(text.length(), other.length()))
-    return shared if holds(other, shared) else Fingerprint()
+def overlap_of(text: Text, other: Text) -> Overlap:
+    """Compare two texts. They overlap if one begins with the whole of the other."""
+    head, other_head = text.read(0, FINGERPRINT_BYTES), other.read(0, FINGERPRINT_BYTES)
+    if not (head.startswith(other_head) or other_head.startswith(head)):
+        return Overlap()
+    length = text.length()  # Taken once, and before the other, since both may be growing.
+    fingerprint = fingerprint_before(text, min(length, other.length()))
+    if not holds(other, fingerprint):
+        return Overlap()
+    return Overlap(fingerprint, is_whole_text=fingerprint.end == length)
+
+
+def warn_of_short_copy(path: str, original: str) -> None:
+    say(
+        f"warning: {path} begins with the same records as {original} did, and is shorter, "
+        "so it is taken for a copy; if it is not, give it an unrelated name"
+    )
