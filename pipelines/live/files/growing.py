@@ -28,6 +28,7 @@ _FILES_PER_READ = 500
 
 
 def is_pipe(name: str) -> bool:
+    """Whether an input is standard input, a named pipe or a device, and so cannot be reread."""
     return name == "-" or local(name).is_fifo() or local(name).is_char_device()
 
 
@@ -63,7 +64,7 @@ class FileTap(Tap):
         self._scanned_at = self._scan_at = time.monotonic()
         self._scan_seconds = 0.0
         self._gaps: dict[str, NDArray[np.int64]] = {}
-        self._has_worked = state is not None and state["has_worked"]
+        self._has_read_records = state is not None and state["has_worked"]
 
     def parts(self) -> dict[str, float]:
         idle = dict.fromkeys(self._folder.ended, 0.0)
@@ -74,14 +75,14 @@ class FileTap(Tap):
         return idle
 
     def read(self, parts: Sequence[str], timeout: float, limit: int) -> Iterator[tuple[str, Batch]]:
-        if not any(cursor.has_unread for _, cursor in self._among(parts)):
+        if not any(cursor.has_unread for _, cursor in self._cursors_of(parts)):
             time.sleep(timeout)
         self._scan()
         while self._folder.ended:
             name, cursor = self._folder.ended.popitem()
             yield from self._decode(name, cursor, cursor.decoder.finish)
 
-        cursors = self._among(parts)
+        cursors = self._cursors_of(parts)
         behind = [(name, cursor) for name, cursor in cursors if cursor.has_unread]
         share = max(LEAST_BYTES, limit // max(1, len(behind)))
         for name, cursor in behind[:_FILES_PER_READ]:
@@ -114,16 +115,16 @@ class FileTap(Tap):
         return NO_TIMES if cursor is None else cursor.preview()
 
     def state(self) -> dict[str, Any]:
-        return self._folder.state() | {"has_worked": self._has_worked}
+        return self._folder.state() | {"has_worked": self._has_read_records}
 
     def close(self) -> None:
         self._folder.close()
 
-    def _among(self, parts: Sequence[str]) -> list[tuple[str, Cursor]]:
+    def _cursors_of(self, parts: Sequence[str]) -> list[tuple[str, Cursor]]:
         return [(name, cursor) for name in parts if (cursor := self._folder.cursors.get(name))]
 
     def _scan(self) -> None:
-        """A huge folder is listed less often, so that listing takes only a share of the time."""
+        """Scan the folder if that is due. Scanning a huge one takes only a share of the time."""
         if (began := time.monotonic()) < self._scan_at:
             return
         self._folder.scan()
@@ -141,12 +142,12 @@ class FileTap(Tap):
         """
         try:
             batch = step()
-            self._has_worked |= batch is not None and batch.tally.read > 0
+            self._has_read_records |= batch is not None and batch.tally.read > 0
         except OSError as error:
             raise ProbstreamError(f"cannot read {cursor.path}: {error.strerror}") from None
         except ProbstreamError as error:
             cursor.refused = True
-            if not self._has_worked and all(c.refused for c in self._folder.cursors.values()):
+            if not self._has_read_records and all(c.refused for c in self._folder.cursors.values()):
                 raise
             say(f"warning: left out: {error}")
             reject = Reject(f"the rest of the file was left out: {error}", cursor.path, "")

@@ -41,7 +41,7 @@ class IgnoredFiles:
         due = {}
         for key, file in listing.items():
             entry, version = self._entries.get(key), version_of(file.status)
-            if entry is None or entry.original in lost:
+            if entry is None or (entry.original and entry.original in lost):
                 due[key] = file
             elif entry.version != version and _is_large_archive(file.path, entry):
                 # Each comparison inflates all of it, so wait until it has stopped growing.

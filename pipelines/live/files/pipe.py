@@ -19,38 +19,41 @@ from ...reading.stream import StreamDecoder
 from ..tap import BATCH_BYTES, Tap
 from .record_ends import FLUSH_AFTER, ends_with_whole_record
 
-_CHUNK = 1 << 16
+_CHUNK_BYTES = 1 << 16
 
 
 class PipeTap(Tap):
-    """A thread reads ahead by at most one batch. After that, the pipe blocks its producer."""
+    """Reads a pipe as one partition, whose name is empty.
+
+    A thread reads ahead by at most one batch. After that, the pipe blocks its producer.
+    """
 
     def __init__(self, path: str, options: ReadOptions) -> None:
         self._path = path
         self._name = "stdin" if path == "-" else path
         self._decoder = StreamDecoder(self._name, options)
-        self._chunks: queue.Queue[bytes | OSError] = queue.Queue(BATCH_BYTES // _CHUNK)
+        self._chunks: queue.Queue[bytes | OSError] = queue.Queue(BATCH_BYTES // _CHUNK_BYTES)
         self._closed = False
         self._tail = b""
-        self._heard_at = time.monotonic()
-        threading.Thread(target=self._pump, name="pipe-reader", daemon=True).start()
+        self._last_data_at = time.monotonic()
+        threading.Thread(target=self._read_ahead, name="pipe-reader", daemon=True).start()
 
     def parts(self) -> dict[str, float]:
         if self.finished:
             return {}
-        busy = not self._chunks.empty() or self._unsettled()
-        return {"": 0.0 if busy else time.monotonic() - self._heard_at}
+        busy = not self._chunks.empty() or self._may_flush()
+        return {"": 0.0 if busy else time.monotonic() - self._last_data_at}
 
     def read(self, parts: Sequence[str], timeout: float, limit: int) -> Iterator[tuple[str, Batch]]:
         if not parts:
             time.sleep(timeout)
             return
-        if data := self._gather(timeout, limit):
-            self._tail = (self._tail + data[-_CHUNK:])[-_CHUNK:]
+        if data := self._take_chunks(timeout, limit):
+            self._tail = (self._tail + data[-_CHUNK_BYTES:])[-_CHUNK_BYTES:]
             if (batch := self._decoder.feed(data)) is not None:
                 yield "", batch
-        silent = not data and time.monotonic() > self._heard_at + FLUSH_AFTER
-        if self.finished or (silent and self._unsettled()):
+        silent = not data and time.monotonic() > self._last_data_at + FLUSH_AFTER
+        if self.finished or (silent and self._may_flush()):
             self._tail = b""
             if (batch := self._decoder.finish()) is not None:
                 yield "", batch
@@ -66,10 +69,12 @@ class PipeTap(Tap):
         with contextlib.suppress(queue.Empty):
             self._chunks.get_nowait()
 
-    def _unsettled(self) -> bool:
+    def _may_flush(self) -> bool:
+        """Whether the decoder holds back a record or `--item` that looks whole."""
         return self._decoder.holding and ends_with_whole_record(self._tail)
 
-    def _gather(self, timeout: float, limit: int) -> bytes:
+    def _take_chunks(self, timeout: float, limit: int) -> bytes:
+        """The bytes that come within `timeout`, up to about `limit`. An empty chunk is the end."""
         data = bytearray()
         deadline = time.monotonic() + timeout
         with contextlib.suppress(queue.Empty):
@@ -79,17 +84,18 @@ class PipeTap(Tap):
                     raise ProbstreamError(f"cannot read {self._name}: {chunk.strerror or chunk}")
                 data += chunk
                 self.finished = not chunk
-                self._heard_at = time.monotonic()
+                self._last_data_at = time.monotonic()
         return bytes(data)
 
-    def _pump(self) -> None:
+    def _read_ahead(self) -> None:
+        """Move the pipe's bytes, or the error that ends them, into the queue."""
         # Unbuffered: a thread blocked inside `sys.stdin` would abort the interpreter's exit.
         try:
-            own = self._path != "-"
-            descriptor = os.open(local(self._path), os.O_RDONLY) if own else sys.stdin.fileno()
-            with open(descriptor, "rb", buffering=0, closefd=own) as stream:
+            is_named = self._path != "-"
+            descriptor = os.open(local(self._path), os.O_RDONLY) if is_named else sys.stdin.fileno()
+            with open(descriptor, "rb", buffering=0, closefd=is_named) as stream:
                 while not self._closed:
-                    if (chunk := stream.read(_CHUNK)) is None:  # It was set not to block.
+                    if (chunk := stream.read(_CHUNK_BYTES)) is None:  # It was set not to block.
                         select.select([stream], [], [])
                         continue
                     self._chunks.put(chunk)
