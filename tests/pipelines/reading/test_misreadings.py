@@ -125,3 +125,12 @@ def test_reasons_count_in_the_singular(read, text, flags, reason):
 def test_a_hole_may_be_longer_than_any_sample(read, hole, encoding):
     reading = read(bytes(hole) + lines(*RECORDS).encode(encoding))
     assert (reading.items, reading.rejects) == (ITEMS, [])
+
+
+@pytest.mark.parametrize("copies", [1, 70])
+def test_outcomes_that_differ_only_in_case_take_no_probability_from_each_other(read, copies):
+    items = [{"q": 0.5, "Q": 0.25}, {"q": 0.25}, {"Q": 0.5}]
+    records = [*items[:2], {"q": None, "Q": 0.5}]
+    assert read(lines(*records) * copies, "--outcomes q,Q").items == items * copies
+    nested = lines(*({"p": record} for record in records)) * copies
+    assert read(nested, "--outcomes p.*").items == items * copies

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import json
 import re
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -21,7 +22,7 @@ from .....sketches.kernels.arrays import Ints, Mask, is_list
 from ...cells.ragged import nulls_of
 from ...cells.text import pc
 from ...limits import MAX_DEPTH, TOO_DEEP
-from ...records.names import Field, within
+from ...records.names import Field, fold, within
 from ...records.roles import Layout
 from ...records.table import Faults, Table
 from ..elements import Elements
@@ -58,6 +59,10 @@ class JsonParser:
         self._schema: pa.DataType | None = None
         self._names: list[str] = []
         self._options: Any = None
+        # Outcomes such as `a` and `A` match each other's name, so each is read by its exact one.
+        outcomes = set() if layout.records else {field for field, _ in layout.outcomes}
+        spellings = Counter(fold(field[0]) for field in outcomes)
+        self._exact = {field for field in outcomes if spellings[fold(field[0])] > 1}
 
     def parse(self, chunk: Chunk) -> Iterator[Table]:
         chunk, records = find_objects(chunk, self._lines)
@@ -98,7 +103,8 @@ class JsonParser:
         table = Table(chunk, records, {}, broken)
         table.names = paths_in(objects) if self._schema is None else self._names
         for field in self._layout.fields:
-            cells = elements.column(field)
+            exact = field in self._exact
+            cells = [_exactly(o, field[0]) for o in objects] if exact else elements.column(field)
             present = np.array([cell is not ABSENT for cell in cells], bool)
             if present.any():
                 table.columns[field] = [None if cell is ABSENT else cell for cell in cells]
@@ -107,7 +113,7 @@ class JsonParser:
 
     def _parse_with_arrow(self, chunk: Chunk, records: Ints) -> Table | None:
         """The records as a table, or None if Arrow cannot give exactly what Python would."""
-        if not len(records) or self._schema is None or not self._names:
+        if not len(records) or self._schema is None or not self._names or self._exact:
             return None
         text = chunk.text_of(records)
         if len(self._names) * len(records) > 2 * len(text):
@@ -188,6 +194,14 @@ def load(chunk: Chunk, records: Ints, broken: Faults) -> tuple[Ints, list[dict[s
         except (ValueError, RecursionError):
             broken[index] = _why_broken(record)
     return np.array(kept, np.int64), objects
+
+
+def _exactly(value: Any, path: str) -> Any:
+    """The field at a dotted path that is spelled exactly so, or else ABSENT."""
+    if not isinstance(value, dict):
+        return ABSENT
+    head, _, rest = path.partition(".")
+    return value[path] if path in value else _exactly(value.get(head), rest)
 
 
 def _decode(text: str) -> Any:
