@@ -133,6 +133,10 @@ class Text:
     def identity(self) -> Identity:
         return self.stored.identity
 
+    def has_name(self) -> bool:
+        """False once the file has been deleted, or another has been renamed over it."""
+        return self.stored.status().st_nlink > 0
+
     def reopened(self) -> Text:
         """The same file as it is now, even if it has been renamed or deleted."""
         return Text(self.path, self._open_files, os.dup(self.stored.descriptor()))

@@ -152,7 +152,7 @@ class Matching:
         original, overlap = self._followed_original(text)
         if original is not None and overlap.is_whole_text:
             return self._ignore_copy(text, original, overlap)
-        if original is not None and not original.listed:
+        if original is not None and not (original.listed and original.text.has_name()):
             return self._move(original, text)  # A longer version has replaced it.
         if (cursor := self._lost_original(text, wanted=wanted)) is not None:
             return self._move(cursor, text)

@@ -98,7 +98,7 @@ class Logs:
         self._records, self._holes = {}, {}
         self._leaves_holes = rng.random() < 0.3  # As a writer without O_APPEND does.
         self.log = folder / f"app{self._suffix}"
-        self.written = self._pending = self.lossy_truncations = 0
+        self.written = self._pending = self.lossy_steps = 0
         self.destroyed = set()
         self.history = []
         (folder / "old").mkdir()
@@ -144,7 +144,7 @@ class Logs:
         self._records[copy] = list(self._records[self.log])
         yield from self._write_in_two(copy, self.log.read_bytes())
         if self._rng.random() < 0.4:
-            self.lossy_truncations += 1
+            self.lossy_steps += 1
             yield from self.append()
         self.destroyed |= set(self._records[self.log]) - set(self._records[copy])
         self._rotated.append(copy)
@@ -173,6 +173,7 @@ class Logs:
         if self._rotated:
             (path := self._rotated.pop(0)).unlink()
             self.destroyed |= set(self._records.pop(path))
+            self.lossy_steps += 1
             yield path.name
 
     def replace(self):
@@ -266,8 +267,8 @@ def test_every_record_counts_once_or_a_warning_says_what_was_lost(tmp_path, caps
 
     said = capsys.readouterr().err
     print(*logs.history, said.replace(str(tmp_path), ""), sep="\n")
-    # A line that is half written when its log is truncated can only be rejected.
-    assert len(job.rejects) <= logs.lossy_truncations
+    # A line of which only half was read before it was destroyed can only be rejected.
+    assert len(job.rejects) <= logs.lossy_steps
     assert not any(reject.late for reject in job.rejects)
     assert [time for time, count in Counter(job.times).items() if count > 1] == []
     missing = set(range(logs.written)) - set(job.times)
