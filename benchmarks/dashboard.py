@@ -17,7 +17,6 @@ import pyarrow as pa
 
 from probstream.dashboard.api.answers import Api
 from probstream.dashboard.api.ask import Ask
-from probstream.pipelines.outputs.opening import open_output
 from probstream.pipelines.results.rows import Results
 from probstream.pipelines.samples.stream import Stream
 from probstream.pipelines.store import query
@@ -27,6 +26,7 @@ from probstream.windowing.events import Events
 from probstream.windowing.pane import EARLY, ON_TIME, Panes
 from probstream.windowing.slicing import slices
 from tests.support.dashboards import MINUTE, TEN_O_CLOCK, Shelf, chromium, dashboard
+from tests.support.sinks import open_output
 
 from .figures import Figure
 

@@ -12,10 +12,10 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
-from probstream.pipelines.outputs.opening import open_output, open_rejects
 from probstream.pipelines.results.tally import Reject
 from tests.support import kills
 from tests.support.results import MINUTES, result
+from tests.support.sinks import open_output, open_rejects
 
 from .figures import Figure
 from .live_jobs import Topic, bodies, record, running, topics

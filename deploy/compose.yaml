@@ -115,16 +115,8 @@ services:
   # Stopping this container stops the job with a savepoint.
   job:
     <<: *probstream
-    command:
-      - probstream
-      - run
-      - kafka://kafka:9092/readings
-      - --window=10s
-      - --early=2s
-      - --output=postgresql://probstream@postgres/probstream
-      - --rejects=postgresql://probstream@postgres/probstream
-      - --runner=FlinkRunner
-      - --flink_master=jobmanager:8081
+    command: ["probstream", "run", "--config=/etc/probstream/job.toml"]
+    volumes: ["./job.toml:/etc/probstream/job.toml:ro"]
     stop_grace_period: 1m
     depends_on:
       kafka: {condition: service_healthy}

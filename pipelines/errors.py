@@ -15,6 +15,13 @@ class UsageError(ProbstreamError):
     """The call is wrong, and no work was done. The command line exits 2."""
 
 
+class InvalidOption(UsageError, ValueError, TypeError):
+    """An option is unknown, or has a value that it cannot take.
+
+    It is also the two built-in errors that Python code expects of a wrong argument.
+    """
+
+
 @contextmanager
 def writing(name: object) -> Iterator[None]:
     """Turns a full disk and the like into our own error."""

@@ -65,6 +65,13 @@ def say(message: str) -> None:
         write_whole(sys.stderr, line, sys.stderr.encoding or "utf-8")
 
 
+def say_remedy(command: str) -> None:
+    """Offer a command, with no prefix, so that it can be copied or cut out by a script."""
+    if sys.stderr is not None:
+        line = f"try: {printable(redact(command))}\n"
+        write_whole(sys.stderr, line, sys.stderr.encoding or "utf-8")
+
+
 @contextmanager
 def timestamps() -> Iterator[None]:
     """Whatever any thread says meanwhile begins with the time."""

@@ -12,7 +12,7 @@ from typing import NoReturn, Self
 import pyarrow as pa
 
 from ...pipelines.errors import ProbstreamError
-from ...pipelines.outputs.panes import PaneWriter
+from ...pipelines.outputs.opening import Sinks
 from ...pipelines.results.escaping import jsonl_text
 from ...pipelines.results.settings import JobSettings
 from ...pipelines.samples.stream import Stream
@@ -68,7 +68,7 @@ class DemoStream:
         summary = Summary(chances=[self._alert], truth=True).settings
         settings = JobSettings(_WINDOWS, summary, alerts=Alerts((self._alert,)))
         spans = slices(Events(items, times, table["key"]), _WINDOWS, plan_of(settings.summary))
-        with PaneWriter([str(self._store)], settings) as output:
+        with Sinks([str(self._store)], settings, live=True).open_panes() as output:
             output.write([Panes.of(spans, ON_TIME, settings.alerts)])
 
     def feed_job(self) -> NoReturn:

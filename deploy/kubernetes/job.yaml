@@ -1,5 +1,6 @@
-# Submits the job to the cluster of cluster.yaml, and ends once it is running.
+# Submits the job of config.yaml to the cluster of cluster.yaml, and ends once it is running.
 #
+#   kubectl apply -f deploy/kubernetes/config.yaml
 #   kubectl create -f deploy/kubernetes/job.yaml
 #
 # A Job runs once and cannot be changed, so each call makes one under a new name. To resume a job
@@ -17,20 +18,15 @@ spec:
       restartPolicy: Never
       automountServiceAccountToken: false
       securityContext: {runAsNonRoot: true}
+      volumes:
+        - name: job
+          configMap: {name: probstream-job}
       containers:
         - name: submit
           image: probstream:0.2.0
-          command:
-            - probstream
-            - run
-            - kafka://kafka:9092/readings
-            - --window=1m
-            - --output=postgresql://probstream@postgres/probstream
-            - --rejects=postgresql://probstream@postgres/probstream
-            - --runner=FlinkRunner
-            - --flink_master=probstream-rest:8081
-            - --parallelism=4
-            - --detach
+          command: ["probstream", "run", "--config=/etc/probstream/job.toml", "--detach"]
+          volumeMounts:
+            - {name: job, mountPath: /etc/probstream, readOnly: true}
           envFrom:
             - secretRef: {name: probstream}
           resources:

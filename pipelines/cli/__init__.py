@@ -13,10 +13,9 @@ from importlib import import_module
 from importlib.metadata import version
 
 from ..errors import ProbstreamError, UsageError
-from ..text import say
+from ..text import say, say_remedy
 from .arguments import Parser
-from .closing import say_remedy
-from .without_pandas import hide_pandas
+from .process import hide_pandas
 
 _COMMANDS = {
     "run": (".run", "compute expected aggregates, per key and window"),

@@ -1,77 +1,96 @@
-"""Argument parsing that all commands share."""
+"""Argument parsing that all commands share, and the flags that follow from declared options."""
 
 from __future__ import annotations
 
 import argparse
-import difflib
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NoReturn
 
 from ..errors import UsageError
+from ..job.declaration import Declared, Section, flag_of, unknown_argument
 from ..text import say
-from ..times import parse_duration
 
 
-class _Store(argparse.Action):
-    """As argparse's own, but no value is overridden in silence."""
+class _StoreOnce(argparse.Action):
+    """As argparse's own action, but no value is overridden in silence."""
 
     def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
         given = vars(namespace).setdefault("given_once", {})
         if given.setdefault(self.dest, values) != values:
-            note_lost(option_string)
+            _warn_of_repeat(option_string)
         setattr(namespace, self.dest, values)
 
 
 class Parser(argparse.ArgumentParser):
-    """Refuses abbreviations, which a later flag could make ambiguous."""
+    """A parser that raises `UsageError`, and takes no abbreviation: a later flag could clash."""
 
     def __init__(self, **options: Any) -> None:
         super().__init__(allow_abbrev=False, **options)
-        self.register("action", None, _Store)
+        self.register("action", None, _StoreOnce)
 
     def error(self, message: str) -> NoReturn:
         raise UsageError(f"{message} (see `{self.prog} --help`)")
+
+    @property
+    def flags(self) -> dict[str, argparse.Action]:
+        return self._option_string_actions
 
     def parse_command(self, argv: Sequence[str]) -> argparse.Namespace:
         """A command that sets a default for `rest` gets there the words that it did not declare."""
         args, unknown = self.parse_known_args(argv)
         args.words = list(argv)
-        args.own_flags = list(self._option_string_actions)
         if "rest" in args:
             args.rest = unknown
         elif unknown:
-            self.error(unknown_flag(unknown[0], args.own_flags))
+            self.error(unknown_argument(unknown[0].partition("=")[0], self.flags))
         return args
 
 
-def note_lost(flag: str) -> None:
+def add_options(parser: Parser, options: type[Declared], without: Collection[str] = ()) -> None:
+    """Add a flag for each of the options. Values stay text, for the options to convert."""
+    groups = {section: parser.add_argument_group(*section.value) for section in Section}
+    used = set()
+    for name, option in options.options().items():
+        if name in without:
+            continue
+        flags = [flag_of(name), "-o"] if name == "output" else [flag_of(name)]
+        how: dict[str, Any] = {"action": "store_true"}
+        if option.metavar:
+            how = {"metavar": option.metavar, "action": "append" if option.repeatable else None}
+        groups[option.section].add_argument(
+            *flags, default=None, help=option.help.replace("%", "%%"), **how
+        )
+        used.add(option.section)
+    for section in groups.keys() - used:
+        groups[section].description = None  # An empty group is shown if it has one.
+
+
+def given_options(args: argparse.Namespace, options: type[Declared]) -> dict[str, Any]:
+    """The options that were given as flags. The values of a repeated flag are joined."""
+    given = {name: x for name in options.options() if (x := getattr(args, name, None)) is not None}
+    paired = len(given.get("value", ())) == len(given.get("prob", ()))
+    for name, values in given.items():
+        if name in ("value", "prob"):
+            # Repeated, these two make pairs. If they do not, the last holds, as for any flag.
+            if not paired and len(set(values)) > 1:
+                _warn_of_repeat(flag_of(name))
+            given[name] = values if paired else values[-1]
+        elif (option := options.options()[name]).repeatable:
+            given[name] = [part for value in values for part in option.convert(name, value)]
+    return given
+
+
+def typed(converter: Callable[[str], Any]) -> Callable[[str], Any]:
+    """A converter as argparse's `type`, for the flags of commands that run no job."""
+
+    def convert(text: str) -> Any:
+        try:
+            return converter(text)
+        except ValueError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    return convert
+
+
+def _warn_of_repeat(flag: str) -> None:
     say(f"warning: {flag} was given more than once, and only its last value is used")
-
-
-def unknown_flag(word: str, known: Iterable[str]) -> str:
-    flag = word.partition("=")[0]
-    close = difflib.get_close_matches(flag, list(known), n=1)
-    return f"unknown argument {flag}" + (f"; did you mean {close[0]}?" if close else "")
-
-
-def duration(text: str) -> float:
-    try:
-        return parse_duration(text)
-    except ValueError as error:
-        raise argparse.ArgumentTypeError(str(error)) from None
-
-
-def names(text: str) -> tuple[str, ...]:
-    """A list with commas."""
-    return tuple(name.strip() for name in text.split(","))
-
-
-def fractions(text: str) -> tuple[float, ...]:
-    """Quantiles, such as `0.25,0.9`."""
-    try:
-        shares = tuple(float(name) for name in names(text))
-    except ValueError:
-        shares = ()
-    if not shares or not all(0 <= share <= 1 for share in shares):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a list of numbers from 0 to 1: 0.25,0.9")
-    return shares

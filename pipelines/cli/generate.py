@@ -6,8 +6,9 @@ import argparse
 from datetime import UTC, datetime
 
 from ..errors import UsageError
+from ..job import converters
 from ..times import format_duration, to_micros
-from .arguments import duration
+from .arguments import typed
 
 _DEFAULT_ITEMS = 10_000
 _DEFAULT_START = "2026-01-05T10:00:00Z"
@@ -29,11 +30,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="speeds from street sensors (default), or what their cameras saw",
     )
     add("--items", type=int, metavar="N", help=f"stop after this many (default {_DEFAULT_ITEMS})")
-    add("--duration", type=duration, metavar="10m", help="stop after this much event time")
+    add(
+        "--duration",
+        type=typed(converters.duration),
+        metavar="10m",
+        help="stop after this much event time",
+    )
     add("--rate", type=float, default=100, metavar="N", help="items a second (default 100)")
     add("--keys", type=int, default=4, metavar="N", help="how many keys (default 4)")
     add("--start", metavar="TIME", help=f"ISO 8601 or now (default {_DEFAULT_START})")
-    add("--disorder", type=duration, default=0, metavar="2s", help="date items up to this far back")
+    add(
+        "--disorder",
+        type=typed(converters.duration),
+        default=0,
+        metavar="2s",
+        help="date items up to this far back",
+    )
     add(
         "--truth",
         type=float,

@@ -5,12 +5,13 @@ from __future__ import annotations
 import argparse
 
 from ..errors import UsageError
+from ..job.converters import fractions
+from ..job.options import OutputOptions
 from ..text import say
-from .arguments import fractions
-from .flags import output as output_flags
+from .arguments import Parser, add_options, given_options, typed
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_arguments(parser: Parser) -> None:
     parser.epilog = (
         "A time T is 2026-01-05T10:00Z, 2026-01-05, seconds since 1970, now, or '2h ago'; "
         "without an offset it is in --timezone, or UTC. "
@@ -24,7 +25,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--every", metavar="1h", help="one row for each step this long (default: the whole range)")
     add("--timezone", metavar="ZONE", help="of --every 1d, 1w or 1mo, and of times with no offset")
     add("--merge-keys", action="store_true", help="merge all keys into one row")
-    add("--quantiles", type=fractions, metavar="Q,...", help="any quantiles (default: the job's)")
+    add(
+        "--quantiles",
+        type=typed(fractions),
+        metavar="Q,...",
+        help="any quantiles (default: the job's)",
+    )
     add("--top", type=int, metavar="N", help="how many top values (default: the job's)")
     add("--per-value", action="store_true", help="a row for each key, step and value")
     add(
@@ -33,21 +39,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="EXPR",
         help="any test on a count that the job tracked, as in 'count(car)>=20'; repeatable",
     )
-    output_flags.add_arguments(parser, "x.jsonl, x.csv, x.parquet")
+    add_options(parser, OutputOptions)
 
 
 def main(args: argparse.Namespace) -> int:
-    from ..addresses.kafka import load_config
     from ..addresses.targets import wants_sketches
-    from ..outputs.checks import check_outputs
-    from ..outputs.opening import open_outputs
+    from ..outputs.checks import check_sinks
+    from ..outputs.opening import Sinks
     from ..store.querying.answer import answering
     from ..store.querying.question import Question
 
-    targets, config = args.output or ["-"], load_config(args.kafka_config)
-    if wants_sketches(targets):
+    options = OutputOptions(**{"output": "-"} | given_options(args, OutputOptions))
+    if wants_sketches(options.output):
         raise UsageError("only `run` writes to a store; name a .jsonl, .csv or .parquet file")
-    form = output_flags.format_from(args)
     question = Question.of(
         args.start,
         args.end,
@@ -61,10 +65,16 @@ def main(args: argparse.Namespace) -> int:
         args.timezone,
     )
     with answering(args.store, question) as answer:
-        check_outputs(targets, answer.settings, [args.store], kafka_config=config)
-        with open_outputs(targets, answer.settings, format=form, kafka_config=config) as output:
+        sinks = Sinks(
+            options.output,
+            answer.settings,
+            format=options.format,
+            kafka_config=options.kafka_config,
+        )
+        check_sinks(sinks, [args.store])
+        with sinks.open_results() as sink:
             for batch in answer.batches():
-                output.write(batch)
+                sink.write(batch)
         say(answer.account())
         for note in answer.notes():
             say(f"note: {note}")

@@ -8,7 +8,7 @@ import apache_beam as beam
 from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.runners.portability.fn_api_runner.fn_runner import FnApiRunner
 
-from ..job import Job
+from ..job.job import Job
 from ..reading.finite.planning import Plan
 from .workers import threads
 

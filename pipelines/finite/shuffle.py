@@ -31,14 +31,18 @@ class PerGroupOnDisk(beam.PTransform):
         pairs = input_or_inputs
         return (
             pairs
-            | "Park" >> beam.ParDo(_Park(self._folder)).with_output_types(pairs.element_type)
+            | "Spill" >> beam.ParDo(_SpillFn(self._folder)).with_output_types(pairs.element_type)
             | "Group" >> beam.GroupByKey()
-            | "Fetch"
-            >> beam.ParDo(_Fetch(self._folder, self._fn)).with_output_types(tuple[bytes, Panes])
+            | "Read spill"
+            >> beam.ParDo(_ReadSpillFn(self._folder, self._fn)).with_output_types(
+                tuple[bytes, Panes]
+            )
         )
 
 
-class _Park(beam.DoFn):
+class _SpillFn(beam.DoFn):
+    """Writes each value to the bundle's own file, and emits where it lies in its place."""
+
     def __init__(self, folder: Path) -> None:
         super().__init__()
         self._folder = folder
@@ -57,7 +61,9 @@ class _Park(beam.DoFn):
         self._file.close()
 
 
-class _Fetch(beam.DoFn):
+class _ReadSpillFn(beam.DoFn):
+    """Calls `fn` with a key and its values, which are read back one at a time."""
+
     def __init__(self, folder: Path, fn: Callable[[Any], Iterable[Any]]) -> None:
         super().__init__()
         self._folder, self._fn = folder, fn

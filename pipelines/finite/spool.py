@@ -1,4 +1,4 @@
-"""A private folder where workers leave their results, rejects and progress for the driver.
+"""A private folder where workers leave their results, rejects and reports for the driver.
 
 Only the driver can put results in order and make an output appear whole. Going through files
 works whether the workers are threads, processes or a cluster on this machine, and keeps the
@@ -10,138 +10,95 @@ from __future__ import annotations
 import json
 import uuid
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from ...sketches import TruthSketch
 from ...sketches.kernels.arrays import Ints
 from ...sketches.kernels.rows import Rows
-from ...windowing.keys import ranked
-from ..results.rows import Results
-from ..results.tally import Reject, Tally
-from ..results.witness import Witness
+from ..results.rows import Results, window_order
 
 _BYTES_PER_READ = 8 << 20
 
 
-@dataclass
-class Report:
-    """How far one split has come."""
-
-    tally: Tally = field(default_factory=Tally)
-    size: int = 0
-    notes: list[str] = field(default_factory=list)
-
-
 @dataclass(frozen=True)
-class Spool:
-    """A split that a runner retries overwrites its own files, so nothing counts twice."""
+class StagingDir:
+    """The folder. A split that a runner retries overwrites its own files, so none counts twice."""
 
     folder: Path
 
-    def report(self, split: int, report: Report) -> None:
-        self._replace(f"{split:09}.report", asdict(report))
+    def put(self, kind: str, name: str, content: Any) -> None:
+        """Leave JSON data, in one step, in place of any of the same kind and name."""
+        draft = self.folder / f"{uuid.uuid4()}.part"
+        draft.write_text(json.dumps(content))
+        draft.replace(self.folder / f"{name}.{kind}")
 
-    def reports(self) -> Iterator[Report]:
-        """In the order of the input."""
-        for path in sorted(self.folder.glob("*.report")):
-            found = json.loads(path.read_bytes())
-            examples = [Reject(**example) for example in found["tally"].pop("examples")]
-            yield Report(Tally(**found["tally"], examples=examples), found["size"], found["notes"])
+    def read(self, kind: str) -> Iterator[Any]:
+        """All that was left of one kind, in order of name."""
+        return (json.loads(path.read_bytes()) for path in sorted(self.folder.glob(f"*.{kind}")))
 
-    def reject(self, split: int, batch: int, rejects: list[Reject]) -> None:
-        self._replace(f"{split:09}-{batch:09}.rejects", [vars(reject) for reject in rejects])
+    def fail(self, message: str) -> None:
+        """Leave an error's message. Runners wrap exceptions, or bring back only a traceback."""
+        self.put("failure", "job", message)
 
-    def rejects(self) -> Iterator[list[Reject]]:
-        for path in sorted(self.folder.glob("*.rejects")):
-            yield [Reject(**fields) for fields in json.loads(path.read_bytes())]
-
-    def note(self, name: str, message: str) -> None:
-        """Leave a message, in place of any other of that name."""
-        self._replace(f"{name}.note", message)
-
-    def noted(self, name: str) -> str | None:
-        path = self.folder / f"{name}.note"
+    @property
+    def failure(self) -> str | None:
+        path = self.folder / "job.failure"
         return json.loads(path.read_bytes()) if path.exists() else None
 
-    def open_results(self) -> ResultFile:
-        return ResultFile(self.folder / f"{uuid.uuid4()}.part")
-
-    def witness(self) -> Witness:
-        sketch = TruthSketch()
-        for path in self.folder.glob("*.results"):
-            sketch.merge(TruthSketch.from_bytes(path.with_suffix(".truth").read_bytes()))
-        return Witness(sketch)
-
     def results(self) -> Iterator[Results]:
-        """By window and then key, the null key first. Only those are all in memory at once."""
+        """The rows of all workers, by window and then key. Only those two are held for all rows."""
         paths = list(self.folder.glob("*.results"))
-        places = [_places(path) for path in paths]
-        if not places:
+        # Each record batch of each file: its path, its number there, and its rows' keys and bounds.
+        batches = [(path, n, places) for path in paths for n, places in enumerate(_places(path))]
+        if not batches:
             return
-        sizes = [
-            (file, number, size)
-            for file, some in enumerate(places)
-            for number, size in enumerate(map(len, some))
-        ]
-        order = order_of(pa.concat_tables(table for some in places for table in some))
-        parts = Rows.of_lengths(np.array([size for *_, size in sizes]))
+        order = window_order(pa.concat_tables(places for *_, places in batches))
+        batch_rows = Rows.of_lengths(np.array([len(places) for *_, places in batches]))
         step = max(1, _BYTES_PER_READ * len(order) // sum(path.stat().st_size for path in paths))
-        for at in range(0, len(order), step):
-            wanted = order[at : at + step]
+        for start in range(0, len(order), step):
+            # Read the next rows in the order in which they are stored, and then put them in theirs.
+            wanted = order[start : start + step]
             rows = np.sort(wanted)
-            owners = parts.containing(rows)
+            owners = batch_rows.containing(rows)
             tables = [
-                _read(
-                    paths[sizes[part][0]],
-                    sizes[part][1],
-                    rows[owners == part] - parts.offsets[part],
-                )
-                for part in np.unique(owners).tolist()
+                _read(*batches[owner][:2], rows[owners == owner] - batch_rows.offsets[owner])
+                for owner in np.unique(owners).tolist()
             ]
             yield Results(pa.concat_tables(tables).take(rows.searchsorted(wanted)))
 
-    def _replace(self, name: str, content: object) -> None:
-        draft = self.folder / f"{uuid.uuid4()}.part"
-        draft.write_text(json.dumps(content))
-        draft.replace(self.folder / name)
-
 
 class ResultFile:
-    """The results of one bundle, unseen until it has finished."""
+    """The results of one bundle, which the driver does not see until the bundle has finished."""
 
-    def __init__(self, path: Path) -> None:
-        self._path = path
+    def __init__(self, staging: StagingDir) -> None:
+        self._staging, self._path = staging, staging.folder / f"{uuid.uuid4()}.part"
         self._file: pa.ipc.RecordBatchFileWriter | None = None
 
     def write(self, results: Results) -> None:
         self._file = self._file or pa.ipc.new_file(str(self._path), results.table.schema)
         self._file.write_table(results.table)
 
-    def finish(self, witness: Witness) -> None:
+    def finish(self, report: dict[str, Any]) -> None:
+        """Publish the results, with the report of the `Estimator` that made them."""
         if self._file:
             self._file.close()
-            self._path.with_suffix(".truth").write_bytes(witness.sketch.to_bytes())
+            self._staging.put("estimator", self._path.stem, report)
             self._path.replace(self._path.with_suffix(".results"))
 
 
 def _places(path: Path) -> list[pa.Table]:
-    """The key and bounds of each row of each batch."""
+    """The key and the window's bounds of each row, for each record batch of a file."""
     with pa.OSFile(str(path)) as file:
         batches = pa.ipc.open_file(file, options=pa.ipc.IpcReadOptions(included_fields=[0, 1, 2]))
         return [pa.table(batches.get_batch(n)) for n in range(batches.num_record_batches)]
 
 
-def order_of(places: pa.Table) -> Ints:
-    ends, starts = (places[n].cast(pa.int64()).fill_null(0).to_numpy() for n in (2, 1))
-    return np.lexsort((ranked(places["key"])[1], ends, starts))
-
-
 def _read(path: Path, batch: int, rows: Ints) -> pa.Table:
-    """Mapped afresh each time, so that the pages are let go again."""
+    """Some rows of one record batch. The file is mapped each time, to let its pages go."""
     with pa.memory_map(str(path)) as file:
         whole = pa.ipc.open_file(file).get_batch(batch)
     adjacent = rows[-1] - rows[0] + 1 == len(rows)

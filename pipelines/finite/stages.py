@@ -1,7 +1,8 @@
-"""The pipeline of a finite job: splits → events → panes → the spool."""
+"""The pipeline of a finite job on this machine: splits → events → panes → staged results."""
 
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -12,33 +13,35 @@ from ...transforms.summarize_events import SummarizeTables
 from ...windowing.events import Events
 from ..addresses.targets import wants_sketches
 from ..errors import ProbstreamError
-from ..job import Job
+from ..job.job import Job
+from ..job.settings import JobSettings
 from ..reading.finite.planning import Plan
 from ..reading.finite.splits import read_split
-from ..results.rows import Results
-from ..results.settings import JobSettings
-from ..results.witness import Witness
+from ..results.estimator import Estimator
+from ..results.tally import Reject
+from ..runners.intake import Intake
 from .shuffle import PerGroupOnDisk
-from .spool import Report, ResultFile, Spool
+from .spool import ResultFile, StagingDir
 
-_REPORT_SECONDS = 0.5
+_PROGRESS_SECONDS = 0.5
 _SHARDS, _BYTES_PER_SHARD = 4, 32 << 20
 """Input in no order of time is held a whole shard at once, so more of it needs more shards."""
 
 
-def build(pipeline: beam.Pipeline, job: Job, plan: Plan, spool: Spool) -> None:
-    settings = job.settings
+def build(pipeline: beam.Pipeline, job: Job, plan: Plan, staging: StagingDir) -> None:
     shards = min(256, _SHARDS + sum(split.size for split in plan.splits) // _BYTES_PER_SHARD)
     _ = (
         pipeline
         | "Splits" >> beam.Create(list(enumerate(plan.splits)))
-        | "Read" >> beam.ParDo(_Read(spool, job.strict, keep_rejects=job.rejects is not None))
-        | "Summarize" >> _Summarize(spool.folder, settings, shards)
-        | "Spool" >> beam.ParDo(_Spool(spool, settings, wants_sketches(job.outputs)))
+        | "Read" >> beam.ParDo(_ReadSplitFn(job, staging))
+        | "Summarize" >> _SummarizeOnDisk(staging.folder, job.settings, shards)
+        | "Stage" >> beam.ParDo(_StageResultsFn(job.settings, wants_sketches(job.output), staging))
     )
 
 
-class _Summarize(SummarizeTables):
+class _SummarizeOnDisk(SummarizeTables):
+    """`SummarizeTables`, with its shuffle on disk."""
+
     def __init__(self, folder: Path, settings: JobSettings, shards: int) -> None:
         super().__init__(settings.windows, settings.alerts, shards=shards, **settings.summary)
         self._folder = folder
@@ -48,52 +51,53 @@ class _Summarize(SummarizeTables):
 
 
 @with_output_types(Events)
-class _Read(beam.DoFn):
-    def __init__(self, spool: Spool, strict: bool, keep_rejects: bool) -> None:
+class _ReadSplitFn(beam.DoFn):
+    """Reads a numbered split, and stages its progress, its rejects and its intake's report."""
+
+    def __init__(self, job: Job, staging: StagingDir) -> None:
         super().__init__()
-        self._spool, self._strict, self._keep_rejects = spool, strict, keep_rejects
+        self._job, self._staging = job, staging
 
     def process(self, element: Any) -> Iterator[Any]:
         number, split = element
-        report, due = Report(), time.monotonic() + _REPORT_SECONDS
+        staging, name, reject_batches = self._staging, f"{number:09}", count()
+
+        def save(rejects: Sequence[Reject]) -> None:
+            if self._job.rejects is not None:
+                staging.put("rejects", f"{name}-{next(reject_batches):09}", [*map(vars, rejects)])
+
+        intake = Intake(self._job, say=lambda _: None)  # The driver says the notes, once each.
+        bytes_read, due = 0, time.monotonic() + _PROGRESS_SECONDS
         try:
-            for count, batch in enumerate(read_split(split)):
-                if self._spool.noted("failure"):
+            for batch in read_split(split):
+                if staging.failure:
                     return
-                if batch.rejects and self._strict:
-                    raise batch.rejects[0].as_error()
-                if batch.rejects and self._keep_rejects:
-                    self._spool.reject(number, count, batch.rejects)
-                report.tally.add(batch.tally)
-                report.size += batch.size
-                report.notes += batch.notes
+                bytes_read += batch.size
                 if time.monotonic() > due:
-                    self._spool.report(number, report)
-                    due = time.monotonic() + _REPORT_SECONDS
-                yield batch.events
-            self._spool.report(number, report)
+                    staging.put("progress", name, bytes_read)
+                    due = time.monotonic() + _PROGRESS_SECONDS
+                yield intake.admit(batch, save)
         except ProbstreamError as error:
-            # Runners wrap exceptions, or bring back only a traceback's text.
-            self._spool.note("failure", str(error))
+            staging.fail(str(error))
             raise
+        staging.put("progress", name, bytes_read)
+        staging.put("intake", name, intake.report())
 
 
-class _Spool(beam.DoFn):
-    def __init__(self, spool: Spool, settings: JobSettings, with_sketch: bool) -> None:
+class _StageResultsFn(beam.DoFn):
+    """Estimates panes, and stages the results of each bundle as one file."""
+
+    def __init__(self, settings: JobSettings, with_sketch: bool, staging: StagingDir) -> None:
         super().__init__()
-        self._spool, self._settings, self._with_sketch = spool, settings, with_sketch
+        self._settings, self._with_sketch, self._staging = settings, with_sketch, staging
 
     def start_bundle(self) -> None:
-        self._file: ResultFile = self._spool.open_results()
-        self._warned, self._witness = False, Witness()
+        self._file = ResultFile(self._staging)
+        self._estimator = Estimator(self._settings, with_sketch=self._with_sketch)
 
     def process(self, element: Any) -> None:
-        self._witness.add(element, self._settings.windows)
-        for results in Results.of(element, self._settings, with_sketch=self._with_sketch):
+        for results in self._estimator.results(element):
             self._file.write(results)
-            if not self._warned and (warning := results.mixed_warning()):
-                self._spool.note("mixed", warning)
-                self._warned = True
 
     def finish_bundle(self) -> None:
-        self._file.finish(self._witness)
+        self._file.finish(self._estimator.report())

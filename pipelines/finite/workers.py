@@ -7,7 +7,7 @@ import os
 from ..reading.finite.planning import Plan
 
 _MAX_THREADS = 4
-"""Arrow and numpy release the interpreter's lock, but the Python between their calls does not."""
+"""Arrow and numpy release the GIL, but the Python between their calls does not."""
 _BYTES_PER_THREAD = 8_000_000
 
 
@@ -17,7 +17,7 @@ def threads(plan: Plan) -> int:
 
 
 def block_bytes() -> int:
-    """Small batches save memory. Threads need large ones, or they queue for that lock."""
+    """Bytes to read at once. Few save memory, but threads need more, or they queue for the GIL."""
     return (4 if _cores() == 1 else 16) << 20
 
 

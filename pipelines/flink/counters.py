@@ -14,7 +14,7 @@ from ..results.tally import COUNTS, Tally
 
 _RECORDS = {field: f"records_{field}" for field in COUNTS}
 _RECORDS |= {"alternatives": "alternatives_read", "nonzero": "alternatives_nonzero"}
-"""The counter for each field of a tally."""
+"""The counter for each field of the record counts."""
 _PROBABILITIES = {field: f"{field}_probability_billionths" for field in ("dropped", "valueless")}
 """Counters are whole numbers."""
 PANES = "panes_written"

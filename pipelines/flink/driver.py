@@ -1,37 +1,42 @@
-"""`probstream run --runner FlinkRunner`."""
+"""A job on Flink, from the submitting process: check it, submit it, follow it and stop it."""
 
 from __future__ import annotations
 
-import dataclasses
 import glob
 import re
 import shlex
 import tempfile
 import time
 from contextlib import ExitStack, closing, suppress
+from dataclasses import replace
+from functools import partial
+from itertools import islice
 from pathlib import Path
 
 from apache_beam import Pipeline
 
 from ..addresses.targets import STANDARD_ERROR, is_local, kind_of, path_of
 from ..errors import ProbstreamError, UsageError
-from ..finite import driver as finite
-from ..job import Job
+from ..finite import driver as batch_driver
+from ..job.job import Job
 from ..live.adapters.splittable import Seed
 from ..live.files.growing import is_pipe
 from ..live.source import Source
-from ..outputs.checks import check_job
+from ..outputs.checks import check_sinks
+from ..outputs.opening import Sinks
 from ..reading.files.listing import local
-from ..reading.finite import planning
-from ..reading.finite.planning import Plan
+from ..reading.finite.splits import read_split
+from ..results.estimator import MIXED_VALUES
 from ..results.tally import Tally
-from ..text import say
+from ..runners.finite import plan_job
+from ..runners.intake import Intake
+from ..text import counted, say
 from .cluster.causes import explain
 from .cluster.rest import is_loopback
 from .cluster.running import RunningJob
 from .cluster.site import Build, Site
 from .counters import MIXED, PANES, Totals, tally_of
-from .graph.delivery import Direct, Relay
+from .graph.delivery import Relay
 from .graph.stages import build_finite, build_live
 
 _SHARED = "write to postgresql:// or kafka://"
@@ -39,8 +44,8 @@ _HOST = re.compile(r"[\w+]+://(?:[^/]*@)?(\[.*?\]|[^/:,?]+)")
 
 
 def run(job: Job) -> Tally | None:
-    """A live job has a tally only if it was followed until it stopped with a savepoint."""
-    job = dataclasses.replace(job, inputs=[_anchored(name) for name in job.inputs])
+    """Run the job and return its counts. A live job has none unless it ends with a savepoint."""
+    job = replace(job, inputs=tuple(map(_absolute_input, job.inputs)))
     return _run_live(job) if job.live else _run_finite(job)
 
 
@@ -50,24 +55,29 @@ def _run_live(job: Job) -> Tally | None:
             f"Flink goes back in its input after a failure, which the pipe {pipes[0]} cannot do; "
             "read Kafka or files, or leave out --runner"
         )
+    if job.checkpoint or job.metrics:
+        raise UsageError(
+            "--checkpoint and --metrics are for a job on one machine; leave them out, since "
+            "Flink keeps its own checkpoints and serves the job's metrics"
+        )
     source = Source.of(job)
-    lone = [name for name in _local_targets(job) if kind_of(name, otherwise="jsonl") != "sqlite"]
-    if lone and job.detach:
-        raise UsageError(f"with --detach nothing is left to write {_spoken(lone[0])}; {_SHARED}")
+    relayed = [name for name in _local_targets(job) if kind_of(name, otherwise="jsonl") != "sqlite"]
+    if relayed and job.detach:
+        raise UsageError(f"with --detach nothing is left to write {_spoken(relayed[0])}; {_SHARED}")
     site = Site(job)
     _check_reach(job, site)
-    check_job(job, job.inputs)
-    _preview(source)
+    check_sinks(Sinks.of(job), job.inputs)
+    _preview(job, source)
 
     with ExitStack() as stack:
-        delivery, check = _direct(job), lambda: None
-        if lone:
+        sinks, check = _worker_sinks(job), lambda: None
+        if relayed:
             folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="probstream-"))
-            relay = Relay(delivery, Path(folder))
+            relay = Relay(sinks, Path(folder))
             stack.enter_context(relay.serving())
-            delivery, check = relay.delivery, relay.check
+            sinks, check = relay.for_workers, relay.check
         running, server = stack.enter_context(
-            site.submit(lambda pipeline: build_live(pipeline, job, source, delivery, site.options))
+            site.submit(lambda pipeline: build_live(pipeline, job, source, sinks, site.options))
         )
         if not site.embedded:
             server.close()
@@ -102,7 +112,7 @@ def _run_live(job: Job) -> Tally | None:
 
 
 def _stop(running: RunningJob) -> bool:
-    """Whether it could take a savepoint."""
+    """Stop the job, and return whether it could take a savepoint."""
     with suppress(KeyboardInterrupt):  # Wrappers such as `timeout` send each signal twice.
         time.sleep(0.3)
     say("stopping the job; another Ctrl-C cancels it")
@@ -113,29 +123,24 @@ def _stop(running: RunningJob) -> bool:
         running.await_end()
     finally:  # Whatever becomes of the cluster, a savepoint is there.
         if savepoint:
-            _offer(savepoint)
+            _say_how_to_resume(savepoint)
     if not savepoint and (checkpoint := running.last_checkpoint()):
-        _offer(checkpoint)
+        _say_how_to_resume(checkpoint)
     return savepoint is not None
 
 
-def _offer(path: str) -> None:
+def _say_how_to_resume(path: str) -> None:
     say(f"to go on from here, add --savepoint_path {shlex.quote(path)}")
 
 
-def _preview(source: Source) -> None:
-    """Read a little here, so that the columns are named, or found missing, before any work."""
+def _preview(job: Job, source: Source) -> None:
+    """Read a little here, so that the input's notes and warnings come before any work."""
     source.shards()
+    intake = Intake(replace(job, strict=False))
     with closing(source.open()) as reader:
-        batches = reader.poll(1.0)
-    for note in dict.fromkeys(note for batch in batches for note in batch.notes):
-        say(note)
-    if refused := [reject for batch in batches for reject in batch.rejects]:
-        read, first = sum(batch.tally.read for batch in batches), refused[0]
-        say(
-            f"warning: {len(refused):,} of the first {read:,} records cannot be used, such as "
-            f"{first.place}: {first.reason}"
-        )
+        for batch in reader.poll(1.0):
+            intake.admit(batch)
+    intake.warn_so_far()
 
 
 def _run_finite(job: Job) -> Tally:
@@ -144,30 +149,27 @@ def _run_finite(job: Job) -> Tally:
     piped = _pipes(job)
     if piped and not site.here:
         raise UsageError("workers on other machines cannot read this command's pipe; name a file")
-    if piped or _local_targets(job):
-        # The job of one machine, where results pass through a temporary folder.
-        def engine(_job: Job, _plan: Plan, build: Build) -> None:
-            _complete(site, build)
-
-        return finite.run(job, engine)
+    if piped or _local_targets(job):  # Results then pass through this machine's temporary folder.
+        return batch_driver.run(job, partial(_complete, site))
 
     with tempfile.TemporaryDirectory(prefix="probstream-") as folder:
-        timed = job.settings.windows.timed
-        plan = planning.plan(job.inputs, job.read, need_time=timed, spool=Path(folder))
-        check_job(job, plan.files)
-        for note in plan.notes:
-            say(note)
-        counts = _complete(site, lambda pipeline: build_finite(pipeline, job, plan, _direct(job)))
-    say(f"wrote {counts.get(PANES, 0):,} results")
+        intake = Intake(replace(job, strict=False))
+        plan = plan_job(job, intake, Path(folder))
+        # Only counters come back from the workers, and they cannot say which values were listed.
+        for batch in islice((batch for split in plan.splits for batch in read_split(split)), 1):
+            intake.admit(batch)
+        intake.warn_of_unlisted_values(so_far=True)
+        sinks = _worker_sinks(job)
+        counts = _complete(site, lambda pipeline: build_finite(pipeline, job, plan, sinks))
+    say(f"wrote {counted(counts.get(PANES, 0), 'result')}")
     if mixed := counts.get(MIXED):
-        say(
-            f"warning: {mixed:,} of them hold both numbers and text, so their sum, avg and "
-            "quantiles are null; mend the text, or pass --labels if all values are labels"
-        )
+        say(f"warning: {mixed:,} of them hold{'s' * (mixed == 1)} {MIXED_VALUES}")
     return tally_of(counts)
 
 
 def _complete(site: Site, build: Build) -> Totals:
+    """Run a finite pipeline to its end, and return its counters."""
+
     def checked(pipeline: Pipeline) -> None:
         _ = pipeline | "Check workers" >> Seed([])
         build(pipeline)
@@ -181,6 +183,7 @@ def _complete(site: Site, build: Build) -> Totals:
 
 
 def _check_reach(job: Job, site: Site) -> None:
+    """Refuse local sinks, and warn of loopback addresses, if the workers are on other machines."""
     if site.here:
         return
     if here := _local_targets(job):
@@ -188,7 +191,7 @@ def _check_reach(job: Job, site: Site) -> None:
             f"the cluster runs on other machines, which cannot write {_spoken(here[0])} on this "
             f"one; {_SHARED}"
         )
-    for name in (*job.inputs, *_targets(job)):
+    for name in (*job.inputs, *Sinks.of(job).targets):
         if (host := _HOST.match(name)) and is_loopback(host[1].strip("[]")):
             say(f"warning: to the cluster's workers, {name} is their own machine and not this one")
 
@@ -197,29 +200,30 @@ def _pipes(job: Job) -> list[str]:
     return [name for name in job.inputs if "://" not in name and is_pipe(name)]
 
 
-def _targets(job: Job) -> list[str]:
-    return [name for name in (*job.outputs, job.rejects, job.alerts) if name is not None]
-
-
 def _local_targets(job: Job) -> list[str]:
-    return [name for name in _targets(job) if is_local(name)]
+    return [name for name in Sinks.of(job).targets if is_local(name)]
 
 
 def _spoken(target: str) -> str:
     return {"-": "standard output", STANDARD_ERROR: "alerts to standard error"}.get(target, target)
 
 
-def _direct(job: Job) -> Direct:
-    def anchored(target: str) -> str:
+def _worker_sinks(job: Job) -> Sinks:
+    """The job's sinks with absolute paths, since workers have another current folder."""
+
+    def absolute(target: str) -> str:
         return str(path_of(target).absolute()) if target != "-" and is_local(target) else target
 
-    rejects = job.rejects and anchored(job.rejects)
-    alerts = job.alerts and anchored(job.alerts)
-    outputs = [anchored(target) for target in job.outputs]
-    return Direct(outputs, rejects, job.settings, job.format, job.kafka_config, alerts)
+    sinks = Sinks.of(job)
+    return replace(
+        sinks,
+        outputs=[absolute(target) for target in sinks.outputs],
+        rejects=sinks.rejects and absolute(sinks.rejects),
+        alerts=sinks.alerts and absolute(sinks.alerts),
+    )
 
 
-def _anchored(name: str) -> str:
+def _absolute_input(name: str) -> str:
     """An input's path from the root, since workers have another current folder."""
     if name == "-" or "://" in name:
         return name

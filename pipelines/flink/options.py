@@ -10,7 +10,7 @@ from typing import Any
 from apache_beam.options.pipeline_options import PipelineOptions
 
 from ..errors import UsageError
-from ..job import Job
+from ..job.job import Job
 from .java_options import JAVA_FLAGS
 
 Options = dict[str, Any]
@@ -87,6 +87,7 @@ def check(job: Job, options: Options) -> None:
 
 
 def for_python(options: Options) -> PipelineOptions:
+    """The options that Beam's Python SDK knows. The others go only to the job server."""
     known = {name: value for name, value in options.items() if f"--{name}" not in JAVA_FLAGS}
     # The list of installed packages takes seconds to make, and nothing on Flink reads it.
     known["experiments"] = [*known.get("experiments", []), "disable_logging_submission_environment"]
@@ -103,6 +104,6 @@ def _convert(name: str, text: str) -> Any:
 
 
 def _name(inputs: Sequence[str]) -> str:
-    """After the first topic or file, and nothing else of its address, which may hold a secret."""
+    """The job's name on Flink: its first topic or file. The rest of a URL may hold a secret."""
     last = PurePath(inputs[0].partition("?")[0]).name
     return "-".join(["probstream", *re.findall(r"[A-Za-z0-9]+", last)])[:60]

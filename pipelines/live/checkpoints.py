@@ -14,25 +14,30 @@ from typing import Any
 from ..addresses.drafts import sync
 from ..addresses.kafka import parse_url
 from ..errors import ProbstreamError, UsageError, writing
-from ..job import Job
-from ..outputs.marks import Marker
+from ..job.job import Job
+from ..job.options import CHECKPOINT_EVERY
+from ..outputs.marks import OutputOffsets
 from ..reading.files.listing import list_files
 from ..results.tally import Tally
 from ..text import say
 from .adapters.local import Slot
 from .files.growing import is_pipe
-from .snapshot import Damaged, Snapshot
+from .snapshot import Checkpoint, Damaged
 
 _KEPT = 2
-_MAY_CHANGE = ("early", "retain", "schema_registry")
+_MAY_CHANGE = ("early", "retain", "schema_registry", "beam_flags")
 """Settings that alter nothing which a window holds."""
 
 
-class Checkpoints:
-    """`resumed` is the newest sound checkpoint, if any. Open the outputs with `marker`."""
+class CheckpointFolder:
+    """The folder, locked for one job.
+
+    `resumed` is the newest valid checkpoint, if any. Open the job's sinks with `offsets`.
+    """
 
     def __init__(self, job: Job, folder: Path) -> None:
-        self._folder, self._every = folder, job.unbounded.checkpoint_every
+        self._folder = folder
+        self._every = CHECKPOINT_EVERY if job.checkpoint_every is None else job.checkpoint_every
         self._settings = settings_of(job)
         self._due_at = 0.0
         if folder.is_file():
@@ -49,14 +54,16 @@ class Checkpoints:
         # Rows that came from a pipe could not be written again.
         rewind = not (untouched_since or any(map(is_pipe, job.inputs)))
         saved = self.resumed
-        self.marker = Marker(saved.owner, saved.marks if rewind else None) if saved else Marker()
+        self.offsets = OutputOffsets(
+            saved and saved.owner, saved.marks if saved and rewind else None
+        )
 
     @property
     def due(self) -> bool:
         return time.monotonic() >= self._due_at
 
     def take_slots(self) -> list[Slot]:
-        """The resumed state, the first time. It is not kept, since it may be large."""
+        """Hand over the resumed keyed state. Later calls give none, so that its memory is freed."""
         if self.resumed is None:
             return []
         slots = self.resumed.slots.copy()
@@ -64,13 +71,13 @@ class Checkpoints:
         return slots
 
     def save(self, position: bytes, slots: list[Slot], tally: Tally, *, final: bool) -> int:
-        """Returns its size."""
-        owner, marks = self.marker.owner, self.marker.marks()
-        snapshot = Snapshot(self._settings, position, slots, tally, owner, marks, final)
+        """Save a checkpoint, remove those that are no longer kept, and return its size in bytes."""
+        owner, marks = self.offsets.owner, self.offsets.current()
+        checkpoint = Checkpoint(self._settings, position, slots, tally, owner, marks, final)
         draft = self._folder / ".draft"
         with writing(f"a checkpoint in {self._folder}"):
             with draft.open("wb") as file:
-                size = sum(map(file.write, snapshot.encode()))
+                size = sum(map(file.write, checkpoint.encode()))
             sync(draft)
             earlier = self._list()
             number = int(earlier[0].stem) + 1 if earlier else 1
@@ -82,6 +89,7 @@ class Checkpoints:
         return size
 
     def forget(self) -> None:
+        """Remove every checkpoint, so that the next job may have other settings."""
         for path in self._list():
             path.unlink()
 
@@ -89,6 +97,7 @@ class Checkpoints:
         self._lock.close()
 
     def _claim(self, job: Job) -> None:
+        """Take the folder's lock, and refuse a folder that the job would read as input."""
         try:
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
@@ -104,26 +113,26 @@ class Checkpoints:
                 raise UsageError(f"{self._folder} is among the inputs in {name}; put it elsewhere")
 
     def _list(self) -> list[Path]:
-        """Newest first."""
+        """The checkpoints' files, newest first."""
         return sorted(self._folder.glob("[0-9]" * 12 + ".checkpoint"), reverse=True)
 
-    def _load(self) -> tuple[Snapshot | None, bool]:
+    def _load(self) -> tuple[Checkpoint | None, bool]:
         """The checkpoint to resume from, and whether it is known that nothing followed it."""
         damaged: dict[Path, Damaged] = {}
         for path in self._list():
             try:
-                snapshot = Snapshot.decode(path.read_bytes())
+                checkpoint = Checkpoint.decode(path.read_bytes())
             except Damaged as damage:
                 damaged[path] = damage
                 continue
             except OSError as error:
                 raise ProbstreamError(f"cannot read {path}: {error.strerror}") from None
-            self._check(snapshot.settings)
+            self._check(checkpoint.settings)
             for newer, damage in damaged.items():
                 say(f"warning: {newer} is damaged ({damage}), so the one before it is used")
                 with writing(newer):
                     newer.replace(newer.with_suffix(".damaged"))
-            return snapshot, snapshot.final and not damaged
+            return checkpoint, checkpoint.final and not damaged
         if damaged:
             path, damage = next(iter(damaged.items()))
             raise ProbstreamError(
@@ -158,6 +167,7 @@ def settings_of(job: Job) -> dict[str, Any]:
 
 
 def _flat(options: Any) -> Iterator[tuple[str, Any]]:
+    """The (name, value) of each setting that is not at its default, at any depth."""
     for name, value in (options if isinstance(options, Mapping) else vars(options)).items():
         if name in _MAY_CHANGE:
             continue

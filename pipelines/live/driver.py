@@ -1,4 +1,4 @@
-"""`probstream run` on unbounded input, on one machine."""
+"""A live job on this machine: open its source, sinks and checkpoints, and run its pipeline."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import apache_beam as beam
@@ -15,81 +16,87 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from ...transforms.summarize_events import SummarizeTables
 from ...windowing.events import Events
 from ..errors import UsageError
-from ..job import Job
-from ..outputs.checks import check_job, warn_of_new_stores
-from ..outputs.opening import open_rejects
-from ..outputs.panes import PaneWriter
+from ..job.job import Job
+from ..outputs.checks import check_sinks, warn_of_new_stores
+from ..outputs.opening import Sinks
 from ..results.tally import Tally
-from ..text import say, timestamps
+from ..runners.intake import Intake
+from ..text import counted, say, timestamps
 from .adapters.local import Drain, Feed
 from .adapters.read_ahead import ReadAhead
-from .checkpoints import Checkpoints
-from .ends import Ends
+from .checkpoints import CheckpointFolder
+from .ends import JobLoop
 from .files.growing import is_pipe
-from .metrics import Metrics, serving
-from .snapshot import Snapshot
+from .metrics import JobMetrics, serving
+from .snapshot import Checkpoint
 from .source import Source
 
 
 def run(job: Job) -> Tally:
     if job.runner != "DirectRunner":
-        raise UsageError(_refusal(job.runner))
-    source = Source.of(job)
-    check_job(job, job.inputs)
+        raise UsageError(
+            "Prism does not merge live sessions correctly, and forgets a window before its "
+            "lateness has run out; leave out --runner to run on this machine, or use FlinkRunner"
+        )
+    source, sinks = Source.of(job), Sinks.of(job)
+    check_sinks(sinks, job.inputs)
     with timestamps(), contextlib.ExitStack() as stack:
-        checkpoints = None
-        if job.unbounded.checkpoint is not None:
-            checkpoints = Checkpoints(job, Path(job.unbounded.checkpoint).expanduser())
+        checkpoints = resumed = None
+        if job.checkpoint is not None:
+            checkpoints = CheckpointFolder(job, Path(job.checkpoint).expanduser())
             stack.callback(checkpoints.close)
-        resumed = checkpoints.resumed if checkpoints else None
+            resumed, sinks = checkpoints.resumed, replace(sinks, offsets=checkpoints.offsets)
         if resumed and resumed.tally.used:
-            warn_of_new_stores(job.outputs)
+            warn_of_new_stores(job.output)
         reader = ReadAhead(source.open(position=resumed.position if resumed else b""))
         stack.callback(reader.close)
-        tally = resumed.tally if resumed else Tally()
-        metrics = Metrics(reader.reader, tally)
-        if job.unbounded.metrics is not None:
-            stack.enter_context(serving(metrics, *job.unbounded.metrics))
-        with checkpoints.marker.enlisting() if checkpoints else contextlib.nullcontext():
-            writer = stack.enter_context(
-                PaneWriter(
-                    job.outputs, job.settings, job.format, job.kafka_config, alerts=job.alerts
-                )
-            )
-            rejects = None
-            if job.rejects is not None:
-                rejects = open_rejects(job.rejects, live=True, kafka_config=job.kafka_config)
-                stack.enter_context(rejects)
-        ends = Ends(reader, writer, rejects, job.strict, tally, metrics, checkpoints)
+        intake = Intake(job, counts=resumed and resumed.tally)
+        metrics = JobMetrics(reader.reader, intake.counts)
+        if job.metrics is not None:
+            stack.enter_context(serving(metrics, *job.metrics))
+        panes = stack.enter_context(sinks.open_panes())
+        rejects = stack.enter_context(sinks.open_rejects())
+        sinks.offsets.note_unregistered()
 
-        pipeline = beam.Pipeline("BundleBasedDirectRunner", PipelineOptions(job.beam_flags))
-        summarize = SummarizeTables(
-            job.settings.windows, job.settings.alerts, shards=1, **job.settings.summary
-        )
-        feed = Feed(ends, ends.at_rest).with_output_types(Events)
-        _ = pipeline | feed | summarize | Drain(ends.write)
-        with _on_interrupt(ends.stop):
+        loop = JobLoop(reader, intake, panes, rejects, metrics, checkpoints)
+        pipeline = _pipeline(job, loop)
+        with _on_interrupt(loop.stop):
             for line in _introduction(job, resumed):
                 say(line)
             pipeline.run().wait_until_finish()
-        if ends.failure is not None:
-            if tally.read and not isinstance(ends.failure, BrokenPipeError):
-                say(str(tally))
-            if checkpoints and not tally.read and isinstance(ends.failure, UsageError):
+        if loop.failure is not None:
+            if intake.counts.read and not isinstance(loop.failure, BrokenPipeError):
+                say(str(intake.counts))
+            if checkpoints and not intake.counts.read and isinstance(loop.failure, UsageError):
                 checkpoints.forget()  # The flags are at fault, and must be free to change.
-            raise ends.failure
-    return tally
+            raise loop.failure
+    intake.warn_of_unlisted_values()
+    return intake.counts
 
 
-def _introduction(job: Job, resumed: Snapshot | None) -> Iterator[str]:
-    """What the job does, and what a restart would do."""
-    folder, pipes = job.unbounded.checkpoint, any(map(is_pipe, job.inputs))
+def _pipeline(job: Job, loop: JobLoop) -> beam.Pipeline:
+    """A checkpoint finds its state by the label of the step `Summarize`, at the top level."""
+    pipeline = beam.Pipeline("BundleBasedDirectRunner", PipelineOptions(list(job.beam_flags)))
+    settings = job.settings
+    _ = (
+        pipeline
+        | Feed(loop, loop.between_polls).with_output_types(Events)
+        | SummarizeTables(settings.windows, settings.alerts, shards=1, **settings.summary)
+        | Drain(loop.write)
+    )
+    return pipeline
+
+
+def _introduction(job: Job, resumed: Checkpoint | None) -> Iterator[str]:
+    """The opening lines: what the job does, and what a restart would do."""
+    folder, pipes = job.checkpoint, any(map(is_pipe, job.inputs))
     on_stop = "writes the open windows" if folder is None else "saves a checkpoint"
     yield f"reading {', '.join(job.inputs)}; Ctrl-C {on_stop} and stops"
     if resumed:
-        yield f"resuming from the checkpoint in {folder}, after {resumed.tally.read:,} records"
+        records = counted(resumed.tally.read, "record")
+        yield f"resuming from the checkpoint in {folder}, after {records}"
     if folder is None:
-        if job.unbounded.start == "latest" or all(map(is_pipe, job.inputs)):
+        if job.start == "latest" or all(map(is_pipe, job.inputs)):
             outcome = "cannot replay what was read, and loses the open windows"
         else:
             outcome = "will replay the input, and write its windows again"
@@ -99,16 +106,6 @@ def _introduction(job: Job, resumed: Snapshot | None) -> Iterator[str]:
             "note: a pipe cannot be read again, so a stop loses what waits in it, and a crash "
             "also what came since the last checkpoint; windows may then be short, or repeat"
         )
-
-
-def _refusal(runner: str) -> str:
-    reason = (
-        "Prism does not merge live sessions correctly, and forgets a window before its lateness "
-        "has run out"
-        if "Prism" in runner
-        else f"live input has not been made to work on {runner}"
-    )
-    return f"{reason}; leave out --runner to run on this machine, or use FlinkRunner"
 
 
 @contextlib.contextmanager

@@ -49,8 +49,8 @@ _GAUGES = {
 }
 
 
-class Metrics(Collector):
-    """The engine's thread reports here. What is costly is worked out only at a scrape."""
+class JobMetrics(Collector):
+    """A live job's metrics. The job's loop reports here; costly figures wait for a scrape."""
 
     def __init__(self, reader: Reader, tally: Tally) -> None:
         self._reader, self._tally = reader, tally
@@ -71,7 +71,7 @@ class Metrics(Collector):
         self.registry.register(self)
 
     def step(self, state: State) -> None:
-        """The pipeline has done all its work. It says so several times a second with no input."""
+        """Note that the pipeline has done all its work, as it does often even with no input."""
         self._stepped_at = time.monotonic()
         if self._stepped_at >= self._look_at:
             self._slots, self._look_at = list(state.slots()), self._stepped_at + _LOOK_EVERY
@@ -89,6 +89,7 @@ class Metrics(Collector):
         self._gauges |= {"checkpoint_bytes": size, "last_checkpoint_timestamp_seconds": time.time()}
 
     def trouble(self) -> str | None:
+        """Why the job is stuck, or None if it is healthy."""
         if (seconds := time.monotonic() - self._stepped_at) > STUCK_AFTER:
             return f"no progress for {seconds:.0f} s; an output may be down or blocked"
         if (seconds := self._reader.outage()) > STUCK_AFTER:
@@ -120,7 +121,7 @@ class Metrics(Collector):
 
 
 def _count_open(slot: Slot, watermark: int) -> int:
-    """A slot is one window of many keys, or all their sessions, in parts that are yet to merge."""
+    """Count the open windows in the state of one shard: one fixed window, or all its sessions."""
     parts = [*slot.cells.get("user/held", ()), *slot.cells.get("user/waiting", ())]
     if not parts or (slot.window and slot.window[1] <= watermark):
         return 0
@@ -132,7 +133,8 @@ def _count_open(slot: Slot, watermark: int) -> int:
 
 
 @contextlib.contextmanager
-def serving(metrics: Metrics, host: str, port: int) -> Iterator[None]:
+def serving(metrics: JobMetrics, host: str, port: int) -> Iterator[None]:
+    """Serve /metrics and /healthz from a thread while the block runs."""
     shown = f"[{host}]" if ":" in host else host
     try:
         server = _Server(metrics, host, port)
@@ -150,7 +152,7 @@ def serving(metrics: Metrics, host: str, port: int) -> Iterator[None]:
 
 
 class _Server(ThreadingHTTPServer):
-    def __init__(self, metrics: Metrics, host: str, port: int) -> None:
+    def __init__(self, metrics: JobMetrics, host: str, port: int) -> None:
         self.metrics = metrics
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
         super().__init__((host, port), _Handler.factory(metrics.registry))

@@ -17,11 +17,12 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from ..errors import ProbstreamError
-from ..outputs.marks import Mark
-from ..results.tally import Reject, Tally
+from ..outputs.marks import OutputOffset
+from ..results.tally import Tally
 from .adapters.local import Slot
 
-VERSION = 1
+VERSION = 2
+"""Version 1 differs only in that its `tally` has fewer fields."""
 
 _MAGIC = b"probstream checkpoint\n"
 _HEAD = struct.Struct(f"<{len(_MAGIC)}sIQ")
@@ -33,19 +34,29 @@ class Damaged(Exception):
 
 
 @dataclass(frozen=True)
-class Snapshot:
-    """A job at one quiet moment. It is `final` if the job stopped there, and wrote no more."""
+class Checkpoint:
+    """A job's state between two polls. The fields' names are keys of the stored index.
+
+    Attributes:
+        settings: What a job must share with this one to resume from it.
+        position: The reader's position.
+        slots: The keyed state and timers of the pipeline.
+        tally: The counts of records.
+        owner: The job's tag in the names of its Parquet files.
+        marks: The offset of each output file.
+        final: Whether the job stopped here, and wrote no more.
+    """
 
     settings: dict[str, Any]
     position: bytes
     slots: list[Slot]
     tally: Tally
     owner: str
-    marks: dict[str, Mark]
+    marks: dict[str, OutputOffset]
     final: bool
 
     def encode(self) -> Iterator[bytes]:
-        """In pieces, so that the state is not copied."""
+        """The checkpoint's bytes, in pieces so that the state is not copied."""
         index = vars(self) | {
             "position": self.position.decode(),
             "slots": [_describe(slot) for slot in self.slots],
@@ -60,7 +71,7 @@ class Snapshot:
         yield _CHECKSUM.pack(checksum)
 
     @classmethod
-    def decode(cls, data: bytes) -> Snapshot:
+    def decode(cls, data: bytes) -> Checkpoint:
         body = memoryview(data)[: -_CHECKSUM.size]
         if len(body) < _HEAD.size or not data.startswith(_MAGIC):
             raise Damaged("it does not begin as a checkpoint does")
@@ -68,14 +79,13 @@ class Snapshot:
             raise Damaged("its checksum is wrong")
         stream = io.BytesIO(data)
         _, version, length = _HEAD.unpack(stream.read(_HEAD.size))
-        if version != VERSION:
+        if not 1 <= version <= VERSION:
             raise ProbstreamError(
-                f"the checkpoint has version {version} and this release reads version {VERSION}; "
+                f"the checkpoint has version {version} and this release reads up to {VERSION}; "
                 "resume with the release that saved it, or a later one"
             )
         index = json.loads(stream.read(length))
-        examples = [Reject(**reject) for reject in index["tally"].pop("examples")]
-        index["tally"] = Tally(**index["tally"], examples=examples)
+        index["tally"] = Tally.from_dict(index["tally"])
         index["position"] = index["position"].encode()
         index["slots"] = [_fill(slot, stream) for slot in index["slots"]]
         return cls(**index)

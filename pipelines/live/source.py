@@ -6,10 +6,9 @@ import contextlib
 from dataclasses import dataclass, field
 from typing import Any
 
-from ...windowing.windows import Windows
-from ..errors import UsageError
-from ..job import Job, LiveOptions
-from ..reading.options import ReadOptions
+from ..errors import InvalidOption
+from ..job.job import Job
+from ..job.read_options import ReadOptions
 from .files.growing import FileTap, check_files, is_pipe
 from .files.pipe import PipeTap
 from .kafka.partitions import KafkaTap
@@ -28,7 +27,7 @@ WHOLE: Shard = (0, 1)
 
 @dataclass(frozen=True)
 class Source:
-    """`inputs` are kafka:// URLs, files, folders, globs, named pipes or `-`."""
+    """A job's live input. `inputs` are kafka:// URLs, files, folders, globs, named pipes or `-`."""
 
     inputs: tuple[str, ...]
     options: ReadOptions
@@ -36,28 +35,25 @@ class Source:
     start: str = "earliest"
     kafka_config: dict[str, Any] = field(default_factory=dict, repr=False)
 
-    def __post_init__(self) -> None:
-        if self.start not in ("earliest", "latest"):
-            raise ValueError(f"start must be 'earliest' or 'latest', found {self.start!r}")
-
     @classmethod
     def of(cls, job: Job) -> Source:
-        live = job.unbounded
-        if not live.follow and (finite := [name for name in job.inputs if not _is_kafka(name)]):
-            raise UsageError(f"{finite[0]} would end and Kafka does not; add --follow")
-        if job.runner == "FlinkRunner" and (live.checkpoint or live.metrics):
-            raise UsageError(
-                "--checkpoint and --metrics are for a job on one machine; leave them out, since "
-                "Flink keeps its own checkpoints and serves the job's metrics"
+        if not job.follow and (finite := [name for name in job.inputs if not _is_kafka(name)]):
+            raise InvalidOption(f"{finite[0]} would end and Kafka does not; add --follow")
+        if not job.settings.windows.timed:
+            raise InvalidOption(
+                "live input never ends, so it needs windows: add --window or --session"
             )
-        rules = _rules(job.settings.windows, live)
-        return cls(tuple(job.inputs), job.read, rules, live.start, job.kafka_config)
+        try:
+            rules = TimeRules(job.settings.windows, job.delay, job.idle, job.max_ahead)
+        except ValueError as error:
+            raise InvalidOption(str(error)) from None
+        return cls(job.inputs, job.read, rules, job.start, job.kafka_config or {})
 
     def shards(self) -> list[Shard]:
-        """Pieces that can be read side by side. Fails plainly if an input is not there.
+        """The splits of the input that can be read side by side. Raises if an input is missing.
 
-        The list never needs to grow, since each shard takes up its share of new partitions.
-        Files are one shard: rotation can be followed only by a reader that sees them all.
+        The list never needs to grow, since each split takes its share of new partitions.
+        Files are one split: rotation can be followed only by a reader that sees them all.
         """
         topics, pipes, files = self._kinds()
         check_files(files)
@@ -103,12 +99,3 @@ class Source:
 
 def _is_kafka(name: str) -> bool:
     return name.startswith("kafka://")
-
-
-def _rules(windows: Windows, live: LiveOptions) -> TimeRules:
-    if not windows.timed:
-        raise UsageError("live input never ends, so it needs windows: add --window or --session")
-    try:
-        return TimeRules(windows, live.delay, live.idle, live.max_ahead)
-    except ValueError as error:
-        raise UsageError(str(error)) from None

@@ -1,4 +1,4 @@
-"""The live sources, for pipelines of one's own."""
+"""The live sources, for Beam pipelines of one's own."""
 
 from __future__ import annotations
 
@@ -15,21 +15,39 @@ from apache_beam.pvalue import TaggedOutput
 
 from ...windowing.events import Events, ShardedEvents
 from ...windowing.windows import Windows
-from ..job import DELAY, MAX_AHEAD
-from ..reading.items.batch import Batch
-from ..reading.options import ReadOptions
+from ..errors import InvalidOption
+from ..job.converters import Duration
+from ..job.job import Job
+from ..job.options import DELAY, MAX_AHEAD
+from ..job.read_options import ReadOptions
 from ..results.tally import COUNTS, Reject
+from ..runners.intake import Intake
+from ..text import printable, redact
 from .adapters.local import Feed, is_local
 from .source import Source
-from .watermarks.clock import TimeRules
 
 _LOG = logging.getLogger(__name__)
 
 
 class _ReadLive(beam.PTransform):
-    def __init__(self, source: Source) -> None:
+    """A job's source and intake. A savepoint needs the labels of its two steps to stay."""
+
+    def __init__(
+        self, address: str, windows: Windows, columns: dict[str, Any], **live: Any
+    ) -> None:
         super().__init__()
-        self._source = source
+        ReadOptions.check_names(columns, *live)
+        self._job = Job(
+            inputs=(address,),
+            follow=True,
+            window=windows.size,
+            slide=windows.slide,
+            session=windows.gap,
+            lateness=windows.lateness,
+            **columns,
+            **live,
+        )
+        self._source = Source.of(self._job)
         self._with_rejects = False
 
     def with_rejects(self) -> Self:
@@ -47,40 +65,64 @@ class _ReadLive(beam.PTransform):
             from .adapters.splittable import ReadShards
 
             read = ReadShards(self._source)
-        sort = beam.FlatMap(_sort, self._with_rejects).with_outputs("rejects", main="events")
-        outputs = input_or_inputs | "Read" >> read | "Sort" >> sort
+        admit = beam.ParDo(_AdmitFn(self._job, self._with_rejects))
+        outputs = (
+            input_or_inputs
+            | "Read" >> read
+            | "Sort" >> admit.with_outputs("rejects", main="events")
+        )
         events, rejects = outputs.events, outputs.rejects
         events.is_bounded = rejects.is_bounded = False
         events.element_type, rejects.element_type = Events, Reject
         return (events, rejects) if self._with_rejects else events
 
 
-def _sort(batch: Batch, with_rejects: bool) -> Iterator[Any]:
-    for name in COUNTS:
-        Metrics.counter("probstream", name).inc(getattr(batch.tally, name))
-    for note in batch.notes:
-        _LOG.info("%r", note)
-    if len(batch.events):
-        # On one machine, one thread does the work of all keys.
-        yield (
-            batch.events
-            if isinstance(batch.events, ShardedEvents)
-            else ShardedEvents.of(batch.events, 1)
+class _AdmitFn(beam.DoFn):
+    """Passes each batch through an `Intake` that logs, and adds it to Beam's counters."""
+
+    def __init__(self, job: Job, with_rejects: bool) -> None:
+        super().__init__()
+        self._job, self._with_rejects = job, with_rejects
+
+    def setup(self) -> None:
+        self._intake = Intake(
+            self._job,
+            say=lambda note: _LOG.info(printable(redact(note))),
+            warn=lambda warning: _LOG.warning(printable(redact(warning))),
         )
-    if with_rejects:
-        yield from (TaggedOutput("rejects", reject) for reject in batch.rejects)
-    elif batch.rejects:
-        first = batch.rejects[0]
-        _LOG.warning("%d not used, such as %r: %r", len(batch.rejects), first.place, first.reason)
+
+    def process(self, element: Any) -> Iterator[Any]:
+        events = self._intake.admit(element)
+        for name in COUNTS:
+            Metrics.counter("probstream", name).inc(getattr(element.tally, name))
+        if len(events):
+            # On one machine, one thread does the work of all keys, so they are one shard.
+            yield events if isinstance(events, ShardedEvents) else ShardedEvents.of(events, 1)
+        if self._with_rejects:
+            yield from (TaggedOutput("rejects", reject) for reject in element.rejects)
 
 
 class ReadKafka(_ReadLive):
-    """An unbounded PCollection of `Events`, from the messages at `kafka://host:port/topic`.
+    """An unbounded PCollection of `Events`, from the messages of a Kafka topic.
 
-    Give `Summarize.Events` the same `windows`: they decide here which records are too late.
-    `config` holds Kafka client properties. The other keywords are the flags of `probstream run`,
-    with lengths in seconds; `columns` are its input flags, such as `key="sensor"` or
-    `schema_registry="http://host:8081"`.
+    Each record becomes an item, or is filtered, or is a reject. A record that is admitted is never
+    late for the windows after it, provided that `Summarize.Events` gets the same `windows`.
+
+    Args:
+        url: `kafka://host:port/topic`.
+        windows: The windows by which a record is judged late.
+        delay: How far the watermark trails the newest event time.
+        idle: After this long with no record, the watermark moves on with the clock.
+        max_ahead: Records dated more than this far in the future are rejected.
+        start: "earliest" or "latest".
+        config: Kafka client properties.
+        columns: The input options of `probstream run`, as `summarize` takes them.
+
+    Lengths of time are seconds, a `timedelta`, or text such as "5s".
+
+    >>> source = ReadKafka("kafka://localhost:9092/seen", Windows(size=60), outcomes=["cat", "dog"])
+    >>> source.label
+    'ReadKafka'
     """
 
     def __init__(
@@ -88,32 +130,40 @@ class ReadKafka(_ReadLive):
         url: str,
         windows: Windows,
         *,
-        delay: float = DELAY,
-        idle: float | None = None,
-        max_ahead: float = MAX_AHEAD,
+        delay: Duration = DELAY,
+        idle: Duration = None,
+        max_ahead: Duration = MAX_AHEAD,
         start: str = "earliest",
         config: Mapping[str, Any] | None = None,
         **columns: Any,
     ) -> None:
         if not url.startswith("kafka://"):
-            raise ValueError("expected an address of the form kafka://host:port/topic")
-        rules = TimeRules(windows, delay, idle, max_ahead)
-        super().__init__(Source((url,), ReadOptions(**columns), rules, start, dict(config or {})))
+            raise InvalidOption("expected an address of the form kafka://host:port/topic")
+        live = {"delay": delay, "idle": idle, "max_ahead": max_ahead, "start": start}
+        super().__init__(url, windows, columns, **live, kafka_config=config)
 
 
 class FollowFiles(_ReadLive):
-    """As `ReadKafka`, from a growing file, a folder, a glob or, on one machine, a pipe."""
+    """An unbounded PCollection of `Events`, from files as they grow and rotate.
+
+    `path` is a file, a folder, a glob or, on one machine, a pipe. The guarantee and the other
+    parameters are those of `ReadKafka`.
+
+    >>> source = FollowFiles("logs/", Windows(size=60), delay="2s", key=["site", "camera"])
+    >>> source.label
+    'FollowFiles'
+    """
 
     def __init__(
         self,
         path: str | os.PathLike[str],
         windows: Windows,
         *,
-        delay: float = DELAY,
-        idle: float | None = None,
-        max_ahead: float = MAX_AHEAD,
+        delay: Duration = DELAY,
+        idle: Duration = None,
+        max_ahead: Duration = MAX_AHEAD,
         start: str = "earliest",
         **columns: Any,
     ) -> None:
-        rules = TimeRules(windows, delay, idle, max_ahead)
-        super().__init__(Source((os.fspath(path),), ReadOptions(**columns), rules, start))
+        live = {"delay": delay, "idle": idle, "max_ahead": max_ahead, "start": start}
+        super().__init__(os.fspath(path), windows, columns, **live)

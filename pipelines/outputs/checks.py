@@ -1,4 +1,4 @@
-"""What can be known to be wrong with the outputs before any work is done."""
+"""Checks of a job's sinks, made before any work is done."""
 
 from __future__ import annotations
 
@@ -22,62 +22,41 @@ from ..addresses.targets import (
     rejects_kind_of,
 )
 from ..errors import UsageError, writing
-from ..job import Job
 from ..results import columns
-from ..results.settings import JobSettings
 from ..text import redact
 from . import resume
 from .lines import csv_header
-
-_Place = tuple[str, Kind, str]
-"""A target, its kind, and which rows go there."""
+from .opening import Sinks
 
 
-def check_job(job: Job, inputs: Sequence[str]) -> None:
-    sides = {"rejects": job.rejects, "alerts": job.alerts}
-    check_outputs(
-        job.outputs, job.settings, inputs, job.live, kafka_config=job.kafka_config, **sides
-    )
-
-
-def check_outputs(
-    targets: Sequence[str],
-    settings: JobSettings,
-    inputs: Sequence[str],
-    live: bool = False,
-    *,
-    rejects: str | None = None,
-    alerts: str | None = None,
-    kafka_config: Mapping[str, Any] | None = None,
-) -> None:
-    """`inputs` are files, folders, globs or addresses. Nothing is created or changed.
-
-    A broker is asked only when `kafka_config` is given, since it may not answer without it.
-    """
-    outputs: list[_Place] = [(target, kind_of(target), "results") for target in targets]
-    sides = {"rejects": rejects, "alerts": alerts}
-    others: list[_Place] = [(to, rejects_kind_of(to), rows) for rows, to in sides.items() if to]
-    everything = [*outputs, *others]
+def check_sinks(sinks: Sinks, inputs: Sequence[str]) -> None:
+    """Refuse sinks that could not be written, or that are among `inputs`. Nothing is changed."""
+    # Each place is a target, its kind, and which rows go there.
+    sides = {"rejects": sinks.rejects, "alerts": sinks.alerts}
+    side_places: list[tuple[str, Kind, str]] = [
+        (to, rejects_kind_of(to), rows) for rows, to in sides.items() if to
+    ]
+    places = [*((to, kind_of(to), "results") for to in sinks.outputs), *side_places]
     # A store has a table for each, so it may take the results, the rejects and the alerts.
-    lone = [to for to, kind, _ in others if kind not in STORES and to != STANDARD_ERROR]
-    _check_distinct([*targets, *lone])
-    for target, kind, _ in everything:
+    unshared = [to for to, kind, _ in side_places if kind not in STORES and to != STANDARD_ERROR]
+    _check_distinct([*sinks.outputs, *unshared])
+    for target, kind, _ in places:
         if kind == "kafka":
-            _check_topic(target, inputs, kafka_config)
+            _check_topic(target, inputs, sinks.kafka_config or {})
         elif kind != "stdout" and is_local(target):
             with writing(target):
-                _check_path(path_of(target), kind, inputs, live)
-    for target, kind, rows in everything:
+                _check_path(path_of(target), kind, inputs, sinks.live)
+    for target, kind, rows in places:
         if kind in STORES:
             from ..store.preflight import check_store
 
-            check_store(target, settings, rows, live=live)
-        elif live and kind == "csv":
-            resume.check_header(path_of(target), csv_header(columns.names(settings)))
-        elif live and kind == "parquet":
+            check_store(target, sinks.settings, rows, live=sinks.live)
+        elif sinks.live and kind == "csv":
+            resume.check_header(path_of(target), csv_header(sinks.settings))
+        elif sinks.live and kind == "parquet":
             from .parquet import check_folder
 
-            check_folder(path_of(target), columns.schema(settings))
+            check_folder(path_of(target), columns.schema(sinks.settings))
 
 
 def warn_of_new_stores(targets: Sequence[str]) -> None:
@@ -90,7 +69,7 @@ def warn_of_new_stores(targets: Sequence[str]) -> None:
 
 
 def check_file(path: Path, inputs: Sequence[str]) -> None:
-    """For a file that is written whole."""
+    """As `check_sinks`, for one file that is written whole."""
     with writing(path):
         _check_path(path, "jsonl", inputs, live=False)
 
@@ -104,12 +83,11 @@ def _check_distinct(targets: Sequence[str]) -> None:
         seen.add(place)
 
 
-def _check_topic(url: str, inputs: Sequence[str], config: Mapping[str, Any] | None) -> None:
+def _check_topic(url: str, inputs: Sequence[str], config: Mapping[str, Any]) -> None:
     topics = [kafka_client.parse_url(name) for name in inputs if name.startswith("kafka://")]
     if kafka_client.parse_url(url) in topics:
         raise UsageError(f"{url} is also an input, so the job would read its own output")
-    if config is not None:
-        kafka_client.producer(url, config)
+    kafka_client.producer(url, config)
 
 
 def _check_path(path: Path, kind: Kind, inputs: Sequence[str], live: bool) -> None:

@@ -9,7 +9,10 @@ from ..results.output import Output, T
 
 
 class Fanout(Output[T]):
-    """A reader that leaves (`| head`) ends the job only if no other output is being written."""
+    """Writes each batch to every output.
+
+    One whose reader has left (`| head`) is dropped. That ends the job only if it was the last.
+    """
 
     def __init__(self, outputs: Iterable[Output[T]]) -> None:
         with ExitStack() as opened:

@@ -1,4 +1,4 @@
-"""One JSON message for each row."""
+"""Results, alerts and rejects to a Kafka topic, as one JSON message for each row."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from ..results.tally import Reject
 
 
 class _Topic(Output[T]):
-    """`write` returns once the broker has the batch, so a checkpoint taken after it is safe."""
+    """A topic. `write` returns once the broker has the batch, so a later checkpoint is safe."""
 
     def __init__(self, producer: Producer) -> None:
         self._producer = producer
@@ -33,12 +33,12 @@ class _Topic(Output[T]):
     def _send(self, value: str, key: str | None = None) -> None:
         if key:
             self._producer.send(value.encode(), key.encode())
-        else:  # The client would scatter these.
+        else:  # With no key, the client would spread the messages and lose their order.
             self._producer.send(value.encode(), None if key is None else b"", partition=0)
 
 
 class ResultsTopic(_Topic[Results]):
-    """A message has its row's key, which keeps the panes of a key in one partition, in order."""
+    """Keys each message by its row's key, which keeps a key's panes in one partition, in order."""
 
     def __init__(self, producer: Producer, rows: Callable[[Results], pa.Table | None]) -> None:
         super().__init__(producer)
@@ -61,8 +61,9 @@ class ResultsTopic(_Topic[Results]):
 
 
 class RejectsTopic(_Topic[Reject]):
+    """Truncates a reject that is too large for the broker, so that no record can fail the job."""
+
     def write(self, batch: Sequence[Reject], /) -> None:
-        """Their size is up to whoever wrote the input, so it must not be able to fail the job."""
         refused: list[bytes] = []
         for reject in batch:
             try:
@@ -77,7 +78,7 @@ class RejectsTopic(_Topic[Reject]):
             self._write_what_fits(json.loads(value))
 
     def _write_what_fits(self, row: dict[str, Any]) -> None:
-        """Whole at first: it may have been refused only for the batch that it was in."""
+        """Halve the row's texts until it fits. It is first tried whole, but alone."""
         while True:
             try:
                 self._send(json_text(row))

@@ -1,8 +1,8 @@
-"""Exactly once, for outputs that can only grow: mark how far each has come, and go back there.
+"""Exactly-once delivery to files, which can only grow.
 
-A job writes its rows at once and saves the marks with its checkpoint. After a crash it takes
-back what came later, and then writes that again. Stores need no mark, since a row replaces its
-earlier self. What a topic or a stream was sent cannot be taken back.
+A job writes its rows at once, and saves each file's offset with its checkpoint. After a crash it
+truncates the file to that offset, and then writes the rest again. A store needs no offset, since a
+row replaces its earlier self. What a topic or a pipe was sent cannot be taken back.
 """
 
 from __future__ import annotations
@@ -12,75 +12,59 @@ import re
 import secrets
 import zlib
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
 from ..addresses.drafts import sync
 from ..errors import writing
-from ..text import say
+from ..text import counted, say
 
-Mark = dict[str, Any]
-"""Plain JSON data, which is part of a checkpoint's format."""
+OutputOffset = dict[str, Any]
+"""How far one file or Parquet folder has come. It is JSON data, and part of a checkpoint."""
 
 _TAIL_BYTES = 1024
 _ROTATION = re.compile(r"[-._\d]")
 
 
-class Marker:
-    """Marks every file and folder opened within `enlisting()`, whatever kind of row it takes.
+class OutputOffsets:
+    """The offsets of all the files and Parquet folders that a live job writes.
 
-    `owner` tells the job's Parquet files from those of other jobs in the same folder.
+    `saved` are those of the checkpoint to go back to. `owner` is in the name of each Parquet file,
+    and tells it from those of other jobs in the same folder.
     """
 
     def __init__(
-        self, owner: str | None = None, rewind_to: Mapping[str, Mark] | None = None
+        self, owner: str | None = None, saved: Mapping[str, OutputOffset] | None = None
     ) -> None:
         self.owner = owner or secrets.token_hex(4)
-        self._earlier = dict(rewind_to or {})
-        self._marking: dict[str, Callable[[], Mark]] = {}
+        self._saved = dict(saved or {})
+        self._outputs: dict[str, Callable[[], OutputOffset]] = {}
 
-    @contextmanager
-    def enlisting(self) -> Iterator[None]:
-        token = _CURRENT.set(self)
-        try:
-            yield
-        finally:
-            _CURRENT.reset(token)
-        for name in self._earlier:
+    def register(self, path: Path, offset: Callable[[], OutputOffset]) -> None:
+        """Truncate an output to its saved offset, if any. `offset` gives it at each checkpoint."""
+        self._outputs[str(path)] = offset
+        if (saved := self._saved.pop(str(path), None)) is not None:
+            with writing(path):
+                (_rewind_folder if "part" in saved else _rewind_file)(path, saved)
+
+    def note_unregistered(self) -> None:
+        for name in self._saved:
             say(f"note: {name} is no longer an output, so it keeps its rows since the checkpoint")
 
-    def marks(self) -> dict[str, Mark]:
-        """On return, all that was written before is on disk."""
-        return {name: mark() for name, mark in self._marking.items()}
-
-    def rewind(self, path: Path) -> None:
-        if (mark := self._earlier.pop(str(path), None)) is not None:
-            with writing(path):
-                (_rewind_folder if "part" in mark else _rewind_file)(path, mark)
-
-    def enlist(self, path: Path, mark: Callable[[], Mark]) -> None:
-        self._marking[str(path)] = mark
+    def current(self) -> dict[str, OutputOffset]:
+        """Each output's offset. On return, all that was written before is on disk."""
+        return {name: offset() for name, offset in self._outputs.items()}
 
 
-_CURRENT: ContextVar[Marker] = ContextVar("marker")
-
-
-def marker() -> Marker:
-    """That of the job whose outputs are being opened, or else one that nobody will ask."""
-    return _CURRENT.get(None) or Marker()
-
-
-def mark_file(path: Path) -> Mark:
+def file_offset(path: Path) -> OutputOffset:
     with writing(path):
         sync(path)
         status = path.stat()
         return {"inode": status.st_ino, "size": status.st_size, "tail": _tail(path, status.st_size)}
 
 
-def mark_folder(folder: Path, owner: str, last_part: str) -> Mark:
-    """The names of one owner's parts must ascend."""
+def folder_offset(folder: Path, owner: str, last_part: str) -> OutputOffset:
+    """A Parquet folder's offset is the name of the job's last file, since those names ascend."""
     with writing(folder):
         sync(folder)
     return {"owner": owner, "part": last_part}
@@ -90,27 +74,27 @@ def parts_of(folder: Path, owner: str) -> Iterator[Path]:
     return folder.glob(f"part-*-{owner}.parquet")
 
 
-def _rewind_folder(folder: Path, mark: Mark) -> None:
-    later = [part for part in parts_of(folder, mark["owner"]) if part.name > mark["part"]]
-    for path in (*later, *folder.glob(f".probstream-*{mark['owner']}.parquet.tmp")):
+def _rewind_folder(folder: Path, offset: OutputOffset) -> None:
+    later = [part for part in parts_of(folder, offset["owner"]) if part.name > offset["part"]]
+    for path in (*later, *folder.glob(f".probstream-*{offset['owner']}.parquet.tmp")):
         path.unlink()
     if later:
         say(f"took back the files written to {folder} since the checkpoint: {len(later):,}")
 
 
-def _rewind_file(path: Path, mark: Mark) -> None:
-    """Only a file that still holds the marked bytes is cut."""
+def _rewind_file(path: Path, offset: OutputOffset) -> None:
+    """Truncate the file, or its rotated self, if that still has the bytes before the offset."""
     rotated = (
         other
         for other in path.parent.iterdir()
         if len(other.name) > len(path.name)
         and _ROTATION.sub("", other.name) == _ROTATION.sub("", path.name)
-        and other.lstat().st_ino == mark["inode"]
+        and other.lstat().st_ino == offset["inode"]
     )
     for candidate in (*rotated, path):
-        if candidate.is_file() and _tail(candidate, mark["size"]) == mark["tail"]:
-            _cut(candidate, mark["size"])
-            if candidate != path and path.is_file():  # It was begun after the mark.
+        if candidate.is_file() and _tail(candidate, offset["size"]) == offset["tail"]:
+            _cut(candidate, offset["size"])
+            if candidate != path and path.is_file():  # It was begun after the checkpoint.
                 _cut(path, 0)
             return
     say(f"warning: {path} was moved or changed, so rows written since the checkpoint may repeat")
@@ -119,7 +103,7 @@ def _rewind_file(path: Path, mark: Mark) -> None:
 def _cut(path: Path, size: int) -> None:
     if surplus := path.stat().st_size - size:
         os.truncate(path, size)
-        say(f"took back the {surplus:,} bytes written to {path} since the checkpoint")
+        say(f"took back the {counted(surplus, 'byte')} written to {path} since the checkpoint")
 
 
 def _tail(path: Path, size: int) -> int | None:

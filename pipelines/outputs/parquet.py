@@ -1,4 +1,4 @@
-"""Parquet, which can be read only once its footer is written."""
+"""Results as Parquet: one file for a finite job, and a folder of files for a live one."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from ..errors import ProbstreamError, UsageError, writing
 from ..results.columns import can_fill, to_arrow
 from ..results.output import Output
 from ..results.rows import PLACE, Results
-from .marks import Mark, mark_folder, marker, parts_of
+from .marks import OutputOffset, OutputOffsets, folder_offset, parts_of
 from .sinks import WholeFile
 
 _GROUP_ROWS = 10_000
@@ -25,15 +25,17 @@ _PART = "part-%Y%m%dT%H%M%S%f-"
 
 
 class ParquetFile(Output[Results]):
+    """One file, which appears when it is closed: without its footer it could not be read."""
+
     def __init__(self, path: Path, schema: pa.Schema) -> None:
         self._path, self._schema = path, schema
-        self._held: list[Results] = []
+        self._buffer: list[Results] = []
         self._sink = WholeFile(path)
         self._writer = _writer(self._sink.file, schema)
 
     def write(self, batch: Sequence[Results], /) -> None:
-        self._held += batch
-        if sum(map(len, self._held)) >= _GROUP_ROWS:
+        self._buffer += batch
+        if sum(map(len, self._buffer)) >= _GROUP_ROWS:
             self._write_group()
 
     def close(self) -> None:
@@ -48,10 +50,10 @@ class ParquetFile(Output[Results]):
         self._sink.abort()
 
     def _write_group(self) -> None:
-        held, self._held = self._held, []
-        if held:
+        batch, self._buffer = self._buffer, []
+        if batch:
             with writing(self._path):
-                self._writer.write_table(to_arrow(held, self._schema))
+                self._writer.write_table(to_arrow(batch, self._schema))
 
 
 class ParquetFolder(Output[Results]):
@@ -61,24 +63,22 @@ class ParquetFolder(Output[Results]):
     job does not make a file of every batch.
     """
 
-    def __init__(self, folder: Path, schema: pa.Schema) -> None:
+    def __init__(self, folder: Path, schema: pa.Schema, offsets: OutputOffsets) -> None:
         schema = check_folder(folder, schema)
         with writing(folder):
             folder.mkdir(exist_ok=True)
         self._folder, self._schema = folder, schema
-        self._held: list[Results] = []
+        self._buffer: list[Results] = []
         self._lock = threading.Lock()
         self._timer: threading.Timer | None = None
-        job = marker()
-        job.rewind(folder)
-        job.enlist(folder, self._mark)
-        self._owner = job.owner
-        self._last = max((part.name for part in parts_of(folder, job.owner)), default="")
+        offsets.register(folder, self._offset)
+        self._owner = offsets.owner
+        self._last = max((part.name for part in parts_of(folder, self._owner)), default="")
 
     def write(self, batch: Sequence[Results], /) -> None:
         with self._lock:
-            self._held += batch
-            if self._held and (self._timer is None or sum(map(len, self._held)) >= _GROUP_ROWS):
+            self._buffer += batch
+            if self._buffer and (self._timer is None or sum(map(len, self._buffer)) >= _GROUP_ROWS):
                 self._roll()
                 self._wait()
 
@@ -89,17 +89,17 @@ class ParquetFolder(Output[Results]):
             self._roll()
 
     def abort(self) -> None:
-        """Panes are results even when the job fails later, so those held are kept."""
+        """Panes are results even when the job fails later, so the buffer is written."""
         with suppress(ProbstreamError):
             self.close()
 
-    def _mark(self) -> Mark:
+    def _offset(self) -> OutputOffset:
         with self._lock:
             self._roll()
-            return mark_folder(self._folder, self._owner, self._last)
+            return folder_offset(self._folder, self._owner, self._last)
 
     def _next_name(self) -> str:
-        """Later than the last, even if the clock has been set back."""
+        """A file name that sorts after the last one, even if the clock has been set back."""
         pattern = f"{_PART}{self._owner}.parquet"
         if (name := datetime.now(UTC).strftime(pattern)) > self._last:
             return name
@@ -112,20 +112,20 @@ class ParquetFolder(Output[Results]):
             self._timer.start()
 
     def _on_timer(self) -> None:
-        # After a failure the rows are still held: the next write or close tries again, and raises.
+        # A failure leaves the rows buffered: the next write or close tries again, and raises.
         with self._lock, suppress(ProbstreamError):
             self._timer = None
-            if self._held:
+            if self._buffer:
                 self._roll()
                 self._wait()
 
     def _roll(self) -> None:
-        if not self._held:
+        if not self._buffer:
             return
         name = self._next_name()
         with ParquetFile(self._folder / name, self._schema) as part:
-            part.write(self._held)
-        self._held, self._last = [], name
+            part.write(self._buffer)
+        self._buffer, self._last = [], name
 
 
 def _writer(file: IO[bytes], schema: pa.Schema) -> pq.ParquetWriter:

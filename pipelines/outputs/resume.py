@@ -1,4 +1,4 @@
-"""Carrying on in a file that an earlier live job wrote."""
+"""Prepare a file that an earlier live job wrote for more rows."""
 
 from __future__ import annotations
 
@@ -9,11 +9,10 @@ from pathlib import Path
 
 from ..errors import UsageError, writing
 from ..text import say
-from .marks import marker
 
 
 def check_header(path: Path, header: bytes) -> None:
-    """Rows must not be added under the names of other columns."""
+    """Refuse a CSV file that has other columns."""
     if not header or not path.is_file():
         return
     with writing(path), path.open("rb") as file:
@@ -25,11 +24,7 @@ def check_header(path: Path, header: bytes) -> None:
 
 
 def mend_last_line(path: Path, *, csv: bool) -> None:
-    """A job that was killed in mid-write leaves half a row, which would spoil the next one.
-
-    With a checkpoint, the file goes back to that, where a row ends.
-    """
-    marker().rewind(path)
+    """Set aside the half row that a kill in mid-write leaves, which would spoil the next row."""
     if not path.is_file() or not path.stat().st_size:
         return
     with writing(path), path.open("r+b") as file:
@@ -50,7 +45,7 @@ def mend_last_line(path: Path, *, csv: bool) -> None:
 
 
 def _end_of_csv_rows(data: mmap.mmap) -> int:
-    """A line break ends a row only after an even number of quotes."""
+    """The offset past the last whole row. A line break ends one only outside quotes."""
     end = quotes = 0
     for line in iter(data.readline, b""):
         quotes += line.count(b'"')

@@ -12,17 +12,20 @@ from typing import Protocol
 from ..addresses.drafts import draft_of
 from ..errors import writing
 from ..text import write_whole
-from .marks import Mark, mark_file, marker
+from . import resume
+from .marks import OutputOffset, OutputOffsets, file_offset
 
 
-class Sink(Protocol):
+class ByteSink(Protocol):
+    """Takes bytes until it is closed or aborted."""
+
     def write(self, data: bytes, /) -> None: ...
     def close(self) -> None: ...
     def abort(self) -> None: ...
 
 
 class WholeFile:
-    """Written under a hidden name beside its own, which it takes in one step on `close`."""
+    """A file that appears whole: it is written under a hidden name, and renamed on `close`."""
 
     def __init__(self, path: Path) -> None:
         self._name, self._path = path, path.resolve()  # A link stays a link.
@@ -55,12 +58,14 @@ class WholeFile:
 
 
 class GrowingFile:
-    """Appended to, a batch at a time. It is opened afresh for each, so that it can be rotated."""
+    """A file that is appended to. It is opened afresh for each batch, so that it can be rotated."""
 
-    def __init__(self, path: Path, header: bytes = b"") -> None:
+    def __init__(self, path: Path, header: bytes, offsets: OutputOffsets) -> None:
         self._path, self._header = path, header
+        resume.check_header(path, header)
+        offsets.register(path, self._offset)
+        resume.mend_last_line(path, csv=bool(header))
         self.write(b"")
-        marker().enlist(path, self._mark)
 
     def write(self, data: bytes, /) -> None:
         with writing(self._path), self._path.open("ab") as file:
@@ -71,12 +76,12 @@ class GrowingFile:
 
     abort = close
 
-    def _mark(self) -> Mark:
+    def _offset(self) -> OutputOffset:
         self.write(b"")  # It may have been rotated since the last rows.
-        return mark_file(self._path)
+        return file_offset(self._path)
 
 
-class Stream:
+class PipeSink:
     """A device or a named pipe. It stays open, because closing it would end its reader."""
 
     def __init__(self, path: Path) -> None:
@@ -97,7 +102,7 @@ class Stream:
 
 
 class StandardOutput:
-    """UTF-8 whatever the locale, flushed at every batch. With `error`, it is standard error."""
+    """Standard output or, with `error`, standard error. Each batch is flushed."""
 
     def __init__(self, *, error: bool = False) -> None:
         self._error = error

@@ -32,30 +32,34 @@ _OF_A_VALUE = ("count", "count_stddev", "p_seen", "checked_count", "observed", "
 _HEADINGS = {"distinct_count": "distinct", "count_stddev": "stddev"}
 
 
-class Table(Output[Results]):
-    """Columns appear when they first hold something and only widen; the header then repeats."""
+class ConsoleTable(Output[Results]):
+    """A table on standard output.
+
+    A column appears when it first has a value, and never narrows. The header is printed again
+    whenever the columns move.
+    """
 
     def __init__(self, *, live: bool) -> None:
         self._live = live
-        self._held: list[dict[str, Any]] = []
+        self._buffer: list[dict[str, Any]] = []
         self._widths: dict[str, int] = {}
         self._layout: dict[str, int] = {}
         self._hidden: list[str] = []
 
     def write(self, batch: Sequence[Results], /) -> None:
         for results in filter(None, (results.rows for results in batch)):
-            self._held += map(json.loads, json_rows(results).to_pylist())
-        if self._live or len(self._held) >= _PAGE_ROWS:
+            self._buffer += map(json.loads, json_rows(results).to_pylist())
+        if self._live or len(self._buffer) >= _PAGE_ROWS:
             self._print()
 
     def close(self) -> None:
         self._print()
 
     def abort(self) -> None:
-        self._held = []
+        self._buffer = []
 
     def _print(self) -> None:
-        rows, self._held = [_cells(result) for result in self._held], []
+        rows, self._buffer = [_cells(result) for result in self._buffer], []
         if not rows:
             return
         for name in rows[0]:
@@ -83,6 +87,7 @@ def _percentile(share: float) -> str:
 
 
 def _cells(figures: dict[str, Any]) -> dict[str, str]:
+    """The text under each heading, for one row of results."""
     start, end = (_time(figures[name]) for name in ("window_start", "window_end"))
     cells = {
         "start (UTC)": start,
@@ -121,6 +126,7 @@ def _time(instant: str | None) -> str:
 
 
 def _number(value: float | None, exact: bool) -> str:
+    """About three significant digits, after a `~` if the figure is a sketch's estimate."""
     if value is None:
         return _NULL
     if isinstance(value, int):
@@ -161,7 +167,7 @@ def _fit(wanted: dict[str, int], room: int) -> dict[str, int]:
 
 
 def _positions(layout: dict[str, int]) -> dict[str, int]:
-    """Top values come last and are aligned left, so their width moves nothing."""
+    """The widths that move columns. Top values come last and are aligned left, so theirs do not."""
     return {name: 0 if name == "top" else width for name, width in layout.items()}
 
 

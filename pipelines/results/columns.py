@@ -21,7 +21,7 @@ def schema(settings: JobSettings) -> pa.Schema:
 
 
 def to_arrow(batch: Sequence[Results], schema: pa.Schema) -> pa.Table:
-    """`schema` may lack fields inside a column, as that of an earlier release does."""
+    """The rows as one table. `schema` may lack fields inside a column, as an older file's does."""
     tables = (results.rows for results in batch)
     records = [
         pa.record_batch([_as(rows[field.name], field.type) for field in schema], schema=schema)
@@ -32,7 +32,7 @@ def to_arrow(batch: Sequence[Results], schema: pa.Schema) -> pa.Table:
 
 
 def can_fill(ours: pa.Schema, theirs: pa.Schema) -> bool:
-    """Whether those differ at most by fields that the records of a list have gained."""
+    """Whether rows of our schema fit theirs: at most, our lists' records have gained fields."""
 
     def fits(new: pa.DataType, old: pa.DataType) -> bool:
         if pa.types.is_list(new) and pa.types.is_list(old) and pa.types.is_struct(old.value_type):
@@ -43,12 +43,14 @@ def can_fill(ours: pa.Schema, theirs: pa.Schema) -> bool:
 
 
 def _plain(kind: pa.DataType) -> pa.DataType:
+    """The type with text in place of each value, which may be a number or a label."""
     if pa.types.is_list(kind):
         return pa.list_(pa.struct([f.with_type(_plain(f.type)) for f in kind.value_type]))
     return pa.string() if kind == VALUE else kind
 
 
 def _as(column: pa.Array, kind: pa.DataType) -> pa.Array:
+    """The column in a type that `_plain` gave, without the fields that this type lacks."""
     if column.type == VALUE:
         return column.field("text")
     if not pa.types.is_list(kind):

@@ -1,6 +1,7 @@
 """Python's values as JSON and CSV, in which users' text stays text.
 
-This is for odd cells, and for rows that are no Arrow table, such as rejects that are not UTF-8.
+`rendering` does the same for whole Arrow tables, and comes here for the cells that need escapes.
+Rows that Arrow cannot hold, such as rejects that are not UTF-8, come here too.
 """
 
 from __future__ import annotations
@@ -30,12 +31,13 @@ def jsonl_text(rows: Iterable[Mapping[str, Any]]) -> str:
 
 
 def csv_text(rows: Iterable[Mapping[str, Any]], columns: Sequence[str]) -> str:
-    """Null is an empty cell and empty text is `""`, which the `csv` module cannot tell apart."""
+    """CSV with a header. Null is an empty cell and empty text `""`; `csv` writes them alike."""
     lines = [columns, *([row.get(name) for name in columns] for row in rows)]
     return "".join(",".join(map(csv_cell, line)) + "\n" for line in lines)
 
 
 def csv_cell(value: Any) -> str:
+    """One cell. Text that a spreadsheet would run as a formula gets a `'` before it."""
     if value is None:
         return ""
     if isinstance(value, int | float):

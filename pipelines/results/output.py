@@ -1,4 +1,4 @@
-"""What every destination does."""
+"""The interface of every sink: a file, a topic, a store or a terminal."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ T = TypeVar("T")
 
 
 class Output(ABC, Generic[T]):
-    """Takes batches until it is closed or aborted. A `with` block does one or the other."""
+    """Takes batches until it is closed. A `with` block closes it, or after an error aborts it."""
 
     @abstractmethod
     def write(self, batch: Sequence[T], /) -> None: ...
@@ -21,7 +21,7 @@ class Output(ABC, Generic[T]):
 
     @abstractmethod
     def abort(self) -> None:
-        """Give up what can still be taken back. Harmless after `close`, even a failed one."""
+        """Discard what has not been delivered. Harmless after `close`, even a failed one."""
 
     def __enter__(self) -> Self:
         return self

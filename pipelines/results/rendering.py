@@ -21,7 +21,7 @@ _PLAIN = r"^[A-Za-z0-9_][ !#-+\--:<-\[\]-~]*$"
 
 
 def json_rows(table: pa.Table) -> pa.Array:
-    """An object for each row."""
+    """The text of a JSON object for each row."""
     return _objects(table.column_names, map(unchunked, table.columns))
 
 
@@ -30,12 +30,13 @@ def jsonl_bytes(table: pa.Table) -> bytes:
 
 
 def csv_bytes(table: pa.Table, shown: Callable[[str], str] = str) -> bytes:
-    """Without a header. Text that is not plain goes through `shown`."""
+    """The rows as CSV, without a header. Text that is not plain goes through `shown` first."""
     cells = [_csv_column(unchunked(column), shown) for column in table.columns]
     return _bytes(_join(pc.binary_join_element_wise(*cells, pa.scalar(",", _TEXT)), "\n"))
 
 
 def json_column(column: pa.Array) -> pa.Array:
+    """The JSON text of each cell."""
     kind = column.type
     if kind == VALUE:
         return _values(column, _quoted)
@@ -53,7 +54,7 @@ def json_column(column: pa.Array) -> pa.Array:
 
 
 def instants(column: pa.Array) -> pa.Array:
-    """As ISO 8601 text."""
+    """Timestamps as ISO 8601 text."""
     return _each(column.cast(pa.int64()), iso)
 
 
@@ -84,6 +85,7 @@ def _csv_column(column: pa.Array, shown: Callable[[str], str]) -> pa.Array:
 
 
 def _values(column: pa.Array, spell: Callable[[pa.Array], pa.Array]) -> pa.Array:
+    """A column of values as text: labels go through `spell`, and numbers stay as they are."""
     text, is_label = column.flatten()
     if is_label.true_count == len(text):
         return spell(text)
@@ -95,6 +97,7 @@ def _quoted(column: pa.Array) -> pa.Array:
 
 
 def _escaped(column: pa.Array, quote: str, escape: Callable[[str], str]) -> pa.Array:
+    """Plain text between `quote`s, and other text through `escape`, once for each text."""
     coded = column.dictionary_encode()
     texts = coded.dictionary.cast(_TEXT)
     odd = pc.invert(pc.match_substring_regex(texts, _PLAIN))
@@ -108,7 +111,10 @@ def _each(column: pa.Array, spell: Callable[[Any], str]) -> pa.Array:
 
 
 def _numbers(column: pa.Array) -> pa.Array:
-    """One list from orjson, cut at its commas. A null is NaN to numpy, and null again to orjson."""
+    """Numbers as JSON text: orjson writes them as one list, which is cut at its commas.
+
+    A null is NaN to numpy, and null again to orjson.
+    """
     if not len(column):
         return pa.array([], _TEXT)
     numbers = np.ascontiguousarray(column.to_numpy(zero_copy_only=False))

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from ...sketches.items.values import pc
 from ...sketches.kernels.arrays import Ints
 from ...sketches.kernels.rows import Rows
 from ...sketches.limits import MAX_TOP
@@ -16,16 +15,16 @@ from ...sketches.summary import encode_rows, plan_of
 from ...sketches.table.columns import Columns, Lists, to_arrow
 from ...sketches.table.table import SummaryTable
 from ...windowing.alerts import FIRST_BIT
+from ...windowing.keys import ranked
 from ...windowing.pane import ON_TIME, TIMINGS, Panes
 from ...windowing.spans import Spans
-from ..times import iso
-from .settings import JobSettings
+from ..job.settings import JobSettings
 
 PLACE = ["key", "window_start", "window_end", "pane"]
 
 _INSTANT = pa.timestamp("us", "UTC")
 _ENTRIES = 1 << 18
-"""How much is estimated at once, which bounds the room that its text takes."""
+"""How many sketch entries are estimated at once, which bounds the memory of the rendered rows."""
 _OF_A_COUNT = ("stddev", "low", "high")
 
 
@@ -47,7 +46,7 @@ class Results:
 
     @staticmethod
     def none(settings: JobSettings) -> Results:
-        """Its columns follow from the settings alone, so a run with no results has them too."""
+        """No rows, but the columns, which follow from the settings alone."""
         zero, summaries = np.zeros(1, np.int64), SummaryTable.empty(plan_of(settings.summary), 1)
         spans = Spans(pa.nulls(1, pa.string()), zero, zero, zero, summaries)
         return Results(_results(spans, zero + ON_TIME, settings, False).table.slice(0, 0))
@@ -73,28 +72,16 @@ class Results:
     def alerts(self) -> pa.Table | None:
         return self._unnested("_alerts") if "_alerts" in self.table.column_names else None
 
-    @property
-    def mixed(self) -> int:
-        """How many windows of numbers have lost their figures to a label."""
-        return pc.sum(self.table["_mixed"]).as_py() or 0
-
-    def mixed_warning(self) -> str | None:
-        """What to tell the user of those, once a run."""
-        if not self.mixed:
-            return None
-        first = self.table.select(PLACE).filter(self.table["_mixed"])
-        key, start = first["key"][0].as_py(), first["window_start"][0].value
-        where = "" if start is None else f" in the window from {iso(start)}"
-        whose = "" if key is None else f" of key {key!r}"
-        return (
-            f"warning: the values{whose}{where} are both numbers and text, so sum, avg and "
-            "quantiles are null; mend the text, or pass --labels if all values are labels"
-        )
-
     def _unnested(self, name: str) -> pa.Table:
         lists = self.table[name].combine_chunks()
         rows, records = self.table.select(PLACE).take(lists.value_parent_indices()), lists.flatten()
         return pa.table([*rows.columns, *records.flatten()], [*PLACE, *records.type.names])
+
+
+def window_order(table: pa.Table) -> Ints:
+    """The order of a table's rows by window and then by key, with the null key first."""
+    starts, ends = (table[name].cast(pa.int64()).fill_null(0).to_numpy() for name in PLACE[1:3])
+    return np.lexsort((ranked(table["key"])[1], ends, starts))
 
 
 def _results(spans: Spans, timings: Ints, settings: JobSettings, with_sketch: bool) -> Results:

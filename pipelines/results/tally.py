@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any
 
 from ..errors import ProbstreamError
+from ..job.read_options import ReadOptions
 from ..text import counted, nearest
 
 COUNTS = ("read", "used", "filtered", "rejected", "late")
@@ -38,13 +38,6 @@ class Reject:
     def as_error(self) -> ProbstreamError:
         """The failure that `--strict` makes of this reject."""
         return ProbstreamError(f"{self.place}: {self.reason} (stopped by --strict)")
-
-
-class Conditions(Protocol):
-    """What the warnings need of `ReadOptions`, which this package may not import."""
-
-    @property
-    def where(self) -> tuple[tuple[str, str], ...]: ...
 
 
 @dataclass
@@ -86,6 +79,11 @@ class Tally:
     listed_values: list[str] = field(default_factory=list)
     unlisted_truths: list[str] = field(default_factory=list)
 
+    @classmethod
+    def from_dict(cls, fields: dict[str, Any]) -> Tally:
+        """The inverse of `dataclasses.asdict`."""
+        return cls(**fields | {"examples": [Reject(**example) for example in fields["examples"]]})
+
     def add(self, other: Tally) -> None:
         """Merge another batch's or worker's account into this one."""
         for name in (*COUNTS, *_TOTALS):
@@ -108,10 +106,10 @@ class Tally:
         if self.odd_answers and len(self.truth_classes) == 1:
             raise ProbstreamError(self._describe_codes())
 
-    def warnings(self, options: Conditions) -> list[str]:
-        """A line for each sign that the results so far do not mean what the user meant."""
-        found = [*self._input_warnings(options), *self._truth_warnings(options)]
-        return [f"warning: {warning}" for warning in found]
+    def warnings(self, options: ReadOptions) -> dict[str, str]:
+        """A line for each sign that the results do not mean what the user meant, by its kind."""
+        found = self._input_warnings(options) | self._truth_warnings(options)
+        return {kind: f"warning: {warning}" for kind, warning in found.items()}
 
     def __str__(self) -> str:
         return (
@@ -119,34 +117,40 @@ class Tally:
             f"{self.filtered:,} filtered, {self.rejected:,} rejected, {self.late:,} late"
         )
 
-    def _input_warnings(self, options: Conditions) -> Iterator[str]:
+    def _input_warnings(self, options: ReadOptions) -> dict[str, str]:
+        found = {}
         if self.dropped:
-            yield f"a probability of {self.dropped:,.6g} in all was dropped: {ABSENT_WORDS}"
+            found["dropped"] = (
+                f"a probability of {self.dropped:,.6g} in all was dropped: {ABSENT_WORDS}"
+            )
         if self.valueless:
-            yield (
+            found["valueless"] = (
                 f"a probability of {self.valueless:,.6g} in all had no value, and counts as "
                 "absent; if the writer leaves out a class of 0, as Protobuf's JSON does, have it "
                 "write defaults"
             )
         if self.alternatives and not self.nonzero:
-            yield (
+            found["all zero"] = (
                 "every probability is 0, and so is every count; check that the right column is "
                 "read, and that the scores were not cut to whole numbers"
             )
         if options.where and self.read == self.filtered > 0:
             tests = " ".join(f"--where {column}={cell}" for column, cell in options.where)
-            yield f"{tests} matched nothing; check the spelling and the case"
+            found["all filtered"] = f"{tests} matched nothing; check the spelling and the case"
+        return found
 
-    def _truth_warnings(self, options: Conditions) -> Iterator[str]:
+    def _truth_warnings(self, options: ReadOptions) -> dict[str, str]:
+        found = {}
         if unlisted := self._describe_unlisted(filtered=bool(options.where)):
-            yield unlisted
+            found["unlisted"] = unlisted
         if self.odd_answers and len(self.truth_classes) <= 1:
-            yield self._describe_codes()
+            found["codes"] = self._describe_codes()
         elif len(self.truth_classes) == 1 and self.checked > 1:
-            yield (
+            found["one class"] = (
                 f"the truth has one class: all {self.checked:,} known outcomes say "
                 f"{self.truth_classes[0]}; check the column, and label items of each kind"
             )
+        return found
 
     def _describe_unlisted(self, filtered: bool) -> str | None:
         """The warning for true values that no record lists, unless they only say "absent"."""

@@ -10,11 +10,11 @@ from pathlib import Path
 import pytest
 
 from probstream.dashboard.api import cost_model
-from probstream.pipelines.outputs.opening import open_output
 from probstream.pipelines.store.querying.snapshot import StoreSnapshot
 from probstream.transforms import Windows
 from support.cli import call
 from support.dashboards import CLOCK_CHANGE, HOSTILE, Shelf, at, get, readings, result_at
+from support.sinks import open_output
 from support.truth import close
 
 KEYS = ["a", "bb", None]

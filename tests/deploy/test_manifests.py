@@ -10,9 +10,11 @@ import kubernetes_validate
 import pytest
 import yaml
 
-from probstream.pipelines.cli.arguments import Parser
-from probstream.pipelines.cli.flags.beam import sort_words
+from probstream.pipelines.cli import run
+from probstream.pipelines.cli.arguments import Parser, given_options
 from probstream.pipelines.flink import options
+from probstream.pipelines.job.config_file import with_config_file
+from probstream.pipelines.job.options import Options
 from support.services import DEPLOY
 
 GUIDE = DEPLOY.parent / "docs" / "flink.md"
@@ -32,6 +34,12 @@ MODULES = {
 }
 
 
+def parse(command, words):
+    parser = Parser()
+    import_module(MODULES[command]).add_arguments(parser)
+    return parser.parse_command(words)
+
+
 def test_compose_follows_its_schema():
     check = ["-m", "check_jsonschema", "--builtin-schema", "vendor.compose-spec"]
     done = subprocess.run([sys.executable, *check, DEPLOY / "compose.yaml"], capture_output=True)
@@ -46,30 +54,46 @@ def as_pod(template):
     "resource",
     [
         KINDS["Job"],
+        KINDS["ConfigMap"],
         KINDS["PersistentVolumeClaim"],
         as_pod(FLINK["podTemplate"]),
         as_pod(FLINK["taskManager"]["podTemplate"]),
     ],
-    ids=["job", "volume", "every-pod", "taskmanager-pod"],
+    ids=["job", "config", "volume", "every-pod", "taskmanager-pod"],
 )
 def test_kubernetes_follows_its_schemas(resource):
     kubernetes_validate.validate(resource, kubernetes_validate.latest_version(), strict=True)
 
 
+@pytest.mark.parametrize("service", ["generator", "dashboard"])
+def test_commands_use_flags_that_exist(service):
+    _, name, *words = SERVICES[service]["command"]
+    assert parse(name, words).words == words
+
+
+def compose_files():
+    source, target, _ = SERVICES["job"]["volumes"][0].split(":")
+    return {target: (DEPLOY / source).read_text()}
+
+
+def kubernetes_files():
+    (volume,), (mount,) = (
+        KINDS["Job"]["spec"]["template"]["spec"]["volumes"],
+        SUBMIT["volumeMounts"],
+    )
+    assert volume == {"name": mount["name"], "configMap": KINDS["ConfigMap"]["metadata"]}
+    return {f"{mount['mountPath']}/{name}": x for name, x in KINDS["ConfigMap"]["data"].items()}
+
+
 @pytest.mark.parametrize(
-    "command",
-    [SUBMIT["command"], *(SERVICES[name]["command"] for name in ("job", "generator", "dashboard"))],
-    ids=["kubernetes", "job", "generator", "dashboard"],
+    ("container", "mounted"), [(SERVICES["job"], compose_files), (SUBMIT, kubernetes_files)]
 )
-def test_commands_use_flags_that_exist(command):
-    _, name, *words = command
-    parser = Parser()
-    import_module(MODULES[name]).add_arguments(parser)
-    args = parser.parse_command(words)
-    if name == "run":
-        inputs, flags, runner = sort_words(args.rest, args.own_flags)
-        assert (len(inputs), runner) == (1, "FlinkRunner")
-        assert options.given(flags)["flink_master"].endswith(":8081")
+def test_the_job_files_describe_a_live_job_on_flink(container, mounted, tmp_path):
+    args = parse("run", container["command"][2:])
+    (path := tmp_path / "job.toml").write_text(mounted()[args.config])
+    job = run.job_from(with_config_file(given_options(args, Options) | {"config": path}), args.rest)
+    assert (len(job.inputs), job.live, job.runner) == (1, True, "FlinkRunner")
+    assert options.given(job.beam_flags)["flink_master"].endswith(":8081")
 
 
 def test_images_are_of_this_release():
@@ -86,7 +110,7 @@ def test_compose_publishes_on_loopback_and_mounts_what_exists():
     for service in SERVICES.values():
         assert all(port.startswith("127.0.0.1:") for port in service.get("ports", ()))
         sources = [volume.split(":")[0] for volume in service.get("volumes", ())]
-        assert all((DEPLOY / source).is_dir() for source in sources if source.startswith("."))
+        assert all((DEPLOY / source).exists() for source in sources if source.startswith("."))
 
 
 def test_compose_gives_grafana_every_variable_that_it_reads():

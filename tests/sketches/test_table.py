@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from probstream.pipelines.cli.flags.aggregates import aggregate_names
+from probstream.pipelines.job.options import Options
 from probstream.sketches import Items, Summary
 from probstream.sketches.aggregates import NAMES
 from probstream.sketches.kernels import convolution
@@ -92,4 +92,4 @@ def test_a_summarys_bytes_do_not_depend_on_its_neighbours():
 
 
 def test_the_help_names_every_aggregate():
-    assert aggregate_names() == list(NAMES)
+    assert Options.options()["aggregates"].help.startswith(f"of {', '.join(NAMES)};")

@@ -5,7 +5,6 @@ from contextlib import contextmanager
 
 from probstream.dashboard.api.answers import Api
 from probstream.dashboard.web.server import listen, serving
-from probstream.pipelines.outputs.opening import open_output
 from probstream.pipelines.results.settings import JobSettings
 from probstream.pipelines.times import iso
 from probstream.sketches import Items, Summary
@@ -13,6 +12,7 @@ from probstream.windowing.alerts import Alerts
 from probstream.windowing.windows import Windows
 
 from .results import Result, result_of
+from .sinks import open_output
 
 MINUTE = 60_000_000
 TEN_O_CLOCK = 1_767_607_200_000_000

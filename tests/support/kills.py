@@ -219,7 +219,7 @@ def _doom(moment, turn):
 
     match moment:
         case "mid-checkpoint":
-            replace(snapshot.Snapshot, "encode", half_a_checkpoint)
+            replace(snapshot.Checkpoint, "encode", half_a_checkpoint)
         case "after a checkpoint":  # It has its name, and the oldest is yet to be removed.
             replace(checkpoints, "sync", die, Path.is_dir)
         case "mid-write":

@@ -5,8 +5,8 @@ import re
 import shlex
 from dataclasses import dataclass, field
 
-from probstream.pipelines.cli.arguments import Parser
-from probstream.pipelines.cli.flags import input as flags
+from probstream.pipelines.cli.arguments import Parser, add_options, given_options
+from probstream.pipelines.job.read_options import ReadOptions
 from probstream.pipelines.reading.finite.planning import plan
 from probstream.pipelines.reading.finite.splits import read_split
 from probstream.pipelines.reading.messages import MessageDecoder
@@ -14,11 +14,11 @@ from probstream.pipelines.reading.stream import StreamDecoder
 from probstream.pipelines.results.tally import Tally
 
 _PARSER = Parser()
-flags.add_arguments(_PARSER)
+add_options(_PARSER, ReadOptions)
 
 
 def options(words=""):
-    return flags.options_from(_PARSER.parse_command(shlex.split(words)))
+    return ReadOptions(**given_options(_PARSER.parse_command(shlex.split(words)), ReadOptions))
 
 
 @dataclass

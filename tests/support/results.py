@@ -9,7 +9,6 @@ import pyarrow as pa
 import pytest
 import sqlalchemy as sa
 
-from probstream.pipelines.outputs.opening import open_output
 from probstream.pipelines.results.rows import Results
 from probstream.pipelines.results.settings import JobSettings
 from probstream.pipelines.store.database import Database
@@ -20,6 +19,8 @@ from probstream.sketches.summary import table_of
 from probstream.transforms import Windows
 from probstream.windowing.pane import TIMINGS, Panes
 from probstream.windowing.spans import Spans
+
+from .sinks import open_output
 
 SECOND = 1_000_000
 _MADE = {}

@@ -10,7 +10,7 @@ from typing import Any
 import apache_beam as beam
 
 from ...errors import UsageError
-from ...job import Job
+from ...job.job import Job
 from ...text import say
 from .. import options, pool
 from . import preflight

@@ -1,66 +1,37 @@
-"""How workers reach a job's outputs: each for itself, or through the submitting process."""
+"""A relay through which a live job's workers write to sinks of the submitting process.
+
+A database or a topic takes many writers, so each worker opens it for itself. A terminal or a file
+takes only one.
+"""
 
 from __future__ import annotations
 
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from multiprocessing.connection import Client, Connection, Listener
 from pathlib import Path
 from typing import Any
 
 from ....windowing.pane import Panes
 from ...errors import ProbstreamError
-from ...outputs.opening import open_rejects
-from ...outputs.panes import PaneWriter
+from ...outputs.opening import Sinks
 from ...results.output import Output
-from ...results.settings import JobSettings
 from ...results.tally import Reject
 
 
 @dataclass(frozen=True)
-class Direct:
-    """Outputs that take many writers. Addresses may hold passwords: no repr."""
-
-    outputs: Sequence[str] = field(repr=False)
-    rejects: str | None = field(repr=False)
-    settings: JobSettings
-    format: str | None
-    kafka_config: dict[str, str] = field(repr=False)
-    alerts: str | None = field(default=None, repr=False)
-
-    def open_panes(self, *, live: bool = True) -> Output[Panes]:
-        return PaneWriter(
-            self.outputs,
-            self.settings,
-            self.format,
-            self.kafka_config,
-            alerts=self.alerts,
-            live=live,
-        )
-
-    def open_rejects(self) -> Output[Reject] | None:
-        if self.rejects is None:
-            return None
-        return open_rejects(self.rejects, live=True, kafka_config=self.kafka_config)
-
-
-@dataclass(frozen=True)
-class Relayed:
-    """Outputs that take one writer, such as a terminal, behind the socket of a `Relay`."""
+class RelayedSinks:
+    """What a worker gets in place of `Sinks`: the socket of a `Relay`."""
 
     socket: str
-    keeps_rejects: bool
 
     def open_panes(self) -> Output[Panes]:
-        return _Line(self.socket, "panes")
+        return _RelayClient(self.socket, "panes")
 
-    def open_rejects(self) -> Output[Reject] | None:
-        return _Line(self.socket, "rejects") if self.keeps_rejects else None
-
-
-Delivery = Direct | Relayed
+    def open_rejects(self) -> Output[Reject]:
+        return _RelayClient(self.socket, "rejects")
 
 
 class Relay:
@@ -70,9 +41,9 @@ class Relay:
     as pickles, which is safe because only this user may enter the socket's folder.
     """
 
-    def __init__(self, direct: Direct, folder: Path) -> None:
-        self.delivery = Relayed(str(folder / "relay"), direct.rejects is not None)
-        self._direct = direct
+    def __init__(self, sinks: Sinks, folder: Path) -> None:
+        self.for_workers = RelayedSinks(str(folder / "relay"))
+        self._sinks = sinks
         self._outputs: dict[str, Output[Any]] = {}
         self._lock = threading.Lock()
         self._failure: Exception | None = None
@@ -80,10 +51,11 @@ class Relay:
     @contextmanager
     def serving(self) -> Iterator[None]:
         with ExitStack() as stack:
-            self._outputs["panes"] = stack.enter_context(self._direct.open_panes())
-            if (rejects := self._direct.open_rejects()) is not None:
-                self._outputs["rejects"] = stack.enter_context(rejects)
-            listener = stack.enter_context(Listener(self.delivery.socket, "AF_UNIX", backlog=128))
+            self._outputs["panes"] = stack.enter_context(self._sinks.open_panes())
+            self._outputs["rejects"] = stack.enter_context(self._sinks.open_rejects())
+            listener = stack.enter_context(
+                Listener(self.for_workers.socket, "AF_UNIX", backlog=128)
+            )
             threading.Thread(target=self._accept, args=(listener,), daemon=True).start()
             try:
                 yield
@@ -92,7 +64,7 @@ class Relay:
                     self._outputs.clear()
 
     def check(self) -> None:
-        """Raise what a write raised."""
+        """Raise the error of a write that failed, in the submitting thread."""
         if self._failure is not None:
             raise self._failure
 
@@ -117,7 +89,9 @@ class Relay:
             return self._failure is None
 
 
-class _Line(Output[Any]):
+class _RelayClient(Output[Any]):
+    """Sends each batch to the relay, and waits until it has been written."""
+
     def __init__(self, socket: str, kind: str) -> None:
         self._kind = kind
         with self._explained():

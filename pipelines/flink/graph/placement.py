@@ -1,7 +1,7 @@
-"""Spread the shards evenly over the subtasks.
+"""Spread the splits of a live source evenly over the subtasks.
 
-Flink hashes each shard's element to a key group, and gives each subtask a run of key groups.
-Left to chance, eight shards on eight subtasks leave about three idle and give another two or
+Flink hashes each split's element to a key group, and gives each subtask a run of key groups.
+Left to chance, eight splits on eight subtasks leave about three idle and give another two or
 three. So each element gets a salt that lands it on its own even share of the key groups, which
 stays even at any parallelism. Should Beam change its hash, only the evenness is lost.
 """
@@ -17,6 +17,7 @@ _BITS_64, _BITS_32 = 2**64 - 1, 2**32 - 1
 
 
 def placed(shard: Shard, key_groups: int) -> bytes:
+    """The split's element, salted to fall in the middle of its share of the key groups."""
     if key_groups < 1:
         return encode_shard(shard)
     index, shards = shard
@@ -26,13 +27,13 @@ def placed(shard: Shard, key_groups: int) -> bytes:
 
 
 def key_group(element: bytes, key_groups: int) -> int:
-    """Beam hashes the element with its length before it, and Flink hashes that hash."""
+    """An element's key group. Beam hashes it with its length, and Flink hashes that hash."""
     code = _murmur3_32(_murmur3_128(bytes([len(element)]) + element) & _BITS_32)
     return min(code, 2**32 - code) % key_groups  # The size of a signed number.
 
 
 def _murmur3_128(data: bytes) -> int:
-    """The first half of the hash, of less than one block."""
+    """The first half of MurmurHash3's 128 bits, for data of less than one block."""
     assert len(data) < 16
     c1, c2 = 0x87C37B91114253D5, 0x4CF5AD432745937F
     low = _rotate(int.from_bytes(data[:8], "little") * c1, 31, 64) * c2 & _BITS_64 ^ len(data)

@@ -6,7 +6,7 @@ import time
 from dataclasses import dataclass
 
 from ....windowing.windows import MIN_TIMESTAMP, Windows, micros
-from ...job import DELAY, MAX_AHEAD
+from ...job.options import DELAY, MAX_AHEAD
 
 NEVER = MIN_TIMESTAMP
 

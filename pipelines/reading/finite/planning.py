@@ -13,7 +13,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import repeat
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from ...errors import ProbstreamError, UsageError
 from ..files.lakes import find_table, uncommitted_files
@@ -77,11 +77,6 @@ def plan(
     lines = [f"{_abbreviated(names)}: {note}" for note, names in notes.items() if names]
     splits = [Split(group, block_bytes) for group in _pack(stretches, split_bytes)]
     return Plan(splits, files, lines)
-
-
-def offer(inputs: Sequence[str], options: ReadOptions, need_time: bool) -> dict[str, Any] | None:
-    """Suggest changes to the options, from the first of the inputs' files that gives any."""
-    return advice_for(inputs, options, need_time).changes
 
 
 def _inspect_all(

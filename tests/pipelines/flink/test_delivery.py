@@ -6,7 +6,8 @@ from pathlib import Path
 import pytest
 
 from probstream.pipelines.errors import ProbstreamError
-from probstream.pipelines.flink.graph.delivery import Direct, Relay
+from probstream.pipelines.flink.graph.delivery import Relay
+from probstream.pipelines.outputs.opening import Sinks
 from probstream.pipelines.results.settings import JobSettings
 from probstream.pipelines.results.tally import Reject
 from probstream.sketches import Items, Summary
@@ -29,7 +30,7 @@ def folder():
 
 
 def relay_to(folder, output):
-    return Relay(Direct([str(output)], str(folder / "bad.jsonl"), SETTINGS, None, {}), folder)
+    return Relay(Sinks([str(output)], SETTINGS, True, rejects=str(folder / "bad.jsonl")), folder)
 
 
 def rows(path):
@@ -40,7 +41,7 @@ def test_many_workers_share_one_file_and_a_write_is_done_when_it_returns(folder)
     relay = relay_to(folder, folder / "out.jsonl")
 
     def work(key):
-        with relay.delivery.open_panes() as panes, relay.delivery.open_rejects() as rejects:
+        with relay.for_workers.open_panes() as panes, relay.for_workers.open_rejects() as rejects:
             panes.write([pane(key)])
             rejects.write([Reject("broken", key, "{")])
 
@@ -55,11 +56,11 @@ def test_a_failed_write_fails_the_worker_and_the_command(folder):
     (folder / "full.jsonl").symlink_to("/dev/full")
     relay = relay_to(folder, folder / "full.jsonl")
     with pytest.raises(ProbstreamError, match="No space left"), relay.serving():
-        with pytest.raises(ProbstreamError), relay.delivery.open_panes() as panes:
+        with pytest.raises(ProbstreamError), relay.for_workers.open_panes() as panes:
             panes.write([pane("a")])
         relay.check()
 
 
 def test_a_worker_says_when_the_command_has_gone(folder):
     with pytest.raises(ProbstreamError, match="cannot reach the command"):
-        relay_to(folder, folder / "out.jsonl").delivery.open_panes()
+        relay_to(folder, folder / "out.jsonl").for_workers.open_panes()

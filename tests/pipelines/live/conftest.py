@@ -3,7 +3,7 @@ import time
 import pytest
 
 from probstream.pipelines.errors import ProbstreamError
-from probstream.pipelines.live.ends import Ends
+from probstream.pipelines.live.ends import JobLoop
 from support.cli import call
 from support.live import Running, Watched, source
 
@@ -43,24 +43,24 @@ def run(monkeypatch):
     Before that, `then` is called until it returns True. A `crash` stops it with no last
     checkpoint.
     """
-    at_rest = Ends.at_rest
+    between_polls = JobLoop.between_polls
 
     def run_job(*args, read=0, then=lambda: True, crash=False):
         deadline = time.monotonic() + 60
 
-        def step(ends, state):
-            at_rest(ends, state)
-            if ends.finished or ends._stopping:
+        def step(loop, state):
+            between_polls(loop, state)
+            if loop.finished or loop._stopping:
                 return
             if time.monotonic() > deadline:
-                ends.failure = TimeoutError(ends._tally)
-            elif ends._tally.read < read or not then():
+                loop.failure = TimeoutError(loop._intake.counts)
+            elif loop._intake.counts.read < read or not then():
                 return
             elif crash:
-                ends.failure = ProbstreamError("crashed")
-            ends.stop()
+                loop.failure = ProbstreamError("crashed")
+            loop.stop()
 
-        monkeypatch.setattr(Ends, "at_rest", step)
+        monkeypatch.setattr(JobLoop, "between_polls", step)
         return call("run", *args)
 
     return run_job

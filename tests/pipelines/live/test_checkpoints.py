@@ -170,10 +170,10 @@ def test_damage_falls_back_on_the_checkpoint_before_and_then_refuses(run, harm):
 def test_a_checkpoint_of_a_later_release_is_refused(run):
     run(*JOB)
     data = bytearray(saved()[-1].read_bytes()[:-4])
-    data[22] = 2
+    data[22] = 3
     saved()[-1].write_bytes(data + struct.pack("<I", zlib.crc32(data)))
     done = run(*JOB)
-    assert (done.code, "has version 2 and this release reads version 1" in done.stderr) == (1, True)
+    assert (done.code, "has version 3 and this release reads up to 2" in done.stderr) == (1, True)
 
 
 @pytest.mark.parametrize("kind", STORED_JOBS)

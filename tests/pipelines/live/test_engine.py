@@ -57,7 +57,7 @@ def test_two_sources_can_feed_one_pipeline(tmp_path, caplog):
             sources.append(pipeline | name >> FollowFiles(path, TEN, time_unit="s"))
         sources | beam.Flatten() | Summarize.Events(TEN) | Drain(panes.extend)
     assert sorted((pane.start, pane.summary.items) for pane in panes) == [(0, 2), (50 * SECOND, 2)]
-    assert "1 not used" in caplog.text
+    assert "0 rejected and 1 late so far" in caplog.text
 
 
 def test_a_source_needs_windows():

@@ -15,7 +15,7 @@ from confluent_kafka.schema_registry import Schema, SchemaReference
 from google.protobuf import descriptor_pool, message_factory, text_format, timestamp_pb2
 from google.protobuf.descriptor_pb2 import FileDescriptorProto
 
-from probstream.pipelines.cli.flags.input import command_with
+from probstream.pipelines.cli.remedy import command_with
 from probstream.pipelines.errors import ProbstreamError, UsageError
 from probstream.pipelines.live import ReadKafka
 from probstream.pipelines.live.adapters.local import Drain

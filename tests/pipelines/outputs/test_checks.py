@@ -7,9 +7,9 @@ import pytest
 
 from probstream.pipelines.addresses.targets import is_local, wants_sketches
 from probstream.pipelines.errors import UsageError
-from probstream.pipelines.outputs.checks import check_outputs
 from support.cli import COMMAND
 from support.results import MINUTES
+from support.sinks import check_outputs
 
 
 @pytest.fixture(autouse=True)

@@ -13,12 +13,11 @@ import pytest
 
 from probstream.pipelines.errors import UsageError
 from probstream.pipelines.outputs import parquet
-from probstream.pipelines.outputs.checks import check_outputs
-from probstream.pipelines.outputs.opening import open_output, open_rejects
 from probstream.pipelines.results.tally import Reject
 from support.cli import COMMAND
 from support.results import MINUTES, result, settings, write
 from support.services import wait_for
+from support.sinks import check_outputs, open_output, open_rejects
 
 SUFFIXES = ["jsonl", "csv", "parquet"]
 ON_A_SMALL_DISK = [

@@ -10,9 +10,9 @@ import pyarrow.parquet as pq
 import pytest
 from rich.cells import cell_len
 
-from probstream.pipelines.outputs.opening import open_output, open_rejects
 from probstream.pipelines.results.tally import Reject
 from support.results import MINUTES, result, settings, write
+from support.sinks import open_output, open_rejects
 
 CONTROLS = "\x1b[2J\x9b1m\x07\r\n\u202e\x7f\0"
 

@@ -9,11 +9,10 @@ from confluent_kafka import OFFSET_BEGINNING, Consumer, TopicPartition
 
 from probstream.pipelines.addresses.kafka import load_config, parse_url
 from probstream.pipelines.errors import ProbstreamError, UsageError
-from probstream.pipelines.outputs.checks import check_outputs
-from probstream.pipelines.outputs.opening import open_output, open_rejects
 from probstream.pipelines.results.tally import Reject
 from support.results import MINUTES, result, write
 from support.services import free_ports, wait_for
+from support.sinks import check_outputs, open_output, open_rejects
 
 
 def messages(url, count):

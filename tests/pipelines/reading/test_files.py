@@ -159,7 +159,7 @@ def test_any_of_beams_file_systems(folder):
 def test_local_files_are_read_without_beam_and_flags_without_arrow(folder):
     script = """if True:
         import sys
-        from probstream.pipelines.cli.flags import input
+        from probstream.pipelines.cli import run
         assert "pyarrow" not in sys.modules
         from probstream.pipelines.reading.finite.planning import plan
         from probstream.pipelines.reading.finite.splits import read_split

@@ -66,7 +66,7 @@ def test_each_reader_warns_alike_at_any_batch_size(records, flags, said):
     text = lines(*records)
     Path("in.jsonl").write_text(text)
     warnings = read_files("in.jsonl", flags=flags).tally.warnings(options(flags))
-    assert [said in warning for warning in warnings] == [True] * bool(said)
+    assert [said in warning for warning in warnings.values()] == [True] * bool(said)
     for reading in (
         read_files("in.jsonl", flags=flags, block_bytes=16),
         follow(text.encode(), flags, step=16),
@@ -86,9 +86,9 @@ def test_the_command_line_prints_them():
 def test_with_too_many_values_to_keep_no_truth_is_called_unlisted():
     tally, many = Tally(), [f"v{n}" for n in range(tallies.SET_LIMIT + 1)]
     tally.add(Tally(unlisted_truths=["v999"]))
-    assert tally.warnings(options()) != []
+    assert tally.warnings(options()) != {}
     tally.add(Tally(listed_values=many))
-    assert tally.warnings(options()) == []
+    assert tally.warnings(options()) == {}
 
 
 @pytest.mark.parametrize(
@@ -101,7 +101,7 @@ def test_a_yes_or_no_is_the_truth_of_a_binary_classifier(yes, no, flags):
     records = [{"prob": 0.75, "t": yes}, {"prob": 0.5, "t": no}]
     Path("in").write_text(lines(*records))
     reading = read_files("in", flags=f"--truth t {flags}")
-    assert (len(reading.tally.truth_classes), reading.tally.warnings(options())) == (2, [])
+    assert (len(reading.tally.truth_classes), reading.tally.warnings(options())) == (2, {})
     if not flags:
         assert run(records, "--truth t").rows[0]["brier"] == pytest.approx((0.25**2 + 0.5**2) / 2)
 

@@ -6,11 +6,10 @@ from pathlib import Path
 import pytest
 
 from probstream.pipelines.errors import ProbstreamError, UsageError
-from probstream.pipelines.outputs.checks import check_outputs
-from probstream.pipelines.outputs.opening import open_output
 from probstream.pipelines.store import preflight, query
 from support.cli import call
 from support.results import MINUTES, result, settings, sql, stored, write
+from support.sinks import check_outputs, open_output
 
 OTHER_JOBS = {
     "--window 5m": settings(size=300),

@@ -9,8 +9,6 @@ import psycopg
 import pytest
 
 from probstream.pipelines.errors import ProbstreamError, UsageError
-from probstream.pipelines.outputs.checks import check_outputs
-from probstream.pipelines.outputs.opening import open_output
 from probstream.pipelines.store import database, query
 from probstream.pipelines.store.querying import merging
 from probstream.pipelines.store.querying.snapshot import Store
@@ -18,6 +16,7 @@ from probstream.pipelines.store.selection import Selection
 from support.cli import call
 from support.results import MINUTES, merged_rows, result, snapshot, stored, write
 from support.services import free_ports, wait_for
+from support.sinks import check_outputs, open_output
 
 
 @pytest.fixture

@@ -13,12 +13,12 @@ from pathlib import Path
 import pytest
 
 from probstream.pipelines.errors import ProbstreamError
-from probstream.pipelines.outputs.opening import open_rejects
 from probstream.pipelines.results.tally import Reject
 from probstream.pipelines.store import query, schema
 from probstream.pipelines.store.preflight import check_store
 from probstream.pipelines.store.writing import rollups
 from support.results import MINUTES, result, sql, write
+from support.sinks import open_rejects
 
 SAMPLES = Path(__file__).with_name("stored")
 MANUAL = Path(__file__).parents[3] / "docs" / "store.md"

@@ -8,11 +8,11 @@ from unittest.mock import patch
 
 import pytest
 
-from probstream.pipelines.outputs.opening import open_output
 from probstream.pipelines.store import schema
 from probstream.windowing.alerts import Alerts
 from support.cli import call
 from support.results import MINUTES, SESSIONS, result, settings, sql, stored, write
+from support.sinks import open_output
 
 LIKELY, UNLIKELY = [{"car": 0.99}], [{"car": 0.01}]
 

@@ -8,14 +8,13 @@ import psycopg
 import pytest
 
 from probstream.pipelines.errors import ProbstreamError, UsageError
-from probstream.pipelines.outputs.checks import check_outputs
-from probstream.pipelines.outputs.opening import open_output, open_outputs, open_rejects
 from probstream.pipelines.results.tally import Reject
 from probstream.pipelines.store import database, query
 from probstream.pipelines.store.database import Database
 from probstream.windowing.alerts import Alerts
 from support.results import MINUTES, result, settings, sql, stored, write
 from support.services import free_ports, fresh_name, wait_for
+from support.sinks import check_outputs, open_output, open_outputs, open_rejects
 
 
 @pytest.fixture

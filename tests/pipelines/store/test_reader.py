@@ -5,13 +5,13 @@ from collections import defaultdict
 
 import pytest
 
-from probstream.pipelines.outputs.opening import open_output
 from probstream.pipelines.store import query
 from probstream.pipelines.store.querying import merging
 from probstream.pipelines.store.querying.merging import merge
 from probstream.pipelines.store.selection import Selection
 from probstream.pipelines.store.writing import rollups
 from support.results import MINUTES, SECOND, merged_rows, result, settings, snapshot, sql, write
+from support.sinks import open_output
 
 MINUTE, HOUR = 60 * SECOND, 3600 * SECOND
 JOBS = {

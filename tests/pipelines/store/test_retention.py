@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import pytest
 
-from probstream.pipelines.outputs.opening import open_output, open_rejects
 from probstream.pipelines.results.tally import Reject
 from probstream.pipelines.store import query
 from probstream.pipelines.store.querying.merging import merge
@@ -13,6 +12,7 @@ from probstream.pipelines.store.writing import rollups
 from probstream.windowing.alerts import Alerts
 from support.cli import call
 from support.results import MINUTES, result, settings, sql, stored, write
+from support.sinks import open_output, open_rejects
 
 HALF_AN_HOUR = replace(MINUTES, retain=1800)
 

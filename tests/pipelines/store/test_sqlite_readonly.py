@@ -10,12 +10,12 @@ from pathlib import Path
 import pytest
 
 from probstream.pipelines.errors import ProbstreamError
-from probstream.pipelines.outputs.opening import open_output
 from probstream.pipelines.store import query
 from probstream.pipelines.store.backends import sqlite, sqlite_readonly
 from probstream.pipelines.store.database import Database
 from probstream.pipelines.store.preflight import check_store
 from support.results import MINUTES, result, sql, write
+from support.sinks import open_output
 
 OWNER, GUEST, GROUP = 61001, 61002, 61003
 ROWS = 2000

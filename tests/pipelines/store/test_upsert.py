@@ -8,11 +8,11 @@ from pathlib import Path
 
 import pytest
 
-from probstream.pipelines.outputs.opening import open_output, open_rejects
 from probstream.pipelines.results.tally import Reject
 from probstream.pipelines.store import query
 from probstream.pipelines.store.writing import rollups
 from support.results import MINUTES, SESSIONS, result, settings, snapshot, sql, stored, write
+from support.sinks import open_output, open_rejects
 
 
 def test_the_newest_pane_stays_in_any_order_and_batching(store):

@@ -1,4 +1,4 @@
-"""A frame in memory, as a file that `run` can read."""
+"""Write a data frame to a file, so that it can be read like any other input."""
 
 from __future__ import annotations
 

@@ -7,12 +7,13 @@ import ctypes
 import gc
 import os
 import platform
+import sys
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 def tune_process() -> None:
-    """Call before Beam and Arrow are imported."""
+    """Tune the garbage collector and the allocator. Call this before importing Beam or Arrow."""
     # Importing Beam makes a great many lasting objects, and so do many open windows. At the
     # default of 700, the collector would walk through them again and again.
     gc.set_threshold(100_000)
@@ -24,3 +25,15 @@ def tune_process() -> None:
         libc.mallopt(_M_MMAP_THRESHOLD, 32 << 20)
         libc.mallopt(_M_TRIM_THRESHOLD, 128 << 20)
         os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
+
+
+def hide_pandas() -> None:
+    """Arrow and Beam import pandas wherever it is installed, which is slow and of no use here."""
+    sys.meta_path.insert(0, _PandasBlocker())
+
+
+class _PandasBlocker:
+    # Not `sys.modules["pandas"] = None`, which Arrow's compiled code takes for the module.
+    def find_spec(self, name: str, path: object = None, target: object = None) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError("the probstream command runs without pandas", name=name)

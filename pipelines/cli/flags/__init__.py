@@ -1,1 +1,0 @@
-"""Groups of flags, each with the typed options that it hands down."""

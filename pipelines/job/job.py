@@ -1,0 +1,111 @@
+"""One job: its inputs and options, checked against each other and ready for a runner."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import field
+from datetime import UTC
+from typing import TYPE_CHECKING
+
+from ..addresses.targets import wants_sketches
+from ..errors import InvalidOption
+from ..times import find_zone
+from .declaration import options_class
+from .options import Options
+from .read_options import ReadOptions
+
+if TYPE_CHECKING:
+    from .settings import JobSettings
+
+_SUMMARY = ("aggregates", "quantiles", "top", "epsilon", "delta", "rank_error", "seed")
+_LIVE_ONLY = (
+    *("lateness", "early", "delay", "idle", "max_ahead", "start"),
+    *("checkpoint", "checkpoint_every", "metrics"),
+)
+
+
+@options_class
+class Job(Options):
+    """A job's options, and its `inputs`: files, folders, globs, `-` or URLs.
+
+    Two parts of the options travel without the rest: `read` goes to the readers, and `settings`
+    to whatever computes or stores results.
+    """
+
+    inputs: tuple[str, ...] = field(repr=False)
+    runner: str = "DirectRunner"
+    read: ReadOptions = field(init=False, repr=False)
+    settings: JobSettings = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.inputs:
+            raise InvalidOption(
+                "name an INPUT: a file, a folder, kafka://... or - for standard input"
+            )
+        if self.schema_registry is not None and not self._reads_kafka:
+            raise InvalidOption("--schema-registry is for kafka:// input; leave it out for files")
+        object.__setattr__(self, "read", ReadOptions.picked_from(vars(self)))
+        try:
+            object.__setattr__(self, "settings", self._settings())
+        except ValueError as error:  # The windows and the sketches check their own settings.
+            raise InvalidOption(str(error)) from None
+        if self.per_value and "top" not in self.settings.summary["aggregates"]:
+            raise InvalidOption("--per-value lists the top values; add top to --aggregates")
+        if self.retain is not None:
+            if not (0.001 <= self.retain < 1e11 and self.settings.windows.timed):
+                raise InvalidOption(
+                    "--retain takes a length such as 30d, and needs --window or --session"
+                )
+            if not wants_sketches(self.output):
+                raise InvalidOption(
+                    "--retain is for a store; add --output results.db or postgresql://..."
+                )
+
+    @property
+    def live(self) -> bool:
+        """Whether the input is unbounded."""
+        return self.follow or self._reads_kafka
+
+    def notes(self) -> Iterator[str]:
+        """Lines for the user about options that will not do what they may seem to."""
+        if find_zone(self.timezone) != UTC and self.window and self.window % 86_400 == 0:
+            yield (
+                f"note: these windows are UTC's days; for those of {self.timezone}, store short "
+                "ones (--window 15m -o x.db) and use "
+                f"`query x.db --every 1d --timezone {self.timezone}`"
+            )
+        if self.detach and self.runner != "FlinkRunner":
+            yield "note: only a job on Flink can outlive this command, so --detach had no effect"
+        if not self.live and (unused := self.changed(*_LIVE_ONLY)):
+            yield f"note: finite input is never late or early, so {', '.join(unused)} had no effect"
+
+    @property
+    def _reads_kafka(self) -> bool:
+        return any(name.startswith("kafka://") for name in self.inputs)
+
+    def _settings(self) -> JobSettings:
+        from ...sketches import Summary
+        from ...windowing.alerts import LEVEL, Alerts
+        from ...windowing.windows import Windows
+        from .settings import JobSettings
+
+        windows = Windows(
+            size=self.window,
+            slide=self.slide,
+            gap=self.session,
+            lateness=self.lateness,
+            early=self.early,
+        )
+        summary = Summary(
+            **{name: value for name in _SUMMARY if (value := getattr(self, name)) is not None},
+            chances=[*self.chance, *self.alert],
+            truth=bool(self.truth or self.occurred),
+        )
+        alerts = Alerts(
+            tuple(dict.fromkeys(self.alert)), LEVEL if self.alert_at is None else self.alert_at
+        )
+        per_value = ("all" if self.top is None else "top") if self.per_value else None
+        return JobSettings(
+            windows, summary.settings, self.labels, alerts, per_value, self.retain, self.calibration
+        )

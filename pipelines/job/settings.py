@@ -1,0 +1,29 @@
+"""What a job computes. A store records this, and takes rows only from jobs that agree."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from ...windowing.alerts import Alerts
+from ...windowing.windows import Windows
+
+
+@dataclass(frozen=True)
+class JobSettings:
+    """The options that decide a job's results, as the runners and the sinks need them.
+
+    `summary` holds the keyword arguments of `Summary`, as `Summary.settings` gives them. `labels`
+    is here because the label "1" and the number 1 are different values.
+    """
+
+    windows: Windows = field(default_factory=Windows)
+    summary: dict[str, Any] = field(default_factory=dict)
+    labels: bool = False
+    alerts: Alerts = field(default_factory=Alerts)
+    per_value: Literal["all", "top"] | None = None
+    """Which values get a row of their own, in place of a row for the window."""
+    retain: float | None = None
+    """Stores drop the windows that end this many seconds before their newest."""
+    calibration: str | None = None
+    """The text of the calibration that was applied. Results under different ones do not merge."""
