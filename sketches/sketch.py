@@ -13,7 +13,7 @@ from .kernels.wire import KINDS
 from .table import row_bytes
 from .table.aggregate import Aggregate, EstimateInput
 from .table.columns import to_python
-from .table.plan import Plan, plan_for
+from .table.plan import SummaryPlan, plan_for
 from .table.settings import Settings
 from .table.table import SummaryTable
 
@@ -127,16 +127,6 @@ class Sketch(ABC):
         table = cls.decode_rows([bytes(data)])
         return cls.from_tables(table.plan, (table,))
 
-    _plan = property(lambda self: self.plan)  # Old name.
-    _parts = property(lambda self: self.partials)  # Old name.
-    _add = property(lambda self: self.add_tables)  # Old name.
-    _part = property(lambda self: self._estimate_input)  # Old name.
-    _decode = property(lambda self: self.decode_rows)  # Old name.
-    _adopted = property(lambda self: self.adopt)  # Old name.
-    _merge_rows = property(lambda self: self.merge_rows)  # Old name.
-    _estimate_from = property(lambda self: self.estimate_from)  # Old name.
-    _table = property(lambda self: self.table)  # Old name.
-
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self).from_bytes, (self.to_bytes(),)
 
@@ -148,7 +138,7 @@ class Sketch(ABC):
     # `partials` serve the other layers of probstream, and are not part of the public API.
 
     @classmethod
-    def from_tables(cls, plan: Plan, partials: tuple[SummaryTable, ...]) -> Self:
+    def from_tables(cls, plan: SummaryPlan, partials: tuple[SummaryTable, ...]) -> Self:
         """The sketch whose state is these tables, which have one row each and that plan."""
         sketch = object.__new__(cls)
         sketch.plan, sketch.partials = plan, partials
@@ -194,7 +184,7 @@ class Sketch(ABC):
     # For subclasses.
 
     @classmethod
-    def _make_plan(cls, settings: dict[str, Any]) -> Plan:
+    def _make_plan(cls, settings: dict[str, Any]) -> SummaryPlan:
         kind = cls._AGGREGATE
         named: dict[str, Any] = {"aggregates": (kind.name,) if kind.selectable else ()}
         return plan_for((kind,), Settings(**settings | named))
@@ -210,5 +200,5 @@ class Sketch(ABC):
 
 
 @lru_cache(maxsize=64)
-def _empty_row(plan: Plan) -> SummaryTable:
+def _empty_row(plan: SummaryPlan) -> SummaryTable:
     return SummaryTable.empty(plan, 1)

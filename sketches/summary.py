@@ -13,7 +13,7 @@ from .items.values import Value
 from .kernels.grouping import Groups
 from .sketch import Estimate, Sketch
 from .table import row_bytes
-from .table.plan import Plan, plan_for
+from .table.plan import SummaryPlan, plan_for
 from .table.settings import DEFAULT_AGGREGATES, Settings
 from .table.table import SummaryTable
 
@@ -153,11 +153,11 @@ class Summary(Sketch, tag=b"S"):
         return f"<Summary: {', '.join(shown)}>"
 
     @classmethod
-    def _make_plan(cls, settings: dict[str, Any]) -> Plan:
+    def _make_plan(cls, settings: dict[str, Any]) -> SummaryPlan:
         return plan_of(settings)
 
 
-def plan_of(settings: dict[str, Any]) -> Plan:
+def plan_of(settings: dict[str, Any]) -> SummaryPlan:
     """The plan for a dict of `Summary`'s keyword arguments. Bad ones raise `ValueError`."""
     asked = settings.get("aggregates")
     asked = asked.split(",") if isinstance(asked, str) else asked

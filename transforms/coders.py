@@ -11,7 +11,7 @@ from apache_beam.coders import Coder, PickleCoder
 from apache_beam.coders.coder_impl import CallbackCoderImpl
 from apache_beam.coders.typecoders import registry
 
-from ..sketches.kernels.wire import KINDS, Reader, Writer
+from ..sketches.kernels.wire import KINDS, ByteReader, ByteWriter
 from ..sketches.sketch import Sketch
 from .accumulator import Accumulator
 from .elements import ElementReader
@@ -33,7 +33,7 @@ class AccumulatorCoder(Coder):
     def encode(self, value: Accumulator) -> bytes:
         if not value.result:
             return value.to_bytes()
-        out = Writer(_ESTIMATED)
+        out = ByteWriter(_ESTIMATED)
         out.blob(value.to_bytes())
         out.blob(value.result)
         out.fields("I", self._checksum)
@@ -42,7 +42,7 @@ class AccumulatorCoder(Coder):
     def decode(self, encoded: bytes) -> Accumulator:
         if encoded[2:3] != KINDS[_ESTIMATED]:
             return Accumulator(self._reader, [encoded])
-        source = Reader(encoded, _ESTIMATED)
+        source = ByteReader(encoded, _ESTIMATED)
         row, result, (checksum,) = source.blob(), source.blob(), source.fields("I")
         source.finish()
         return Accumulator(self._reader, [row], result if checksum == self._checksum else b"")

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..sketches import Items
 from ..sketches.kernels.arrays import Ints
-from ..sketches.kernels.grouping import number
+from ..sketches.kernels.grouping import factorize
 from ..sketches.sketch import Sketch
 from ..sketches.table.table import SummaryTable
 from .elements import ElementBatch
@@ -67,7 +67,7 @@ class SummaryTableBuilder:
         if self._buffer:
             batches, owners = zip(*self._buffer, strict=True)
             self._buffer, self._tuples = [], 0
-            present, groups = number(np.concatenate(owners), self._count)
+            present, groups = factorize(np.concatenate(owners), self._count)
             table = SummaryTable.of(self._empty.plan, Items.concat(batches), groups)
             self._add_table(table, present)
 
@@ -79,7 +79,7 @@ class SummaryTableBuilder:
 
     def _merge(self) -> SummaryTable:
         tables, owners = zip(*self._tables, strict=True)
-        present, groups = number(np.concatenate(owners), self._count)
+        present, groups = factorize(np.concatenate(owners), self._count)
         table = SummaryTable.concat(tables).merged(groups)
         self._tables, self.nbytes = [(table, present)], table.footprint
         self._merge_at = max(_MIN_MERGE_BYTES, 2 * self.nbytes)

@@ -8,7 +8,7 @@ import pyarrow as pa
 from apache_beam.transforms.window import TimestampedValue
 from apache_beam.utils.timestamp import Timestamp
 
-from ..sketches.items.batch import singly
+from ..sketches.items.batch import single_items
 from ..windowing.events import Events
 
 
@@ -37,7 +37,7 @@ def _each(batch: Events) -> Iterator[Any]:
         raise TypeError(f"expected Events, found {type(batch).__name__}")
     for events in batch.pieces():
         keys = pa.nulls(len(events)) if events.keys is None else events.keys
-        pairs = zip(keys.cast(pa.string()).to_pylist(), singly(events.items), strict=True)
+        pairs = zip(keys.cast(pa.string()).to_pylist(), single_items(events.items), strict=True)
         if events.times is None:
             yield from pairs
         else:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from ..sketches.table.plan import Plan
+from ..sketches.table.plan import SummaryPlan
 from .assembly import merge_partials
 from .events import Events, concat_events
 from .slicing import earliest_start, slices
@@ -30,7 +30,7 @@ class Condenser:
     because all the partials of a window are merged after the shuffle.
     """
 
-    def __init__(self, windows: Windows, plan: Plan, shards: int = 1) -> None:
+    def __init__(self, windows: Windows, plan: SummaryPlan, shards: int = 1) -> None:
         self._windows, self._plan, self.shards = windows, plan, shards
         self._buffer = _EventBuffer()
         self._buffer_target = 0  # The size at which the buffer is summarised.

@@ -12,7 +12,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from ..sketches import Items
-from ..sketches.items.given import as_column
+from ..sketches.items.converters import as_column
 from ..sketches.kernels.arrays import unchunked
 
 _MAX_MICROS = 2**58

@@ -12,9 +12,9 @@ import pyarrow as pa
 
 from ..sketches import Items
 from ..sketches.kernels.arrays import Ints
-from ..sketches.kernels.grouping import Groups, number
-from ..sketches.kernels.rows import Rows
-from ..sketches.table.plan import Plan
+from ..sketches.kernels.grouping import Groups, factorize
+from ..sketches.kernels.rows import RaggedRows
+from ..sketches.table.plan import SummaryPlan
 from ..sketches.table.table import SummaryTable
 from .events import Events
 from .keys import ranked, shards_of
@@ -27,7 +27,7 @@ _GROUPS_PER_PASS = 8192
 """Updating many more summaries than this at once, in random order, misses the CPU's cache."""
 
 
-def slices(events: Events, windows: Windows, plan: Plan, shards: int = 1) -> Spans:
+def slices(events: Events, windows: Windows, plan: SummaryPlan, shards: int = 1) -> Spans:
     """One summary for each key and slice of a batch, which must not be empty.
 
     Many keys are ordered by shard within a slice, so that each shard's rows can be sent on without
@@ -62,7 +62,7 @@ def earliest_start(events: Events, windows: Windows) -> int:
     return int(first[0] if windows.gap else _slice_bounds(first, windows)[0][0])
 
 
-def _summarize_groups(plan: Plan, items: Items, groups: Groups) -> SummaryTable:
+def _summarize_groups(plan: SummaryPlan, items: Items, groups: Groups) -> SummaryTable:
     """A row for each group of items, computed in passes that fit the cache."""
     if groups.count <= 2 * _GROUPS_PER_PASS:
         return SummaryTable.of(plan, items, groups)
@@ -70,7 +70,7 @@ def _summarize_groups(plan: Plan, items: Items, groups: Groups) -> SummaryTable:
     parts = []
     for first, last in pairwise([*range(0, groups.count, _GROUPS_PER_PASS), groups.count]):
         members = order[offsets[first] : offsets[last]]
-        chunk = Groups(Rows(offsets[first : last + 1] - offsets[first]).row_ids, last - first)
+        chunk = Groups(RaggedRows(offsets[first : last + 1] - offsets[first]).row_ids, last - first)
         parts.append(SummaryTable.of(plan, items.take(members), chunk))
     return SummaryTable.concat(parts)
 
@@ -85,9 +85,9 @@ def _group_by_slice_and_key(codes: Ints, keys: int, times: Ints, windows: Window
     """Group the items in order of slice and then key. `keys` is the number of key codes."""
     first, last = _slice_numbers(np.array([times.min(), times.max()]), windows).tolist()
     if first == last:
-        return Groups.one(len(codes)) if keys == 1 else number(codes, keys)[1]
-    groups = number(_slice_numbers(times, windows) - first, last - first + 1)[1]
-    return groups if keys == 1 else number(groups.ids * keys + codes, groups.count * keys)[1]
+        return Groups.one(len(codes)) if keys == 1 else factorize(codes, keys)[1]
+    groups = factorize(_slice_numbers(times, windows) - first, last - first + 1)[1]
+    return groups if keys == 1 else factorize(groups.ids * keys + codes, groups.count * keys)[1]
 
 
 def _representatives(groups: Groups) -> Ints:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..sketches.kernels.arrays import Ints
 from ..sketches.kernels.grouping import Groups
-from ..sketches.kernels.rows import Rows
+from ..sketches.kernels.rows import RaggedRows
 from ..sketches.table.table import SummaryTable
 from .keys import ranked
 from .spans import Spans
@@ -48,7 +48,7 @@ def slide(slices: Spans, windows: Windows, after: int, until: int) -> Iterator[S
 
 def _windows_opened(
     starts: Ints, codes: Ints, windows: Windows, after: int, until: int
-) -> tuple[Ints, Rows]:
+) -> tuple[Ints, RaggedRows]:
     """Assign each wanted window to the earliest slice in it, so that none is listed twice.
 
     Window number n starts at n slides. A slice gets consecutive numbers: the result holds the
@@ -59,7 +59,7 @@ def _windows_opened(
     # Leave out the windows that also contain the same key's previous slice.
     follows = (codes[1:] == codes[:-1]).nonzero()[0] + 1
     firsts[follows] = np.maximum(firsts[follows], lasts[follows - 1] + 1)
-    return firsts, Rows.of_lengths(np.maximum(0, lasts - firsts + 1))
+    return firsts, RaggedRows.of_lengths(np.maximum(0, lasts - firsts + 1))
 
 
 def _cover_ranges(tree: list[SummaryTable], lows: Ints, highs: Ints) -> tuple[SummaryTable, Ints]:
@@ -70,7 +70,7 @@ def _cover_ranges(tree: list[SummaryTable], lows: Ints, highs: Ints) -> tuple[Su
     nodes, range_ids, level = [], [], 0
 
     def gather(starts: Ints, stops: Ints) -> None:
-        rows = Rows.of_lengths(stops - starts)
+        rows = RaggedRows.of_lengths(stops - starts)
         positions = rows.repeat(starts - rows.offsets[:-1]) + np.arange(rows.offsets[-1])
         nodes.append(tree[level].take(positions))
         range_ids.append(rows.row_ids)

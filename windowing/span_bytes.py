@@ -13,9 +13,9 @@ import pyarrow as pa
 
 from ..sketches import SketchFormatError
 from ..sketches.kernels.arrays import text_buffers
-from ..sketches.kernels.wire import KINDS, Reader, Writer
+from ..sketches.kernels.wire import KINDS, ByteReader, ByteWriter
 from ..sketches.summary import decode_rows, plan_of
-from ..sketches.table.packing import read_table, write_table
+from ..sketches.table.table_bytes import read_table, write_table
 from .spans import DIRTY, FIRED, Spans
 
 _KIND = "window state"
@@ -26,7 +26,7 @@ V1_HEADER = struct.Struct("<qq??I")
 
 
 def encode(spans: Spans) -> bytes:
-    out = Writer(_KIND)
+    out = ByteWriter(_KIND)
     out.blob(spans.summaries.plan.settings.to_json())
     write_table(spans.summaries, out)
     out.array(np.array([spans.starts, spans.ends, spans.marks]), "<i8")
@@ -44,7 +44,7 @@ def decode(data: bytes, key: str | None = None) -> Spans:
         starts, ends, marks = np.array(headers, np.int64).T
         keys = pa.array([key] * len(rows), pa.string())
         return Spans(keys, starts, ends, marks, decode_rows(rows))
-    source = Reader(data, _KIND)
+    source = ByteReader(data, _KIND)
     summaries = read_table(plan_of(json.loads(source.blob())), source)
     count = len(summaries)
     starts, ends, marks = source.array(3 * count, "<i8").reshape(3, count).copy()

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..sketches.kernels.arrays import Ints, Mask, run_starts
-from ..sketches.kernels.grouping import Groups, number, stable_order
+from ..sketches.kernels.grouping import Groups, factorize, stable_order
 from ..sketches.table.table import SummaryTable
 from .keys import ranked
 
@@ -83,7 +83,7 @@ class Spans:
         """Merge the rows that share a start and a key. The result is sorted by start, then key."""
         names, codes = ranked(self.keys)
         times, time_ranks = np.unique(self.starts, return_inverse=True)
-        groups = number(time_ranks * len(names) + codes, len(times) * len(names))[1]
+        groups = factorize(time_ranks * len(names) + codes, len(times) * len(names))[1]
         return self.merged(groups)
 
     def merge_by_session(self) -> Spans:

@@ -13,7 +13,7 @@ from ...pipelines.results.witness import Witness
 from ...sketches import Summary
 from ...sketches.summary import summary_at, table_of
 from ...sketches.table.columns import to_python
-from ...sketches.table.plan import Plan
+from ...sketches.table.plan import SummaryPlan
 from ...sketches.table.table import SummaryTable
 from ...windowing.pane import ON_TIME, Panes
 from ...windowing.spans import Spans
@@ -103,7 +103,7 @@ def figures_of(
     return found
 
 
-def _quantile_levels(plan: Plan) -> list[float]:
+def _quantile_levels(plan: SummaryPlan) -> list[float]:
     """The quantiles to estimate: the job's, and those that the charts' bands need."""
     bands = (band for kind in plan.aggregates for chart in kind.charts for band in chart.bands)
     return sorted({*plan.settings.quantiles, *(share for band in bands for share in band)})

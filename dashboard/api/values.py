@@ -9,13 +9,13 @@ import numpy as np
 import pyarrow as pa
 
 from ...sketches import Summary
-from ...sketches.items.spelling import ids_spelt, read_column
-from ...sketches.items.values import Coded
+from ...sketches.items.canonical import ids_for_text, read_column
+from ...sketches.items.values import DictionaryEncoded
 from ...sketches.kernels.arrays import Ints
 from ...sketches.limits import MAX_TOP
 from ...sketches.summary import summary_at, table_of
-from ...sketches.table.columns import Lists, to_python
-from ...sketches.table.plan import Plan
+from ...sketches.table.columns import ListColumn, to_python
+from ...sketches.table.plan import SummaryPlan
 from ...sketches.table.table import SummaryTable
 
 Entry = dict[str, Any]
@@ -33,10 +33,10 @@ def as_stored(text: str, *, labels: bool) -> str:
     column = read_column(pa.array([text]), labels)
     if column.absent is not None or column.infinite is not None:
         return text
-    return str(Coded(column.entries, column.dictionary).decode().to_list()[0])
+    return str(DictionaryEncoded(column.entries, column.dictionary).decode().to_list()[0])
 
 
-def never_seen(plan: Plan) -> Entry:
+def never_seen(plan: SummaryPlan) -> Entry:
     """The entry of a value that no item lists."""
     truth = {"checked_count": 0, "observed": 0, "z": None} if plan.settings.truth else {}
     return dict.fromkeys(("count", "low", "high", "stddev", "p_seen"), 0) | truth
@@ -47,7 +47,7 @@ def entries_of(table: SummaryTable, labels: Sequence[str]) -> list[list[Entry]]:
     if not labels:
         return [[]] * len(table)
     known = _known(table)
-    places = known.values.among(np.concatenate([ids_spelt(x) for x in labels])).nonzero()[0]
+    places = known.values.among(np.concatenate([ids_for_text(x) for x in labels])).nonzero()[0]
     owners = known.rows.containing(places).tolist()
     found = {(row, e["text"]): e for row, e in zip(owners, _entries(known, places), strict=True)}
     return [
@@ -68,14 +68,14 @@ def matching(summary: Summary, search: str) -> tuple[list[Entry], bool]:
     return _entries(known, np.array(places[:_FOUND], np.int64)), len(places) > _FOUND
 
 
-def _known(table: SummaryTable) -> Lists:
+def _known(table: SummaryTable) -> ListColumn:
     """The entries of all the values that each row's summary still holds, likeliest first."""
     known = table.estimate(top=MAX_TOP, quantiles=())["top"]
-    assert isinstance(known, Lists)
+    assert isinstance(known, ListColumn)
     return known
 
 
-def _entries(known: Lists, places: Ints) -> list[Entry]:
+def _entries(known: ListColumn, places: Ints) -> list[Entry]:
     """The entries at these positions of `known`, as dicts."""
     columns: dict[str, Any] = known.fields
     taken = {name: column.take(places) for name, column in columns.items()}

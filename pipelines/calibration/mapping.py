@@ -22,10 +22,10 @@ import numpy as np
 import pyarrow as pa
 
 from ...sketches import Items
-from ...sketches.items.spelling import read_column
-from ...sketches.items.values import Coded
+from ...sketches.items.canonical import read_column
+from ...sketches.items.values import DictionaryEncoded
 from ...sketches.kernels.arrays import Floats, Hashes, Ints
-from ...sketches.kernels.rows import Rows
+from ...sketches.kernels.rows import RaggedRows
 from ..errors import UsageError
 
 VERSION = 2
@@ -64,7 +64,7 @@ class Calibration:
         biases = self._bias_table[self.bias_indices(items.values)]
         return items.with_probs(LogScores(items, self).softmax(self.slope, biases)[0])
 
-    def bias_indices(self, values: Coded) -> Ints:
+    def bias_indices(self, values: DictionaryEncoded) -> Ints:
         """Each value's index in `biases`, or `len(biases)` if it has no bias of its own."""
         ids, indices = self._sorted_ids
         wanted = (values.dictionary or values.decode()).ids
@@ -107,7 +107,7 @@ class Calibration:
             column, usable = read_column(texts, labels), np.ones(len(texts), bool)
             for unusable in (column.absent, column.infinite):
                 usable &= True if unusable is None else ~unusable
-            ids.append(Coded(column.entries, column.dictionary).decode().ids[usable])
+            ids.append(DictionaryEncoded(column.entries, column.dictionary).decode().ids[usable])
             indices.append(usable.nonzero()[0])
         ids, indices = np.concatenate(ids), np.concatenate(indices)
         order = np.lexsort((indices, ids))
@@ -121,7 +121,7 @@ class LogScores:
     """
 
     def __init__(self, items: Items, calibration: Calibration) -> None:
-        self.rows: Rows = items.rows
+        self.rows: RaggedRows = items.rows
         floor, probs = calibration.floor, items.probs
         if floor and probs.min(initial=1) < floor:
             probs = self.rows.sum_duplicates(items.values.entries, np.maximum(probs, floor))

@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from ...sketches import Items
 from ...sketches.items.batch import ABSENT
-from ...sketches.items.values import Coded
+from ...sketches.items.values import DictionaryEncoded
 from ...sketches.kernels.arrays import Mask
 
 _MAX_CHARACTERS = 100
@@ -35,9 +35,12 @@ def truth_classes(items: Items) -> list[str]:
     return classes + [f"that {v!r} occurred" for v in value_texts(items.values.take(positions), 2)]
 
 
-def value_texts(values: Coded, most: int) -> list[str]:
+def value_texts(values: DictionaryEncoded, most: int) -> list[str]:
     """The texts of at most so many different values, cut to a length that suits a message."""
     values = values.trimmed()
-    different = values.dictionary or Coded(pa.array(values.entries).unique().to_numpy()).decode()
+    different = (
+        values.dictionary
+        or DictionaryEncoded(pa.array(values.entries).unique().to_numpy()).decode()
+    )
     first = different.take(np.arange(min(most, len(different))))
     return [str(value)[:_MAX_CHARACTERS] for value in first.to_list()]

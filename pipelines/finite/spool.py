@@ -18,7 +18,7 @@ import numpy as np
 import pyarrow as pa
 
 from ...sketches.kernels.arrays import Ints
-from ...sketches.kernels.rows import Rows
+from ...sketches.kernels.rows import RaggedRows
 from ..results.rows import Results, window_order
 
 _BYTES_PER_READ = 8 << 20
@@ -57,7 +57,7 @@ class StagingDir:
         if not batches:
             return
         order = window_order(pa.concat_tables(places for *_, places in batches))
-        batch_rows = Rows.of_lengths(np.array([len(places) for *_, places in batches]))
+        batch_rows = RaggedRows.of_lengths(np.array([len(places) for *_, places in batches]))
         step = max(1, _BYTES_PER_READ * len(order) // sum(path.stat().st_size for path in paths))
         for start in range(0, len(order), step):
             # Read the next rows in the order in which they are stored, and then put them in theirs.

@@ -35,9 +35,9 @@ def text(value: Text) -> str:
     if isinstance(value, Iterable):
         raise ValueError(f"takes one value, not a {type(value).__name__}")
     if isinstance(value, Real) or type(value).__name__ == "bool":
-        from ...sketches.items.spelling import spell
+        from ...sketches.items.canonical import to_text
 
-        return spell(value) or ""
+        return to_text(value) or ""
     return str(value)
 
 

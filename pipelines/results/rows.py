@@ -9,10 +9,10 @@ import numpy as np
 import pyarrow as pa
 
 from ...sketches.kernels.arrays import Ints
-from ...sketches.kernels.rows import Rows
+from ...sketches.kernels.rows import RaggedRows
 from ...sketches.limits import MAX_TOP
 from ...sketches.summary import encode_rows, plan_of
-from ...sketches.table.columns import Columns, Lists, to_arrow
+from ...sketches.table.columns import Columns, ListColumn, to_arrow
 from ...sketches.table.table import SummaryTable
 from ...windowing.alerts import FIRST_BIT
 from ...windowing.keys import ranked
@@ -85,7 +85,7 @@ def window_order(table: pa.Table) -> Ints:
 
 
 def _results(spans: Spans, timings: Ints, settings: JobSettings, with_sketch: bool) -> Results:
-    summaries, count = spans.summaries.settled(), len(spans)
+    summaries, count = spans.summaries.compacted(), len(spans)
     asked = {n: x for n, x in settings.summary.items() if n in ("quantiles", "top", "chances")}
     figures = summaries.estimate(**asked)
     untimed = None if settings.windows.timed else np.ones(count, bool)
@@ -111,16 +111,18 @@ def _alerts(marks: Ints, expressions: Sequence[str], chances: pa.Array) -> pa.Ar
     raised = marks[:, None] >> np.arange(FIRST_BIT, FIRST_BIT + len(expressions)) & 1 > 0
     levels = np.column_stack([chances.field(text).to_numpy() for text in expressions])
     fields = pa.array(expressions).take(raised.nonzero()[1]), pa.array(levels[raised])
-    offsets = pa.array(Rows.of_lengths(raised.sum(axis=1)).offsets, pa.int32())
+    offsets = pa.array(RaggedRows.of_lengths(raised.sum(axis=1)).offsets, pa.int32())
     return pa.ListArray.from_arrays(
         offsets, pa.StructArray.from_arrays(fields, ["alert", "chance"])
     )
 
 
-def _per_value(figures: Columns) -> Lists:
+def _per_value(figures: Columns) -> ListColumn:
     top = figures["top"]
-    assert isinstance(top, Lists)
-    return Lists(top.rows, {name: top.fields[old] for name, old in value_names(top.fields).items()})
+    assert isinstance(top, ListColumn)
+    return ListColumn(
+        top.rows, {name: top.fields[old] for name, old in value_names(top.fields).items()}
+    )
 
 
 def value_names(fields: Iterable[str]) -> dict[str, str]:

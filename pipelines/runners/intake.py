@@ -8,8 +8,8 @@ from dataclasses import asdict
 from typing import Any
 
 from ...sketches import Items
-from ...sketches.aggregates.chances import Event
-from ...sketches.items.spelling import ids_spelt
+from ...sketches.aggregates.chances import CountPredicate
+from ...sketches.items.canonical import ids_for_text
 from ...windowing.events import Events
 from ..job.job import Job
 from ..reading.items.batch import Batch
@@ -41,7 +41,7 @@ class Intake:
         self._notes: dict[str, str] = {}
         self._warned: set[str] = set()
         self._remind_at = 0.0
-        tracked = (Event.parse(chance).subject for chance in (*job.chance, *job.alert))
+        tracked = (CountPredicate.parse(chance).subject for chance in (*job.chance, *job.alert))
         self._unlisted = set(filter(None, tracked))
         """The values that a chance tracks, and that no record has listed yet."""
         self._known: set[str] = set()
@@ -113,7 +113,9 @@ class Intake:
     def _look_for_tracked_values(self, items: Items) -> None:
         for chunk in items.chunks():
             values = chunk.values
-            self._unlisted -= {one for one in self._unlisted if values.among(ids_spelt(one)).any()}
+            self._unlisted -= {
+                one for one in self._unlisted if values.among(ids_for_text(one)).any()
+            }
             if len(self._known) < _KNOWN_VALUES:
                 different = values.take(slice(50 * _KNOWN_VALUES)).decode().unique()[0]
                 self._known.update(map(str, different.to_list()[:_KNOWN_VALUES]))

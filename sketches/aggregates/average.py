@@ -29,7 +29,7 @@ from ..kernels.arrays import Floats, Mask
 from ..kernels.grouping import Groups
 from ..sketch import Estimate, Sketch
 from ..table.aggregate import Aggregate, Chart, EstimateInput, GroupedItems, in_range
-from ..table.block import Block, Layout, State
+from ..table.block import Block, BlockLayout, State
 from ..table.columns import Columns
 from ..table.settings import Settings
 
@@ -53,7 +53,7 @@ class Avg(Aggregate):
     """AVG. Its three blocks are log Pr[Z = 0], the power sums P and S, and the tables A and B."""
 
     name = "avg"
-    layout = (Layout.single(1), Layout(2 * _TERMS, most=1), Layout(2, most=1000))
+    layout = (BlockLayout.single(1), BlockLayout(2 * _TERMS, most=1), BlockLayout(2, most=1000))
     charts = (Chart("avg", "Average", "expected mean value", level=True, if_any=True),)
 
     def update(self, batch: GroupedItems) -> State:

@@ -22,14 +22,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..items.spelling import ids_spelt
+from ..items.canonical import ids_for_text
 from ..kernels import convolution
 from ..kernels.arrays import Floats, Mask
 from ..kernels.grouping import Groups
-from ..kernels.rows import Rows
+from ..kernels.rows import RaggedRows
 from ..sketch import Sketch
 from ..table.aggregate import Aggregate, EstimateInput, GroupedItems, in_range
-from ..table.block import Block, Layout, State
+from ..table.block import Block, BlockLayout, State
 from ..table.columns import Columns
 from ..table.settings import Settings
 
@@ -40,7 +40,7 @@ _EXPRESSION = re.compile(r"\s*count\s*(?:\((.+)\))?\s*(>=|<=|>|<|=)\s*([0-9]{1,1
 _ERFC = np.vectorize(math.erfc, otypes=[np.float64])
 
 
-class Event(NamedTuple):
+class CountPredicate(NamedTuple):
     """The condition that a count lies from `least` to `most`, both included.
 
     `subject` is the text of the value that is counted, or "" to count all present items.
@@ -56,10 +56,10 @@ class Event(NamedTuple):
         return _count_name(self.subject)
 
     @staticmethod
-    def parse(expression: str) -> Event:
+    def parse(expression: str) -> CountPredicate:
         """The condition that an expression states. A malformed one raises `ValueError`.
 
-        >>> tuple(Event.parse("count(car)<3"))
+        >>> tuple(CountPredicate.parse("count(car)<3"))
         ('car', 0, 2)
         """
         if not (match := _EXPRESSION.fullmatch(expression)):
@@ -69,7 +69,7 @@ class Event(NamedTuple):
             )
         subject, test, n = match[1] or "", match[2], int(match[3])
         least = {">=": n, ">": n + 1, "=": n}.get(test, 0)
-        return Event(subject, least, {"<=": n, "<": n - 1, "=": n}.get(test, math.inf))
+        return CountPredicate(subject, least, {"<=": n, "<": n - 1, "=": n}.get(test, math.inf))
 
 
 class Chances(Aggregate):
@@ -85,8 +85,8 @@ class Chances(Aggregate):
         super().__init__(settings)
         if not 1 <= len(settings.chances) <= _MAX_CHANCES:
             raise ValueError(f"expected 1 to {_MAX_CHANCES} chances, found {len(settings.chances)}")
-        self.subjects = sorted({Event.parse(text).subject for text in settings.chances})
-        self.layout = (Layout.single(5), Layout(1, most=1000)) * len(self.subjects)
+        self.subjects = sorted({CountPredicate.parse(text).subject for text in settings.chances})
+        self.layout = (BlockLayout.single(5), BlockLayout(1, most=1000)) * len(self.subjects)
 
     def merge_key(self) -> dict[str, Any]:
         return {"counts": tuple(map(_count_name, self.subjects))}
@@ -127,7 +127,7 @@ class Chances(Aggregate):
 
     def chance(self, data: EstimateInput, expression: str) -> Floats:
         """The probability of one expression, for each summary."""
-        subject, least, most = Event.parse(expression)
+        subject, least, most = CountPredicate.parse(expression)
         if subject not in self.subjects:
             tracked = ", ".join(map(_count_name, self.subjects))
             raise ValueError(f"{_count_name(subject)} was not tracked, only {tracked}")
@@ -154,7 +154,7 @@ def _trials(batch: GroupedItems, subject: str) -> tuple[Groups, Floats]:
     items = batch.items
     if not subject:
         return batch.by_item, items.presence
-    found = items.values.among(ids_spelt(subject)).nonzero()[0]
+    found = items.values.among(ids_for_text(subject)).nonzero()[0]
     return batch.by_tuple.among(found), items.probs[found]
 
 
@@ -166,7 +166,7 @@ def _state(
     for part in tables:
         lowest[part.chosen] = part.lowest
         parts.append((part.chosen, Block(part.rows, tuple(part.columns))))
-    always_zero = Block(Rows.of_lengths(narrow), [np.ones(np.count_nonzero(narrow))])
+    always_zero = Block(RaggedRows.of_lengths(narrow), [np.ones(np.count_nonzero(narrow))])
     return Block.single(*cumulants, lowest), always_zero.scatter(parts)
 
 

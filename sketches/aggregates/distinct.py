@@ -24,7 +24,7 @@ import numpy as np
 from ..kernels.arrays import NO_FLOATS, Floats, Ints
 from ..kernels.grouping import group_positions
 from ..kernels.hashing import scramble
-from ..kernels.wire import Reader, Writer
+from ..kernels.wire import ByteReader, ByteWriter
 from ..limits import DELTA, EPSILON, check_counters
 from ..sketch import Estimate, Sketch
 from ..table.aggregate import Aggregate, Approximation, Chart, EstimateInput, Frequencies, bounded
@@ -112,7 +112,7 @@ class WeightedKmv(Approximation):
             value += shortfall / slope
         return value
 
-    def write(self, out: Writer) -> None:
+    def write(self, out: ByteWriter) -> None:
         first = int(self._buckets[0]) if len(self._buckets) else self._cutoff
         out.fields("QQ", first, self._cutoff)
         out.array(np.array([self._count]))
@@ -121,7 +121,7 @@ class WeightedKmv(Approximation):
         out.mask(occupied)
         out.array(self._hazards)
 
-    def read(self, source: Reader) -> Self:
+    def read(self, source: ByteReader) -> Self:
         first, cutoff = source.fields("QQ")
         source.require(first <= cutoff <= self._cutoff, "a cutoff among the buckets")
         count = float(source.weights(1)[0])

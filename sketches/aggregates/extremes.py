@@ -19,13 +19,13 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..items.values import Coded
+from ..items.values import DictionaryEncoded
 from ..kernels.arrays import Floats, Ints, run_starts
 from ..kernels.grouping import Groups
 from ..limits import EXACT_VALUES
 from ..sketch import Estimate, Sketch
 from ..table.aggregate import Aggregate, Chart, EstimateInput, GroupedItems, bounded, in_range
-from ..table.block import Block, Layout, State
+from ..table.block import Block, BlockLayout, State
 from ..table.columns import Columns
 from ..table.settings import Settings
 
@@ -42,7 +42,7 @@ class _Extreme(Aggregate):
     """
 
     _SIGN: ClassVar[int]
-    layout = (Layout.single(1), Layout(1, valued=True))
+    layout = (BlockLayout.single(1), BlockLayout(1, valued=True))
 
     def update(self, batch: GroupedItems) -> State:
         dropped_bits = np.zeros(batch.count)
@@ -53,7 +53,7 @@ class _Extreme(Aggregate):
         # For each tuple, the probability that its item is absent or takes a less extreme value.
         rest = rows.repeat(1 - items.presence) + rows.sums_after(keys, items.probs)
         hazards = np.log1p(items.probs / np.maximum(rest, 1e-100))
-        by_key = Block.by_value(batch.by_tuple, Coded(keys + 0.0), [hazards])
+        by_key = Block.by_value(batch.by_tuple, DictionaryEncoded(keys + 0.0), [hazards])
         return _pruned(dropped_bits, by_key)
 
     def merge(self, state: State, groups: Groups) -> State:
@@ -111,7 +111,7 @@ def _sum_by_rounded_key(block: Block, groups: Groups, dropped_bits: Floats) -> B
     entries, keys = groups.repeat(block.rows), block.value_column.numbers
     if dropped_bits.any():
         keys = (keys.view(np.int64) & ~_low_bits(dropped_bits)[entries.ids]).view(np.float64) + 0.0
-    return Block.by_value(entries, Coded(keys), block.columns)
+    return Block.by_value(entries, DictionaryEncoded(keys), block.columns)
 
 
 def _low_bits(bits: Floats) -> Ints:

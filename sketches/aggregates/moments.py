@@ -15,7 +15,7 @@ from ..kernels.arrays import Floats
 from ..kernels.grouping import Groups
 from ..sketch import Estimate, Sketch
 from ..table.aggregate import Aggregate, Chart, EstimateInput, GroupedItems
-from ..table.block import Block, Layout, State
+from ..table.block import Block, BlockLayout, State
 from ..table.columns import Columns
 from ..table.settings import Settings
 
@@ -23,7 +23,7 @@ from ..table.settings import Settings
 class _Moments(Aggregate):
     """An aggregate whose state is a mean, the residual that rounding left, and a variance."""
 
-    layout = (Layout.single(3),)
+    layout = (BlockLayout.single(3),)
 
     def merge(self, state: State, groups: Groups) -> State:
         means, residuals, variances = state[0].columns

@@ -23,7 +23,7 @@ import numpy as np
 
 from ..kernels.arrays import NO_FLOATS, Floats, Ints
 from ..kernels.grouping import group_sums
-from ..kernels.wire import Reader, Writer
+from ..kernels.wire import ByteReader, ByteWriter
 from ..limits import RANK_ERROR, check_quantiles
 from ..sketch import Estimate, Sketch
 from ..table.aggregate import Aggregate, Approximation, Chart, EstimateInput, Frequencies, bounded
@@ -130,13 +130,13 @@ class GreenwaldKhanna(Approximation):
     def merge(self, other: Self) -> Self:
         return self._added(other.ranks, other._absorbed)
 
-    def write(self, out: Writer) -> None:
+    def write(self, out: ByteWriter) -> None:
         ranks = self.ranks or _NO_RANKS
         out.fields("?QI", self.ranks is not None, self._absorbed, len(ranks.values))
         for column in ranks:
             out.array(column)
 
-    def read(self, source: Reader) -> Self:
+    def read(self, source: ByteReader) -> Self:
         numeric, absorbed, count = source.fields("?QI")
         ranks = RankBounds(source.array(count), source.weights(count), source.weights(count))
         ordered = all((column[1:] >= column[:-1]).all() for column in ranks)

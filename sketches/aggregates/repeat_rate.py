@@ -24,7 +24,7 @@ import numpy as np
 
 from ..kernels.arrays import Floats, dot
 from ..kernels.hashing import scramble
-from ..kernels.wire import Reader, Writer
+from ..kernels.wire import ByteReader, ByteWriter
 from ..limits import DELTA, EPSILON, check_counters
 from ..sketch import Estimate, Sketch
 from ..table.aggregate import (
@@ -37,7 +37,7 @@ from ..table.aggregate import (
     bounded,
     in_range,
 )
-from ..table.block import Block, Layout, State
+from ..table.block import Block, BlockLayout, State
 from ..table.columns import Columns
 from ..table.settings import Settings
 from .top import MisraGries
@@ -89,12 +89,12 @@ class AmsSketch(Approximation):
     def merge(self, other: Self) -> Self:
         return self._with(_counters=self._counters + other._counters)
 
-    def write(self, out: Writer) -> None:
+    def write(self, out: ByteWriter) -> None:
         used = self._counters != 0
         out.mask(used.ravel())
         out.array(self._counters[used])
 
-    def read(self, source: Reader) -> Self:
+    def read(self, source: ByteReader) -> Self:
         used = source.mask(self._counters.size).reshape(self._counters.shape)
         counters = np.zeros(used.shape)
         counters[used] = source.array(int(np.count_nonzero(used)))
@@ -122,7 +122,7 @@ class RepeatRate(Aggregate):
     """REPEAT-RATE. Its own block is Σ p(1 - p); Σ f² is from the frequencies or an AMS sketch."""
 
     name = "repeat-rate"
-    layout = (Layout.single(1),)
+    layout = (BlockLayout.single(1),)
     charts = (Chart("repeat_rate", "Repeat rate", "sum of squared frequencies"),)
 
     def approximations(self) -> dict[str, Approximation]:

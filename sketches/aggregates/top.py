@@ -18,17 +18,17 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..items.spelling import ids_spelt, spell
-from ..items.values import NO_VALUES, Coded, Value, Values
+from ..items.canonical import ids_for_text, to_text
+from ..items.values import NO_VALUES, DictionaryEncoded, Value, Values
 from ..kernels.arrays import Floats, dot
 from ..kernels.grouping import group_positions
-from ..kernels.rows import Rows
-from ..kernels.wire import Reader, Writer
+from ..kernels.rows import RaggedRows
+from ..kernels.wire import ByteReader, ByteWriter
 from ..limits import TOP, counters_for
 from ..sketch import Estimate, Sketch
 from ..table.aggregate import Aggregate, Approximation, EstimateInput, Frequencies
 from ..table.block import Block
-from ..table.columns import Columns, Lists
+from ..table.columns import Columns, ListColumn
 from ..table.settings import Settings
 
 
@@ -75,14 +75,14 @@ class MisraGries(Approximation):
         sums = {"error": self.error + other.error, "total": self.total + other.total}
         return self._with(values=values.take(positions), columns=columns, **sums).purged()
 
-    def write(self, out: Writer) -> None:
+    def write(self, out: ByteWriter) -> None:
         self.values.write(out)
         counters, seen, hazards, variances = self.columns
         for column in (counters, seen, np.array([self.error]), hazards, variances):
             out.array(column)
         out.fields("d", self.total)
 
-    def read(self, source: Reader) -> Self:
+    def read(self, source: ByteReader) -> Self:
         values = Values.read(source)
         count = len(values)
         counters, seen, (error,) = source.weights(count), source.weights(count), source.weights(1)
@@ -130,12 +130,12 @@ class Top(Aggregate):
             stddevs[rows.repeat(old)] = np.nan
             p_seen[rows.repeat(old & np.isin(np.arange(len(old)), list(data.approximate)))] = np.nan
         fields: Columns = {"value": block.value_column, "count": seen, "low": seen, "high": highs}
-        return {"top": Lists(rows, fields | {"stddev": stddevs, "p_seen": p_seen})}
+        return {"top": ListColumn(rows, fields | {"stddev": stddevs, "p_seen": p_seen})}
 
     def count_of(self, data: EstimateInput, value: Value) -> Estimate:
         """The expected count of one value, in a table of one row."""
         block = _counts(data)
-        found = block.value_column.among(ids_spelt(spell(value) or ""))
+        found = block.value_column.among(ids_for_text(to_text(value) or ""))
         seen, _, variance, high = (float(column[found].sum()) for column in block.columns)
         if data.approximate and not found.any():
             high = data.approximate[0]["top"].error
@@ -146,8 +146,8 @@ def _counts(data: EstimateInput) -> Block:
     """Each row's known values, with the columns of `Frequencies` and each count's high bound."""
 
     def as_row(top: MisraGries) -> Block:
-        rows = Rows(np.array([0, len(top.values)]))
-        return Block(rows, (*top.columns[1:], top.highs), Coded.of(top.values))
+        rows = RaggedRows(np.array([0, len(top.values)]))
+        return Block(rows, (*top.columns[1:], top.highs), DictionaryEncoded.of(top.values))
 
     exact, approximate = data.frequencies, data.approximate.items()
     block = Block(exact.rows, (*exact.columns, exact.columns[0]), exact.values)

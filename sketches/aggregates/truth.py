@@ -17,14 +17,14 @@ from typing import Any
 import numpy as np
 
 from ..items.batch import UNKNOWN
-from ..items.values import Coded
+from ..items.values import DictionaryEncoded
 from ..kernels.arrays import Floats, Ints
 from ..kernels.grouping import Groups
-from ..kernels.rows import Rows
+from ..kernels.rows import RaggedRows
 from ..limits import EXACT_VALUES
 from ..sketch import Sketch
 from ..table.aggregate import Aggregate, Chart, EstimateInput, GroupedItems, in_range
-from ..table.block import Block, Layout, State
+from ..table.block import Block, BlockLayout, State
 from ..table.columns import Columns, to_python
 from ..table.plan import FREQUENCIES
 from ..table.settings import Settings
@@ -42,7 +42,11 @@ class Truth(Aggregate):
     """
 
     name, selectable = "truth", False
-    layout = (Layout.single(2), Layout(3, valued=True, most=_BINS), Layout(4, valued=True))
+    layout = (
+        BlockLayout.single(2),
+        BlockLayout(3, valued=True, most=_BINS),
+        BlockLayout(4, valued=True),
+    )
     charts = (
         Chart("brier", "Brier score", "mean squared error"),
         Chart("calibration_error", "Calibration error", "0 if well calibrated"),
@@ -66,7 +70,7 @@ class Truth(Aggregate):
         by_value = p + y, p, p * (1 - p), y
         return (
             Block.single(batch.by_item.rows.lengths.astype(np.float64), errors),
-            Block.by_value(batch.by_tuple.among(best), Coded(bins), by_bin),
+            Block.by_value(batch.by_tuple.among(best), DictionaryEncoded(bins), by_bin),
             _most_expected(Block.by_value(batch.by_tuple, items.values, by_value)),
         )
 
@@ -87,7 +91,9 @@ class Truth(Aggregate):
             "calibration_error": gaps / checked,
         }
 
-    def per_value_fields(self, data: EstimateInput, rows: Rows, values: Coded) -> Columns:
+    def per_value_fields(
+        self, data: EstimateInput, rows: RaggedRows, values: DictionaryEncoded
+    ) -> Columns:
         _, expected, variances, observed = data.state[2].look_up(rows, values)
         z = (observed - expected) / np.sqrt(variances)
         return {"checked_count": expected, "observed": observed.astype(np.int64), "z": z}
@@ -101,7 +107,7 @@ class Truth(Aggregate):
         ]
 
 
-def _likeliest(rows: Rows, probs: Floats) -> Ints:
+def _likeliest(rows: RaggedRows, probs: Floats) -> Ints:
     """The position of each item's likeliest tuple, the first of any tie. Empty items have none."""
     best = np.full(len(rows), -1)
     for matrix in rows.padded():
@@ -166,7 +172,7 @@ class TruthSketch(Sketch, tag=b"y"):
             truths = truths if len(rows) == len(truths) else truths.take(rows)
             self.add_tables([truths.merged(Groups.one(len(rows)))])
 
-    def by_value(self) -> tuple[Coded, Floats, Floats, Floats]:
+    def by_value(self) -> tuple[DictionaryEncoded, Floats, Floats, Floats]:
         """The values, and for each its expected count, that count's variance and its true count."""
         block = self._estimate_input()[1].state[2]
         _, expected, variances, observed = block.columns

@@ -13,12 +13,12 @@ from numpy.typing import ArrayLike
 from ..errors import InvalidItem, counted
 from ..kernels.arrays import NO_FLOATS, Floats, Ints, unchunked
 from ..kernels.lazy import lazy
-from ..kernels.rows import Rows
-from .given import as_column, chunk_ranges, of_columns, of_dicts, of_matrix
-from .screening import ALMOST_ONE, RawItems, validate
-from .spelling import read_column, round_trips
+from ..kernels.rows import RaggedRows
+from .canonical import read_column, round_trips
+from .converters import as_column, chunk_ranges, of_columns, of_dicts, of_matrix
 from .spill import SpilledChunk, SpillFile
-from .values import Coded, Value
+from .validation import ALMOST_ONE, RawItems, validate
+from .values import DictionaryEncoded, Value
 
 ABSENT, UNKNOWN = -1, -2
 """The outcomes of an item that took none of its values, and of one whose truth is not known."""
@@ -38,7 +38,11 @@ class Items:
     """
 
     def __init__(
-        self, rows: Rows, values: Coded, probs: Floats, outcomes: Ints | None = None
+        self,
+        rows: RaggedRows,
+        values: DictionaryEncoded,
+        probs: Floats,
+        outcomes: Ints | None = None,
     ) -> None:
         """Wrap columns that are already valid. Users call the `from_` methods instead.
 
@@ -104,9 +108,9 @@ class Items:
         if any(isinstance(batch, ChunkedItems) for batch in batches):
             return ChunkedItems([chunk for batch in batches for chunk in batch.stored_chunks()])
         if not batches:
-            return cls(Rows(np.zeros(1, np.int64)), Coded(NO_FLOATS), NO_FLOATS)
-        rows = Rows.of_lengths(np.concatenate([batch.rows.lengths for batch in batches]))
-        values = Coded.concat([batch.values for batch in batches])
+            return cls(RaggedRows(np.zeros(1, np.int64)), DictionaryEncoded(NO_FLOATS), NO_FLOATS)
+        rows = RaggedRows.of_lengths(np.concatenate([batch.rows.lengths for batch in batches]))
+        values = DictionaryEncoded.concat([batch.values for batch in batches])
         outcomes = None
         if any(batch.outcomes is not None for batch in batches):
             outcomes = np.concatenate(
@@ -140,18 +144,6 @@ class Items:
                 raise InvalidItem(f"expected {expected}, one for each item, found {len(given)}")
         return self.with_outcomes(np.where(known, self.positions_of(column, labels), UNKNOWN))
 
-    _rows = property(lambda self: self.rows)  # Old name.
-    _values = property(lambda self: self.values)  # Old name.
-    _probs = property(lambda self: self.probs)  # Old name.
-    _outcomes = property(lambda self: self.outcomes)  # Old name.
-    _masses = property(lambda self: self.presence)  # Old name.
-    _means = property(lambda self: self.expected_values)  # Old name.
-    _numbers = property(lambda self: self.numbers)  # Old name.
-    _pieces = property(lambda self: self.chunks)  # Old name.
-    _places_of = property(lambda self: self.positions_of)  # Old name.
-    _knowing = property(lambda self: self.with_outcomes)  # Old name.
-    _with_probs = property(lambda self: self.with_probs)  # Old name.
-
     def __len__(self) -> int:
         return len(self.rows)
 
@@ -178,7 +170,7 @@ class Items:
         """The items from `start` to before `stop`, without copying their values."""
         offsets = self.rows.offsets[min(start, len(self)) : max(start, stop) + 1]
         span = slice(offsets[0], offsets[-1])
-        rows = Rows(offsets - offsets[0])
+        rows = RaggedRows(offsets - offsets[0])
         outcomes = None if self.outcomes is None else self.outcomes[start : start + len(rows)]
         return Items(rows, self.values.take(span), self.probs[span], outcomes)
 
@@ -195,7 +187,7 @@ class Items:
     def positions_of(self, column: pa.Array, labels: bool) -> Ints:
         """For each item, the position within it of its value in `column`, or else `ABSENT`."""
         truths = read_column(column, labels)
-        both = Coded.concat([self.values, truths.values]).entries
+        both = DictionaryEncoded.concat([self.values, truths.values]).entries
         hits = both[: self.tuples] == self.rows.repeat(both[self.tuples :])
         for unusable in (truths.absent, truths.infinite):
             if unusable is not None:
@@ -288,7 +280,7 @@ class ChunkedItems(Items):
 
     def __init__(self, chunks: list[StoredChunk]) -> None:
         self._stored = chunks
-        self._bounds = Rows.of_lengths(np.array([chunk.size for chunk in chunks]))
+        self._bounds = RaggedRows.of_lengths(np.array([chunk.size for chunk in chunks]))
 
     def __getattr__(self, name: str) -> Any:
         """Build the whole columns on first use. Code that goes by `chunks` never needs them."""
@@ -363,7 +355,7 @@ def screen_dicts(dicts: list[Mapping[Any, float]], labels: bool) -> tuple[Items,
     return Items.concat([left, right]), errors | {half + row: why for row, why in later.items()}
 
 
-def singly(items: Items) -> list[dict[Value, float]] | list[Items]:
+def single_items(items: Items) -> list[dict[Value, float]] | list[Items]:
     """Each item alone: as dicts, or as batches of one if dicts would lose a truth or a label."""
     values = items.values.trimmed().dictionary
     if items.outcomes is None and (values is None or round_trips(values)):

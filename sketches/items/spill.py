@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from ..kernels.rows import Rows
-from .screening import RawItems
+from ..kernels.rows import RaggedRows
+from .validation import RawItems
 
 _IN_MEMORY = 64 << 20
 
@@ -71,7 +71,7 @@ class SpilledChunk(NamedTuple):
     def load(self) -> RawItems:
         batch = self.file.read(self.start, self.size)
         offsets, values, probs = (column.values for column in batch.columns)
-        rows = Rows(offsets.to_numpy())
+        rows = RaggedRows(offsets.to_numpy())
         return RawItems(rows, values, probs.to_numpy(), self.errors, self.shared)
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from ..kernels.arrays import NO_FLOATS, Floats, Hashes, Ints, Mask, run_starts, text_buffers
 from ..kernels.hashing import text_ids
-from ..kernels.wire import Reader, Writer
+from ..kernels.wire import ByteReader, ByteWriter
 
 pc: Any = pyarrow.compute  # Its functions are generated at import, unseen by type checkers.
 
@@ -89,7 +89,7 @@ class Values:
         inverse[order] = np.arange(len(starts)).repeat(np.diff(starts, append=len(order)))
         return self.take(order[starts]), inverse
 
-    def write(self, out: Writer) -> None:
+    def write(self, out: ByteWriter) -> None:
         """Write the values' count, their numbers and their names."""
         out.fields("I?", len(self), self.names is not None)
         if self.names is None:
@@ -104,7 +104,7 @@ class Values:
         out.array(data, "<u1")
 
     @staticmethod
-    def read(source: Reader) -> Values:
+    def read(source: ByteReader) -> Values:
         """Read what `write` wrote."""
         count, any_named = source.fields("I?")
         if not any_named:
@@ -124,7 +124,7 @@ class Values:
 
 
 @dataclass(frozen=True, slots=True)
-class Coded:
+class DictionaryEncoded:
     """A column of values that repeat, as Arrow's dictionary arrays hold them.
 
     `entries` are positions in `dictionary`. Plain numbers need no dictionary, and `entries` are
@@ -135,11 +135,11 @@ class Coded:
     dictionary: Values | None = None
 
     @staticmethod
-    def of(different: Values) -> Coded:
+    def of(different: Values) -> DictionaryEncoded:
         """The column of values that are known to be all different."""
         if different.names is None:
-            return Coded(different.numbers)
-        return Coded(np.arange(len(different)), different)
+            return DictionaryEncoded(different.numbers)
+        return DictionaryEncoded(np.arange(len(different)), different)
 
     def __len__(self) -> int:
         return len(self.entries)
@@ -151,8 +151,8 @@ class Coded:
             return self.entries.astype(np.float64, copy=False)
         return self.dictionary.numbers.take(self.entries)
 
-    def take(self, positions: Ints | Mask | slice) -> Coded:
-        return Coded(self.entries[positions], self.dictionary)
+    def take(self, positions: Ints | Mask | slice) -> DictionaryEncoded:
+        return DictionaryEncoded(self.entries[positions], self.dictionary)
 
     def decode(self) -> Values:
         if self.dictionary is None:
@@ -175,7 +175,7 @@ class Coded:
         order = pc.sort_indices(both, [("n", "ascending"), ("t", "ascending")]).to_numpy()
         return order.argsort().take(values.entries)
 
-    def trimmed(self) -> Coded:
+    def trimmed(self) -> DictionaryEncoded:
         """The same values with no unused one in the dictionary, and none for plain numbers."""
         if self.dictionary is None:
             return self
@@ -185,21 +185,23 @@ class Coded:
         if not used.all():
             codes, dictionary = (used.cumsum() - 1).take(codes), dictionary.take(used.nonzero()[0])
         if dictionary.names is None:
-            return Coded(dictionary.numbers.take(codes))
-        return Coded(codes, dictionary)
+            return DictionaryEncoded(dictionary.numbers.take(codes))
+        return DictionaryEncoded(codes, dictionary)
 
     @staticmethod
-    def concat(parts: Sequence[Coded]) -> Coded:
+    def concat(parts: Sequence[DictionaryEncoded]) -> DictionaryEncoded:
         """The parts one after another, under one dictionary."""
         parts = [part for part in parts if len(part)]
         if len(parts) <= 1:
-            return parts[0] if parts else Coded(NO_FLOATS)
+            return parts[0] if parts else DictionaryEncoded(NO_FLOATS)
         if all(part.dictionary is parts[0].dictionary for part in parts):
-            return Coded(np.concatenate([part.entries for part in parts]), parts[0].dictionary)
+            return DictionaryEncoded(
+                np.concatenate([part.entries for part in parts]), parts[0].dictionary
+            )
         dictionaries, codes = zip(*(part.dictionary_and_codes() for part in parts), strict=True)
         dictionary, inverse = Values.concat(dictionaries).unique()
         inverses = np.split(inverse, np.cumsum([len(one) for one in dictionaries[:-1]]))
-        return Coded(np.concatenate(list(map(np.take, inverses, codes))), dictionary)
+        return DictionaryEncoded(np.concatenate(list(map(np.take, inverses, codes))), dictionary)
 
     def dictionary_and_codes(self) -> tuple[Values, Ints]:
         """The values as codes into a dictionary, even if they are plain numbers."""

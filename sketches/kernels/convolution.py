@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .arrays import Floats, Ints
-from .rows import Rows
+from .rows import RaggedRows
 
 _NEGLIGIBLE = 1e-20
 _SHORT = 8
@@ -27,12 +27,14 @@ class CountTables(NamedTuple):
     """
 
     chosen: Ints
-    rows: Rows
+    rows: RaggedRows
     columns: Floats
     lowest: Ints
 
 
-def of_items(groups: Rows, presence: Floats, means: Floats | None = None) -> Iterator[CountTables]:
+def of_items(
+    groups: RaggedRows, presence: Floats, means: Floats | None = None
+) -> Iterator[CountTables]:
     """The table of each group that has items, by a tree of convolutions, a whole level at a time.
 
     `groups` cuts the items' probabilities of `presence` into rows. With `means`, the items'
@@ -60,7 +62,9 @@ def of_items(groups: Rows, presence: Floats, means: Floats | None = None) -> Ite
         yield _as_rows(matrix.chosen, tables, lowest)
 
 
-def of_tables(groups: Rows, parts: Rows, columns: Floats, lowest: Ints) -> Iterator[CountTables]:
+def of_tables(
+    groups: RaggedRows, parts: RaggedRows, columns: Floats, lowest: Ints
+) -> Iterator[CountTables]:
     """The merged table of each group that has parts.
 
     `parts` cuts `columns` into tables that begin at `lowest`, and `groups` cuts those tables into
@@ -125,4 +129,4 @@ def _as_rows(chosen: Ints, tables: Floats, lowest: Ints) -> CountTables:
     widths = _widths(tables)
     inside = np.arange(tables.shape[1]) < widths[:, None]
     columns = np.array([channel.T[inside] for channel in tables])
-    return CountTables(chosen, Rows.of_lengths(widths), columns, lowest)
+    return CountTables(chosen, RaggedRows.of_lengths(widths), columns, lowest)

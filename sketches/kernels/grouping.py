@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from .arrays import Floats, Ints, Mask, dot, run_starts
 from .lazy import lazy
-from .rows import Rows
+from .rows import RaggedRows
 
 _SAMPLE = 1024
 """How many keys are sampled to choose a method. A dense table of this size is always cheap."""
@@ -49,11 +49,11 @@ class Groups:
         return stable_order(self.ids, self.count)
 
     @lazy
-    def rows(self) -> Rows:
+    def rows(self) -> RaggedRows:
         """The groups as rows of the members, once the members are in `order`."""
         if self.count == 1:
-            return Rows(np.array([0, len(self.ids)]))
-        return Rows.of_lengths(np.bincount(self.ids, minlength=self.count))
+            return RaggedRows(np.array([0, len(self.ids)]))
+        return RaggedRows.of_lengths(np.bincount(self.ids, minlength=self.count))
 
     def sums(self, column: NDArray[Any]) -> Floats:
         """The sum of the column over each group's members."""
@@ -75,28 +75,26 @@ class Groups:
         found[self.ids[flags]] = True
         return found
 
-    def repeat(self, rows: Rows) -> Groups:
+    def repeat(self, rows: RaggedRows) -> Groups:
         """The grouping of the entries of `rows`, whose rows are this grouping's members."""
         if self.count == 1:
             return Groups.one(rows.offsets[-1])
         return Groups(rows.repeat(self.ids), self.count)
 
-    spread = property(lambda self: self.repeat)  # Old name.
-
     def among(self, members: Ints | Mask) -> Groups:
         """The same groups with only those members."""
         return Groups(self.ids[members], self.count)
 
-    def members(self, wanted: Mask) -> tuple[Rows, Ints]:
+    def members(self, wanted: Mask) -> tuple[RaggedRows, Ints]:
         """The members of the `wanted` groups: rows, empty for other groups, and positions."""
         positions = self.rows.take(wanted.nonzero()[0])[1]
         if len(positions) and not isinstance(self.order, slice):
             positions = self.order[positions]
-        return Rows.of_lengths(self.rows.lengths * wanted), positions
+        return RaggedRows.of_lengths(self.rows.lengths * wanted), positions
 
     def sums_by_key(
         self, keys: NDArray[Any], columns: Sequence[Floats]
-    ) -> tuple[Rows, NDArray[Any], list[Floats]]:
+    ) -> tuple[RaggedRows, NDArray[Any], list[Floats]]:
         """Sum the columns by group and key: a row for each group, its keys ascending, the sums.
 
         The first column holds weights, and a key whose weight is 0 is left out.
@@ -104,7 +102,7 @@ class Groups:
         keys = _as_integers(keys)
         if self.count == 1 or not len(keys):
             found, sums = group_sums(keys, *columns)
-            return Rows(np.arange(self.count + 1) * len(found)), found, sums
+            return RaggedRows(np.arange(self.count + 1) * len(found)), found, sums
         least = keys.min()
         width = int(keys.max()) - int(least) + 1
         if keys.dtype.kind == "i" and width * self.count < 2**62:
@@ -113,7 +111,7 @@ class Groups:
             slots += keys - least if least else keys
             found, sums = group_sums(slots, *columns)
             firsts = np.arange(self.count + 1) * width
-            rows = Rows(found.searchsorted(firsts))
+            rows = RaggedRows(found.searchsorted(firsts))
             return rows, found - rows.repeat(firsts[:-1] - least), sums
         # Sort by group and then by key, and sum each run.
         order = self.rows.argsort(keys[self.order])
@@ -121,7 +119,7 @@ class Groups:
         ordered = keys[order]
         starts = self.rows.run_boundaries(ordered)[:-1].nonzero()[0]
         starts, sums = _drop_weightless(*_sum_runs(starts, order, columns))
-        return Rows(starts.searchsorted(self.rows.offsets)), ordered[starts], sums
+        return RaggedRows(starts.searchsorted(self.rows.offsets)), ordered[starts], sums
 
 
 def stable_order(keys: Ints, bound: int) -> Ints:
@@ -139,7 +137,7 @@ def stable_order(keys: Ints, bound: int) -> Ints:
     return packed
 
 
-def number(keys: Ints, bound: int) -> tuple[Ints, Groups]:
+def factorize(keys: Ints, bound: int) -> tuple[Ints, Groups]:
     """The different keys, ascending, and the grouping by key. Keys are integers in [0, `bound`)."""
     if bound > _DENSE * len(keys) + _SAMPLE:
         uniques, ids = np.unique(keys, return_inverse=True)

@@ -38,12 +38,12 @@ class PaddedRows(NamedTuple):
         return np.where(self.filled, flat.take(self.positions, mode="clip"), padding)
 
 
-class Rows:
+class RaggedRows:
     """How a flat array is cut into rows. Row `i` spans `offsets[i]:offsets[i + 1]`, from 0.
 
     It holds no data: the methods take the flat arrays as arguments.
 
-    >>> rows = Rows.of_lengths(np.array([2, 0, 1]))
+    >>> rows = RaggedRows.of_lengths(np.array([2, 0, 1]))
     >>> rows.sums(np.array([1.0, 2.0, 5.0])).tolist()
     [3.0, 0.0, 5.0]
     >>> rows.repeat(np.array([7, 8, 9])).tolist()
@@ -55,14 +55,10 @@ class Rows:
         self.lengths: Ints = offsets[1:] - offsets[:-1]
 
     @classmethod
-    def of_lengths(cls, lengths: NDArray[np.integer] | Mask) -> Rows:
+    def of_lengths(cls, lengths: NDArray[np.integer] | Mask) -> RaggedRows:
         offsets = np.zeros(len(lengths) + 1, np.int64)
         lengths.cumsum(out=offsets[1:])
         return cls(offsets)
-
-    spread = property(lambda self: self.repeat)  # Old name.
-    owners = property(lambda self: self.row_ids)  # Old name.
-    pool = property(lambda self: self.sum_duplicates)  # Old name.
 
     def __len__(self) -> int:
         return len(self.lengths)
@@ -114,19 +110,19 @@ class Rows:
         """The row that holds each of those positions."""
         return self.offsets.searchsorted(entries, "right") - 1
 
-    def take(self, indices: NDArray[np.integer]) -> tuple[Rows, Ints]:
+    def take(self, indices: NDArray[np.integer]) -> tuple[RaggedRows, Ints]:
         """The rows with those numbers, and the positions of their entries."""
-        taken = Rows.of_lengths(self.lengths[indices])
+        taken = RaggedRows.of_lengths(self.lengths[indices])
         shifts = self.offsets[:-1][indices] - taken.offsets[:-1]
         return taken, taken.repeat(shifts) + np.arange(taken.offsets[-1])
 
-    def keep(self, entries: Mask) -> Rows:
+    def keep(self, entries: Mask) -> RaggedRows:
         """The same rows with only the entries that the mask selects."""
-        return Rows(np.concatenate(([0], entries.cumsum()))[self.offsets])
+        return RaggedRows(np.concatenate(([0], entries.cumsum()))[self.offsets])
 
-    def first(self, limit: int) -> tuple[Rows, Ints]:
+    def first(self, limit: int) -> tuple[RaggedRows, Ints]:
         """The same rows cut off after `limit` entries, and the positions of those entries."""
-        cut = Rows.of_lengths(np.minimum(self.lengths, limit))
+        cut = RaggedRows.of_lengths(np.minimum(self.lengths, limit))
         return cut, cut.repeat(self.offsets[:-1] - cut.offsets[:-1]) + np.arange(cut.offsets[-1])
 
     def padded(self, cells: int = _CELLS) -> Iterator[PaddedRows]:
@@ -197,7 +193,7 @@ class Rows:
         rises[self.offsets] = True
         return bool(rises.all())
 
-    def largest(self, weights: Floats, limit: int) -> tuple[Rows, Ints]:
+    def largest(self, weights: Floats, limit: int) -> tuple[RaggedRows, Ints]:
         """The `limit` heaviest entries of each row and all that tie with the last, in their order.
 
         The result is the shortened rows, and the positions of their entries.
@@ -207,7 +203,7 @@ class Rows:
             if matrix.positions.shape[1] > limit:
                 least[matrix.chosen] = np.sort(matrix.of(weights, 0), axis=1)[:, -limit]
         kept = (weights >= self.repeat(least)).nonzero()[0]
-        return Rows(kept.searchsorted(self.offsets)), kept
+        return RaggedRows(kept.searchsorted(self.offsets)), kept
 
     def search(self, ascending: Floats, targets: Floats) -> Ints:
         """Binary search in every row at once. `targets` has a row of targets for each row.

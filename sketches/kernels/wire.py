@@ -24,7 +24,7 @@ KINDS: dict[str, bytes] = {}
 """The byte that marks each kind of frame, by its name. Sketch classes register themselves here."""
 
 
-class Writer:
+class ByteWriter:
     """Builds a frame of that `kind`. Without a kind, it builds a part of another frame's body."""
 
     def __init__(self, kind: str | None = None) -> None:
@@ -59,7 +59,7 @@ class Writer:
         return b"".join([*self._parts, checksum.to_bytes(4, "little")])
 
 
-class Reader:
+class ByteReader:
     """Reads a frame's body in order. Each method reads what the writer's of that name wrote.
 
     The constructor checks the frame's kind, version and checksum. `at` is the next byte to read.

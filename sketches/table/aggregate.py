@@ -13,13 +13,13 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from ..items.batch import Items
-from ..items.values import Coded, Values
+from ..items.values import DictionaryEncoded, Values
 from ..kernels.arrays import Floats, Mask
 from ..kernels.grouping import Groups
 from ..kernels.lazy import lazy
-from ..kernels.rows import Rows
-from ..kernels.wire import Reader, Writer
-from .block import Block, Layout, State
+from ..kernels.rows import RaggedRows
+from ..kernels.wire import ByteReader, ByteWriter
+from .block import Block, BlockLayout, State
 from .columns import Columns
 from .settings import Settings
 
@@ -108,11 +108,11 @@ class Approximation(ABC):
         """The approximation of both inputs. `other` has the same class and settings."""
 
     @abstractmethod
-    def write(self, out: Writer) -> None:
+    def write(self, out: ByteWriter) -> None:
         """Write the state, without the settings."""
 
     @abstractmethod
-    def read(self, source: Reader) -> Self:
+    def read(self, source: ByteReader) -> Self:
         """Read what `write` wrote. Called on an empty instance, which supplies the settings."""
 
     def _with(self, **changes: Any) -> Self:
@@ -181,7 +181,7 @@ class Aggregate(ABC):
     selectable: ClassVar = True
     """Whether the `aggregates` setting selects it. If not, a setting of its own name does."""
     charts: ClassVar[tuple[Chart, ...]] = ()
-    layout: tuple[Layout, ...] = ()
+    layout: tuple[BlockLayout, ...] = ()
     """The blocks of the aggregate's own state."""
 
     def __init__(self, settings: Settings) -> None:
@@ -218,7 +218,9 @@ class Aggregate(ABC):
         `shown` has the quantiles, top and chances that are asked for.
         """
 
-    def per_value_fields(self, data: EstimateInput, rows: Rows, values: Coded) -> Columns:
+    def per_value_fields(
+        self, data: EstimateInput, rows: RaggedRows, values: DictionaryEncoded
+    ) -> Columns:
         """Fields to add to another aggregate's list of values, such as the top values."""
         return {}
 

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..items.values import Coded
+from ..items.values import DictionaryEncoded
 from ..kernels.arrays import NO_FLOATS, Floats, Ints, Mask
 from ..kernels.grouping import Groups
-from ..kernels.rows import Rows
+from ..kernels.rows import RaggedRows
 
 
-class Layout(NamedTuple):
+class BlockLayout(NamedTuple):
     """The shape of a block, which is all that is needed to write it to bytes and read it back.
 
     Attributes:
@@ -33,14 +33,14 @@ class Layout(NamedTuple):
     implied: Callable[[Floats], Sequence[Floats]] | None = None
 
     @staticmethod
-    def single(width: int) -> Layout:
+    def single(width: int) -> BlockLayout:
         """The layout with exactly one entry in each row."""
-        return Layout(width, least=1, most=1)
+        return BlockLayout(width, least=1, most=1)
 
     def empty(self, count: int) -> Block:
         """A block of `count` rows, each with its fewest entries, all zero."""
-        rows = Rows(np.arange(count + 1) * self.least)
-        values = Coded(NO_FLOATS) if self.valued else None
+        rows = RaggedRows(np.arange(count + 1) * self.least)
+        values = DictionaryEncoded(NO_FLOATS) if self.valued else None
         return Block(rows, tuple(np.zeros((self.width, count * self.least))), values)
 
 
@@ -52,49 +52,47 @@ class Block:
     arrays, so tables share them freely.
     """
 
-    rows: Rows
+    rows: RaggedRows
     columns: Sequence[Floats]
-    values: Coded | None = None
+    values: DictionaryEncoded | None = None
 
     @staticmethod
     def single(*columns: Floats) -> Block:
         """A block with one entry in each row."""
-        return Block(Rows(np.arange(len(columns[0]) + 1)), columns)
+        return Block(RaggedRows(np.arange(len(columns[0]) + 1)), columns)
 
     @staticmethod
     def where(present: Mask, columns: Iterable[Floats]) -> Block:
         """A block with one entry in the `present` rows. `columns` have a number for every row."""
-        return Block(Rows.of_lengths(present), tuple(column[present] for column in columns))
+        return Block(RaggedRows.of_lengths(present), tuple(column[present] for column in columns))
 
     @staticmethod
-    def by_value(groups: Groups, values: Coded, columns: Sequence[Floats]) -> Block:
+    def by_value(groups: Groups, values: DictionaryEncoded, columns: Sequence[Floats]) -> Block:
         """A row for each group, with the columns summed for each of its different values.
 
         A value whose first column adds up to 0 is left out.
         """
         rows, entries, sums = groups.sums_by_key(values.entries, columns)
         if values.dictionary is None:
-            return Block(rows, sums, Coded(entries.astype(np.float64, copy=False)))
-        return Block(rows, sums, Coded(entries, values.dictionary).trimmed())
+            return Block(rows, sums, DictionaryEncoded(entries.astype(np.float64, copy=False)))
+        return Block(rows, sums, DictionaryEncoded(entries, values.dictionary).trimmed())
 
     @staticmethod
     def concat(blocks: Sequence[Block]) -> Block:
         if len(blocks) == 1:
             return blocks[0]
-        rows = Rows.of_lengths(np.concatenate([block.rows.lengths for block in blocks]))
+        rows = RaggedRows.of_lengths(np.concatenate([block.rows.lengths for block in blocks]))
         if len(filled := [block for block in blocks if block.rows.offsets[-1]]) == 1:
             return Block(rows, filled[0].columns, filled[0].values)
         columns = tuple(map(np.concatenate, zip(*(block.columns for block in blocks), strict=True)))
         values = [block.values for block in blocks if block.values is not None]
-        return Block(rows, columns, Coded.concat(values) if values else None)
-
-    coded = property(lambda self: self.value_column)  # Old name.
+        return Block(rows, columns, DictionaryEncoded.concat(values) if values else None)
 
     def __len__(self) -> int:
         return len(self.rows)
 
     @property
-    def value_column(self) -> Coded:
+    def value_column(self) -> DictionaryEncoded:
         """The values of a block that is known to have them."""
         assert self.values is not None
         return self.values
@@ -108,9 +106,9 @@ class Block:
 
     def slice(self, start: int, stop: int) -> Block:
         offsets = self.rows.offsets[start : stop + 1]
-        return self.entries(Rows(offsets - offsets[0]), slice(offsets[0], offsets[-1]))
+        return self.entries(RaggedRows(offsets - offsets[0]), slice(offsets[0], offsets[-1]))
 
-    def entries(self, rows: Rows, positions: Ints | slice) -> Block:
+    def entries(self, rows: RaggedRows, positions: Ints | slice) -> Block:
         """A block of the entries at `positions`, cut into `rows`."""
         values = None if self.values is None else self.values.take(positions)
         return Block(rows, tuple(column[positions] for column in self.columns), values)
@@ -120,7 +118,7 @@ class Block:
         if kept.all():
             return self
         positions = self.rows.take(kept.nonzero()[0])[1]
-        return self.entries(Rows.of_lengths(self.rows.lengths * kept), positions)
+        return self.entries(RaggedRows.of_lengths(self.rows.lengths * kept), positions)
 
     def scatter(self, parts: Iterable[tuple[Ints, Block]]) -> Block:
         """The block with some rows replaced. A part is row numbers, and a block of their rows."""
@@ -149,11 +147,11 @@ class Block:
             order[tied] = order[tied][np.lexsort((ranks, starts_run[tied].cumsum()))]
         return order
 
-    def look_up(self, rows: Rows, values: Coded) -> list[Floats]:
+    def look_up(self, rows: RaggedRows, values: DictionaryEncoded) -> list[Floats]:
         """Each column at the `values` that `rows` asks of each summary; 0 for a missing value."""
         size = len(self.value_column)
         # Give each pair of row and value a whole number, in this block and in the request alike.
-        codes = Coded.concat([self.value_column, values]).entries
+        codes = DictionaryEncoded.concat([self.value_column, values]).entries
         if codes.dtype.kind == "f":
             codes = np.unique(codes, return_inverse=True)[1]
         row_ids = np.concatenate([self.rows.row_ids, rows.row_ids])
@@ -170,7 +168,7 @@ class Block:
         if self.values is not None and len(filled := self.rows.lengths.nonzero()[0]) <= 1:
             lengths = np.zeros(groups.count, np.int64)
             lengths[groups.ids[filled]] = self.rows.lengths[filled]
-            return Block(Rows.of_lengths(lengths), self.columns, self.values)
+            return Block(RaggedRows.of_lengths(lengths), self.columns, self.values)
         entries = groups.repeat(self.rows)
         if self.values is not None:
             return Block.by_value(entries, self.values, self.columns)

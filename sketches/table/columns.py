@@ -8,10 +8,10 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from ..items.values import WHOLE_DOUBLES, Coded, Values, pc
-from ..kernels.rows import Rows
+from ..items.values import WHOLE_DOUBLES, DictionaryEncoded, Values, pc
+from ..kernels.rows import RaggedRows
 
-Column: TypeAlias = "NDArray[Any] | Coded | Lists | Columns"
+Column: TypeAlias = "NDArray[Any] | DictionaryEncoded | ListColumn | Columns"
 Columns: TypeAlias = "dict[str, Column]"
 """Result fields by name, each with an element for every summary. A nested dict is a struct."""
 
@@ -19,17 +19,17 @@ VALUE = pa.struct([("text", pa.string()), ("is_label", pa.bool_())])
 """A value's Arrow type. Only text keeps labels, doubles and huge whole numbers all exact."""
 
 
-class Lists(NamedTuple):
+class ListColumn(NamedTuple):
     """A column with a list of records for each summary, such as its top values."""
 
-    rows: Rows
+    rows: RaggedRows
     fields: Columns
 
     @property
-    def values(self) -> Coded:
+    def values(self) -> DictionaryEncoded:
         """The value that each record is about."""
         values = self.fields["value"]
-        assert isinstance(values, Coded)
+        assert isinstance(values, DictionaryEncoded)
         return values
 
 
@@ -39,11 +39,11 @@ def to_python(column: Column, count: int) -> list[Any]:
         fields = [to_python(field, count) for field in column.values()]
         rows = zip(*fields, strict=True) if fields else [()] * count
         return [dict(zip(column, row, strict=True)) for row in rows]
-    if isinstance(column, Lists):
+    if isinstance(column, ListColumn):
         offsets = column.rows.offsets.tolist()
         records = to_python(column.fields, offsets[-1])
         return [records[start:stop] for start, stop in pairwise(offsets)]
-    if isinstance(column, Coded):
+    if isinstance(column, DictionaryEncoded):
         return column.decode().to_list()
     return [number if math.isfinite(number) else None for number in column.tolist()]
 
@@ -55,11 +55,11 @@ def to_arrow(column: Column, count: int) -> pa.Array:
             return pa.array([[]] * count, pa.map_(pa.string(), pa.float64()))
         fields = [to_arrow(field, count) for field in column.values()]
         return pa.StructArray.from_arrays(fields, list(column))
-    if isinstance(column, Lists):
+    if isinstance(column, ListColumn):
         offsets = column.rows.offsets
         records = to_arrow(column.fields, offsets[-1])
         return pa.ListArray.from_arrays(pa.array(offsets, pa.int32()), records)
-    if isinstance(column, Coded):
+    if isinstance(column, DictionaryEncoded):
         coded = column.trimmed()
         array = _values_to_arrow(coded.dictionary or coded.decode())
         return array if coded.dictionary is None else array.take(coded.entries)

@@ -1,4 +1,4 @@
-"""`Plan`: the aggregates that some settings ask for, and their blocks in a table."""
+"""`SummaryPlan`: the aggregates that some settings ask for, and their blocks in a table."""
 
 from __future__ import annotations
 
@@ -9,19 +9,19 @@ from typing import Any
 from ..errors import SketchMismatch, with_article
 from ..limits import counters_for
 from .aggregate import Aggregate, Approximation, hazard_and_variance
-from .block import Block, Layout, State
+from .block import Block, BlockLayout, State
 from .settings import Settings
 
-HEADER = Layout.single(4)
+HEADER = BlockLayout.single(4)
 """Four counts for each summary: its items, and how many of the summaries merged into it had a
 label, had a number, and were read from bytes of version 1."""
-FREQUENCIES = Layout(3, valued=True, implied=hazard_and_variance)
+FREQUENCIES = BlockLayout(3, valued=True, implied=hazard_and_variance)
 """An entry for each different value, with the columns of `Frequencies`. Aggregates share it."""
 
 _MUST_AGREE = ("aggregates", "epsilon", "delta", "rank_error", "seed", "truth")
 
 
-class Plan:
+class SummaryPlan:
     """What a table computes. All tables with the same settings share one plan; see `plan_for`.
 
     Attributes:
@@ -49,7 +49,7 @@ class Plan:
         """Each aggregate, with its own blocks from among those of a table."""
         return zip(self.aggregates, (tuple(blocks[span]) for span in self._spans), strict=True)
 
-    def check_mergeable(self, other: Plan, kind: str = "Summary") -> None:
+    def check_mergeable(self, other: SummaryPlan, kind: str = "Summary") -> None:
         """Raise a `SketchMismatch` that names the settings which differ, if any do."""
         ours, theirs = self.merge_key, other.merge_key
         if other is self or ours == theirs:
@@ -60,4 +60,4 @@ class Plan:
         raise SketchMismatch(f"cannot merge: expected {kind} with {wanted}, found {found}")
 
 
-plan_for = lru_cache(maxsize=64)(Plan)
+plan_for = lru_cache(maxsize=64)(SummaryPlan)

@@ -6,9 +6,9 @@ This is what `to_bytes` gives and what the store keeps. Inside the frame of `ker
 
 Each block of the plan gives these sections, in this order:
 
-    entries       a double for each column of each entry. With `Layout.implied` only the first
+    entries       a double for each column of each entry. With `BlockLayout.implied` only the first
                   column, negated where the other columns differ from what it implies
-    exceptions    only with `Layout.implied`: the other columns of the negated entries
+    exceptions    only with `BlockLayout.implied`: the other columns of the negated entries
     numbers       only with values: a double for each, NaN for a label; empty if all are labels
     name lengths  only with values: the length of each one's name; empty if none has a name
     names         only with values: the names, in UTF-8
@@ -31,18 +31,18 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from ..errors import SketchFormatError
-from ..items.values import Coded, Values, are_valid, pc
+from ..items.values import DictionaryEncoded, Values, are_valid, pc
 from ..kernels.arrays import Floats, Ints, text_buffers
-from ..kernels.grouping import number
-from ..kernels.rows import Rows
-from ..kernels.wire import Reader, Writer, require
+from ..kernels.grouping import factorize
+from ..kernels.rows import RaggedRows
+from ..kernels.wire import ByteReader, ByteWriter, require
 from . import version1
-from .block import Block, Layout
-from .packing import checked, read_approximations, write_approximations
-from .plan import Plan
+from .block import Block, BlockLayout
+from .plan import SummaryPlan
 from .table import SummaryTable
+from .table_bytes import checked, read_approximations, write_approximations
 
-Planner = Callable[[dict[str, Any]], Plan]
+Planner = Callable[[dict[str, Any]], SummaryPlan]
 """Makes the plan for the settings that were found in bytes."""
 
 _BINARY = pa.large_binary()
@@ -53,14 +53,14 @@ _CRC_RESIDUE = 0x2144DF1C
 def encode(table: SummaryTable, kind: str) -> list[bytes]:
     """The bytes of each row, as those of a sketch of the class named `kind`."""
     table = table.compacted()
-    head = Writer(kind)
+    head = ByteWriter(kind)
     head.blob(table.plan.settings.to_json())
     sections: list[pa.Array] = []
     for layout, block in zip(table.plan.layout, table.blocks, strict=True):
         sections += _encode_block(layout, block)
     approximations = [b""] * len(table)
     for row, named in table.approximate.items():
-        write_approximations(table.plan, named, out := Writer())
+        write_approximations(table.plan, named, out := ByteWriter())
         approximations[row] = out.written()
     sections.append(pa.array(approximations, _BINARY))
     sizes = np.column_stack([np.diff(text_buffers(one)[0]) for one in sections]).astype("<u4")
@@ -78,7 +78,7 @@ def decode(rows: Sequence[bytes], kind: str, planner: Planner) -> SummaryTable:
     head = None
     for place, row in enumerate(rows):
         if head is None or not row.startswith(head) or zlib.crc32(row) != _CRC_RESIDUE:
-            source = Reader(row, kind)
+            source = ByteReader(row, kind)
             if source.version == 1:
                 tables.append(version1.read(source, lambda given: _plan(planner, given, kind)))
                 places.append(place)
@@ -95,7 +95,7 @@ def decode(rows: Sequence[bytes], kind: str, planner: Planner) -> SummaryTable:
     return SummaryTable.concat(tables).take(np.argsort(places))
 
 
-def _plan(planner: Planner, settings: bytes | dict[str, Any], kind: str) -> Plan:
+def _plan(planner: Planner, settings: bytes | dict[str, Any], kind: str) -> SummaryPlan:
     try:
         return planner(json.loads(settings) if isinstance(settings, bytes) else settings)
     except (ValueError, TypeError, RecursionError, OverflowError) as error:
@@ -104,10 +104,10 @@ def _plan(planner: Planner, settings: bytes | dict[str, Any], kind: str) -> Plan
         ) from None
 
 
-def _encode_block(layout: Layout, block: Block) -> Iterator[pa.Array]:
+def _encode_block(layout: BlockLayout, block: Block) -> Iterator[pa.Array]:
     """The block's sections. Each is an array with that section's bytes for every row."""
 
-    def doubles(rows: Rows, columns: Sequence[Floats]) -> pa.Array:
+    def doubles(rows: RaggedRows, columns: Sequence[Floats]) -> pa.Array:
         return _as_binaries(np.column_stack(columns).astype("<f8"), rows.offsets * 8 * len(columns))
 
     if layout.implied is None:
@@ -126,12 +126,12 @@ def _encode_block(layout: Layout, block: Block) -> Iterator[pa.Array]:
     # A row has the numbers only if it has any number, and the lengths only if it has any name.
     for column, needed in ((values.numbers, ~np.isnan(values.numbers)), (lengths, lengths > 0)):
         has_section = block.rows.sums(needed.astype(np.float64)) > 0
-        offsets = Rows.of_lengths(block.rows.lengths * has_section).offsets
+        offsets = RaggedRows.of_lengths(block.rows.lengths * has_section).offsets
         yield _as_binaries(column[block.rows.repeat(has_section)], offsets * column.itemsize)
     yield _as_binaries(text, starts[block.rows.offsets])
 
 
-def _decode_rows(plan: Plan, rows: list[bytes], head_size: int, kind: str) -> SummaryTable:
+def _decode_rows(plan: SummaryPlan, rows: list[bytes], head_size: int, kind: str) -> SummaryTable:
     """A table of rows that all have the same head."""
     count = 1 + sum(1 + 3 * layout.valued + bool(layout.implied) for layout in plan.layout)
     index = b"".join([row[head_size : head_size + 4 * count] for row in rows])
@@ -146,7 +146,7 @@ def _decode_rows(plan: Plan, rows: list[bytes], head_size: int, kind: str) -> Su
     blocks = [sections.block(layout) for layout in plan.layout]
     approximate = {}
     for row in sizes[:, -2].nonzero()[0].tolist():
-        source = Reader(rows[row], kind)
+        source = ByteReader(rows[row], kind)
         source.at = int(sizes[row, :-2].sum())
         approximate[row] = read_approximations(plan, source)
         source.finish()
@@ -158,7 +158,7 @@ class _SectionReader:
 
     def __init__(self, rows: list[bytes], sizes: Ints, kind: str) -> None:
         # Transpose the data from row after row to section after section.
-        by_row = _as_binaries(b"".join(rows), Rows.of_lengths(sizes.ravel()).offsets)
+        by_row = _as_binaries(b"".join(rows), RaggedRows.of_lengths(sizes.ravel()).offsets)
         by_section = by_row.take(np.arange(sizes.size).reshape(sizes.shape)[:, 1:-2].T.ravel())
         offsets, data = text_buffers(by_section)
         spans = pairwise(offsets[:: len(rows)].tolist())
@@ -166,7 +166,7 @@ class _SectionReader:
         self._sections = ((sizes[:, n], data[a:b]) for n, (a, b) in enumerate(spans, 1))
         self._kind = kind
 
-    def block(self, layout: Layout) -> Block:
+    def block(self, layout: BlockLayout) -> Block:
         rows, columns = self._doubles(1 if layout.implied else layout.width)
         if layout.implied:
             differ, first = columns[0] < 0, np.abs(columns[0])
@@ -178,29 +178,29 @@ class _SectionReader:
                 column[differ] = given
         return Block(rows, columns, self._values(rows) if layout.valued else None)
 
-    def _doubles(self, width: int) -> tuple[Rows, Sequence[Floats]]:
+    def _doubles(self, width: int) -> tuple[RaggedRows, Sequence[Floats]]:
         """The next section as entries of `width` doubles: their rows, and their columns."""
         sizes, data = next(self._sections)
         lengths, rest = np.divmod(sizes, 8 * width)
         require(not rest.any(), self._kind, "whole entries")
-        return Rows.of_lengths(lengths), tuple(data.view("<f8").reshape(-1, width).T.copy())
+        return RaggedRows.of_lengths(lengths), tuple(data.view("<f8").reshape(-1, width).T.copy())
 
-    def _values(self, rows: Rows) -> Coded:
+    def _values(self, rows: RaggedRows) -> DictionaryEncoded:
         """The value of each entry, from the sections of numbers, name lengths and names."""
         numbers = self._optional_column(rows, "<f8", np.nan)
-        name_rows = Rows.of_lengths(self._optional_column(rows, "<u4", 0))
+        name_rows = RaggedRows.of_lengths(self._optional_column(rows, "<u4", 0))
         sizes, text = next(self._sections)
         stated_sizes = np.diff(name_rows.offsets[rows.offsets])
         require((stated_sizes == sizes).all(), self._kind, "names of their lengths")
         if not len(text):
             require(np.isfinite(numbers).all(), self._kind, "finite values")
-            return Coded(numbers)
+            return DictionaryEncoded(numbers)
         numbers, names, codes = _encode_labels(numbers, _as_binaries(text, name_rows.offsets))
         require(are_valid(numbers, names), self._kind, "numbers or labels in UTF-8")
         dictionary, inverse = Values(numbers, names).unique()
-        return Coded(inverse[codes], dictionary).trimmed()
+        return DictionaryEncoded(inverse[codes], dictionary).trimmed()
 
-    def _optional_column(self, rows: Rows, dtype: str, default: float) -> NDArray[Any]:
+    def _optional_column(self, rows: RaggedRows, dtype: str, default: float) -> NDArray[Any]:
         """The next section as an element for each entry; `default` in rows that leave it empty."""
         sizes, data = next(self._sections)
         column = np.full(rows.offsets[-1], default, dtype)
@@ -225,7 +225,7 @@ def _encode_labels(numbers: Floats, names: pa.Array) -> tuple[Floats, pa.Array, 
     names = pa.concat_arrays([texts, texts.take(text_codes[not_label])])
     numbers = np.concatenate([np.full(len(texts), np.nan), numbers[not_label]])
     # Drop the texts that no label has, and turn empty names into nulls.
-    used, groups = number(codes, len(names))
+    used, groups = factorize(codes, len(names))
     names = names.take(used)
     return numbers[used], pc.if_else(np.diff(text_buffers(names)[0]) > 0, names, None), groups.ids
 

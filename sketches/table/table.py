@@ -24,8 +24,8 @@ from ..kernels.grouping import Groups
 from ..limits import EXACT_VALUES
 from .aggregate import Aggregate, ApproximateRows, EstimateInput, Frequencies, GroupedItems
 from .block import Block
-from .columns import Columns, Lists
-from .plan import FREQUENCIES, Plan
+from .columns import Columns, ListColumn
+from .plan import FREQUENCIES, SummaryPlan
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,12 +36,12 @@ class SummaryTable:
     number of each approximate row to its approximations.
     """
 
-    plan: Plan
+    plan: SummaryPlan
     blocks: Sequence[Block]
     approximate: ApproximateRows
 
     @staticmethod
-    def of(plan: Plan, items: Items, groups: Groups) -> SummaryTable:
+    def of(plan: SummaryPlan, items: Items, groups: Groups) -> SummaryTable:
         """A summary for each group of the items."""
         batch = GroupedItems(items, groups)
         header = groups.rows.lengths, batch.has_text, batch.has_numbers, np.zeros(groups.count)
@@ -53,7 +53,7 @@ class SummaryTable:
         return SummaryTable(plan, blocks, {})
 
     @staticmethod
-    def empty(plan: Plan, count: int = 0) -> SummaryTable:
+    def empty(plan: SummaryPlan, count: int = 0) -> SummaryTable:
         """A table of `count` summaries that have seen no item."""
         return SummaryTable.of(plan, Items.concat([]), Groups(np.zeros(0, np.int64), count))
 
@@ -69,11 +69,6 @@ class SummaryTable:
             count += len(table)
         blocks = zip(*(table.blocks for table in tables), strict=True)
         return SummaryTable(plan, [Block.concat(parts) for parts in blocks], approximate)
-
-    large = property(lambda self: self.approximate)  # Old name.
-    settled = property(lambda self: self.compacted)  # Old name.
-    parts = property(lambda self: self.estimate_inputs)  # Old name.
-    part = property(lambda self: self.estimate_input)  # Old name.
 
     def __len__(self) -> int:
         return len(self.header)
@@ -166,7 +161,7 @@ class SummaryTable:
         with np.errstate(all="ignore"):
             for aggregate, data in aggregates:
                 columns |= aggregate.estimate(data, settings)
-            for lists in (column for column in columns.values() if isinstance(column, Lists)):
+            for lists in (column for column in columns.values() if isinstance(column, ListColumn)):
                 for aggregate, data in aggregates:
                     lists.fields.update(aggregate.per_value_fields(data, lists.rows, lists.values))
         return columns

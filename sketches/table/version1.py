@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from ..items.values import Coded, Values
+from ..items.values import DictionaryEncoded, Values
 from ..kernels.arrays import Floats
-from ..kernels.rows import Rows
-from ..kernels.wire import Reader
+from ..kernels.rows import RaggedRows
+from ..kernels.wire import ByteReader
 from .aggregate import hazard_and_variance
 from .block import Block
-from .packing import checked
-from .plan import FREQUENCIES, Plan
+from .plan import FREQUENCIES, SummaryPlan
 from .settings import DEFAULT_AGGREGATES
 from .table import SummaryTable
+from .table_bytes import checked
 
 _HASH_SETTINGS = {"epsilon": "d", "delta": "d", "seed": "Q"}
 _SETTINGS = {
@@ -36,7 +36,7 @@ _SETTINGS = {
 _TERMS = 12
 
 
-def read(source: Reader, planner: Callable[[dict[str, Any]], Plan]) -> SummaryTable:
+def read(source: ByteReader, planner: Callable[[dict[str, Any]], SummaryPlan]) -> SummaryTable:
     """The table of one row for a frame of version 1."""
     plan = planner(_settings(source))
     names, is_summary = plan.settings.aggregates, source.kind == "Summary"
@@ -62,7 +62,7 @@ def read(source: Reader, planner: Callable[[dict[str, Any]], Plan]) -> SummaryTa
     return checked(table, source.kind)
 
 
-def _settings(source: Reader) -> dict[str, Any]:
+def _settings(source: ByteReader) -> dict[str, Any]:
     source.require(source.kind in _SETTINGS, "a kind that version 1 had")
     layout = _SETTINGS[source.kind]
     settings = dict(zip(layout, source.fields("".join(layout.values())), strict=True))
@@ -74,7 +74,7 @@ def _settings(source: Reader) -> dict[str, Any]:
     return settings
 
 
-def _own_blocks(name: str, source: Reader) -> list[Block]:
+def _own_blocks(name: str, source: ByteReader) -> list[Block]:
     """The state of COUNT, SUM or AVG. The other aggregates had none at this place."""
     if name != "avg":
         return [_single(*source.fields("ddd"))] if name in ("count", "sum") else []
@@ -84,7 +84,7 @@ def _own_blocks(name: str, source: Reader) -> list[Block]:
     return [_single(log_empty), _row(power_sums), _row(table)]
 
 
-def _frequencies(source: Reader) -> tuple[Block, float, bool]:
+def _frequencies(source: ByteReader) -> tuple[Block, float, bool]:
     """The exact frequencies, the sum of their variances, and whether any value was a label.
 
     Version 1 held no variance by value, and left out the hazard of a value that was seen once.
@@ -96,7 +96,7 @@ def _frequencies(source: Reader) -> tuple[Block, float, bool]:
     repeated = source.mask(len(values))
     hazards[repeated] = source.array(int(np.count_nonzero(repeated)))
     columns = np.array([weights, hazards, np.zeros(len(values))])
-    return _row(columns, Coded.of(values)), variance, has_text
+    return _row(columns, DictionaryEncoded.of(values)), variance, has_text
 
 
 def _single(*numbers: float) -> Block:
@@ -104,6 +104,6 @@ def _single(*numbers: float) -> Block:
     return _row(np.array(numbers, np.float64)[:, None])
 
 
-def _row(columns: Floats, values: Coded | None = None) -> Block:
+def _row(columns: Floats, values: DictionaryEncoded | None = None) -> Block:
     """A block of one row, from a matrix of columns."""
-    return Block(Rows(np.array([0, columns.shape[1]])), tuple(columns.copy()), values)
+    return Block(RaggedRows(np.array([0, columns.shape[1]])), tuple(columns.copy()), values)

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pytest
 
 from probstream.sketches import DistinctSketch, InvalidItem, Items, Summary, TruthSketch
-from probstream.sketches.items import given, spill
+from probstream.sketches.items import converters, spill
 from support.streams import fed, small_items, to_items
 from support.truth import close
 
@@ -165,8 +165,8 @@ def test_an_item_may_not_have_endless_alternatives():
 @pytest.fixture(params=["whole", "in pieces", "on disk"])
 def any_size(request, monkeypatch):
     if request.param != "whole":
-        monkeypatch.setattr(given, "_WHOLE", 8)
-        monkeypatch.setattr(given, "_PIECE", 16)
+        monkeypatch.setattr(converters, "_MAX_UNCHUNKED", 8)
+        monkeypatch.setattr(converters, "_CHUNK", 16)
     if request.param == "on disk":
         monkeypatch.setattr(spill, "_IN_MEMORY", 300)
 
@@ -268,8 +268,8 @@ def test_a_batch_in_pieces_is_the_same_batch(monkeypatch):
         return len([*items.chunks()]), [faults, results, known.presence.tolist()]
 
     whole = seen()
-    monkeypatch.setattr(given, "_WHOLE", 8)
-    monkeypatch.setattr(given, "_PIECE", 16)
+    monkeypatch.setattr(converters, "_MAX_UNCHUNKED", 8)
+    monkeypatch.setattr(converters, "_CHUNK", 16)
     pieces = seen()
     assert whole[0] == 1 < pieces[0]
     assert pieces[1] == close(whole[1])
@@ -285,10 +285,13 @@ def test_a_batch_on_disk_travels_whole_and_needs_no_disk(monkeypatch, tmp_path, 
     probs = (np.arange(200).reshape(100, 2) / 512).astype(kind)
     values = pa.FixedSizeListArray.from_arrays(names.take([0, 1] * 100), 2)
     expected = Items.from_arrow(values, probs).to_dicts()
-    monkeypatch.setattr(given, "_WHOLE", 8)
-    monkeypatch.setattr(given, "_PIECE", 16)
+    monkeypatch.setattr(converters, "_MAX_UNCHUNKED", 8)
+    monkeypatch.setattr(converters, "_CHUNK", 16)
     monkeypatch.setattr(spill, "_IN_MEMORY", 0)
-    for folder, form in ((tmp_path, spill.SpilledChunk), (tmp_path / "missing", given.RawItems)):
+    for folder, form in (
+        (tmp_path, spill.SpilledChunk),
+        (tmp_path / "missing", converters.RawItems),
+    ):
         monkeypatch.setattr(spill.tempfile, "tempdir", str(folder))
         items = Items.from_arrow(values, probs)
         assert {type(part.source) for part in items.stored_chunks()} == {form}

@@ -8,11 +8,11 @@ from probstream.sketches import Items, Summary
 from probstream.sketches.aggregates import NAMES
 from probstream.sketches.kernels import convolution
 from probstream.sketches.kernels.grouping import Groups
-from probstream.sketches.kernels.wire import Reader, Writer
+from probstream.sketches.kernels.wire import ByteReader, ByteWriter
 from probstream.sketches.summary import decode_rows, encode_rows, plan_of, summary_at
 from probstream.sketches.table.columns import to_python
-from probstream.sketches.table.packing import read_table, write_table
 from probstream.sketches.table.table import SummaryTable
+from probstream.sketches.table.table_bytes import read_table, write_table
 from support.streams import fed, small_items
 from support.truth import by_definition, close, count_masses, pick
 
@@ -35,8 +35,8 @@ WINDOWS = {
 def through_bytes(table, rng):
     if rng.random() < 0.5:
         return decode_rows(encode_rows(table))
-    write_table(table, out := Writer("Summary"))
-    return read_table(table.plan, Reader(out.finish(), "Summary"))
+    write_table(table, out := ByteWriter("Summary"))
+    return read_table(table.plan, ByteReader(out.finish(), "Summary"))
 
 
 @pytest.mark.parametrize("seed", range(12))

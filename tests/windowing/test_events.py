@@ -7,7 +7,7 @@ import pyarrow as pa
 import pytest
 
 from probstream.sketches import Items
-from probstream.sketches.items import given
+from probstream.sketches.items import converters
 from probstream.windowing.events import Events
 
 ITEMS = Items.from_dicts([{1: 1}])
@@ -49,8 +49,8 @@ def test_what_is_no_time_is_refused(times, message):
 
 
 def test_pieces_keep_each_item_with_its_time_and_key(monkeypatch):
-    monkeypatch.setattr(given, "_WHOLE", 8)
-    monkeypatch.setattr(given, "_PIECE", 8)
+    monkeypatch.setattr(converters, "_MAX_UNCHUNKED", 8)
+    monkeypatch.setattr(converters, "_CHUNK", 8)
     numbers = np.arange(30)
     pieces = list(Events(Items.from_arrow(numbers), numbers, numbers.astype(str)).pieces())
     assert len(pieces) == 4

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute
 
-from ....sketches.items.spelling import spell as spell_value
+from ....sketches.items.canonical import to_text as spell_value
 from ....sketches.kernels.arrays import Ints, Mask
 from ..records.table import Column, Faults
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ....sketches import Items
-from ....sketches.items.values import Coded
+from ....sketches.items.values import DictionaryEncoded
 from ....sketches.kernels.arrays import Ints
 from ...calibration.mapping import Calibration
 from ...errors import UsageError
@@ -65,7 +65,7 @@ def apply_before_filter(calibration: Calibration, whole: Items, filtered: Items)
     its share of the value's calibrated probability.
     """
     # Number each pair of an item and a value, alike in both batches.
-    entries = Coded.concat([whole.values, filtered.values]).entries
+    entries = DictionaryEncoded.concat([whole.values, filtered.values]).entries
     values, value_ids = np.unique(entries, return_inverse=True)
     item_ids = np.concatenate([whole.rows.row_ids, filtered.rows.row_ids])
     pairs = np.unique(item_ids * len(values) + value_ids, return_inverse=True)[1]

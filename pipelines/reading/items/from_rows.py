@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from ....sketches import Items
-from ....sketches.items.screening import MAX_ALTERNATIVES
+from ....sketches.items.validation import MAX_ALTERNATIVES
 from ....sketches.kernels.arrays import Ints
 from ....windowing.events import Events
 from ...calibration.mapping import parse

@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 
 from ....sketches import Items
-from ....sketches.items.spelling import NO_VALUE, read_column
-from ....sketches.items.values import Coded, Values
+from ....sketches.items.canonical import NO_VALUE, read_column
+from ....sketches.items.values import DictionaryEncoded, Values
 from ....sketches.kernels.arrays import Ints, Mask
 from ..cells.text import flags, is_text, pc
 from ..options import ReadOptions
@@ -73,7 +73,7 @@ def screen(values: pa.Array, probs: pa.Array, offsets: Ints, named: Mask, labels
         codes, dictionary = _dictionary_codes(values, names)
         items, unfit = validated(codes)
         entries = items.numbers.astype(np.int64)
-        items = Items(items.rows, Coded(entries, dictionary), items.probs)
+        items = Items(items.rows, DictionaryEncoded(entries, dictionary), items.probs)
     if not len(absent := np.flatnonzero(words & ~named)):
         return Screened(items, unfit)
     owners = offsets.searchsorted(absent, "right") - 1
@@ -107,7 +107,9 @@ def _dictionary_codes(values: pa.Array, names: Ints) -> tuple[pa.Array, Values |
     The indices are floats, so that an absent value can stay NaN, and an infinite one infinite.
     """
     usual, spelt = read_column(values, labels=False), read_column(values.take(names), labels=True)
-    both = Coded.concat([Coded(column.entries, column.dictionary) for column in (usual, spelt)])
+    both = DictionaryEncoded.concat(
+        [DictionaryEncoded(column.entries, column.dictionary) for column in (usual, spelt)]
+    )
     codes = both.entries[: len(values)].astype(np.float64)
     for unusable, mark in ((usual.absent, np.nan), (usual.infinite, np.inf)):
         if unusable is not None:

@@ -7,9 +7,9 @@ import pyarrow as pa
 
 from ....sketches import Items
 from ....sketches.items.batch import ABSENT, UNKNOWN
-from ....sketches.items.spelling import NO_VALUE
+from ....sketches.items.canonical import NO_VALUE
 from ....sketches.kernels.arrays import Ints, Mask
-from ....sketches.kernels.rows import Rows
+from ....sketches.kernels.rows import RaggedRows
 from ...calibration.outcomes import truth_classes, value_texts
 from ...results.tally import SET_LIMIT, Tally
 from ..cells.numbers import respell_values
@@ -85,7 +85,7 @@ def from_answers(answers: Ragged, values: pa.Array, tally: Tally, notes: list[st
     if odd := {word for word, meaning in zip(words, meanings, strict=True) if meaning == _ODD}:
         notes.append(_UNREADABLE["occurred"])
         tally.odd_answers = sorted({word[:100] for word in odd.difference(NO_VALUE)})[:SET_LIMIT]
-    cells, rows = np.array(meanings, np.int8)[codes], Rows(answers.offsets)
+    cells, rows = np.array(meanings, np.int8)[codes], RaggedRows(answers.offsets)
     yeses = rows.sums((cells == _YES).astype(np.float64))
     if (yeses > 1).any():
         notes.append(_SEVERAL)
@@ -104,7 +104,7 @@ def attach(
 
     An item with no true value is known to be absent, and one with only blanks is unknown.
     """
-    rows, flat, labels = Rows(truths.offsets), truths.flat, options.labels
+    rows, flat, labels = RaggedRows(truths.offsets), truths.flat, options.labels
     asked = items if rows.uniform and rows.widest == 1 else items.take(rows.row_ids)
     # For each true value, its position among its item's alternatives, ABSENT or UNKNOWN.
     positions = np.where(is_blank(flat), UNKNOWN, asked.positions_of(flat, labels))

@@ -11,7 +11,7 @@ from datetime import UTC, date, datetime, timedelta, tzinfo
 from typing import Any
 
 from ....sketches import Summary
-from ....sketches.aggregates.chances import Event
+from ....sketches.aggregates.chances import CountPredicate
 from ....windowing.windows import micros
 from ...errors import UsageError
 from ...results.settings import JobSettings
@@ -127,9 +127,9 @@ class Question:
 
 def _check_tracked(chances: Iterable[str], stored: JobSettings) -> None:
     """Refuse a chance of a count that the store's job did not track."""
-    tracked = {Event.parse(text).counted for text in stored.summary.get("chances", ())}
+    tracked = {CountPredicate.parse(text).counted for text in stored.summary.get("chances", ())}
     for text in chances:
-        if (count := Event.parse(text).counted) not in tracked:
+        if (count := CountPredicate.parse(text).counted) not in tracked:
             only = f", only {', '.join(sorted(tracked))}" if tracked else ""
             raise UsageError(
                 f"the store's job did not track {count}{only}; "

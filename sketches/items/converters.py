@@ -12,20 +12,20 @@ from numpy.typing import NDArray
 
 from ..errors import InvalidItem, counted, with_article
 from ..kernels.arrays import Ints, is_list, list_lengths, run_starts, unchunked
-from ..kernels.rows import Rows
-from .screening import RawItems
-from .spelling import to_arrow
+from ..kernels.rows import RaggedRows
+from .canonical import to_arrow
+from .validation import RawItems
 
-_WHOLE, _PIECE = 1 << 20, 1 << 18
+_MAX_UNCHUNKED, _CHUNK = 1 << 20, 1 << 18
 """A batch of more tuples than the first is cut into chunks of about the second.
 A tuple takes up to 100 bytes while it is validated or summarised."""
 
 
 def chunk_ranges(lengths: Ints) -> list[tuple[int, int]]:
     """The (start, stop) of each chunk of rows with these lengths. Most batches are one chunk."""
-    if len(lengths) <= _WHOLE and lengths.sum() <= _WHOLE:
+    if len(lengths) <= _MAX_UNCHUNKED and lengths.sum() <= _MAX_UNCHUNKED:
         return [(0, len(lengths))]
-    starts = run_starts(np.maximum(lengths, 1).cumsum() // _PIECE)
+    starts = run_starts(np.maximum(lengths, 1).cumsum() // _CHUNK)
     return list(pairwise([*starts.tolist(), len(lengths)]))
 
 
@@ -41,7 +41,7 @@ def of_dicts(dicts: Iterable[Mapping[Any, float]]) -> Iterator[RawItems]:
             flat = reduce(iadd, (item.values() for item in chunk), [])
             probs = np.fromiter(flat, np.float64, len(flat))
             values = to_arrow(reduce(iadd, chunk, []))
-            yield RawItems(Rows.of_lengths(lengths[start:stop]), values, probs)
+            yield RawItems(RaggedRows.of_lengths(lengths[start:stop]), values, probs)
     except InvalidItem:
         raise
     except (AttributeError, TypeError, ValueError, OverflowError) as error:
@@ -67,7 +67,7 @@ def of_matrix(probs: Any, values: Iterable[Any] | None) -> Iterator[RawItems]:
         if matrix.shape[1] != width:
             raise InvalidItem(f"expected rows of length {width}, found {matrix.shape[1]}")
         offsets = np.arange(len(matrix) + 1) * width
-        yield RawItems(Rows(offsets), classes, matrix.ravel(), shared=True)
+        yield RawItems(RaggedRows(offsets), classes, matrix.ravel(), shared=True)
 
 
 def of_columns(values: Any, probs: Any) -> Iterator[RawItems]:
@@ -87,7 +87,9 @@ def of_columns(values: Any, probs: Any) -> Iterator[RawItems]:
     if probs is None or not is_list(values.type):
         for start, stop in chunk_ranges(np.broadcast_to(np.int64(1), len(values))):
             flat = np.ones(stop - start) if probs is None else _floats(probs[start:stop])
-            yield RawItems(Rows(np.arange(stop - start + 1)), unchunked(values[start:stop]), flat)
+            yield RawItems(
+                RaggedRows(np.arange(stop - start + 1)), unchunked(values[start:stop]), flat
+            )
         return
     chunks = getattr(values, "chunks", None) or [unchunked(values)]
     lengths = np.concatenate([list_lengths(chunk) for chunk in chunks])
@@ -116,7 +118,7 @@ def as_column(cells: Any) -> pa.Array | pa.ChunkedArray:
     if not any(map(_is_row, cells)) or not all(cell is None or _is_row(cell) for cell in cells):
         return to_arrow(cells)
     rows = [[] if cell is None else list(cell) for cell in cells]
-    offsets = Rows.of_lengths(np.fromiter(map(len, rows), np.int64, len(rows))).offsets
+    offsets = RaggedRows.of_lengths(np.fromiter(map(len, rows), np.int64, len(rows))).offsets
     return pa.LargeListArray.from_arrays(offsets, to_arrow(reduce(iadd, rows, [])))
 
 
@@ -130,7 +132,9 @@ def _flattened(values: pa.Array, probs: pa.Array, lengths: Ints) -> RawItems:
             errors[row] = f"lists of unequal length: {found}"
         values, probs = values.filter(~unequal), probs.filter(~unequal)
         lengths = np.where(unequal, 0, lengths)
-    return RawItems(Rows.of_lengths(lengths), values.flatten(), _floats(probs.flatten()), errors)
+    return RawItems(
+        RaggedRows.of_lengths(lengths), values.flatten(), _floats(probs.flatten()), errors
+    )
 
 
 def _matrix(rows: Any) -> NDArray[np.floating]:

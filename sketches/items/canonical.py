@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from ..errors import InvalidItem
 from ..kernels.arrays import Floats, Hashes, Ints, Mask, run_starts
-from .values import WHOLE_DOUBLES, Coded, Values, pc
+from .values import WHOLE_DOUBLES, DictionaryEncoded, Values, pc
 
 NO_VALUE = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "null", "NULL", "None")
 """The words that mean absent, unless all values are labels."""
@@ -35,7 +35,7 @@ every text kept its own), whether it is absent, and whether it is infinite."""
 class ParsedValues(NamedTuple):
     """A column of values, with masks of those that are absent and those that are infinite.
 
-    `entries` and `dictionary` are those of a `Coded`.
+    `entries` and `dictionary` are those of a `DictionaryEncoded`.
     A mask is None if it would be all false.
     """
 
@@ -45,9 +45,9 @@ class ParsedValues(NamedTuple):
     infinite: Mask | None = None
 
     @property
-    def values(self) -> Coded:
+    def values(self) -> DictionaryEncoded:
         """The values without the masks. Absent and infinite ones hold a placeholder."""
-        return Coded(self.entries, self.dictionary)
+        return DictionaryEncoded(self.entries, self.dictionary)
 
     def repeated(self, times: int) -> ParsedValues:
         """The whole column, that many times over."""
@@ -79,11 +79,11 @@ def to_arrow(values: Sequence[Any]) -> pa.Array:
             return pa.array(values)
     except (pa.ArrowException, OverflowError):
         pass
-    return pa.array([spell(value) for value in values], _TEXT)
+    return pa.array([to_text(value) for value in values], _TEXT)
 
 
 @lru_cache(maxsize=1024)
-def ids_spelt(text: str) -> Hashes:
+def ids_for_text(text: str) -> Hashes:
     """The ids of the values that a text may stand for: a label, and a number if it is one."""
     columns = (read_column(pa.array([text]), labels) for labels in (False, True))
     usable = (column for column in columns if column.absent is None and column.infinite is None)
@@ -96,10 +96,10 @@ def round_trips(values: Values) -> bool:
     return bool((column.values.decode().ids == values.ids).all())
 
 
-def spell(value: Any) -> str | None:
+def to_text(value: Any) -> str | None:
     """The canonical text of a Python value, or None if the value is missing.
 
-    >>> [spell(value) for value in (1.0, 2.5, True, "007", float("nan"))]
+    >>> [to_text(value) for value in (1.0, 2.5, True, "007", float("nan"))]
     ['1', '2.5', 'true', '007', None]
     """
     if value is None or isinstance(value, str):
@@ -112,7 +112,7 @@ def spell(value: Any) -> str | None:
         if value.is_nan():
             return None
         whole = value.is_finite() and value.adjusted() < 308 and value == value.to_integral_value()
-        return spell(int(value) if whole else float(value))
+        return to_text(int(value) if whole else float(value))
     if isinstance(value, Real):
         number = float(value)
         if number.is_integer() and abs(number) < 2**64:

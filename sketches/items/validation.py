@@ -10,9 +10,9 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from ..kernels.arrays import Floats, Mask
-from ..kernels.rows import Rows
-from .spelling import read_column
-from .values import Coded
+from ..kernels.rows import RaggedRows
+from .canonical import read_column
+from .values import DictionaryEncoded
 
 MAX_ALTERNATIVES = 1_000_000
 
@@ -33,7 +33,7 @@ class RawItems(NamedTuple):
         shared: Whether `values` is one list that serves every row, as a matrix's classes do.
     """
 
-    rows: Rows
+    rows: RaggedRows
     values: pa.Array
     probs: NDArray[np.floating]
     errors: Mapping[int, str] | None = None
@@ -44,7 +44,9 @@ class RawItems(NamedTuple):
         return self._replace(values=pa.concat_arrays([self.values]), probs=self.probs.copy())
 
 
-def validate(raw: RawItems, labels: bool) -> tuple[Rows, Coded, Floats, dict[int, str]]:
+def validate(
+    raw: RawItems, labels: bool
+) -> tuple[RaggedRows, DictionaryEncoded, Floats, dict[int, str]]:
     """The rows, values and probabilities of raw items, and the reason for each bad row.
 
     Absent values are dropped, and the probabilities of equal values in a row are added up. A bad
@@ -89,7 +91,7 @@ def validate(raw: RawItems, labels: bool) -> tuple[Rows, Coded, Floats, dict[int
     return rows, values, np.minimum(probs, 1, out=owned), errors
 
 
-def _rescale(rows: Rows, probs: Floats, dtype: np.dtype, errors: dict[int, str]) -> Floats:
+def _rescale(rows: RaggedRows, probs: Floats, dtype: np.dtype, errors: dict[int, str]) -> Floats:
     """The probabilities, rescaled in the rows whose total differs from 1 only by rounding.
 
     `dtype` is the type in which they came. A total too far above 1 is entered in `errors`.

@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from ..items.values import Coded, Values
-from ..kernels.rows import Rows
-from ..kernels.wire import Reader, Writer, require
+from ..items.values import DictionaryEncoded, Values
+from ..kernels.rows import RaggedRows
+from ..kernels.wire import ByteReader, ByteWriter, require
 from .aggregate import in_range
-from .block import Block, Layout
-from .plan import Plan
+from .block import Block, BlockLayout
+from .plan import SummaryPlan
 from .table import SummaryTable
 
 
-def write_table(table: SummaryTable, out: Writer) -> None:
+def write_table(table: SummaryTable, out: ByteWriter) -> None:
     """Write the table without its plan: the counts of rows, each block, and the approximate rows.
 
     A block is the lengths of its rows, its columns, and then its values.
@@ -39,7 +39,7 @@ def write_table(table: SummaryTable, out: Writer) -> None:
         write_approximations(table.plan, table.approximate[row], out)
 
 
-def read_table(plan: Plan, source: Reader) -> SummaryTable:
+def read_table(plan: SummaryPlan, source: ByteReader) -> SummaryTable:
     """Read what `write_table` wrote for a table with that plan."""
     count, inexact = source.fields("II")
     blocks = [_read_block(layout, count, source) for layout in plan.layout]
@@ -48,7 +48,7 @@ def read_table(plan: Plan, source: Reader) -> SummaryTable:
     return checked(SummaryTable(plan, blocks, approximate), source.kind)
 
 
-def write_approximations(plan: Plan, named: Mapping[str, Any], out: Writer) -> None:
+def write_approximations(plan: SummaryPlan, named: Mapping[str, Any], out: ByteWriter) -> None:
     """Write one row's approximations in the plan's order, each after a flag for its presence."""
     for name in plan.approximations:
         out.fields("?", name in named)
@@ -56,7 +56,7 @@ def write_approximations(plan: Plan, named: Mapping[str, Any], out: Writer) -> N
             named[name].write(out)
 
 
-def read_approximations(plan: Plan, source: Reader) -> dict[str, Any]:
+def read_approximations(plan: SummaryPlan, source: ByteReader) -> dict[str, Any]:
     """Read what `write_approximations` wrote."""
     empties = plan.approximations.items()
     named = {name: empty.read(source) for name, empty in empties if source.fields("?")[0]}
@@ -84,8 +84,8 @@ def checked(table: SummaryTable, kind: str) -> SummaryTable:
     return table
 
 
-def _read_block(layout: Layout, count: int, source: Reader) -> Block:
-    rows = Rows.of_lengths(source.array(count, "<u4"))
+def _read_block(layout: BlockLayout, count: int, source: ByteReader) -> Block:
+    rows = RaggedRows.of_lengths(source.array(count, "<u4"))
     size = int(rows.offsets[-1])
     # A copy, because numpy is slow on numbers that are not aligned.
     columns = tuple(source.array(layout.width * size).reshape(layout.width, size).copy())
@@ -94,10 +94,10 @@ def _read_block(layout: Layout, count: int, source: Reader) -> Block:
     values = Values.read(source)
     if values.names is None:
         source.require(len(values) == size, "a value for each entry")
-        return Block(rows, columns, Coded(values.numbers.copy()))
+        return Block(rows, columns, DictionaryEncoded(values.numbers.copy()))
     entries = source.array(size, _code_type(values)).astype(np.int64)
     source.require(entries.max(initial=-1) < len(values), "codes of known values")
-    return Block(rows, columns, Coded(entries, values))
+    return Block(rows, columns, DictionaryEncoded(entries, values))
 
 
 def _code_type(dictionary: Values) -> str:
