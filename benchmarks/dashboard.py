@@ -24,7 +24,7 @@ from probstream.sketches import Items
 from probstream.sketches.summary import plan_of
 from probstream.windowing.events import Events
 from probstream.windowing.pane import EARLY, ON_TIME, Panes
-from probstream.windowing.slicing import slices
+from probstream.windowing.slicing import summarize_slices
 from tests.support.dashboards import MINUTE, TEN_O_CLOCK, Shelf, chromium, dashboard
 from tests.support.sinks import open_output
 
@@ -79,8 +79,8 @@ def _windows(settings, minutes, keys=KEYS, timing=ON_TIME):
 
 
 def _results(settings, events, timing):
-    spans = slices(events, settings.windows, plan_of(settings.summary))
-    return list(Results.of(Panes.of(spans, timing, settings.alerts), settings, with_sketch=True))
+    partials = summarize_slices(events, settings.windows, plan_of(settings.summary))
+    return list(Results.of(Panes.of(partials, timing, settings.alerts), settings, with_sketch=True))
 
 
 def _page_figure(browser, shelf, name, last, minutes, at_most):

@@ -23,8 +23,8 @@ from apache_beam.utils.windowed_value import PaneInfo, PaneInfoTiming, WindowedV
 from ..sketches import InvalidItem, Summary
 from ..sketches.summary import encode_rows, summary_at
 from ..sketches.table.columns import to_python
-from ..windowing import span_bytes
-from ..windowing.spans import FIRED
+from ..windowing import serde
+from ..windowing.partials import FIRED
 from .elements import BadElement, Element, ElementReader, size_in_tuples
 from .table_builder import BATCH_TUPLES, SummaryTableBuilder
 
@@ -269,7 +269,7 @@ def _pane(key: Any, partial: bytes, window: Any, info: PaneInfo) -> WindowedValu
 
 
 def _encode(rows: Iterable[bytes], fired: bool = False) -> bytes:
-    header = span_bytes.V1_HEADER
+    header = serde.V1_HEADER
     return _VERSION + b"".join(header.pack(0, 0, fired, False, len(row)) + row for row in rows)
 
 
@@ -277,6 +277,6 @@ def _decode(partial: bytes | None) -> tuple[list[bytes], bool]:
     """The encoded summaries of a partial, and whether its window has fired."""
     if not partial:
         return [], False
-    span_bytes.check_version(partial, _VERSION)
-    headers, rows = span_bytes.split_version_1(partial)
+    serde.check_version(partial, _VERSION)
+    headers, rows = serde.split_version_1(partial)
     return rows, any(flags & FIRED for _, _, flags in headers[-1:])

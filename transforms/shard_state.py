@@ -14,8 +14,8 @@ import apache_beam as beam
 from apache_beam.coders import BytesCoder
 from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateSpec
 
-from ..windowing import span_bytes
-from ..windowing.spans import DIRTY, FIRED, Spans
+from ..windowing import serde
+from ..windowing.partials import DIRTY, FIRED, WindowPartials
 from ..windowing.windows import MAX_TIMESTAMP, MIN_TIMESTAMP
 from .coders import decode_state_key
 
@@ -54,7 +54,12 @@ class ShardState:
     """
 
     def __init__(
-        self, key: Any, compacted: Any, pending: Any, status: Any, merge: Callable[[Spans], Spans]
+        self,
+        key: Any,
+        compacted: Any,
+        pending: Any,
+        status: Any,
+        merge: Callable[[WindowPartials], WindowPartials],
     ) -> None:
         self._compacted, self._pending, self._status = compacted, pending, status
         self._key, self._merge = decode_state_key(key), merge
@@ -76,21 +81,21 @@ class ShardState:
         else:
             self.save()
 
-    def read_all(self) -> Spans:
+    def read_all(self) -> WindowPartials:
         """The compacted and the pending partials, unmerged. The state must not be empty."""
         compacted = [self._compacted.read()] if self.status.compacted_bytes else []
         pending = self._pending.read() if self.status.pending else []
-        parts = [span_bytes.decode(part, self._key) for part in (*compacted, *pending)]
-        return Spans.concat(parts)
+        parts = [serde.decode(part, self._key) for part in (*compacted, *pending)]
+        return WindowPartials.concat(parts)
 
-    def merged(self) -> Spans:
+    def merged(self) -> WindowPartials:
         return self._merge(self.read_all())
 
-    def overwrite(self, spans: Spans) -> None:
+    def overwrite(self, partials: WindowPartials) -> None:
         """Replace all partials with these. With none, the status is cleared too."""
-        if not len(spans):
+        if not len(partials):
             return self.clear()
-        data, status = span_bytes.encode(spans), self.status
+        data, status = serde.encode(partials), self.status
         self._compacted.write(data)
         self._pending.clear()
         status.compacted_bytes, status.pending_bytes, status.pending = len(data), 0, 0
@@ -106,11 +111,11 @@ class ShardState:
 
     def _read_status(self) -> ShardStatus:
         if saved := self._status.read():
-            span_bytes.check_version(saved, _VERSION)
+            serde.check_version(saved, _VERSION)
             return ShardStatus(*_STATUS.unpack(saved[1:]))
         if not (compacted := self._compacted.read()):
             return ShardStatus()
         # Version 1 stored no status, so derive it from the flags.
-        spans = span_bytes.decode(compacted, self._key)
-        fired, early_timer_set = (bool(spans.has_flag(flag).any()) for flag in (FIRED, DIRTY))
+        partials = serde.decode(compacted, self._key)
+        fired, early_timer_set = (bool(partials.has_flag(flag).any()) for flag in (FIRED, DIRTY))
         return ShardStatus(fired, early_timer_set, compacted_bytes=len(compacted))

@@ -16,10 +16,10 @@ from apache_beam.utils.timestamp import Timestamp
 
 from ..sketches.items.values import pc
 from ..sketches.kernels.arrays import Mask
-from ..windowing import span_bytes
+from ..windowing import serde
 from ..windowing.alerts import Alerts
 from ..windowing.pane import EARLY, LATE, ON_TIME, Panes
-from ..windowing.spans import DIRTY, FIRED, Spans
+from ..windowing.partials import DIRTY, FIRED, WindowPartials
 from .shard_state import COMPACTED, PENDING, STATUS, ShardState
 
 _WINDOW_DUE = TimerSpec("window-due", TimeDomain.WATERMARK)
@@ -66,7 +66,7 @@ class _ShardStateFn(beam.DoFn):
         state.overwrite(partials)
         yield from ((key, panes) for panes in emitted)
 
-    def _merger(self, window: Any) -> Callable[[Spans], Spans]:
+    def _merger(self, window: Any) -> Callable[[WindowPartials], WindowPartials]:
         """The function that merges partials into one row for each key and window."""
         raise NotImplementedError
 
@@ -77,8 +77,8 @@ class _ShardStateFn(beam.DoFn):
             timer.set(Timestamp.now() + self._early)
 
     def _fire(
-        self, partials: Spans, chosen: Mask, early: bool = False
-    ) -> tuple[Spans, list[Panes]]:
+        self, partials: WindowPartials, chosen: Mask, early: bool = False
+    ) -> tuple[WindowPartials, list[Panes]]:
         """Make panes of the chosen rows: late for those that have fired before, else on time.
 
         Returns all rows with their new flags, and a list of one batch of panes, or of none.
@@ -87,15 +87,15 @@ class _ShardStateFn(beam.DoFn):
             return partials, []
         timings = EARLY if early else np.where(partials.has_flag(FIRED)[chosen], LATE, ON_TIME)
         panes = Panes.of(partials.where(chosen), timings, self._alerts)
-        flags = partials.marks.copy()
-        flags[chosen] = flags[chosen] & ~DIRTY | (0 if early else FIRED) | panes.spans.marks
+        flags = partials.flags.copy()
+        flags[chosen] = flags[chosen] & ~DIRTY | (0 if early else FIRED) | panes.partials.flags
         return partials.with_flags(flags), [panes]
 
 
 class WindowStateFn(_ShardStateFn):
     """Fixed, sliding and global windows. Beam keeps one `ShardState` for each shard and window."""
 
-    def _merger(self, window: Any) -> Callable[[Spans], Spans]:
+    def _merger(self, window: Any) -> Callable[[WindowPartials], WindowPartials]:
         bounds = (0, 0) if window == GlobalWindow() else (window.start.micros, window.end.micros)
         return lambda partials: partials.in_window(*bounds).merge_by_window()
 
@@ -120,11 +120,11 @@ class WindowStateFn(_ShardStateFn):
             state.append(encoded)
             return
         # Only the keys that arrived are merged. A key that is new here gets its on-time pane now.
-        arrived, stored = merge(span_bytes.decode(encoded)), state.read_all()
+        arrived, stored = merge(serde.decode(encoded)), state.read_all()
         touched = pc.is_in(stored.keys, arrived.keys).to_numpy(zero_copy_only=False)
-        partials = merge(Spans.concat([stored.where(touched), arrived]))
+        partials = merge(WindowPartials.concat([stored.where(touched), arrived]))
         partials, (panes,) = self._fire(partials, np.ones(len(partials), bool))
-        state.append(span_bytes.encode(arrived.with_flags(partials.marks)))
+        state.append(serde.encode(arrived.with_flags(partials.flags)))
         yield key, panes
 
     @on_timer(_WINDOW_DUE)
@@ -173,8 +173,8 @@ class SessionStateFn(_ShardStateFn):
         super().__init__(lateness_us, early, alerts)
         self._gap_us = gap_us
 
-    def _merger(self, window: Any) -> Callable[[Spans], Spans]:
-        return Spans.merge_by_session
+    def _merger(self, window: Any) -> Callable[[WindowPartials], WindowPartials]:
+        return WindowPartials.merge_by_session
 
     def process(
         self,
@@ -188,7 +188,7 @@ class SessionStateFn(_ShardStateFn):
     ) -> None:
         """Store the partials, whose timestamp is the last millisecond of their earliest end."""
         key, encoded = element
-        state = ShardState(key, compacted, pending, status, Spans.merge_by_session)
+        state = ShardState(key, compacted, pending, status, WindowPartials.merge_by_session)
         if (end := _watermark_at(timestamp)) < state.status.due:
             state.status.due = end
             probe.set(_just_before(end), dynamic_timer_tag="0")
@@ -206,7 +206,7 @@ class SessionStateFn(_ShardStateFn):
         due: Any = _SESSION_DUE_PARAM,
     ) -> None:
         """Record how far the watermark has come, and ask for a pass if any session is due."""
-        state = ShardState(key, compacted, pending, status, Spans.merge_by_session)
+        state = ShardState(key, compacted, pending, status, WindowPartials.merge_by_session)
         if (watermark := _watermark_at(timestamp)) >= state.status.due:
             state.status.watermark = max(state.status.watermark, watermark)
             state.save()
@@ -224,7 +224,7 @@ class SessionStateFn(_ShardStateFn):
         early: Any = _EARLY_PARAM,
     ) -> Iterator[Any]:
         """Fire the sessions that are ready, drop the expired ones, and wait for the rest."""
-        state = ShardState(key, compacted, pending, status, Spans.merge_by_session)
+        state = ShardState(key, compacted, pending, status, WindowPartials.merge_by_session)
         if state.empty:
             return
         watermark = state.status.watermark = max(state.status.watermark, _watermark_at(timestamp))
@@ -239,13 +239,15 @@ class SessionStateFn(_ShardStateFn):
         state.overwrite(sessions)
         yield from ((key, panes) for panes in emitted)
 
-    def _drop_expired(self, sessions: Spans, watermark: int) -> tuple[Spans, list[int]]:
+    def _drop_expired(
+        self, sessions: WindowPartials, watermark: int
+    ) -> tuple[WindowPartials, list[int]]:
         """The sessions that are still needed, and the sorted times at which any is next due."""
         due = sessions.ends + sessions.has_flag(FIRED) * (self._gap_us + self._lateness_us)
         return sessions.where(due > watermark), np.unique(due[due > watermark]).tolist()
 
 
-def _ready_to_fire(sessions: Spans, watermark: int) -> Mask:
+def _ready_to_fire(sessions: WindowPartials, watermark: int) -> Mask:
     """A session fires when the watermark reaches its end, and again if it has new items since."""
     return np.where(sessions.has_flag(FIRED), sessions.has_flag(DIRTY), sessions.ends <= watermark)
 

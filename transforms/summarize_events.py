@@ -16,14 +16,14 @@ from apache_beam.utils.windowed_value import WindowedValue
 
 from ..sketches import Summary
 from ..sketches.summary import plan_of
-from ..windowing import span_bytes
+from ..windowing import serde
 from ..windowing.alerts import Alerts
-from ..windowing.assembly import assemble
-from ..windowing.condenser import Condenser
 from ..windowing.events import Events, ShardedEvents
-from ..windowing.keys import ranked, shards_of
+from ..windowing.keys import factorize_keys, shards_of
+from ..windowing.merge import merge_into_windows
 from ..windowing.pane import ON_TIME, Pane, Panes
-from ..windowing.spans import DIRTY, Spans
+from ..windowing.partials import DIRTY, WindowPartials
+from ..windowing.preaggregation import PreAggregator
 from ..windowing.windows import Windows
 from .coders import encode_state_key, register_size_estimator, shard_state_key
 from .elements import TUPLE_BYTES
@@ -32,7 +32,7 @@ from .stateful import SessionStateFn, WindowStateFn
 _BOUNDED_SHARDS = 64
 
 register_size_estimator(Events, lambda events: TUPLE_BYTES * events.items.tuples)
-register_size_estimator(Panes, lambda panes: panes.spans.summaries.nbytes)
+register_size_estimator(Panes, lambda panes: panes.partials.summaries.nbytes)
 
 
 class SummarizeEvents(beam.PTransform):
@@ -76,7 +76,7 @@ class SummarizeEvents(beam.PTransform):
         if events.is_bounded and not self._streaming:
             fn = _BoundedPreAggregateFn(windows, self._settings, self._shards or _BOUNDED_SHARDS)
             partials = events | "Condense" >> beam.ParDo(fn)
-            panes = self._in_order(partials, partial(_merge_shard, windows, alerts))
+            panes = self._map_sorted_groups(partials, partial(_merge_shard, windows, alerts))
             return panes | "Panes" >> self._unpack()
         fn = _StreamingPreAggregateFn(windows, self._settings, self._shards)
         partials = events | "Condense" >> beam.ParDo(fn)
@@ -87,7 +87,7 @@ class SummarizeEvents(beam.PTransform):
             fn = WindowStateFn(windows.lateness_us if windows.size else 0, windows.early, alerts)
         return partials | "Fold" >> _with_panes(beam.ParDo(fn)) | "Panes" >> self._unpack()
 
-    def _in_order(self, triples: Any, fn: Callable[[Any], Iterable[Any]]) -> Any:
+    def _map_sorted_groups(self, triples: Any, fn: Callable[[Any], Iterable[Any]]) -> Any:
         """Group (key, (number, bytes)) by key, and flat-map `fn` over (key, sorted bytes).
 
         The bytes are sorted by their numbers. A job on one machine overrides this, to shuffle on
@@ -101,7 +101,7 @@ class SummarizeEvents(beam.PTransform):
         return beam.FlatMap(lambda keyed: keyed[1].each()).with_output_types(Pane)
 
 
-class SummarizeTables(SummarizeEvents):
+class SummarizeToPaneBatches(SummarizeEvents):
     """`Summarize.Events` with alerts, and with batches of `Panes` as output. Jobs run this."""
 
     def __init__(self, windows: Windows, alerts: Alerts, **options: Any) -> None:
@@ -120,30 +120,30 @@ class _PreAggregateEventsFn(beam.DoFn):
         self._windows, self._settings, self._shards = windows, settings, shards
 
     def start_bundle(self) -> None:
-        self._aggregator = Condenser(self._windows, plan_of(self._settings), self._shards or 1)
+        self._aggregator = PreAggregator(self._windows, plan_of(self._settings), self._shards or 1)
 
     def process(self, element: Any) -> Any:
         if isinstance(element, ShardedEvents):
             self._shards = self._aggregator.shards = element.shards
-        for spans in self._aggregator.add(element):
-            yield from self._route(spans)
+        for partials in self._aggregator.add(element):
+            yield from self._route(partials)
 
     def finish_bundle(self) -> Any:
-        for spans in self._aggregator.drain():
-            yield from self._route(spans)
+        for partials in self._aggregator.flush():
+            yield from self._route(partials)
 
-    def _by_state_key(self, spans: Spans) -> Iterator[tuple[bytes, Spans]]:
+    def _by_state_key(self, partials: WindowPartials) -> Iterator[tuple[bytes, WindowPartials]]:
         """Split the partials by shard or, if there is no number of shards, by key."""
         if self._shards == 1:
-            yield shard_state_key(0), spans
+            yield shard_state_key(0), partials
         elif self._shards:
-            for shard, part in spans.split(shards_of(spans.keys, self._shards)):
+            for shard, part in partials.split(shards_of(partials.keys, self._shards)):
                 yield shard_state_key(shard), part
         else:
-            for _, part in spans.split(ranked(spans.keys)[1]):
+            for _, part in partials.split(factorize_keys(partials.keys)[1]):
                 yield encode_state_key(part.keys[0].as_py()), part
 
-    def _route(self, spans: Spans) -> Iterator[WindowedValue]:
+    def _route(self, partials: WindowPartials) -> Iterator[WindowedValue]:
         raise NotImplementedError
 
 
@@ -151,9 +151,9 @@ class _PreAggregateEventsFn(beam.DoFn):
 class _BoundedPreAggregateFn(_PreAggregateEventsFn):
     """Outputs (state key, (earliest start, partials)), so that a shard's partials can be sorted."""
 
-    def _route(self, spans: Spans) -> Iterator[WindowedValue]:
-        for state_key, part in self._by_state_key(spans):
-            value = int(part.starts.min()), span_bytes.encode(part)
+    def _route(self, partials: WindowPartials) -> Iterator[WindowedValue]:
+        for state_key, part in self._by_state_key(partials):
+            value = int(part.starts.min()), serde.encode(part)
             yield GlobalWindows.windowed_value((state_key, value))
 
 
@@ -161,13 +161,13 @@ class _BoundedPreAggregateFn(_PreAggregateEventsFn):
 class _StreamingPreAggregateFn(_PreAggregateEventsFn):
     """Outputs one slice of a shard, or all its sessions, with a timestamp inside the earliest."""
 
-    def _route(self, spans: Spans) -> Iterator[WindowedValue]:
-        spans = spans.with_flags(spans.marks | DIRTY)
-        for _, some in [(0, spans)] if self._windows.gap else spans.split(spans.starts):
+    def _route(self, partials: WindowPartials) -> Iterator[WindowedValue]:
+        partials = partials.with_flags(partials.flags | DIRTY)
+        for _, some in [(0, partials)] if self._windows.gap else partials.split(partials.starts):
             for state_key, part in self._by_state_key(some):
                 # The slice's last millisecond, because its end belongs to the next window.
                 stamp = Timestamp(micros=(int(part.ends.min()) - 1) // 1000 * 1000)
-                yield WindowedValue((state_key, span_bytes.encode(part)), stamp, (GlobalWindow(),))
+                yield WindowedValue((state_key, serde.encode(part)), stamp, (GlobalWindow(),))
 
 
 def _window_into(windows: Windows) -> beam.WindowInto:
@@ -191,5 +191,5 @@ def _sorted_group(group: Any, fn: Callable[[Any], Iterable[Any]]) -> Any:
 def _merge_shard(windows: Windows, alerts: Alerts, group: Any) -> Any:
     """From a shard's encoded partials, sorted by start, to the on-time panes of its windows."""
     state_key, encoded = group
-    for spans in assemble(map(span_bytes.decode, encoded), windows):
-        yield state_key, Panes.of(spans, ON_TIME, alerts)
+    for partials in merge_into_windows(map(serde.decode, encoded), windows):
+        yield state_key, Panes.of(partials, ON_TIME, alerts)

@@ -8,7 +8,7 @@ from ..sketches.kernels.arrays import Ints, unchunked
 from ..sketches.kernels.hashing import text_ids
 
 
-def ranked(keys: pa.Array) -> tuple[pa.Array, Ints]:
+def factorize_keys(keys: pa.Array) -> tuple[pa.Array, Ints]:
     """Dictionary-encode keys so that the codes sort as the keys do.
 
     Returns the sorted dictionary, whose entry 0 is always the null key, and the code of each key.

@@ -11,9 +11,9 @@ import numpy as np
 from ..sketches import Summary
 from ..sketches.kernels.arrays import Ints
 from ..sketches.summary import summary_at
-from . import span_bytes
+from . import serde
 from .alerts import Alerts
-from .spans import Spans
+from .partials import WindowPartials
 
 Timing = Literal["early", "on_time", "late"]
 
@@ -57,38 +57,38 @@ class Panes:
     `timings` holds indices into `TIMINGS`. The rows' flags are the alerts that these panes raise.
     """
 
-    spans: Spans
+    partials: WindowPartials
     timings: Ints
 
     @staticmethod
-    def of(spans: Spans, timings: Ints | int, alerts: Alerts) -> Panes:
+    def of(partials: WindowPartials, timings: Ints | int, alerts: Alerts) -> Panes:
         """Panes of these whole windows, flagged with the alerts that they newly raise."""
-        raised = spans.with_flags(alerts.raised(spans))
-        return Panes(raised, np.zeros(len(spans), int) + timings)
+        raised = partials.with_flags(alerts.raised(partials))
+        return Panes(raised, np.zeros(len(partials), int) + timings)
 
     @staticmethod
     def concat(parts: Sequence[Panes]) -> Panes:
         timings = np.concatenate([part.timings for part in parts])
-        return Panes(Spans.concat([part.spans for part in parts]), timings)
+        return Panes(WindowPartials.concat([part.partials for part in parts]), timings)
 
     def __len__(self) -> int:
         return len(self.timings)
 
     def take(self, rows: Ints) -> Panes:
-        return Panes(self.spans.take(rows), self.timings[rows])
+        return Panes(self.partials.take(rows), self.timings[rows])
 
     def each(self) -> Iterator[Pane]:
         """Yield each row as a `Pane`."""
-        spans = self.spans
-        columns = spans.keys.to_pylist(), spans.starts.tolist(), spans.ends.tolist()
+        partials = self.partials
+        columns = partials.keys.to_pylist(), partials.starts.tolist(), partials.ends.tolist()
         for row, (key, start, end) in enumerate(zip(*columns, strict=True)):
             start, end = (start, end) if start < end else (None, None)
             timing = TIMINGS[self.timings[row]]
-            yield Pane(key, start, end, timing, summary_at(spans.summaries, row))
+            yield Pane(key, start, end, timing, summary_at(partials.summaries, row))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _from_bytes, (span_bytes.encode(self.spans), self.timings)
+        return _from_bytes, (serde.encode(self.partials), self.timings)
 
 
-def _from_bytes(spans: bytes, timings: Ints) -> Panes:
-    return Panes(span_bytes.decode(spans), timings)
+def _from_bytes(partials: bytes, timings: Ints) -> Panes:
+    return Panes(serde.decode(partials), timings)

@@ -17,8 +17,8 @@ from ..sketches.kernels.rows import RaggedRows
 from ..sketches.table.plan import SummaryPlan
 from ..sketches.table.table import SummaryTable
 from .events import Events
-from .keys import ranked, shards_of
-from .spans import Spans, sessions
+from .keys import factorize_keys, shards_of
+from .partials import WindowPartials, group_sessions
 from .windows import Windows
 
 _MANY_KEYS = 256
@@ -27,7 +27,9 @@ _GROUPS_PER_PASS = 8192
 """Updating many more summaries than this at once, in random order, misses the CPU's cache."""
 
 
-def slices(events: Events, windows: Windows, plan: SummaryPlan, shards: int = 1) -> Spans:
+def summarize_slices(
+    events: Events, windows: Windows, plan: SummaryPlan, shards: int = 1
+) -> WindowPartials:
     """One summary for each key and slice of a batch, which must not be empty.
 
     Many keys are ordered by shard within a slice, so that each shard's rows can be sent on without
@@ -37,13 +39,13 @@ def slices(events: Events, windows: Windows, plan: SummaryPlan, shards: int = 1)
     if events.keys is None:
         names, codes = pa.nulls(1, pa.string()), Groups.one(len(events)).ids
     else:
-        names, codes = ranked(events.keys)
+        names, codes = factorize_keys(events.keys)
     if shards > 1 and len(names) > _MANY_KEYS:
         order = shards_of(names, shards).argsort(kind="stable")
         names, codes = names.take(order), order.argsort().take(codes)
     times = _times(events) if windows.timed else np.broadcast_to(np.int64(0), len(events))
     if windows.gap:
-        groups = sessions(codes, times, times + windows.gap_us)
+        groups = group_sessions(codes, times, times + windows.gap_us)
         ordered, firsts = times[groups.order], groups.rows.offsets[:-1]
         starts = np.minimum.reduceat(ordered, firsts)
         ends = np.maximum.reduceat(ordered, firsts) + windows.gap_us
@@ -53,7 +55,7 @@ def slices(events: Events, windows: Windows, plan: SummaryPlan, shards: int = 1)
         members = _representatives(groups)
         starts, ends = _slice_bounds(times[members], windows)
     keys, summaries = names.take(codes[members]), _summarize_groups(plan, events.items, groups)
-    return Spans(keys, starts, ends, np.zeros_like(starts), summaries)
+    return WindowPartials(keys, starts, ends, np.zeros_like(starts), summaries)
 
 
 def earliest_start(events: Events, windows: Windows) -> int:

@@ -12,8 +12,8 @@ from ..sketches.kernels.arrays import Ints
 from ..sketches.kernels.grouping import Groups
 from ..sketches.kernels.rows import RaggedRows
 from ..sketches.table.table import SummaryTable
-from .keys import ranked
-from .spans import Spans
+from .keys import factorize_keys
+from .partials import WindowPartials
 from .windows import Windows
 
 _FAN = 4
@@ -22,9 +22,11 @@ _BATCH_BYTES = 8 << 20
 """About the size of the nodes that are copied for one batch of windows."""
 
 
-def slide(slices: Spans, windows: Windows, after: int, until: int) -> Iterator[Spans]:
+def slide(
+    slices: WindowPartials, windows: Windows, after: int, until: int
+) -> Iterator[WindowPartials]:
     """Yield, in batches, the windows that end in (`after`, `until`] and contain any slice."""
-    codes = ranked(slices.keys)[1]
+    codes = factorize_keys(slices.keys)[1]
     order = np.lexsort((slices.starts, codes))
     slices, codes = slices.take(order), codes[order]
     first_windows, opened = _windows_opened(slices.starts, codes, windows, after, until)
@@ -42,7 +44,7 @@ def slide(slices: Spans, windows: Windows, after: int, until: int) -> Iterator[S
         highs = sort_keys.searchsorted(codes[lows] * len(times) + times.searchsorted(ends))
         nodes, window_ids = _cover_ranges(tree, lows, highs)
         summaries = nodes.merged(Groups(window_ids, len(lows)))
-        yield Spans(slices.keys.take(lows), starts, ends, np.zeros_like(lows), summaries)
+        yield WindowPartials(slices.keys.take(lows), starts, ends, np.zeros_like(lows), summaries)
         done, batch = done + batch, min(4 * batch, 1 + batch * _BATCH_BYTES // nodes.footprint)
 
 

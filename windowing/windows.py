@@ -83,7 +83,7 @@ class Windows:
         return micros(self.slide or self.size or 0)
 
     @property
-    def stride_us(self) -> int:
+    def disjoint_period_us(self) -> int:
         """From a window's start to that of the next that does not overlap it; 0 without a size."""
         return -(-self.size_us // self.slide_us) * self.slide_us if self.size else 0
 

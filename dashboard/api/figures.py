@@ -16,7 +16,7 @@ from ...sketches.table.columns import to_python
 from ...sketches.table.plan import SummaryPlan
 from ...sketches.table.table import SummaryTable
 from ...windowing.pane import ON_TIME, Panes
-from ...windowing.spans import Spans
+from ...windowing.partials import WindowPartials
 from ...windowing.windows import Windows
 from .distribution import distribution
 from .values import Entry, entries_of, never_seen, with_text
@@ -123,6 +123,6 @@ def _curves(table: SummaryTable, row: int) -> dict[str, Any]:
 def _warning(one: SummaryTable) -> str | None:
     """The calibration warning that a job would give for these items, if any."""
     zero, witness = np.zeros(1, np.int64), Witness()
-    spans = Spans(pa.nulls(1, pa.string()), zero, zero, zero, one)
-    witness.add(Panes(spans, zero + ON_TIME), Windows())
+    partials = WindowPartials(pa.nulls(1, pa.string()), zero, zero, zero, one)
+    witness.add(Panes(partials, zero + ON_TIME), Windows())
     return (words := witness.warning()) and words.removeprefix("warning: ")

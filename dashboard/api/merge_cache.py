@@ -170,10 +170,10 @@ def _read(
     keys = None if None in scopes else [key for scope in scopes for key in scope or ()]
     together = len(scopes) == 1
     for merged in snapshot.merge(replace(times, keys=keys, merge_keys=together)):
-        spans, batch = merged.panes.spans, []
-        for row, key in enumerate(spans.keys.to_pylist()):
+        partials, batch = merged.panes.partials, []
+        for row, key in enumerate(partials.keys.to_pylist()):
             scope = scopes[0] if together else frozenset([key])
-            last = int(spans.ends[row]) if snapshot.grid.windows.timed else None
-            pane, summary = TIMINGS[merged.panes.timings[row]], summary_at(spans.summaries, row)
+            last = int(partials.ends[row]) if snapshot.grid.windows.timed else None
+            pane, summary = TIMINGS[merged.panes.timings[row]], summary_at(partials.summaries, row)
             batch.append((scope, int(merged.steps[row]), MergedWindows(pane, last, summary)))
         yield batch

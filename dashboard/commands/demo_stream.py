@@ -23,7 +23,7 @@ from ...sketches.summary import plan_of
 from ...windowing.alerts import Alerts
 from ...windowing.events import Events
 from ...windowing.pane import ON_TIME, Panes
-from ...windowing.slicing import slices
+from ...windowing.slicing import summarize_slices
 from ...windowing.windows import Windows
 
 _WINDOWS = Windows(size=10)
@@ -67,9 +67,11 @@ class DemoStream:
         items = Items.from_arrow(table["values"], table["probs"]).with_truth(table["truth"])
         summary = Summary(chances=[self._alert], truth=True).settings
         settings = JobSettings(_WINDOWS, summary, alerts=Alerts((self._alert,)))
-        spans = slices(Events(items, times, table["key"]), _WINDOWS, plan_of(settings.summary))
+        partials = summarize_slices(
+            Events(items, times, table["key"]), _WINDOWS, plan_of(settings.summary)
+        )
         with Sinks([str(self._store)], settings, live=True).open_panes() as output:
-            output.write([Panes.of(spans, ON_TIME, settings.alerts)])
+            output.write([Panes.of(partials, ON_TIME, settings.alerts)])
 
     def feed_job(self) -> NoReturn:
         """Send each item to the job when the clock reaches its time. Raises if the job ends."""

@@ -9,7 +9,7 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.typehints.decorators import with_output_types
 
-from ...transforms.summarize_events import SummarizeTables
+from ...transforms.summarize_events import SummarizeToPaneBatches
 from ...windowing.events import Events
 from ..addresses.targets import wants_sketches
 from ..errors import ProbstreamError
@@ -39,14 +39,14 @@ def build(pipeline: beam.Pipeline, job: Job, plan: Plan, staging: StagingDir) ->
     )
 
 
-class _SummarizeOnDisk(SummarizeTables):
-    """`SummarizeTables`, with its shuffle on disk."""
+class _SummarizeOnDisk(SummarizeToPaneBatches):
+    """`SummarizeToPaneBatches`, with its shuffle on disk."""
 
     def __init__(self, folder: Path, settings: JobSettings, shards: int) -> None:
         super().__init__(settings.windows, settings.alerts, shards=shards, **settings.summary)
         self._folder = folder
 
-    def _in_order(self, triples: Any, fn: Callable[[Any], Iterable[Any]]) -> Any:
+    def _map_sorted_groups(self, triples: Any, fn: Callable[[Any], Iterable[Any]]) -> Any:
         return triples | "Assemble" >> PerGroupOnDisk(self._folder, fn)
 
 

@@ -19,7 +19,7 @@ from ..addresses.targets import STANDARD_ERROR, is_local, kind_of, path_of
 from ..errors import ProbstreamError, UsageError
 from ..finite import driver as batch_driver
 from ..job.job import Job
-from ..live.adapters.splittable import Seed
+from ..live.adapters.splittable import CreateAndCheckWorkers
 from ..live.files.growing import is_pipe
 from ..live.source import Source
 from ..outputs.checks import check_sinks
@@ -31,10 +31,10 @@ from ..results.tally import Tally
 from ..runners.finite import plan_job
 from ..runners.intake import Intake
 from ..text import counted, say
-from .cluster.causes import explain
+from .cluster.deployment import Build, Deployment
+from .cluster.diagnostics import explain
 from .cluster.rest import is_loopback
 from .cluster.running import RunningJob
-from .cluster.site import Build, Site
 from .counters import MIXED, PANES, Totals, tally_of
 from .graph.delivery import Relay
 from .graph.stages import build_finite, build_live
@@ -64,8 +64,8 @@ def _run_live(job: Job) -> Tally | None:
     relayed = [name for name in _local_targets(job) if kind_of(name, otherwise="jsonl") != "sqlite"]
     if relayed and job.detach:
         raise UsageError(f"with --detach nothing is left to write {_spoken(relayed[0])}; {_SHARED}")
-    site = Site(job)
-    _check_reach(job, site)
+    deployment = Deployment(job)
+    _check_reach(job, deployment)
     check_sinks(Sinks.of(job), job.inputs)
     _preview(job, source)
 
@@ -77,18 +77,22 @@ def _run_live(job: Job) -> Tally | None:
             stack.enter_context(relay.serving())
             sinks, check = relay.for_workers, relay.check
         running, server = stack.enter_context(
-            site.submit(lambda pipeline: build_live(pipeline, job, source, sinks, site.options))
+            deployment.submit(
+                lambda pipeline: build_live(pipeline, job, source, sinks, deployment.options)
+            )
         )
-        if not site.embedded:
+        if not deployment.embedded:
             server.close()
 
         def check_all() -> None:
             check()
-            if site.embedded and (outcome := server.outcome()):  # Its web page ends with the job.
+            if deployment.embedded and (
+                outcome := server.outcome()
+            ):  # Its web page ends with the job.
                 raise ProbstreamError(f"the job failed: {explain(outcome)}")
 
         try:
-            running.await_healthy(site.options["checkpointing_interval"] > 0, check_all)
+            running.await_healthy(deployment.options["checkpointing_interval"] > 0, check_all)
         finally:
             check()
         if job.detach:
@@ -100,7 +104,7 @@ def _run_live(job: Job) -> Tally | None:
             running.follow(check_all)
             say("the job was stopped on the cluster")
         except KeyboardInterrupt:
-            if site.embedded:
+            if deployment.embedded:
                 say("stopped; without a cluster there is no savepoint, so open windows are lost")
                 return None
             if not _stop(running):
@@ -144,13 +148,13 @@ def _preview(job: Job, source: Source) -> None:
 
 
 def _run_finite(job: Job) -> Tally:
-    site = Site(job)
-    _check_reach(job, site)
+    deployment = Deployment(job)
+    _check_reach(job, deployment)
     piped = _pipes(job)
-    if piped and not site.here:
+    if piped and not deployment.is_local:
         raise UsageError("workers on other machines cannot read this command's pipe; name a file")
     if piped or _local_targets(job):  # Results then pass through this machine's temporary folder.
-        return batch_driver.run(job, partial(_complete, site))
+        return batch_driver.run(job, partial(_complete, deployment))
 
     with tempfile.TemporaryDirectory(prefix="probstream-") as folder:
         intake = Intake(replace(job, strict=False))
@@ -160,21 +164,21 @@ def _run_finite(job: Job) -> Tally:
             intake.admit(batch)
         intake.warn_of_unlisted_values(so_far=True)
         sinks = _worker_sinks(job)
-        counts = _complete(site, lambda pipeline: build_finite(pipeline, job, plan, sinks))
+        counts = _complete(deployment, lambda pipeline: build_finite(pipeline, job, plan, sinks))
     say(f"wrote {counted(counts.get(PANES, 0), 'result')}")
     if mixed := counts.get(MIXED):
         say(f"warning: {mixed:,} of them hold{'s' * (mixed == 1)} {MIXED_VALUES}")
     return tally_of(counts)
 
 
-def _complete(site: Site, build: Build) -> Totals:
+def _complete(deployment: Deployment, build: Build) -> Totals:
     """Run a finite pipeline to its end, and return its counters."""
 
     def checked(pipeline: Pipeline) -> None:
-        _ = pipeline | "Check workers" >> Seed([])
+        _ = pipeline | "Check workers" >> CreateAndCheckWorkers([])
         build(pipeline)
 
-    with site.submit(checked) as (_, server):
+    with deployment.submit(checked) as (_, server):
         while (outcome := server.outcome()) is None:
             time.sleep(0.5)
         if outcome:
@@ -182,9 +186,9 @@ def _complete(site: Site, build: Build) -> Totals:
         return server.counters()
 
 
-def _check_reach(job: Job, site: Site) -> None:
+def _check_reach(job: Job, deployment: Deployment) -> None:
     """Refuse local sinks, and warn of loopback addresses, if the workers are on other machines."""
-    if site.here:
+    if deployment.is_local:
         return
     if here := _local_targets(job):
         raise UsageError(

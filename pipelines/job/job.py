@@ -86,7 +86,7 @@ class Job(Options):
 
     def _settings(self) -> JobSettings:
         from ...sketches import Summary
-        from ...windowing.alerts import LEVEL, Alerts
+        from ...windowing.alerts import DEFAULT_LEVEL, Alerts
         from ...windowing.windows import Windows
         from .settings import JobSettings
 
@@ -103,7 +103,8 @@ class Job(Options):
             truth=bool(self.truth or self.occurred),
         )
         alerts = Alerts(
-            tuple(dict.fromkeys(self.alert)), LEVEL if self.alert_at is None else self.alert_at
+            tuple(dict.fromkeys(self.alert)),
+            DEFAULT_LEVEL if self.alert_at is None else self.alert_at,
         )
         per_value = ("all" if self.top is None else "top") if self.per_value else None
         return JobSettings(

@@ -20,7 +20,7 @@ from ..outputs.marks import OutputOffsets
 from ..reading.files.listing import list_files
 from ..results.tally import Tally
 from ..text import say
-from .adapters.local import Slot
+from .adapters.local import KeyedStateEntry
 from .files.growing import is_pipe
 from .snapshot import Checkpoint, Damaged
 
@@ -62,7 +62,7 @@ class CheckpointFolder:
     def due(self) -> bool:
         return time.monotonic() >= self._due_at
 
-    def take_slots(self) -> list[Slot]:
+    def take_slots(self) -> list[KeyedStateEntry]:
         """Hand over the resumed keyed state. Later calls give none, so that its memory is freed."""
         if self.resumed is None:
             return []
@@ -70,7 +70,9 @@ class CheckpointFolder:
         self.resumed.slots.clear()
         return slots
 
-    def save(self, position: bytes, slots: list[Slot], tally: Tally, *, final: bool) -> int:
+    def save(
+        self, position: bytes, slots: list[KeyedStateEntry], tally: Tally, *, final: bool
+    ) -> int:
         """Save a checkpoint, remove those that are no longer kept, and return its size in bytes."""
         owner, marks = self.offsets.owner, self.offsets.current()
         checkpoint = Checkpoint(self._settings, position, slots, tally, owner, marks, final)

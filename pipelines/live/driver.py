@@ -13,7 +13,7 @@ from pathlib import Path
 import apache_beam as beam
 from apache_beam.options.pipeline_options import PipelineOptions
 
-from ...transforms.summarize_events import SummarizeTables
+from ...transforms.summarize_events import SummarizeToPaneBatches
 from ...windowing.events import Events
 from ..errors import UsageError
 from ..job.job import Job
@@ -22,7 +22,7 @@ from ..outputs.opening import Sinks
 from ..results.tally import Tally
 from ..runners.intake import Intake
 from ..text import counted, say, timestamps
-from .adapters.local import Drain, Feed
+from .adapters.local import LocalSink, LocalSource
 from .adapters.read_ahead import ReadAhead
 from .checkpoints import CheckpointFolder
 from .ends import JobLoop
@@ -80,9 +80,9 @@ def _pipeline(job: Job, loop: JobLoop) -> beam.Pipeline:
     settings = job.settings
     _ = (
         pipeline
-        | Feed(loop, loop.between_polls).with_output_types(Events)
-        | SummarizeTables(settings.windows, settings.alerts, shards=1, **settings.summary)
-        | Drain(loop.write)
+        | LocalSource(loop, loop.between_polls).with_output_types(Events)
+        | SummarizeToPaneBatches(settings.windows, settings.alerts, shards=1, **settings.summary)
+        | LocalSink(loop.write)
     )
     return pipeline
 

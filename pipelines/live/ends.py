@@ -13,7 +13,7 @@ from ...windowing.pane import EARLY, Panes
 from ..results.output import Output
 from ..results.tally import Reject
 from ..runners.intake import Intake
-from .adapters.local import State
+from .adapters.local import EngineState
 from .adapters.read_ahead import ReadAhead
 from .checkpoints import CheckpointFolder
 from .metrics import JobMetrics
@@ -76,7 +76,7 @@ class JobLoop:
             self._can_write = True
             self._metrics.wrote(batch)
 
-    def between_polls(self, state: State) -> None:
+    def between_polls(self, state: EngineState) -> None:
         """Save a checkpoint if one is due, and decide whether the input has ended.
 
         No element is on its way through the pipeline now, so `state` is all that it holds.
@@ -85,7 +85,7 @@ class JobLoop:
         if (checkpoints := self._checkpoints) is None:
             self.finished = ending
         else:
-            if self.failure is None and self._reader.at_rest and (ending or checkpoints.due):
+            if self.failure is None and self._reader.is_quiescent and (ending or checkpoints.due):
                 with self._stopping_on_failure():
                     self._save(checkpoints, state, final=ending)
                 self.finished = ending
@@ -100,17 +100,17 @@ class JobLoop:
 
     def _early_if_incomplete(self, panes: Panes) -> Panes:
         """A window that is known to lack records is never called final."""
-        spans = panes.spans
-        cut_short = self._stopping & (spans.ends > self.watermark)
-        incomplete = cut_short | self._reader.reader.holes.touch(spans.starts, spans.ends)
-        return Panes(spans, np.where(incomplete, EARLY, panes.timings))
+        partials = panes.partials
+        cut_short = self._stopping & (partials.ends > self.watermark)
+        incomplete = cut_short | self._reader.reader.holes.touch(partials.starts, partials.ends)
+        return Panes(partials, np.where(incomplete, EARLY, panes.timings))
 
-    def _save(self, checkpoints: CheckpointFolder, state: State, *, final: bool) -> None:
+    def _save(self, checkpoints: CheckpointFolder, state: EngineState, *, final: bool) -> None:
         """Save a checkpoint. The first is due at once, and also restores the resumed state."""
         began = time.monotonic()
         state.restore(checkpoints.take_slots())
         position = self._reader.reader.position()
-        size = checkpoints.save(position, list(state.slots()), self._intake.counts, final=final)
+        size = checkpoints.save(position, list(state.entries()), self._intake.counts, final=final)
         self._metrics.saved(size, time.monotonic() - began)
 
     def _write_rejects(self, rejects: Sequence[Reject]) -> None:

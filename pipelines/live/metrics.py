@@ -22,14 +22,14 @@ from prometheus_client import (
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from ...windowing import span_bytes
-from ...windowing.keys import ranked
+from ...windowing import serde
+from ...windowing.keys import factorize_keys
 from ...windowing.pane import TIMINGS, Panes
-from ...windowing.spans import Spans, sessions
+from ...windowing.partials import WindowPartials, group_sessions
 from ..errors import UsageError
 from ..results.tally import COUNTS, Tally
 from ..text import printable, say
-from .adapters.local import Slot, State
+from .adapters.local import EngineState, KeyedStateEntry
 from .watermarks.clock import NEVER
 from .watermarks.reader import Reader
 
@@ -55,7 +55,7 @@ class JobMetrics(Collector):
     def __init__(self, reader: Reader, tally: Tally) -> None:
         self._reader, self._tally = reader, tally
         self._stepped_at, self._look_at = time.monotonic(), 0.0
-        self._slots: list[Slot] = []
+        self._slots: list[KeyedStateEntry] = []
         self._gauges: dict[str, float] = {}
         self.registry = CollectorRegistry()
         ours: dict[str, Any] = {"namespace": "probstream", "registry": self.registry}
@@ -70,11 +70,11 @@ class JobMetrics(Collector):
         ProcessCollector(registry=self.registry)
         self.registry.register(self)
 
-    def step(self, state: State) -> None:
+    def step(self, state: EngineState) -> None:
         """Note that the pipeline has done all its work, as it does often even with no input."""
         self._stepped_at = time.monotonic()
         if self._stepped_at >= self._look_at:
-            self._slots, self._look_at = list(state.slots()), self._stepped_at + _LOOK_EVERY
+            self._slots, self._look_at = list(state.entries()), self._stepped_at + _LOOK_EVERY
 
     def writing(self, output: str) -> contextlib.AbstractContextManager[Any]:
         return self._writes.labels(output).time()
@@ -120,16 +120,16 @@ class JobMetrics(Collector):
         yield from backlogs.values()
 
 
-def _count_open(slot: Slot, watermark: int) -> int:
+def _count_open(slot: KeyedStateEntry, watermark: int) -> int:
     """Count the open windows in the state of one shard: one fixed window, or all its sessions."""
     parts = [*slot.cells.get("user/held", ()), *slot.cells.get("user/waiting", ())]
     if not parts or (slot.window and slot.window[1] <= watermark):
         return 0
-    spans = Spans.concat([span_bytes.decode(part) for part in parts])
+    partials = WindowPartials.concat([serde.decode(part) for part in parts])
     if slot.window:
-        return len(spans.keys.unique())
-    groups = sessions(ranked(spans.keys)[1], spans.starts, spans.ends)
-    return int(groups.any(spans.ends > watermark).sum())
+        return len(partials.keys.unique())
+    groups = group_sessions(factorize_keys(partials.keys)[1], partials.starts, partials.ends)
+    return int(groups.any(partials.ends > watermark).sum())
 
 
 @contextlib.contextmanager

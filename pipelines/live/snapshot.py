@@ -19,7 +19,7 @@ from typing import Any
 from ..errors import ProbstreamError
 from ..outputs.marks import OutputOffset
 from ..results.tally import Tally
-from .adapters.local import Slot
+from .adapters.local import KeyedStateEntry
 
 VERSION = 2
 """Version 1 differs only in that its `tally` has fewer fields."""
@@ -49,7 +49,7 @@ class Checkpoint:
 
     settings: dict[str, Any]
     position: bytes
-    slots: list[Slot]
+    slots: list[KeyedStateEntry]
     tally: Tally
     owner: str
     marks: dict[str, OutputOffset]
@@ -91,13 +91,13 @@ class Checkpoint:
         return cls(**index)
 
 
-def _describe(slot: Slot) -> dict[str, Any]:
+def _describe(slot: KeyedStateEntry) -> dict[str, Any]:
     lengths = {name: list(map(len, cell)) for name, cell in slot.cells.items()}
     return slot._asdict() | {"key": slot.key.hex(), "cells": lengths}
 
 
-def _fill(slot: dict[str, Any], stream: io.BytesIO) -> Slot:
-    return Slot(
+def _fill(slot: dict[str, Any], stream: io.BytesIO) -> KeyedStateEntry:
+    return KeyedStateEntry(
         slot["step"],
         bytes.fromhex(slot["key"]),
         slot["window"] and tuple(slot["window"]),

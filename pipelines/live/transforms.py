@@ -23,7 +23,7 @@ from ..job.read_options import ReadOptions
 from ..results.tally import COUNTS, Reject
 from ..runners.intake import Intake
 from ..text import printable, redact
-from .adapters.local import Feed, is_local
+from .adapters.local import LocalSource, is_local
 from .source import Source
 
 _LOG = logging.getLogger(__name__)
@@ -59,7 +59,7 @@ class _ReadLive(beam.PTransform):
     def expand(self, input_or_inputs: Any) -> Any:
         if is_local(input_or_inputs.pipeline):
             reader = self._source.open()
-            read = Feed(reader)
+            read = LocalSource(reader)
             weakref.finalize(read, reader.close).atexit = False
         else:
             from .adapters.splittable import ReadShards

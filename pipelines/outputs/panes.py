@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...windowing.keys import ranked
+from ...windowing.keys import factorize_keys
 from ...windowing.pane import Panes
 from ..results.estimator import Estimator
 from ..results.output import Output
@@ -24,7 +24,9 @@ class PaneWriter(Output[Panes]):
             return
         panes = Panes.concat(batch)
         # The sort is stable, so the panes of one window keep their order.
-        panes = panes.take(np.lexsort((ranked(panes.spans.keys)[1], panes.spans.ends)))
+        panes = panes.take(
+            np.lexsort((factorize_keys(panes.partials.keys)[1], panes.partials.ends))
+        )
         for results in self._estimator.results(panes):
             self._sink.write([results])
         self._estimator.warn()

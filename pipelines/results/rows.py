@@ -15,9 +15,9 @@ from ...sketches.summary import encode_rows, plan_of
 from ...sketches.table.columns import Columns, ListColumn, to_arrow
 from ...sketches.table.table import SummaryTable
 from ...windowing.alerts import FIRST_BIT
-from ...windowing.keys import ranked
+from ...windowing.keys import factorize_keys
 from ...windowing.pane import ON_TIME, TIMINGS, Panes
-from ...windowing.spans import Spans
+from ...windowing.partials import WindowPartials
 from ..job.settings import JobSettings
 
 PLACE = ["key", "window_start", "window_end", "pane"]
@@ -40,16 +40,16 @@ class Results:
 
     @staticmethod
     def of(panes: Panes, settings: JobSettings, *, with_sketch: bool = False) -> Iterator[Results]:
-        for start, stop in panes.spans.summaries.pieces(_ENTRIES):
-            spans = panes.spans.slice(start, stop)
-            yield _results(spans, panes.timings[start:stop], settings, with_sketch)
+        for start, stop in panes.partials.summaries.pieces(_ENTRIES):
+            partials = panes.partials.slice(start, stop)
+            yield _results(partials, panes.timings[start:stop], settings, with_sketch)
 
     @staticmethod
     def none(settings: JobSettings) -> Results:
         """No rows, but the columns, which follow from the settings alone."""
         zero, summaries = np.zeros(1, np.int64), SummaryTable.empty(plan_of(settings.summary), 1)
-        spans = Spans(pa.nulls(1, pa.string()), zero, zero, zero, summaries)
-        return Results(_results(spans, zero + ON_TIME, settings, False).table.slice(0, 0))
+        partials = WindowPartials(pa.nulls(1, pa.string()), zero, zero, zero, summaries)
+        return Results(_results(partials, zero + ON_TIME, settings, False).table.slice(0, 0))
 
     @staticmethod
     def joined(batch: Sequence[Results]) -> Results:
@@ -81,18 +81,20 @@ class Results:
 def window_order(table: pa.Table) -> Ints:
     """The order of a table's rows by window and then by key, with the null key first."""
     starts, ends = (table[name].cast(pa.int64()).fill_null(0).to_numpy() for name in PLACE[1:3])
-    return np.lexsort((ranked(table["key"])[1], ends, starts))
+    return np.lexsort((factorize_keys(table["key"])[1], ends, starts))
 
 
-def _results(spans: Spans, timings: Ints, settings: JobSettings, with_sketch: bool) -> Results:
-    summaries, count = spans.summaries.compacted(), len(spans)
+def _results(
+    partials: WindowPartials, timings: Ints, settings: JobSettings, with_sketch: bool
+) -> Results:
+    summaries, count = partials.summaries.compacted(), len(partials)
     asked = {n: x for n, x in settings.summary.items() if n in ("quantiles", "top", "chances")}
     figures = summaries.estimate(**asked)
     untimed = None if settings.windows.timed else np.ones(count, bool)
     columns = {
-        "key": spans.keys,
-        "window_start": pa.array(spans.starts, _INSTANT, mask=untimed),
-        "window_end": pa.array(spans.ends, _INSTANT, mask=untimed),
+        "key": partials.keys,
+        "window_start": pa.array(partials.starts, _INSTANT, mask=untimed),
+        "window_end": pa.array(partials.ends, _INSTANT, mask=untimed),
         "pane": pa.array(TIMINGS).take(timings),
         **{name: to_arrow(column, count) for name, column in figures.items()},
         "_mixed": pa.array(summaries.mixed),
@@ -100,7 +102,9 @@ def _results(spans: Spans, timings: Ints, settings: JobSettings, with_sketch: bo
     if with_sketch:
         columns["_sketch"] = pa.array(encode_rows(summaries), pa.large_binary())
     if settings.alerts.expressions:
-        columns["_alerts"] = _alerts(spans.marks, settings.alerts.expressions, columns["chances"])
+        columns["_alerts"] = _alerts(
+            partials.flags, settings.alerts.expressions, columns["chances"]
+        )
     if settings.per_value:
         listed = figures if settings.per_value == "top" else summaries.estimate(top=MAX_TOP)
         columns["_values"] = to_arrow(_per_value(listed), count)

@@ -23,9 +23,9 @@ class Witness:
 
     def add(self, panes: Panes, windows: Windows) -> None:
         """Add the on-time panes of windows that do not overlap, so that each item counts once."""
-        disjoint = panes.spans.starts % (windows.stride_us or 1) == 0
+        disjoint = panes.partials.starts % (windows.disjoint_period_us or 1) == 0
         chosen = np.flatnonzero(disjoint & (panes.timings == ON_TIME))
-        self.sketch.merge_summaries(panes.spans.summaries, chosen)
+        self.sketch.merge_summaries(panes.partials.summaries, chosen)
 
     def warning(self) -> str | None:
         """A warning that names the value furthest off, or None if chance explains every gap."""

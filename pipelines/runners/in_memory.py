@@ -11,10 +11,10 @@ from pathlib import Path
 import pyarrow as pa
 
 from ...sketches.summary import plan_of
-from ...windowing.assembly import assemble
-from ...windowing.condenser import Condenser
 from ...windowing.events import Events
+from ...windowing.merge import merge_into_windows
 from ...windowing.pane import ON_TIME, Panes
+from ...windowing.preaggregation import PreAggregator
 from ..addresses.targets import wants_sketches
 from ..job.job import Job
 from ..outputs.opening import Sinks
@@ -32,14 +32,14 @@ def run(job: Job, aliases: Mapping[str, str]) -> tuple[pa.Table, Tally]:
     """`aliases` gives some input files another name in messages, by their paths."""
     settings = job.settings
     intake = Intake(job, say=lambda note: say(aliased(note, aliases)))
-    condenser = Condenser(settings.windows, plan_of(settings.summary))
-    partials = [spans for events in _read(job, intake, aliases) for spans in condenser.add(events)]
-    partials = sorted([*partials, *condenser.drain()], key=lambda spans: spans.starts.min())
+    aggregator = PreAggregator(settings.windows, plan_of(settings.summary))
+    partials = [spans for events in _read(job, intake, aliases) for spans in aggregator.add(events)]
+    partials = sorted([*partials, *aggregator.flush()], key=lambda spans: spans.starts.min())
 
     estimator = Estimator(settings, with_sketch=wants_sketches(job.output))
     results = [
         batch
-        for spans in assemble(partials, settings.windows)
+        for spans in merge_into_windows(partials, settings.windows)
         for batch in estimator.results(Panes.of(spans, ON_TIME, settings.alerts))
     ]
     if results:

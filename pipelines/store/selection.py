@@ -57,7 +57,7 @@ class WindowGrid:
 
         It is 0 for sessions, and for a store without windows.
         """
-        return self.windows.stride_us
+        return self.windows.disjoint_period_us
 
     @cached_property
     def sliding(self) -> bool:

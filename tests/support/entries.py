@@ -19,7 +19,7 @@ import apache_beam as beam
 from probstream.pipelines import summarize
 from probstream.pipelines.errors import ProbstreamError, UsageError
 from probstream.pipelines.live import FollowFiles, ReadKafka
-from probstream.pipelines.live.adapters.local import Drain
+from probstream.pipelines.live.adapters.local import LocalSink
 from probstream.transforms import Summarize, Windows
 
 from .cli import call
@@ -108,8 +108,8 @@ def _own_pipeline(source, request):
     panes, rejects = [], []
     pipeline = beam.Pipeline()
     events, refused = pipeline | source.with_rejects()
-    events | Summarize.Events(Windows(size=10)) | "Panes" >> Drain(panes.extend)
-    refused | "Rejects" >> Drain(rejects.extend)
+    events | Summarize.Events(Windows(size=10)) | "Panes" >> LocalSink(panes.extend)
+    refused | "Rejects" >> LocalSink(rejects.extend)
     result = pipeline.run()
     if isinstance(source, FollowFiles):
         result.wait_until_finish()

@@ -18,7 +18,7 @@ from probstream.sketches import Items, Summary
 from probstream.sketches.summary import table_of
 from probstream.transforms import Windows
 from probstream.windowing.pane import TIMINGS, Panes
-from probstream.windowing.spans import Spans
+from probstream.windowing.partials import WindowPartials
 
 from .sinks import open_output
 
@@ -61,8 +61,8 @@ class Result(Results):
 
 def panes(key, start, end, pane, summary, job=MINUTES):
     bounds = np.array([[start or 0], [end or 0], [0]])
-    spans = Spans(pa.array([key], pa.string()), *bounds, table_of([summary]))
-    return Panes.of(spans, TIMINGS.index(pane), job.alerts)
+    partials = WindowPartials(pa.array([key], pa.string()), *bounds, table_of([summary]))
+    return Panes.of(partials, TIMINGS.index(pane), job.alerts)
 
 
 def result(key="k", start=0, end=None, items=1, pane="on_time", job=MINUTES):

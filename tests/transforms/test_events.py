@@ -13,10 +13,10 @@ from probstream.sketches import Items, SketchFormatError, Summary
 from probstream.sketches.summary import plan_of
 from probstream.transforms import Events, Summarize, Windows
 from probstream.transforms.coders import decode_state_key, encode_state_key
-from probstream.transforms.summarize_events import SummarizeTables
-from probstream.windowing import assembly, condenser, slicing, sliding, span_bytes
+from probstream.transforms.summarize_events import SummarizeToPaneBatches
+from probstream.windowing import merge, preaggregation, serde, slicing, sliding
 from probstream.windowing.alerts import Alerts
-from probstream.windowing.spans import FIRED
+from probstream.windowing.partials import FIRED
 from support.pipelines import run
 from support.streams import fed, small_items
 from support.truth import close, windows_of
@@ -67,10 +67,10 @@ def test_every_window_holds_exactly_its_items(shape, mode, monkeypatch):
     batches.append(batches[0].take(np.arange(0)))
     if mode == "cramped":
         for name in ("_MIN_BUFFER", "_MAX_BUFFER", "_MIN_BYTES", "_MAX_BYTES"):
-            monkeypatch.setattr(condenser, name, 50)
-        monkeypatch.setattr(condenser, "_MIN_TUPLES_PER_SUMMARY", 1)
+            monkeypatch.setattr(preaggregation, name, 50)
+        monkeypatch.setattr(preaggregation, "_MIN_TUPLES_PER_SUMMARY", 1)
         monkeypatch.setattr(slicing, "_GROUPS_PER_PASS", 2)
-        monkeypatch.setattr(assembly, "_MIN_MERGE_BYTES", 1)
+        monkeypatch.setattr(merge, "_MIN_MERGE_BYTES", 1)
         monkeypatch.setattr(sliding, "_BATCH_BYTES", 1)
 
     source = beam.Create(batches, reshuffle=False)
@@ -100,11 +100,13 @@ def test_every_window_holds_exactly_its_items(shape, mode, monkeypatch):
 
 def test_ordered_input_gives_each_window_once_and_before_the_end(monkeypatch):
     for name in ("_MIN_BUFFER", "_MIN_BYTES", "_TUPLES_PER_SUMMARY"):
-        monkeypatch.setattr(condenser, name, 0)
-    held = condenser.Condenser(Windows(size=10), plan_of({}))
+        monkeypatch.setattr(preaggregation, name, 0)
+    held = preaggregation.PreAggregator(Windows(size=10), plan_of({}))
     batches = [(1, 2), (3, 11), (12, 13), (19, 31), (32,)]
-    given = [*(list(held.add(certain(*times))) for times in batches), list(held.drain())]
-    sums = [[n for spans in some for n in spans.summaries.estimate()["sum"]] for some in given]
+    given = [*(list(held.add(certain(*times))) for times in batches), list(held.flush())]
+    sums = [
+        [n for partials in some for n in partials.summaries.estimate()["sum"]] for some in given
+    ]
     assert [total for some in sums for total in some] == [6, 55, 63]
     assert sums[:2] == [[], []]
     assert sums[-1] in ([63], [55, 63])
@@ -150,11 +152,11 @@ def test_each_key_of_a_shard_has_its_own_panes_and_alerts_once(shape):
         .advance_watermark_to_infinity()
     )
     alerts, windows = Alerts(("count>=2",)), Windows(**shape, lateness=10, early=1)
-    summarize = SummarizeTables(windows, alerts, shards=1, chances=alerts.expressions)
+    summarize = SummarizeToPaneBatches(windows, alerts, shards=1, chances=alerts.expressions)
     found = [
-        (pane.key, pane.timing, pane.summary.items, bool(marks))
+        (pane.key, pane.timing, pane.summary.items, bool(flags))
         for panes in run(lambda p: p | stream | summarize, streaming=True)
-        for pane, marks in zip(panes.each(), panes.spans.marks, strict=True)
+        for pane, flags in zip(panes.each(), panes.partials.flags, strict=True)
         if (pane.key, pane.timing) != ("c", "early")  # Its two timers are due at once.
     ]
     assert sorted(found, key=lambda pane: pane[0]) == [
@@ -225,11 +227,11 @@ def test_state_of_version_1_opens():
     sketch = (Path(__file__).parents[1] / "sketches/stored/v1/Summary.labels.bin").read_bytes()
     head = bytes.fromhex("01 c0bdf0ffffffffff 80841e0000000000 01 00")
     stored = head + len(sketch).to_bytes(4, "little") + sketch
-    spans = span_bytes.decode(stored, "é")
-    assert (spans.starts, spans.ends, spans.marks) == ([-(10**6)], [2 * 10**6], [FIRED])
-    assert (spans.keys.to_pylist(), spans.summaries.items) == (["é"], [2])
+    partials = serde.decode(stored, "é")
+    assert (partials.starts, partials.ends, partials.flags) == ([-(10**6)], [2 * 10**6], [FIRED])
+    assert (partials.keys.to_pylist(), partials.summaries.items) == (["é"], [2])
     assert [decode_state_key(key) for key in (b"", b"k", b"k\xc3\xa9")] == [None, "", "é"]
     assert [encode_state_key(key) for key in (None, "", "é")] == [b"", b"k", b"k\xc3\xa9"]
     for damaged, message in [(b"PSw\x09" + stored, "found 9; upgrade"), (stored[:-1], "bytes")]:
         with pytest.raises(SketchFormatError, match=message):
-            span_bytes.decode(damaged)
+            serde.decode(damaged)

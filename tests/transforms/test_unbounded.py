@@ -6,7 +6,7 @@ import apache_beam as beam
 import numpy as np
 import pytest
 
-from probstream.pipelines.flink.cluster.site import Site
+from probstream.pipelines.flink.cluster.deployment import Deployment
 from probstream.sketches import Items
 from probstream.transforms import Events, ToElements, TopFn
 from support import combining
@@ -50,7 +50,10 @@ def test_every_combinefn_on_flink(topic, tmp_path):
     flags = [f"--flink_master={MASTER}", f"--environment_config={POOL}", "--parallelism=2"]
     job = SimpleNamespace(inputs=[url], beam_flags=flags, live=True, verbose=False, detach=False)
     path = tmp_path / "results.jsonl"
-    with Site(job).submit(lambda pipeline: combining.build(pipeline, url, path)) as (running, _):
+    with Deployment(job).submit(lambda pipeline: combining.build(pipeline, url, path)) as (
+        running,
+        _,
+    ):
         combining.check(path, PATIENCE)
         running.cancel()
         running.await_end()

@@ -9,7 +9,7 @@ from apache_beam.version import __version__ as beam_version
 from ...errors import ProbstreamError, UsageError
 from ...text import say
 from ..options import Options
-from .rest import Cluster, Unanswered
+from .rest import Cluster, RestError
 
 _SLOT_SECONDS = 5.0
 """How long to wait for free slots: a job that has just stopped releases its own a moment later."""
@@ -54,7 +54,7 @@ def _version(cluster: Cluster, wanted: str | None) -> str:
     fix = "--flink_master takes the address of the JobManager's web page"
     try:
         found = cluster.call("/config")["flink-version"]
-    except Unanswered as error:
+    except RestError as error:
         raise ProbstreamError(f"{error}; is the cluster up? {fix}") from None
     except (KeyError, TypeError):
         raise ProbstreamError(f"{cluster.url} is not a Flink cluster; {fix}") from None

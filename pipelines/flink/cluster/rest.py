@@ -15,7 +15,7 @@ _PORT = 8081
 _TIMEOUT_SECONDS = 20
 
 
-class Unanswered(ProbstreamError):
+class RestError(ProbstreamError):
     """A REST call gave no usable answer. `status` is the HTTP status, if there was one."""
 
     def __init__(self, message: str, status: int | None = None) -> None:
@@ -56,13 +56,13 @@ class Cluster:
                 return json.load(answer)
         except HTTPError as error:
             error.close()
-            raise Unanswered(f"{self.url}{path} answered {error.code}", error.code) from None
+            raise RestError(f"{self.url}{path} answered {error.code}", error.code) from None
         except (OSError, HTTPException) as error:
             cause = getattr(error, "reason", error)
             cause = getattr(cause, "strerror", None) or cause
-            raise Unanswered(f"cannot reach Flink at {self.url}: {cause}") from None
+            raise RestError(f"cannot reach Flink at {self.url}: {cause}") from None
         except ValueError:
-            raise Unanswered(f"{self.url}{path} did not answer in JSON", 200) from None
+            raise RestError(f"{self.url}{path} did not answer in JSON", 200) from None
 
     def settings(self) -> dict[str, str]:
         return {entry["key"]: entry["value"] for entry in self.call("/jobmanager/config")}

@@ -9,8 +9,8 @@ from typing import Any
 from ...errors import ProbstreamError
 from ...text import say
 from ..counters import Totals, totals
-from .causes import explain, is_final
-from .rest import Cluster, Unanswered
+from .diagnostics import explain, is_final
+from .rest import Cluster, RestError
 from .server import JobServer
 
 _POLL_SECONDS = 0.5
@@ -39,7 +39,7 @@ class RunningJob:
         def accepted() -> bool:
             if outcome := server.outcome():
                 raise ProbstreamError(f"the job did not start: {explain(outcome)}")
-            with suppress(Unanswered):  # An embedded Flink is not up yet, or no longer.
+            with suppress(RestError):  # An embedded Flink is not up yet, or no longer.
                 states = {job["id"]: job["status"] for job in self._cluster.call("/jobs")["jobs"]}
                 if states.get(self.id) not in (None, "INITIALIZING", "FAILED"):
                     return True
@@ -72,7 +72,7 @@ class RunningJob:
             if "expired" in str(report["latest"]["failed"]):
                 raise ProbstreamError(f"the job's first checkpoint timed out; see {self.page}")
             if not report["counts"]["total"]:
-                with suppress(Unanswered):  # Ask for it, since the interval may be long.
+                with suppress(RestError):  # Ask for it, since the interval may be long.
                     self._call("/checkpoints", {})
             return False
 
@@ -86,7 +86,7 @@ class RunningJob:
             try:
                 state, causes = self._call("/status")["status"], self._new_causes()
                 seen_at = time.monotonic()
-            except Unanswered as error:
+            except RestError as error:
                 if time.monotonic() > seen_at + _OUTAGE_SECONDS:
                     raise ProbstreamError(f"lost sight of job {self.id}: {error}") from None
                 state, causes = None, []
@@ -109,7 +109,7 @@ class RunningJob:
             trigger_id = self._call_with_retry("/stop", request)["request-id"]
             page = f"/savepoints/{trigger_id}"
             done = _wait(lambda: self._call_with_retry(page).get("operation"), "the savepoint")
-        except Unanswered as error:  # A new leader does not know the old one's trigger ids.
+        except RestError as error:  # A new leader does not know the old one's trigger ids.
             if error.is_outage:
                 raise
             return None
@@ -122,7 +122,7 @@ class RunningJob:
         path = f"/jobs/{self.id}?mode=cancel"
         try:
             _retry(lambda: self._cluster.call(path, method="PATCH"), _FAULT_SECONDS, _GONE)
-        except Unanswered as error:
+        except RestError as error:
             if error.status not in _GONE:
                 say(f"warning: job {self.id} may still be running: {error}")
 
@@ -132,7 +132,7 @@ class RunningJob:
 
     def last_checkpoint(self) -> str | None:
         """The path of the newest checkpoint or savepoint; None if there is none on storage."""
-        with suppress(Unanswered):
+        with suppress(RestError):
             latest = self._call_with_retry("/checkpoints")["latest"]
             taken = filter(None, map(latest.get, ("completed", "savepoint", "restored")))
             path = max(taken, key=lambda one: one["id"], default={}).get("external_path", "")
@@ -169,7 +169,7 @@ def _retry(request: Callable[[], Any], outage: float, final: Collection[int] = (
     while True:
         try:
             return request()
-        except Unanswered as error:
+        except RestError as error:
             now = time.monotonic()
             away = now if error.is_outage else away
             if error.status in final or now > min(began + outage, away + _FAULT_SECONDS):

@@ -12,7 +12,7 @@ from typing import Any
 
 import apache_beam as beam
 
-from ....transforms.summarize_events import SummarizeTables
+from ....transforms.summarize_events import SummarizeToPaneBatches
 from ....windowing.events import Events
 from ....windowing.pane import Panes
 from ...errors import ProbstreamError
@@ -53,7 +53,7 @@ def _summarize(batches: Any, job: Job, sinks: WorkerSinks) -> None:
     _ = (
         batches
         | "Account" >> beam.ParDo(_AccountFn(job, sinks)).with_output_types(Events)
-        | "Summarize" >> SummarizeTables(windows, alerts, streaming=job.live, **summary)
+        | "Summarize" >> SummarizeToPaneBatches(windows, alerts, streaming=job.live, **summary)
         | "Write" >> beam.ParDo(_WriteFn(sinks, job.live))
     )
 
@@ -113,7 +113,7 @@ class _WriteFn(beam.DoFn):
 
     def process(self, element: Any) -> None:
         self._buffer.append(element)
-        self._size += element.spans.summaries.footprint
+        self._size += element.partials.summaries.footprint
         if self._size >= _BYTES_PER_WRITE:
             self._flush()
 
@@ -129,5 +129,5 @@ class _WriteFn(beam.DoFn):
         if batch := self._buffer:
             self._sink.write(batch)
             counter(PANES).inc(sum(map(len, batch)))
-            counter(MIXED).inc(sum(int(panes.spans.summaries.mixed.sum()) for panes in batch))
+            counter(MIXED).inc(sum(int(panes.partials.summaries.mixed.sum()) for panes in batch))
             self._buffer, self._size = [], 0

@@ -48,7 +48,7 @@ def is_local(pipeline: beam.Pipeline) -> bool:
     return isinstance(pipeline.runner, SwitchingDirectRunner | BundleBasedDirectRunner)
 
 
-class Slot(NamedTuple):
+class KeyedStateEntry(NamedTuple):
     """The state and timers of one step for one key and window, in that step's own encoding.
 
     `window` is None for the global window. `cells` has the values under each name of a state spec.
@@ -62,7 +62,7 @@ class Slot(NamedTuple):
     timers: list[tuple[str, str, str, int]]
 
 
-class State:
+class EngineState:
     """Access to the state and timers of every stateful DoFn in the running engine.
 
     While no element is in flight, these are the pipeline's whole state, and so make a checkpoint.
@@ -73,7 +73,7 @@ class State:
             step.full_label: keys for step, keys in context._transform_keyed_states.items()
         }
 
-    def slots(self) -> Iterator[Slot]:
+    def entries(self) -> Iterator[KeyedStateEntry]:
         """Yield an entry for each step, key and window that has any state or timer."""
         for step, keys in self._steps.items():
             for key, kept in keys.items():
@@ -82,9 +82,9 @@ class State:
                     cells = {name: values for name, values in state.items() if values}
                     timers = [(*timer, at.micros) for timer, at in timers.items()]
                     if cells or timers:
-                        yield Slot(step, key, _bounds(window), cells, timers)
+                        yield KeyedStateEntry(step, key, _bounds(window), cells, timers)
 
-    def restore(self, entries: Iterable[Slot]) -> None:
+    def restore(self, entries: Iterable[KeyedStateEntry]) -> None:
         """Put a checkpoint's entries into the engine."""
         for step, key, bounds, cells, timers in entries:
             if step not in self._steps:
@@ -120,7 +120,7 @@ def _is_empty(keyed: Any) -> bool:
     return not (keyed.global_state or any(keyed.timers.values()) or any(c != [] for c in cells))
 
 
-class Feed(beam.PTransform):
+class LocalSource(beam.PTransform):
     """An unbounded PCollection of what `reader` gives. It sets the runner of its pipeline.
 
     `on_quiescent` is called before each poll and before the end. By then all that was read is in
@@ -128,7 +128,7 @@ class Feed(beam.PTransform):
     """
 
     def __init__(
-        self, reader: Pollable, on_quiescent: Callable[[State], None] | None = None
+        self, reader: Pollable, on_quiescent: Callable[[EngineState], None] | None = None
     ) -> None:
         super().__init__()
         self._reader, self._on_quiescent = reader, on_quiescent
@@ -155,13 +155,13 @@ class Feed(beam.PTransform):
         if self._failure is not None:
             raise self._failure  # The engine retries, but the reader may have lost a batch.
         if time.monotonic() >= self._swept_at + _SWEEP_EVERY:
-            State(context).sweep()
+            EngineState(context).sweep()
             self._swept_at = time.monotonic()
         if self._reader.watermark > self._emitted_watermark.micros:
             self._emitted_watermark = Timestamp(micros=self._reader.watermark)
             return [], self._emitted_watermark
         if self._on_quiescent is not None:
-            self._on_quiescent(State(context))
+            self._on_quiescent(EngineState(context))
         if self._reader.finished:
             return [], MAX_TIMESTAMP
         try:
@@ -171,7 +171,7 @@ class Feed(beam.PTransform):
             raise
 
 
-class Drain(beam.PTransform):
+class LocalSink(beam.PTransform):
     """Passes each bundle to `write`. Unlike a DoFn it is not pickled, so it may hold open files."""
 
     def __init__(self, write: Callable[[list[Any]], None]) -> None:
@@ -219,5 +219,5 @@ class _SinkEvaluator(_BundleEvaluator):
 
 
 TransformEvaluatorRegistry._test_evaluators_overrides.update(
-    {Feed: _SourceEvaluator, Drain: _SinkEvaluator}
+    {LocalSource: _SourceEvaluator, LocalSink: _SinkEvaluator}
 )

@@ -20,7 +20,7 @@ class ReadAhead:
         self.watermark, self.finished = reader.watermark, reader.finished
 
     @property
-    def at_rest(self) -> bool:
+    def is_quiescent(self) -> bool:
         """Whether no poll is under way or waiting, so the reader's position can be saved."""
         return self._next is None
 

@@ -80,10 +80,10 @@ class ReadShards(beam.PTransform):
         # One element a shard, since Flink runs all the splits of one element in one place.
         shards = [self._encode(shard) for shard in self._source.shards()]
         poll = beam.ParDo(ReadShard(self._source, self._turn)).with_output_types(Batch)
-        return input_or_inputs | "Shards" >> Seed(shards) | "Poll" >> poll
+        return input_or_inputs | "Shards" >> CreateAndCheckWorkers(shards) | "Poll" >> poll
 
 
-class Seed(beam.PTransform):
+class CreateAndCheckWorkers(beam.PTransform):
     """As `beam.Create`, but it first checks that the workers can import probstream.
 
     A worker that cannot unpickle its first stage keeps Flink waiting for three minutes, and the

@@ -120,8 +120,8 @@ class QueryResult:
         for merged in self._snapshot.merge(self._selection):
             self._record(merged)
             starts, ends = self._bounds(merged)
-            spans = replace(merged.panes.spans, starts=starts, ends=ends)
-            panes = Panes(spans, merged.panes.timings)
+            partials = replace(merged.panes.partials, starts=starts, ends=ends)
+            panes = Panes(partials, merged.panes.timings)
             yield from ([results] for results in Results.of(panes, self.settings))
 
     def account(self) -> str:
@@ -153,14 +153,14 @@ class QueryResult:
 
     def _record(self, merged: MergedRows) -> None:
         """Record what `summary_line` and `notes` need to know of these rows."""
-        spans = merged.panes.spans
+        partials = merged.panes.partials
         self._windows += int(merged.windows.sum())
         self._unfinished += int(np.count_nonzero(merged.panes.timings == EARLY))
-        self._mixed |= bool(spans.summaries.mixed.any())
+        self._mixed |= bool(partials.summaries.mixed.any())
         if self._selection.keys:
-            self._seen_keys.update(spans.keys.to_pylist())
+            self._seen_keys.update(partials.keys.to_pylist())
         if self._grid.windows.timed:
-            first, last = int(spans.starts.min()), int(spans.ends.max())
+            first, last = int(partials.starts.min()), int(partials.ends.max())
             before = self._covered or (first, last)
             self._covered = min(first, before[0]), max(last, before[1])
 
@@ -169,7 +169,7 @@ class QueryResult:
 
         A range with an open end stops at the row's first or last window.
         """
-        selection, spans = self._selection, merged.panes.spans
+        selection, partials = self._selection, merged.panes.partials
         start, end = selection.start, selection.end
         if selection.every or selection.edges:
             steps, edges = merged.steps, np.array(selection.edges)
@@ -179,8 +179,8 @@ class QueryResult:
             start = steps if start is None else np.maximum(steps, start)
             end = nexts if end is None else np.minimum(nexts, end)
         start, end = self._grid.cover(start, end, selection.phase)
-        starts = spans.starts if start is None else start + np.zeros_like(spans.starts)
-        return starts, spans.ends if end is None else np.maximum(end, spans.ends)
+        starts = partials.starts if start is None else start + np.zeros_like(partials.starts)
+        return starts, partials.ends if end is None else np.maximum(end, partials.ends)
 
     def _unseen_keys(self) -> list[str | None]:
         """The requested keys that have no window in the range."""

@@ -17,7 +17,7 @@ from ....sketches.kernels.grouping import Groups
 from ....sketches.summary import decode_rows
 from ....sketches.table.table import SummaryTable
 from ....windowing.pane import EARLY, TIMINGS, Panes
-from ....windowing.spans import Spans
+from ....windowing.partials import WindowPartials
 from ...errors import ProbstreamError
 from ...times import iso
 from .. import schema
@@ -58,7 +58,7 @@ class MergedRows:
         firsts, timings = groups.rows.offsets[:-1], self.panes.timings
         latest = np.maximum.reduceat(timings, firsts)
         timings = np.where(groups.any(timings == EARLY), EARLY, latest)
-        panes = Panes(self.panes.spans.merged(groups), timings)
+        panes = Panes(self.panes.partials.merged(groups), timings)
         return MergedRows(panes, self.steps[firsts], np.add.reduceat(self.windows, firsts))
 
 
@@ -138,9 +138,11 @@ def _fetch(connection: sa.Connection, chunk: list[Record], merge_keys: bool) -> 
     keys = [None] * len(rows) if merge_keys else list(map(schema.exact_key, keys, exact))
     flags = np.zeros(len(rows), np.int64)
     summaries = _decoded(sketches, rows)
-    spans = Spans(pa.array(keys, pa.string()), np.array(starts), np.array(ends), flags, summaries)
+    partials = WindowPartials(
+        pa.array(keys, pa.string()), np.array(starts), np.array(ends), flags, summaries
+    )
     timings = np.array(list(map(TIMINGS.index, panes)))
-    return MergedRows(Panes(spans, timings), np.array(steps), np.array(windows))
+    return MergedRows(Panes(partials, timings), np.array(steps), np.array(windows))
 
 
 def _decoded(sketches: Sequence[bytes], rows: Sequence[Record]) -> SummaryTable:

@@ -219,15 +219,15 @@ def _commit_sized(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
 
 def _rows(merged: MergedRows, length: int) -> pa.Table:
     """Merged windows as rows for `probstream_rollups`."""
-    spans = merged.panes.spans
+    partials = merged.panes.partials
     columns = {
         "length_us": np.full(len(merged), length),
         "bucket_us": merged.steps,
-        "start_us": spans.starts,
-        "end_us": spans.ends,
+        "start_us": partials.starts,
+        "end_us": partials.ends,
         "pane": pa.array(TIMINGS).take(merged.panes.timings),
-        "items": spans.summaries.items,
+        "items": partials.summaries.items,
         "windows": merged.windows,
-        "sketch": pa.array(encode_rows(spans.summaries), pa.large_binary()),
+        "sketch": pa.array(encode_rows(partials.summaries), pa.large_binary()),
     }
-    return pa.table(key_columns(spans.keys) | columns)
+    return pa.table(key_columns(partials.keys) | columns)

@@ -8,7 +8,7 @@ import pytest
 from probstream.pipelines.errors import ProbstreamError
 from probstream.pipelines.flink import driver
 from probstream.pipelines.flink.cluster import running
-from probstream.pipelines.flink.cluster.rest import Unanswered
+from probstream.pipelines.flink.cluster.rest import RestError
 from probstream.pipelines.flink.cluster.running import RunningJob
 
 CALLS = 7
@@ -38,7 +38,7 @@ class Flink:
         answer = self._answer(path.removeprefix("/jobs/id"), body)
         self.calls += 1
         if self.calls in self.lost:
-            raise Unanswered("no answer", self.lost[self.calls])
+            raise RestError("no answer", self.lost[self.calls])
         return answer
 
     def _answer(self, path, body):

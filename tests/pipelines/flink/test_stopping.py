@@ -2,7 +2,7 @@
 
 import pytest
 
-from probstream.pipelines.flink.cluster.rest import Unanswered
+from probstream.pipelines.flink.cluster.rest import RestError
 from probstream.pipelines.flink.cluster.running import RunningJob
 from probstream.pipelines.flink.driver import _stop
 
@@ -23,7 +23,7 @@ class Flink:
             self.pages[""] = {"state": "CANCELED"}
             return {}
         if (page := self.pages[path.removeprefix("/jobs/id")]) is None:
-            raise Unanswered("no folder for savepoints", 400)
+            raise RestError("no folder for savepoints", 400)
         return page
 
 

@@ -13,7 +13,7 @@ from apache_beam.metrics import MetricsFilter
 
 from probstream.pipelines.live import FollowFiles, ReadKafka
 from probstream.pipelines.live.adapters import local as feed
-from probstream.pipelines.live.adapters.local import Drain, Feed
+from probstream.pipelines.live.adapters.local import LocalSink, LocalSource
 from probstream.pipelines.live.tap import BATCH_BYTES
 from probstream.sketches import Items
 from probstream.transforms import Events, Summarize, Windows
@@ -30,8 +30,8 @@ def test_read_kafka_streams_on_the_default_runner(topic):
     pipeline = beam.Pipeline()
     read = ReadKafka(url, TEN, delay=0, idle=600, key="site", time_unit="s")
     events, rejects = pipeline | read.with_rejects()
-    events | Summarize.Events(TEN) | "Panes" >> Drain(panes.extend)
-    rejects | "Rejects" >> Drain(refused.extend)
+    events | Summarize.Events(TEN) | "Panes" >> LocalSink(panes.extend)
+    rejects | "Rejects" >> LocalSink(refused.extend)
     result = pipeline.run()
     try:
         wait_for(lambda: len(panes) >= 2 and len(refused) >= 2, "the first window")
@@ -55,7 +55,7 @@ def test_two_sources_can_feed_one_pipeline(tmp_path, caplog):
             os.mkfifo(path := tmp_path / name)
             threading.Thread(target=append, args=(path, text), daemon=True).start()
             sources.append(pipeline | name >> FollowFiles(path, TEN, time_unit="s"))
-        sources | beam.Flatten() | Summarize.Events(TEN) | Drain(panes.extend)
+        sources | beam.Flatten() | Summarize.Events(TEN) | LocalSink(panes.extend)
     assert sorted((pane.start, pane.summary.items) for pane in panes) == [(0, 2), (50 * SECOND, 2)]
     assert "0 rejected and 1 late so far" in caplog.text
 
@@ -106,7 +106,12 @@ def test_closed_windows_leave_nothing_in_the_engine(monkeypatch, windows):
         held.append(keys + sum(len(step._fired_timers) + len(step._pending) for step in steps))
 
     pipeline = beam.Pipeline()
-    pipeline | Feed(Counting(10, 30, measure)) | Summarize.Events(windows) | Drain(panes.extend)
+    (
+        pipeline
+        | LocalSource(Counting(10, 30, measure))
+        | Summarize.Events(windows)
+        | LocalSink(panes.extend)
+    )
     result = pipeline.run()
     started.set()
     result.wait_until_finish()
@@ -119,7 +124,7 @@ def test_a_reader_that_fails_fails_the_pipeline():
         raise OSError("the disk is gone")
 
     with pytest.raises(OSError, match="the disk is gone"), beam.Pipeline() as pipeline:
-        pipeline | Feed(Counting(1, 1, fail))
+        pipeline | LocalSource(Counting(1, 1, fail))
 
 
 def test_a_slow_pipeline_blocks_the_producer(tmp_path):
@@ -131,7 +136,7 @@ def test_a_slow_pipeline_blocks_the_producer(tmp_path):
         release.wait()
 
     pipeline = beam.Pipeline()
-    pipeline | FollowFiles(path, TEN, time_unit="s") | Drain(take)
+    pipeline | FollowFiles(path, TEN, time_unit="s") | LocalSink(take)
     result = pipeline.run()
     line = f"{record(1, padding='x' * 4000)}\n".encode()  # Short enough to be written whole.
     written, refusals = 0, 0

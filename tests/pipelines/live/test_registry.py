@@ -18,7 +18,7 @@ from google.protobuf.descriptor_pb2 import FileDescriptorProto
 from probstream.pipelines.cli.remedy import command_with
 from probstream.pipelines.errors import ProbstreamError, UsageError
 from probstream.pipelines.live import ReadKafka
-from probstream.pipelines.live.adapters.local import Drain
+from probstream.pipelines.live.adapters.local import LocalSink
 from probstream.pipelines.live.kafka import registry as registry_module
 from probstream.pipelines.live.kafka import topic as topic_module
 from probstream.pipelines.live.kafka.registry import Unreachable, Unreadable, open_registry
@@ -358,7 +358,7 @@ def test_read_kafka_takes_the_same_flags(topic, registry):
     pipeline = beam.Pipeline()
     flags = {"time": "@timestamp", "key": "@key", "schema_registry": registry.url}
     events = pipeline | ReadKafka(url, ten, delay=0, idle=600, **flags)
-    events | Summarize.Events(ten) | Drain(panes.extend)
+    events | Summarize.Events(ten) | LocalSink(panes.extend)
     result = pipeline.run()
     try:
         wait_for(lambda: panes, "the first window")

@@ -24,7 +24,7 @@ Build = Callable[[beam.Pipeline], None]
 _EMBEDDED_VERSION = "1.20"
 
 
-class Site:
+class Deployment:
     """The Flink that a job will run on, and the job's final `options`.
 
     The constructor checks the cluster and the options. Nothing is started before `submit`.
@@ -53,10 +53,10 @@ class Site:
         )
         options.check(job, self.options)
 
-        self.here = self.embedded or self._cluster.is_local()
+        self.is_local = self.embedded or self._cluster.is_local()
         """Whether the workers see this machine's files."""
         self._own_workers = self.options["environment_type"] == "LOOPBACK"
-        if self._own_workers and not self.here:
+        if self._own_workers and not self.is_local:
             raise UsageError(
                 "LOOPBACK workers would run on this machine, and the cluster is on others; "
                 "leave out --environment_type"

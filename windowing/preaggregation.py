@@ -4,10 +4,10 @@ import math
 from collections.abc import Iterator
 
 from ..sketches.table.plan import SummaryPlan
-from .assembly import merge_partials
 from .events import Events, concat_events
-from .slicing import earliest_start, slices
-from .spans import Spans
+from .merge import merge_partials
+from .partials import WindowPartials
+from .slicing import earliest_start, summarize_slices
 from .windows import Windows
 
 _TUPLES_PER_SUMMARY = 1000
@@ -22,7 +22,7 @@ _MIN_BYTES, _MAX_BYTES = 2 << 20, 24 << 20
 """Partials are merged from the first size on. Past the second, all are emitted, finished or not."""
 
 
-class Condenser:
+class PreAggregator:
     """Summarises events by key and slice of time, as a lifted combiner does.
 
     Events are buffered, and summarised many at a time. A partial summary is emitted when the input
@@ -34,16 +34,16 @@ class Condenser:
         self._windows, self._plan, self.shards = windows, plan, shards
         self._buffer = _EventBuffer()
         self._buffer_target = 0  # The size at which the buffer is summarised.
-        self._partials: list[Spans] = []
+        self._partials: list[WindowPartials] = []
         self._nbytes, self._merge_at = 0, _MIN_BYTES
         self._frontier = -math.inf  # The start of the latest batch's earliest slice.
 
-    def add(self, events: Events) -> Iterator[Spans]:
+    def add(self, events: Events) -> Iterator[WindowPartials]:
         """Take a batch, and yield the partials that are ready, if any."""
         for piece in events.pieces() if events.items.tuples > 2 * _MAX_BUFFER else [events]:
             yield from self._add(piece)
 
-    def _add(self, events: Events) -> Iterator[Spans]:
+    def _add(self, events: Events) -> Iterator[WindowPartials]:
         if not len(events):
             return
         if self._windows.timed:
@@ -58,17 +58,17 @@ class Condenser:
         if self._buffer.size >= self._buffer_target:
             yield from self._summarize(self._buffer.take())
 
-    def drain(self) -> Iterator[Spans]:
+    def flush(self) -> Iterator[WindowPartials]:
         """Yield everything that is left. Call this at the end of the input or of a bundle."""
         self._frontier = math.inf
         yield from self._summarize(self._buffer.take())
         if self._partials:
             yield from self._merge_and_emit()
 
-    def _summarize(self, events: Events | None) -> Iterator[Spans]:
+    def _summarize(self, events: Events | None) -> Iterator[WindowPartials]:
         if events is None:
             return
-        partials = slices(events, self._windows, self._plan, self.shards)
+        partials = summarize_slices(events, self._windows, self._plan, self.shards)
         self._partials.append(partials)
         self._resize_buffer(len(partials), max(events.items.tuples, len(events)))
         self._nbytes += partials.summaries.nbytes
@@ -81,7 +81,7 @@ class Condenser:
         most = min(room, size * _MAX_SUMMARIES // summaries)
         self._buffer_target = max(_MIN_BUFFER, min(_TUPLES_PER_SUMMARY * summaries, most))
 
-    def _merge_and_emit(self) -> Iterator[Spans]:
+    def _merge_and_emit(self) -> Iterator[WindowPartials]:
         """Merge the partials, and emit those that end before the frontier, or all if too large."""
         parts = self._partials
         partials = merge_partials(parts, self._windows) if len(parts) > 1 else parts[0]

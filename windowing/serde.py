@@ -16,7 +16,7 @@ from ..sketches.kernels.arrays import text_buffers
 from ..sketches.kernels.wire import KINDS, ByteReader, ByteWriter
 from ..sketches.summary import decode_rows, plan_of
 from ..sketches.table.table_bytes import read_table, write_table
-from .spans import DIRTY, FIRED, Spans
+from .partials import DIRTY, FIRED, WindowPartials
 
 _KIND = "window state"
 KINDS[_KIND] = b"w"
@@ -25,34 +25,34 @@ V1_HEADER = struct.Struct("<qq??I")
 """A row's start, end, `FIRED` and `DIRTY` flags, and the length of its summary."""
 
 
-def encode(spans: Spans) -> bytes:
+def encode(partials: WindowPartials) -> bytes:
     out = ByteWriter(_KIND)
-    out.blob(spans.summaries.plan.settings.to_json())
-    write_table(spans.summaries, out)
-    out.array(np.array([spans.starts, spans.ends, spans.marks]), "<i8")
-    offsets, text = text_buffers(spans.keys)
-    out.mask(spans.keys.is_valid().to_numpy(zero_copy_only=False))
+    out.blob(partials.summaries.plan.settings.to_json())
+    write_table(partials.summaries, out)
+    out.array(np.array([partials.starts, partials.ends, partials.flags]), "<i8")
+    offsets, text = text_buffers(partials.keys)
+    out.mask(partials.keys.is_valid().to_numpy(zero_copy_only=False))
     out.array(offsets, "<i4")
     out.blob(text.tobytes())
     return out.finish()
 
 
-def decode(data: bytes, key: str | None = None) -> Spans:
+def decode(data: bytes, key: str | None = None) -> WindowPartials:
     """Read either version. Version 1 held the rows of one key without naming it: that is `key`."""
     if data[:1] == b"\x01" and len(data) > 1:
         headers, rows = split_version_1(data)
-        starts, ends, marks = np.array(headers, np.int64).T
+        starts, ends, flags = np.array(headers, np.int64).T
         keys = pa.array([key] * len(rows), pa.string())
-        return Spans(keys, starts, ends, marks, decode_rows(rows))
+        return WindowPartials(keys, starts, ends, flags, decode_rows(rows))
     source = ByteReader(data, _KIND)
     summaries = read_table(plan_of(json.loads(source.blob())), source)
     count = len(summaries)
-    starts, ends, marks = source.array(3 * count, "<i8").reshape(3, count).copy()
+    starts, ends, flags = source.array(3 * count, "<i8").reshape(3, count).copy()
     valid = np.packbits(source.mask(count), bitorder="little")
     buffers = valid, source.array(count + 1, "<i4").copy(), source.blob()
     source.finish()
     keys = pa.Array.from_buffers(pa.string(), count, [*map(pa.py_buffer, buffers)])
-    return Spans(keys, starts, ends, marks, summaries)
+    return WindowPartials(keys, starts, ends, flags, summaries)
 
 
 def split_version_1(data: bytes) -> tuple[list[tuple[int, int, int]], list[bytes]]:

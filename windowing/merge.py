@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Iterator
 
 from ..sketches.kernels.arrays import Ints
+from .partials import WindowPartials
 from .sliding import slide
-from .spans import Spans
 from .windows import MAX_TIMESTAMP, MIN_TIMESTAMP, Windows
 
 _MIN_MERGE_BYTES = 4 << 20
@@ -13,19 +13,21 @@ _STALL_FACTOR = 4
 """The buffer grows this much larger while event time stands still: no window could end anyway."""
 
 
-def merge_partials(parts: list[Spans], windows: Windows) -> Spans:
+def merge_partials(parts: list[WindowPartials], windows: Windows) -> WindowPartials:
     """Merge the parts into one row for each key and slice, or for each key and session."""
-    partials = Spans.concat(parts)
+    partials = WindowPartials.concat(parts)
     return partials.merge_by_session() if windows.gap else partials.merge_by_window()
 
 
-def assemble(parts: Iterable[Spans], windows: Windows) -> Iterator[Spans]:
+def merge_into_windows(
+    parts: Iterable[WindowPartials], windows: Windows
+) -> Iterator[WindowPartials]:
     """Yield every window of the keys in `parts`, complete and exactly once.
 
     `parts` must be sorted by their earliest start. That start is then a watermark, so only the
     windows that end after it need to stay in memory.
     """
-    buffer: list[Spans] = []
+    buffer: list[WindowPartials] = []
     size, limit, emitted, watermark = 0, 0, MIN_TIMESTAMP, MIN_TIMESTAMP
     for part in parts:
         previous, watermark = watermark, int(part.starts.min())
@@ -42,7 +44,9 @@ def assemble(parts: Iterable[Spans], windows: Windows) -> Iterator[Spans]:
         yield from _windows_ending(merge_partials(buffer, windows), windows, emitted, MAX_TIMESTAMP)
 
 
-def _windows_ending(partials: Spans, windows: Windows, after: int, until: int) -> Iterator[Spans]:
+def _windows_ending(
+    partials: WindowPartials, windows: Windows, after: int, until: int
+) -> Iterator[WindowPartials]:
     """The windows that end in (`after`, `until`]. Only slices are left from before `after`."""
     if windows.slide_us != windows.size_us:
         yield from slide(partials, windows, after, until)
@@ -50,7 +54,7 @@ def _windows_ending(partials: Spans, windows: Windows, after: int, until: int) -
         yield partials.where(complete)
 
 
-def _last_ends(partials: Spans, windows: Windows) -> Ints:
+def _last_ends(partials: WindowPartials, windows: Windows) -> Ints:
     """For each row, the end of the last window that contains it."""
     if windows.gap:
         return partials.ends

@@ -12,7 +12,7 @@ import pyarrow as pa
 from ..sketches.kernels.arrays import Ints, Mask, run_starts
 from ..sketches.kernels.grouping import Groups, factorize, stable_order
 from ..sketches.table.table import SummaryTable
-from .keys import ranked
+from .keys import factorize_keys
 
 FIRED = 1
 """Flag: the window's on-time pane has been emitted."""
@@ -21,7 +21,7 @@ DIRTY = 2
 
 
 @dataclass(frozen=True, slots=True)
-class Spans:
+class WindowPartials:
     """An immutable table in which each row summarises some of one key's items in [start, end).
 
     The interval is a slice, a window or a session. Times are microseconds, and both are 0 without
@@ -31,87 +31,87 @@ class Spans:
     keys: pa.Array
     starts: Ints
     ends: Ints
-    marks: Ints
+    flags: Ints
     summaries: SummaryTable
 
     @staticmethod
-    def concat(parts: Sequence[Spans]) -> Spans:
+    def concat(parts: Sequence[WindowPartials]) -> WindowPartials:
         parts = [part for part in parts if len(part)] or parts[:1]
         if len(parts) == 1:
             return parts[0]
-        columns = zip(*((part.starts, part.ends, part.marks) for part in parts), strict=True)
-        starts, ends, marks = map(np.concatenate, columns)
+        columns = zip(*((part.starts, part.ends, part.flags) for part in parts), strict=True)
+        starts, ends, flags = map(np.concatenate, columns)
         summaries = SummaryTable.concat([part.summaries for part in parts])
         keys = pa.concat_arrays([part.keys for part in parts])
-        return Spans(keys, starts, ends, marks, summaries)
+        return WindowPartials(keys, starts, ends, flags, summaries)
 
     def __len__(self) -> int:
         return len(self.starts)
 
     def has_flag(self, flag: int) -> Mask:
-        return self.marks & flag != 0
+        return self.flags & flag != 0
 
-    def with_flags(self, marks: Ints) -> Spans:
-        return replace(self, marks=marks)
+    def with_flags(self, flags: Ints) -> WindowPartials:
+        return replace(self, flags=flags)
 
-    def in_window(self, start: int, end: int) -> Spans:
+    def in_window(self, start: int, end: int) -> WindowPartials:
         """The same rows, all with these bounds."""
         return replace(self, starts=np.full(len(self), start), ends=np.full(len(self), end))
 
-    def take(self, rows: Ints) -> Spans:
+    def take(self, rows: Ints) -> WindowPartials:
         """The rows at these indices. Consecutive rows are not copied."""
         if len(rows) and rows[-1] - rows[0] == len(rows) - 1 and (np.diff(rows) == 1).all():
             return self.slice(int(rows[0]), int(rows[-1]) + 1)
         keys, summaries = self.keys.take(rows), self.summaries.take(rows)
-        return Spans(keys, self.starts[rows], self.ends[rows], self.marks[rows], summaries)
+        return WindowPartials(keys, self.starts[rows], self.ends[rows], self.flags[rows], summaries)
 
-    def slice(self, start: int, stop: int) -> Spans:
+    def slice(self, start: int, stop: int) -> WindowPartials:
         part = slice(start, stop)
         keys, summaries = self.keys[part], self.summaries.slice(start, stop)
-        return Spans(keys, self.starts[part], self.ends[part], self.marks[part], summaries)
+        return WindowPartials(keys, self.starts[part], self.ends[part], self.flags[part], summaries)
 
-    def where(self, chosen: Mask) -> Spans:
+    def where(self, chosen: Mask) -> WindowPartials:
         return self.take(chosen.nonzero()[0])
 
-    def split(self, by: Ints) -> Iterator[tuple[int, Spans]]:
+    def split(self, by: Ints) -> Iterator[tuple[int, WindowPartials]]:
         """Yield each different number in `by`, in increasing order, with the rows that have it."""
         order = by.argsort(kind="stable")
         for start, stop in pairwise([*run_starts(by[order]).tolist(), len(order)]):
             yield int(by[order[start]]), self.take(order[start:stop])
 
-    def merge_by_window(self) -> Spans:
+    def merge_by_window(self) -> WindowPartials:
         """Merge the rows that share a start and a key. The result is sorted by start, then key."""
-        names, codes = ranked(self.keys)
+        names, codes = factorize_keys(self.keys)
         times, time_ranks = np.unique(self.starts, return_inverse=True)
         groups = factorize(time_ranks * len(names) + codes, len(times) * len(names))[1]
         return self.merged(groups)
 
-    def merge_by_session(self) -> Spans:
+    def merge_by_session(self) -> WindowPartials:
         """Merge each key's overlapping rows into sessions, sorted by key, then time.
 
         A session stays `FIRED` only if its end is unchanged. One that has grown past it must fire
         again.
         """
-        groups = sessions(ranked(self.keys)[1], self.starts, self.ends)
+        groups = group_sessions(factorize_keys(self.keys)[1], self.starts, self.ends)
         merged = self.merged(groups)
         fired = groups.any(self.has_flag(FIRED) & (self.ends == merged.ends[groups.ids]))
-        return merged.with_flags(merged.marks & ~FIRED | fired * FIRED)
+        return merged.with_flags(merged.flags & ~FIRED | fired * FIRED)
 
-    def merged(self, groups: Groups) -> Spans:
+    def merged(self, groups: Groups) -> WindowPartials:
         """One row for each group, with its first key, its outermost bounds and all its flags."""
         if not len(self):
             return self
         order, firsts = groups.order, groups.rows.offsets[:-1]
-        return Spans(
+        return WindowPartials(
             self.keys.take(np.arange(len(self))[order][firsts]),
             np.minimum.reduceat(self.starts[order], firsts),
             np.maximum.reduceat(self.ends[order], firsts),
-            np.bitwise_or.reduceat(self.marks[order], firsts),
+            np.bitwise_or.reduceat(self.flags[order], firsts),
             self.summaries.merged(groups),
         )
 
 
-def sessions(codes: Ints, starts: Ints, ends: Ints) -> Groups:
+def group_sessions(codes: Ints, starts: Ints, ends: Ints) -> Groups:
     """Group intervals into sessions: chains of overlapping intervals with the same key code.
 
     Intervals that only touch stay apart. The groups are numbered in order of key, then time.
