@@ -12,7 +12,7 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
-from probstream.pipelines.results.tally import Reject
+from probstream.pipelines.results.record_counts import Reject
 from tests.support import kills
 from tests.support.results import MINUTES, result
 from tests.support.sinks import open_output, open_rejects

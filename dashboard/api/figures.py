@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pyarrow as pa
 
-from ...pipelines.results.witness import Witness
+from ...pipelines.results.calibration_monitor import CalibrationMonitor
 from ...sketches import Summary
 from ...sketches.summary import summary_at, table_of
 from ...sketches.table.columns import to_python
@@ -122,7 +122,7 @@ def _curves(table: SummaryTable, row: int) -> dict[str, Any]:
 
 def _warning(one: SummaryTable) -> str | None:
     """The calibration warning that a job would give for these items, if any."""
-    zero, witness = np.zeros(1, np.int64), Witness()
+    zero, monitor = np.zeros(1, np.int64), CalibrationMonitor()
     partials = WindowPartials(pa.nulls(1, pa.string()), zero, zero, zero, one)
-    witness.add(Panes(partials, zero + ON_TIME), Windows())
-    return (words := witness.warning()) and words.removeprefix("warning: ")
+    monitor.add(Panes(partials, zero + ON_TIME), Windows())
+    return (words := monitor.warning()) and words.removeprefix("warning: ")

@@ -15,7 +15,7 @@ from ..job.job import Job
 from ..outputs.opening import Sinks
 from ..reading.finite.planning import Plan
 from ..results.estimator import Estimator
-from ..results.tally import Reject, Tally
+from ..results.record_counts import RecordCounts, Reject
 from ..runners.finite import finish_job, plan_job
 from ..runners.intake import Intake
 from .progress import progress_bar
@@ -29,7 +29,7 @@ Engine = Callable[[Callable[["Pipeline"], None]], object]
 """Makes a pipeline, has the given function fill it, and runs it to its end."""
 
 
-def run(job: Job, engine: Engine | None = None) -> Tally:
+def run(job: Job, engine: Engine | None = None) -> RecordCounts:
     """By default Beam's own engine runs it. Another's workers must see this temporary folder."""
     with tempfile.TemporaryDirectory(prefix="probstream-", ignore_cleanup_errors=True) as folder:
         staging, intake, estimator = StagingDir(Path(folder)), Intake(job), Estimator(job.settings)

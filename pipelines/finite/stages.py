@@ -18,7 +18,7 @@ from ..job.settings import JobSettings
 from ..reading.finite.planning import Plan
 from ..reading.finite.splits import read_split
 from ..results.estimator import Estimator
-from ..results.tally import Reject
+from ..results.record_counts import Reject
 from ..runners.intake import Intake
 from .shuffle import PerGroupOnDisk
 from .spool import ResultFile, StagingDir

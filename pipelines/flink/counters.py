@@ -10,7 +10,7 @@ from apache_beam.portability.api import beam_job_api_pb2 as messages
 from apache_beam.runners.portability.portable_metrics import from_monitoring_infos
 from google.protobuf import json_format
 
-from ..results.tally import COUNTS, Tally
+from ..results.record_counts import COUNTS, RecordCounts
 
 _RECORDS = {field: f"records_{field}" for field in COUNTS}
 _RECORDS |= {"alternatives": "alternatives_read", "nonzero": "alternatives_nonzero"}
@@ -37,14 +37,14 @@ def totals(answer: Any) -> Totals:
     return {key.metric.name: value for key, value in counters.items()}
 
 
-def count(tally: Tally) -> None:
+def count(tally: RecordCounts) -> None:
     for field, name in _RECORDS.items():
         counter(name).inc(getattr(tally, field))
     for field, name in _PROBABILITIES.items():
         counter(name).inc(math.ceil(getattr(tally, field) * 1e9))
 
 
-def tally_of(counts: Totals) -> Tally:
+def tally_of(counts: Totals) -> RecordCounts:
     fields: dict[str, Any] = {field: counts.get(name, 0) for field, name in _RECORDS.items()}
     fields |= {field: counts.get(name, 0) / 1e9 for field, name in _PROBABILITIES.items()}
-    return Tally(**fields)
+    return RecordCounts(**fields)

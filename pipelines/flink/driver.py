@@ -27,7 +27,7 @@ from ..outputs.opening import Sinks
 from ..reading.files.listing import local
 from ..reading.finite.splits import read_split
 from ..results.estimator import MIXED_VALUES
-from ..results.tally import Tally
+from ..results.record_counts import RecordCounts
 from ..runners.finite import plan_job
 from ..runners.intake import Intake
 from ..text import counted, say
@@ -43,13 +43,13 @@ _SHARED = "write to postgresql:// or kafka://"
 _HOST = re.compile(r"[\w+]+://(?:[^/]*@)?(\[.*?\]|[^/:,?]+)")
 
 
-def run(job: Job) -> Tally | None:
+def run(job: Job) -> RecordCounts | None:
     """Run the job and return its counts. A live job has none unless it ends with a savepoint."""
     job = replace(job, inputs=tuple(map(_absolute_input, job.inputs)))
     return _run_live(job) if job.live else _run_finite(job)
 
 
-def _run_live(job: Job) -> Tally | None:
+def _run_live(job: Job) -> RecordCounts | None:
     if pipes := _pipes(job):
         raise UsageError(
             f"Flink goes back in its input after a failure, which the pipe {pipes[0]} cannot do; "
@@ -147,7 +147,7 @@ def _preview(job: Job, source: Source) -> None:
     intake.warn_so_far()
 
 
-def _run_finite(job: Job) -> Tally:
+def _run_finite(job: Job) -> RecordCounts:
     deployment = Deployment(job)
     _check_reach(job, deployment)
     piped = _pipes(job)

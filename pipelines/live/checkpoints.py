@@ -18,7 +18,7 @@ from ..job.job import Job
 from ..job.options import CHECKPOINT_EVERY
 from ..outputs.marks import OutputOffsets
 from ..reading.files.listing import list_files
-from ..results.tally import Tally
+from ..results.record_counts import RecordCounts
 from ..text import say
 from .adapters.local import KeyedStateEntry
 from .files.growing import is_pipe
@@ -71,7 +71,7 @@ class CheckpointFolder:
         return slots
 
     def save(
-        self, position: bytes, slots: list[KeyedStateEntry], tally: Tally, *, final: bool
+        self, position: bytes, slots: list[KeyedStateEntry], tally: RecordCounts, *, final: bool
     ) -> int:
         """Save a checkpoint, remove those that are no longer kept, and return its size in bytes."""
         owner, marks = self.offsets.owner, self.offsets.current()

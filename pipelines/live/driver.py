@@ -19,7 +19,7 @@ from ..errors import UsageError
 from ..job.job import Job
 from ..outputs.checks import check_sinks, warn_of_new_stores
 from ..outputs.opening import Sinks
-from ..results.tally import Tally
+from ..results.record_counts import RecordCounts
 from ..runners.intake import Intake
 from ..text import counted, say, timestamps
 from .adapters.local import LocalSink, LocalSource
@@ -32,7 +32,7 @@ from .snapshot import Checkpoint
 from .source import Source
 
 
-def run(job: Job) -> Tally:
+def run(job: Job) -> RecordCounts:
     if job.runner != "DirectRunner":
         raise UsageError(
             "Prism does not merge live sessions correctly, and forgets a window before its "

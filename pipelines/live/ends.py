@@ -11,7 +11,7 @@ import numpy as np
 from ...windowing.events import Events
 from ...windowing.pane import EARLY, Panes
 from ..results.output import Output
-from ..results.tally import Reject
+from ..results.record_counts import Reject
 from ..runners.intake import Intake
 from .adapters.local import EngineState
 from .adapters.read_ahead import ReadAhead

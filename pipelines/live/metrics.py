@@ -27,7 +27,7 @@ from ...windowing.keys import factorize_keys
 from ...windowing.pane import TIMINGS, Panes
 from ...windowing.partials import WindowPartials, group_sessions
 from ..errors import UsageError
-from ..results.tally import COUNTS, Tally
+from ..results.record_counts import COUNTS, RecordCounts
 from ..text import printable, say
 from .adapters.local import EngineState, KeyedStateEntry
 from .watermarks.clock import NEVER
@@ -52,7 +52,7 @@ _GAUGES = {
 class JobMetrics(Collector):
     """A live job's metrics. The job's loop reports here; costly figures wait for a scrape."""
 
-    def __init__(self, reader: Reader, tally: Tally) -> None:
+    def __init__(self, reader: Reader, tally: RecordCounts) -> None:
         self._reader, self._tally = reader, tally
         self._stepped_at, self._look_at = time.monotonic(), 0.0
         self._slots: list[KeyedStateEntry] = []

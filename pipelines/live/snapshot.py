@@ -18,7 +18,7 @@ from typing import Any
 
 from ..errors import ProbstreamError
 from ..outputs.marks import OutputOffset
-from ..results.tally import Tally
+from ..results.record_counts import RecordCounts
 from .adapters.local import KeyedStateEntry
 
 VERSION = 2
@@ -50,7 +50,7 @@ class Checkpoint:
     settings: dict[str, Any]
     position: bytes
     slots: list[KeyedStateEntry]
-    tally: Tally
+    tally: RecordCounts
     owner: str
     marks: dict[str, OutputOffset]
     final: bool
@@ -85,7 +85,7 @@ class Checkpoint:
                 "resume with the release that saved it, or a later one"
             )
         index = json.loads(stream.read(length))
-        index["tally"] = Tally.from_dict(index["tally"])
+        index["tally"] = RecordCounts.from_dict(index["tally"])
         index["position"] = index["position"].encode()
         index["slots"] = [_fill(slot, stream) for slot in index["slots"]]
         return cls(**index)

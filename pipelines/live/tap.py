@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..reading.items.batch import Batch
+from ..reading.items.read_result import ReadResult
 
 BATCH_BYTES = 8 << 20
 """About the most that one read takes in. A step of the runner costs the same whatever it holds."""
@@ -44,7 +44,9 @@ class Tap(ABC):
         """
 
     @abstractmethod
-    def read(self, parts: Sequence[str], timeout: float, limit: int) -> Iterator[tuple[str, Batch]]:
+    def read(
+        self, parts: Sequence[str], timeout: float, limit: int
+    ) -> Iterator[tuple[str, ReadResult]]:
         """Read about `limit` bytes at most from these partitions, waiting up to `timeout`."""
 
     @abstractmethod
@@ -83,6 +85,6 @@ class Tap(ABC):
         return [], float("inf")
 
 
-def event_times(batch: Batch | None) -> NDArray[np.int64]:
+def event_times(batch: ReadResult | None) -> NDArray[np.int64]:
     """A batch's event times, in microseconds. Empty if there is no batch."""
     return NO_TIMES if batch is None or batch.events.times is None else batch.events.times

@@ -20,7 +20,7 @@ from ..job.converters import Duration
 from ..job.job import Job
 from ..job.options import DELAY, MAX_AHEAD
 from ..job.read_options import ReadOptions
-from ..results.tally import COUNTS, Reject
+from ..results.record_counts import COUNTS, Reject
 from ..runners.intake import Intake
 from ..text import printable, redact
 from .adapters.local import LocalSource, is_local

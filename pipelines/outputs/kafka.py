@@ -13,9 +13,9 @@ from ..addresses.kafka import Producer, TooLarge
 from ..errors import ProbstreamError
 from ..results.escaping import json_text
 from ..results.output import Output, T
+from ..results.record_counts import Reject
 from ..results.rendering import json_rows
 from ..results.rows import Results
-from ..results.tally import Reject
 
 
 class _Topic(Output[T]):

@@ -8,9 +8,9 @@ from ..job.settings import JobSettings
 from ..results import columns
 from ..results.escaping import csv_text, jsonl_text
 from ..results.output import Output, T
+from ..results.record_counts import Reject
 from ..results.rendering import csv_bytes, jsonl_bytes
 from ..results.rows import Results
-from ..results.tally import Reject
 from ..text import printable
 from .sinks import ByteSink
 

@@ -23,8 +23,8 @@ from ..job.settings import JobSettings
 from ..results import columns
 from ..results.estimator import Estimator
 from ..results.output import Output, T
+from ..results.record_counts import Reject
 from ..results.rows import Results
-from ..results.tally import Reject
 from . import lines
 from .fanout import Fanout
 from .kafka import RejectsTopic, ResultsTopic

@@ -11,7 +11,7 @@ import numpy as np
 import orjson
 
 from ..errors import ProbstreamError, UsageError
-from ..results.tally import ABSENT_WORDS
+from ..results.record_counts import ABSENT_WORDS
 from .formats.text.chunk import Chunk
 from .formats.text.documents import DocumentFramer
 from .formats.text.encodings import Transcoder
@@ -19,8 +19,8 @@ from .formats.text.json_records import JsonParser
 from .guessing.leaves import json_values
 from .guessing.notation import pairing_warning
 from .guessing.offers import try_readings
-from .items.batch import Batch
-from .items.from_rows import Assembler
+from .items.builder import ItemBuilder
+from .items.read_result import ReadResult
 from .limits import MAX_RECORD_BYTES
 from .options import ReadOptions
 from .records.form import BY_NAME, Form
@@ -67,7 +67,7 @@ class MessageDecoder:
             name for name in (MESSAGE_TIME, MESSAGE_KEY) if any(within(p, name) for p in paths)
         ]
         self._parser = JsonParser(layout, lines=False)
-        self._assembler = Assembler(self._form)
+        self._builder = ItemBuilder(self._form)
         self._described, self._may_advise = False, advise
 
     def decode(
@@ -76,7 +76,7 @@ class MessageDecoder:
         place: Callable[[int], str],
         metadata: Metadata | None = None,
         broken: Faults | None = None,
-    ) -> Batch:
+    ) -> ReadResult:
         """Decode the payloads. `place` names the message at an index, for its reject.
 
         `metadata` has the `wanted` fields. The messages in `broken` are rejected unread.
@@ -89,13 +89,13 @@ class MessageDecoder:
         records = _with_metadata(_split_records(messages, broken or {}), metadata or {})
         batches, names = [], ()
         for table in self._parser.parse(records.checked()):
-            batches.append(self._assembler.add(table))
+            batches.append(self._builder.add(table))
             if not self._described and (warning := pairing_warning(self._form, table)):
                 batches[-1].notes.append(warning)
             names = tuple(table.names) if batches[-1].tally.used or not names else names
-        if len(self._assembler.held):
-            batches.append(self._assembler.finish())
-        batch = Batch.concat(batches)
+        if len(self._builder.held):
+            batches.append(self._builder.finish())
+        batch = ReadResult.concat(batches)
         if not self._described and (batch.tally.used or (names and not batch.tally.read)):
             batch.notes[:0] = self._describe_columns(names, bool(batch.tally.used))
         batch.notes += [f"warning: {ABSENT_WORDS}"] * (batch.tally.dropped > 0)
@@ -111,7 +111,7 @@ class MessageDecoder:
         sizes = np.cumsum([len(payload) + 1 for payload in payloads])
         sample = payloads[: int(sizes.searchsorted(_SAMPLE_BYTES)) + 1]
 
-        def trial(other: ReadOptions) -> Batch:
+        def trial(other: ReadOptions) -> ReadResult:
             return MessageDecoder(other, timed, advise=False).decode(sample, str, metadata)
 
         with contextlib.suppress(RecursionError):

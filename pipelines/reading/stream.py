@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import ProbstreamError, UsageError
-from ..results.tally import ABSENT_WORDS
+from ..results.record_counts import ABSENT_WORDS
 from .files.listing import partition_of
 from .files.stretch import BLOCK_BYTES
 from .formats.compression import Inflater, compression_of, may_become_compressed
@@ -23,8 +23,8 @@ from .formats.text.reader import TextReader
 from .guessing.json_form import LONG_SAMPLE
 from .guessing.notation import check_scale, settle
 from .guessing.text_form import sniff
-from .items.batch import Batch
-from .items.from_rows import Assembler
+from .items.builder import ItemBuilder
+from .items.read_result import ReadResult
 from .limits import MAX_RECORD_BYTES
 from .options import ReadOptions
 from .records.form import Form
@@ -65,9 +65,9 @@ class StreamDecoder:
         """Whether a record or `--item` is held back, which `finish` would give."""
         if self._form is None:
             return bool(self._head)
-        return bool(self._reader.framer.pending.strip() or len(self._assembler.held))
+        return bool(self._reader.framer.pending.strip() or len(self._builder.held))
 
-    def feed(self, data: bytes) -> Batch | None:
+    def feed(self, data: bytes) -> ReadResult | None:
         """Decode the next bytes. None if they complete no record and call for no note."""
         self._bytes_fed += len(data)
         if self._inflater is None:
@@ -79,11 +79,11 @@ class StreamDecoder:
             self._inflater = Inflater(self._initial_form.name, compression)
         return _concat_or_none([self._decode(text) for text in self._inflate(self._inflater, data)])
 
-    def finish(self) -> Batch | None:
+    def finish(self) -> ReadResult | None:
         """Give what was held back, as at the end of a file. More may still be fed afterwards."""
         batches = [self._decode(b"", final=True)]
-        if self._form is not None and len(self._assembler.held):
-            batches.append(self._assembler.finish())
+        if self._form is not None and len(self._builder.held):
+            batches.append(self._builder.finish())
         if self._inflater and self._inflater.unfinished:
             batches[0].notes.append(
                 f"{self._initial_form.name}: warning: the compressed data is cut short"
@@ -108,7 +108,7 @@ class StreamDecoder:
             "undecoded": [_to_base64(undecoded), flags],
             "framer": self._reader.framer.state(),
             "pending": _to_base64(self._reader.framer.pending),
-            "held": [list(origin) for origin in self._assembler.held],
+            "held": [list(origin) for origin in self._builder.held],
         }
 
     @classmethod
@@ -163,7 +163,7 @@ class StreamDecoder:
         place = dict(zip(numbers.tolist(), places, strict=True)).__getitem__
         held = Chunk.of([text.encode() for text in texts], numbers, place)
         for table in self._reader.parse(replace(held, regular=False)):
-            self._assembler.add(table)
+            self._builder.add(table)
 
     def _inflate(self, inflater: Inflater, data: bytes) -> Iterator[bytes]:
         """The decompressed text, in blocks, without what was read before the decoder resumed."""
@@ -176,7 +176,7 @@ class StreamDecoder:
                 del gathered[:BLOCK_BYTES]
         yield bytes(gathered)
 
-    def _decode(self, data: bytes, final: bool = False) -> Batch:
+    def _decode(self, data: bytes, final: bool = False) -> ReadResult:
         """Decode a block of text. Until the format is known, the text only gathers in `_head`."""
         notes, size = [], len(data)
         if self._form is None:
@@ -187,8 +187,8 @@ class StreamDecoder:
                 self._begin(form)
                 notes, data, self._head = form.report(), bytes(self._head), bytearray()
         tables = self._reader.feed(data, final) if self._form else ()
-        batches = [self._assembler.add(table) for table in tables]
-        batch = Batch.concat(batches or [Batch.empty(self._initial_form.need_time)])
+        batches = [self._builder.add(table) for table in tables]
+        batch = ReadResult.concat(batches or [ReadResult.empty(self._initial_form.need_time)])
         notes += [f"warning: {ABSENT_WORDS}"] * (batch.tally.dropped > 0)
         batch.notes = [f"{self._initial_form.name}: {note}" for note in notes + batch.notes]
         batch.size = size
@@ -197,7 +197,7 @@ class StreamDecoder:
     def _begin(self, form: Form) -> None:
         self._form = form
         self._reader = TextReader(form)
-        self._assembler = Assembler(form)
+        self._builder = ItemBuilder(form)
 
     def _sniff(self, final: bool, notes: list[str]) -> Form | None:
         """Infer the format from `_head`. None until that holds a record to infer it from."""
@@ -243,8 +243,8 @@ def _upgrade_document_state(state: dict[str, Any], options: ReadOptions) -> dict
     return state | {"cut": path, "columns": columns, "held": held}
 
 
-def _concat_or_none(batches: list[Batch]) -> Batch | None:
-    batch = Batch.concat(batches) if batches else None
+def _concat_or_none(batches: list[ReadResult]) -> ReadResult | None:
+    batch = ReadResult.concat(batches) if batches else None
     return batch if batch and (batch.tally.read or batch.notes) else None
 
 

@@ -10,8 +10,8 @@ from ...windowing.pane import Panes
 from ..job.settings import JobSettings
 from ..text import say
 from ..times import iso
+from .calibration_monitor import CalibrationMonitor
 from .rows import PLACE, Results
-from .witness import Witness
 
 MIXED_VALUES = (
     "both numbers and text, so sum, avg and quantiles are null; "
@@ -27,7 +27,7 @@ class Estimator:
 
     def __init__(self, settings: JobSettings, *, with_sketch: bool = False) -> None:
         self._settings, self._with_sketch = settings, with_sketch
-        self._monitor = Witness()
+        self._monitor = CalibrationMonitor()
         self._mixed_warning: str | None = None
         self._warned: set[str] = set()
 

@@ -21,14 +21,14 @@ from ..outputs.opening import Sinks
 from ..reading.finite.splits import Split, read_split
 from ..results import columns
 from ..results.estimator import Estimator
+from ..results.record_counts import RecordCounts
 from ..results.rows import Results, window_order
-from ..results.tally import Tally
 from ..text import say
 from .finite import finish_job, plan_job
 from .intake import Intake
 
 
-def run(job: Job, aliases: Mapping[str, str]) -> tuple[pa.Table, Tally]:
+def run(job: Job, aliases: Mapping[str, str]) -> tuple[pa.Table, RecordCounts]:
     """`aliases` gives some input files another name in messages, by their paths."""
     settings = job.settings
     intake = Intake(job, say=lambda note: say(aliased(note, aliases)))

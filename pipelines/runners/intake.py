@@ -12,8 +12,8 @@ from ...sketches.aggregates.chances import CountPredicate
 from ...sketches.items.canonical import ids_for_text
 from ...windowing.events import Events
 from ..job.job import Job
-from ..reading.items.batch import Batch
-from ..results.tally import Reject, Tally
+from ..reading.items.read_result import ReadResult
+from ..results.record_counts import RecordCounts, Reject
 from ..text import nearest, say
 
 _REMIND_SECONDS = 60.0
@@ -32,11 +32,11 @@ class Intake:
         self,
         job: Job,
         *,
-        counts: Tally | None = None,
+        counts: RecordCounts | None = None,
         say: Callable[[str], None] = say,
         warn: Callable[[str], None] = say,
     ) -> None:
-        self.counts = counts or Tally()
+        self.counts = counts or RecordCounts()
         self._job, self._say, self._warn = job, say, warn
         self._notes: dict[str, str] = {}
         self._warned: set[str] = set()
@@ -47,7 +47,7 @@ class Intake:
         self._known: set[str] = set()
 
     def admit(
-        self, batch: Batch, save_rejects: Callable[[Sequence[Reject]], None] | None = None
+        self, batch: ReadResult, save_rejects: Callable[[Sequence[Reject]], None] | None = None
     ) -> Events:
         """The batch's events. Under `--strict` a reject is saved, and then raised as an error."""
         self.counts.add(batch.tally)
@@ -104,7 +104,7 @@ class Intake:
 
     def add_reports(self, reports: Iterable[dict[str, Any]]) -> None:
         for report in reports:
-            self.counts.add(Tally.from_dict(report["counts"]))
+            self.counts.add(RecordCounts.from_dict(report["counts"]))
             self.note(report["notes"])
             self._unlisted.intersection_update(report["unlisted"])
             if len(self._known) < _KNOWN_VALUES:

@@ -10,7 +10,7 @@ from typing import Any
 from ..addresses.targets import wants_sketches
 from ..errors import ProbstreamError, UsageError
 from ..job.job import Job
-from ..results.tally import Tally
+from ..results.record_counts import RecordCounts
 from ..text import say, say_remedy
 
 Remedy = Callable[[dict[str, Any]], str | None]
@@ -58,7 +58,7 @@ def offering(job: Job, remedy: Remedy) -> Iterator[None]:
         raise
 
 
-def report(counts: Tally, job: Job, remedy: Remedy) -> None:
+def report(counts: RecordCounts, job: Job, remedy: Remedy) -> None:
     """Say a job's closing lines. Raises if a finite job could use none of its records."""
     say_counts(counts, job)
     if counts.rejected + counts.late > len(counts.examples) and job.rejects is None:
@@ -75,7 +75,7 @@ def report(counts: Tally, job: Job, remedy: Remedy) -> None:
         say_remedy(command)
 
 
-def say_counts(counts: Tally, job: Job) -> None:
+def say_counts(counts: RecordCounts, job: Job) -> None:
     examples = (f"  {example.place}: {example.reason}" for example in counts.examples)
     for line in (*counts.warnings(job).values(), str(counts), *examples):
         say(line)

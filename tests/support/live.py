@@ -12,7 +12,7 @@ from confluent_kafka import Producer
 from probstream.pipelines.live.source import WHOLE, Source
 from probstream.pipelines.live.watermarks.clock import TimeRules
 from probstream.pipelines.reading.options import ReadOptions
-from probstream.pipelines.results.tally import Tally
+from probstream.pipelines.results.record_counts import RecordCounts
 from probstream.transforms import Windows
 
 from .cli import COMMAND, Outcome
@@ -59,7 +59,7 @@ class Watched:
     def __init__(self, source, shard=WHOLE, position=b""):
         self._source, self._shard = source, shard
         self.reader = source.open(shard, position)
-        self.times, self.rejects, self.tally = [], [], Tally()
+        self.times, self.rejects, self.tally = [], [], RecordCounts()
 
     @property
     def watermark(self):

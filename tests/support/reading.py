@@ -11,7 +11,7 @@ from probstream.pipelines.reading.finite.planning import plan
 from probstream.pipelines.reading.finite.splits import read_split
 from probstream.pipelines.reading.messages import MessageDecoder
 from probstream.pipelines.reading.stream import StreamDecoder
-from probstream.pipelines.results.tally import Tally
+from probstream.pipelines.results.record_counts import RecordCounts
 
 _PARSER = Parser()
 add_options(_PARSER, ReadOptions)
@@ -28,7 +28,7 @@ class Reading:
     events: list = field(default_factory=list)
     rejects: list = field(default_factory=list)
     notes: list = field(default_factory=list)
-    tally: Tally = field(default_factory=Tally)
+    tally: RecordCounts = field(default_factory=RecordCounts)
 
     def add(self, batch):
         if batch is None:

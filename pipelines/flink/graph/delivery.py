@@ -18,7 +18,7 @@ from ....windowing.pane import Panes
 from ...errors import ProbstreamError
 from ...outputs.opening import Sinks
 from ...results.output import Output
-from ...results.tally import Reject
+from ...results.record_counts import Reject
 
 
 @dataclass(frozen=True)

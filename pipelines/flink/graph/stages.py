@@ -22,7 +22,7 @@ from ...live.source import Source
 from ...outputs.opening import Sinks
 from ...reading.finite.planning import Plan
 from ...reading.finite.splits import read_split
-from ...reading.items.batch import Batch
+from ...reading.items.read_result import ReadResult
 from ...runners.intake import Intake
 from ..counters import MIXED, PANES, count, counter
 from ..options import Options
@@ -44,7 +44,7 @@ def build_live(
 
 
 def build_finite(pipeline: beam.Pipeline, job: Job, plan: Plan, sinks: Sinks) -> None:
-    read = beam.FlatMap(lambda split: read_split(split)).with_output_types(Batch)
+    read = beam.FlatMap(lambda split: read_split(split)).with_output_types(ReadResult)
     _summarize(pipeline | "Splits" >> beam.Create(plan.splits) | "Read" >> read, job, sinks)
 
 

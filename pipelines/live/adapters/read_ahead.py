@@ -2,7 +2,7 @@
 
 from concurrent.futures import Future, ThreadPoolExecutor
 
-from ...reading.items.batch import Batch
+from ...reading.items.read_result import ReadResult
 from ..watermarks.reader import Reader
 
 
@@ -16,7 +16,7 @@ class ReadAhead:
     def __init__(self, reader: Reader) -> None:
         self.reader = reader
         self._thread = ThreadPoolExecutor(1, "read-ahead")
-        self._next: Future[list[Batch]] | None = None
+        self._next: Future[list[ReadResult]] | None = None
         self.watermark, self.finished = reader.watermark, reader.finished
 
     @property
@@ -24,7 +24,7 @@ class ReadAhead:
         """Whether no poll is under way or waiting, so the reader's position can be saved."""
         return self._next is None
 
-    def poll(self, *, ahead: bool = True) -> list[Batch]:
+    def poll(self, *, ahead: bool = True) -> list[ReadResult]:
         """Return the next batches. If there were any and `ahead` is set, start the next poll."""
         reader = self.reader
         batches = reader.poll() if self._next is None else self._next.result()

@@ -30,7 +30,7 @@ from ....transforms.coders import register_size_estimator
 from ....windowing.events import ShardedEvents
 from ....windowing.windows import MIN_TIMESTAMP
 from ...errors import ProbstreamError
-from ...reading.items.batch import Batch
+from ...reading.items.read_result import ReadResult
 from ..source import Shard, Source
 from ..watermarks.reader import Reader
 
@@ -79,7 +79,7 @@ class ReadShards(beam.PTransform):
     def expand(self, input_or_inputs: Any) -> Any:
         # One element a shard, since Flink runs all the splits of one element in one place.
         shards = [self._encode(shard) for shard in self._source.shards()]
-        poll = beam.ParDo(ReadShard(self._source, self._turn)).with_output_types(Batch)
+        poll = beam.ParDo(ReadShard(self._source, self._turn)).with_output_types(ReadResult)
         return input_or_inputs | "Shards" >> CreateAndCheckWorkers(shards) | "Poll" >> poll
 
 
@@ -152,7 +152,7 @@ class WatermarkCoder(Coder):
         return True
 
 
-register_size_estimator(Batch, lambda batch: batch.size)
+register_size_estimator(ReadResult, lambda batch: batch.size)
 
 
 def _payload(encoded: bytes, what: str) -> bytes:

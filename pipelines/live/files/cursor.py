@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import ProbstreamError
-from ...reading.items.batch import Batch
+from ...reading.items.read_result import ReadResult
 from ...reading.options import ReadOptions
 from ...reading.stream import StreamDecoder
 from ...text import counted, say
@@ -154,7 +154,7 @@ class Cursor:
         self._note_change(status, file_end)
         return True
 
-    def read(self, limit: int) -> Batch | None:
+    def read(self, limit: int) -> ReadResult | None:
         """Decode up to `limit` bytes of text. None if they give nothing, or the file has gone."""
         discard_to = max(self._skip, self._duplicate)
         discarding = self.offset < discard_to
@@ -182,7 +182,7 @@ class Cursor:
             self._discard(batch)
         return None if discarding else batch
 
-    def flush(self) -> Batch | None:
+    def flush(self) -> ReadResult | None:
         """After a silence, take the last record or `--item` if it looks whole."""
         self._flushed_at = self.offset
         with contextlib.suppress(FileNotFoundError):
@@ -253,7 +253,7 @@ class Cursor:
                 self.changed_at = time.monotonic()
         self.modified_ns, self._version = status.st_mtime_ns, version_of(status)
 
-    def _discard(self, batch: Batch | None) -> None:
+    def _discard(self, batch: ReadResult | None) -> None:
         """Drop the records of a prefix. The times of skipped ones mark their windows as partial."""
         if self.offset <= self._skip and (times := event_times(batch)).size:
             self.skipped_times = times

@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 
 from ...errors import ProbstreamError, UsageError
 from ...reading.files.listing import CLOSED, closed_folders, is_remote, list_files, local
-from ...reading.items.batch import Batch
+from ...reading.items.read_result import ReadResult
 from ...reading.options import ReadOptions
-from ...results.tally import Reject, Tally
+from ...results.record_counts import RecordCounts, Reject
 from ...text import say
 from ..tap import LEAST_BYTES, NO_TIMES, Backlog, Tap
 from .cursor import Cursor
@@ -74,7 +74,9 @@ class FileTap(Tap):
                 idle[name] = 0.0 if busy else max(0.0, self._scanned_at - cursor.changed_at)
         return idle
 
-    def read(self, parts: Sequence[str], timeout: float, limit: int) -> Iterator[tuple[str, Batch]]:
+    def read(
+        self, parts: Sequence[str], timeout: float, limit: int
+    ) -> Iterator[tuple[str, ReadResult]]:
         if not any(cursor.has_unread for _, cursor in self._cursors_of(parts)):
             time.sleep(timeout)
         self._scan()
@@ -134,8 +136,8 @@ class FileTap(Tap):
         self._scan_at = began + max(_SCAN_EVERY, min(before, self._scan_seconds) / _SCAN_SHARE)
 
     def _decode(
-        self, name: str, cursor: Cursor, step: Callable[[], Batch | None]
-    ) -> Iterator[tuple[str, Batch]]:
+        self, name: str, cursor: Cursor, step: Callable[[], ReadResult | None]
+    ) -> Iterator[tuple[str, ReadResult]]:
         """Run a step of reading. A file that cannot be decoded is one reject, and is left out.
 
         If no file can be decoded, the flags must be wrong, and the error is raised.
@@ -151,6 +153,8 @@ class FileTap(Tap):
                 raise
             say(f"warning: left out: {error}")
             reject = Reject(f"the rest of the file was left out: {error}", cursor.path, "")
-            batch = Batch(Batch.empty(timed=True).events, Tally(read=1, rejected=1), [reject])
+            batch = ReadResult(
+                ReadResult.empty(timed=True).events, RecordCounts(read=1, rejected=1), [reject]
+            )
         if batch is not None:
             yield name, batch

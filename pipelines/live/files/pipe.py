@@ -13,7 +13,7 @@ from collections.abc import Iterator, Sequence
 
 from ...errors import ProbstreamError
 from ...reading.files.listing import local
-from ...reading.items.batch import Batch
+from ...reading.items.read_result import ReadResult
 from ...reading.options import ReadOptions
 from ...reading.stream import StreamDecoder
 from ..tap import BATCH_BYTES, Tap
@@ -44,7 +44,9 @@ class PipeTap(Tap):
         busy = not self._chunks.empty() or self._may_flush()
         return {"": 0.0 if busy else time.monotonic() - self._last_data_at}
 
-    def read(self, parts: Sequence[str], timeout: float, limit: int) -> Iterator[tuple[str, Batch]]:
+    def read(
+        self, parts: Sequence[str], timeout: float, limit: int
+    ) -> Iterator[tuple[str, ReadResult]]:
         if not parts:
             time.sleep(timeout)
             return

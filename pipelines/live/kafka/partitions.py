@@ -21,7 +21,7 @@ from confluent_kafka import (
 from numpy.typing import NDArray
 
 from ...errors import ProbstreamError
-from ...reading.items.batch import Batch
+from ...reading.items.read_result import ReadResult
 from ...reading.messages import MessageDecoder
 from ...reading.options import ReadOptions
 from ...text import say
@@ -98,7 +98,9 @@ class KafkaTap(Tap):
                 idle[str(number)] = end.idle_seconds if at_end else 0.0
         return idle
 
-    def read(self, parts: Sequence[str], timeout: float, limit: int) -> Iterator[tuple[str, Batch]]:
+    def read(
+        self, parts: Sequence[str], timeout: float, limit: int
+    ) -> Iterator[tuple[str, ReadResult]]:
         self._check_id(fresh=False)
         if self._awaits_registry():
             time.sleep(timeout)

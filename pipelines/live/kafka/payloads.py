@@ -10,7 +10,7 @@ import numpy as np
 import orjson
 from confluent_kafka import Message
 
-from ...reading.items.batch import Batch
+from ...reading.items.read_result import ReadResult
 from ...reading.messages import MessageDecoder
 from ...reading.records.names import MESSAGE_KEY, MESSAGE_TIME
 from ...reading.records.table import Faults
@@ -58,7 +58,7 @@ class Payloads:
             self._keys += zip(map(Message.key, kept), frames, strict=True)
         return sum(map(len, values)) + _OVERHEAD * len(messages)  # pyright: ignore[reportArgumentType]
 
-    def decode(self, partition: str) -> Batch:
+    def decode(self, partition: str) -> ReadResult:
         """Decode the buffer. `partition` names it in rejects, and a tombstone counts as filtered.
 
         Raises `Unreachable` if a schema is needed while the registry is down.

@@ -6,7 +6,7 @@ events to its rejects, with a reason that names the flag which would admit it.
 
 from __future__ import annotations
 
-from ...reading.items.batch import Batch
+from ...reading.items.read_result import ReadResult
 from ...times import format_duration
 from ..tap import event_times
 from .clock import TimeRules
@@ -20,7 +20,7 @@ _NEW_PARTITION = (
 _AFTER_IDLENESS = "its window had closed while its input was quiet; a longer --idle would admit it"
 
 
-def refuse_future_records(batch: Batch, strategy: TimeRules) -> Batch:
+def refuse_future_records(batch: ReadResult, strategy: TimeRules) -> ReadResult:
     """Reject the records that are dated more than `max_ahead` after the wall clock."""
     if not (is_future := event_times(batch) > strategy.latest_allowed()).any():
         return batch
@@ -29,8 +29,8 @@ def refuse_future_records(batch: Batch, strategy: TimeRules) -> Batch:
 
 
 def refuse_late_records(
-    batch: Batch, partition: PartitionState, watermark: int, strategy: TimeRules
-) -> Batch:
+    batch: ReadResult, partition: PartitionState, watermark: int, strategy: TimeRules
+) -> ReadResult:
     """Advance the partition's event time through the batch, and refuse the late records.
 
     A record is late if a watermark has reached its deadline: the end of its first window, plus

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ....windowing.windows import MIN_TIMESTAMP, micros
-from ...reading.items.batch import Batch
+from ...reading.items.read_result import ReadResult
 from ..tap import BATCH_BYTES, LEAST_BYTES, Backlog, Tap, event_times
 from .clock import TimeRules
 from .generator import WatermarkGenerator
@@ -69,7 +69,7 @@ class Reader:
         """Whether every input has ended, which only a pipe does."""
         return all(source.finished for source in self._inputs.values())
 
-    def poll(self, timeout: float = 0.1) -> list[Batch]:
+    def poll(self, timeout: float = 0.1) -> list[ReadResult]:
         """Return the records that come within `timeout` seconds, and advance the watermark."""
         batches, windows_crossed = [], 1
         for name, source in self._inputs.items():
@@ -148,7 +148,7 @@ class Reader:
         times = {k[1]: each.event_time for k, each in self._partitions.items() if k[0] == name}
         return sorted((key for key in times if times[key] <= limit), key=times.__getitem__)
 
-    def _admit(self, partition: PartitionState, batch: Batch) -> Batch:
+    def _admit(self, partition: PartitionState, batch: ReadResult) -> ReadResult:
         """Refuse the batch's future and late records, and note how far the rest reach."""
         batch = refuse_future_records(batch, self._strategy)
         if not len(times := event_times(batch)):

@@ -25,8 +25,8 @@ from ..guessing.json_form import start_of
 from ..guessing.leaves import json_values
 from ..guessing.offers import Advice, try_readings
 from ..guessing.text_form import decoded, holds_json
-from ..items.batch import Batch
-from ..items.from_rows import Assembler
+from ..items.builder import ItemBuilder
+from ..items.read_result import ReadResult
 from ..options import ReadOptions
 from ..records.form import Form
 from ..records.names import MissingColumn, matches
@@ -74,17 +74,17 @@ def _advice(path: str, options: ReadOptions, need_time: bool) -> Advice:
         return Advice()
 
 
-def _trial(path: str, need_time: bool, options: ReadOptions) -> Batch:
+def _trial(path: str, need_time: bool, options: ReadOptions) -> ReadResult:
     """Read the file's first records with the given options."""
-    batches = [Batch.empty(need_time)]
+    batches = [ReadResult.empty(need_time)]
     for stretch in survey(path, path, options, need_time, split_bytes=1 << 62):
-        assembler = Assembler(stretch.form)
+        builder = ItemBuilder(stretch.form)
         for table in stretch.tables(_SAMPLE_BYTES, first_block=1 << 16):
-            batches.append(assembler.add(table))
+            batches.append(builder.add(table))
             if sum(batch.tally.used + batch.tally.rejected for batch in batches) >= _SAMPLE_ROWS:
                 break
-        batches.append(assembler.finish())
-    return Batch.concat(batches)
+        batches.append(builder.finish())
+    return ReadResult.concat(batches)
 
 
 def _sample(file: IO[bytes], blank: Form) -> tuple[ReadOptions, list[Any]]:

@@ -11,9 +11,9 @@ import numpy as np
 
 from ..cells.text import flags, pc
 from ..files.stretch import BLOCK_BYTES, Stretch
-from ..items.batch import Batch
+from ..items.builder import ItemBuilder
 from ..items.from_columns import Shaper
-from ..items.from_rows import Assembler
+from ..items.read_result import ReadResult
 from ..records.table import Table
 
 _PEEK_BYTES = 1 << 16
@@ -33,7 +33,7 @@ class Split:
         return sum(stretch.size for stretch in self.stretches)
 
 
-def read_split(split: Split) -> Iterator[Batch]:
+def read_split(split: Split) -> Iterator[ReadResult]:
     """Read a split in batches of bounded memory, whose sizes add up to the split's."""
     batches = (
         batch for stretch in split.stretches for batch in _read_stretch(stretch, split.block)
@@ -41,38 +41,38 @@ def read_split(split: Split) -> Iterator[Batch]:
     return _coalesce(batches, split.block)
 
 
-def _read_stretch(stretch: Stretch, block: int) -> Iterator[Batch]:
+def _read_stretch(stretch: Stretch, block: int) -> Iterator[ReadResult]:
     """Read one range. Its batches' notes name the file, and their sizes add up to the range's."""
-    assembler, left = Assembler(stretch.form), stretch.size
+    builder, left = ItemBuilder(stretch.form), stretch.size
     tables = _whole_items(stretch, block) if stretch.form.layout.item else stretch.tables(block)
 
-    def labelled(batch: Batch, size: int) -> Batch:
+    def labelled(batch: ReadResult, size: int) -> ReadResult:
         batch.size, batch.notes = size, [f"{stretch.form.name}: {note}" for note in batch.notes]
         return batch
 
-    for batch in map(assembler.add, tables):
+    for batch in map(builder.add, tables):
         left -= (size := min(batch.size, left))
         yield labelled(batch, size)
-    yield labelled(assembler.finish(), left)
+    yield labelled(builder.finish(), left)
 
 
-def _coalesce(batches: Iterable[Batch], max_bytes: int) -> Iterator[Batch]:
+def _coalesce(batches: Iterable[ReadResult], max_bytes: int) -> Iterator[ReadResult]:
     """Join small batches up to `max_bytes`, since every later step has a cost for each batch."""
-    buffer: list[Batch] = []
+    buffer: list[ReadResult] = []
     total = 0
     for batch in batches:
         weight = batch.size + _RECORD_BYTES * batch.tally.read
         weight += _ALTERNATIVE_BYTES * batch.events.items.tuples
         if buffer and total + weight > max_bytes:
-            yield Batch.concat(buffer)
+            yield ReadResult.concat(buffer)
             buffer, total = [], 0
         buffer.append(batch)
         total += weight
         if total > max_bytes // 2:
-            yield Batch.concat(buffer)
+            yield ReadResult.concat(buffer)
             buffer, total = [], 0
     if buffer:
-        yield Batch.concat(buffer)
+        yield ReadResult.concat(buffer)
 
 
 def _whole_items(stretch: Stretch, block: int) -> Iterator[Table]:

@@ -12,7 +12,7 @@ from typing import Any
 
 from ...errors import ProbstreamError
 from ...text import counted
-from ..items.batch import Batch
+from ..items.read_result import ReadResult
 from ..options import ReadOptions, as_flags
 from .candidates import Changes, candidate_flags
 
@@ -50,7 +50,7 @@ def try_readings(
     base: ReadOptions,
     records: list[Any],
     need_time: bool,
-    trial: Callable[[ReadOptions], Batch],
+    trial: Callable[[ReadOptions], ReadResult],
 ) -> Advice:
     """Keep the candidate readings under which `trial` uses most records.
 

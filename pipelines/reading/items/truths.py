@@ -11,7 +11,7 @@ from ....sketches.items.canonical import NO_VALUE
 from ....sketches.kernels.arrays import Ints, Mask
 from ....sketches.kernels.rows import RaggedRows
 from ...calibration.outcomes import truth_classes, value_texts
-from ...results.tally import SET_LIMIT, Tally
+from ...results.record_counts import SET_LIMIT, RecordCounts
 from ..cells.numbers import respell_values
 from ..cells.ragged import Ragged, as_lists, open_literals
 from ..cells.text import as_plain_text, blame, distinct, flags, is_text, pc, plain
@@ -77,7 +77,9 @@ def first_given(truths: Ragged, starts: Ints) -> Ints:
     return np.where(firsts < np.append(starts[1:], count), firsts, starts)
 
 
-def from_answers(answers: Ragged, values: pa.Array, tally: Tally, notes: list[str]) -> Ragged:
+def from_answers(
+    answers: Ragged, values: pa.Array, tally: RecordCounts, notes: list[str]
+) -> Ragged:
     """Each item's true value, from an `--occurred` answer for each of the items' flat `values`."""
     texts, codes = distinct(answers.flat)
     words = [(text or "").strip() for text in texts]
@@ -98,7 +100,7 @@ def from_answers(answers: Ragged, values: pa.Array, tally: Tally, notes: list[st
 
 
 def attach(
-    items: Items, truths: Ragged, options: ReadOptions, tally: Tally, notes: list[str]
+    items: Items, truths: Ragged, options: ReadOptions, tally: RecordCounts, notes: list[str]
 ) -> Items:
     """The items with their outcomes, given each one's true values, which `tally` takes note of.
 

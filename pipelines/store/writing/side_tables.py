@@ -12,8 +12,8 @@ import sqlalchemy as sa
 from sqlalchemy.dialects import postgresql, sqlite
 
 from ...results.output import Output, T
+from ...results.record_counts import Reject
 from ...results.rows import Results
-from ...results.tally import Reject
 from .. import catalog, schema
 from ..database import Database
 from .rows import stored_columns

@@ -13,7 +13,7 @@ import pytest
 
 from probstream.pipelines.errors import UsageError
 from probstream.pipelines.outputs import parquet
-from probstream.pipelines.results.tally import Reject
+from probstream.pipelines.results.record_counts import Reject
 from support.cli import COMMAND
 from support.results import MINUTES, result, settings, write
 from support.services import wait_for

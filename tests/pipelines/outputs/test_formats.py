@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 from rich.cells import cell_len
 
-from probstream.pipelines.results.tally import Reject
+from probstream.pipelines.results.record_counts import Reject
 from support.results import MINUTES, result, settings, write
 from support.sinks import open_output, open_rejects
 

@@ -9,7 +9,7 @@ from confluent_kafka import OFFSET_BEGINNING, Consumer, TopicPartition
 
 from probstream.pipelines.addresses.kafka import load_config, parse_url
 from probstream.pipelines.errors import ProbstreamError, UsageError
-from probstream.pipelines.results.tally import Reject
+from probstream.pipelines.results.record_counts import Reject
 from support.results import MINUTES, result, write
 from support.services import free_ports, wait_for
 from support.sinks import check_outputs, open_output, open_rejects

@@ -6,7 +6,7 @@ import tracemalloc
 import pytest
 
 from probstream.pipelines.errors import ProbstreamError
-from probstream.pipelines.reading.items import from_rows as assembly
+from probstream.pipelines.reading.items import builder as assembly
 from probstream.pipelines.reading.limits import MAX_DEPTH, MAX_RECORD_BYTES, MAX_RECORD_LINES
 from probstream.pipelines.reading.options import ReadOptions
 from probstream.pipelines.reading.stream import StreamDecoder

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from probstream.pipelines.results import tally as tallies
-from probstream.pipelines.results.tally import Tally
+from probstream.pipelines.results import record_counts as tallies
+from probstream.pipelines.results.record_counts import RecordCounts
 from support.cli import call
 from support.reading import decode, follow, lines, options, read_files
 
@@ -73,7 +73,7 @@ def test_each_reader_warns_alike_at_any_batch_size(records, flags, said):
         decode(text.encode().splitlines(), flags, step=1),
     ):
         stored = json.loads(json.dumps(asdict(reading.tally)))
-        assert Tally(**stored).warnings(options(flags)) == warnings
+        assert RecordCounts(**stored).warnings(options(flags)) == warnings
 
 
 def test_the_command_line_prints_them():
@@ -84,10 +84,10 @@ def test_the_command_line_prints_them():
 
 
 def test_with_too_many_values_to_keep_no_truth_is_called_unlisted():
-    tally, many = Tally(), [f"v{n}" for n in range(tallies.SET_LIMIT + 1)]
-    tally.add(Tally(unlisted_truths=["v999"]))
+    tally, many = RecordCounts(), [f"v{n}" for n in range(tallies.SET_LIMIT + 1)]
+    tally.add(RecordCounts(unlisted_truths=["v999"]))
     assert tally.warnings(options()) != {}
-    tally.add(Tally(listed_values=many))
+    tally.add(RecordCounts(listed_values=many))
     assert tally.warnings(options()) == {}
 
 

@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 from probstream.pipelines.errors import ProbstreamError
-from probstream.pipelines.results.tally import Reject
+from probstream.pipelines.results.record_counts import Reject
 from probstream.pipelines.store import query, schema
 from probstream.pipelines.store.preflight import check_store
 from probstream.pipelines.store.writing import rollups

@@ -8,7 +8,7 @@ import psycopg
 import pytest
 
 from probstream.pipelines.errors import ProbstreamError, UsageError
-from probstream.pipelines.results.tally import Reject
+from probstream.pipelines.results.record_counts import Reject
 from probstream.pipelines.store import database, query
 from probstream.pipelines.store.database import Database
 from probstream.windowing.alerts import Alerts

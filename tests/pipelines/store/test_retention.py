@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pytest
 
-from probstream.pipelines.results.tally import Reject
+from probstream.pipelines.results.record_counts import Reject
 from probstream.pipelines.store import query
 from probstream.pipelines.store.querying.merging import merge
 from probstream.pipelines.store.writing import rollups

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from probstream.pipelines.results.tally import Reject
+from probstream.pipelines.results.record_counts import Reject
 from probstream.pipelines.store import query
 from probstream.pipelines.store.writing import rollups
 from support.results import MINUTES, SESSIONS, result, settings, snapshot, sql, stored, write

@@ -11,7 +11,7 @@ import numpy as np
 from ....sketches import Items
 from ....sketches.kernels.arrays import Ints, Mask
 from ....windowing.events import Events, concat_events
-from ...results.tally import MAX_EXAMPLES, Reject, Tally
+from ...results.record_counts import MAX_EXAMPLES, RecordCounts, Reject
 from ..records.origins import Origins
 
 
@@ -31,7 +31,7 @@ _NO_LINEAGE = Lineage(Origins(), np.zeros(0, np.int64), np.zeros(0, np.int64))
 
 
 @dataclass
-class Batch:
+class ReadResult:
     """What one read of an input gave.
 
     Attributes:
@@ -44,7 +44,7 @@ class Batch:
     """
 
     events: Events
-    tally: Tally = field(default_factory=Tally)
+    tally: RecordCounts = field(default_factory=RecordCounts)
     rejects: list[Reject] = field(default_factory=list)
     size: int = 0
     notes: list[str] = field(default_factory=list)
@@ -59,15 +59,15 @@ class Batch:
         return {**vars(self), "lineage": _NO_LINEAGE}
 
     @classmethod
-    def empty(cls, timed: bool) -> Batch:
+    def empty(cls, timed: bool) -> ReadResult:
         """A batch of no events, with a column of times if it is `timed`."""
         return cls(Events(Items.concat([]), np.zeros(0, np.int64) if timed else None))
 
     @classmethod
-    def concat(cls, batches: Sequence[Batch]) -> Batch:
+    def concat(cls, batches: Sequence[ReadResult]) -> ReadResult:
         if len(batches) == 1:
             return batches[0]
-        tally = Tally()
+        tally = RecordCounts()
         for batch in batches:
             tally.add(batch.tally)
         filled = [batch for batch in batches if len(batch.events)] or batches[:1]
@@ -80,7 +80,7 @@ class Batch:
             _concat_lineages([batch.lineage for batch in filled]),
         )
 
-    def refuse(self, mask: Mask, reason: str, late: bool = False) -> Batch:
+    def refuse(self, mask: Mask, reason: str, late: bool = False) -> ReadResult:
         """The batch with the records behind the masked events moved to its rejects."""
         origins, record_groups, event_groups = self.lineage
         groups = event_groups[mask]
@@ -90,7 +90,7 @@ class Batch:
             for origin in origins.take(np.flatnonzero(refused))
         ]
         tally = replace(self.tally, used=self.tally.used - len(rejects))
-        tally.add(Tally(late=len(rejects)) if late else Tally(rejected=len(rejects)))
+        tally.add(RecordCounts(late=len(rejects)) if late else RecordCounts(rejected=len(rejects)))
         records, events = np.flatnonzero(~refused), np.flatnonzero(~np.isin(event_groups, groups))
         return replace(
             self,

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from probstream.pipelines.results.witness import Witness
+from probstream.pipelines.results.calibration_monitor import CalibrationMonitor
 from probstream.sketches import Items, TruthSketch
 from support.cli import call
 from support.streams import fed, to_items
@@ -17,7 +17,9 @@ def test_it_is_rare_on_calibrated_streams(labels):
         probs = rng.beta(0.2, 1, (3000, 1))
         outcomes = np.where(rng.random((3000, 1)) < probs, values, -1).ravel()
         warned += bool(
-            Witness(fed(TruthSketch(), to_items(values, probs).with_truth(outcomes))).warning()
+            CalibrationMonitor(
+                fed(TruthSketch(), to_items(values, probs).with_truth(outcomes))
+            ).warning()
         )
     assert warned <= 2
 
@@ -27,7 +29,7 @@ def test_it_comes_at_four_deviations(observed, warned):
     items = Items.from_dicts([{"a": 0.5}] * 400).with_truth(
         ["a"] * observed + ["b"] * (400 - observed)
     )
-    assert bool(Witness(fed(TruthSketch(), items)).warning()) == warned
+    assert bool(CalibrationMonitor(fed(TruthSketch(), items)).warning()) == warned
 
 
 @pytest.mark.parametrize("flags", [[], ["--window=10s", "--slide=2s"], ["--session=3s"]])

@@ -15,7 +15,7 @@ _MIN_VARIANCE = 0.05
 """A floor, since probabilities that were rounded to 0 or 1 claim no variance at all."""
 
 
-class Witness:
+class CalibrationMonitor:
     """Each value's expected and observed count, in `sketch`, over all keys and windows so far."""
 
     def __init__(self, sketch: TruthSketch | None = None) -> None:

@@ -17,22 +17,22 @@ from ....sketches.kernels.arrays import Ints
 from ....windowing.events import Events
 from ...calibration.mapping import parse
 from ...errors import ProbstreamError
-from ...results.tally import Reject, Tally
+from ...results.record_counts import RecordCounts, Reject
 from ..cells.ragged import Ragged, nulls_of
 from ..cells.text import flags, pc
 from ..records.form import Form
 from ..records.origins import Origin, Origins
 from ..records.table import Faults, Table
 from . import calibrating, truths
-from .batch import Batch, Lineage
 from .filters import deferred_fields
 from .from_columns import Rows, Shaper
+from .read_result import Lineage, ReadResult
 from .scores import Screened, as_chances, hint, screen
 
 _Rejection = tuple[Origin, str]
 
 
-class Assembler:
+class ItemBuilder:
     """Turns the tables of one input into batches of events.
 
     The last `--item` of a table may go on in the next, so its rows are held back until another
@@ -56,7 +56,7 @@ class Assembler:
         """The records of the `--item` that is not yet complete."""
         return Origins.concat(rows.origins for rows in self._held)
 
-    def add(self, table: Table) -> Batch:
+    def add(self, table: Table) -> ReadResult:
         """The batch of the items that this table completes."""
         kept = self._shaper.select(table)
         broken = _locate(table.source.describe, table.broken)
@@ -74,7 +74,7 @@ class Assembler:
         self._shaper.notes.clear()
         return batch
 
-    def finish(self) -> Batch:
+    def finish(self) -> ReadResult:
         """The batch of the held rows, as at the end of the input."""
         rows = Rows.concat(self._held) if self._held else None
         batch = self._build(rows, np.zeros(1, np.int64), [])
@@ -118,12 +118,14 @@ class Assembler:
             )
         return complete, item_starts
 
-    def _build(self, rows: Rows | None, starts: Ints | None, broken: list[_Rejection]) -> Batch:
+    def _build(
+        self, rows: Rows | None, starts: Ints | None, broken: list[_Rejection]
+    ) -> ReadResult:
         """The batch of the rows, and of the `broken` records, which could not be parsed.
 
         `starts` has the first row of each `--item`, or is None without that flag.
         """
-        tally, rejections, empty = Tally(), broken, Batch.empty(self._form.need_time)
+        tally, rejections, empty = RecordCounts(), broken, ReadResult.empty(self._form.need_time)
         events, lineage = empty.events, empty.lineage
         if rows is not None:
             events, lineage, faults = self._assemble(rows, starts, tally)
@@ -131,10 +133,10 @@ class Assembler:
         rejections.sort(key=lambda rejection: rejection[0].number)
         rejects = [Reject(reason, origin.place, origin.text) for origin, reason in rejections]
         tally.used, tally.rejected = len(lineage.record_groups), len(rejects)
-        return Batch(events, tally, rejects, lineage=lineage)
+        return ReadResult(events, tally, rejects, lineage=lineage)
 
     def _assemble(
-        self, rows: Rows, starts: Ints | None, tally: Tally
+        self, rows: Rows, starts: Ints | None, tally: RecordCounts
     ) -> tuple[Events, Lineage, Faults]:
         """The events of the usable rows, and a reason for each row that is rejected."""
         options, calibration = self._form.options, self._calibration
@@ -195,7 +197,13 @@ class Assembler:
         return unfit
 
     def _note_probabilities(
-        self, items: Items, rows: Rows, probs: pa.Array, offsets: Ints, good: Ints, tally: Tally
+        self,
+        items: Items,
+        rows: Rows,
+        probs: pa.Array,
+        offsets: Ints,
+        good: Ints,
+        tally: RecordCounts,
     ) -> None:
         """Count in `tally` the alternatives of the `good` items, and what became of the others."""
         tally.alternatives, tally.nonzero = items.tuples, int(np.count_nonzero(items.probs))

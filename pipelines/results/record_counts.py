@@ -41,7 +41,7 @@ class Reject:
 
 
 @dataclass
-class Tally:
+class RecordCounts:
     """What became of the records: read = used + filtered + rejected + late.
 
     Each count is kept on its own, so that a lost record shows as a sum that is off. The other
@@ -80,11 +80,11 @@ class Tally:
     unlisted_truths: list[str] = field(default_factory=list)
 
     @classmethod
-    def from_dict(cls, fields: dict[str, Any]) -> Tally:
+    def from_dict(cls, fields: dict[str, Any]) -> RecordCounts:
         """The inverse of `dataclasses.asdict`."""
         return cls(**fields | {"examples": [Reject(**example) for example in fields["examples"]]})
 
-    def add(self, other: Tally) -> None:
+    def add(self, other: RecordCounts) -> None:
         """Merge another batch's or worker's account into this one."""
         for name in (*COUNTS, *_TOTALS):
             setattr(self, name, getattr(self, name) + getattr(other, name))
