@@ -23,8 +23,8 @@ from .items.builder import ItemBuilder
 from .items.read_result import ReadResult
 from .limits import MAX_RECORD_BYTES
 from .options import ReadOptions
-from .records.form import BY_NAME, Form
-from .records.names import MESSAGE_KEY, MESSAGE_TIME, Misfit, within
+from .records.file_format import BY_NAME, FileFormat
+from .records.names import MESSAGE_KEY, MESSAGE_TIME, SchemaMismatch, within
 from .records.table import Faults
 
 Metadata = Mapping[str, Sequence[bytes | None]]
@@ -49,7 +49,7 @@ class MessageDecoder:
     """
 
     def __init__(self, options: ReadOptions, need_time: bool = True, advise: bool = True) -> None:
-        self._form = Form("", "jsonl", options, need_time)
+        self._form = FileFormat("", "jsonl", options, need_time)
         layout = self._form.layout
         if options.no_header or options.input_format == "csv":
             raise UsageError(
@@ -128,7 +128,7 @@ class MessageDecoder:
         self._described = True
         try:
             return [replace(self._form, columns=names).layout.describe(names)]
-        except Misfit as error:
+        except SchemaMismatch as error:
             return [f"warning: {error}"]
 
 

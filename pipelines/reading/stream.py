@@ -27,7 +27,7 @@ from .items.builder import ItemBuilder
 from .items.read_result import ReadResult
 from .limits import MAX_RECORD_BYTES
 from .options import ReadOptions
-from .records.form import Form
+from .records.file_format import FileFormat
 from .records.names import MissingColumn
 
 STATE_VERSION = 1
@@ -45,14 +45,14 @@ class StreamDecoder:
     """
 
     def __init__(self, name: str, options: ReadOptions, need_time: bool = True) -> None:
-        self._initial_form = Form(name, "", options, need_time, partition=partition_of(name))
+        self._initial_form = FileFormat(name, "", options, need_time, partition=partition_of(name))
         self._bytes_fed = 0
         self._inflater: Inflater | None = None
         self._compressed = False
         self._text_bytes = 0
         self._text_to_skip = 0
         self._head = bytearray()  # What has been fed while the format is not yet known.
-        self._form: Form | None = None
+        self._form: FileFormat | None = None
         self._warned_of_columns = False
 
     @property
@@ -194,12 +194,12 @@ class StreamDecoder:
         batch.size = size
         return batch
 
-    def _begin(self, form: Form) -> None:
+    def _begin(self, form: FileFormat) -> None:
         self._form = form
         self._reader = TextReader(form)
         self._builder = ItemBuilder(form)
 
-    def _sniff(self, final: bool, notes: list[str]) -> Form | None:
+    def _sniff(self, final: bool, notes: list[str]) -> FileFormat | None:
         """Infer the format from `_head`. None until that holds a record to infer it from."""
         head = bytes(self._head)
         final = final or len(head) > MAX_RECORD_BYTES
@@ -224,7 +224,7 @@ class StreamDecoder:
             self._warned_of_columns = True
             return None
 
-    def _sniff_sample(self, head: bytes, final: bool) -> Form | None:
+    def _sniff_sample(self, head: bytes, final: bool) -> FileFormat | None:
         """Infer the format from a short sample, or from the whole head if that is not enough."""
         if len(head) > _SAMPLE_BYTES:
             with contextlib.suppress(MissingColumn):

@@ -15,7 +15,7 @@ from ..records.names import matches
 from ..records.table import Column, Faults
 from .numbers import MISSING
 from .ragged import Ragged, nulls_of, open_literals, scalars
-from .text import concat, is_number, shown
+from .text import concat, excerpt, is_number
 from .vectors import is_vector, positions
 
 _LABELS = ("label", "value", "name", "class_name", "class", "category", "outcome", "token", "key")
@@ -116,7 +116,7 @@ def _pairs(cell: Any) -> list[tuple[Any, Any]]:
     if cell is None or (isinstance(cell, str) and cell.lower() in MISSING):
         return []
     raise ValueError(
-        f"expected a map or a list of label/score objects, found {shown(cell)}; "
+        f"expected a map or a list of label/score objects, found {excerpt(cell)}; "
         "if that column is no distribution, give --value and --prob"
     )
 

@@ -9,7 +9,7 @@ import warnings
 from typing import Any
 
 from ..limits import MAX_DEPTH
-from .text import spell
+from .text import cell_text
 
 OPENS = r"^\s*([\[({]|(array|tensor|c)\()"
 """Matches the start of a cell that may spell a list or dict."""
@@ -61,7 +61,7 @@ def unwrap_scalar(cell: str) -> str:
         (scalar,) = _parse([match[match.lastindex or 0]])
     except (ValueError, SyntaxError):
         return cell
-    return spell(scalar) or ""
+    return cell_text(scalar) or ""
 
 
 def _parse(tokens: list[str]) -> list[Any]:

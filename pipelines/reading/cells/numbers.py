@@ -12,7 +12,7 @@ import pyarrow as pa
 from ....sketches.kernels.arrays import Floats
 from ..records.table import Faults
 from .literals import WRAPS_SCALAR, unwrap_scalar
-from .text import NULL, as_plain_text, distinct, flags, is_number, pc, shown, spread
+from .text import NULL, add_faults, as_plain_text, distinct, excerpt, is_number, pc, to_mask
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "nil", "\\n", "-"})
 
@@ -40,7 +40,7 @@ _IRREGULAR = (
 _GROUPED_BY_POINTS = r"|^[-+]?[0-9]+\.[0-9]{3}"
 
 
-def mark_of(cell: str) -> str | None:
+def decimal_mark_of(cell: str) -> str | None:
     """The decimal mark that a cell proves, `?` if it is ambiguous (`1,234`), or else None."""
     text = _tidy(cell).removesuffix("%").rstrip()
     if _AMBIGUOUS.fullmatch(text):
@@ -64,13 +64,15 @@ def normalize_number(cell: str, decimal: str | None) -> str | None:
         number = normalize_number(text.rstrip("% "), decimal) if text.count("%") == 1 else None
         return number and (repr(float(Decimal(number) / 100)) if len(number) < 30 else None)
     if decimal is None and (ambiguous := _AMBIGUOUS.fullmatch(text)) and ambiguous[1] == ",":
-        raise ValueError(f"{shown(cell)} may have a decimal comma or not; give --decimal , or .")
+        raise ValueError(f"{excerpt(cell)} may have a decimal comma or not; give --decimal , or .")
     for mark in ",." if decimal == "," else ".,":
         if _WRITTEN[mark].fullmatch(text):
             if mark == "," and decimal != "," and "," not in text:
                 return None  # 192.168.100.200 is a label.
             if mark == "," and decimal == ".":
-                raise ValueError(f"{shown(cell)} has a decimal comma, unlike the file (--decimal)")
+                raise ValueError(
+                    f"{excerpt(cell)} has a decimal comma, unlike the file (--decimal)"
+                )
             return re.sub(rf"[^\d{mark}eE+-]", "", text).replace(",", ".")
     return None
 
@@ -90,7 +92,7 @@ def as_probabilities(cells: pa.Array, percent: bool, faults: Faults) -> np.ndarr
         cells[:16].cast(pa.float64(), safe=False)  # Failing on every cell is slow.
         numbers = _floats(cells)
     except pa.ArrowInvalid:
-        simple = flags(pc.match_substring_regex(cells, _SIMPLE))
+        simple = to_mask(pc.match_substring_regex(cells, _SIMPLE))
         numbers = _read_probabilities(pc.if_else(simple, NULL, cells), scale, faults)
         numbers[simple] = _floats(pc.replace_substring(cells.filter(simple), ",", ".")) / scale
         return numbers
@@ -110,15 +112,15 @@ def _read_probabilities(cells: pa.Array, scale: int, faults: Faults) -> Floats:
             numbers[code] = _probability(text or "", scale)
         except ValueError as error:
             reasons[code] = str(error)
-    spread(reasons, codes, faults)
+    add_faults(reasons, codes, faults)
     return numbers[codes]
 
 
-def respell_values(cells: pa.Array, decimal: str | None, faults: Faults) -> pa.Array:
+def normalize_values(cells: pa.Array, decimal: str | None, faults: Faults) -> pa.Array:
     """A CSV column of values, dictionary-encoded, with its numbers normalized. Labels stay."""
     coded = cells.dictionary_encode()
     pattern = _IRREGULAR + (_GROUPED_BY_POINTS if decimal == "," else "")
-    irregular = flags(pc.match_substring_regex(coded.dictionary, pattern))
+    irregular = to_mask(pc.match_substring_regex(coded.dictionary, pattern))
     if not irregular.any():
         return coded
     spelled, reasons = [], {}
@@ -129,7 +131,7 @@ def respell_values(cells: pa.Array, decimal: str | None, faults: Faults) -> pa.A
         except ValueError as error:
             spelled.append("")
             reasons[code] = str(error)
-    spread(reasons, coded.indices.fill_null(-1).to_numpy(), faults)
+    add_faults(reasons, coded.indices.fill_null(-1).to_numpy(), faults)
     dictionary = pc.replace_with_mask(coded.dictionary, irregular, pa.array(spelled, pa.string()))
     return pa.DictionaryArray.from_arrays(coded.indices, dictionary)
 
@@ -144,7 +146,7 @@ def _probability(cell: str, scale: int) -> float:
     # No probability has thousands, so a comma in one can only be the decimal mark.
     number = normalize_number(text, "," if "," in text else ".")
     if number is None:
-        raise ValueError(f"probability {shown(cell)} is not a number")
+        raise ValueError(f"probability {excerpt(cell)} is not a number")
     return float(number) / (1 if _tidy(text).endswith("%") else scale)
 
 

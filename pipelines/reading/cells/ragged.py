@@ -13,7 +13,7 @@ import pyarrow as pa
 from ....sketches.kernels.arrays import Ints, Mask, is_list, list_lengths
 from ..records.table import Column, Faults
 from .literals import OPENS, parse_literal
-from .text import as_text, concat, flags, is_number, is_text, pc, plain
+from .text import as_text, concat, is_number, is_text, pc, plain, to_mask
 
 
 class Ragged(NamedTuple):
@@ -85,7 +85,7 @@ class Ragged(NamedTuple):
         uniform = rows.all() or not rows.any()
         return np.full(len(self.flat), rows.any()) if uniform else rows.repeat(self.lengths)
 
-    def blame(self, cells: Faults, faults: Faults) -> None:
+    def add_cell_faults(self, cells: Faults, faults: Faults) -> None:
         """Give each fault in `cells`, which is keyed by position in `flat`, to the cell's row."""
         if cells:
             rows = self.offsets.searchsorted(sorted(cells), "right") - 1
@@ -108,7 +108,7 @@ class ParsedLists(NamedTuple):
 def nulls_of(column: Column) -> Mask:
     if isinstance(column, list):
         return np.array([cell is None for cell in column], bool)
-    return flags(column.is_null()) if column.null_count else np.zeros(len(column), bool)
+    return to_mask(column.is_null()) if column.null_count else np.zeros(len(column), bool)
 
 
 def open_literals(column: Column, rows: Mask | bool = True) -> Column:
@@ -121,7 +121,7 @@ def open_literals(column: Column, rows: Mask | bool = True) -> Column:
         text = as_text([cell if isinstance(cell, str) else None for cell in column], "", {})
     else:
         text = plain(column)
-    opens = np.flatnonzero(flags(pc.match_substring_regex(text, OPENS)) & rows)
+    opens = np.flatnonzero(to_mask(pc.match_substring_regex(text, OPENS)) & rows)
     if not len(opens):
         return column
     cells = list(column) if isinstance(column, list) else column.to_pylist()
@@ -155,5 +155,5 @@ def scalars(lengths: Ints, flat: Column, part: str, faults: Faults) -> Ragged:
         return Ragged(lengths, flat.cast(pa.float64()) if flat.type == pa.float16() else flat)
     cells: Faults = {}
     ragged = Ragged(lengths, as_text(flat, part, cells))
-    ragged.blame(cells, faults)
+    ragged.add_cell_faults(cells, faults)
     return ragged

@@ -29,7 +29,7 @@ def is_number(kind: pa.DataType) -> bool:
     return pa.types.is_integer(kind) or pa.types.is_floating(kind)
 
 
-def flags(array: pa.Array) -> Mask:
+def to_mask(array: pa.Array) -> Mask:
     """Arrow's booleans as a numpy mask, with false for null."""
     return array.fill_null(False).to_numpy(zero_copy_only=False)
 
@@ -39,13 +39,13 @@ def plain(array: pa.Array) -> pa.Array:
     return array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
 
 
-def shown(cell: Any) -> str:
+def excerpt(cell: Any) -> str:
     """A cell in quotes, cut short for a message, and the same whichever parser read it."""
-    text = spell(cell) or str(cell)
+    text = cell_text(cell) or str(cell)
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
-def spell(cell: Any) -> str | None:
+def cell_text(cell: Any) -> str | None:
     """A Python value as text: `1.0` is `1`, `True` is `true`, and NaN is None."""
     if cell is None or isinstance(cell, str | bool | float):
         return spell_value(cell)
@@ -84,7 +84,7 @@ def distinct(text: pa.Array) -> tuple[list[str | None], Ints]:
     return coded.dictionary.to_pylist(), coded.indices.to_numpy()
 
 
-def spread(reasons: Faults, codes: Ints, faults: Faults) -> None:
+def add_faults(reasons: Faults, codes: Ints, faults: Faults) -> None:
     """Give a fault to every row whose code, from `distinct`, has one in `reasons`."""
     if reasons:
         rows = np.flatnonzero(np.isin(codes, list(reasons)))
@@ -92,7 +92,7 @@ def spread(reasons: Faults, codes: Ints, faults: Faults) -> None:
             faults.setdefault(row, reasons[code])
 
 
-def blame(rows: Mask, reason: str, faults: Faults) -> None:
+def add_fault(rows: Mask, reason: str, faults: Faults) -> None:
     """Give a fault to each marked row. A row keeps the first reason that it was given."""
     for row in np.flatnonzero(rows).tolist():
         faults.setdefault(row, reason)
@@ -107,7 +107,7 @@ def concat(arrays: Sequence[pa.Array]) -> pa.Array:
     return arrays[0] if len(arrays) == 1 else pa.concat_arrays([plain(a) for a in arrays])
 
 
-def joined(parts: Sequence[pa.Array]) -> pa.Array:
+def join_cells(parts: Sequence[pa.Array]) -> pa.Array:
     """Join each row's parts as a line of CSV, so that different parts never give the same text."""
     if len(parts) == 1:
         return parts[0]
@@ -135,7 +135,7 @@ def _spell_all(cells: list[Any], part: str, faults: Faults) -> pa.Array:
             faults.setdefault(row, reason)
         cells = [None if bad else cell for cell, bad in zip(cells, nested, strict=True)]
     if not kinds <= {str, type(None)}:
-        cells = [cell if type(cell) is str else spell(cell) for cell in cells]
+        cells = [cell if type(cell) is str else cell_text(cell) for cell in cells]
     try:
         return pa.array(cells, pa.string())
     except UnicodeEncodeError:  # JSON can escape half a surrogate pair.

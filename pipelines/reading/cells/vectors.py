@@ -12,7 +12,7 @@ import pyarrow as pa
 from ....sketches.kernels.arrays import Ints, Mask, is_list
 from ..records.table import Column, Faults
 from .ragged import Ragged, as_lists
-from .text import as_text, distinct, shown, spread
+from .text import add_faults, as_text, distinct, excerpt
 
 _NUMBER = re.compile(r"-?\d{1,18}(\.\d+)?", re.ASCII)
 
@@ -68,10 +68,10 @@ def name_classes(values: Ragged, classes: Sequence[str], faults: Faults) -> tupl
                 cells[code], numbered[code] = classes[int(number)], True
             else:
                 last = len(classes) - 1
-                reasons[code] = f"class {shown(cell)} has no name: --classes names 0 to {last}"
+                reasons[code] = f"class {excerpt(cell)} has no name: --classes names 0 to {last}"
     unnamed: Faults = {}
-    spread(reasons, codes, unnamed)
-    values.blame(unnamed, faults)
+    add_faults(reasons, codes, unnamed)
+    values.add_cell_faults(unnamed, faults)
     names = pa.array([cell or "" for cell in cells], pa.string())
     named = Ragged(values.lengths, pa.DictionaryArray.from_arrays(codes, names))
     return named, numbered[codes]

@@ -13,8 +13,8 @@ from ..formats import columnar, conversion, workbook
 from ..formats.compression import Inflater
 from ..formats.text.encodings import shorten_hole
 from ..formats.text.reader import TextReader
-from ..records.form import Form
-from ..records.table import Table
+from ..records.file_format import FileFormat
+from ..records.table import RecordTable
 from .listing import is_remote, open_file
 
 BLOCK_BYTES = 8 << 20
@@ -34,7 +34,7 @@ class Stretch:
     """
 
     path: str
-    form: Form
+    form: FileFormat
     size: int
     packing: str | None = None
     start: int = 0
@@ -47,7 +47,9 @@ class Stretch:
         assert self.stop is not None and self.next_line is not None
         return replace(self, start=self.stop, stop=None, line=self.next_line, next_line=None)
 
-    def tables(self, block: int = BLOCK_BYTES, first_block: int | None = None) -> Iterator[Table]:
+    def tables(
+        self, block: int = BLOCK_BYTES, first_block: int | None = None
+    ) -> Iterator[RecordTable]:
         """Read the range, in tables of about `block` bytes of text, or the like in values.
 
         `first_block` makes the first table smaller, for a caller that may need no more.
@@ -67,7 +69,7 @@ class Stretch:
             else:
                 yield from self._text_tables(file, sizes)
 
-    def _text_tables(self, file: IO[bytes], sizes: Iterator[int]) -> Iterator[Table]:
+    def _text_tables(self, file: IO[bytes], sizes: Iterator[int]) -> Iterator[RecordTable]:
         reader = TextReader(self.form, self.line)
         position = file.seek(self.start)
         if self.packing in (None, "workbook"):

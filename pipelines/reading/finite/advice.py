@@ -16,7 +16,7 @@ from ..files.listing import is_remote, list_files, open_file
 from ..files.stretch import head_of
 from ..formats import columnar, conversion, workbook
 from ..formats.compression import Inflater
-from ..formats.text.csv_records import doubled, split_cells, squeezed
+from ..formats.text.csv_records import double_quotes, split_cells, squeeze_spaces
 from ..formats.text.lines import csv_framer
 from ..guessing.column_names import label_rank
 from ..guessing.csv_form import sniff_csv
@@ -28,7 +28,7 @@ from ..guessing.text_form import decoded, holds_json
 from ..items.builder import ItemBuilder
 from ..items.read_result import ReadResult
 from ..options import ReadOptions
-from ..records.form import Form
+from ..records.file_format import FileFormat
 from ..records.names import MissingColumn, matches
 from .cutting import kind_of, survey
 
@@ -45,18 +45,18 @@ def advice_for(inputs: Sequence[str], options: ReadOptions, need_time: bool) -> 
     return next((advice for advice in found if advice.readings), Advice())
 
 
-def is_doubtful(form: Form) -> bool:
+def is_doubtful(form: FileFormat) -> bool:
     """Whether the file is read by default names, and a likely score or label goes unused."""
     given, layout = form.given, form.layout
     if given.value or given.prob or given.dist or given.outcomes or given.certain:
         return False
     if not layout.has_prob:
-        return bool(layout.passed_over(form.names))
+        return bool(layout.score_warnings(form.names))
     unlabelled = not (layout.has_value or matches(layout.dist, form.names))
     return unlabelled and any(label_rank(name) > 2 for name in form.names)
 
 
-def warnings_for(path: str, form: Form) -> list[str]:
+def warnings_for(path: str, form: FileFormat) -> list[str]:
     """Warnings that name other flags for a doubtful file, unless those read it the same way."""
     advice = _advice(path, form.given, form.need_time)
     prob = (advice.changes or {}).get("prob", "")
@@ -68,7 +68,7 @@ def _advice(path: str, options: ReadOptions, need_time: bool) -> Advice:
     """The readings that fit one file. A file that cannot be sampled has none."""
     try:
         with open_file(path) as file:
-            given, records = _sample(file, Form(path, "", options, need_time))
+            given, records = _sample(file, FileFormat(path, "", options, need_time))
         return try_readings(options, given, records, need_time, partial(_trial, path, need_time))
     except (ProbstreamError, RecursionError):
         return Advice()
@@ -87,7 +87,7 @@ def _trial(path: str, need_time: bool, options: ReadOptions) -> ReadResult:
     return ReadResult.concat(batches)
 
 
-def _sample(file: IO[bytes], blank: Form) -> tuple[ReadOptions, list[Any]]:
+def _sample(file: IO[bytes], blank: FileFormat) -> tuple[ReadOptions, list[Any]]:
     """The file's first records with all their fields, and the options needed to parse them."""
     given, kind = blank.given, kind_of(file, blank)
     if kind in columnar.KINDS:
@@ -108,7 +108,7 @@ def _sample(file: IO[bytes], blank: Form) -> tuple[ReadOptions, list[Any]]:
     return _rows(form, text, complete)
 
 
-def _rows(form: Form, text: bytes, complete: bool) -> tuple[ReadOptions, list[Any]]:
+def _rows(form: FileFormat, text: bytes, complete: bool) -> tuple[ReadOptions, list[Any]]:
     """The first rows of a table by column name, and the options, which may gain `no_header`."""
     try:
         found = sniff_csv(form, text, complete)
@@ -121,10 +121,10 @@ def _rows(form: Form, text: bytes, complete: bool) -> tuple[ReadOptions, list[An
     if found is None:
         return form.given, []
     separator, quote = found.options.separator or ",", found.options.quote
-    text = squeezed(text) if separator == " " else text
+    text = squeeze_spaces(text) if separator == " " else text
     if (chunk := csv_framer("", separator, quote).feed(text, complete)) is None:
         return form.given, []
     lines = chunk.records(np.flatnonzero(chunk.numbers >= found.first_line)[:_SAMPLE_ROWS])
-    lines = map(doubled, lines) if quote == "backslash" else lines
+    lines = map(double_quotes, lines) if quote == "backslash" else lines
     rows = (split_cells(line.decode(errors="replace"), separator, quote) for line in lines)
     return form.given, [dict(zip(found.columns or (), row, strict=False)) for row in rows]

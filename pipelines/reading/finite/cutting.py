@@ -28,7 +28,7 @@ from ..guessing.notation import check_scale, settle
 from ..guessing.text_form import sniff
 from ..limits import MAX_ELEMENTS, MAX_RECORD_BYTES
 from ..options import ReadOptions
-from ..records.form import Form
+from ..records.file_format import FileFormat
 from ..records.names import MissingColumn
 
 _SAMPLES = (1 << 14, 1 << 20, MAX_RECORD_BYTES + (1 << 20))
@@ -41,7 +41,7 @@ _Cut = tuple[int, int, int]
 """Where a range begins: its `start`, its first line or row, and the bytes of the file before it."""
 
 
-def kind_of(file: IO[bytes], unknown: Form) -> str | None:
+def kind_of(file: IO[bytes], unknown: FileFormat) -> str | None:
     """The file's binary format, `frame` for a pandas table, its compression or None."""
     kind = binary_format(head := file.read(16))
     if kind is None:
@@ -62,7 +62,7 @@ def survey(
 
     `path` is where to read the file, which may be a copy, and `name` is what the user called it.
     """
-    unknown = Form(name, "", options, need_time, partition=partition_of(name))
+    unknown = FileFormat(name, "", options, need_time, partition=partition_of(name))
     with open_file(path, options.beam_flags) as file:
         size = file.seek(0, io.SEEK_END)
         file.seek(0)
@@ -109,7 +109,7 @@ def _with_notation(stretch: Stretch) -> Stretch:
     return replace(stretch, form=form)
 
 
-def _sniff_text(file: IO[bytes], compression: str | None, unknown: Form) -> Form | None:
+def _sniff_text(file: IO[bytes], compression: str | None, unknown: FileFormat) -> FileFormat | None:
     """Infer a text file's format, or None if it is empty.
 
     A larger sample is read only if a smaller one lacks a record or a column.
@@ -139,12 +139,12 @@ def _sniff_text(file: IO[bytes], compression: str | None, unknown: Form) -> Form
     raise UsageError(f"found no record in the first {MAX_RECORD_BYTES >> 20} MiB, a record's limit")
 
 
-def _sniff_sheets(file: IO[bytes], unknown: Form) -> Form | None:
+def _sniff_sheets(file: IO[bytes], unknown: FileFormat) -> FileFormat | None:
     """Infer the format of the first sheet that has the job's columns, or None if all are empty."""
     given = replace(
         unknown.given, separator=workbook.SEPARATOR, encoding="utf-8", input_format="csv"
     )
-    found: dict[str, Form] = {}
+    found: dict[str, FileFormat] = {}
     errors, count = [], 0
     for sheet, text in workbook.sheets(file, given.sheet):
         count += 1
@@ -167,7 +167,7 @@ def _sniff_sheets(file: IO[bytes], unknown: Form) -> Form | None:
     return form
 
 
-def _warn_of_totals(form: Form, tail: bytes) -> Form:
+def _warn_of_totals(form: FileFormat, tail: bytes) -> FileFormat:
     """Warn if the last row looks like a total. It is still read, as a key may be called Total."""
     last = tail[-_TAIL_BYTES:].rstrip(b"\r\n\t ,;|").rpartition(b"\n")[2].decode(errors="replace")
     if form.format != "csv" or not is_total(split_cells(last, form.options.separator or ",")):

@@ -23,7 +23,7 @@ from ..files.stretch import BLOCK_BYTES, Stretch, head_of
 from ..formats.compression import Inflater, compression_of
 from ..formats.signatures import binary_format
 from ..options import ReadOptions
-from ..records.names import Misfit, MissingColumn, MissingList
+from ..records.names import MissingColumn, MissingList, SchemaMismatch
 from .advice import advice_for, is_doubtful, warnings_for
 from .cutting import check_scores, survey
 from .splits import Split
@@ -122,10 +122,10 @@ def _refuse(
     name, _, error = failures[0]
     is_named = name in str(error)[: len("cannot read ") + len(name)]
     message = str(error) if is_named else f"{name}: {error}"
-    if not isinstance(error, Misfit):
+    if not isinstance(error, SchemaMismatch):
         raise UsageError(message) from None
     advice = advice_for([path for _, path, _ in failures if path], options, need_time)
-    misfit = Misfit("\n".join([message, *advice.choices]))
+    misfit = SchemaMismatch("\n".join([message, *advice.choices]))
     misfit.changes = advice.changes
     raise misfit from None
 

@@ -9,12 +9,12 @@ from itertools import chain
 
 import numpy as np
 
-from ..cells.text import flags, pc
+from ..cells.text import pc, to_mask
 from ..files.stretch import BLOCK_BYTES, Stretch
 from ..items.builder import ItemBuilder
-from ..items.from_columns import Shaper
+from ..items.column_mapper import ColumnMapper
 from ..items.read_result import ReadResult
-from ..records.table import Table
+from ..records.table import RecordTable
 
 _PEEK_BYTES = 1 << 16
 # Roughly the memory that a batch takes for each record and each alternative, beyond its input.
@@ -75,7 +75,7 @@ def _coalesce(batches: Iterable[ReadResult], max_bytes: int) -> Iterator[ReadRes
         yield ReadResult.concat(buffer)
 
 
-def _whole_items(stretch: Stretch, block: int) -> Iterator[Table]:
+def _whole_items(stretch: Stretch, block: int) -> Iterator[RecordTable]:
     """A range's tables, with both its ends moved forward to where the next `--item` begins.
 
     Neighbouring ranges compute the same line for the boundary between them, so no item is divided.
@@ -86,7 +86,7 @@ def _whole_items(stretch: Stretch, block: int) -> Iterator[Table]:
         first = _second_item_line(stretch, stretch.tables(peek))
         if first == math.inf and stretch.next_line is not None:
             # At most one item lies in this range, so the second begins in a later one.
-            if not any(map(len, map(Shaper(stretch.form).select, stretch.tables(block)))):
+            if not any(map(len, map(ColumnMapper(stretch.form).select, stretch.tables(block)))):
                 return  # Both ends move to the same place.
             first = _second_item_line(
                 stretch, chain(stretch.tables(block), stretch.onwards().tables(peek))
@@ -101,12 +101,12 @@ def _whole_items(stretch: Stretch, block: int) -> Iterator[Table]:
             yield table.between(first, stop)
 
 
-def _second_item_line(stretch: Stretch, tables: Iterable[Table]) -> float:
+def _second_item_line(stretch: Stretch, tables: Iterable[RecordTable]) -> float:
     """The line or row on which the tables' second item begins, or infinity if there is none."""
-    shaper, first = Shaper(stretch.form), None
+    shaper, first = ColumnMapper(stretch.form), None
     for table in filter(len, map(shaper.select, tables)):
         identities = shaper.identities(table, {})
         first = identities[0] if first is None else first
-        if len(others := np.flatnonzero(flags(pc.not_equal(identities, first)))):
+        if len(others := np.flatnonzero(to_mask(pc.not_equal(identities, first)))):
             return int(table.source.numbers[table.records[others[0]]])
     return math.inf

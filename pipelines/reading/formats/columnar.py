@@ -15,9 +15,9 @@ import pyarrow as pa
 from ....sketches.kernels.arrays import Ints
 from ...errors import ProbstreamError
 from ..limits import MAX_LOADED_BYTES, TOO_LONG
-from ..records.form import Form
+from ..records.file_format import FileFormat
 from ..records.origins import Origin
-from ..records.table import Column, Table
+from ..records.table import Column, RecordTable
 from . import matrices
 from .elements import Elements
 from .nesting import ABSENT, Ambiguous, routes
@@ -89,7 +89,7 @@ def first_rows(kind: str, file: IO[bytes], most: int) -> list[dict[str, Any]]:
 
 
 def opened(
-    kind: str, file: IO[bytes], form: Form | None = None, batch_rows: int = 1000
+    kind: str, file: IO[bytes], form: FileFormat | None = None, batch_rows: int = 1000
 ) -> tuple[pa.Schema, Iterator[pa.RecordBatch]]:
     """A file's schema, and its batches, which are decoded as they are asked for.
 
@@ -129,8 +129,8 @@ def _concatenated(first: Any, file: IO[bytes]) -> Iterator[pa.RecordBatch]:
 
 
 def read_parquet(
-    file: IO[bytes], form: Form, start: int, stop: int | None, row: int, most: int
-) -> Iterator[Table]:
+    file: IO[bytes], form: FileFormat, start: int, stop: int | None, row: int, most: int
+) -> Iterator[RecordTable]:
     """Read the row groups `start` to `stop`, of which the first begins with row number `row`.
 
     A table has about `most` values in its widest column, or more if that has a long dictionary.
@@ -156,7 +156,7 @@ def read_parquet(
                 row += len(batch)
 
 
-def read_batches(file: IO[bytes], form: Form, most: int) -> Iterator[Table]:
+def read_batches(file: IO[bytes], form: FileFormat, most: int) -> Iterator[RecordTable]:
     """Read an Arrow, ORC or `.npy` file, with about `most` values in a table's widest column."""
     with explained(form.name):
         schema, batches = opened(form.format, file, form)
@@ -195,7 +195,7 @@ def _parquet_batches(
     yield from parquet.iter_batches(rows, groups, names, use_threads=False)
 
 
-def _wanted_columns(form: Form, schema: pa.Schema) -> list[str]:
+def _wanted_columns(form: FileFormat, schema: pa.Schema) -> list[str]:
     """The top-level columns that hold the job's fields; at least one, so that rows are counted."""
     fields = [*form.layout.fields, *[(form.layout.records,)] * bool(form.layout.records)]
     found = (name for field in fields for name, _ in routes(field, schema.names))
@@ -221,28 +221,30 @@ def _plan_batches(group: Any, names: list[str], most: int) -> tuple[int, list[st
     return max(1, int(most / cells)), coded
 
 
-def _tables(form: Form, batch: pa.RecordBatch, row: int, row_bytes: float = 0) -> Iterator[Table]:
+def _tables(
+    form: FileFormat, batch: pa.RecordBatch, row: int, row_bytes: float = 0
+) -> Iterator[RecordTable]:
     """The tables of a batch that begins at row number `row`. A row past the limit is rejected."""
     for part in split_at_long_rows(batch):
         if part is None:
             source = RowSource(form.name, batch.select([]), np.array([row]))
-            yield Table(source, np.arange(0), {}, broken={0: TOO_LONG})
+            yield RecordTable(source, np.arange(0), {}, broken={0: TOO_LONG})
         else:
             yield _table(form, part, row, int(len(part) * row_bytes))
         row += 1 if part is None else len(part)
 
 
-def _table(form: Form, batch: pa.RecordBatch, row: int, size: int) -> Table:
+def _table(form: FileFormat, batch: pa.RecordBatch, row: int, size: int) -> RecordTable:
     """Pick the job's fields from a batch, following nested paths and `--records`."""
     source, layout = RowSource(form.name, batch, np.arange(row, row + len(batch))), form.layout
     fields = [field for field in layout.fields if field[0] in (form.columns or ())]
     if not layout.records and all(field[0] in batch.schema.names for field in fields):
         columns = {field: batch.column(field[0]) for field in fields}
-        return Table(source, np.arange(len(batch)), columns, size=size)
+        return RecordTable(source, np.arange(len(batch)), columns, size=size)
 
-    def extract(records: Column) -> Table:
+    def extract(records: Column) -> RecordTable:
         elements = Elements(records, layout.records)
-        table = Table(source, np.arange(len(batch)), {}, size=size)
+        table = RecordTable(source, np.arange(len(batch)), {}, size=size)
         for field in fields:
             if isinstance(cells := elements.column(field), list):
                 cells = [None if cell is ABSENT else cell for cell in cells]

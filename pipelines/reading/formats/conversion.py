@@ -10,7 +10,7 @@ from typing import IO, Any
 
 import orjson
 
-from ..cells.text import spell
+from ..cells.text import cell_text
 from . import avro, frames
 from .compression import in_blocks
 
@@ -36,9 +36,9 @@ def as_lines(kind: str, name: str, file: IO[bytes]) -> IO[bytes]:
 def as_json(record: Any) -> bytes:
     """A record as JSON. Values that JSON has no type for, such as bytes, become text."""
     try:
-        line = orjson.dumps(record, spell)
+        line = orjson.dumps(record, cell_text)
         if b"null" not in line:  # orjson writes NaN and infinity as null, hiding a fault.
             return line
     except orjson.JSONEncodeError:
         pass
-    return json.dumps(record, default=spell).encode()
+    return json.dumps(record, default=cell_text).encode()

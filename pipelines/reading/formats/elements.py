@@ -18,12 +18,12 @@ import pyarrow as pa
 
 from ....sketches.kernels.arrays import Ints, Mask, is_list, list_lengths
 from ..cells.ragged import nulls_of
-from ..cells.text import flags, is_text, pc, plain
+from ..cells.text import is_text, pc, plain, to_mask
 from ..limits import MAX_ELEMENTS, MAX_SHARED_BYTES, TOO_LONG_TO_SHARE, TOO_MANY_ELEMENTS
-from ..records.names import Field, fold, within
-from ..records.origins import Origin, Source
-from ..records.roles import Layout
-from ..records.table import Column, Table
+from ..records.column_layout import ColumnLayout
+from ..records.names import Field, name_key, within
+from ..records.origins import Origin, RecordSource
+from ..records.table import Column, RecordTable
 from .nesting import ABSENT, Ambiguous, dig_arrow, dig_python, first_given
 
 _as_json = json.JSONEncoder(ensure_ascii=False).encode
@@ -37,7 +37,7 @@ class Elements:
     """
 
     def __init__(self, records: Column, path: str) -> None:
-        self._steps = [fold(step) for step in path.split(".")] if path else []
+        self._steps = [name_key(step) for step in path.split(".")] if path else []
         # `_levels[d]` holds the objects after d steps of the path, so the last holds the elements.
         # `_owners[d]` holds, for each element, the index of the object around it in `_levels[d]`.
         self._levels = [records]
@@ -69,7 +69,7 @@ class Elements:
         # Each path of the field is resolved at the deepest level that it shares with the elements.
         rests: dict[int, list[str]] = defaultdict(list)
         for steps in (path.split(".") for path in field):
-            pairs = zip(map(fold, steps), self._steps, strict=False)
+            pairs = zip(map(name_key, steps), self._steps, strict=False)
             depth = len(list(takewhile(lambda pair: pair[0] == pair[1], pairs)))
             rests[depth] += [".".join(steps[depth:])] if steps[depth:] else []
         return first_given([self._column_at(depth, tuple(rest)) for depth, rest in rests.items()])
@@ -87,7 +87,9 @@ class Elements:
             return [cells[row] for row in owners.tolist()]
         return cells.take(pa.array(owners, mask=long[owners]) if long.any() else owners)
 
-    def table(self, outer: Table, layout: Layout, load: Callable[[str], Any]) -> Table:
+    def table(
+        self, outer: RecordTable, layout: ColumnLayout, load: Callable[[str], Any]
+    ) -> RecordTable:
         """The table whose rows are the elements, with those that are past a limit rejected.
 
         `outer` has the source and the indices of the records, but the columns of their elements.
@@ -117,9 +119,9 @@ class _ElementSource:
     """
 
     numbers: Ints
-    outer: Source
+    outer: RecordSource
     owners: Ints
-    layout: Layout
+    layout: ColumnLayout
     load: Callable[[str], Any]
 
     def describe(self, records: Ints) -> Iterator[Origin]:
@@ -164,7 +166,7 @@ def _too_long(cells: Column) -> Mask:
         sizes = (len(text.encode(errors="replace")) for text in texts)
         return np.fromiter(sizes, np.int64, len(cells)) > MAX_SHARED_BYTES
     if is_text(cells.type) or pa.types.is_binary(cells.type):
-        return flags(pc.greater(pc.binary_length(plain(cells)), MAX_SHARED_BYTES))
+        return to_mask(pc.greater(pc.binary_length(plain(cells)), MAX_SHARED_BYTES))
     if pa.types.is_nested(cells.type):
         raise Ambiguous  # A nested value is rejected anyway, so speed is no concern.
     return np.zeros(len(cells), bool)
@@ -207,4 +209,4 @@ def _descend_python(objects: Any, step: str) -> tuple[Column, Ints]:
 def _dotted(fields: dict[str, Any], step: str) -> dict[str, Any]:
     """The fields named `step.x`, as one object: `{"a.b": 1}` stands for `{"a": {"b": 1}}`."""
     parts = ((*name.partition("."), cell) for name, cell in fields.items())
-    return {rest: cell for head, dot, rest, cell in parts if dot and fold(head) == step}
+    return {rest: cell for head, dot, rest, cell in parts if dot and name_key(head) == step}

@@ -13,7 +13,7 @@ from typing import IO, Any
 
 from ...errors import ProbstreamError, UsageError
 from ..limits import MAX_LOADED_BYTES
-from ..records.form import NAME
+from ..records.file_format import NAME
 from .compression import Inflater, compression_of
 
 # How each orient begins: `split`, `columns` with numbered or with named rows, and `values`.

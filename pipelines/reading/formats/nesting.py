@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 
 from ....sketches.kernels.arrays import is_list, list_lengths
-from ..records.names import Field, fold, matches
+from ..records.names import Field, matches, name_key
 from ..records.table import Column
 
 ABSENT: Any = object()
@@ -32,8 +32,10 @@ def routes(field: Field, names: Iterable[str]) -> Iterator[tuple[str, Field]]:
         yield name, ()
     for path in field:
         for dot in reversed([at for at, letter in enumerate(path) if letter == "."]):
-            head = fold(path[:dot])
-            yield from ((name, (path[dot + 1 :],)) for name in sorted(names) if fold(name) == head)
+            head = name_key(path[:dot])
+            yield from (
+                (name, (path[dot + 1 :],)) for name in sorted(names) if name_key(name) == head
+            )
 
 
 def dig_arrow(array: pa.Array, field: Field) -> pa.Array:

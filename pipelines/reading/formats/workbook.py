@@ -12,7 +12,7 @@ from functools import reduce
 from typing import IO, Any
 
 from ...errors import UsageError
-from ..cells.text import spell
+from ..cells.text import cell_text
 from ..limits import MAX_SHEET_CELLS, MAX_WORKBOOK_BYTES
 from ..records.names import matches
 
@@ -78,5 +78,5 @@ def _check_extent(sheet_head: bytes) -> None:
 def _as_csv(rows: list[list[Any]]) -> bytes:
     text = io.StringIO()
     writer = csv.writer(text, delimiter=SEPARATOR)
-    writer.writerows(map(spell, row) for row in rows)
+    writer.writerows(map(cell_text, row) for row in rows)
     return text.getvalue().encode(errors="replace")

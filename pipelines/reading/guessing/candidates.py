@@ -12,9 +12,9 @@ from itertools import chain, groupby, islice, pairwise
 from typing import Any, NamedTuple
 
 from ..options import ReadOptions
-from ..records.form import BY_NAME, NAME
-from ..records.names import like, matches, within
-from ..records.roles import USUAL
+from ..records.column_layout import USUAL
+from ..records.file_format import BY_NAME, NAME
+from ..records.names import glob_names, matches, within
 from .column_names import NAMED_BY_USER, is_meant, is_measurement, is_position, is_time, score_rank
 from .evidence import MAX_TOTAL, are_exclusive, number, scale_of, total
 from .labels import best_labels, may_be_binary
@@ -167,7 +167,10 @@ def _class_columns(siblings: _Fields, given: ReadOptions) -> Iterator[_Candidate
     for group in [g for g in complete if g in by_prefix.values()] or complete[:1] or [multi_label]:
         if len(names := [field.name for field in group]) > 1:
             pattern = _prefix(names[0]) + "*"
-            if len(pattern) > 2 and like(pattern, [field.name for field in siblings]) == names:
+            if (
+                len(pattern) > 2
+                and glob_names(pattern, [field.name for field in siblings]) == names
+            ):
                 names = [pattern]
             ranks = [score_rank(field.path) for field in group]
             rank = max(*ranks, _rank_of_totals(len(group[0].cells))) if complete else min(ranks)

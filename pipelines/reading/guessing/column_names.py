@@ -5,8 +5,8 @@ from __future__ import annotations
 import difflib
 import re
 
-from ..records.names import fold
-from ..records.roles import LIKE_PROBABILITY
+from ..records.column_layout import LIKE_PROBABILITY
+from ..records.names import name_key
 
 NAMED_BY_USER = 9
 """The rank of a name that the user gave in a flag. It beats every other rank."""
@@ -33,8 +33,8 @@ _TIME = re.compile(r"\b(time|date)|(time|stamp)\b|\b(ts|t|at|when|start|begin|of
 
 def is_meant(path: str, flag_value: str | None) -> bool:
     """Whether a flag names this field, allowing for a typo or a wrong parent path."""
-    own = fold(path.rpartition(".")[2])
-    names = [fold(name.rpartition(".")[2]) for name in (flag_value or "").split(",") if name]
+    own = name_key(path.rpartition(".")[2])
+    names = [name_key(name.rpartition(".")[2]) for name in (flag_value or "").split(",") if name]
     return own in names or (len(own) > 3 and bool(difflib.get_close_matches(own, names, 1, 0.85)))
 
 

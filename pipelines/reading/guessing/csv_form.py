@@ -8,11 +8,11 @@ from dataclasses import replace
 from ...errors import UsageError
 from ...text import counted
 from ..formats.text.csv_header import Header, find_header
-from ..formats.text.csv_records import squeezed
+from ..formats.text.csv_records import squeeze_spaces
 from ..formats.text.lines import csv_framer
-from ..records.form import Form
+from ..records.column_layout import ColumnLayout
+from ..records.file_format import FileFormat
 from ..records.names import MissingColumn
-from ..records.roles import Layout
 
 _SEPARATOR_NAMES = {"\t": "tabs", ";": "semicolons", "|": "bars", " ": "spaces"}
 _QUOTE_NOTES = {
@@ -21,7 +21,7 @@ _QUOTE_NOTES = {
 }
 
 
-def sniff_csv(form: Form, text: bytes, complete: bool) -> Form | None:
+def sniff_csv(form: FileFormat, text: bytes, complete: bool) -> FileFormat | None:
     """The format of a table, or None if it has no row yet. `complete` says that no text follows.
 
     Labels hold spaces too, so spaces separate cells only if the text is otherwise a single column
@@ -30,18 +30,18 @@ def sniff_csv(form: Form, text: bytes, complete: bool) -> Form | None:
     found = _table_form(form, text, complete)
     if not found or len(found.columns or ()) > 1 or form.given.separator or layout_or_none(found):
         return found
-    spaced = _table_form(form.guess(separator=" "), squeezed(text), complete)
+    spaced = _table_form(form.guess(separator=" "), squeeze_spaces(text), complete)
     return spaced if spaced and len(spaced.columns or ()) > 1 else found
 
 
-def layout_or_none(form: Form) -> Layout | None:
+def layout_or_none(form: FileFormat) -> ColumnLayout | None:
     """Which column plays which part, or None if a wanted column is missing."""
     with contextlib.suppress(MissingColumn):
         return form.layout
     return None
 
 
-def _table_form(form: Form, text: bytes, complete: bool) -> Form | None:
+def _table_form(form: FileFormat, text: bytes, complete: bool) -> FileFormat | None:
     """Find the separator, quoting and header, whether or not the wanted columns are there."""
     header = find_header(text, complete, form.options)
     if header and form.options.quote is None and (quote := _quote(text, complete, header)):

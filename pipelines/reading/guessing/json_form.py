@@ -17,19 +17,19 @@ from ..formats.text.documents import NOWHERE, DocumentFramer
 from ..formats.text.json_records import find_objects, load
 from ..formats.text.json_schema import paths_in
 from ..formats.text.lines import LineFramer
-from ..records.form import ARRAYS, BY_NAME, Form
+from ..records.column_layout import USUAL, named_columns, wanted_names
+from ..records.file_format import ARRAYS, BY_NAME, FileFormat
 from ..records.names import (
-    Finder,
+    ColumnFinder,
     MissingList,
-    fold,
-    joined,
+    join_path,
     listing,
     matches,
-    outwards,
+    name_key,
+    outer_paths,
     parent,
     within,
 )
-from ..records.roles import USUAL, named_columns, wanted_names
 from .csv_form import layout_or_none
 from .evidence import are_exclusive
 
@@ -49,7 +49,7 @@ _MAX_TRIED = 20
 """How many lists of a document, or values of an object, are examined."""
 
 _Object = dict[str, Any]
-_Reading = tuple[Form, list[_Object]]
+_Reading = tuple[FileFormat, list[_Object]]
 """One way to split the text into records, and the records that it gives."""
 
 
@@ -70,7 +70,7 @@ def is_one_object(head: bytes) -> bool:
     return head.startswith(b"{", start_of(head)) and _survey(head, False).documents == 1
 
 
-def sniff_json(form: Form, text: bytes, complete: bool) -> Form | None:
+def sniff_json(form: FileFormat, text: bytes, complete: bool) -> FileFormat | None:
     """The format under which the text's records have the wanted columns.
 
     If no reading has them, the first that finds objects is returned, so that the error can list its
@@ -107,7 +107,7 @@ def sniff_json(form: Form, text: bytes, complete: bool) -> Form | None:
     return None if is_empty else replace(form, format=form.given.input_format or "json")
 
 
-def _readings(form: Form, text: bytes, complete: bool) -> Iterator[_Reading]:
+def _readings(form: FileFormat, text: bytes, complete: bool) -> Iterator[_Reading]:
     """The ways to split the text into records, likeliest first."""
     given, start = form.given, start_of(text)
     path = given.records if given.records != "." else None
@@ -138,7 +138,7 @@ def _readings(form: Form, text: bytes, complete: bool) -> Iterator[_Reading]:
         yield from _guessed_lists(form, text, complete)
 
 
-def _arrays_as_items(form: Form, text: bytes, complete: bool) -> list[_Reading] | None:
+def _arrays_as_items(form: FileFormat, text: bytes, complete: bool) -> list[_Reading] | None:
     """The reading in which each inner array is one item, if it fits. None if more text is needed.
 
     Such an array is a vector of probabilities, or a list of label/score objects.
@@ -157,7 +157,7 @@ def _arrays_as_items(form: Form, text: bytes, complete: bool) -> list[_Reading] 
     return []
 
 
-def _guessed_lists(form: Form, text: bytes, complete: bool) -> Iterator[_Reading]:
+def _guessed_lists(form: FileFormat, text: bytes, complete: bool) -> Iterator[_Reading]:
     """A reading for each outermost list of a single document, and for its records keyed by name.
 
     A list is left out if the flags name it as a column, or reach into it by a dotted path.
@@ -169,15 +169,15 @@ def _guessed_lists(form: Form, text: bytes, complete: bool) -> Iterator[_Reading
     lists = [path for path, outermost in survey.lists.items() if outermost and path]
     for path in lists[:_MAX_TRIED] + [BY_NAME] * all("." in path for path in lists):
         is_inside_record = within(named, path) and len(text) < LONG_SAMPLE
-        holds_alternatives = not given.independent and fold(parent(named)) == fold(path)
-        if not (fold(path) in wanted or is_inside_record or holds_alternatives):
+        holds_alternatives = not given.independent and name_key(parent(named)) == name_key(path)
+        if not (name_key(path) in wanted or is_inside_record or holds_alternatives):
             what = "keyed by name" if path == BY_NAME else f"the list at {path!r}"
             guessed = form.guess(f"the records are {what} (--records)", records=path)
             with contextlib.suppress(ProbstreamError):  # A wrong guess must not fail the job.
                 yield from _readings_at(guessed, path, text, complete)
 
 
-def _readings_at(form: Form, path: str, text: bytes, complete: bool) -> Iterator[_Reading]:
+def _readings_at(form: FileFormat, path: str, text: bytes, complete: bool) -> Iterator[_Reading]:
     """Readings for the records at `path`: split at each list on the way there, outermost first.
 
     The last reading does not split the document, which finds fields that come after the list.
@@ -186,11 +186,11 @@ def _readings_at(form: Form, path: str, text: bytes, complete: bool) -> Iterator
     if BY_NAME in steps:
         yield _cut(form, ".".join(steps[: steps.index(BY_NAME) + 1]), text, complete)
         return
-    for cut in [*reversed(outwards(path)[:-1]), None]:
+    for cut in [*reversed(outer_paths(path)[:-1]), None]:
         yield _cut(form, cut, text, complete)
 
 
-def _fits(form: Form, objects: list[_Object]) -> bool:
+def _fits(form: FileFormat, objects: list[_Object]) -> bool:
     """Whether the records have the wanted columns. A guessed list must hold the values itself."""
     if not (layout := layout_or_none(form)):
         return False
@@ -203,7 +203,7 @@ def _fits(form: Form, objects: list[_Object]) -> bool:
     return all(within(field[0], path) for field in [*layout.optional, *layout.scores] if field)
 
 
-def _with_other_lists_noted(form: Form, others: Iterator[_Reading]) -> Form:
+def _with_other_lists_noted(form: FileFormat, others: Iterator[_Reading]) -> FileFormat:
     """Add a warning if the list of records was guessed, and another list has the columns too."""
     if (path := form.guesses.get("records")) is not None:
         for other, objects in others:
@@ -211,16 +211,16 @@ def _with_other_lists_noted(form: Form, others: Iterator[_Reading]) -> Form:
             if objects and rival.guesses["records"] != path and _fits(rival, objects):
                 return form.guess(
                     f"warning: the list at {rival.guesses['records']!r} has the columns too, and "
-                    f"is not read; --records '{joined(parent(path), BY_NAME)}' reads every list"
+                    f"is not read; --records '{join_path(parent(path), BY_NAME)}' reads every list"
                 )
     return form
 
 
-def _with_columns(form: Form, objects: list[_Object]) -> Form:
+def _with_columns(form: FileFormat, objects: list[_Object]) -> FileFormat:
     return replace(form, columns=tuple(paths_in(objects)))
 
 
-def _are_items(form: Form, arrays: list[_Object]) -> bool:
+def _are_items(form: FileFormat, arrays: list[_Object]) -> bool:
     """Whether each array holds just labels and their scores, which could exclude each other."""
     given = form.given
     if given.independent or given.item or given.key or form.need_time:
@@ -240,28 +240,28 @@ def _are_items(form: Form, arrays: list[_Object]) -> bool:
     return are_exclusive(pairs, given.scale)
 
 
-def _leads_into_empty_list(form: Form, objects: list[_Object]) -> bool:
+def _leads_into_empty_list(form: FileFormat, objects: list[_Object]) -> bool:
     """Whether the path of the values goes through a list that has been empty so far."""
     given = form.given
     named = parent(given.prob or given.value or given.dist or "")
-    finder = Finder(form.columns, False, (given.records or "").strip("."))
-    ways = {outer for path in finder.paths(named) for outer in outwards(path) if outer}
+    finder = ColumnFinder(form.columns, False, (given.records or "").strip("."))
+    ways = {outer for path in finder.paths(named) for outer in outer_paths(path) if outer}
     return any(finder.seen((way,)) and not len(Elements(objects, way)) for way in ways)
 
 
-def _with_named_columns(form: Form) -> Form:
+def _with_named_columns(form: FileFormat) -> FileFormat:
     """Assume that the columns which the flags name exist, though none has been seen yet."""
-    finder = Finder(form.columns, False, (form.given.records or "").strip("."))
+    finder = ColumnFinder(form.columns, False, (form.given.records or "").strip("."))
     names = [part for _, name in named_columns(form.given) for part in finder.split(name)]
     if finder.base:
         names += ["time"] * form.need_time + ["prob"] * (not (form.given.value or form.given.dist))
     unseen = [name for name in names if not finder.seen(finder.paths(name))]
-    paths = [name if within(name, finder.base) else joined(finder.base, name) for name in unseen]
-    added = (outer for path in (finder.base, *paths) for outer in outwards(path) if outer)
+    paths = [name if within(name, finder.base) else join_path(finder.base, name) for name in unseen]
+    added = (outer for path in (finder.base, *paths) for outer in outer_paths(path) if outer)
     return replace(form, columns=tuple(dict.fromkeys([*(form.columns or ()), *added])))
 
 
-def _cut(form: Form, cut: str | None, text: bytes, complete: bool) -> _Reading:
+def _cut(form: FileFormat, cut: str | None, text: bytes, complete: bool) -> _Reading:
     """Split the text into records at the path `cut`, or if None at its outermost objects."""
     return replace(form, cut=cut), _objects(DocumentFramer(form.name, cut).feed(text, complete))
 

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 from ..cells.distributions import label_and_score
 from ..cells.literals import parse_literal
 from ..cells.vectors import is_vector
-from ..records.form import BY_NAME
-from ..records.names import joined
+from ..records.file_format import BY_NAME
+from ..records.names import join_path
 from .evidence import number, scale_of
 
 _MAX_CELLS = 5000
@@ -118,7 +118,7 @@ def sample_fields(records: list[Any]) -> list[FieldSample]:
         if is_vector(cell):
             cell = cell["values"]
         if depth < _MAX_DEPTH and (elements := _elements(cell, at_top=depth < 2)):
-            path = joined(path, BY_NAME) if isinstance(cell, dict) else path
+            path = join_path(path, BY_NAME) if isinstance(cell, dict) else path
             for group, list_number in zip(elements, list_numbers, strict=False):
                 for position, element in enumerate(group[:_MAX_CELLS]):
                     visit(element, path, path, RecordPosition(list_number, position), depth + 1)
@@ -126,7 +126,7 @@ def sample_fields(records: list[Any]) -> list[FieldSample]:
         if isinstance(cell, dict) and depth < _MAX_DEPTH:
             for name, inner in cell.items():
                 if name:
-                    visit(inner, joined(path, name), list_path, row, depth + 1)
+                    visit(inner, join_path(path, name), list_path, row, depth + 1)
             if not all(number(inner) is not None for inner in cell.values()):
                 return
         if path and path != list_path and cell not in (None, "", [], {}):

@@ -13,15 +13,15 @@ import pyarrow as pa
 from ...errors import UsageError
 from ..cells.dates import orders_of
 from ..cells.distributions import as_distributions
-from ..cells.instants import UNITS, time_text, unit_of
-from ..cells.numbers import mark_of
+from ..cells.numbers import decimal_mark_of
 from ..cells.ragged import as_lists
-from ..cells.text import as_plain_text, pc, shown
-from ..items.from_columns import Shaper
-from ..records.form import Form
-from ..records.names import Misfit, matches
-from ..records.roles import Layout
-from ..records.table import Table
+from ..cells.text import as_plain_text, excerpt, pc
+from ..cells.timestamps import UNITS, time_text, unit_of
+from ..items.column_mapper import ColumnMapper
+from ..records.column_layout import ColumnLayout
+from ..records.file_format import FileFormat
+from ..records.names import SchemaMismatch, matches
+from ..records.table import RecordTable
 from .evidence import are_logarithms, is_thresholded, number
 
 _COMPACT_DATES = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
@@ -36,13 +36,13 @@ _NUMBER = re.compile(r"-?\d+([.,]\d+)?([eE][+-]?\d+)?", re.ASCII)
 _WITH_UNIT = re.compile(r"[$€£¥] ?-?[\d.,]+|-?[\d.,]+ ?[^\W\d]{1,3}|\([\d.,]+\)|[\d.,]+ ?[-$€£]")
 
 
-def settle(form: Form, tables: Iterable[Table]) -> Form:
+def settle(form: FileFormat, tables: Iterable[RecordTable]) -> FileFormat:
     """Add the file's decimal mark, date order and time unit to its format.
 
     Tables after the first are read only while something is ambiguous. If it stays so, this raises a
     `UsageError` that names the flag to give.
     """
-    shaper = Shaper(form)
+    shaper = ColumnMapper(form)
     detectors = [_DecimalDetector(form), _TimeDetector(form)]
     for table in tables:
         if len(table := shaper.select(table)):
@@ -55,7 +55,7 @@ def settle(form: Form, tables: Iterable[Table]) -> Form:
     return form
 
 
-def check_scale(form: Form, table: Table, by_name: bool = False) -> Form:
+def check_scale(form: FileFormat, table: RecordTable, by_name: bool = False) -> FileFormat:
     """Check the scores of a file's first table, and return the form with any warning.
 
     Log-probabilities are refused without `--scores`: certainty would count as 0, and the rest be
@@ -68,7 +68,7 @@ def check_scale(form: Form, table: Table, by_name: bool = False) -> Form:
     return form.guess(pairing_warning(form, few))
 
 
-def _refuse_logarithms(layout: Layout, few: Table, by_name: bool) -> None:
+def _refuse_logarithms(layout: ColumnLayout, few: RecordTable, by_name: bool) -> None:
     columns = [as_lists(few.column(field), "", {}).cells for field in layout.scores]
     if few.has(layout.dist).any():
         columns.append(as_distributions(few.column(layout.dist), {})[1])
@@ -76,13 +76,13 @@ def _refuse_logarithms(layout: Layout, few: Table, by_name: bool) -> None:
     name = next(filter(few.columns.__contains__, [*layout.scores, layout.dist]), ("",))[0]
     logarithms = are_logarithms(name, [score for score in scores if score is not None])
     if logarithms and ("log" in name.lower() or not by_name):
-        raise Misfit(
+        raise SchemaMismatch(
             f"no score in {name!r} is above 0; give --scores log if they are "
             "log-probabilities, or else --scores probability"
         )
 
 
-def pairing_warning(form: Form, table: Table) -> str | None:
+def pairing_warning(form: FileFormat, table: RecordTable) -> str | None:
     """A warning if the values are a binary classifier's decisions, beside one class's scores."""
     layout = form.layout
     if layout.others or layout.item or not all(table.has(f).any() for f in layout.pairs[0]):
@@ -99,7 +99,7 @@ def pairing_warning(form: Form, table: Table) -> str | None:
 class _DecimalDetector:
     """Infers the decimal mark: whether `1,234` and `1.234` are about one, or over a thousand."""
 
-    def __init__(self, form: Form) -> None:
+    def __init__(self, form: FileFormat) -> None:
         layout, options = form.layout, form.options
         self._value = () if options.labels else layout.value
         self._fields = [self._value, *layout.scores]
@@ -114,7 +114,7 @@ class _DecimalDetector:
         suspect = self._ambiguous_cell is not None or self._comma_is_likely
         return self._is_inferred and suspect and not self._votes
 
-    def observe(self, table: Table) -> None:
+    def observe(self, table: RecordTable) -> None:
         for field in filter(None, self._fields) if self._is_inferred and not self._votes else ():
             text = as_plain_text(table.column(field), "", {})
             for cell in _distinct_cells(text.filter(pc.match_substring_regex(text, _NOT_WHOLE))):
@@ -124,7 +124,7 @@ class _DecimalDetector:
 
     def _vote(self, cell: str, is_value: bool) -> None:
         """Count a cell that shows the decimal mark, or remember one that is ambiguous."""
-        mark = mark_of(cell)
+        mark = decimal_mark_of(cell)
         if mark == "?" and not is_value:  # No probability has thousands.
             mark = "," if "," in cell else "."
         if mark in (".", ","):
@@ -134,10 +134,10 @@ class _DecimalDetector:
         elif is_value and _WITH_UNIT.fullmatch(cell):
             self._cell_with_unit = self._cell_with_unit or cell
 
-    def apply(self, form: Form) -> Form:
+    def apply(self, form: FileFormat) -> FileFormat:
         if self._cell_with_unit:
             form = form.guess(
-                f"values such as {shown(self._cell_with_unit)} are text, and have no sum"
+                f"values such as {excerpt(self._cell_with_unit)} are text, and have no sum"
             )
         if self._votes:
             ((mark, _),) = self._votes.most_common(1)
@@ -147,18 +147,20 @@ class _DecimalDetector:
             return form
         if "," in self._ambiguous_cell and not self._comma_is_likely:
             raise UsageError(
-                f"the comma in {shown(self._ambiguous_cell)} may mark decimals or thousands; "
+                f"the comma in {excerpt(self._ambiguous_cell)} may mark decimals or thousands; "
                 "give --decimal , for decimals or --decimal . for thousands"
             )
         mark = "," if "," in self._ambiguous_cell else "."
-        note = f"the mark in {shown(self._ambiguous_cell)} is read as the decimal mark (--decimal)"
+        note = (
+            f"the mark in {excerpt(self._ambiguous_cell)} is read as the decimal mark (--decimal)"
+        )
         return form.guess(note, decimal=mark)
 
 
 class _TimeDetector:
     """Infers whether the day or the month comes first, and the unit of times that are numbers."""
 
-    def __init__(self, form: Form) -> None:
+    def __init__(self, form: FileFormat) -> None:
         options = form.options
         self._fields = () if options.time_format else form.layout.time
         self._infers_order = options.date_order is None
@@ -171,7 +173,7 @@ class _TimeDetector:
     def is_ambiguous(self) -> bool:
         return self._ambiguous_cell is not None and not self._votes
 
-    def observe(self, table: Table) -> None:
+    def observe(self, table: RecordTable) -> None:
         if not self._fields or self._votes:
             return
         columns = [table.column(field) for field in self._fields]
@@ -188,7 +190,7 @@ class _TimeDetector:
             elif orders:
                 self._ambiguous_cell = self._ambiguous_cell or cell
 
-    def apply(self, form: Form) -> Form:
+    def apply(self, form: FileFormat) -> FileFormat:
         if self._votes:
             ((order, _),) = self._votes.most_common(1)
             return form.guess(
@@ -196,13 +198,13 @@ class _TimeDetector:
             )
         if self._ambiguous_cell:
             raise UsageError(
-                f"the date {shown(self._ambiguous_cell)} may have the day or the month first; "
+                f"the date {excerpt(self._ambiguous_cell)} may have the day or the month first; "
                 "give --date-order dmy or --date-order mdy"
             )
         return _with_time_unit(form, self._numbers) if self._numbers else form
 
 
-def _with_time_unit(form: Form, cells: list[str]) -> Form:
+def _with_time_unit(form: FileFormat, cells: list[str]) -> FileFormat:
     """Read numeric times as compact dates (`20260105`), or in a unit that fits their size."""
     layout = _COMPACT_DATES.get(len(cells[0]))
     if (

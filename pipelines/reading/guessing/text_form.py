@@ -6,15 +6,21 @@ import re
 
 from ...errors import UsageError
 from ..formats.signatures import binary_format, why_unreadable
-from ..formats.text.encodings import Transcoder, end_lines, guess_encoding, is_utf8, marked_encoding
-from ..records.form import Form
+from ..formats.text.encodings import (
+    Transcoder,
+    guess_encoding,
+    is_utf8,
+    marked_encoding,
+    normalize_line_ends,
+)
+from ..records.file_format import FileFormat
 from .csv_form import sniff_csv
 from .json_form import is_json, sniff_json
 
 _NOT_TEXT = "Parquet, Arrow, ORC, Avro, .npy and workbooks cannot be followed; drop --follow"
 
 
-def sniff(blank: Form, head: bytes, complete: bool) -> Form | None:
+def sniff(blank: FileFormat, head: bytes, complete: bool) -> FileFormat | None:
     """Complete a blank format from a file's first, decompressed bytes. None if they hold no record.
 
     `complete` says that no bytes follow. Raises `MissingColumn` if a wanted column is not there.
@@ -30,13 +36,13 @@ def sniff(blank: Form, head: bytes, complete: bool) -> Form | None:
     return found
 
 
-def decoded(blank: Form, head: bytes, complete: bool) -> tuple[Form, bytes]:
+def decoded(blank: FileFormat, head: bytes, complete: bool) -> tuple[FileFormat, bytes]:
     """The format with its encoding filled in, and the bytes converted to UTF-8."""
     form = _with_encoding(blank, head)
-    return form, end_lines(Transcoder(form.options.encoding).feed(head, complete))
+    return form, normalize_line_ends(Transcoder(form.options.encoding).feed(head, complete))
 
 
-def holds_json(form: Form, text: bytes) -> bool:
+def holds_json(form: FileFormat, text: bytes) -> bool:
     """Whether the text is to be read as JSON, by the flags or else by how it begins."""
     given = form.given
     if given.input_format:
@@ -44,7 +50,7 @@ def holds_json(form: Form, text: bytes) -> bool:
     return bool(given.records) or is_json(text, given.no_header)
 
 
-def _with_encoding(form: Form, head: bytes) -> Form:
+def _with_encoding(form: FileFormat, head: bytes) -> FileFormat:
     """Take the encoding from a byte-order mark, else from the flag, else from the bytes."""
     marked, given = marked_encoding(head), form.given.encoding
     if marked:

@@ -11,13 +11,13 @@ from ....sketches.kernels.arrays import Mask
 from ...text import counted
 from ..cells import text
 from ..cells.distributions import as_distributions, from_label_columns
-from ..cells.numbers import as_probabilities, respell_values
+from ..cells.numbers import as_probabilities, normalize_values
 from ..cells.ragged import Ragged, as_lists, nulls_of, open_literals
-from ..cells.text import as_text, blame
+from ..cells.text import add_fault, as_text
 from ..cells.vectors import name_classes, open_vectors, positions
-from ..records.form import Form
-from ..records.names import Field, fold, joined, like, parent
-from ..records.table import Column, Faults, Table
+from ..records.file_format import FileFormat
+from ..records.names import Field, glob_names, join_path, name_key, parent
+from ..records.table import Column, Faults, RecordTable
 
 _ENOUGH_SCORES = 20
 """How many scores must all be small before `--percent` is questioned."""
@@ -40,20 +40,20 @@ class Alternatives(NamedTuple):
 class AlternativeReader:
     """Reads the alternatives of one input, and appends what the user should know to `notes`."""
 
-    def __init__(self, form: Form, notes: list[str]) -> None:
+    def __init__(self, form: FileFormat, notes: list[str]) -> None:
         self._form = form
         self._layout = form.layout
         self._options = form.options
         self._notes = notes
 
-    def read(self, table: Table, faults: Faults) -> Alternatives:
+    def read(self, table: RecordTable, faults: Faults) -> Alternatives:
         found = (self._outcomes if self._layout.outcomes else self._by_record)(table, faults)
         if not self._options.classes:
             return found
         values, named = name_classes(found.values, self._options.classes, faults)
         return found._replace(values=values, named=found.named | named)
 
-    def _outcomes(self, table: Table, faults: Faults) -> Alternatives:
+    def _outcomes(self, table: RecordTable, faults: Faults) -> Alternatives:
         """Read one probability column for each outcome."""
         fields, labels = zip(*self._layout.outcomes, strict=True)
         columns = []
@@ -64,14 +64,14 @@ class AlternativeReader:
             numbers = as_probabilities(column, self._options.percent, faults)
             columns.append(pa.array(numbers, mask=np.isnan(numbers)))
         values, probs = from_label_columns(labels, columns)
-        blame(values.lengths == 0, "the probability is missing", faults)
+        add_fault(values.lengths == 0, "the probability is missing", faults)
         if any(row not in faults for row in np.flatnonzero(values.lengths < len(fields)).tolist()):
             self._notes.append("an empty --outcomes cell beside filled ones is read as 0")
         self._note_new_outcomes(table)
         named = np.ones(len(values.flat), bool)
         return Alternatives(values, probs, np.zeros(len(table), bool), named)
 
-    def _by_record(self, table: Table, faults: Faults) -> Alternatives:
+    def _by_record(self, table: RecordTable, faults: Faults) -> Alternatives:
         """Read each record by the fields that it has: its `dist`, or else its value and `prob`."""
         layout = self._layout
         # `paired` rows have a value or a probability field. `mapped` rows are read from `dist`.
@@ -81,7 +81,7 @@ class AlternativeReader:
             mapped = mapped & ~(paired & nulls_of(table.column(layout.dist)))
         if not (known := paired | mapped).all():
             names = ", ".join(field[0] for field in layout.optional if field)
-            blame(~known, f"the record has none of the fields {names}", faults)
+            add_fault(~known, f"the record has none of the fields {names}", faults)
         if not mapped.any():
             values, probs, certain = self._pairs(table, paired, faults)
             return Alternatives(values, probs, certain, np.zeros(len(values.flat), bool))
@@ -96,14 +96,14 @@ class AlternativeReader:
         faults |= found | faults
         return Alternatives(values, probs, certain, values.per_cell(named & mapped))
 
-    def _pairs(self, table: Table, rows: Mask, faults: Faults) -> tuple[Ragged, Ragged, Mask]:
+    def _pairs(self, table: RecordTable, rows: Mask, faults: Faults) -> tuple[Ragged, Ragged, Mask]:
         """Read every pair of a value and a probability column, side by side."""
         parts = [self._pair(table, *pair, rows, faults) for pair in self._layout.pairs]
         values, probs, certain = zip(*parts, strict=True)
         return Ragged.beside(values), Ragged.beside(probs), certain[0]
 
     def _pair(
-        self, table: Table, value: Field, prob: Field, rows: Mask, faults: Faults
+        self, table: RecordTable, value: Field, prob: Field, rows: Mask, faults: Faults
     ) -> tuple[Ragged, Ragged, Mask]:
         """The values, the scores and the `certain` mask from two columns. Either may be missing."""
         layout = self._layout
@@ -136,44 +136,44 @@ class AlternativeReader:
             probs = probs.fill(unequal, 0.0, values.lengths)
         self._note_certainty(table, certain)
         if self._options.scale in ("log", "logit"):
-            blame(certain, "the probability is missing", faults)
+            add_fault(certain, "the probability is missing", faults)
         return values, probs, certain & lists.listed
 
-    def _values(self, table: Table, field: Field, faults: Faults) -> Column:
+    def _values(self, table: RecordTable, field: Field, faults: Faults) -> Column:
         """A column of values. In CSV, which has no types, its numbers are normalized."""
         column = table.column(field)
         if self._form.format != "csv" or self._options.labels:
             return column
-        return respell_values(column, self._options.decimal, faults)
+        return normalize_values(column, self._options.decimal, faults)
 
     def _probabilities(self, probs: Ragged, faults: Faults) -> Ragged:
         cells: Faults = {}
         flat = as_probabilities(probs.flat, self._options.percent, cells)
-        probs.blame(cells, faults)
+        probs.add_cell_faults(cells, faults)
         if self._options.percent and len(flat) >= _ENOUGH_SCORES and 0 < flat.max() <= 0.01:
             self._notes.append("warning: no probability is above 1%; is --percent right?")
         return Ragged(probs.lengths, pa.array(flat))
 
-    def _note_certainty(self, table: Table, certain: Mask) -> None:
+    def _note_certainty(self, table: RecordTable, certain: Mask) -> None:
         """Warn if rows count as certain while a probability field appears later in a JSON file."""
         layout = self._layout
         if layout.has_prob or self._options.certain:
             return
         if certain.any():
-            self._notes += layout.passed_over(set(table.names).difference(self._form.names))
+            self._notes += layout.score_warnings(set(table.names).difference(self._form.names))
         if table.has(layout.prob).any() and (certain.any() or self._form.columns is not None):
             self._notes.append(
                 "warning: only some records have a probability, and the others count as certain; "
                 "name it with --prob to reject them"
             )
 
-    def _note_new_outcomes(self, table: Table) -> None:
+    def _note_new_outcomes(self, table: RecordTable) -> None:
         """Warn of a field that an `--outcomes` wildcard matches, but that the sample lacked."""
-        known = set(map(fold, self._form.names))
+        known = set(map(name_key, self._form.names))
         for pattern in (name for name, _ in self._options.outcomes if "*" in name):
-            paths = (pattern, joined(parent(self._layout.outcomes[0][0][0]), pattern))
-            matching = (name for path in paths for name in like(path, table.names))
-            if new := [name for name in matching if fold(name) not in known]:
+            paths = (pattern, join_path(parent(self._layout.outcomes[0][0][0]), pattern))
+            matching = (name for path in paths for name in glob_names(path, table.names))
+            if new := [name for name in matching if name_key(name) not in known]:
                 self._notes.append(
                     f"warning: {new[0]!r} first appears too late for {pattern!r} to match it, "
                     "and is left out; move a record that has it to the top"

@@ -19,15 +19,15 @@ from ...calibration.mapping import parse
 from ...errors import ProbstreamError
 from ...results.record_counts import RecordCounts, Reject
 from ..cells.ragged import Ragged, nulls_of
-from ..cells.text import flags, pc
-from ..records.form import Form
+from ..cells.text import pc, to_mask
+from ..records.file_format import FileFormat
 from ..records.origins import Origin, Origins
-from ..records.table import Faults, Table
+from ..records.table import Faults, RecordTable
 from . import calibrating, truths
+from .column_mapper import ColumnMapper, ParsedRecords
 from .filters import deferred_fields
-from .from_columns import Rows, Shaper
 from .read_result import Lineage, ReadResult
-from .scores import Screened, as_chances, hint, screen
+from .scores import ValidatedItems, scale_hint, to_probabilities, validate_items
 
 _Rejection = tuple[Origin, str]
 
@@ -39,10 +39,10 @@ class ItemBuilder:
     item begins or `finish` is called. A record counts as read in the batch that uses or rejects it.
     """
 
-    def __init__(self, form: Form) -> None:
+    def __init__(self, form: FileFormat) -> None:
         self._form = form
-        self._shaper = Shaper(form)
-        self._held: list[Rows] = []
+        self._shaper = ColumnMapper(form)
+        self._held: list[ParsedRecords] = []
         self._held_rows = 0
         self._held_identity: str | None = None
         self._reported: set[str] = set()
@@ -56,7 +56,7 @@ class ItemBuilder:
         """The records of the `--item` that is not yet complete."""
         return Origins.concat(rows.origins for rows in self._held)
 
-    def add(self, table: Table) -> ReadResult:
+    def add(self, table: RecordTable) -> ReadResult:
         """The batch of the items that this table completes."""
         kept = self._shaper.select(table)
         broken = _locate(table.source.describe, table.broken)
@@ -76,7 +76,7 @@ class ItemBuilder:
 
     def finish(self) -> ReadResult:
         """The batch of the held rows, as at the end of the input."""
-        rows = Rows.concat(self._held) if self._held else None
+        rows = ParsedRecords.concat(self._held) if self._held else None
         batch = self._build(rows, np.zeros(1, np.int64), [])
         batch.tally.read, batch.notes = self._held_rows, self._new_notes(self._shaper.notes)
         self._held, self._held_rows, self._held_identity = [], 0, None
@@ -88,12 +88,12 @@ class ItemBuilder:
         self._reported.update(new)
         return new
 
-    def _group(self, table: Table) -> tuple[Rows | None, Ints | None]:
+    def _group(self, table: RecordTable) -> tuple[ParsedRecords | None, Ints | None]:
         """The rows of the items that are now complete, and where each item starts."""
         rows = self._shaper.shape(table)
         identities = self._shaper.identities(table, rows.faults)
         # An item starts at each row whose identity differs from that of the row before.
-        changes = flags(pc.not_equal(identities[1:], identities[:-1]))
+        changes = to_mask(pc.not_equal(identities[1:], identities[:-1]))
         starts = np.flatnonzero(np.append(identities[0].as_py() != self._held_identity, changes))
         if len(identities.take(starts).unique()) < len(starts):
             self._shaper.notes.append(
@@ -105,7 +105,7 @@ class ItemBuilder:
         if len(starts):  # All that lies before the last start is complete, held rows included.
             last = int(starts[-1])
             if last or self._held:
-                complete = Rows.concat([*self._held, rows.slice(0, last)])
+                complete = ParsedRecords.concat([*self._held, rows.slice(0, last)])
                 item_starts = np.union1d(starts[:-1] + self._held_rows, [0])
             self._held, self._held_rows, rows = [], 0, rows.slice(last, len(rows))
         self._held.append(rows)
@@ -119,7 +119,7 @@ class ItemBuilder:
         return complete, item_starts
 
     def _build(
-        self, rows: Rows | None, starts: Ints | None, broken: list[_Rejection]
+        self, rows: ParsedRecords | None, starts: Ints | None, broken: list[_Rejection]
     ) -> ReadResult:
         """The batch of the rows, and of the `broken` records, which could not be parsed.
 
@@ -136,16 +136,16 @@ class ItemBuilder:
         return ReadResult(events, tally, rejects, lineage=lineage)
 
     def _assemble(
-        self, rows: Rows, starts: Ints | None, tally: RecordCounts
+        self, rows: ParsedRecords, starts: Ints | None, tally: RecordCounts
     ) -> tuple[Events, Lineage, Faults]:
         """The events of the usable rows, and a reason for each row that is rejected."""
         options, calibration = self._form.options, self._calibration
         offsets, row_groups, groups = _item_bounds(rows, starts)
-        probs = as_chances(rows.probs.flat, offsets, options.scale)
+        probs = to_probabilities(rows.probs.flat, offsets, options.scale)
         # `kept` has the alternatives that `--where` left. A calibration needs the `whole` items.
-        kept = whole = screen(rows.values.flat, probs, offsets, rows.named, options.labels)
+        kept = whole = validate_items(rows.values.flat, probs, offsets, rows.named, options.labels)
         if calibration and rows.unfiltered:
-            whole = screen(rows.unfiltered.flat, probs, offsets, rows.named, options.labels)
+            whole = validate_items(rows.unfiltered.flat, probs, offsets, rows.named, options.labels)
         unfit = self._unfit(whole, rows, offsets)
 
         # `used` are the rows that count, and `good` their items.
@@ -181,14 +181,14 @@ class ItemBuilder:
         lineage = Lineage(rows.origins.take(used), row_groups[used], groups[good])
         return _events(items, rows, groups[good]), lineage, faults
 
-    def _unfit(self, screened: Screened, rows: Rows, offsets: Ints) -> Faults:
+    def _unfit(self, screened: ValidatedItems, rows: ParsedRecords, offsets: Ints) -> Faults:
         """A reason, with its likely cause, for each item that is invalid or of an unseen shape."""
         unfit: Faults = {}
         if screened.unfit:
             scores = rows.probs.flat.to_numpy(zero_copy_only=False)
             for item, reason in screened.unfit.items():
                 own = scores[offsets[item] : offsets[item + 1]]
-                unfit[item] = reason + hint(reason, own, self._form.options)
+                unfit[item] = reason + scale_hint(reason, own, self._form.options)
         if self._calibration:
             valued = np.zeros(len(offsets) - 1, np.int64)
             valued[np.delete(np.arange(len(valued)), list(unfit))] = screened.items.rows.lengths
@@ -199,7 +199,7 @@ class ItemBuilder:
     def _note_probabilities(
         self,
         items: Items,
-        rows: Rows,
+        rows: ParsedRecords,
         probs: pa.Array,
         offsets: Ints,
         good: Ints,
@@ -234,7 +234,7 @@ def _rejected_rows(
     }
 
 
-def _take(screened: Screened, good: Ints) -> tuple[Items, float]:
+def _take(screened: ValidatedItems, good: Ints) -> tuple[Items, float]:
     """The `good` items, numbered as before validation, and the probability dropped from them."""
     items, dropped = screened.items, screened.dropped
     if len(good) < len(items):
@@ -249,7 +249,7 @@ def _cells_of(flat: pa.Array, offsets: Ints, good: Ints) -> Ragged:
     return cells if len(good) == len(cells.lengths) else cells.take(good)
 
 
-def _item_bounds(rows: Rows, starts: Ints | None) -> tuple[Ints, Ints, Ints]:
+def _item_bounds(rows: ParsedRecords, starts: Ints | None) -> tuple[Ints, Ints, Ints]:
     """The offsets of each item's alternatives, each row's group number, and each item's.
 
     Where each row is one item, the last two are the same array, which callers test with `is`.
@@ -265,7 +265,7 @@ def _item_bounds(rows: Rows, starts: Ints | None) -> tuple[Ints, Ints, Ints]:
     return np.append(0, np.where(rows.separate, 1, lengths)[groups].cumsum()), each, groups
 
 
-def _events(items: Items, rows: Rows, firsts: Ints | None) -> Events:
+def _events(items: Items, rows: ParsedRecords, firsts: Ints | None) -> Events:
     """Give each item the time and key of its row in `firsts`; with None, of the row it is."""
     keys = None if rows.keys is None or rows.keys.null_count == len(rows) else rows.keys
     if firsts is None:

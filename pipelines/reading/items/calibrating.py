@@ -10,13 +10,13 @@ from ....sketches.kernels.arrays import Ints
 from ...calibration.mapping import Calibration
 from ...errors import UsageError
 from ...text import counted
-from ..records.form import Form
+from ..records.file_format import FileFormat
 from ..records.table import Faults
 
 _REFIT = "run `probstream calibrate` with the flags of this job"
 
 
-def check_flags(calibration: Calibration, form: Form) -> list[str]:
+def check_flags(calibration: Calibration, form: FileFormat) -> list[str]:
     """Refuse flags that give items of another shape than the fit saw.
 
     A file of version 1 does not record that shape. Its jobs must go on, so they get warnings.
@@ -42,7 +42,7 @@ def check_flags(calibration: Calibration, form: Form) -> list[str]:
     )
 
 
-def unseen_shapes(calibration: Calibration, form: Form, widths: Ints, valued: Ints) -> Faults:
+def unseen_shapes(calibration: Calibration, form: FileFormat, widths: Ints, valued: Ints) -> Faults:
     """A reason for each item whose number of alternatives the fit cannot speak for.
 
     `widths` counts each item's alternatives, and `valued` those of them that have a value. Where

@@ -10,10 +10,10 @@ import pyarrow as pa
 
 from ....sketches.kernels.arrays import Mask, is_list
 from ..cells.ragged import Ragged, as_lists, open_literals
-from ..cells.text import as_plain_text, blame, flags, is_text, pc
-from ..records.form import Form
+from ..cells.text import add_fault, as_plain_text, is_text, pc, to_mask
+from ..records.file_format import FileFormat
 from ..records.names import Field, matches
-from ..records.table import Column, Faults, Table
+from ..records.table import Column, Faults, RecordTable
 
 _PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?", re.ASCII)
 
@@ -21,13 +21,13 @@ _PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?", re.ASCII)
 class Filter:
     """The `--where` conditions of one input. A column must hold one of the cells given for it."""
 
-    def __init__(self, form: Form) -> None:
+    def __init__(self, form: FileFormat) -> None:
         self._deferred = deferred_fields(form)
         self._wanted: dict[Field, list[str]] = defaultdict(list)
         for field, cell in form.layout.where:
             self._wanted[field] += _spellings(cell)
 
-    def rows(self, table: Table) -> Table:
+    def rows(self, table: RecordTable) -> RecordTable:
         """The rows that match, or whose list holds a match."""
         for field, cells in self._wanted.items():
             if field in self._deferred:
@@ -40,7 +40,7 @@ class Filter:
                 table = table.filter(_is_in(column, cells))
         return table
 
-    def alternatives(self, table: Table, values: Ragged, faults: Faults) -> Mask | None:
+    def alternatives(self, table: RecordTable, values: Ragged, faults: Faults) -> Mask | None:
         """A mask of the `values` to keep, or None to keep them all."""
         kept = None
         for field, cells in self._wanted.items():
@@ -49,7 +49,9 @@ class Filter:
                 found = as_lists(column, "--where", {})
                 tested = found.listed | deferred
                 unequal = tested & (found.cells.lengths != values.lengths)
-                blame(unequal, f"--where {field[0]} is a list, but not one for each value", faults)
+                add_fault(
+                    unequal, f"--where {field[0]} is a list, but not one for each value", faults
+                )
                 aligned = tested & ~unequal
                 matching = _is_in(found.cells.flat, cells)[aligned.repeat(found.cells.lengths)]
                 kept = np.ones(len(values.flat), bool) if kept is None else kept
@@ -57,7 +59,7 @@ class Filter:
         return kept
 
 
-def deferred_fields(form: Form) -> list[Field]:
+def deferred_fields(form: FileFormat) -> list[Field]:
     """The `--where` columns whose rows can be dropped only after their `--item` is formed.
 
     A condition on the value picks among an item's rows, but softmax, a calibration and the truth
@@ -89,7 +91,7 @@ def _is_in(column: Column, spellings: list[str]) -> Mask:
     if not isinstance(column, list) and column.type == pa.float32():
         column = column.cast(pa.string())  # Widened, 0.1 would be 0.10000000149.
     cells = as_plain_text(column, "--where", {}).fill_null("")
-    return flags(pc.is_in(cells, pa.array(spellings, pa.string())))
+    return to_mask(pc.is_in(cells, pa.array(spellings, pa.string())))
 
 
 def _spellings(cell: str) -> list[str]:

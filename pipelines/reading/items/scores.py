@@ -11,14 +11,14 @@ from ....sketches import Items
 from ....sketches.items.canonical import NO_VALUE, read_column
 from ....sketches.items.values import DictionaryEncoded, Values
 from ....sketches.kernels.arrays import Ints, Mask
-from ..cells.text import flags, is_text, pc
+from ..cells.text import is_text, pc, to_mask
 from ..options import ReadOptions
 from ..records.table import Faults
 
 _ABSENT_WORDS = pa.array(NO_VALUE)
 
 
-class Screened(NamedTuple):
+class ValidatedItems(NamedTuple):
     """The good items, and in `unfit` the reason for each of the others, under its input index.
 
     `dropped` has, for each good item, the probability that went to a word such as `None`. It is
@@ -30,7 +30,7 @@ class Screened(NamedTuple):
     dropped: np.ndarray | None = None
 
 
-def as_chances(scores: pa.Array, offsets: Ints, scale: str) -> pa.Array:
+def to_probabilities(scores: pa.Array, offsets: Ints, scale: str) -> pa.Array:
     """Convert log-probabilities or logits to probabilities. `offsets` delimit the items.
 
     A logit goes through softmax with the rest of its item or, alone, through the sigmoid.
@@ -51,7 +51,9 @@ def as_chances(scores: pa.Array, offsets: Ints, scale: str) -> pa.Array:
     return pa.array(shares)
 
 
-def screen(values: pa.Array, probs: pa.Array, offsets: Ints, named: Mask, labels: bool) -> Screened:
+def validate_items(
+    values: pa.Array, probs: pa.Array, offsets: Ints, named: Mask, labels: bool
+) -> ValidatedItems:
     """Validate the items that `offsets` delimit in the flat `values` and `probs`.
 
     `named` marks each value that is a name, such as a map's key. A name that spells absence or
@@ -64,7 +66,7 @@ def screen(values: pa.Array, probs: pa.Array, offsets: Ints, named: Mask, labels
 
     items, unfit = validated(values)
     if labels or items.tuples == len(values) or not is_text(values.type):
-        return Screened(items, unfit)
+        return ValidatedItems(items, unfit)
     misread = words = _spell_absence(values)
     if unfit and (infinite := read_column(values, labels=False).infinite) is not None:
         misread = words | infinite
@@ -75,14 +77,14 @@ def screen(values: pa.Array, probs: pa.Array, offsets: Ints, named: Mask, labels
         entries = items.numbers.astype(np.int64)
         items = Items(items.rows, DictionaryEncoded(entries, dictionary), items.probs)
     if not len(absent := np.flatnonzero(words & ~named)):
-        return Screened(items, unfit)
+        return ValidatedItems(items, unfit)
     owners = offsets.searchsorted(absent, "right") - 1
     chances = np.nan_to_num(probs.to_numpy(zero_copy_only=False)[absent])
     dropped = np.bincount(owners, chances, len(offsets) - 1)
-    return Screened(items, unfit, np.delete(dropped, list(unfit)))
+    return ValidatedItems(items, unfit, np.delete(dropped, list(unfit)))
 
 
-def hint(reason: str, scores: np.ndarray, options: ReadOptions) -> str:
+def scale_hint(reason: str, scores: np.ndarray, options: ReadOptions) -> str:
     """Advice to append to the reason for a reject, if the item's scores suggest another flag."""
     if "add up" in reason:
         if options.item:
@@ -121,5 +123,5 @@ def _dictionary_codes(values: pa.Array, names: Ints) -> tuple[pa.Array, Values |
 def _spell_absence(values: pa.Array) -> Mask:
     """A mask of the values that are a word such as `None` or `NA`."""
     if pa.types.is_dictionary(values.type):
-        return flags(pa.array(_spell_absence(values.dictionary)).take(values.indices))
-    return flags(pc.is_in(values, _ABSENT_WORDS))
+        return to_mask(pa.array(_spell_absence(values.dictionary)).take(values.indices))
+    return to_mask(pc.is_in(values, _ABSENT_WORDS))

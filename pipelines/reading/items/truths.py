@@ -12,13 +12,13 @@ from ....sketches.kernels.arrays import Ints, Mask
 from ....sketches.kernels.rows import RaggedRows
 from ...calibration.outcomes import truth_classes, value_texts
 from ...results.record_counts import SET_LIMIT, RecordCounts
-from ..cells.numbers import respell_values
+from ..cells.numbers import normalize_values
 from ..cells.ragged import Ragged, as_lists, open_literals
-from ..cells.text import as_plain_text, blame, distinct, flags, is_text, pc, plain
+from ..cells.text import add_fault, as_plain_text, distinct, is_text, pc, plain, to_mask
 from ..cells.vectors import name_classes
 from ..options import ReadOptions
-from ..records.form import Form
-from ..records.table import Faults, Table
+from ..records.file_format import FileFormat
+from ..records.table import Faults, RecordTable
 
 _YES, _NO, _BLANK, _ODD = range(4)
 _ANSWERS: dict[str, int] = dict.fromkeys(("1", "1.0", "1,0", "true", "t", "yes", "y"), _YES)
@@ -37,7 +37,9 @@ _SEVERAL = (
 )
 
 
-def read_truths(table: Table, form: Form, values: Ragged, notes: list[str]) -> Ragged | None:
+def read_truths(
+    table: RecordTable, form: FileFormat, values: Ragged, notes: list[str]
+) -> Ragged | None:
     """Each row's cells of truth, with nulls for unknown; None if no flag names such a column.
 
     Under `--truth` they are the values that occurred. Under `--occurred` they are the text of an
@@ -48,7 +50,7 @@ def read_truths(table: Table, form: Form, values: Ragged, notes: list[str]) -> R
     if layout.truth:
         column = table.column(layout.truth)
         if form.format == "csv" and not options.labels:
-            column = respell_values(column, options.decimal, faults)
+            column = normalize_values(column, options.decimal, faults)
         lists = as_lists(open_literals(column, options.independent), "truth", faults)
         truths, unknown = lists.cells, lists.null.copy()
         if options.classes:
@@ -60,7 +62,7 @@ def read_truths(table: Table, form: Form, values: Ragged, notes: list[str]) -> R
         truths = Ragged(truths.lengths, as_plain_text(truths.flat, "outcome", {}))
         unknown, lengths = truths.lengths != values.lengths, values.lengths
         if unknown.any():
-            blame(unknown & truths.any(~is_blank(truths.flat)), "", faults)
+            add_fault(unknown & truths.any(~is_blank(truths.flat)), "", faults)
     else:
         return None
     if faults:
@@ -140,8 +142,8 @@ def attach(
 def is_blank(cells: pa.Array) -> Mask:
     """The cells that are null, NaN or empty text."""
     if is_text(cells.type):
-        return ~flags(pc.not_equal(plain(cells), ""))
-    return flags(cells.is_null(nan_is_null=True))
+        return ~to_mask(pc.not_equal(plain(cells), ""))
+    return to_mask(cells.is_null(nan_is_null=True))
 
 
 def _binary_classes(truths: list[str | None], options: ReadOptions) -> list[str | None]:

@@ -23,14 +23,14 @@ MESSAGE_TIME, MESSAGE_KEY = "@timestamp", "@key"
 _MOST_LISTED = 40
 
 
-class Misfit(UsageError):
+class SchemaMismatch(UsageError):
     """The flags do not fit the input's columns, though other flags might."""
 
     changes: dict[str, Any] | None = None
     """New values for fields of `ReadOptions`, which were tried and do fit."""
 
 
-class MissingColumn(Misfit):
+class MissingColumn(SchemaMismatch):
     """A column was not found in the sample. It may yet appear further on in the file."""
 
 
@@ -39,7 +39,7 @@ class MissingList(MissingColumn):
 
 
 @lru_cache(maxsize=4096)
-def fold(name: str) -> str:
+def name_key(name: str) -> str:
     """A name's key for matching: the same for `Bin Start`, `binStart` and `# bin-start`."""
     plain = unicodedata.normalize("NFKC", name).casefold()
     return re.sub(r"^#\s|[\s_\ufeff]|(?<=[^\W\d])-(?=[^\W\d])", "", plain)
@@ -47,26 +47,26 @@ def fold(name: str) -> str:
 
 def matches(field: Field, names: Iterable[str]) -> list[str]:
     """The names that match a path of the field: by the path's rank, and exact spellings first."""
-    ranks = {fold(name): rank for rank, name in reversed(list(enumerate(field)))}
-    found = (name for name in names if fold(name) in ranks)
-    return sorted(found, key=lambda name: (ranks[fold(name)], name not in field, name))
+    ranks = {name_key(name): rank for rank, name in reversed(list(enumerate(field)))}
+    found = (name for name in names if name_key(name) in ranks)
+    return sorted(found, key=lambda name: (ranks[name_key(name)], name not in field, name))
 
 
 def parent(path: str) -> str:
     return path.rpartition(".")[0]
 
 
-def joined(*paths: str) -> str:
+def join_path(*paths: str) -> str:
     """Join paths with dots, leaving out the empty ones."""
     return ".".join(filter(None, paths))
 
 
 def within(path: str, outer: str) -> bool:
     """Whether the path is `outer` or lies under it. Every path lies under the empty one."""
-    return not outer or f"{fold(path)}.".startswith(f"{fold(outer)}.")
+    return not outer or f"{name_key(path)}.".startswith(f"{name_key(outer)}.")
 
 
-def outwards(path: str) -> list[str]:
+def outer_paths(path: str) -> list[str]:
     """The path and each path around it, ending with the root.
 
     >>> outwards("a.b")
@@ -83,7 +83,7 @@ def listing(names: Sequence[str], comma: str = ", ") -> str:
 
 
 @dataclass(frozen=True)
-class Finder:
+class ColumnFinder:
     """Resolves a column's name in the objects at the path `base`, or else in those around them.
 
     `columns` are the paths seen so far. If it is None, every name is taken on trust. `fixed` says
@@ -100,7 +100,7 @@ class Finder:
 
     def paths(self, name: str) -> Field:
         """The paths that the name may stand for, innermost first."""
-        return tuple(joined(scope, name) for scope in outwards(self.base))
+        return tuple(join_path(scope, name) for scope in outer_paths(self.base))
 
     def find(self, name: str, flag: str) -> Field:
         """The field for a name given to `flag`. Raises `MissingColumn`, with a hint, if none."""
@@ -128,12 +128,12 @@ class Finder:
 
     def usual(self, names: Sequence[str], flag: str, scopes: Sequence[str]) -> Field:
         """The field that has one of the default `names`, in the first scope that has any."""
-        fields = [tuple(joined(scope, name) for name in names) for scope in scopes]
+        fields = [tuple(join_path(scope, name) for name in names) for scope in scopes]
         field = next(filter(self.seen, fields), tuple(chain.from_iterable(fields)))
         if not self.fixed:
             return field
         found = matches(field, self.columns or ())
-        return Finder(self.columns, True).find(found[0], flag) if found else ()
+        return ColumnFinder(self.columns, True).find(found[0], flag) if found else ()
 
     def split(self, names: str) -> list[str]:
         """Split a flag's names at commas, except at a comma in a column's own name."""
@@ -155,7 +155,9 @@ class Finder:
                 "or give --dist if one object holds them"
             )
         for path in self.paths(pattern):
-            if found := [name for name in like(path, self.columns) if fold(name) not in taken]:
+            if found := [
+                name for name in glob_names(path, self.columns) if name_key(name) not in taken
+            ]:
                 return found
         raise MissingColumn(
             f"no column matches {pattern!r} (--outcomes); the columns are: {listing(self.columns)}"
@@ -165,7 +167,7 @@ class Finder:
         return self.seen(self.paths(name))
 
 
-def like(pattern: str, columns: Sequence[str]) -> list[str]:
+def glob_names(pattern: str, columns: Sequence[str]) -> list[str]:
     """The columns that match a pattern with `*`, in any case. A `*` does not reach into an object.
 
     Unlike a whole name, a pattern minds underscores: `p_*` does not match `path`.

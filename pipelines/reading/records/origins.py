@@ -18,7 +18,7 @@ class Origin(NamedTuple):
     text: str
 
 
-class Source(Protocol):
+class RecordSource(Protocol):
     """A run of consecutive records of one input, which can give the `Origin` of any of them."""
 
     @property
@@ -32,7 +32,7 @@ class Source(Protocol):
 class Origins:
     """A lazy sequence of `Origin`s, held as runs that each pick records from one source."""
 
-    def __init__(self, *runs: tuple[Source, Ints]) -> None:
+    def __init__(self, *runs: tuple[RecordSource, Ints]) -> None:
         self.runs = [run for run in runs if len(run[1])]
 
     @classmethod

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from ....sketches.kernels.arrays import Ints, Mask
 from .names import Field
-from .origins import Source
+from .origins import RecordSource
 
 Column = pa.Array | list[Any]
 """An Arrow array or, more slowly, Python values for records that share no Arrow type."""
@@ -22,7 +22,7 @@ Faults = dict[int, str]
 
 
 @dataclass
-class Table:
+class RecordTable:
     """The wanted columns of some records. `records` has each row's index in `source`.
 
     `broken` has the reason for each of the source's records that could not be parsed. `size` is the
@@ -32,7 +32,7 @@ class Table:
     from a null, and `names` lists the fields that were seen.
     """
 
-    source: Source
+    source: RecordSource
     records: Ints
     columns: dict[Field, Column]
     broken: Faults = field(default_factory=dict)
@@ -54,7 +54,7 @@ class Table:
             return self.present[name]
         return np.full(len(self), name in self.columns)
 
-    def filter(self, mask: Mask) -> Table:
+    def filter(self, mask: Mask) -> RecordTable:
         if mask.all():
             return self
         rows = np.flatnonzero(mask)
@@ -65,7 +65,7 @@ class Table:
         present = {name: given[rows] for name, given in self.present.items()}
         return replace(self, records=self.records[rows], columns=columns, present=present)
 
-    def between(self, first: float, stop: float) -> Table:
+    def between(self, first: float, stop: float) -> RecordTable:
         """Only the records whose line or row is from `first` to before `stop`."""
         inside = (self.source.numbers >= first) & (self.source.numbers < stop)
         broken = {record: reason for record, reason in self.broken.items() if inside[record]}

@@ -6,9 +6,9 @@ import re
 from typing import NamedTuple
 
 from ...options import ReadOptions
-from ...records.names import MissingColumn, fold
-from ...records.roles import wanted_names
-from .csv_records import doubled, is_comment, split_cells
+from ...records.column_layout import wanted_names
+from ...records.names import MissingColumn, name_key
+from .csv_records import double_quotes, is_comment, split_cells
 from .lines import csv_framer
 
 # Of two separators that score equally the earlier wins, since a comma may be a decimal mark.
@@ -97,7 +97,7 @@ def _rows(
         if len(rows) == most:
             break
         if chunk.numbers[index] > skip:
-            text = (doubled if quote == "backslash" else bytes)(chunk.record(index)).decode()
+            text = (double_quotes if quote == "backslash" else bytes)(chunk.record(index)).decode()
             if any(cells := split_cells(text, separator, quote)):
                 line = int(chunk.numbers[index])
                 rows.append(_Row(line, cells, is_comment(text), text.startswith('"')))
@@ -105,7 +105,7 @@ def _rows(
 
 
 def _count_wanted(row: _Row, wanted: set[str]) -> int:
-    return len(wanted.intersection(map(fold, row.cells)))
+    return len(wanted.intersection(map(name_key, row.cells)))
 
 
 def _header_score(rows: list[_Row], at: int, wanted: set[str], no_header: bool) -> tuple[int, ...]:

@@ -15,10 +15,10 @@ import pyarrow.csv
 from .....sketches.kernels.arrays import Ints, Mask
 from ....errors import ProbstreamError
 from ....text import counted
-from ...cells.text import NULL, flags, pc
-from ...records.form import Form
-from ...records.names import fold
-from ...records.table import Faults, Table
+from ...cells.text import NULL, pc, to_mask
+from ...records.file_format import FileFormat
+from ...records.names import name_key
+from ...records.table import Faults, RecordTable
 from .chunk import Chunk
 from .lines import padding
 
@@ -40,7 +40,7 @@ _JOINED_ROWS = (
 )
 
 
-def doubled(record: bytes) -> bytes:
+def double_quotes(record: bytes) -> bytes:
     """Rewrite the backslash-escaped quotes in a record's cells as CSV's doubled quotes."""
 
     def respell(cell: re.Match[bytes]) -> bytes:
@@ -49,7 +49,7 @@ def doubled(record: bytes) -> bytes:
     return _QUOTED.sub(respell, record) if b"\\" in record else record
 
 
-def squeezed(text: bytes) -> bytes:
+def squeeze_spaces(text: bytes) -> bytes:
     """Reduce each run of spaces outside quotes to one, for a table that is aligned with spaces."""
     return _SPACES.sub(rb"\1\2", text)
 
@@ -83,18 +83,20 @@ class CsvParser:
     Blank rows, comments and repeats of the header are skipped, and do not count as records.
     """
 
-    def __init__(self, form: Form) -> None:
+    def __init__(self, form: FileFormat) -> None:
         self._form = form
         self._separator = form.options.separator or ","
         self._quote = form.options.quote
         self._columns = columns = list(form.columns or ())
-        self._header = [] if form.options.no_header else [fold(name) for name in columns if name]
+        self._header = (
+            [] if form.options.no_header else [name_key(name) for name in columns if name]
+        )
         # pandas names the columns of a matrix 0 and 1, which may also be a row's probabilities.
         self._header_is_like_data = all(name in ("0", "1") for name in self._header)
         self._wanted = {f: columns.index(f[0]) for f in form.layout.fields if f[0] in columns}
         self._positions = sorted(set(self._wanted.values())) or [0]
 
-    def parse(self, source: Chunk) -> Iterator[Table]:
+    def parse(self, source: Chunk) -> Iterator[RecordTable]:
         chunk = self._normalized(source)
         first = int(chunk.numbers.searchsorted(self._form.first_line))
         broken = {
@@ -107,16 +109,16 @@ class CsvParser:
         parsed = self._parse_with_arrow(chunk, records, broken)
         records, cells = parsed or self._parse_with_python(chunk, records, broken)
         columns = {field: cells[position] for field, position in self._wanted.items()}
-        table = Table(source, records, columns, broken, notes=list(chunk.notes))
+        table = RecordTable(source, records, columns, broken, notes=list(chunk.notes))
         yield table.filter(self._holds_data(chunk, records, cells, table.notes))
 
     def _normalized(self, chunk: Chunk) -> Chunk:
         """The chunk as standard CSV, if the file has backslash quotes or is aligned with spaces."""
         if self._quote == "backslash" and b"\\" in chunk.data:
-            chunk = chunk.rewritten(doubled)
+            chunk = chunk.rewritten(double_quotes)
         if self._separator == " " and self._form.given.separator is None:
             padded = chunk.data.startswith(b" ") or re.search(rb"  | \r?\n|\n ", chunk.data)
-            return chunk.rewritten(squeezed) if padded else chunk
+            return chunk.rewritten(squeeze_spaces) if padded else chunk
         if self._separator == "\t" and self._quote is None and b'"' in chunk.data:
             return replace(chunk, broken=chunk.broken | self._joined_rows(chunk))
         return chunk
@@ -204,10 +206,10 @@ class CsvParser:
     ) -> Mask:
         """A mask of the parsed rows that are neither blank nor a repeat of the header."""
         # Only a row that is empty, or that begins with a column's name, is split again and checked.
-        suspect = np.logical_and.reduce([flags(column.is_null()) for column in cells.values()])
+        suspect = np.logical_and.reduce([to_mask(column.is_null()) for column in cells.values()])
         if self._header:
             names = pa.array([name.lower() for name in self._columns], pa.string())
-            suspect |= flags(pc.is_in(pc.utf8_lower(cells[self._positions[0]]), names))
+            suspect |= to_mask(pc.is_in(pc.utf8_lower(cells[self._positions[0]]), names))
         keep = np.ones(len(records), bool)
         for row in np.flatnonzero(suspect).tolist():
             found = split_cells(chunk.record(records[row]).decode(), self._separator, self._quote)
@@ -219,10 +221,10 @@ class CsvParser:
 
     def _is_header(self, chunk: Chunk, index: int, cells: list[str]) -> bool:
         """Whether the cells repeat the header. Raises if they are a different header."""
-        names = [fold(cell) for cell in cells if cell]
+        names = [name_key(cell) for cell in cells if cell]
         if not self._header or names == self._header:
             return bool(self._header)
-        wanted = {fold(self._columns[position]) for position in self._positions}
+        wanted = {name_key(self._columns[position]) for position in self._positions}
         if len(wanted) > 1 and wanted.issubset(names) and not any(map(str.isdigit, wanted)):
             raise ProbstreamError(
                 f"{chunk.place(chunk.numbers[index])}: a second header with other columns, or in "

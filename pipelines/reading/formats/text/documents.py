@@ -13,10 +13,10 @@ import numpy as np
 
 from ....errors import ProbstreamError
 from ... import limits
-from ...records.form import ARRAYS, BY_NAME, NAME
-from ...records.names import fold, within
+from ...records.file_format import ARRAYS, BY_NAME, NAME
+from ...records.names import name_key, within
 from .chunk import Chunk
-from .encodings import end_lines
+from .encodings import normalize_line_ends
 
 # A string ends with its line at the latest, so a lost quote spoils only one.
 _STRING = rb'"(?:[^"\\\n]++|\\.?)*+"?'
@@ -65,8 +65,8 @@ class DocumentFramer:
         self._name = name
         self._count = 0
         self._path = path if path != "." else None
-        self._steps = fold(path or "").split(".")
-        self._wanted = None if wanted is None else set(map(fold, wanted))
+        self._steps = name_key(path or "").split(".")
+        self._wanted = None if wanted is None else set(map(name_key, wanted))
         # The containers around the position: None for an array, an object's latest key.
         self._stack: list[str | None] = []
         # The JSON of the scalar fields that the objects around the position have had, by path.
@@ -81,7 +81,7 @@ class DocumentFramer:
         """The records that these bytes complete, if any. `final` says that the input ends here."""
         data = b"".join((self.pending, data))
         undecided = b"\r" if data.endswith(b"\r") and not final else b""
-        data = end_lines(data.removesuffix(undecided))
+        data = normalize_line_ends(data.removesuffix(undecided))
         records, lines, counted, position = [], [], 0, 0
         while step := self._step(data, position, final):
             start, position = step
@@ -169,8 +169,8 @@ class DocumentFramer:
             return True
         keys, in_array = self._keys(), self._stack[-1:] == [None]
         if self._steps[-1] != BY_NAME:
-            return in_array and fold(".".join(keys)) == ".".join(self._steps)
-        under = len(keys) == len(self._steps) and list(map(fold, keys[:-1])) == self._steps[:-1]
+            return in_array and name_key(".".join(keys)) == ".".join(self._steps)
+        under = len(keys) == len(self._steps) and list(map(name_key, keys[:-1])) == self._steps[:-1]
         return under and (in_array or not token["colon"])
 
     def _keep_outer_field(self, cell: bytes) -> None:
@@ -184,7 +184,7 @@ class DocumentFramer:
                 or len(cell) > limits.MAX_SHARED_BYTES + 2
             ):
                 return
-        elif fold(path) not in self._wanted:
+        elif name_key(path) not in self._wanted:
             return
         elif len(cell) > limits.MAX_SHARED_BYTES + 2:
             raise self._refusal(limits.TOO_LONG_TO_SHARE)

@@ -82,7 +82,7 @@ def repair_utf8(record: bytes) -> bytes:
     return record.decode(errors="surrogateescape").translate(_WINDOWS_1252).encode()
 
 
-def end_lines(data: bytes) -> bytes:
+def normalize_line_ends(data: bytes) -> bytes:
     """Replace each lone carriage return by a line feed. Every byte keeps its offset."""
     if b"\r" in data and data.count(b"\r") != data.count(b"\r\n"):
         return _LONE_CR.sub(b"\n", data)

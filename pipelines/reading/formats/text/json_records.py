@@ -22,9 +22,9 @@ from .....sketches.kernels.arrays import Ints, Mask, is_list
 from ...cells.ragged import nulls_of
 from ...cells.text import pc
 from ...limits import MAX_DEPTH, TOO_DEEP
-from ...records.names import Field, fold, within
-from ...records.roles import Layout
-from ...records.table import Faults, Table
+from ...records.column_layout import ColumnLayout
+from ...records.names import Field, name_key, within
+from ...records.table import Faults, RecordTable
 from ..elements import Elements
 from ..nesting import ABSENT, Ambiguous, routes
 from .chunk import Chunk
@@ -53,7 +53,7 @@ class JsonParser:
     rejected.
     """
 
-    def __init__(self, layout: Layout, lines: bool = True) -> None:
+    def __init__(self, layout: ColumnLayout, lines: bool = True) -> None:
         self._layout = layout
         self._lines = lines
         self._schema: pa.DataType | None = None
@@ -61,10 +61,10 @@ class JsonParser:
         self._options: Any = None
         # Outcomes such as `a` and `A` match each other's name, so each is read by its exact one.
         outcomes = set() if layout.records else {field for field, _ in layout.outcomes}
-        spellings = Counter(fold(field[0]) for field in outcomes)
-        self._exact = {field for field in outcomes if spellings[fold(field[0])] > 1}
+        spellings = Counter(name_key(field[0]) for field in outcomes)
+        self._exact = {field for field in outcomes if spellings[name_key(field[0])] > 1}
 
-    def parse(self, chunk: Chunk) -> Iterator[Table]:
+    def parse(self, chunk: Chunk) -> Iterator[RecordTable]:
         chunk, records = find_objects(chunk, self._lines)
         if self._schema is None and len(records) > _SCHEMA_SAMPLE:
             self._learn(load(chunk, records[:_SCHEMA_SAMPLE], {})[1])
@@ -74,7 +74,7 @@ class JsonParser:
                 table.notes += chunk.notes
             yield table
 
-    def _tables(self, chunk: Chunk, records: Ints) -> Iterator[Table]:
+    def _tables(self, chunk: Chunk, records: Ints) -> Iterator[RecordTable]:
         """Parse the records. If Arrow fails on one, only the part that holds it goes to Python."""
         if (table := self._parse_with_arrow(chunk, records)) is not None:
             yield table
@@ -95,12 +95,12 @@ class JsonParser:
             )
         self._schema = known
 
-    def _parse_with_python(self, chunk: Chunk, records: Ints) -> Table:
+    def _parse_with_python(self, chunk: Chunk, records: Ints) -> RecordTable:
         broken: Faults = {}
         records, objects = load(chunk, records, broken)
         self._learn(objects)
         elements = Elements(objects, self._layout.records)
-        table = Table(chunk, records, {}, broken)
+        table = RecordTable(chunk, records, {}, broken)
         table.names = paths_in(objects) if self._schema is None else self._names
         for field in self._layout.fields:
             exact = field in self._exact
@@ -111,7 +111,7 @@ class JsonParser:
                 table.present[field] = present
         return elements.table(table, self._layout, _decode)
 
-    def _parse_with_arrow(self, chunk: Chunk, records: Ints) -> Table | None:
+    def _parse_with_arrow(self, chunk: Chunk, records: Ints) -> RecordTable | None:
         """The records as a table, or None if Arrow cannot give exactly what Python would."""
         if not len(records) or self._schema is None or not self._names or self._exact:
             return None
@@ -139,7 +139,7 @@ class JsonParser:
             for field, column in columns.items()
             if column.null_count and field in self._layout.optional
         }
-        table = Table(chunk, records, columns, present=present, names=self._names)
+        table = RecordTable(chunk, records, columns, present=present, names=self._names)
         return elements.table(table, self._layout, _decode)
 
     def _may_hold(self, field: Field, names: list[str]) -> bool:

@@ -13,7 +13,7 @@ from .....sketches.kernels.arrays import Ints
 from ...limits import MAX_RECORD_BYTES, MAX_RECORD_LINES
 from ...records.table import Faults
 from .chunk import Chunk
-from .encodings import end_lines
+from .encodings import normalize_line_ends
 
 _LF, _CR, _QUOTE = b'\n\r"'
 _CACHE_BYTES = 1 << 18
@@ -45,7 +45,7 @@ class LineFramer:
         data = b"".join((self.pending, data)) if self.pending else data
         # A carriage return at the very end may be half of a line end.
         undecided = b"\r" if data.endswith(b"\r") and not final else b""
-        data = end_lines(data.removesuffix(undecided))
+        data = normalize_line_ends(data.removesuffix(undecided))
         if final and data and not data.endswith(b"\n"):
             data += b"\n"
         # `newlines` holds each line's end, and `lasts` the index among them of each record's end.

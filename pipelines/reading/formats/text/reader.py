@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from ...records.form import Form
-from ...records.table import Table
+from ...records.file_format import FileFormat
+from ...records.table import RecordTable
 from .chunk import Chunk
 from .csv_records import CsvParser
 from .documents import DocumentFramer
@@ -16,7 +16,7 @@ from .lines import LineFramer, csv_framer
 _UNDECODABLE = "warning: some bytes are not {}, and are read as U+FFFD (--encoding)"
 
 
-def line_framer(form: Form, line: int = 1) -> LineFramer:
+def line_framer(form: FileFormat, line: int = 1) -> LineFramer:
     """The framer for a file of CSV or JSON Lines, starting on that line."""
     if form.format == "csv":
         return csv_framer(form.name, form.options.separator or ",", form.options.quote, line)
@@ -26,7 +26,7 @@ def line_framer(form: Form, line: int = 1) -> LineFramer:
 class TextReader:
     """Decodes, frames and parses one file. The first byte fed must start a record, on `line`."""
 
-    def __init__(self, form: Form, line: int = 1) -> None:
+    def __init__(self, form: FileFormat, line: int = 1) -> None:
         self._encoding = form.options.encoding
         self.transcoder = Transcoder(self._encoding)
         wanted = [path for field in form.layout.fields for path in field]
@@ -36,7 +36,7 @@ class TextReader:
         )
         self._parser = CsvParser(form) if form.format == "csv" else JsonParser(form.layout)
 
-    def feed(self, data: bytes, final: bool = False) -> Iterator[Table]:
+    def feed(self, data: bytes, final: bool = False) -> Iterator[RecordTable]:
         """The tables of the records that these bytes complete. `final` ends the input."""
         starts_line = self.framer.pending[-1:] in (b"", b"\n", b"\r")
         text = self.transcoder.feed(data, final, starts_line)
@@ -48,5 +48,5 @@ class TextReader:
                     table.notes.append(NUL_BYTES)
                 yield table
 
-    def parse(self, chunk: Chunk) -> Iterator[Table]:
+    def parse(self, chunk: Chunk) -> Iterator[RecordTable]:
         return self._parser.parse(chunk.checked())

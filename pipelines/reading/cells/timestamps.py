@@ -12,12 +12,12 @@ import pyarrow as pa
 
 from ....sketches.kernels.arrays import Ints, Mask
 from ...times import find_zone, to_datetime, to_micros
-from ..records.form import Form
+from ..records.file_format import FileFormat
 from ..records.table import Column, Faults
 from .dates import read_date, read_formatted
 from .numbers import MISSING, normalize_number
 from .ragged import nulls_of
-from .text import as_plain_text, blame, distinct, is_number, pc, plain, shown, spread
+from .text import add_fault, add_faults, as_plain_text, distinct, excerpt, is_number, pc, plain
 
 UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 
@@ -47,7 +47,7 @@ def time_text(columns: Sequence[Column], faults: Faults) -> pa.Array:
 class TimestampReader:
     """Reads the times of one input, and appends what the user should know to `notes`."""
 
-    def __init__(self, form: Form, notes: list[str]) -> None:
+    def __init__(self, form: FileFormat, notes: list[str]) -> None:
         self._options = form.options
         self._unit_is_guessed = form.given.time_unit is None
         self._zone = find_zone(self._options.timezone)
@@ -59,13 +59,13 @@ class TimestampReader:
         if len(columns) > 1 or isinstance(column, list) or not self._is_typed(column):
             column = time_text(columns, faults)
         if column.null_count:
-            blame(nulls_of(column), "the time is missing (--time)", faults)
+            add_fault(nulls_of(column), "the time is missing (--time)", faults)
         if column.null_count == len(column):
             return np.zeros(len(column), np.int64)
         micros = self._convert(plain(column), faults)
         if micros.min() < _EARLIEST or micros.max() >= _LATEST:
             outside = (micros < _EARLIEST) | (micros >= _LATEST)
-            blame(outside, "the time is outside the years 1000 to 8999 (--time-unit)", faults)
+            add_fault(outside, "the time is outside the years 1000 to 8999 (--time-unit)", faults)
         return micros
 
     def _is_typed(self, column: pa.Array) -> bool:
@@ -94,7 +94,7 @@ class TimestampReader:
         """Microseconds from epoch numbers or spreadsheet day numbers. Only `rows` hold numbers."""
         unit = self._options.time_unit
         if numbers.dtype.kind == "f":
-            blame(np.isnan(numbers), "the time is missing (--time)", faults)
+            add_fault(np.isnan(numbers), "the time is missing (--time)", faults)
         if unit == "excel":
             # A day's fraction is inexact: unrounded, 10:00 could come out as 09:59:59.999999.
             millis = np.round((np.clip(numbers, -1e9, 1e9) - _EXCEL_1970) * (_DAY / 1000))
@@ -107,7 +107,7 @@ class TimestampReader:
             # In the file's unit such a number would fall in early 1970, or beyond any calendar.
             recent = (size / 1000.0**own >= 1e9) & (size / 1000.0**own < 4e9)
             reason = f"the time is not in {UNITS[unit]} like the file's others (--time-unit)"
-            blame(recent & (own != list(UNITS).index(unit)), reason, faults)
+            add_fault(recent & (own != list(UNITS).index(unit)), reason, faults)
             return _as_micros(numbers, unit)
         micros = np.zeros(len(numbers), np.int64)
         for position, (unit, name) in enumerate(UNITS.items()):
@@ -129,7 +129,7 @@ class TimestampReader:
             except (ValueError, OverflowError) as error:
                 parsed.append(None)
                 missing = (cell or "").strip().lower() in MISSING
-                unreadable = f"cannot read the time {shown(cell)}: {error}"
+                unreadable = f"cannot read the time {excerpt(cell)}: {error}"
                 reasons[code] = "the time is missing (--time)" if missing else unreadable
         dates = [cell if isinstance(cell, datetime) else None for cell in parsed]
         micros = np.array([to_micros(date) if date else 0 for date in dates], np.int64)
@@ -139,7 +139,7 @@ class TimestampReader:
             if (rows := np.array([type(cell) is kind for cell in parsed])).any():
                 numbers = np.array([cell if type(cell) is kind else 0 for cell in parsed], kind)
                 micros[rows] = self._from_epoch(numbers, reasons, rows)[rows]
-        spread(reasons, codes, faults)
+        add_faults(reasons, codes, faults)
         return micros[codes]
 
     def _parse_one(self, text: str) -> datetime | float:
@@ -166,10 +166,14 @@ class TimestampReader:
         walls = [to_datetime(minute * _MINUTE) for minute in minutes.tolist()]
         first, second = (_utc_offsets(walls, self._zone, fold)[codes] for fold in (0, 1))
         zone, choice = self._options.timezone, self._options.repeated_hour
-        blame(rows & (first < second), f"clocks in {zone} skipped this time (--timezone)", faults)
+        add_fault(
+            rows & (first < second), f"clocks in {zone} skipped this time (--timezone)", faults
+        )
         repeated = rows & (first > second)
         if choice == "reject":
-            blame(repeated, f"clocks in {zone} showed this time twice (--repeated-hour)", faults)
+            add_fault(
+                repeated, f"clocks in {zone} showed this time twice (--repeated-hour)", faults
+            )
         elif choice is None and repeated.any():
             self._notes.append(
                 f"warning: some times came twice as clocks in {zone} went back; "

@@ -10,20 +10,20 @@ import pyarrow as pa
 
 from ....sketches.kernels.arrays import Ints, Mask
 from ..cells import text
-from ..cells.instants import TimestampReader
 from ..cells.ragged import Ragged, nulls_of
-from ..cells.text import as_text, blame, joined, pc, plain
-from ..records.form import Form
+from ..cells.text import add_fault, as_text, join_cells, pc, plain
+from ..cells.timestamps import TimestampReader
+from ..records.file_format import FileFormat
 from ..records.names import matches
 from ..records.origins import Origins
-from ..records.table import Faults, Table
+from ..records.table import Faults, RecordTable
 from .alternatives import AlternativeReader
 from .filters import Filter
 from .truths import read_truths
 
 
 @dataclass
-class Rows:
+class ParsedRecords:
     """Rows whose cells have been read, but which are not yet validated or formed into items.
 
     `values` and `probs` have equal lengths. In the rows that `separate` marks, each value is an
@@ -47,7 +47,7 @@ class Rows:
         return len(self.separate)
 
     @classmethod
-    def concat(cls, parts: Sequence[Rows]) -> Rows:
+    def concat(cls, parts: Sequence[ParsedRecords]) -> ParsedRecords:
         if len(parts) == 1:
             return parts[0]
         starts = np.cumsum([0, *map(len, parts[:-1])]).tolist()
@@ -72,9 +72,9 @@ class Rows:
             Ragged.concat([part.unfiltered or part.values for part in parts]) if filtered else None,
         )
 
-    def slice(self, start: int, stop: int) -> Rows:
+    def slice(self, start: int, stop: int) -> ParsedRecords:
         first, last = self.values.offsets[[start, stop]]
-        return Rows(
+        return ParsedRecords(
             self.origins.take(np.arange(start, stop)),
             self.values.slice(start, stop),
             self.probs.slice(start, stop),
@@ -88,10 +88,10 @@ class Rows:
         )
 
 
-class Shaper:
+class ColumnMapper:
     """Applies one input's column layout to its tables, and gathers `notes` for the user."""
 
-    def __init__(self, form: Form) -> None:
+    def __init__(self, form: FileFormat) -> None:
         self.notes: list[str] = []
         self._form = form
         self._layout = form.layout
@@ -99,7 +99,7 @@ class Shaper:
         self._alternatives = AlternativeReader(form, self.notes)
         self._filter = Filter(form)
 
-    def select(self, table: Table) -> Table:
+    def select(self, table: RecordTable) -> RecordTable:
         """The rows that `--where` keeps, with the columns that the file's folders give it."""
         columns = dict(table.columns)
         for field in self._layout.fields if self._form.partition else ():
@@ -108,17 +108,17 @@ class Shaper:
                 columns[field] = pa.repeat(cell, len(table))
         return self._filter.rows(replace(table, columns=columns))
 
-    def identities(self, table: Table, faults: Faults) -> pa.Array:
+    def identities(self, table: RecordTable, faults: Faults) -> pa.Array:
         """A text for each row that is equal for the rows of one `--item` and one key."""
         parts = [as_text(table.column(field), "--item", faults) for field in self._layout.item]
         unnamed = np.logical_and.reduce([nulls_of(part) for part in parts])
-        blame(unnamed, "the --item column is empty", faults)
+        add_fault(unnamed, "the --item column is empty", faults)
         parts += [as_text(table.column(field), "key", faults) for field in self._layout.key]
         if self._form.columns is None:  # No item goes on into the next message.
             parts.append(pa.array(table.source.numbers[table.records]).cast(pa.string()))
-        return joined(parts).cast(pa.string()).fill_null("")
+        return join_cells(parts).cast(pa.string()).fill_null("")
 
-    def shape(self, table: Table) -> Rows:
+    def shape(self, table: RecordTable) -> ParsedRecords:
         """Read the rows of a table that `select` has given."""
         layout, faults = self._layout, {}
         values, probs, certain, named = self._alternatives.read(table, faults)
@@ -137,8 +137,8 @@ class Shaper:
         if layout.time:
             times = self._timestamps.read([table.column(field) for field in layout.time], faults)
         if layout.key:
-            keys = joined([as_text(table.column(field), "key", faults) for field in layout.key])
+            keys = join_cells([as_text(table.column(field), "key", faults) for field in layout.key])
         origins = Origins((table.source, table.records))
-        return Rows(
+        return ParsedRecords(
             origins, values, probs, separate, named, times, keys, faults, truths, unfiltered
         )

@@ -10,15 +10,15 @@ from itertools import chain
 from ...text import counted
 from ..options import ReadOptions
 from .names import (
+    ColumnFinder,
     Field,
-    Finder,
-    Misfit,
     MissingColumn,
     MissingList,
-    fold,
+    SchemaMismatch,
     listing,
     matches,
-    outwards,
+    name_key,
+    outer_paths,
     parent,
     within,
 )
@@ -37,7 +37,7 @@ LIKE_PROBABILITY = re.compile(
 
 
 @dataclass(frozen=True)
-class Layout:
+class ColumnLayout:
     """The columns of each role. A role is named for its flag, and is empty if no column has it.
 
     `value` and `prob` are the first pair of such columns, and `others` the further pairs of a
@@ -64,7 +64,7 @@ class Layout:
     records: str
 
     @classmethod
-    def choose(cls, options: ReadOptions, finder: Finder, need_time: bool) -> Layout:
+    def choose(cls, options: ReadOptions, finder: ColumnFinder, need_time: bool) -> ColumnLayout:
         """Give each role its columns: those that the flags name, or else those of a usual name.
 
         Names are looked for under `--records`, unless the finder has a base of its own. Raises
@@ -117,7 +117,7 @@ class Layout:
     @property
     def used_names(self) -> set[str]:
         """The normalized paths of all those fields."""
-        return {fold(path) for field in self.fields for path in field}
+        return {name_key(path) for field in self.fields for path in field}
 
     def describe(self, columns: Sequence[str]) -> str:
         """The line that tells the user which of the columns were used, and for what."""
@@ -136,14 +136,14 @@ class Layout:
             )
         return line
 
-    def passed_over(self, columns: Iterable[str]) -> list[str]:
+    def score_warnings(self, columns: Iterable[str]) -> list[str]:
         """Warnings about unused columns that look like probabilities, if rows count as certain."""
         used = self.used_names
         return [
             f"warning: rows count as certain although there is a column {name!r}; "
             f"give --prob {name} to use it, or --certain to ignore it"
             for name in columns
-            if fold(name) not in used and LIKE_PROBABILITY.search(name.lower())
+            if name_key(name) not in used and LIKE_PROBABILITY.search(name.lower())
         ][:3]
 
 
@@ -152,10 +152,10 @@ class _RoleSearch:
     """Finds the columns of every role but `--outcomes`. `records` is the path of `--records`."""
 
     options: ReadOptions
-    finder: Finder
+    finder: ColumnFinder
     records: str
 
-    def layout(self, need_time: bool) -> Layout:
+    def layout(self, need_time: bool) -> ColumnLayout:
         options, finder = self.options, self.finder
         (value, prob), *others = _pairs(options, finder)
         (dist,) = self._given("dist") or [()]
@@ -163,7 +163,7 @@ class _RoleSearch:
             value = value or self._usual("value")
             prob = prob or (() if options.certain else self._usual("prob"))
             dist = () if options.value or options.prob or options.certain else self._usual("dist")
-        return Layout(
+        return ColumnLayout(
             time=self._given_or_usual("time") if need_time else (),
             key=self._given_or_usual("key"),
             item=self._given("item"),
@@ -186,9 +186,9 @@ class _RoleSearch:
 
     def _usual(self, role: str) -> Field:
         """The field with one of the role's usual names, unless a flag gives it another role."""
-        taken = {fold(name) for flag, name in named_columns(self.options) if flag != "where"}
+        taken = {name_key(name) for flag, name in named_columns(self.options) if flag != "where"}
         # An element of a list may take its time and key from the objects around it.
-        scopes = outwards(self.records) if role in ("time", "key") else [self.records]
+        scopes = outer_paths(self.records) if role in ("time", "key") else [self.records]
         return self.finder.usual([n for n in USUAL[role] if n not in taken], role, scopes)
 
     def _given_or_usual(self, role: str) -> tuple[Field, ...]:
@@ -198,7 +198,7 @@ class _RoleSearch:
 def wanted_names(options: ReadOptions) -> set[str]:
     """The normalized names that a header may hold: the usual ones, and those in the flags."""
     named = (part for _, name in named_columns(options) for part in (name, *name.split(",")))
-    return {*chain.from_iterable(USUAL.values()), *map(fold, named)}
+    return {*chain.from_iterable(USUAL.values()), *map(name_key, named)}
 
 
 def named_columns(options: ReadOptions) -> list[tuple[str, str]]:
@@ -210,7 +210,9 @@ def named_columns(options: ReadOptions) -> list[tuple[str, str]]:
     return named + [(f, name) for f in ("outcomes", "where") for name, _ in getattr(options, f)]
 
 
-def _require_columns(layout: Layout, options: ReadOptions, finder: Finder, need_time: bool) -> None:
+def _require_columns(
+    layout: ColumnLayout, options: ReadOptions, finder: ColumnFinder, need_time: bool
+) -> None:
     """Raise `MissingColumn` if the columns are known, and lack one that the job needs."""
     if finder.columns is None:
         return
@@ -225,7 +227,7 @@ def _require_columns(layout: Layout, options: ReadOptions, finder: Finder, need_
     raise MissingColumn(f"found no {lack}. The columns are: {listing(finder.columns)}")
 
 
-def _given_records(options: ReadOptions, finder: Finder) -> str:
+def _given_records(options: ReadOptions, finder: ColumnFinder) -> str:
     """The path of `--records`, checked against the columns; empty if the rows are the records."""
     path = options.records if options.records and options.records != "." else ""
     if not path or finder.columns is None or finder.seen((path,)):
@@ -238,7 +240,7 @@ def _given_records(options: ReadOptions, finder: Finder) -> str:
     )
 
 
-def _implied_records(layout: Layout, options: ReadOptions, finder: Finder) -> str:
+def _implied_records(layout: ColumnLayout, options: ReadOptions, finder: ColumnFinder) -> str:
     """The list that holds the scores, if its elements are to be records; or else empty.
 
     They are records under `--independent`, and if an `--item` column lies in the list.
@@ -253,7 +255,7 @@ def _implied_records(layout: Layout, options: ReadOptions, finder: Finder) -> st
     # The innermost list that lies on one line of descent with every holder.
     path = next(
         outer
-        for outer in outwards(holders[-1])
+        for outer in outer_paths(holders[-1])
         if all(within(holder, outer) or within(outer, holder) for holder in holders)
     )
     separate = options.independent or any(within(p, path) for field in layout.item for p in field)
@@ -261,7 +263,7 @@ def _implied_records(layout: Layout, options: ReadOptions, finder: Finder) -> st
     return path if separate and exists and within(path, layout.records) else ""
 
 
-def _pairs(options: ReadOptions, finder: Finder) -> list[tuple[Field, Field]]:
+def _pairs(options: ReadOptions, finder: ColumnFinder) -> list[tuple[Field, Field]]:
     """Each column of `--value`, with its column of `--prob`. A field is empty if not given."""
     values, probs = (
         finder.split(names) if names else [] for names in (options.value, options.prob)
@@ -273,7 +275,7 @@ def _pairs(options: ReadOptions, finder: Finder) -> list[tuple[Field, Field]]:
     if len(fields) == len(scores) > 0:
         return list(dict.fromkeys(zip(fields, scores, strict=True)))
     if max(len(fields), len(scores)) > 1:
-        raise Misfit(
+        raise SchemaMismatch(
             f"--value names {counted(len(fields), 'column')} and --prob {len(scores)}; give them "
             "in pairs, or --outcomes if each column is the probability of one class"
         )
@@ -281,7 +283,7 @@ def _pairs(options: ReadOptions, finder: Finder) -> list[tuple[Field, Field]]:
 
 
 def _outcomes(
-    options: ReadOptions, finder: Finder, taken: set[str]
+    options: ReadOptions, finder: ColumnFinder, taken: set[str]
 ) -> tuple[tuple[Field, str], ...]:
     """Each column of `--outcomes`, with its value. Wildcards skip the columns that are `taken`."""
     named, matched = [], []

@@ -7,8 +7,8 @@ from functools import cached_property
 from typing import Any
 
 from ..options import ReadOptions
-from .names import Finder
-from .roles import Layout
+from .column_layout import ColumnLayout
+from .names import ColumnFinder
 
 JSON_FORMATS = ("jsonl", "json")
 BY_NAME = "*"
@@ -20,7 +20,7 @@ ARRAYS = "[]"
 
 
 @dataclass(frozen=True)
-class Form:
+class FileFormat:
     """How one input is written, and how it is to be read.
 
     `format` is `csv`, `jsonl`, `json` or a columnar format. `given` has the user's options, and
@@ -56,13 +56,13 @@ class Form:
         return (*own, *(name for name in self.partition if name not in own))
 
     @cached_property
-    def layout(self) -> Layout:
+    def layout(self) -> ColumnLayout:
         """Which column has which role. Raises `SchemaMismatch` if the flags do not fit."""
         names = None if self.columns is None else self.names
-        finder = Finder(names, self.format not in JSON_FORMATS, "dist" * (self.cut == ARRAYS))
-        return Layout.choose(self.options, finder, self.need_time)
+        finder = ColumnFinder(names, self.format not in JSON_FORMATS, "dist" * (self.cut == ARRAYS))
+        return ColumnLayout.choose(self.options, finder, self.need_time)
 
-    def guess(self, note: str | None = None, **guesses: Any) -> Form:
+    def guess(self, note: str | None = None, **guesses: Any) -> FileFormat:
         """A copy with more guesses and, if given, a note that reports them."""
         notes = (*self.notes, note) if note else self.notes
         return replace(self, guesses={**self.guesses, **guesses}, notes=notes)
@@ -72,5 +72,5 @@ class Form:
         if self.columns is None:
             return list(self.notes)
         layout = self.layout
-        doubts = [] if layout.has_prob or self.given.certain else layout.passed_over(self.names)
+        doubts = [] if layout.has_prob or self.given.certain else layout.score_warnings(self.names)
         return [*self.notes, layout.describe(self.names), *doubts]
