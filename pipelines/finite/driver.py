@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 from ..errors import ProbstreamError
 from ..job.job import Job
 from ..outputs.opening import Sinks
-from ..reading.finite.planning import Plan
+from ..reading.finite.planning import ScanPlan
 from ..results.estimator import Estimator
 from ..results.record_counts import RecordCounts, Reject
 from ..runners.finite import finish_job, plan_job
@@ -47,7 +47,7 @@ def run(job: Job, engine: Engine | None = None) -> RecordCounts:
         return intake.counts
 
 
-def _run_pipeline(job: Job, plan: Plan, staging: StagingDir, engine: Engine | None) -> None:
+def _run_pipeline(job: Job, plan: ScanPlan, staging: StagingDir, engine: Engine | None) -> None:
     """A failure that a worker has staged is left for the caller to raise."""
     # Beam takes a second to import, which a wrong call should not have to wait for.
     from .engine import run_locally

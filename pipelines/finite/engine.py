@@ -9,11 +9,11 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.runners.portability.fn_api_runner.fn_runner import FnApiRunner
 
 from ..job.job import Job
-from ..reading.finite.planning import Plan
+from ..reading.finite.planning import ScanPlan
 from .workers import threads
 
 
-def run_locally(job: Job, plan: Plan, build: Callable[[beam.Pipeline], None]) -> None:
+def run_locally(job: Job, plan: ScanPlan, build: Callable[[beam.Pipeline], None]) -> None:
     # Left to itself, DirectRunner downloads Prism where it can, and so differs by machine.
     direct = job.runner == "DirectRunner"
     defaults = [f"--direct_num_workers={threads(plan)}"] if direct else []

@@ -15,7 +15,7 @@ from ..addresses.targets import wants_sketches
 from ..errors import ProbstreamError
 from ..job.job import Job
 from ..job.settings import JobSettings
-from ..reading.finite.planning import Plan
+from ..reading.finite.planning import ScanPlan
 from ..reading.finite.splits import read_split
 from ..results.estimator import Estimator
 from ..results.record_counts import Reject
@@ -28,7 +28,7 @@ _SHARDS, _BYTES_PER_SHARD = 4, 32 << 20
 """Input in no order of time is held a whole shard at once, so more of it needs more shards."""
 
 
-def build(pipeline: beam.Pipeline, job: Job, plan: Plan, staging: StagingDir) -> None:
+def build(pipeline: beam.Pipeline, job: Job, plan: ScanPlan, staging: StagingDir) -> None:
     shards = min(256, _SHARDS + sum(split.size for split in plan.splits) // _BYTES_PER_SHARD)
     _ = (
         pipeline

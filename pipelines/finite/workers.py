@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import os
 
-from ..reading.finite.planning import Plan
+from ..reading.finite.planning import ScanPlan
 
 _MAX_THREADS = 4
 """Arrow and numpy release the GIL, but the Python between their calls does not."""
 _BYTES_PER_THREAD = 8_000_000
 
 
-def threads(plan: Plan) -> int:
+def threads(plan: ScanPlan) -> int:
     worthwhile = sum(split.size for split in plan.splits) // _BYTES_PER_THREAD
     return max(1, min(_cores(), _MAX_THREADS, len(plan.splits), worthwhile))
 

@@ -24,7 +24,7 @@ from ..live.files.growing import is_pipe
 from ..live.source import Source
 from ..outputs.checks import check_sinks
 from ..outputs.opening import Sinks
-from ..reading.files.listing import local
+from ..reading.files.listing import local_path
 from ..reading.finite.splits import read_split
 from ..results.estimator import MIXED_VALUES
 from ..results.record_counts import RecordCounts
@@ -231,6 +231,6 @@ def _absolute_input(name: str) -> str:
     """An input's path from the root, since workers have another current folder."""
     if name == "-" or "://" in name:
         return name
-    path = local(name)
+    path = local_path(name)
     is_glob = glob.has_magic(name) and not path.exists()
     return str(Path(glob.escape(str(Path.cwd())) if is_glob else Path.cwd(), path))

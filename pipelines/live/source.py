@@ -11,7 +11,7 @@ from ..job.job import Job
 from ..job.read_options import ReadOptions
 from .files.growing import FileTap, check_files, is_pipe
 from .files.pipe import PipeTap
-from .kafka.partitions import KafkaTap
+from .kafka.reader import KafkaReader
 from .kafka.registry import open_registry
 from .kafka.topic import Topic
 from .tap import Tap
@@ -81,7 +81,10 @@ class Source:
                 name = f"kafka:{topic.name}"
                 name += f":{len(taps)}" if name in taps else ""
                 registry = open_registry(self.options.schema_registry, self.kafka_config)
-                add(name, KafkaTap(topic, self.options, shard, latest, states.get(name), registry))
+                add(
+                    name,
+                    KafkaReader(topic, self.options, shard, latest, states.get(name), registry),
+                )
             for path in pipes:
                 add(f"pipe:{path}", PipeTap(path, self.options))
             if files:

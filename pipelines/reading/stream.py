@@ -15,8 +15,8 @@ import numpy as np
 from ..errors import ProbstreamError, UsageError
 from ..results.record_counts import ABSENT_WORDS
 from .files.listing import partition_of
-from .files.stretch import BLOCK_BYTES
-from .formats.compression import Inflater, compression_of, may_become_compressed
+from .files.ranges import BLOCK_BYTES
+from .formats.compression import Decompressor, compression_of, may_become_compressed
 from .formats.text.chunk import Chunk
 from .formats.text.encodings import shorten_hole
 from .formats.text.reader import TextReader
@@ -47,7 +47,7 @@ class StreamDecoder:
     def __init__(self, name: str, options: ReadOptions, need_time: bool = True) -> None:
         self._initial_form = FileFormat(name, "", options, need_time, partition=partition_of(name))
         self._bytes_fed = 0
-        self._inflater: Inflater | None = None
+        self._inflater: Decompressor | None = None
         self._compressed = False
         self._text_bytes = 0
         self._text_to_skip = 0
@@ -76,7 +76,7 @@ class StreamDecoder:
                 return None
             self._head.clear()
             self._compressed = bool(compression := compression_of(data))
-            self._inflater = Inflater(self._initial_form.name, compression)
+            self._inflater = Decompressor(self._initial_form.name, compression)
         return _concat_or_none([self._decode(text) for text in self._inflate(self._inflater, data)])
 
     def finish(self) -> ReadResult | None:
@@ -144,7 +144,7 @@ class StreamDecoder:
         )
         self._bytes_fed = state["offset"]
         if state["inflated"] is None:
-            self._inflater = Inflater(self._initial_form.name, None)
+            self._inflater = Decompressor(self._initial_form.name, None)
         else:
             self._compressed, self._text_to_skip = True, state["inflated"]
         undecoded, flags = state["undecoded"]
@@ -165,7 +165,7 @@ class StreamDecoder:
         for table in self._reader.parse(replace(held, regular=False)):
             self._builder.add(table)
 
-    def _inflate(self, inflater: Inflater, data: bytes) -> Iterator[bytes]:
+    def _inflate(self, inflater: Decompressor, data: bytes) -> Iterator[bytes]:
         """The decompressed text, in blocks, without what was read before the decoder resumed."""
         gathered = bytearray()
         for text in inflater.feed(data):

@@ -8,15 +8,15 @@ from pathlib import Path
 from ..job.job import Job
 from ..outputs.checks import check_sinks
 from ..outputs.opening import Sinks
-from ..reading.files.stretch import BLOCK_BYTES
+from ..reading.files.ranges import BLOCK_BYTES
 from ..reading.finite import planning
-from ..reading.finite.planning import Plan
+from ..reading.finite.planning import ScanPlan
 from ..results.estimator import Estimator
 from ..results.rows import Results
 from .intake import Intake
 
 
-def plan_job(job: Job, intake: Intake, folder: Path, block_bytes: int = BLOCK_BYTES) -> Plan:
+def plan_job(job: Job, intake: Intake, folder: Path, block_bytes: int = BLOCK_BYTES) -> ScanPlan:
     """Split the input and check the outputs. Input that can be read only once goes to `folder`."""
     timed = job.settings.windows.timed
     plan = planning.plan(job.inputs, job.read, timed, folder, block_bytes=block_bytes)

@@ -65,8 +65,8 @@ def _read(job: Job, intake: Intake, aliases: Mapping[str, str]) -> Iterator[Even
 
 
 def _with_aliases(split: Split, aliases: Mapping[str, str]) -> Split:
-    stretches = (
+    ranges = (
         replace(one, form=replace(one.form, name=aliases[one.path])) if one.path in aliases else one
-        for one in split.stretches
+        for one in split.ranges
     )
-    return replace(split, stretches=tuple(stretches))
+    return replace(split, ranges=tuple(ranges))

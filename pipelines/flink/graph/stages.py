@@ -20,7 +20,7 @@ from ...job.job import Job
 from ...live.adapters.splittable import TURN_SECONDS, ReadShards
 from ...live.source import Source
 from ...outputs.opening import Sinks
-from ...reading.finite.planning import Plan
+from ...reading.finite.planning import ScanPlan
 from ...reading.finite.splits import read_split
 from ...reading.items.read_result import ReadResult
 from ...runners.intake import Intake
@@ -43,7 +43,7 @@ def build_live(
     _summarize(pipeline | "Read" >> ReadShards(source, encode, turn), job, sinks)
 
 
-def build_finite(pipeline: beam.Pipeline, job: Job, plan: Plan, sinks: Sinks) -> None:
+def build_finite(pipeline: beam.Pipeline, job: Job, plan: ScanPlan, sinks: Sinks) -> None:
     read = beam.FlatMap(lambda split: read_split(split)).with_output_types(ReadResult)
     _summarize(pipeline | "Splits" >> beam.Create(plan.splits) | "Read" >> read, job, sinks)
 

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from ...errors import ProbstreamError
-from ...reading.formats.compression import Inflater, compression_of
+from ...reading.formats.compression import Decompressor, compression_of
 
 FINGERPRINT_BYTES = 64 << 10
 """Enough to span several rows of a wide table, whose header and row ends may all be alike."""
@@ -150,7 +150,7 @@ class Text:
 
     def _rewind(self) -> None:
         self.bytes_inflated = 0
-        self._inflater = Inflater(self.path, self.compression)
+        self._inflater = Decompressor(self.path, self.compression)
         self._pieces: Iterator[bytes] = iter(())
         self._window, self._window_start = bytearray(), 0
 

@@ -12,7 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import ProbstreamError, UsageError
-from ...reading.files.listing import CLOSED, closed_folders, is_remote, list_files, local
+from ...reading.files.listing import (
+    UNLISTABLE,
+    is_remote,
+    list_files,
+    local_path,
+    unlistable_folders,
+)
 from ...reading.items.read_result import ReadResult
 from ...reading.options import ReadOptions
 from ...results.record_counts import RecordCounts, Reject
@@ -29,7 +35,7 @@ _FILES_PER_READ = 500
 
 def is_pipe(name: str) -> bool:
     """Whether an input is standard input, a named pipe or a device, and so cannot be reread."""
-    return name == "-" or local(name).is_fifo() or local(name).is_char_device()
+    return name == "-" or local_path(name).is_fifo() or local_path(name).is_char_device()
 
 
 def check_files(patterns: Sequence[str]) -> None:
@@ -37,13 +43,13 @@ def check_files(patterns: Sequence[str]) -> None:
     for pattern in patterns:
         if is_remote(pattern):
             raise UsageError(f"--follow needs files on this machine, which {pattern} is not")
-        path = local(pattern)
+        path = local_path(pattern)
         while glob.has_magic(str(path)) and not path.exists():
             path = path.parent
         if not path.exists():
             raise UsageError(f"there is no {path}; create it first, even if empty")
-        for folder in closed_folders(pattern):
-            say(f"{folder}: {CLOSED}")
+        for folder in unlistable_folders(pattern):
+            say(f"{folder}: {UNLISTABLE}")
         if not list_files(pattern):
             say(f"note: there are no files in {pattern} yet")
 

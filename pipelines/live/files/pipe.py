@@ -12,7 +12,7 @@ import time
 from collections.abc import Iterator, Sequence
 
 from ...errors import ProbstreamError
-from ...reading.files.listing import local
+from ...reading.files.listing import local_path
 from ...reading.items.read_result import ReadResult
 from ...reading.options import ReadOptions
 from ...reading.stream import StreamDecoder
@@ -94,7 +94,9 @@ class PipeTap(Tap):
         # Unbuffered: a thread blocked inside `sys.stdin` would abort the interpreter's exit.
         try:
             is_named = self._path != "-"
-            descriptor = os.open(local(self._path), os.O_RDONLY) if is_named else sys.stdin.fileno()
+            descriptor = (
+                os.open(local_path(self._path), os.O_RDONLY) if is_named else sys.stdin.fileno()
+            )
             with open(descriptor, "rb", buffering=0, closefd=is_named) as stream:
                 while not self._closed:
                     if (chunk := stream.read(_CHUNK_BYTES)) is None:  # It was set not to block.

@@ -19,7 +19,7 @@ from ...reading.formats.avro_decoder import PastLimit
 from ...text import say
 
 if TYPE_CHECKING:
-    from .bodies import Deserializer
+    from .deserializers import Deserializer
 
 # A frame is a zero and a schema id of four bytes. In a header it may also be a one and a GUID.
 _BY_ID = re.compile(rb"\0[\0-\x7f]...", re.DOTALL)
@@ -32,12 +32,12 @@ _FAILURE_TTL = 10.0
 _CACHE_SIZE = 1000
 
 
-class Unreadable(Exception):
+class UnreadableMessage(Exception):
     """A message must be rejected. The exception's text is the reason."""
 
 
-class Unreachable(Exception):
-    """The registry is down. The message must be read again once `Registry.answers` is true."""
+class RegistryDown(Exception):
+    """The registry is down. The message must be read again once `Registry.is_up` is true."""
 
 
 def open_registry(urls: str | None, config: Mapping[str, Any]) -> Registry | None:
@@ -57,7 +57,7 @@ class Registry:
             from cachetools import LRUCache, TTLCache
             from confluent_kafka.schema_registry import SchemaRegistryClient
 
-            from .bodies import deserializer
+            from .deserializers import deserializer
         except ImportError:
             raise UsageError(
                 "--schema-registry needs an extra: pip install 'probstream[schema-registry]'"
@@ -82,7 +82,7 @@ class Registry:
         """A message as JSON, or None if it is not framed.
 
         The frame is at the message's start, unless the producer put it in a `header`.
-        Raises `Unreadable` or `Unreachable`.
+        Raises `UnreadableMessage` or `RegistryDown`.
         """
         if header is None:
             if not (frame := _BY_ID.match(message)):
@@ -90,7 +90,7 @@ class Registry:
         elif frame := _BY_ID_OR_GUID.match(header):
             message = header + message
         else:
-            raise Unreadable("the schema id in the header is damaged")
+            raise UnreadableMessage("the schema id in the header is damaged")
         try:
             read = self._deserializers[frame[0]]
         except KeyError:
@@ -98,15 +98,15 @@ class Registry:
         try:
             return read(message)
         except PastLimit as error:
-            raise Unreadable(str(error)) from None
+            raise UnreadableMessage(str(error)) from None
         except Exception as error:  # The parsers have no one error for damaged data.
             reason = f"the message does not fit schema {_schema_id(frame[0])}: {_cause(error)}"
-            raise Unreadable(reason) from None
+            raise UnreadableMessage(reason) from None
 
-    def answers(self) -> bool:
+    def is_up(self) -> bool:
         """Whether the registry is up. In an outage, this retries the schema that is awaited."""
         if self.down_since is not None:
-            with suppress(Unreachable, Unreadable):
+            with suppress(RegistryDown, UnreadableMessage):
                 self._load(self._awaited)
         return self.down_since is None
 
@@ -117,9 +117,9 @@ class Registry:
     def _load(self, frame: bytes) -> Deserializer:
         """Fetch a frame's schema and cache its deserializer, or cache why it is unusable."""
         if reason := self._failures.get(frame):
-            raise Unreadable(reason)
+            raise UnreadableMessage(reason)
         if time.monotonic() < self._ask_at:
-            raise Unreachable
+            raise RegistryDown
         try:
             with self._classify_errors(frame):
                 schema, references = self._fetch(frame)
@@ -128,10 +128,10 @@ class Registry:
                     schema.schema_type or "AVRO", schema.schema_str, references
                 )
             except Exception as error:
-                raise Unreadable(
+                raise UnreadableMessage(
                     f"cannot use schema {_schema_id(frame)}: {_cause(error)}"
                 ) from None
-        except Unreadable as error:
+        except UnreadableMessage as error:
             self._failures[frame] = str(error)
             raise
         if schema.rule_set and "ENCRYPT" in str(schema.rule_set):
@@ -178,10 +178,10 @@ class Registry:
             # A bare 404 is a proxy's, or that of a wrong path. The registry's codes are 404xx.
             if not re.fullmatch(r"404\d\d", str(getattr(error, "error_code", None))):
                 self._mark_down(frame, f"HTTP {status}" if status else _cause(error))
-                raise Unreachable from None
+                raise RegistryDown from None
             self._mark_up()
             lacks = f"schema {_schema_id(frame)}, or one that it refers to"
-            raise Unreadable(f"the registry has no {lacks} (--schema-registry)") from None
+            raise UnreadableMessage(f"the registry has no {lacks} (--schema-registry)") from None
         self._mark_up()
 
     def _mark_down(self, frame: bytes, cause: str) -> None:

@@ -132,7 +132,7 @@ def _client(kind: Any, config: dict[str, Any]) -> Any:
         raise UsageError(f"cannot use --kafka-config: {error.args[0].str()}") from None
 
 
-class End(NamedTuple):
+class EndOffset(NamedTuple):
     """A partition's end `offset`, which was unchanged from the monotonic time `since` to `until`.
 
     The offset is None if the partition's leader did not answer.
@@ -148,7 +148,7 @@ class End(NamedTuple):
         return 0.0 if self.offset is None else max(0.0, self.until - self.since)
 
 
-class Watcher:
+class EndOffsetWatcher:
     """Polls the partitions' `ends` in a thread, so that a broker that is down blocks no read.
 
     To a consumer, an idle partition and a dead broker look the same. So idle time is counted only
@@ -158,7 +158,7 @@ class Watcher:
     def __init__(self, topic: Topic) -> None:
         self._topic = topic
         self._closed = threading.Event()
-        self.ends: dict[int, End] = {}
+        self.ends: dict[int, EndOffset] = {}
         self.down_since: float | None = None
         self._record(time.monotonic(), topic.ends(_FIRST_TIMEOUT))
         # When the id was last asked for, and the latest answer.
@@ -186,7 +186,7 @@ class Watcher:
         for number, offset in offsets.items():
             known = self.ends.get(number)
             since = known.since if known and known.offset == offset else time.monotonic()
-            ends[number] = End(offset, since, asked)
+            ends[number] = EndOffset(offset, since, asked)
         self.ends = ends
         self.down_since = (self.down_since or asked) if None in offsets.values() else None
 

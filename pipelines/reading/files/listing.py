@@ -19,7 +19,7 @@ from urllib.parse import unquote
 from ...errors import ProbstreamError, UsageError
 from .remote import BeamFlags, candidates, open_object
 
-CLOSED = "warning: this user may not list it, so no file in it is read; allow that, or move it"
+UNLISTABLE = "warning: this user may not list it, so no file in it is read; allow that, or move it"
 
 _SCHEME = re.compile(r"[a-zA-Z][\w+.-]+://")
 # Hidden files, backups, and the markers and checksums that Hadoop and Spark write beside data.
@@ -52,7 +52,7 @@ def is_remote(path: str) -> bool:
     return bool(_SCHEME.match(path)) and not path.startswith("file://")
 
 
-def local(path: str) -> Path:
+def local_path(path: str) -> Path:
     """The path that a local name or a `file://` URL stands for, with `~` expanded."""
     return Path(os.path.expanduser(path.removeprefix("file://")))  # noqa: PTH111
 
@@ -66,7 +66,7 @@ def find(pattern: str, beam_flags: BeamFlags = ()) -> Listing:
     """List a name, folder or glob. A name that exists is never taken for a glob."""
     if is_remote(pattern):
         return _find_remote(pattern, beam_flags)
-    path, listing = local(pattern), Listing([], [])
+    path, listing = local_path(pattern), Listing([], [])
     if os.path.exists(path):  # noqa: PTH110 (which, unlike Path's, never raises)
         found = [path]
     else:
@@ -79,11 +79,11 @@ def find(pattern: str, beam_flags: BeamFlags = ()) -> Listing:
     return Listing(list(dict.fromkeys(listing.files)), listing.others)
 
 
-def closed_folders(pattern: str) -> list[str]:
+def unlistable_folders(pattern: str) -> list[str]:
     """The folders on a glob's way that this user may not list. `find` skips them, as shells do."""
-    if is_remote(pattern) or os.path.exists(local(pattern)):  # noqa: PTH110
+    if is_remote(pattern) or os.path.exists(local_path(pattern)):  # noqa: PTH110
         return []
-    globs = takewhile(lambda parent: not os.path.isdir(parent), local(pattern).parents)  # noqa: PTH112
+    globs = takewhile(lambda parent: not os.path.isdir(parent), local_path(pattern).parents)  # noqa: PTH112
     folders = filter(os.path.isdir, {found for parent in globs for found in _glob(parent)})
     return sorted(folder for folder in folders if not os.access(folder, os.R_OK | os.X_OK))
 

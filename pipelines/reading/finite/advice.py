@@ -13,9 +13,9 @@ import numpy as np
 
 from ...errors import ProbstreamError
 from ..files.listing import is_remote, list_files, open_file
-from ..files.stretch import head_of
+from ..files.ranges import head_of
 from ..formats import columnar, conversion, workbook
-from ..formats.compression import Inflater
+from ..formats.compression import Decompressor
 from ..formats.text.csv_records import double_quotes, split_cells, squeeze_spaces
 from ..formats.text.lines import csv_framer
 from ..guessing.column_names import label_rank
@@ -30,7 +30,7 @@ from ..items.read_result import ReadResult
 from ..options import ReadOptions
 from ..records.file_format import FileFormat
 from ..records.names import MissingColumn, matches
-from .cutting import kind_of, survey
+from .inspection import detect_format, inspect_file
 
 _SAMPLE_BYTES = 1 << 20
 _SAMPLE_ROWS = 2000
@@ -39,7 +39,7 @@ _MAX_FILES = 10
 
 def advice_for(inputs: Sequence[str], options: ReadOptions, need_time: bool) -> Advice:
     """The readings that fit the first of the inputs' files for which any are found."""
-    files = (file for pattern in inputs for file in list_files(pattern))
+    files = (file for pattern in inputs for file in list_files(pattern, options.beam_flags))
     readable = (file for file in files if is_remote(file) or Path(file).is_file())
     found = (_advice(file, options, need_time) for file in islice(readable, _MAX_FILES))
     return next((advice for advice in found if advice.readings), Advice())
@@ -67,7 +67,7 @@ def warnings_for(path: str, form: FileFormat) -> list[str]:
 def _advice(path: str, options: ReadOptions, need_time: bool) -> Advice:
     """The readings that fit one file. A file that cannot be sampled has none."""
     try:
-        with open_file(path) as file:
+        with open_file(path, options.beam_flags) as file:
             given, records = _sample(file, FileFormat(path, "", options, need_time))
         return try_readings(options, given, records, need_time, partial(_trial, path, need_time))
     except (ProbstreamError, RecursionError):
@@ -77,9 +77,9 @@ def _advice(path: str, options: ReadOptions, need_time: bool) -> Advice:
 def _trial(path: str, need_time: bool, options: ReadOptions) -> ReadResult:
     """Read the file's first records with the given options."""
     batches = [ReadResult.empty(need_time)]
-    for stretch in survey(path, path, options, need_time, split_bytes=1 << 62):
-        builder = ItemBuilder(stretch.form)
-        for table in stretch.tables(_SAMPLE_BYTES, first_block=1 << 16):
+    for file_range in inspect_file(path, path, options, need_time, split_bytes=1 << 62):
+        builder = ItemBuilder(file_range.form)
+        for table in file_range.tables(_SAMPLE_BYTES, first_block=1 << 16):
             batches.append(builder.add(table))
             if sum(batch.tally.used + batch.tally.rejected for batch in batches) >= _SAMPLE_ROWS:
                 break
@@ -89,17 +89,17 @@ def _trial(path: str, need_time: bool, options: ReadOptions) -> ReadResult:
 
 def _sample(file: IO[bytes], blank: FileFormat) -> tuple[ReadOptions, list[Any]]:
     """The file's first records with all their fields, and the options needed to parse them."""
-    given, kind = blank.given, kind_of(file, blank)
+    given, kind = blank.given, detect_format(file, blank)
     if kind in columnar.KINDS:
-        with columnar.explained(blank.name):
+        with columnar.explain_errors(blank.name):
             return given, columnar.first_rows(kind, file, _SAMPLE_ROWS)
     if kind == "workbook":
         heads = (text[:_SAMPLE_BYTES] for _, text in workbook.sheets(file, given.sheet))
         head = next(filter(bytes.strip, heads), b"")
     elif kind in conversion.KINDS:
-        head = conversion.as_lines(kind, blank.name, file).read(_SAMPLE_BYTES)
+        head = conversion.head(kind, blank.name, file, _SAMPLE_BYTES)
     else:
-        head = head_of(file, Inflater(blank.name, kind), _SAMPLE_BYTES)
+        head = head_of(file, Decompressor(blank.name, kind), _SAMPLE_BYTES)
     complete = len(head) < _SAMPLE_BYTES
     form, text = decoded(blank, head, complete)
     if kind in conversion.KINDS or holds_json(form, text):

@@ -16,16 +16,16 @@ from pathlib import Path
 from typing import NoReturn
 
 from ...errors import ProbstreamError, UsageError
-from ..files.lakes import find_table, uncommitted_files
-from ..files.listing import CLOSED, closed_folders, find, is_remote, local, open_file
+from ..files.listing import UNLISTABLE, find, is_remote, local_path, open_file, unlistable_folders
+from ..files.ranges import BLOCK_BYTES, FileRange, head_of
 from ..files.remote import BeamFlags
-from ..files.stretch import BLOCK_BYTES, Stretch, head_of
-from ..formats.compression import Inflater, compression_of
-from ..formats.signatures import binary_format
+from ..files.table_formats import find_table, uncommitted_files
+from ..formats.compression import Decompressor, compression_of
+from ..formats.magic import binary_format
 from ..options import ReadOptions
 from ..records.names import MissingColumn, MissingList, SchemaMismatch
 from .advice import advice_for, is_doubtful, warnings_for
-from .cutting import check_scores, survey
+from .inspection import check_scores, inspect_file
 from .splits import Split
 
 SPLIT_BYTES = 24 << 20
@@ -43,7 +43,7 @@ _Notes = dict[str, list[str]]
 
 
 @dataclass(frozen=True)
-class Plan:
+class ScanPlan:
     """The `splits` to read, the `files` that they cover, and `notes` on what was inferred."""
 
     splits: list[Split]
@@ -58,7 +58,7 @@ def plan(
     spool: Path | None = None,
     split_bytes: int = SPLIT_BYTES,
     block_bytes: int = BLOCK_BYTES,
-) -> Plan:
+) -> ScanPlan:
     """List and inspect the inputs, and pack their ranges into splits of about `split_bytes`.
 
     Input that cannot seek, such as `-`, is first copied into the folder `spool`. A split is read
@@ -67,34 +67,34 @@ def plan(
     notes: _Notes = defaultdict(list)
     files = _expand(inputs, options.beam_flags, notes)
     ranges_of = _inspect_all(files, options, need_time, spool, split_bytes)
-    stretches = [stretch for found in ranges_of.values() for stretch in found]
+    ranges = [file_range for found in ranges_of.values() for file_range in found]
     for name, found in ranges_of.items():
         for note in found[0].form.report() if found else ["warning: it holds no records"]:
             notes[note].append(name)
-    if doubtful := next((s for s in stretches if is_doubtful(s.form)), None):
+    if doubtful := next((s for s in ranges if is_doubtful(s.form)), None):
         for note in warnings_for(doubtful.path, doubtful.form):
             notes[note].append(doubtful.form.name)
     lines = [f"{_abbreviated(names)}: {note}" for note, names in notes.items() if names]
-    splits = [Split(group, block_bytes) for group in _pack(stretches, split_bytes)]
-    return Plan(splits, files, lines)
+    splits = [Split(group, block_bytes) for group in _pack(ranges, split_bytes)]
+    return ScanPlan(splits, files, lines)
 
 
 def _inspect_all(
     files: list[str], options: ReadOptions, need_time: bool, spool: Path | None, split_bytes: int
-) -> dict[str, list[Stretch]]:
+) -> dict[str, list[FileRange]]:
     """Each file's ranges, by its name.
 
     A file that lacks the job's columns fails the job, unless all it lacks is a list of records that
     other files have. It then has no ranges.
     """
-    ranges_of: dict[str, list[Stretch]] = {}
+    ranges_of: dict[str, list[FileRange]] = {}
     mismatched: dict[str, tuple[str, MissingColumn]] = {}
     with_records = 0
     for file in files:
         name, path = "stdin" if file == "-" else file, None
         try:
             path = _seekable(file, options.beam_flags, spool)
-            ranges_of[name] = found = survey(path, name, options, need_time, split_bytes)
+            ranges_of[name] = found = inspect_file(path, name, options, need_time, split_bytes)
             with_records += bool(found)
             # The check is as slow as reading a small file, and a few files speak for the rest.
             if found and with_records <= _SCORE_CHECKED_FILES:
@@ -134,7 +134,7 @@ def _is_empty_at(lists: Iterable[str | None], path: str, options: ReadOptions) -
     """Whether a file holds no records when one of `lists` is taken for `--records`."""
     for records in filter(None, lists):
         with contextlib.suppress(ProbstreamError):
-            if not survey(path, path, replace(options, records=records), False, SPLIT_BYTES):
+            if not inspect_file(path, path, replace(options, records=records), False, SPLIT_BYTES):
                 return True
     return False
 
@@ -159,7 +159,7 @@ def _files_of(pattern: str, beam_flags: BeamFlags, notes: _Notes) -> list[str]:
     files, others = find(pattern, beam_flags)
     if not files:
         raise UsageError(_explain_no_match(pattern))
-    is_named = files == [pattern] or (not is_remote(pattern) and local(pattern).is_file())
+    is_named = files == [pattern] or (not is_remote(pattern) and local_path(pattern).is_file())
     if table := find_table(files, beam_flags):
         kind, folder = table
         cause = f"the {kind} table {folder}, whose files also hold deleted and overwritten rows"
@@ -170,7 +170,7 @@ def _files_of(pattern: str, beam_flags: BeamFlags, notes: _Notes) -> list[str]:
             )
         notes[f"warning: read as a plain file, though it belongs to {cause}"] += files
     notes[_PASSED_OVER] += others
-    notes[CLOSED] += closed_folders(pattern)
+    notes[UNLISTABLE] += unlistable_folders(pattern)
     uncommitted = uncommitted_files(files, beam_flags)
     verdict = "read as asked, though" if is_named else "not read, since"
     notes[f"warning: {verdict} {_UNCOMMITTED}"] += uncommitted
@@ -184,7 +184,7 @@ def _explain_no_match(pattern: str) -> str:
     """The message for an input that matches no file, with a similar name if there is one."""
     if is_remote(pattern) or any(letter in pattern for letter in "*?"):
         return f"no file matches {pattern}"
-    path = local(pattern)
+    path = local_path(pattern)
     if os.path.isdir(path):  # noqa: PTH112
         return f"the folder {pattern} holds no data files"
     try:
@@ -209,8 +209,8 @@ def _seekable(file: str, beam_flags: BeamFlags, spool: Path | None) -> str:
             file = _copy(iter(lambda: pipe.read(1 << 20), b""), spool)
     with open_file(file, beam_flags) as packed:
         compression = compression_of(packed.read(4))
-        if compression and binary_format(head_of(packed, Inflater(file, compression), 4096)):
-            return _copy(Inflater(file, compression).blocks(packed, repeat(1 << 20)), spool)
+        if compression and binary_format(head_of(packed, Decompressor(file, compression), 4096)):
+            return _copy(Decompressor(file, compression).blocks(packed, repeat(1 << 20)), spool)
     return file if is_remote(file) else str(Path(file).absolute())
 
 
@@ -229,18 +229,18 @@ def _copy(data: Iterable[bytes], spool: Path | None) -> str:
     return copy.name
 
 
-def _pack(stretches: list[Stretch], split_bytes: int) -> Iterator[tuple[Stretch, ...]]:
+def _pack(ranges: list[FileRange], split_bytes: int) -> Iterator[tuple[FileRange, ...]]:
     """Group ranges into splits. Small files share one, and a part of a large file has its own."""
-    group: list[Stretch] = []
+    group: list[FileRange] = []
     size = 0
-    for stretch in stretches:
-        weight = stretch.size * (_COMPRESSION_RATIO if stretch.packing else 1)
-        if stretch.start or stretch.stop is not None:
+    for file_range in ranges:
+        weight = file_range.size * (_COMPRESSION_RATIO if file_range.packing else 1)
+        if file_range.start or file_range.stop is not None:
             weight = split_bytes
         if group and (size + weight > split_bytes or len(group) == _FILES_PER_SPLIT):
             yield tuple(group)
             group, size = [], 0
-        group.append(stretch)
+        group.append(file_range)
         size += weight
     if group:
         yield tuple(group)

@@ -10,7 +10,7 @@ from itertools import chain
 import numpy as np
 
 from ..cells.text import pc, to_mask
-from ..files.stretch import BLOCK_BYTES, Stretch
+from ..files.ranges import BLOCK_BYTES, FileRange
 from ..items.builder import ItemBuilder
 from ..items.column_mapper import ColumnMapper
 from ..items.read_result import ReadResult
@@ -25,29 +25,31 @@ _RECORD_BYTES, _ALTERNATIVE_BYTES = 32, 16
 class Split:
     """A range of a large file, or several small files. A batch comes from about `block` bytes."""
 
-    stretches: tuple[Stretch, ...]
+    ranges: tuple[FileRange, ...]
     block: int = BLOCK_BYTES
 
     @property
     def size(self) -> int:
-        return sum(stretch.size for stretch in self.stretches)
+        return sum(file_range.size for file_range in self.ranges)
 
 
 def read_split(split: Split) -> Iterator[ReadResult]:
     """Read a split in batches of bounded memory, whose sizes add up to the split's."""
     batches = (
-        batch for stretch in split.stretches for batch in _read_stretch(stretch, split.block)
+        batch for file_range in split.ranges for batch in _read_range(file_range, split.block)
     )
     return _coalesce(batches, split.block)
 
 
-def _read_stretch(stretch: Stretch, block: int) -> Iterator[ReadResult]:
+def _read_range(file_range: FileRange, block: int) -> Iterator[ReadResult]:
     """Read one range. Its batches' notes name the file, and their sizes add up to the range's."""
-    builder, left = ItemBuilder(stretch.form), stretch.size
-    tables = _whole_items(stretch, block) if stretch.form.layout.item else stretch.tables(block)
+    builder, left = ItemBuilder(file_range.form), file_range.size
+    tables = (
+        _whole_items(file_range, block) if file_range.form.layout.item else file_range.tables(block)
+    )
 
     def labelled(batch: ReadResult, size: int) -> ReadResult:
-        batch.size, batch.notes = size, [f"{stretch.form.name}: {note}" for note in batch.notes]
+        batch.size, batch.notes = size, [f"{file_range.form.name}: {note}" for note in batch.notes]
         return batch
 
     for batch in map(builder.add, tables):
@@ -75,35 +77,39 @@ def _coalesce(batches: Iterable[ReadResult], max_bytes: int) -> Iterator[ReadRes
         yield ReadResult.concat(buffer)
 
 
-def _whole_items(stretch: Stretch, block: int) -> Iterator[RecordTable]:
+def _whole_items(file_range: FileRange, block: int) -> Iterator[RecordTable]:
     """A range's tables, with both its ends moved forward to where the next `--item` begins.
 
     Neighbouring ranges compute the same line for the boundary between them, so no item is divided.
     """
     peek = min(block, _PEEK_BYTES)
     first: float = 0
-    if stretch.start:  # The item that the range begins in belongs to the range before it.
-        first = _second_item_line(stretch, stretch.tables(peek))
-        if first == math.inf and stretch.next_line is not None:
+    if file_range.start:  # The item that the range begins in belongs to the range before it.
+        first = _second_item_line(file_range, file_range.tables(peek))
+        if first == math.inf and file_range.next_line is not None:
             # At most one item lies in this range, so the second begins in a later one.
-            if not any(map(len, map(ColumnMapper(stretch.form).select, stretch.tables(block)))):
+            if not any(
+                map(len, map(ColumnMapper(file_range.form).select, file_range.tables(block)))
+            ):
                 return  # Both ends move to the same place.
             first = _second_item_line(
-                stretch, chain(stretch.tables(block), stretch.onwards().tables(peek))
+                file_range, chain(file_range.tables(block), file_range.remainder().tables(peek))
             )
-    for table in stretch.tables(block):
+    for table in file_range.tables(block):
         yield table.between(first, math.inf)
-    if stretch.next_line is not None:  # Likewise, the next range's first item belongs to this one.
-        stop = _second_item_line(stretch, stretch.onwards().tables(peek))
-        for table in stretch.onwards().tables(peek):
+    if (
+        file_range.next_line is not None
+    ):  # Likewise, the next range's first item belongs to this one.
+        stop = _second_item_line(file_range, file_range.remainder().tables(peek))
+        for table in file_range.remainder().tables(peek):
             if len(table.source.numbers) and table.source.numbers[0] >= stop:
                 return
             yield table.between(first, stop)
 
 
-def _second_item_line(stretch: Stretch, tables: Iterable[RecordTable]) -> float:
+def _second_item_line(file_range: FileRange, tables: Iterable[RecordTable]) -> float:
     """The line or row on which the tables' second item begins, or infinity if there is none."""
-    shaper, first = ColumnMapper(stretch.form), None
+    shaper, first = ColumnMapper(file_range.form), None
     for table in filter(len, map(shaper.select, tables)):
         identities = shaper.identities(table, {})
         first = identities[0] if first is None else first

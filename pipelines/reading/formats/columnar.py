@@ -18,9 +18,9 @@ from ..limits import MAX_LOADED_BYTES, TOO_LONG
 from ..records.file_format import FileFormat
 from ..records.origins import Origin
 from ..records.table import Column, RecordTable
-from . import matrices
+from . import npy
 from .elements import Elements
-from .nesting import ABSENT, Ambiguous, routes
+from .field_paths import ABSENT, AmbiguousField, routes
 from .row_sizes import leaf_values, split_at_long_rows
 
 KINDS = ("parquet", "arrow", "orc", "npy")
@@ -50,7 +50,7 @@ class RowSource:
 
 
 @contextlib.contextmanager
-def explained(name: str) -> Iterator[None]:
+def explain_errors(name: str) -> Iterator[None]:
     """Turn Arrow's errors into one that names the file and the likely cause."""
     try:
         yield
@@ -79,7 +79,7 @@ def parquet_file(file: IO[bytes], **options: Any) -> Any:
 
 def first_rows(kind: str, file: IO[bytes], most: int) -> list[dict[str, Any]]:
     """Up to `most` rows from the start of a file, with all their columns, as Python values."""
-    _, batches = opened(kind, file, batch_rows=most)
+    _, batches = open_batches(kind, file, batch_rows=most)
     parts = (part for batch in map(_validated, batches) for part in split_at_long_rows(batch))
     if (batch := next(filter(None, parts), None)) is None:
         return []
@@ -88,7 +88,7 @@ def first_rows(kind: str, file: IO[bytes], most: int) -> list[dict[str, Any]]:
     return [dict(zip(batch.schema.names, row, strict=True)) for row in zip(*columns, strict=True)]
 
 
-def opened(
+def open_batches(
     kind: str, file: IO[bytes], form: FileFormat | None = None, batch_rows: int = 1000
 ) -> tuple[pa.Schema, Iterator[pa.RecordBatch]]:
     """A file's schema, and its batches, which are decoded as they are asked for.
@@ -100,7 +100,7 @@ def opened(
         schema, groups = (parquet := parquet_file(file)).schema_arrow, parquet.num_row_groups
         return schema, _parquet_batches(parquet, batch_rows, range(groups), schema.names)
     if kind == "npy":
-        return matrices.batches(file)
+        return npy.batches(file)
     if kind == "orc":
         from pyarrow import orc
 
@@ -135,7 +135,7 @@ def read_parquet(
 
     A table has about `most` values in its widest column, or more if that has a long dictionary.
     """
-    with explained(form.name):
+    with explain_errors(form.name):
         parquet = parquet_file(file)
         metadata, names = parquet.metadata, _wanted_columns(form, parquet.schema_arrow)
         row_bytes = file.seek(0, io.SEEK_END) / max(1, metadata.num_rows)
@@ -158,8 +158,8 @@ def read_parquet(
 
 def read_batches(file: IO[bytes], form: FileFormat, most: int) -> Iterator[RecordTable]:
     """Read an Arrow, ORC or `.npy` file, with about `most` values in a table's widest column."""
-    with explained(form.name):
-        schema, batches = opened(form.format, file, form)
+    with explain_errors(form.name):
+        schema, batches = open_batches(form.format, file, form)
         names, row = _wanted_columns(form, schema), 1
         for whole in batches:
             batch = _validated(whole.select(names))
@@ -253,7 +253,7 @@ def _table(form: FileFormat, batch: pa.RecordBatch, row: int, size: int) -> Reco
 
     try:
         return extract(batch.to_struct_array())
-    except Ambiguous:
+    except AmbiguousField:
         return extract(batch.to_pylist())
 
 

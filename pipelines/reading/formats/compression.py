@@ -38,7 +38,7 @@ def in_blocks(pieces: Iterable[bytes], sizes: Iterator[int]) -> Iterator[bytes]:
         yield bytes(buffer)
 
 
-class Inflater:
+class Decompressor:
     """Decompresses a stream of any number of members, such as `cat a.gz b.gz` makes.
 
     `kind` is gzip or zstd, or None to pass bytes through. `name` names the input in errors.

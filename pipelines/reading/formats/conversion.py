@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 import json
 from collections.abc import Iterator
 from itertools import repeat
@@ -11,7 +10,7 @@ from typing import IO, Any
 import orjson
 
 from ..cells.text import cell_text
-from . import avro, frames
+from . import avro, pandas_json
 from .compression import in_blocks
 
 KINDS = ("avro", "frame")
@@ -19,18 +18,13 @@ KINDS = ("avro", "frame")
 
 def blocks(kind: str, name: str, file: IO[bytes], sizes: Iterator[int]) -> Iterator[bytes]:
     """The file's records as JSON Lines, in blocks of those sizes."""
-    records = avro.records(name, file) if kind == "avro" else frames.records(name, file)
+    records = avro.records(name, file) if kind == "avro" else pandas_json.records(name, file)
     return in_blocks((as_json(record) + b"\n" for record in records), sizes)
 
 
 def head(kind: str, name: str, file: IO[bytes], size: int) -> bytes:
     """The first `size` bytes of the file's records as JSON Lines."""
     return next(blocks(kind, name, file, repeat(size)), b"")
-
-
-def as_lines(kind: str, name: str, file: IO[bytes]) -> IO[bytes]:
-    """The first MiB of `head`, as a stream."""
-    return io.BytesIO(head(kind, name, file, 1 << 20))
 
 
 def as_json(record: Any) -> bytes:

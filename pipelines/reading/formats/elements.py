@@ -24,7 +24,7 @@ from ..records.column_layout import ColumnLayout
 from ..records.names import Field, name_key, within
 from ..records.origins import Origin, RecordSource
 from ..records.table import Column, RecordTable
-from .nesting import ABSENT, Ambiguous, dig_arrow, dig_python, first_given
+from .field_paths import ABSENT, AmbiguousField, coalesce, extract_arrow, extract_python
 
 _as_json = json.JSONEncoder(ensure_ascii=False).encode
 
@@ -33,7 +33,7 @@ class Elements:
     """The elements at a dotted path in some records; with no path, the records themselves.
 
     The records are Python objects or an Arrow struct array. With Arrow, any method may raise
-    `Ambiguous`, and the caller must then start again with Python objects.
+    `AmbiguousField`, and the caller must then start again with Python objects.
     """
 
     def __init__(self, records: Column, path: str) -> None:
@@ -72,12 +72,14 @@ class Elements:
             pairs = zip(map(name_key, steps), self._steps, strict=False)
             depth = len(list(takewhile(lambda pair: pair[0] == pair[1], pairs)))
             rests[depth] += [".".join(steps[depth:])] if steps[depth:] else []
-        return first_given([self._column_at(depth, tuple(rest)) for depth, rest in rests.items()])
+        return coalesce([self._column_at(depth, tuple(rest)) for depth, rest in rests.items()])
 
     def _column_at(self, depth: int, field: Field) -> Column:
         """A field of the objects at one depth, repeated for each element inside them."""
         level = self._levels[depth]
-        cells = dig_python(level, field) if isinstance(level, list) else dig_arrow(level, field)
+        cells = (
+            extract_python(level, field) if isinstance(level, list) else extract_arrow(level, field)
+        )
         if depth == len(self._steps):
             return cells
         owners, long = self._owners[depth], _too_long(cells)
@@ -168,19 +170,19 @@ def _too_long(cells: Column) -> Mask:
     if is_text(cells.type) or pa.types.is_binary(cells.type):
         return to_mask(pc.greater(pc.binary_length(plain(cells)), MAX_SHARED_BYTES))
     if pa.types.is_nested(cells.type):
-        raise Ambiguous  # A nested value is rejected anyway, so speed is no concern.
+        raise AmbiguousField  # A nested value is rejected anyway, so speed is no concern.
     return np.zeros(len(cells), bool)
 
 
 def _descend_arrow(objects: Any, step: str) -> tuple[Column, Ints]:
     """The elements in the field `step` of some objects, and the index of each one's object."""
-    inner = dig_arrow(objects, (step,))
+    inner = extract_arrow(objects, (step,))
     if pa.types.is_struct(objects.type):
         children = zip((child.name for child in objects.type), objects.flatten(), strict=True)
         if dotted := _dotted(dict(children), step):
             missing = np.logical_and.reduce([nulls_of(column) for column in dotted.values()])
             if inner.null_count < len(inner) or missing.any():
-                raise Ambiguous
+                raise AmbiguousField
             inner = pa.StructArray.from_arrays(list(dotted.values()), list(dotted))
     parents = np.arange(len(inner))
     while is_list(inner.type):
@@ -193,7 +195,7 @@ def _descend_arrow(objects: Any, step: str) -> tuple[Column, Ints]:
 def _descend_python(objects: Any, step: str) -> tuple[Column, Ints]:
     """The same as `_descend_arrow`, for Python objects."""
     inner, parents = [], []
-    for row, cell in enumerate(dig_python(objects, (step,))):
+    for row, cell in enumerate(extract_python(objects, (step,))):
         if cell is ABSENT:
             cell = (_dotted(objects[row], step) or None) if type(objects[row]) is dict else None
         waiting = [cell]

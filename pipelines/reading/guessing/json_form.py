@@ -11,7 +11,7 @@ from typing import Any
 from ...errors import ProbstreamError, UsageError
 from ..cells.distributions import label_and_score
 from ..formats.elements import Elements
-from ..formats.frames import is_frame
+from ..formats.pandas_json import is_frame
 from ..formats.text.chunk import Chunk
 from ..formats.text.documents import NOWHERE, DocumentFramer
 from ..formats.text.json_records import find_objects, load

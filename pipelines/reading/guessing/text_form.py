@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 
 from ...errors import UsageError
-from ..formats.signatures import binary_format, why_unreadable
+from ..formats.magic import binary_format, why_unreadable
 from ..formats.text.encodings import (
     Transcoder,
     guess_encoding,

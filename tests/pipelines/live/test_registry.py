@@ -21,7 +21,7 @@ from probstream.pipelines.live import ReadKafka
 from probstream.pipelines.live.adapters.local import LocalSink
 from probstream.pipelines.live.kafka import registry as registry_module
 from probstream.pipelines.live.kafka import topic as topic_module
-from probstream.pipelines.live.kafka.registry import Unreachable, Unreadable, open_registry
+from probstream.pipelines.live.kafka.registry import RegistryDown, UnreadableMessage, open_registry
 from probstream.transforms import Summarize, Windows
 from support.cli import call
 from support.live import Sender, Watched, record, source
@@ -210,15 +210,15 @@ def test_no_damage_fails_the_job_or_makes_it_wait(registry, client):
         at = rng.randrange(5, len(message))
         try:
             client.read(message[:at] + rng.randbytes(rng.randrange(4)) + message[at + 1 :])
-        except Unreadable:
+        except UnreadableMessage:
             refused += 1
-    assert refused > 100 and client.answers()
+    assert refused > 100 and client.is_up()
     assert client.read(b"\0\xff\xff\xff\xff") is client.read(b"\1" * 20) is None
 
 
 def test_an_unknown_id_is_asked_for_again_only_after_a_while(registry, client):
     for _ in range(3):
-        with pytest.raises(Unreadable, match="no schema 1"):
+        with pytest.raises(UnreadableMessage, match="no schema 1"):
             client.read(b"\0\0\0\0\1\2")
     assert len(registry.asked) == 1
     registry.writer("avro", "long")(1)
@@ -230,11 +230,11 @@ def test_an_unknown_id_is_asked_for_again_only_after_a_while(registry, client):
 def test_anything_but_the_registrys_own_no_is_an_outage(registry, client, trouble):
     message, _ = registry.writer("avro", "long")(7)
     registry.trouble = trouble
-    with pytest.raises(Unreachable):
+    with pytest.raises(RegistryDown):
         client.read(message)
-    assert not client.answers()
+    assert not client.is_up()
     registry.trouble = None
-    wait_for(client.answers, "the registry")
+    wait_for(client.is_up, "the registry")
     assert client.read(message) == b"7"
 
 

@@ -12,7 +12,7 @@ import fastavro
 import pytest
 
 from probstream.pipelines.errors import ProbstreamError
-from probstream.pipelines.live.kafka.registry import Unreadable, open_registry
+from probstream.pipelines.live.kafka.registry import UnreadableMessage, open_registry
 from probstream.pipelines.reading.formats.avro_decoder import AvroDecoder
 from support.reading import decode, read_files
 from support.registry import fake_registry
@@ -142,7 +142,7 @@ def test_a_record_past_a_limit_fails_its_file_and_rejects_its_message(container,
     schema, body = record(value="int", extra=kind), long(1) + data
     with pytest.raises(ProbstreamError, match=rf"a\.avro:1: .*{reason}"):
         read_files(container(schema, body))
-    with pytest.raises(Unreadable, match=reason):
+    with pytest.raises(UnreadableMessage, match=reason):
         as_message(schema, body)
 
 

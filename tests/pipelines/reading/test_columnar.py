@@ -200,4 +200,4 @@ def test_long_rows_of_an_arrow_file_come_few_at_a_time(tmp_path, columns):
     with pa.ipc.new_file(tmp_path / "a.arrow", table.schema) as file:
         file.write_table(table)
     (split,) = plan([str(tmp_path / "a.arrow")], ReadOptions(), False, tmp_path).splits
-    assert [len(table) for table in split.stretches[0].tables(40 * 5000)] == [50] * 4
+    assert [len(table) for table in split.ranges[0].tables(40 * 5000)] == [50] * 4

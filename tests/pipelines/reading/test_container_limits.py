@@ -10,7 +10,7 @@ import pytest
 from pyarrow import feather, orc
 
 from probstream.pipelines.errors import ProbstreamError, UsageError
-from probstream.pipelines.reading.finite import cutting
+from probstream.pipelines.reading.finite import inspection
 from probstream.pipelines.reading.formats import columnar, elements, row_sizes
 from support.reading import lines, read_files
 
@@ -79,8 +79,8 @@ def test_a_record_with_too_many_elements_is_one_reject(read, monkeypatch, before
 
 
 def test_a_long_document_of_empty_objects_is_refused_from_its_start(tmp_path, monkeypatch):
-    monkeypatch.setattr(cutting, "_SAMPLES", (100, 1000, 100_000))
-    monkeypatch.setattr(cutting, "MAX_ELEMENTS", 500)
+    monkeypatch.setattr(inspection, "_SAMPLES", (100, 1000, 100_000))
+    monkeypatch.setattr(inspection, "MAX_ELEMENTS", 500)
     (path := tmp_path / "a").write_text(json.dumps({"rows": [{}] * 400, "prob": 0.5}))
     assert read_files(path, flags="--records rows --prob prob").tally.used == 400
     path.write_text(json.dumps({"rows": [{}] * 600, "prob": 0.5}))

@@ -14,7 +14,7 @@ import pytest
 from pyarrow import orc
 
 from probstream.pipelines.errors import ProbstreamError, UsageError
-from probstream.pipelines.reading.formats import avro, frames
+from probstream.pipelines.reading.formats import avro, pandas_json
 from support.reading import follow, read_files
 
 TIME = datetime(1970, 1, 1, 0, 1, tzinfo=UTC)
@@ -74,7 +74,7 @@ def test_avros_other_codecs_need_no_other_library():
 
 
 def test_what_is_loaded_in_one_piece_has_a_limit(saved, monkeypatch):
-    for module in (avro, frames):
+    for module in (avro, pandas_json):
         monkeypatch.setattr(module, "MAX_LOADED_BYTES", 500)
     for data in (
         as_avro("deflate"),

@@ -26,7 +26,7 @@ from ...records.column_layout import ColumnLayout
 from ...records.names import Field, name_key, within
 from ...records.table import Faults, RecordTable
 from ..elements import Elements
-from ..nesting import ABSENT, Ambiguous, routes
+from ..field_paths import ABSENT, AmbiguousField, routes
 from .chunk import Chunk
 from .json_schema import infer_schema, paths, paths_in, without_null_types
 
@@ -130,7 +130,7 @@ class JsonParser:
                 for field in self._layout.fields
                 if self._may_hold(field, batch.schema.names)
             }
-        except (pa.ArrowException, Ambiguous):
+        except (pa.ArrowException, AmbiguousField):
             return None
         if any(map(_lost_digits, columns.values())):
             return None

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from ...reading.messages import MessageDecoder
 from ...reading.options import ReadOptions
 from ..tap import NO_TIMES
-from .payloads import Payloads
+from .buffer import MessageBuffer
 from .registry import Registry
 from .topic import Topic
 
@@ -24,10 +24,10 @@ _REFRESH_EVERY = 0.2
 _POLL_TIMEOUT = 2.0
 
 
-class Tails:
+class RecentEventTimes:
     """Keeps in `times` the event times of each sampled partition's last messages.
 
-    Sampling raises `Unreachable` if it needs a schema while the registry is down.
+    Sampling raises `RegistryDown` if it needs a schema while the registry is down.
     """
 
     def __init__(self, topic: Topic, options: ReadOptions, registry: Registry | None) -> None:
@@ -64,14 +64,14 @@ class Tails:
         self._consumer.assign(
             [TopicPartition(self._topic.name, number, max(0, end - _RECENT_MESSAGES))]
         )
-        payloads, reached = Payloads(self._decoder, self._registry), False
+        buffer, reached = MessageBuffer(self._decoder, self._registry), False
         while not reached and (message := self._consumer.poll(_POLL_TIMEOUT)) is not None:
             if (error := message.error()) is None:
                 if (offset := message.offset() or 0) < end:
-                    payloads.add([message])
+                    buffer.add([message])
                 reached = offset >= end - 1
             elif not (reached := error.code() == KafkaError._PARTITION_EOF):
                 break
         self._consumer.unassign()
-        times = payloads.decode(self._topic.name).events.times
+        times = buffer.decode(self._topic.name).events.times
         return NO_TIMES if times is None else times, reached

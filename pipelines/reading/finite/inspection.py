@@ -15,10 +15,10 @@ import pyarrow as pa
 
 from ...errors import UsageError
 from ..files.listing import open_file, partition_of
-from ..files.stretch import Stretch, head_of
-from ..formats import columnar, conversion, frames, matrices, workbook
-from ..formats.compression import Inflater, compression_of
-from ..formats.signatures import binary_format
+from ..files.ranges import FileRange, head_of
+from ..formats import columnar, conversion, npy, pandas_json, workbook
+from ..formats.compression import Decompressor, compression_of
+from ..formats.magic import binary_format
 from ..formats.text.csv_records import is_total, split_cells
 from ..formats.text.encodings import is_utf8
 from ..formats.text.json_schema import paths
@@ -41,23 +41,23 @@ _Cut = tuple[int, int, int]
 """Where a range begins: its `start`, its first line or row, and the bytes of the file before it."""
 
 
-def kind_of(file: IO[bytes], unknown: FileFormat) -> str | None:
+def detect_format(file: IO[bytes], unknown: FileFormat) -> str | None:
     """The file's binary format, `frame` for a pandas table, its compression or None."""
     kind = binary_format(head := file.read(16))
     if kind is None:
         kind = compression_of(head)
-        head = head_of(file, Inflater(unknown.name, kind), _SAMPLES[0])
+        head = head_of(file, Decompressor(unknown.name, kind), _SAMPLES[0])
         may_be_json = unknown.given.records is None and unknown.given.input_format in (None, "json")
-        likely = may_be_json and frames.may_be_frame(head, unknown.given.no_header)
-        if likely and frames.is_frame(frames.load(unknown.name, file)):
+        likely = may_be_json and pandas_json.may_be_frame(head, unknown.given.no_header)
+        if likely and pandas_json.is_frame(pandas_json.load(unknown.name, file)):
             kind = "frame"
     file.seek(0)
     return kind
 
 
-def survey(
+def inspect_file(
     path: str, name: str, options: ReadOptions, need_time: bool, split_bytes: int
-) -> list[Stretch]:
+) -> list[FileRange]:
     """The file's ranges, of about `split_bytes` each, or none if it holds no records.
 
     `path` is where to read the file, which may be a copy, and `name` is what the user called it.
@@ -66,12 +66,12 @@ def survey(
     with open_file(path, options.beam_flags) as file:
         size = file.seek(0, io.SEEK_END)
         file.seek(0)
-        packing = kind_of(file, unknown)
+        packing = detect_format(file, unknown)
         if packing == "npy":
-            unknown = unknown.guess(matrices.note_on_arrays(file))
+            unknown = unknown.guess(npy.note_on_arrays(file))
         if packing in columnar.KINDS:
             return _columnar_ranges(
-                file, Stretch(path, replace(unknown, format=packing), size), split_bytes
+                file, FileRange(path, replace(unknown, format=packing), size), split_bytes
             )
         if packing == "workbook":
             form = _sniff_sheets(file, unknown)
@@ -86,27 +86,27 @@ def survey(
         if not packing:
             file.seek(max(0, size - _TAIL_BYTES))
             form = _warn_of_totals(form, file.read())
-        whole = _with_notation(Stretch(path, form, size, packing))
+        whole = _with_notation(FileRange(path, form, size, packing))
         if packing or form.format == "json" or not is_utf8(form.options.encoding):
             return [whole]
         return _split_at(whole, _text_cuts(file, whole, split_bytes) if size > split_bytes else [])
 
 
-def check_scores(stretch: Stretch) -> Stretch:
+def check_scores(file_range: FileRange) -> FileRange:
     """Refuse log-probabilities that are not declared, and add any warning about the scores."""
-    tables = islice(stretch.tables(_SAMPLES[1], first_block=_SAMPLES[0]), _EARLY_TABLES)
-    if stretch.form.layout.has_prob and (first := next(filter(len, tables), None)):
-        return replace(stretch, form=check_scale(stretch.form, first))
-    return stretch
+    tables = islice(file_range.tables(_SAMPLES[1], first_block=_SAMPLES[0]), _EARLY_TABLES)
+    if file_range.form.layout.has_prob and (first := next(filter(len, tables), None)):
+        return replace(file_range, form=check_scale(file_range.form, first))
+    return file_range
 
 
-def _with_notation(stretch: Stretch) -> Stretch:
+def _with_notation(file_range: FileRange) -> FileRange:
     """The range, with the notation of its numbers and times inferred from its first records."""
-    form = stretch.form
+    form = file_range.form
     _ = form.layout  # Raises if a column is missing.
     if form.format == "csv" or form.layout.time:
-        form = settle(form, stretch.tables(_SAMPLES[1], first_block=_SAMPLES[0]))
-    return replace(stretch, form=form)
+        form = settle(form, file_range.tables(_SAMPLES[1], first_block=_SAMPLES[0]))
+    return replace(file_range, form=form)
 
 
 def _sniff_text(file: IO[bytes], compression: str | None, unknown: FileFormat) -> FileFormat | None:
@@ -116,7 +116,7 @@ def _sniff_text(file: IO[bytes], compression: str | None, unknown: FileFormat) -
     """
 
     def sample(size: int) -> bytes:
-        return head_of(file, Inflater(unknown.name, compression), size)
+        return head_of(file, Decompressor(unknown.name, compression), size)
 
     for size in _SAMPLES:
         head = sample(size)
@@ -175,19 +175,19 @@ def _warn_of_totals(form: FileFormat, tail: bytes) -> FileFormat:
     return form.guess("warning: the last row looks like a total; if it is one, delete it")
 
 
-def _columnar_ranges(file: IO[bytes], stretch: Stretch, split_bytes: int) -> list[Stretch]:
+def _columnar_ranges(file: IO[bytes], file_range: FileRange, split_bytes: int) -> list[FileRange]:
     """The ranges of a Parquet, Arrow, ORC or `.npy` file. Only Parquet has more than one."""
-    with columnar.explained(stretch.form.name):
-        if stretch.form.format == "parquet":
+    with columnar.explain_errors(file_range.form.name):
+        if file_range.form.format == "parquet":
             parquet = columnar.parquet_file(file)
-            schema, cuts = parquet.schema_arrow, [*_parquet_cuts(parquet, stretch, split_bytes)]
+            schema, cuts = parquet.schema_arrow, [*_parquet_cuts(parquet, file_range, split_bytes)]
         else:
-            schema, cuts = columnar.opened(stretch.form.format, file)[0], []
-        form = replace(stretch.form, columns=tuple(paths(pa.struct(schema))))
-    return _split_at(_with_notation(replace(stretch, form=form)), cuts)
+            schema, cuts = columnar.open_batches(file_range.form.format, file)[0], []
+        form = replace(file_range.form, columns=tuple(paths(pa.struct(schema))))
+    return _split_at(_with_notation(replace(file_range, form=form)), cuts)
 
 
-def _parquet_cuts(parquet: Any, whole: Stretch, split_bytes: int) -> Iterator[_Cut]:
+def _parquet_cuts(parquet: Any, whole: FileRange, split_bytes: int) -> Iterator[_Cut]:
     """Cut between row groups, after about every `split_bytes` of decoded data."""
     metadata, row, size = parquet.metadata, 1, 0
     for number, group in enumerate(map(metadata.row_group, range(metadata.num_row_groups))):
@@ -199,24 +199,26 @@ def _parquet_cuts(parquet: Any, whole: Stretch, split_bytes: int) -> Iterator[_C
         row += group.num_rows
 
 
-def _text_cuts(file: IO[bytes], stretch: Stretch, split_bytes: int) -> Iterator[_Cut]:
+def _text_cuts(file: IO[bytes], file_range: FileRange, split_bytes: int) -> Iterator[_Cut]:
     """Cut between records, at even steps of about `split_bytes`.
 
     Only a scan from the start can tell a quoted line break from a record's end, and count lines.
     The reader's own framer makes it, at a small fraction of the cost of parsing.
     """
-    step = stretch.size / round(stretch.size / split_bytes)
-    framer, position, last = line_framer(stretch.form), 0, 0
+    step = file_range.size / round(file_range.size / split_bytes)
+    framer, position, last = line_framer(file_range.form), 0, 0
     file.seek(0)
-    while last + 1.5 * step < stretch.size and (data := file.read(min(_SCAN_BYTES, split_bytes))):
+    while last + 1.5 * step < file_range.size and (
+        data := file.read(min(_SCAN_BYTES, split_bytes))
+    ):
         position += len(data)
         framer.skip(data)
         start = position - len(framer.pending)
-        if start >= last + step and not framer.overflowed and start < stretch.size:
+        if start >= last + step and not framer.overflowed and start < file_range.size:
             yield (last := start), framer.line, start
 
 
-def _split_at(whole: Stretch, cuts: Iterable[_Cut]) -> list[Stretch]:
+def _split_at(whole: FileRange, cuts: Iterable[_Cut]) -> list[FileRange]:
     """Divide a whole file's range at the cuts."""
     if whole.form.layout.item and whole.form.layout.records:
         return [whole]  # An item may end inside a record, where no cut can fall.

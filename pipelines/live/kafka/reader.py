@@ -26,10 +26,10 @@ from ...reading.messages import MessageDecoder
 from ...reading.options import ReadOptions
 from ...text import say
 from ..tap import NO_TIMES, Backlog, Tap
-from .payloads import Payloads
-from .registry import Registry, Unreachable
-from .tails import Tails
-from .topic import Topic, Watcher
+from .buffer import MessageBuffer
+from .recent_times import RecentEventTimes
+from .registry import Registry, RegistryDown
+from .topic import EndOffsetWatcher, Topic
 
 _MESSAGES_PER_CALL = 2000
 _RESTART_ADVICE = "start the job afresh, without its checkpoint or savepoint"
@@ -42,7 +42,7 @@ _REPORTED_BY_WATCHER = (
 )
 
 
-class KafkaTap(Tap):
+class KafkaReader(Tap):
     """Reads one source split of a topic: with `shard` (i, n), every nth partition from the ith.
 
     The state is the topic's id and each partition's next offset. No offset is committed to Kafka.
@@ -69,11 +69,11 @@ class KafkaTap(Tap):
         self._decoder = MessageDecoder(options)
         self._consumer = topic.consumer(on_missing_offset="error")
         try:
-            self._watcher = Watcher(topic)
+            self._watcher = EndOffsetWatcher(topic)
         except BaseException:
             self._consumer.close()
             raise
-        self._recent = Tails(topic, options, registry)
+        self._recent = RecentEventTimes(topic, options, registry)
         self._assigned: set[int] = set()
         self._warned: set[int] = set()
         self._gaps: dict[str, NDArray[np.int64]] = {}
@@ -105,7 +105,7 @@ class KafkaTap(Tap):
         if self._awaits_registry():
             time.sleep(timeout)
             return
-        with suppress(Unreachable):
+        with suppress(RegistryDown):
             self._resolve_latest()
         self._assign({int(part) for part in parts} - self._skipped)
         consumed = self._consume(timeout, limit)
@@ -113,7 +113,7 @@ class KafkaTap(Tap):
         for number, buffer in consumed.items():
             try:
                 batch = buffer.decode(self.label(str(number)))
-            except Unreachable:
+            except RegistryDown:
                 self._offsets[number] = buffer.first
                 self._assign(self._assigned - {number})
             else:
@@ -142,7 +142,7 @@ class KafkaTap(Tap):
     def elsewhere(self) -> tuple[list[NDArray[np.int64]], float]:
         others = {n: end for n, end in self._watcher.ends.items() if not self._owns(n)}
         current = False
-        with suppress(Unreachable):
+        with suppress(RegistryDown):
             if not self._awaits_registry():
                 current = self._recent.refresh({n: end.offset for n, end in others.items()})
         idle = min((end.idle_seconds for end in others.values()), default=float("inf"))
@@ -164,7 +164,7 @@ class KafkaTap(Tap):
             self._registry.close()
 
     def _awaits_registry(self) -> bool:
-        return self._registry is not None and not self._registry.answers()
+        return self._registry is not None and not self._registry.is_up()
 
     def _owns(self, partition: int) -> bool:
         index, count = self._shard
@@ -209,9 +209,11 @@ class KafkaTap(Tap):
             self._consumer.incremental_assign(places)
         self._assigned = wanted
 
-    def _consume(self, timeout: float, limit: int) -> dict[int, Payloads]:
+    def _consume(self, timeout: float, limit: int) -> dict[int, MessageBuffer]:
         """Buffer messages for `timeout`, and on while there is a backlog, up to `limit` bytes."""
-        buffers: dict[int, Payloads] = defaultdict(lambda: Payloads(self._decoder, self._registry))
+        buffers: dict[int, MessageBuffer] = defaultdict(
+            lambda: MessageBuffer(self._decoder, self._registry)
+        )
         deadline = time.monotonic() + timeout
         size = 0
         while size < limit:

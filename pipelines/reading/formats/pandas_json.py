@@ -14,7 +14,7 @@ from typing import IO, Any
 from ...errors import ProbstreamError, UsageError
 from ..limits import MAX_LOADED_BYTES
 from ..records.file_format import NAME
-from .compression import Inflater, compression_of
+from .compression import Decompressor, compression_of
 
 # How each orient begins: `split`, `columns` with numbered or with named rows, and `values`.
 _KEY = rb'\s*+"[^"]*+"\s*+:\s*+'
@@ -45,8 +45,8 @@ def is_frame(document: Any) -> bool:
 def load(name: str, file: IO[bytes]) -> Any:
     """Decompress and parse a whole file. Returns None if it is not one JSON document."""
     file.seek(0)
-    inflater, text = Inflater(name, compression_of(file.read(4))), bytearray()
-    for block in inflater.blocks(file, repeat(1 << 20)):
+    decompressor, text = Decompressor(name, compression_of(file.read(4))), bytearray()
+    for block in decompressor.blocks(file, repeat(1 << 20)):
         text += block
         if len(text) > MAX_LOADED_BYTES:
             raise UsageError(

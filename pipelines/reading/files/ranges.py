@@ -10,7 +10,7 @@ from itertools import chain, repeat
 from typing import IO
 
 from ..formats import columnar, conversion, workbook
-from ..formats.compression import Inflater
+from ..formats.compression import Decompressor
 from ..formats.text.encodings import shorten_hole
 from ..formats.text.reader import TextReader
 from ..records.file_format import FileFormat
@@ -23,7 +23,7 @@ _BYTES_PER_CELL = 40
 
 
 @dataclass(frozen=True)
-class Stretch:
+class FileRange:
     """A range of one file, from `start` to `stop`, in bytes of text or in Parquet row groups.
 
     `stop` is None at the file's end. `size` is the range's share of the file's bytes. Its first
@@ -42,7 +42,7 @@ class Stretch:
     line: int = 1
     next_line: int | None = None
 
-    def onwards(self) -> Stretch:
+    def remainder(self) -> FileRange:
         """The range from the end of this one to the end of the file."""
         assert self.stop is not None and self.next_line is not None
         return replace(self, start=self.stop, stop=None, line=self.next_line, next_line=None)
@@ -78,7 +78,7 @@ class Stretch:
         elif self.packing in conversion.KINDS:
             texts = conversion.blocks(self.packing, self.form.name, file, sizes)
         else:
-            texts = Inflater(self.form.name, self.packing).blocks(file, sizes)
+            texts = Decompressor(self.form.name, self.packing).blocks(file, sizes)
         for text in texts:
             for table in reader.feed(text):
                 table.size, position = file.tell() - position, file.tell()
@@ -86,10 +86,10 @@ class Stretch:
         yield from reader.feed(b"", final=True)
 
 
-def head_of(file: IO[bytes], inflater: Inflater, size: int) -> bytes:
+def head_of(file: IO[bytes], decompressor: Decompressor, size: int) -> bytes:
     """The first `size` bytes of the file's contents, after any hole of NULs at its start."""
     head = b""
-    for block in inflater.blocks(file, repeat(size)):
+    for block in decompressor.blocks(file, repeat(size)):
         head = shorten_hole(head + block)
         if len(head) >= size or len(block) < size:
             break

@@ -14,13 +14,13 @@ from ...reading.items.read_result import ReadResult
 from ...reading.messages import MessageDecoder
 from ...reading.records.names import MESSAGE_KEY, MESSAGE_TIME
 from ...reading.records.table import Faults
-from .registry import Registry, Unreadable
+from .registry import Registry, UnreadableMessage
 
 _OVERHEAD = 32
 """Bytes charged for a message beyond its payload, so that empty ones fill a batch too."""
 
 
-class Payloads:
+class MessageBuffer:
     """The values and offsets of some messages of one partition. `first` is the first offset.
 
     The `Message` objects are not kept, since a batch of them sets off a full garbage collection.
@@ -61,7 +61,7 @@ class Payloads:
     def decode(self, partition: str) -> ReadResult:
         """Decode the buffer. `partition` names it in rejects, and a tombstone counts as filtered.
 
-        Raises `Unreachable` if a schema is needed while the registry is down.
+        Raises `RegistryDown` if a schema is needed while the registry is down.
         """
         values, broken = self._deserialize(self._registry) if self._registry else (self._values, {})
         own: dict[str, list[bytes | None]] = {}
@@ -86,7 +86,7 @@ class Payloads:
         for value, frame in zip(self._values, self._schema_headers, strict=True):
             try:
                 values.append(value if (text := registry.read(value, frame)) is None else text)
-            except Unreadable as error:
+            except UnreadableMessage as error:
                 broken[len(values)] = str(error)
                 values.append(base64.b64encode(value))
         return values, broken
@@ -98,7 +98,7 @@ class Payloads:
         """
         if key is None:
             return None
-        with suppress(Unreadable, orjson.JSONDecodeError):
+        with suppress(UnreadableMessage, orjson.JSONDecodeError):
             if self._registry and (text := self._registry.read(key, frame)):
                 return orjson.dumps(orjson.loads(text))
         with suppress(UnicodeDecodeError):

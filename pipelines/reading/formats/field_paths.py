@@ -21,7 +21,7 @@ ABSENT: Any = object()
 """Stands for a field that a record lacks. None stands for a field that is null."""
 
 
-class Ambiguous(Exception):
+class AmbiguousField(Exception):
     """Arrow's columns cannot settle which field each record has; use Python objects instead."""
 
 
@@ -38,22 +38,22 @@ def routes(field: Field, names: Iterable[str]) -> Iterator[tuple[str, Field]]:
             )
 
 
-def dig_arrow(array: pa.Array, field: Field) -> pa.Array:
+def extract_arrow(array: pa.Array, field: Field) -> pa.Array:
     """A field's value in each row of an Arrow array, or null where the row lacks it."""
     if not field:
         return array
     if is_list(array.type):
         offsets = np.append(0, list_lengths(array).cumsum())
-        inner = dig_arrow(array.flatten(), field)
+        inner = extract_arrow(array.flatten(), field)
         return pa.LargeListArray.from_arrays(offsets, inner, mask=array.is_null())
     children = {}
     if pa.types.is_struct(array.type):
         children = dict(zip((child.name for child in array.type), array.flatten(), strict=True))
-    candidates = [dig_arrow(children[name], rest) for name, rest in routes(field, children)]
+    candidates = [extract_arrow(children[name], rest) for name, rest in routes(field, children)]
     return _coalesce_arrow([*candidates, pa.nulls(len(array), pa.string())])
 
 
-def dig_python(values: list[Any], field: Field) -> list[Any]:
+def extract_python(values: list[Any], field: Field) -> list[Any]:
     """A field's value in each object, or ABSENT where it lacks it. A field of a null is null."""
     if not field:
         return values
@@ -61,18 +61,18 @@ def dig_python(values: list[Any], field: Field) -> list[Any]:
     objects = values if kinds == {dict} else [v if type(v) is dict else {} for v in values]
     found = [None if value is None else ABSENT for value in values]
     for name, rest in routes(field, set().union(*objects)):
-        cells = dig_python([value.get(name, ABSENT) for value in objects], rest)
+        cells = extract_python([value.get(name, ABSENT) for value in objects], rest)
         found = _coalesce_python(found, cells)
     if list in kinds:  # The elements of all the lists are searched at once, and then dealt back.
         rows = [row for row, value in enumerate(values) if type(value) is list]
-        inner = iter(dig_python([cell for row in rows for cell in values[row]], field))
+        inner = iter(extract_python([cell for row in rows for cell in values[row]], field))
         for row in rows:
             cells = [next(inner) for _ in values[row]]
             found[row] = [None if cell is ABSENT else cell for cell in cells]
     return found
 
 
-def first_given(columns: list[Any]) -> Column:
+def coalesce(columns: list[Any]) -> Column:
     """For each row, the first value among the columns that is neither missing nor null."""
     in_python = isinstance(columns[0], list)
     return reduce(_coalesce_python, columns) if in_python else _coalesce_arrow(columns)
@@ -86,8 +86,8 @@ def _coalesce_python(cells: list[Any], others: list[Any]) -> list[Any]:
 
 
 def _coalesce_arrow(columns: list[pa.Array]) -> pa.Array:
-    """The first column with a value. Raises `Ambiguous` if others could fill its nulls."""
+    """The first column with a value. Raises `AmbiguousField` if others could fill its nulls."""
     filled = [column for column in columns if column.null_count < len(column)]
     if len(filled) > 1 and filled[0].null_count:
-        raise Ambiguous
+        raise AmbiguousField
     return filled[0] if filled else columns[-1]
