@@ -18,7 +18,7 @@ import pyarrow as pa
 from probstream.dashboard.api.answers import Api
 from probstream.dashboard.api.ask import Ask
 from probstream.pipelines.results.rows import Results
-from probstream.pipelines.samples.stream import Stream
+from probstream.pipelines.samples.stream import SyntheticStream
 from probstream.pipelines.store import query
 from probstream.sketches import Items
 from probstream.sketches.summary import plan_of
@@ -104,7 +104,7 @@ def _page_figure(browser, shelf, name, last, minutes, at_most):
 
 def _fleet_figures(shelf):
     """What choosing a view, and the table of keys, add to the merge that no page can avoid."""
-    stream, settings = Stream("labels", rate=1000, keys=10_000), shelf.settings
+    stream, settings = SyntheticStream("labels", rate=1000, keys=10_000), shelf.settings
     with open_output(shelf.target, settings) as output:
         for start in range(MIDNIGHT, MIDNIGHT + 24 * MINUTE, MINUTE):
             table = stream.between(start, start + MINUTE).combine_chunks()

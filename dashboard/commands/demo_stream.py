@@ -15,7 +15,7 @@ from ...pipelines.errors import ProbstreamError
 from ...pipelines.outputs.opening import Sinks
 from ...pipelines.results.escaping import jsonl_text
 from ...pipelines.results.settings import JobSettings
-from ...pipelines.samples.stream import Stream
+from ...pipelines.samples.stream import SyntheticStream
 from ...pipelines.samples.writers import records
 from ...pipelines.store.selection import floor_to
 from ...sketches import Items, Summary
@@ -38,7 +38,7 @@ class DemoStream:
     """Fills a store from a generated stream. As a context manager, it owns the job's process."""
 
     def __init__(self, kind: str, store: Path) -> None:
-        self._stream = Stream(kind, rate=40, keys=6, truth=0.5)
+        self._stream = SyntheticStream(kind, rate=40, keys=6, truth=0.5)
         self._alert = _ALERTS[kind]
         self._store, self._log = store, store.with_suffix(".log")
         # History ends, and the job begins, between two windows.

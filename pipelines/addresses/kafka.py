@@ -10,8 +10,8 @@ from typing import Any
 
 from ..errors import ProbstreamError, UsageError
 from ..text import redact
-from .patience import patience
 from .registry import for_brokers
+from .retry import retry_timeout
 
 _URL = re.compile(r"(?i:kafka)://(?P<servers>[^/@\s]+)/(?P<topic>[\w.-]{1,249})/?", re.ASCII)
 _PROBE_SECONDS = 15
@@ -73,7 +73,7 @@ class Producer:
         defaults = {
             # Idempotence requires acks=all, which the user may have overridden.
             "enable.idempotence": str(config.get("acks", "all")) in ("all", "-1"),
-            "message.timeout.ms": max(1000, round(patience() * 1000)),
+            "message.timeout.ms": max(1000, round(retry_timeout() * 1000)),
             "reconnect.backoff.max.ms": 2000,
         }
         ours = {"bootstrap.servers": servers, "error_cb": self._on_client_error, "logger": _LOG}
@@ -84,7 +84,7 @@ class Producer:
 
     def probe(self) -> None:
         """Fail now, and not after the job's work, if the broker or the topic cannot be reached."""
-        seconds = min(_PROBE_SECONDS, max(1.0, patience()))
+        seconds = min(_PROBE_SECONDS, max(1.0, retry_timeout()))
         try:
             error = self._client.list_topics(self.topic, seconds).topics[self.topic].error
         except self._kafka_exception as refusal:

@@ -65,7 +65,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> int:
     from ..addresses.kafka import load_config
     from ..samples.pacing import paced
-    from ..samples.stream import Stream
+    from ..samples.stream import SyntheticStream
     from ..samples.writers import write_samples
 
     if not 0.001 <= args.rate <= 1e7:
@@ -84,7 +84,7 @@ def main(args: argparse.Namespace) -> int:
     endless = args.realtime or stop is not None
     items = _DEFAULT_ITEMS if args.items is None and not endless else args.items
 
-    stream = Stream(
+    stream = SyntheticStream(
         args.kind, args.rate, args.keys, args.seed, disorder=args.disorder, truth=args.truth
     )
     tables = paced(stream, start, stop, items, args.realtime)

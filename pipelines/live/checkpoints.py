@@ -11,7 +11,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from ..addresses.drafts import sync
+from ..addresses.atomic_write import sync
 from ..addresses.kafka import parse_url
 from ..errors import ProbstreamError, UsageError, writing
 from ..job.job import Job

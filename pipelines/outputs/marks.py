@@ -15,7 +15,7 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from ..addresses.drafts import sync
+from ..addresses.atomic_write import sync
 from ..errors import writing
 from ..text import counted, say
 

@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Protocol
 
-from ..addresses.drafts import draft_of
+from ..addresses.atomic_write import temp_path
 from ..errors import writing
 from ..text import write_whole
 from . import resume
@@ -29,7 +29,7 @@ class WholeFile:
 
     def __init__(self, path: Path) -> None:
         self._name, self._path = path, path.resolve()  # A link stays a link.
-        self._draft = draft_of(self._path)
+        self._draft = temp_path(self._path)
         with writing(path):
             self.file = self._draft.open("xb")
         with suppress(OSError):

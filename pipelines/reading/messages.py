@@ -16,7 +16,7 @@ from .formats.text.chunk import Chunk
 from .formats.text.documents import DocumentFramer
 from .formats.text.encodings import Transcoder
 from .formats.text.json_records import JsonParser
-from .guessing.leaves import json_values
+from .guessing.field_samples import json_values
 from .guessing.notation import pairing_warning
 from .guessing.offers import try_readings
 from .items.builder import ItemBuilder

@@ -20,9 +20,9 @@ from .formats.compression import Decompressor, compression_of, may_become_compre
 from .formats.text.chunk import Chunk
 from .formats.text.encodings import shorten_hole
 from .formats.text.reader import TextReader
-from .guessing.json_form import LONG_SAMPLE
-from .guessing.notation import check_scale, settle
-from .guessing.text_form import sniff
+from .guessing.json_format import LONG_SAMPLE
+from .guessing.notation import check_scale, infer_notation
+from .guessing.text_format import sniff
 from .items.builder import ItemBuilder
 from .items.read_result import ReadResult
 from .limits import MAX_RECORD_BYTES
@@ -213,7 +213,7 @@ class StreamDecoder:
             if first is None:
                 return form if len(head) >= LONG_SAMPLE else None
             form = check_scale(form, first, by_name=True)
-            return settle(form, chain([first], tables))
+            return infer_notation(form, chain([first], tables))
         except UsageError as error:
             # Titles and broken records may come first, so the columns may be yet to come.
             may_wait = not final and head.count(b"\n") <= _MAX_LINES_BEFORE_HEADER

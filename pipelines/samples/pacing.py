@@ -5,14 +5,14 @@ from collections.abc import Iterator
 
 import pyarrow as pa
 
-from .stream import Stream
+from .stream import SyntheticStream
 
 _TICK_US = 100_000
 _BLOCKS_PER_TABLE = 32
 
 
 def paced(
-    stream: Stream, at: int, stop: int | None, items: int | None, realtime: bool
+    stream: SyntheticStream, at: int, stop: int | None, items: int | None, realtime: bool
 ) -> Iterator[pa.Table]:
     """The stream's items from the timestamp `at`, until `stop` or until `items` have been given.
 

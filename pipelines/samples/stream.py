@@ -25,7 +25,7 @@ _FAULT = (0.15, 0.65)
 
 
 @dataclass(frozen=True)
-class Stream:
+class SyntheticStream:
     """Items from street sensors: speeds (`readings`) or what a camera saw (`labels`).
 
     `rate` is items a second over all keys, bursts aside. Drift, bursts and faults repeat every
@@ -61,7 +61,7 @@ class Stream:
 
 
 @lru_cache(maxsize=2)
-def _block(stream: Stream, number: int) -> tuple[Ints, pa.Table]:
+def _block(stream: SyntheticStream, number: int) -> tuple[Ints, pa.Table]:
     """The sorted arrival times and the items of the block with that number."""
     rng = np.random.default_rng([stream.seed, number % 2**64])
     length = stream.block_length

@@ -16,7 +16,7 @@ import sqlalchemy as sa
 import tenacity
 from sqlalchemy.exc import DBAPIError
 
-from ..addresses.patience import patience
+from ..addresses.retry import retry_timeout
 from ..addresses.targets import kind_of, path_of
 from ..errors import ProbstreamError, UsageError
 from ..text import redact, say
@@ -87,7 +87,7 @@ class Database:
                 return transact()
             return transact()
 
-        return _retry(attempt, patience() if seconds is None else seconds)
+        return _retry(attempt, retry_timeout() if seconds is None else seconds)
 
     def close(self) -> None:
         self._backend.close()

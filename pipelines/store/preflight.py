@@ -12,7 +12,7 @@ from typing import TypeVar
 import sqlalchemy as sa
 
 from ...sketches.aggregates import NAMES
-from ..addresses.patience import patience
+from ..addresses.retry import retry_timeout
 from ..addresses.targets import STORES, kind_of
 from ..errors import ProbstreamError
 from ..results.settings import JobSettings
@@ -110,7 +110,7 @@ def _read_store(target: str, work: Callable[[Database, sa.Connection], T]) -> T 
     with closing(Database(target)) as database:
         if database.path and not os.path.isfile(database.path):  # noqa: PTH113 (it never raises)
             return None
-        return database.read(partial(work, database), min(_CHECK_SECONDS, patience()))
+        return database.read(partial(work, database), min(_CHECK_SECONDS, retry_timeout()))
 
 
 def _stored_settings(database: Database, connection: sa.Connection) -> JobSettings | None:

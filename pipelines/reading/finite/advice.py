@@ -19,12 +19,12 @@ from ..formats.compression import Decompressor
 from ..formats.text.csv_records import double_quotes, split_cells, squeeze_spaces
 from ..formats.text.lines import csv_framer
 from ..guessing.column_names import label_rank
-from ..guessing.csv_form import sniff_csv
+from ..guessing.csv_format import sniff_csv
 from ..guessing.evidence import number
-from ..guessing.json_form import start_of
-from ..guessing.leaves import json_values
+from ..guessing.field_samples import json_values
+from ..guessing.json_format import start_of
 from ..guessing.offers import Advice, try_readings
-from ..guessing.text_form import decoded, holds_json
+from ..guessing.text_format import decoded, holds_json
 from ..items.builder import ItemBuilder
 from ..items.read_result import ReadResult
 from ..options import ReadOptions

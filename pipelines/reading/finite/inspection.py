@@ -23,9 +23,9 @@ from ..formats.text.csv_records import is_total, split_cells
 from ..formats.text.encodings import is_utf8
 from ..formats.text.json_schema import paths
 from ..formats.text.reader import line_framer
-from ..guessing.json_form import is_one_object
-from ..guessing.notation import check_scale, settle
-from ..guessing.text_form import sniff
+from ..guessing.json_format import is_one_object
+from ..guessing.notation import check_scale, infer_notation
+from ..guessing.text_format import sniff
 from ..limits import MAX_ELEMENTS, MAX_RECORD_BYTES
 from ..options import ReadOptions
 from ..records.file_format import FileFormat
@@ -105,7 +105,7 @@ def _with_notation(file_range: FileRange) -> FileRange:
     form = file_range.form
     _ = form.layout  # Raises if a column is missing.
     if form.format == "csv" or form.layout.time:
-        form = settle(form, file_range.tables(_SAMPLES[1], first_block=_SAMPLES[0]))
+        form = infer_notation(form, file_range.tables(_SAMPLES[1], first_block=_SAMPLES[0]))
     return replace(file_range, form=form)
 
 

@@ -17,8 +17,8 @@ from ..records.file_format import BY_NAME, NAME
 from ..records.names import glob_names, matches, within
 from .column_names import NAMED_BY_USER, is_meant, is_measurement, is_position, is_time, score_rank
 from .evidence import MAX_TOTAL, are_exclusive, number, scale_of, total
+from .field_samples import FieldSample, RecordPosition, sample_fields, scores_in
 from .labels import best_labels, may_be_binary
-from .leaves import FieldSample, RecordPosition, sample_fields, scores_in
 
 Changes = dict[str, Any]
 """New values for fields of `ReadOptions`."""

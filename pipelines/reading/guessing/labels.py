@@ -6,7 +6,7 @@ from ..options import ReadOptions
 from ..records.names import matches, parent
 from .column_names import NAMED_BY_USER, is_meant, is_position, label_rank
 from .evidence import NEGATIVE_CLASS, is_thresholded, number
-from .leaves import FieldSample
+from .field_samples import FieldSample
 
 _MANY = 10
 """So many cells show a pattern, such as being sorted or all different, by more than chance."""

@@ -36,7 +36,7 @@ _NUMBER = re.compile(r"-?\d+([.,]\d+)?([eE][+-]?\d+)?", re.ASCII)
 _WITH_UNIT = re.compile(r"[$€£¥] ?-?[\d.,]+|-?[\d.,]+ ?[^\W\d]{1,3}|\([\d.,]+\)|[\d.,]+ ?[-$€£]")
 
 
-def settle(form: FileFormat, tables: Iterable[RecordTable]) -> FileFormat:
+def infer_notation(form: FileFormat, tables: Iterable[RecordTable]) -> FileFormat:
     """Add the file's decimal mark, date order and time unit to its format.
 
     Tables after the first are read only while something is ambiguous. If it stays so, this raises a

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from ...addresses.drafts import draft_of, sync
+from ...addresses.atomic_write import sync, temp_path
 from .backend import ConcurrentCreate
 
 _SYNC_SECONDS = 0.25
@@ -35,7 +35,7 @@ def drafting(store: Path) -> Iterator[Path]:
     The draft must be synced and closed by then. Raises `ConcurrentCreate` if it cannot be linked.
     """
     store = store.resolve()
-    draft = draft_of(store)
+    draft = temp_path(store)
     try:
         with _syncing_in_background(draft):
             yield draft

@@ -9,7 +9,7 @@ import pytest
 
 from probstream.pipelines.errors import UsageError
 from probstream.pipelines.reading.formats.text import json_records
-from probstream.pipelines.reading.guessing import json_form
+from probstream.pipelines.reading.guessing import json_format
 from probstream.pipelines.reading.stream import StreamDecoder
 from support.reading import Reading, decode, follow, lines, options, read_files
 
@@ -132,7 +132,7 @@ def test_a_file_with_no_detections_is_no_error(tmp_path, flags):
 
 
 def test_nor_is_a_long_wait_for_the_first(read, monkeypatch):
-    monkeypatch.setattr(json_form, "LONG_SAMPLE", 1000)
+    monkeypatch.setattr(json_format, "LONG_SAMPLE", 1000)
     text = lines(FRAMES[1]) * 1000 + lines(*FRAMES)
     assert read(text, "--records boxes --value cls --prob p --key cam").keys == ["a", "a", "b"]
 

@@ -6,7 +6,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pytest
 
-from probstream.pipelines.samples.stream import Stream
+from probstream.pipelines.samples.stream import SyntheticStream
 from probstream.sketches import Items, TruthSketch
 from support.cli import call
 from support.truth import close
@@ -30,14 +30,14 @@ def test_every_format_holds_the_same_usable_items(kind, tmp_path):
 
 
 def test_pieces_of_a_stream_fit_together():
-    stream, cuts = Stream(rate=500), [-3_000_000, 1, 7_999_999, 8_000_000, 30_000_000]
+    stream, cuts = SyntheticStream(rate=500), [-3_000_000, 1, 7_999_999, 8_000_000, 30_000_000]
     pieces = [stream.between(cuts[n], cuts[n + 1]) for n in range(4)]
     assert pa.concat_tables(pieces).equals(stream.between(cuts[0], cuts[-1]))
 
 
 def test_the_story_has_a_drift_and_a_burst():
     def minute(number, key):
-        table = Stream().between(number * 60 * 10**6, (number + 1) * 60 * 10**6)
+        table = SyntheticStream().between(number * 60 * 10**6, (number + 1) * 60 * 10**6)
         return pc.list_flatten(table.filter(pc.field("key") == key)["values"]).to_numpy()
 
     assert minute(5, "south").mean() > 1.4 * minute(0, "south").mean()
@@ -47,8 +47,8 @@ def test_the_story_has_a_drift_and_a_burst():
 @pytest.mark.parametrize("kind", ["readings", "labels"])
 def test_the_truth_follows_the_probabilities_but_for_one_key(kind):
     span = 0, 600 * 10**6
-    table = Stream(kind, rate=20, truth=0.5).between(*span).combine_chunks()
-    assert table.drop_columns("truth").equals(Stream(kind, rate=20).between(*span))
+    table = SyntheticStream(kind, rate=20, truth=0.5).between(*span).combine_chunks()
+    assert table.drop_columns("truth").equals(SyntheticStream(kind, rate=20).between(*span))
     errors = {}
     for key in ("north", "south", "east", "west"):
         own, sketch = table.filter(pc.field("key") == key), TruthSketch()

@@ -14,8 +14,8 @@ from ..formats.text.encodings import (
     normalize_line_ends,
 )
 from ..records.file_format import FileFormat
-from .csv_form import sniff_csv
-from .json_form import is_json, sniff_json
+from .csv_format import sniff_csv
+from .json_format import is_json, sniff_json
 
 _NOT_TEXT = "Parquet, Arrow, ORC, Avro, .npy and workbooks cannot be followed; drop --follow"
 

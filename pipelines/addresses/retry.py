@@ -12,7 +12,7 @@ _DEFAULT = 120
 _LONGEST = 86_400
 
 
-def patience() -> float:
+def retry_timeout() -> float:
     """The seconds to keep retrying for, from the environment or else the default."""
     text = os.environ.get(_VARIABLE) or str(_DEFAULT)
     with suppress(ValueError):

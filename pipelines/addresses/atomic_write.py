@@ -7,7 +7,7 @@ import secrets
 from pathlib import Path
 
 
-def draft_of(path: Path) -> Path:
+def temp_path(path: Path) -> Path:
     """A new hidden path in the same folder. It ends in the file's name, to identify leftovers."""
     return path.with_name(f".probstream-{secrets.token_hex(8)}-{path.name[-20:]}.tmp")
 

@@ -30,7 +30,7 @@ from ..records.names import (
     parent,
     within,
 )
-from .csv_form import layout_or_none
+from .csv_format import layout_or_none
 from .evidence import are_exclusive
 
 LONG_SAMPLE = 1 << 20
