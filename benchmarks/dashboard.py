@@ -15,8 +15,8 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from probstream.dashboard.api.answers import Api
-from probstream.dashboard.api.ask import Ask
+from probstream.dashboard.api.endpoints import Api
+from probstream.dashboard.api.params import Params
 from probstream.pipelines.results.rows import Results
 from probstream.pipelines.samples.stream import SyntheticStream
 from probstream.pipelines.store import query
@@ -113,8 +113,8 @@ def _fleet_figures(shelf):
             output.write(_results(settings, events, ON_TIME))
     with Api(shelf.target) as api:
         began = time.process_time()
-        series = api.series(Ask())
-        api.keys(Ask.parse([("from", series["from"]), ("to", series["to"])]))
+        series = api.series(Params())
+        api.keys(Params.parse([("from", series["from"]), ("to", series["to"])]))
         page = time.process_time() - began
     query(shelf.target, start=series["from"], every=series["every"], merge_keys=True)
     ratio = page / (time.process_time() - began - page)
@@ -133,8 +133,8 @@ class _Watcher:
 
     def look(self):
         began = time.process_time()
-        series = self._api.series(Ask.parse([("last", self._last), ("since", self._cursor)]))
-        self._api.keys(Ask.parse([("from", series["from"]), ("to", series["to"])]))
+        series = self._api.series(Params.parse([("last", self._last), ("since", self._cursor)]))
+        self._api.keys(Params.parse([("from", series["from"]), ("to", series["to"])]))
         self._cursor = series["cursor"]
         return time.process_time() - began, len(json.dumps(series))
 

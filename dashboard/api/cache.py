@@ -9,11 +9,11 @@ from cachetools import LRUCache
 
 from ...pipelines.store.querying.snapshot import StoreSnapshot
 from . import cost_model
-from .ask import Ask
 from .chances import PeakCache
 from .changes import Changes, StoreVersion
 from .cost_model import QueryPlan
 from .merge_cache import MergeCache
+from .params import Params
 from .steps import TimeFrame
 from .time_axis import TimeAxis
 
@@ -51,7 +51,7 @@ class ApiCache:
             # unstable. Until a write is seen, all count as stable, and their roll-ups can be used.
             self.merges.stable_until = axis.last - (2 * axis.unit if self._live else 0)
 
-    def plan(self, snapshot: StoreSnapshot, axis: TimeAxis, params: Ask) -> QueryPlan:
+    def plan(self, snapshot: StoreSnapshot, axis: TimeAxis, params: Params) -> QueryPlan:
         """The plan of a request, cached until the steps of its range change."""
         params = replace(params, labels=(), search="", since="")
         plan, edges = self._plans.get(params, (None, None))
@@ -72,5 +72,5 @@ class ApiCache:
     def _clear(self) -> None:
         self._live = False
         self.merges, self.peaks = MergeCache(), PeakCache()
-        self._plans = LRUCache[Ask, tuple[QueryPlan, Sequence[int]]](_VIEWS)
+        self._plans = LRUCache[Params, tuple[QueryPlan, Sequence[int]]](_VIEWS)
         self._rankings = LRUCache[tuple[int, int | None, str], Ranking](_VIEWS)

@@ -15,8 +15,8 @@ from cachetools import LRUCache
 from ...pipelines.store.querying.snapshot import StoreSnapshot
 from ...pipelines.store.selection import Selection
 from ...pipelines.times import iso
-from .ask import Json, Keys
 from .changes import Changes
+from .params import Json, Keys
 from .steps import Step, TimeFrame
 
 _STEPS = 12_000

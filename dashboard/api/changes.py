@@ -9,7 +9,7 @@ from itertools import accumulate, chain
 from typing import Any, NamedTuple
 
 from ...pipelines.store.querying.snapshot import StoreSnapshot
-from .ask import Keys
+from .params import Keys
 
 _NO_HORIZON = -(2**63)
 

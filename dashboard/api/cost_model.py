@@ -14,7 +14,7 @@ from itertools import groupby
 
 from ...pipelines.store.querying.snapshot import StoreSnapshot
 from ...pipelines.store.selection import Selection
-from .ask import Ask, BadRequest
+from .params import BadRequest, Params
 from .steps import DAY, Interval, TimeFrame
 from .time_axis import TimeAxis
 
@@ -41,7 +41,7 @@ _MAX_WINDOWS = 5_000_000
 class QueryPlan:
     """How a request will be served: `params` with its range filled in, and the step."""
 
-    params: Ask
+    params: Params
     interval: Interval
     seconds: float
     """The estimated cost, in seconds."""
@@ -57,7 +57,7 @@ class QueryPlan:
         return axis.frame(self.params, self.interval)
 
 
-def plan_query(snapshot: StoreSnapshot, axis: TimeAxis, params: Ask) -> QueryPlan:
+def plan_query(snapshot: StoreSnapshot, axis: TimeAxis, params: Params) -> QueryPlan:
     """Choose the step of a request, and its range if it has none. Raises `BadRequest`."""
     if params.last or params.bounded:
         return _choose_step(snapshot, axis, params)
@@ -77,7 +77,7 @@ def plan_query(snapshot: StoreSnapshot, axis: TimeAxis, params: Ask) -> QueryPla
 
 
 def _first_chartable(
-    snapshot: StoreSnapshot, axis: TimeAxis, params: Ask, ranges: list[int]
+    snapshot: StoreSnapshot, axis: TimeAxis, params: Params, ranges: list[int]
 ) -> QueryPlan | None:
     """Plan the first of the `ranges` that is affordable and has enough steps for a chart."""
     for last in ranges:
@@ -89,7 +89,7 @@ def _first_chartable(
     return None
 
 
-def _choose_step(snapshot: StoreSnapshot, axis: TimeAxis, params: Ask) -> QueryPlan:
+def _choose_step(snapshot: StoreSnapshot, axis: TimeAxis, params: Params) -> QueryPlan:
     """Plan a request whose range is known, with the finest step that fits the time budget."""
     keys = Selection(keys=params.keys, merge_keys=not params.split)
     frames = _frames_by_step(axis, params)
@@ -106,7 +106,7 @@ def _choose_step(snapshot: StoreSnapshot, axis: TimeAxis, params: Ask) -> QueryP
     return QueryPlan(params, frame.interval, seconds, frame != finest, peaks, notes)
 
 
-def _frames_by_step(axis: TimeAxis, params: Ask) -> list[TimeFrame]:
+def _frames_by_step(axis: TimeAxis, params: Params) -> list[TimeFrame]:
     """The requested range cut by each possible step, from the requested or finest step up."""
     intervals = axis.intervals(params.zone)
     finest = axis.fit(params.every or intervals[0])
@@ -157,7 +157,7 @@ def _has_few_chances(snapshot: StoreSnapshot, selection: Selection) -> bool:
     return snapshot.count_windows(selection, most) < most
 
 
-def _step_notes(params: Ask, finest: Interval, interval: Interval) -> Iterator[str]:
+def _step_notes(params: Params, finest: Interval, interval: Interval) -> Iterator[str]:
     """Notes on why the step differs from the requested one, or does not follow the time zone."""
     if params.every and str(params.every) != str(interval):
         why = "would cut through windows" if interval == finest else "is too fine for this range"

@@ -6,8 +6,8 @@ import zlib
 
 from ...pipelines.errors import UsageError
 from ...pipelines.store.querying.snapshot import StoreSnapshot
-from .ask import Keys
 from .changes import Changes, StoreVersion
+from .params import Keys
 from .steps import Step, TimeFrame
 
 

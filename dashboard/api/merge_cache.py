@@ -19,10 +19,10 @@ from ...pipelines.store.querying.snapshot import StoreSnapshot
 from ...pipelines.store.selection import Selection
 from ...sketches.summary import summary_at
 from ...windowing.pane import TIMINGS
-from .ask import Keys
 from .changes import Changes
 from .cost_model import MAX_TABLE_KEYS
 from .figures import FigureOptions, Figures, MergedWindows, figures_of
+from .params import Keys
 from .steps import Step, TimeFrame
 
 K = TypeVar("K")

@@ -9,7 +9,7 @@ from datetime import UTC, tzinfo
 from ...pipelines.errors import UsageError
 from ...pipelines.store.selection import Selection, WindowGrid, ceil_to, floor_to
 from ...pipelines.times import format_duration
-from .ask import ALL, Ask
+from .params import ALL, Params
 from .steps import DAY, Interval, TimeFrame, length_of
 
 _FINEST_RANGE, _USUAL_RANGE = 10, 60
@@ -68,7 +68,7 @@ class TimeAxis:
         """
         return interval if interval.calendar else Interval(self._next_start(interval.length))
 
-    def frame(self, params: Ask, interval: Interval) -> TimeFrame:
+    def frame(self, params: Params, interval: Interval) -> TimeFrame:
         """The requested range, clipped to what the store holds and cut into steps.
 
         `last` counts back from the newest window and not from the clock, so that it suits old data
@@ -85,7 +85,7 @@ class TimeAxis:
             interval = self.fit(Interval(floor_to(interval.length, DAY)))
         return self._frame(params, interval)
 
-    def _frame(self, params: Ask, interval: Interval) -> TimeFrame:
+    def _frame(self, params: Params, interval: Interval) -> TimeFrame:
         if params.last:
             count = -(-params.last // interval.length)
             earliest = max(self.first, self.last - (count + 1) * interval.length)

@@ -28,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> int:
     require_extra()
     with until_interrupted(), tempfile.TemporaryDirectory(prefix="probstream-demo-") as folder:
-        from ..api.answers import Api
+        from ..api.endpoints import Api
         from ..web.server import listen, serving
         from .demo_stream import DemoStream
 

@@ -31,7 +31,7 @@ def add_address_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(args: argparse.Namespace) -> int:
     require_extra()
-    from ..api.answers import Api
+    from ..api.endpoints import Api
     from ..web.server import listen, serving
 
     with Api(args.store) as api, listen(args.host, args.port) as listener:

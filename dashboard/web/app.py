@@ -15,8 +15,8 @@ from starlette.staticfiles import StaticFiles
 from ...pipelines.errors import ProbstreamError
 from ...pipelines.results.escaping import json_text
 from ...pipelines.text import redact
-from ..api.answers import Api
-from ..api.ask import Ask, BadRequest, Json
+from ..api.endpoints import Api
+from ..api.params import BadRequest, Json, Params
 from .page import STATIC, load_page
 from .security import SecurityMiddleware
 
@@ -25,8 +25,8 @@ def create_app(api: Api, *, local: bool) -> Starlette:
     """The ASGI app. A `local` one checks the Host header, and does not compress its responses."""
     page = load_page()
 
-    def params(request: Request) -> Ask:
-        return Ask.parse(request.query_params.multi_items())
+    def params(request: Request) -> Params:
+        return Params.parse(request.query_params.multi_items())
 
     def download(request: Request) -> Response:
         headers = {"Content-Disposition": 'attachment; filename="probstream.csv"'}
@@ -61,7 +61,7 @@ def _zone(request: Request) -> tzinfo | None:
     The other routes refuse an invalid zone, and the page then offers to reset it.
     """
     try:
-        return Ask.parse([("timezone", request.query_params.get("timezone", ""))]).zone
+        return Params.parse([("timezone", request.query_params.get("timezone", ""))]).zone
     except BadRequest:
         return None
 

@@ -14,7 +14,7 @@ import uvicorn
 
 from ...pipelines.errors import ProbstreamError, UsageError
 from ...pipelines.text import say
-from ..api.answers import Api
+from ..api.endpoints import Api
 from .app import create_app
 
 

@@ -46,13 +46,13 @@ def main(args: argparse.Namespace) -> int:
     from ..addresses.targets import wants_sketches
     from ..outputs.checks import check_sinks
     from ..outputs.opening import Sinks
-    from ..store.querying.answer import answering
-    from ..store.querying.question import Question
+    from ..store.querying.arguments import Query
+    from ..store.querying.result import open_result
 
     options = OutputOptions(**{"output": "-"} | given_options(args, OutputOptions))
     if wants_sketches(options.output):
         raise UsageError("only `run` writes to a store; name a .jsonl, .csv or .parquet file")
-    question = Question.of(
+    question = Query.of(
         args.start,
         args.end,
         args.key,
@@ -64,7 +64,7 @@ def main(args: argparse.Namespace) -> int:
         args.per_value,
         args.timezone,
     )
-    with answering(args.store, question) as answer:
+    with open_result(args.store, question) as answer:
         sinks = Sinks(
             options.output,
             answer.settings,
@@ -75,7 +75,7 @@ def main(args: argparse.Namespace) -> int:
         with sinks.open_results() as sink:
             for batch in answer.batches():
                 sink.write(batch)
-        say(answer.account())
+        say(answer.summary_line())
         for note in answer.notes():
             say(f"note: {note}")
     return 0

@@ -35,9 +35,9 @@ def run(job: Job, remedy: Remedy) -> None:
 def prepared(job: Job) -> Job:
     """The job as its outputs require it. Its notes are said on the way."""
     if job.aggregates == ("all",) and wants_sketches(job.output):
-        from ..store.preflight import meaning_of_all
+        from ..store.preflight import all_aggregates_for
 
-        job = replace(job, aggregates=meaning_of_all(job.output))
+        job = replace(job, aggregates=all_aggregates_for(job.output))
     for note in job.notes():
         say(note)
     return job

@@ -4,6 +4,6 @@
 and `querying` the read side, which the dashboard shares.
 """
 
-from .querying.answer import query
+from .querying.result import query
 
 __all__ = ["query"]

@@ -89,7 +89,7 @@ def warn_if_new(target: str) -> None:
         )
 
 
-def meaning_of_all(targets: Iterable[str]) -> Sequence[str]:
+def all_aggregates_for(targets: Iterable[str]) -> Sequence[str]:
     """The aggregates that `--aggregates all` stands for in a job with these outputs.
 
     A store that was created with all aggregates keeps that list, so that the same command still

@@ -13,7 +13,7 @@ import httpx
 import psutil
 import pytest
 
-from probstream.dashboard.api.answers import Api
+from probstream.dashboard.api.endpoints import Api
 from probstream.dashboard.web.page import STATIC
 from probstream.dashboard.web.server import serving
 from support.cli import COMMAND, call

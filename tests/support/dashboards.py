@@ -3,7 +3,7 @@
 import shutil
 from contextlib import contextmanager
 
-from probstream.dashboard.api.answers import Api
+from probstream.dashboard.api.endpoints import Api
 from probstream.dashboard.web.server import listen, serving
 from probstream.pipelines.results.settings import JobSettings
 from probstream.pipelines.times import iso

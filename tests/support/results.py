@@ -12,7 +12,7 @@ import sqlalchemy as sa
 from probstream.pipelines.results.rows import Results
 from probstream.pipelines.results.settings import JobSettings
 from probstream.pipelines.store.database import Database
-from probstream.pipelines.store.querying.snapshot import Store
+from probstream.pipelines.store.querying.snapshot import StoreReader
 from probstream.pipelines.times import iso
 from probstream.sketches import Items, Summary
 from probstream.sketches.summary import table_of
@@ -112,7 +112,7 @@ def stored(store):
 
 @contextmanager
 def snapshot(store):
-    with closing(Store(str(store))) as reader, reader.snapshot() as view:
+    with closing(StoreReader(str(store))) as reader, reader.snapshot() as view:
         yield view
 
 

@@ -38,7 +38,7 @@ class StoredAlert(NamedTuple):
     chance: float
 
 
-class Store:
+class StoreReader:
     """Opens snapshots of a store. It never writes, is thread-safe, and survives an outage."""
 
     def __init__(self, target: str) -> None:

@@ -11,7 +11,7 @@ import pytest
 from probstream.pipelines.errors import ProbstreamError, UsageError
 from probstream.pipelines.store import database, query
 from probstream.pipelines.store.querying import merging
-from probstream.pipelines.store.querying.snapshot import Store
+from probstream.pipelines.store.querying.snapshot import StoreReader
 from probstream.pipelines.store.selection import Selection
 from support.cli import call
 from support.results import MINUTES, merged_rows, result, snapshot, stored, write
@@ -72,7 +72,7 @@ def test_a_restart_of_postgres_is_survived(private_postgres, warnings):
     url = private_postgres.url
     with (
         open_output(url, MINUTES, live=True) as output,
-        closing(Store(url)) as reader,
+        closing(StoreReader(url)) as reader,
         ThreadPoolExecutor(1) as pool,
     ):
         output.write([result()])

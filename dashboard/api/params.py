@@ -34,7 +34,7 @@ class BadRequest(UsageError):
 
 
 @dataclass(frozen=True)
-class Ask:
+class Params:
     """The parameters of an API request. A range or step that is None is chosen by the server.
 
     The range is either [`start`, `end`), or the `last` so many microseconds of the store. `split`
@@ -53,7 +53,7 @@ class Ask:
     since: str = ""
 
     @classmethod
-    def parse(cls, parameters: Iterable[tuple[str, str]]) -> Ask:
+    def parse(cls, parameters: Iterable[tuple[str, str]]) -> Params:
         """Parse the (name, value) pairs of a query string. Raises `BadRequest`."""
         pairs = list(parameters)
         given = dict(pairs)

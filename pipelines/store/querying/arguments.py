@@ -28,7 +28,7 @@ _EPOCH_SECONDS = re.compile(r"-?\d+(\.\d+)?")
 
 
 @dataclass(frozen=True)
-class Question:
+class Query:
     """A parsed query. Result options that are None take the value of the store's job."""
 
     selection: Selection
@@ -51,7 +51,7 @@ class Question:
         chances: str | Iterable[str] | None = None,
         per_value: bool = False,
         timezone: str | None = None,
-    ) -> Question:
+    ) -> Query:
         """Parse the arguments of `query`, which documents them. Raises `UsageError`."""
         zone = find_zone(timezone or "UTC")
         now = datetime.now(UTC)

@@ -19,9 +19,9 @@ from ...results.rows import Results
 from ...results.settings import JobSettings
 from ...text import counted
 from ...times import format_duration, iso
+from .arguments import Instant, Length, Query
 from .merging import MergedRows
-from .question import Instant, Length, Question
-from .snapshot import Store, StoreSnapshot
+from .snapshot import StoreReader, StoreSnapshot
 
 
 def query(
@@ -79,22 +79,22 @@ def query(
     00:00:00 1.0 0.75
     00:02:00 0.25 0.25
     """
-    question = Question.of(
+    parsed = Query.of(
         start, end, keys, every, merge_keys, quantiles, top, chances, per_value, timezone
     )
-    with answering(os.fspath(store), question) as answer:
-        schema = columns.schema(answer.settings)
-        parts = [columns.to_arrow(batch, schema) for batch in answer.batches()]
-        for note in answer.notes():
+    with open_result(os.fspath(store), parsed) as result:
+        schema = columns.schema(result.settings)
+        parts = [columns.to_arrow(batch, schema) for batch in result.batches()]
+        for note in result.notes():
             warnings.warn(note, stacklevel=2)
     return pa.concat_tables(parts) if parts else schema.empty_table()
 
 
 @contextmanager
-def answering(target: str, question: Question) -> Iterator[QueryResult]:
+def open_result(target: str, parsed: Query) -> Iterator[QueryResult]:
     """Open a snapshot of the store at `target`, and yield the query's result on it."""
-    with closing(Store(target)) as store, store.snapshot() as snapshot:
-        yield QueryResult(snapshot, question)
+    with closing(StoreReader(target)) as store, store.snapshot() as snapshot:
+        yield QueryResult(snapshot, parsed)
 
 
 class QueryResult:
@@ -103,12 +103,12 @@ class QueryResult:
     Read `batches` to its end first; `summary_line` and `notes` then describe what was merged.
     """
 
-    def __init__(self, snapshot: StoreSnapshot, question: Question) -> None:
+    def __init__(self, snapshot: StoreSnapshot, parsed: Query) -> None:
         self._snapshot, self._grid = snapshot, snapshot.grid
         stored = snapshot.settings
-        self.settings = question.settings(stored or JobSettings(summary=Summary().settings))
+        self.settings = parsed.settings(stored or JobSettings(summary=Summary().settings))
         self._selection = (
-            question.selection_on(self._grid, snapshot.span()) if stored else question.selection
+            parsed.selection_on(self._grid, snapshot.span()) if stored else parsed.selection
         )
         self._windows = self._unfinished = 0
         self._covered: tuple[int, int] | None = None
@@ -124,7 +124,7 @@ class QueryResult:
             panes = Panes(partials, merged.panes.timings)
             yield from ([results] for results in Results.of(panes, self.settings))
 
-    def account(self) -> str:
+    def summary_line(self) -> str:
         """One line on how many windows were merged, and over what time."""
         span = self._covered if self._windows else self._snapshot.span()
         when = f" from {iso(span[0])} to {iso(span[1])}" if span else ""

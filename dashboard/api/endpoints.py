@@ -14,18 +14,18 @@ from typing import Self
 
 from ...pipelines.results import columns
 from ...pipelines.results.escaping import csv_text
-from ...pipelines.store.querying.snapshot import Store, StoreSnapshot
+from ...pipelines.store.querying.snapshot import StoreReader, StoreSnapshot
 from ...pipelines.store.selection import Selection, WindowGrid
 from ...pipelines.times import format_duration, iso
 from ...sketches.summary import plan_of
 from . import cost_model
-from .ask import Ask, BadRequest, Json, Keys
 from .cache import ApiCache
 from .chances import alerts
 from .changes import StoreVersion
 from .cursor import cursor_at, outdated
 from .figures import FigureOptions, Figures, Labels, MergedWindows, figures_of
 from .merge_cache import untimed
+from .params import BadRequest, Json, Keys, Params
 from .steps import Interval, Step, TimeFrame
 from .time_axis import TimeAxis, format_length
 from .values import as_stored, matching
@@ -35,7 +35,7 @@ class Api:
     """The API over one store. It is thread-safe: merges take turns, and `status` waits for none."""
 
     def __init__(self, target: str) -> None:
-        self._store = Store(target)
+        self._store = StoreReader(target)
         self._cache = ApiCache()
         self._merge_lock = threading.Lock()
 
@@ -67,12 +67,12 @@ class Api:
             "top": settings and settings.summary["top"],
         }
 
-    def series(self, params: Ask) -> Json:
+    def series(self, params: Params) -> Json:
         """`/api/series`: a row for each step of the range, and the range's total."""
         with self._reading() as (snapshot, axis):
             return _series(snapshot, axis, self._cache, params)
 
-    def csv(self, params: Ask) -> bytes:
+    def csv(self, params: Params) -> bytes:
         """`/api/series.csv`: the rows of `series`, with the columns of `probstream query`."""
         with self._reading() as (snapshot, axis):
             answer = _series(snapshot, axis, self._cache, replace(params, since=""))
@@ -80,7 +80,7 @@ class Api:
         rows = [_without_text(row) for row in answer["rows"]]
         return csv_text(rows, names).encode(errors="backslashreplace")
 
-    def keys(self, params: Ask) -> Json:
+    def keys(self, params: Params) -> Json:
         """`/api/keys`: a row over the whole range for each of the keys with the most items."""
         with self._reading() as (snapshot, axis):
             if axis:
@@ -96,7 +96,7 @@ class Api:
         rows = [_row(key, figures, snapshot.grid, span) for key, figures in found if figures]
         return {"rows": sorted(rows, key=lambda row: -row["items"]), "more": more}
 
-    def values(self, params: Ask) -> Json:
+    def values(self, params: Params) -> Json:
         """`/api/values`: the likeliest values that match the search."""
         with self._reading() as (snapshot, axis):
             _require_top(snapshot)
@@ -117,7 +117,9 @@ class Api:
             yield snapshot, axis
 
 
-def _series(snapshot: StoreSnapshot, axis: TimeAxis | None, cache: ApiCache, params: Ask) -> Json:
+def _series(
+    snapshot: StoreSnapshot, axis: TimeAxis | None, cache: ApiCache, params: Params
+) -> Json:
     """The response of `/api/series`. With a cursor, it has only the rows that changed."""
     if axis is None:
         return _untimed_series(snapshot, params)
@@ -149,7 +151,7 @@ def _series(snapshot: StoreSnapshot, axis: TimeAxis | None, cache: ApiCache, par
     }
 
 
-def _untimed_series(snapshot: StoreSnapshot, params: Ask) -> Json:
+def _untimed_series(snapshot: StoreSnapshot, params: Params) -> Json:
     """The series of a store that is empty or has no windows: one step, with no bounds."""
     lines, labels, grid = _lines(params), _labels(snapshot, params), snapshot.grid
     merged = {params.keys: _all_of(snapshot, params.keys)}
@@ -172,7 +174,7 @@ def _all_of(snapshot: StoreSnapshot, keys: Keys) -> MergedWindows | None:
 
 
 def _overall(
-    snapshot: StoreSnapshot, params: Ask, total: Figures | None, frame: TimeFrame | None
+    snapshot: StoreSnapshot, params: Params, total: Figures | None, frame: TimeFrame | None
 ) -> Json:
     """The fields of a series that describe the whole range: its total, curves and alerts."""
     if total is None:
@@ -184,7 +186,7 @@ def _overall(
     }
 
 
-def _labels(snapshot: StoreSnapshot, params: Ask) -> list[str]:
+def _labels(snapshot: StoreSnapshot, params: Params) -> list[str]:
     """The requested labels, each in the text form that the store has for it."""
     if not params.labels or not snapshot.settings:
         return []
@@ -197,7 +199,7 @@ def _require_top(snapshot: StoreSnapshot) -> None:
         raise BadRequest(f"the store has no top: its job ran with --aggregates {','.join(kept)}")
 
 
-def _lines(params: Ask) -> dict[Keys, str | None]:
+def _lines(params: Params) -> dict[Keys, str | None]:
     """The keys that each line of a series merges, and the `key` that the line's rows carry."""
     if not params.split:
         return {params.keys: None}
