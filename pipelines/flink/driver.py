@@ -20,7 +20,7 @@ from ..errors import ProbstreamError, UsageError
 from ..finite import driver as batch_driver
 from ..job.job import Job
 from ..live.adapters.splittable import CreateAndCheckWorkers
-from ..live.files.growing import is_pipe
+from ..live.files.tailer import is_pipe
 from ..live.source import Source
 from ..outputs.checks import check_sinks
 from ..outputs.opening import Sinks

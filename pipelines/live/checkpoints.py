@@ -21,7 +21,7 @@ from ..reading.files.listing import list_files
 from ..results.record_counts import RecordCounts
 from ..text import say
 from .adapters.local import KeyedStateEntry
-from .files.growing import is_pipe
+from .files.tailer import is_pipe
 from .snapshot import Checkpoint, Damaged
 
 _KEPT = 2

@@ -26,7 +26,7 @@ from .adapters.local import LocalSink, LocalSource
 from .adapters.read_ahead import ReadAhead
 from .checkpoints import CheckpointFolder
 from .ends import JobLoop
-from .files.growing import is_pipe
+from .files.tailer import is_pipe
 from .metrics import JobMetrics, serving
 from .snapshot import Checkpoint
 from .source import Source

@@ -102,7 +102,9 @@ class JobLoop:
         """A window that is known to lack records is never called final."""
         partials = panes.partials
         cut_short = self._stopping & (partials.ends > self.watermark)
-        incomplete = cut_short | self._reader.reader.holes.touch(partials.starts, partials.ends)
+        incomplete = cut_short | self._reader.reader.data_gaps.overlap(
+            partials.starts, partials.ends
+        )
         return Panes(partials, np.where(incomplete, EARLY, panes.timings))
 
     def _save(self, checkpoints: CheckpointFolder, state: EngineState, *, final: bool) -> None:

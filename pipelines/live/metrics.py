@@ -26,12 +26,12 @@ from ...windowing import serde
 from ...windowing.keys import factorize_keys
 from ...windowing.pane import TIMINGS, Panes
 from ...windowing.partials import WindowPartials, group_sessions
+from ...windowing.windows import MIN_TIMESTAMP
 from ..errors import UsageError
 from ..results.record_counts import COUNTS, RecordCounts
 from ..text import printable, say
 from .adapters.local import EngineState, KeyedStateEntry
-from .watermarks.clock import NEVER
-from .watermarks.reader import Reader
+from .watermarks.reader import WatermarkedReader
 
 STUCK_AFTER = 30.0
 
@@ -52,7 +52,7 @@ _GAUGES = {
 class JobMetrics(Collector):
     """A live job's metrics. The job's loop reports here; costly figures wait for a scrape."""
 
-    def __init__(self, reader: Reader, tally: RecordCounts) -> None:
+    def __init__(self, reader: WatermarkedReader, tally: RecordCounts) -> None:
         self._reader, self._tally = reader, tally
         self._stepped_at, self._look_at = time.monotonic(), 0.0
         self._slots: list[KeyedStateEntry] = []
@@ -106,7 +106,7 @@ class JobMetrics(Collector):
             "open_windows": sum(_count_open(slot, watermark) for slot in slots),
             "state_bytes": sum(len(v) for slot in slots for c in slot.cells.values() for v in c),
         }
-        if watermark > NEVER:
+        if watermark > MIN_TIMESTAMP:
             gauges["watermark_timestamp_seconds"] = watermark / 1e6
             gauges["watermark_age_seconds"] = time.time() - watermark / 1e6
         for name, value in gauges.items():

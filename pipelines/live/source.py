@@ -9,15 +9,15 @@ from typing import Any
 from ..errors import InvalidOption
 from ..job.job import Job
 from ..job.read_options import ReadOptions
-from .files.growing import FileTap, check_files, is_pipe
-from .files.pipe import PipeTap
+from .files.pipe import PipeReader
+from .files.tailer import FileTailer, check_files, is_pipe
 from .kafka.reader import KafkaReader
 from .kafka.registry import open_registry
 from .kafka.topic import Topic
-from .tap import Tap
-from .watermarks.clock import TimeRules
+from .source_reader import SourceReader
 from .watermarks.position import parse_position
-from .watermarks.reader import Reader
+from .watermarks.reader import WatermarkedReader
+from .watermarks.strategy import WatermarkStrategy
 
 Shard = tuple[int, int]
 """`(index, count)`: the partitions whose number is `index` modulo `count`, now or in future."""
@@ -31,7 +31,7 @@ class Source:
 
     inputs: tuple[str, ...]
     options: ReadOptions
-    rules: TimeRules
+    rules: WatermarkStrategy
     start: str = "earliest"
     kafka_config: dict[str, Any] = field(default_factory=dict, repr=False)
 
@@ -44,7 +44,7 @@ class Source:
                 "live input never ends, so it needs windows: add --window or --session"
             )
         try:
-            rules = TimeRules(job.settings.windows, job.delay, job.idle, job.max_ahead)
+            rules = WatermarkStrategy(job.settings.windows, job.delay, job.idle, job.max_ahead)
         except ValueError as error:
             raise InvalidOption(str(error)) from None
         return cls(job.inputs, job.read, rules, job.start, job.kafka_config or {})
@@ -63,16 +63,16 @@ class Source:
         count = 1 if pipes or files else max(counts)
         return [(index, count) for index in range(count)]
 
-    def open(self, shard: Shard = WHOLE, position: bytes = b"") -> Reader:
+    def open(self, shard: Shard = WHOLE, position: bytes = b"") -> WatermarkedReader:
         """A reader that goes on from `position`, or else begins where `start` says."""
         saved = parse_position(position)
         states = saved.get("inputs", {})
         latest = self.start == "latest"
         topics, pipes, files = self._kinds()
-        taps: dict[str, Tap] = {}
+        taps: dict[str, SourceReader] = {}
         with contextlib.ExitStack() as opened:
 
-            def add(name: str, tap: Tap) -> None:
+            def add(name: str, tap: SourceReader) -> None:
                 taps[name] = opened.enter_context(contextlib.closing(tap))
 
             for url in topics:
@@ -86,10 +86,10 @@ class Source:
                     KafkaReader(topic, self.options, shard, latest, states.get(name), registry),
                 )
             for path in pipes:
-                add(f"pipe:{path}", PipeTap(path, self.options))
+                add(f"pipe:{path}", PipeReader(path, self.options))
             if files:
-                add("files", FileTap(files, self.options, latest, states.get("files")))
-            reader = Reader(taps, self.rules, saved)
+                add("files", FileTailer(files, self.options, latest, states.get("files")))
+            reader = WatermarkedReader(taps, self.rules, saved)
             opened.pop_all()
         return reader
 

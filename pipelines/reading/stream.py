@@ -61,7 +61,7 @@ class StreamDecoder:
         return 0 if self._compressed or self._form is None else self._bytes_fed
 
     @property
-    def holding(self) -> bool:
+    def holds_back(self) -> bool:
         """Whether a record or `--item` is held back, which `finish` would give."""
         if self._form is None:
             return bool(self._head)

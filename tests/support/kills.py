@@ -186,7 +186,7 @@ def _live(folder, words, moment, turn):
     for stream, name in ((sys.stdout, "stdout"), (sys.stderr, "stderr")):
         with (folder / name).open("ab") as file:
             os.dup2(file.fileno(), stream.fileno())
-    reader._STEP_ASIDE_AFTER = 0.2  # Or each rotated file would hold the windows for ten seconds.
+    reader._IDLE_TIMEOUT = 0.2  # Or each rotated file would hold the windows for ten seconds.
     if moment:
         _doom(moment, turn)
     sys.exit(main(words))

@@ -10,7 +10,7 @@ import numpy as np
 from confluent_kafka import Producer
 
 from probstream.pipelines.live.source import WHOLE, Source
-from probstream.pipelines.live.watermarks.clock import TimeRules
+from probstream.pipelines.live.watermarks.strategy import WatermarkStrategy
 from probstream.pipelines.reading.options import ReadOptions
 from probstream.pipelines.results.record_counts import RecordCounts
 from probstream.transforms import Windows
@@ -48,7 +48,7 @@ class Sender:
 
 
 def source(*inputs, size=10, delay=0, idle=None, start="earliest", config=None, **columns):
-    rules = TimeRules(Windows(size=size), delay, idle)
+    rules = WatermarkStrategy(Windows(size=size), delay, idle)
     options = ReadOptions(time_unit="s", **columns)
     return Source(tuple(map(str, inputs)), options, rules, start, config or {})
 
@@ -73,7 +73,9 @@ class Watched:
         """Those of the windows that begin then which are known to lack records."""
         size = self._source.rules.windows.size_us
         starts = np.array(starts)
-        return starts[self.reader.holes.touch(starts * SECOND, starts * SECOND + size)].tolist()
+        return starts[
+            self.reader.data_gaps.overlap(starts * SECOND, starts * SECOND + size)
+        ].tolist()
 
     def poll(self):
         told = self.reader.watermark

@@ -3,7 +3,7 @@
 from concurrent.futures import Future, ThreadPoolExecutor
 
 from ...reading.items.read_result import ReadResult
-from ..watermarks.reader import Reader
+from ..watermarks.reader import WatermarkedReader
 
 
 class ReadAhead:
@@ -13,7 +13,7 @@ class ReadAhead:
     way.
     """
 
-    def __init__(self, reader: Reader) -> None:
+    def __init__(self, reader: WatermarkedReader) -> None:
         self.reader = reader
         self._thread = ThreadPoolExecutor(1, "read-ahead")
         self._next: Future[list[ReadResult]] | None = None

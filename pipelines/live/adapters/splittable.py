@@ -32,7 +32,7 @@ from ....windowing.windows import MIN_TIMESTAMP
 from ...errors import ProbstreamError
 from ...reading.items.read_result import ReadResult
 from ..source import Shard, Source
-from ..watermarks.reader import Reader
+from ..watermarks.reader import WatermarkedReader
 
 _VERSION = b"\x01"
 _SHARD = struct.Struct("<III")
@@ -246,7 +246,7 @@ class ReadShard(beam.DoFn):
         self._source, self._turn = source, turn
 
     def setup(self) -> None:
-        self._idle_readers: dict[bytes, tuple[Reader, bytes, float]] = {}
+        self._idle_readers: dict[bytes, tuple[WatermarkedReader, bytes, float]] = {}
         """For each element: its open reader, that reader's position, and when it last ran."""
 
     @beam.DoFn.unbounded_per_element()
@@ -290,7 +290,7 @@ class ReadShard(beam.DoFn):
         while self._idle_readers:
             self._idle_readers.popitem()[1][0].close()
 
-    def _reader(self, element: bytes, position: bytes) -> Reader:
+    def _reader(self, element: bytes, position: bytes) -> WatermarkedReader:
         """The shard's open reader if it is at `position`, or else a new one."""
         if element in self._idle_readers:
             reader, reached, _ = self._idle_readers.pop(element)
@@ -300,7 +300,7 @@ class ReadShard(beam.DoFn):
         return self._source.open(decode_shard(element), position)
 
 
-def _report_lag(reader: Reader, shard: Shard) -> None:
+def _report_lag(reader: WatermarkedReader, shard: Shard) -> None:
     """Set the backlog and watermark gauges. Their names end in the shard, for want of labels."""
     lag: Counter[str] = Counter()
     for size, unit in reader.backlogs().values():

@@ -15,7 +15,7 @@ from ...reading.items.read_result import ReadResult
 from ...reading.options import ReadOptions
 from ...reading.stream import StreamDecoder
 from ...text import counted, say
-from ..tap import NO_TIMES, event_times
+from ..source_reader import NO_TIMES, event_times
 from .content import FINGERPRINT_BYTES, Fingerprint, Text, fingerprint_before, holds, version_of
 from .record_ends import ends_with_whole_record
 from .rotation import ReadPrefix, uncompressed_name
@@ -94,7 +94,7 @@ class Cursor:
         """Whether the file is read to its end, and the decoder waits for a record to go on."""
         if self._flushed_at == self.offset or self.has_unread or self.refused:
             return False
-        return self.decoder.holding or self._archive_is_cut_short
+        return self.decoder.holds_back or self._archive_is_cut_short
 
     def attach(self, text: Text) -> None:
         """Go on in this file, which the caller has found to hold the log."""

@@ -176,7 +176,7 @@ class Folder:
             cursor = self.cursors.pop(name)
             cursor.close()
             # Before unread bytes, what the decoder holds is only a part of a record.
-            if cursor.decoder.holding and not cursor.has_unread and not cursor.refused:
+            if cursor.decoder.holds_back and not cursor.has_unread and not cursor.refused:
                 self.ended[name] = cursor
 
 

@@ -16,13 +16,13 @@ from ...reading.files.listing import local_path
 from ...reading.items.read_result import ReadResult
 from ...reading.options import ReadOptions
 from ...reading.stream import StreamDecoder
-from ..tap import BATCH_BYTES, Tap
+from ..source_reader import BATCH_BYTES, SourceReader
 from .record_ends import FLUSH_AFTER, ends_with_whole_record
 
 _CHUNK_BYTES = 1 << 16
 
 
-class PipeTap(Tap):
+class PipeReader(SourceReader):
     """Reads a pipe as one partition, whose name is empty.
 
     A thread reads ahead by at most one batch. After that, the pipe blocks its producer.
@@ -38,16 +38,16 @@ class PipeTap(Tap):
         self._last_data_at = time.monotonic()
         threading.Thread(target=self._read_ahead, name="pipe-reader", daemon=True).start()
 
-    def parts(self) -> dict[str, float]:
+    def silences(self) -> dict[str, float]:
         if self.finished:
             return {}
         busy = not self._chunks.empty() or self._may_flush()
         return {"": 0.0 if busy else time.monotonic() - self._last_data_at}
 
     def read(
-        self, parts: Sequence[str], timeout: float, limit: int
+        self, partitions: Sequence[str], timeout: float, limit: int
     ) -> Iterator[tuple[str, ReadResult]]:
-        if not parts:
+        if not partitions:
             time.sleep(timeout)
             return
         if data := self._take_chunks(timeout, limit):
@@ -60,7 +60,7 @@ class PipeTap(Tap):
             if (batch := self._decoder.finish()) is not None:
                 yield "", batch
 
-    def label(self, part: str) -> str:
+    def label(self, partition: str) -> str:
         return self._name
 
     def state(self) -> None:
@@ -73,7 +73,7 @@ class PipeTap(Tap):
 
     def _may_flush(self) -> bool:
         """Whether the decoder holds back a record or `--item` that looks whole."""
-        return self._decoder.holding and ends_with_whole_record(self._tail)
+        return self._decoder.holds_back and ends_with_whole_record(self._tail)
 
     def _take_chunks(self, timeout: float, limit: int) -> bytes:
         """The bytes that come within `timeout`, up to about `limit`. An empty chunk is the end."""

@@ -25,7 +25,7 @@ from ...reading.items.read_result import ReadResult
 from ...reading.messages import MessageDecoder
 from ...reading.options import ReadOptions
 from ...text import say
-from ..tap import NO_TIMES, Backlog, Tap
+from ..source_reader import NO_TIMES, Backlog, SourceReader
 from .buffer import MessageBuffer
 from .recent_times import RecentEventTimes
 from .registry import Registry, RegistryDown
@@ -42,7 +42,7 @@ _REPORTED_BY_WATCHER = (
 )
 
 
-class KafkaReader(Tap):
+class KafkaReader(SourceReader):
     """Reads one source split of a topic: with `shard` (i, n), every nth partition from the ith.
 
     The state is the topic's id and each partition's next offset. No offset is committed to Kafka.
@@ -90,7 +90,7 @@ class KafkaReader(Tap):
             }
             self._skipped = set(self._offsets)
 
-    def parts(self) -> dict[str, float]:
+    def silences(self) -> dict[str, float]:
         idle = {str(number): 0.0 for number in self._offsets}
         for number, end in self._watcher.ends.items():
             if self._owns(number):
@@ -99,7 +99,7 @@ class KafkaReader(Tap):
         return idle
 
     def read(
-        self, parts: Sequence[str], timeout: float, limit: int
+        self, partitions: Sequence[str], timeout: float, limit: int
     ) -> Iterator[tuple[str, ReadResult]]:
         self._check_id(fresh=False)
         if self._awaits_registry():
@@ -107,7 +107,7 @@ class KafkaReader(Tap):
             return
         with suppress(RegistryDown):
             self._resolve_latest()
-        self._assign({int(part) for part in parts} - self._skipped)
+        self._assign({int(partition) for partition in partitions} - self._skipped)
         consumed = self._consume(timeout, limit)
         self._check_id(fresh=bool(consumed))
         for number, buffer in consumed.items():
@@ -119,8 +119,8 @@ class KafkaReader(Tap):
             else:
                 yield str(number), batch
 
-    def label(self, part: str) -> str:
-        return f"{self._topic.name}[{part}]"
+    def label(self, partition: str) -> str:
+        return f"{self._topic.name}[{partition}]"
 
     def backlogs(self) -> dict[str, Backlog]:
         return {
@@ -139,7 +139,7 @@ class KafkaReader(Tap):
         gaps, self._gaps = self._gaps, {}
         return gaps
 
-    def elsewhere(self) -> tuple[list[NDArray[np.int64]], float]:
+    def peer_event_times(self) -> tuple[list[NDArray[np.int64]], float]:
         others = {n: end for n, end in self._watcher.ends.items() if not self._owns(n)}
         current = False
         with suppress(RegistryDown):

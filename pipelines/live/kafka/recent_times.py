@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from ...reading.messages import MessageDecoder
 from ...reading.options import ReadOptions
-from ..tap import NO_TIMES
+from ..source_reader import NO_TIMES
 from .buffer import MessageBuffer
 from .registry import Registry
 from .topic import Topic

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from ....windowing.windows import MIN_TIMESTAMP
 from ...text import counted, say
 from ...times import iso
-from ..tap import Backlog
+from ..source_reader import Backlog
 
 _PERIOD = 10.0
 _REMIND_EVERY = 60.0

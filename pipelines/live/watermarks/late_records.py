@@ -8,9 +8,9 @@ from __future__ import annotations
 
 from ...reading.items.read_result import ReadResult
 from ...times import format_duration
-from ..tap import event_times
-from .clock import TimeRules
+from ..source_reader import event_times
 from .partition import PartitionState
+from .strategy import WatermarkStrategy
 
 _OUT_OF_ORDER = "its window had closed; a longer --delay or --lateness would admit it"
 _NEW_PARTITION = (
@@ -20,7 +20,7 @@ _NEW_PARTITION = (
 _AFTER_IDLENESS = "its window had closed while its input was quiet; a longer --idle would admit it"
 
 
-def refuse_future_records(batch: ReadResult, strategy: TimeRules) -> ReadResult:
+def refuse_future_records(batch: ReadResult, strategy: WatermarkStrategy) -> ReadResult:
     """Reject the records that are dated more than `max_ahead` after the wall clock."""
     if not (is_future := event_times(batch) > strategy.latest_allowed()).any():
         return batch
@@ -29,7 +29,7 @@ def refuse_future_records(batch: ReadResult, strategy: TimeRules) -> ReadResult:
 
 
 def refuse_late_records(
-    batch: ReadResult, partition: PartitionState, watermark: int, strategy: TimeRules
+    batch: ReadResult, partition: PartitionState, watermark: int, strategy: WatermarkStrategy
 ) -> ReadResult:
     """Advance the partition's event time through the batch, and refuse the late records.
 

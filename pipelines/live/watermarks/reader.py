@@ -13,18 +13,18 @@ from numpy.typing import NDArray
 
 from ....windowing.windows import MIN_TIMESTAMP, micros
 from ...reading.items.read_result import ReadResult
-from ..tap import BATCH_BYTES, LEAST_BYTES, Backlog, Tap, event_times
-from .clock import TimeRules
+from ..source_reader import BATCH_BYTES, LEAST_BYTES, Backlog, SourceReader, event_times
+from .data_gaps import DataGaps
 from .generator import WatermarkGenerator
-from .holes import Holes
 from .lag_warnings import LagWarnings, Straggler
 from .late_records import refuse_future_records, refuse_late_records
 from .partition import PartitionState
 from .position import format_position
+from .strategy import WatermarkStrategy
 
 # In seconds. `--idle` replaces the second and the third.
 _ACCEPT_LAST_AFTER = 1.0
-_STEP_ASIDE_AFTER = 10.0
+_IDLE_TIMEOUT = 10.0
 _WALL_CLOCK_AFTER = 60.0
 _STRAGGLER_LAG = 30.0
 
@@ -34,7 +34,7 @@ _Key = tuple[str, str]
 """The name of an input, and that of a partition in it."""
 
 
-class Reader:
+class WatermarkedReader:
     """Polls some inputs for batches that are safe to window, and keeps their common watermark.
 
     The watermark is the lowest event time among the partitions that are not idle, less the delay.
@@ -45,13 +45,16 @@ class Reader:
     """
 
     def __init__(
-        self, inputs: Mapping[str, Tap], strategy: TimeRules, saved: Mapping[str, Any]
+        self,
+        inputs: Mapping[str, SourceReader],
+        strategy: WatermarkStrategy,
+        saved: Mapping[str, Any],
     ) -> None:
         """`saved` is a parsed position, or empty."""
         self._inputs = inputs
         self._strategy = strategy
         self.watermark: int = saved.get("watermark", MIN_TIMESTAMP)
-        self.holes = Holes(strategy.windows, saved.get("holes", ()))
+        self.data_gaps = DataGaps(strategy.windows, saved.get("holes", ()))
         self._newest_accepted: int = saved.get("newest", MIN_TIMESTAMP)
         self._newest_admitted: int = saved.get("furthest", MIN_TIMESTAMP)
         self._partitions = {
@@ -108,7 +111,7 @@ class Reader:
                 "watermark": self.watermark,
                 "newest": self._newest_accepted,
                 "furthest": self._newest_admitted,
-                "holes": self.holes.spans,
+                "holes": self.data_gaps.spans,
                 "parts": [[*key, each.state()] for key, each in self._partitions.items()],
                 "inputs": {name: source.state() for name, source in self._inputs.items()},
             }
@@ -123,7 +126,7 @@ class Reader:
         silences = {
             (name, key): seconds
             for name, source in self._inputs.items()
-            for key, seconds in source.parts().items()
+            for key, seconds in source.silences().items()
         }
         self._partitions = {k: self._partitions.get(k) or self._new_partition(*k) for k in silences}
         return silences
@@ -154,7 +157,7 @@ class Reader:
         if not len(times := event_times(batch)):
             return batch
         if partition.gap_start is not None:
-            self.holes.add(partition.gap_start, int(times[0]))
+            self.data_gaps.add(partition.gap_start, int(times[0]))
             partition.gap_start = None
         if not partition.has_time:
             partition.expected_time = int(times.min(initial=partition.expected_time))
@@ -169,14 +172,14 @@ class Reader:
         if not len(skipped_times):
             partition.gap_start = partition.generator.newest
         elif (newest := self._accepted_of(skipped_times, then_silent=True)) != MIN_TIMESTAMP:
-            self.holes.add(MIN_TIMESTAMP, newest)
+            self.data_gaps.add(MIN_TIMESTAMP, newest)
 
     def _estimate_watermark(self, silences: Mapping[_Key, float]) -> int:
         """The watermark that the partitions allow now. It may be behind the last one."""
         strategy = self._strategy
         if self.finished and self._newest_admitted != MIN_TIMESTAMP:
             return strategy.last_window_end(self._newest_admitted) + 999  # To round it up.
-        idle_timeout = _STEP_ASIDE_AFTER if strategy.idle is None else strategy.idle
+        idle_timeout = _IDLE_TIMEOUT if strategy.idle is None else strategy.idle
         accept_after = min(max(_ACCEPT_LAST_AFTER, strategy.delay), idle_timeout)
         self._apply_silences(silences, accept_after, idle_timeout)
         if awaited := self._awaited_times():
@@ -223,7 +226,7 @@ class Reader:
         """
         accepted = []
         for source in self._inputs.values():
-            recent_times, seconds = source.elsewhere()
+            recent_times, seconds = source.peer_event_times()
             self._note_silence(seconds)
             for times in recent_times:
                 accepted.append(self._accepted_of(times, then_silent=seconds > accept_after))

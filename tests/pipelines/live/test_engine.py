@@ -14,7 +14,7 @@ from apache_beam.metrics import MetricsFilter
 from probstream.pipelines.live import FollowFiles, ReadKafka
 from probstream.pipelines.live.adapters import local as feed
 from probstream.pipelines.live.adapters.local import LocalSink, LocalSource
-from probstream.pipelines.live.tap import BATCH_BYTES
+from probstream.pipelines.live.source_reader import BATCH_BYTES
 from probstream.sketches import Items
 from probstream.transforms import Events, Summarize, Windows
 from support.live import SECOND, Sender, append, lines, record

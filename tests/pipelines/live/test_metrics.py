@@ -18,7 +18,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from probstream.pipelines.live import metrics
 from probstream.pipelines.live.adapters import splittable
-from probstream.pipelines.live.watermarks.reader import Reader
+from probstream.pipelines.live.watermarks.reader import WatermarkedReader
 from support.live import append, lines, record, source
 from support.services import DEPLOY, free_ports, need
 
@@ -121,7 +121,7 @@ def test_health_fails_while_the_job_is_stuck_and_not_while_it_is_quiet(run, job,
 
 def test_health_fails_while_a_broker_is_out_of_reach(run, job, port, monkeypatch):
     answers = []
-    monkeypatch.setattr(Reader, "outage", lambda _: 31)
+    monkeypatch.setattr(WatermarkedReader, "outage", lambda _: 31)
     run(*job, then=lambda: [answers.extend(get(port, path) for path in ("/healthz", "/"))])
     assert [status for status, _ in answers] == [503, 404]
     assert "out of reach for 31 s" in answers[0][1]

@@ -10,11 +10,11 @@ import numpy as np
 import pytest
 
 from probstream.pipelines.errors import ProbstreamError
-from probstream.pipelines.live.tap import Backlog, Tap
-from probstream.pipelines.live.watermarks.clock import TimeRules
+from probstream.pipelines.live.source_reader import Backlog, SourceReader
 from probstream.pipelines.live.watermarks.generator import WatermarkGenerator
 from probstream.pipelines.live.watermarks.position import parse_position
-from probstream.pipelines.live.watermarks.reader import Reader
+from probstream.pipelines.live.watermarks.reader import WatermarkedReader
+from probstream.pipelines.live.watermarks.strategy import WatermarkStrategy
 from probstream.pipelines.reading.messages import MessageDecoder
 from probstream.pipelines.reading.options import ReadOptions
 from probstream.transforms import Windows
@@ -24,38 +24,46 @@ NOW = 1_800_000_000
 DAY = 86_400
 
 
-class Script(Tap):
+class Script(SourceReader):
     """Stands in for a source, its tap and the wall clock."""
 
-    def __init__(self, parts, windows, rules):
-        self.rules = TimeRules(windows, **{"delay": 0, **rules})
+    def __init__(self, partitions, windows, rules):
+        self.rules = WatermarkStrategy(windows, **{"delay": 0, **rules})
         self.now, self.reachable, self.sizes = NOW, True, lambda: 1000
-        self.waiting = {part: [] for part in parts}
+        self.waiting = {partition: [] for partition in partitions}
         self._written_at = defaultdict(lambda: NOW)
         self._decoder = MessageDecoder(ReadOptions(time_unit="s"))
 
     def open(self, shard, position):
-        return Reader({"script": self}, self.rules, parse_position(position))
+        return WatermarkedReader({"script": self}, self.rules, parse_position(position))
 
-    def write(self, part, *times):
-        self.waiting.setdefault(part, []).extend(times)
-        self._written_at[part] = self.now
+    def write(self, partition, *times):
+        self.waiting.setdefault(partition, []).extend(times)
+        self._written_at[partition] = self.now
 
-    def parts(self):
+    def silences(self):
         return {
-            part: self.now - self._written_at[part] if self.reachable and not waiting else 0
-            for part, waiting in self.waiting.items()
+            partition: self.now - self._written_at[partition]
+            if self.reachable and not waiting
+            else 0
+            for partition, waiting in self.waiting.items()
         }
 
-    def read(self, parts, timeout, limit):
-        for part in parts:
+    def read(self, partitions, timeout, limit):
+        for partition in partitions:
             size = self.sizes()
-            times, self.waiting[part] = self.waiting[part][:size], self.waiting[part][size:]
+            times, self.waiting[partition] = (
+                self.waiting[partition][:size],
+                self.waiting[partition][size:],
+            )
             if times:
-                yield part, self._decoder.decode([record(t).encode() for t in times], str)
+                yield partition, self._decoder.decode([record(t).encode() for t in times], str)
 
     def backlogs(self):
-        return {part: Backlog(len(waiting), "messages") for part, waiting in self.waiting.items()}
+        return {
+            partition: Backlog(len(waiting), "messages")
+            for partition, waiting in self.waiting.items()
+        }
 
     def state(self):
         return None
@@ -66,17 +74,17 @@ class Script(Tap):
 
 @pytest.fixture
 def play(monkeypatch):
-    def begin(parts="a", windows=None, **rules):
-        script = Script(parts, windows or Windows(size=10), rules)
+    def begin(partitions="a", windows=None, **rules):
+        script = Script(partitions, windows or Windows(size=10), rules)
         clock = SimpleNamespace(time=lambda: script.now, monotonic=lambda: script.now)
-        for owner in (Reader, TimeRules):
+        for owner in (WatermarkedReader, WatermarkStrategy):
             monkeypatch.setattr(sys.modules[owner.__module__], "time", clock)
         watched = Watched(script)
 
-        def step(part=None, *times, wait=0):
+        def step(partition=None, *times, wait=0):
             script.now += wait
-            if part:
-                script.write(part, *times)
+            if partition:
+                script.write(partition, *times)
             watched.poll()
             return watched.watermark
 
@@ -183,14 +191,14 @@ def test_a_fast_part_that_is_alone_awake_closes_no_window_before_its_time(play):
 )
 def test_lateness_depends_on_each_part_alone(play, windows):
     rng = random.Random(1)
-    parts = {
-        part: [n * pace - rng.choice([0, 0, 0, 2, 9, 30]) for n in range(150)]
-        for part, pace in (("a", 1), ("b", 3), ("c", 7))
+    partitions = {
+        partition: [n * pace - rng.choice([0, 0, 0, 2, 9, 30]) for n in range(150)]
+        for partition, pace in (("a", 1), ("b", 3), ("c", 7))
     }
     deadline = lambda time: windows.deadlines(np.array([time * 10**6]))[0] / 10**6  # noqa: E731
     late = [
         time
-        for times in parts.values()
+        for times in partitions.values()
         for at, time in enumerate(times)
         if at and deadline(time) <= max(times[:at]) - 2
     ]
@@ -198,8 +206,8 @@ def test_lateness_depends_on_each_part_alone(play, windows):
     for most in (1000, 12):
         script, watched, _ = play("abc", windows, delay=2)
         script.sizes = lambda most=most: rng.randint(0, most)
-        for part, times in parts.items():
-            script.write(part, *times)
+        for partition, times in partitions.items():
+            script.write(partition, *times)
         while watched.tally.read < 450:
             watched.poll()
             watched.reopen()

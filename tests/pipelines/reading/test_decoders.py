@@ -17,9 +17,9 @@ def items(batch):
 def test_a_half_written_line_waits():
     decoder = StreamDecoder("a", ReadOptions(), need_time=False)
     assert items(decoder.feed(b"value,prob\n1,0.5\n2,0.2")) == [{1: 0.5}]
-    assert decoder.holding
+    assert decoder.holds_back
     assert items(decoder.feed(b"5\n")) == [{2: 0.25}]
-    assert not decoder.holding
+    assert not decoder.holds_back
 
 
 def test_an_item_waits_for_the_next_and_feeding_goes_on_after_a_finish():

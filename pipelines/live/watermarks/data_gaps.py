@@ -12,7 +12,7 @@ from ....windowing.windows import Windows
 _MAX_SPANS = 100
 
 
-class Holes:
+class DataGaps:
     """The latest ranges of event time that lack records, so that their windows stay `early`.
 
     `spans` are inclusive, sorted and disjoint. The list is replaced and never changed in place,
@@ -33,7 +33,7 @@ class Holes:
                 spans.append(span)
         self.spans = spans[-_MAX_SPANS:]
 
-    def touch(self, starts: Ints, ends: Ints) -> Mask:
+    def overlap(self, starts: Ints, ends: Ints) -> Mask:
         """Mark the windows that a missing record may belong to, or the sessions it would join."""
         # A row for each range, to broadcast against a column for each window.
         firsts, lasts = np.array(self.spans, np.int64).reshape(-1, 2).T[:, :, None]

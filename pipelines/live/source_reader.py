@@ -27,7 +27,7 @@ class Backlog(NamedTuple):
     unit: Literal["messages", "bytes"]
 
 
-class Tap(ABC):
+class SourceReader(ABC):
     """An open Kafka topic, pipe or set of files.
 
     An input is made of partitions, each with an order of its own and a name that lasts through a
@@ -37,7 +37,7 @@ class Tap(ABC):
     finished = False
 
     @abstractmethod
-    def parts(self) -> dict[str, float]:
+    def silences(self) -> dict[str, float]:
         """The partitions that exist now, with how many seconds each is known to have been silent.
 
         That is zero for a partition with a backlog, and for one that cannot be reached.
@@ -45,7 +45,7 @@ class Tap(ABC):
 
     @abstractmethod
     def read(
-        self, parts: Sequence[str], timeout: float, limit: int
+        self, partitions: Sequence[str], timeout: float, limit: int
     ) -> Iterator[tuple[str, ReadResult]]:
         """Read about `limit` bytes at most from these partitions, waiting up to `timeout`."""
 
@@ -56,9 +56,9 @@ class Tap(ABC):
     @abstractmethod
     def close(self) -> None: ...
 
-    def label(self, part: str) -> str:
+    def label(self, partition: str) -> str:
         """The partition's name as the user knows it."""
-        return part
+        return partition
 
     def backlogs(self) -> dict[str, Backlog]:
         """What waits unread, by label, where that can be known. Any thread may ask."""
@@ -76,11 +76,11 @@ class Tap(ABC):
         """
         return {}
 
-    def preview(self, part: str) -> NDArray[np.int64]:
+    def preview(self, partition: str) -> NDArray[np.int64]:
         """The first few event times of an unread partition, where they are cheap to look at."""
         return NO_TIMES
 
-    def elsewhere(self) -> tuple[list[NDArray[np.int64]], float]:
+    def peer_event_times(self) -> tuple[list[NDArray[np.int64]], float]:
         """The last event times of each partition that other readers own, and their silence."""
         return [], float("inf")
 

@@ -5,16 +5,14 @@ from __future__ import annotations
 import time
 from dataclasses import dataclass
 
-from ....windowing.windows import MIN_TIMESTAMP, Windows, micros
+from ....windowing.windows import Windows, micros
 from ...job.options import DELAY, MAX_AHEAD
-
-NEVER = MIN_TIMESTAMP
 
 _MAX_STEP = 60.0
 
 
 @dataclass(frozen=True)
-class TimeRules:
+class WatermarkStrategy:
     """A job's windows, with its `--delay`, `--idle` and `--max-ahead` in seconds.
 
     `idle` is None unless the user chose it. Event times are in microseconds.

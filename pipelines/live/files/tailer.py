@@ -23,7 +23,7 @@ from ...reading.items.read_result import ReadResult
 from ...reading.options import ReadOptions
 from ...results.record_counts import RecordCounts, Reject
 from ...text import say
-from ..tap import LEAST_BYTES, NO_TIMES, Backlog, Tap
+from ..source_reader import LEAST_BYTES, NO_TIMES, Backlog, SourceReader
 from .cursor import Cursor
 from .folder import Folder
 from .record_ends import FLUSH_AFTER
@@ -54,7 +54,7 @@ def check_files(patterns: Sequence[str]) -> None:
             say(f"note: there are no files in {pattern} yet")
 
 
-class FileTap(Tap):
+class FileTailer(SourceReader):
     """Reads growing files. Each log is one partition, named by its serial number in the folder."""
 
     def __init__(
@@ -72,7 +72,7 @@ class FileTap(Tap):
         self._gaps: dict[str, NDArray[np.int64]] = {}
         self._has_read_records = state is not None and state["has_worked"]
 
-    def parts(self) -> dict[str, float]:
+    def silences(self) -> dict[str, float]:
         idle = dict.fromkeys(self._folder.ended, 0.0)
         for name, cursor in self._folder.cursors.items():
             if not cursor.refused:
@@ -81,16 +81,16 @@ class FileTap(Tap):
         return idle
 
     def read(
-        self, parts: Sequence[str], timeout: float, limit: int
+        self, partitions: Sequence[str], timeout: float, limit: int
     ) -> Iterator[tuple[str, ReadResult]]:
-        if not any(cursor.has_unread for _, cursor in self._cursors_of(parts)):
+        if not any(cursor.has_unread for _, cursor in self._cursors_of(partitions)):
             time.sleep(timeout)
         self._scan()
         while self._folder.ended:
             name, cursor = self._folder.ended.popitem()
             yield from self._decode(name, cursor, cursor.decoder.finish)
 
-        cursors = self._cursors_of(parts)
+        cursors = self._cursors_of(partitions)
         behind = [(name, cursor) for name, cursor in cursors if cursor.has_unread]
         share = max(LEAST_BYTES, limit // max(1, len(behind)))
         for name, cursor in behind[:_FILES_PER_READ]:
@@ -104,8 +104,8 @@ class FileTap(Tap):
             if self._scanned_at > cursor.changed_at + FLUSH_AFTER and cursor.may_flush:
                 yield from self._decode(name, cursor, cursor.flush)
 
-    def label(self, part: str) -> str:
-        return (self._folder.cursors.get(part) or self._folder.ended[part]).path
+    def label(self, partition: str) -> str:
+        return (self._folder.cursors.get(partition) or self._folder.ended[partition]).path
 
     def backlogs(self) -> dict[str, Backlog]:
         return {
@@ -118,8 +118,8 @@ class FileTap(Tap):
         gaps, self._gaps = self._gaps, {}
         return gaps
 
-    def preview(self, part: str) -> NDArray[np.int64]:
-        cursor = self._folder.cursors.get(part)
+    def preview(self, partition: str) -> NDArray[np.int64]:
+        cursor = self._folder.cursors.get(partition)
         return NO_TIMES if cursor is None else cursor.preview()
 
     def state(self) -> dict[str, Any]:
@@ -128,8 +128,8 @@ class FileTap(Tap):
     def close(self) -> None:
         self._folder.close()
 
-    def _cursors_of(self, parts: Sequence[str]) -> list[tuple[str, Cursor]]:
-        return [(name, cursor) for name in parts if (cursor := self._folder.cursors.get(name))]
+    def _cursors_of(self, partitions: Sequence[str]) -> list[tuple[str, Cursor]]:
+        return [(name, cursor) for name in partitions if (cursor := self._folder.cursors.get(name))]
 
     def _scan(self) -> None:
         """Scan the folder if that is due. Scanning a huge one takes only a share of the time."""
