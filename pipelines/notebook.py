@@ -63,8 +63,9 @@ def summarize(data: Any, /, **keywords: Any) -> pa.Table:
     >>> table.select(["value", "count"]).to_pylist()
     [{'value': 'dog', 'count': 1.0}, {'value': 'cat', 'count': 0.75}]
     """
-    from .reading.frame_file import write_frame
-    from .runners import in_memory, launch
+    from .runners import launch
+    from .runners.finite import in_memory
+    from .sources.frame_file import write_frame
 
     Options.check_names(keywords)
     options = with_config_file(keywords)

@@ -12,6 +12,8 @@ import pytest
 ROOT = Path(__file__).parents[1]
 FOLDERS = ("sketches", "windowing", "transforms", "pipelines", "dashboard")
 """Each may import only those before it."""
+CLI = ("pipelines", "cli")
+"""The command line lies above all five, since it also starts the dashboard."""
 
 
 def imports(root=ROOT):
@@ -32,7 +34,7 @@ def imports(root=ROOT):
 
 
 def circle(pairs):
-    """Entries of one folder, files or rooms, that import each other; None if there are none."""
+    """Entries of one folder, files or packages, that import each other; None if there are none."""
     needs = defaultdict(set)
     for module, target in pairs:
         depth = next(n for n, (a, b) in enumerate(zip(module, target, strict=False), 1) if a != b)
@@ -44,8 +46,12 @@ def circle(pairs):
     return None
 
 
-def test_no_two_rooms_import_each_other():
-    assert circle(imports()) is None
+def below_the_command_line():
+    return [(a, b) for a, b in imports() if (a[:2], b[0]) != (CLI, "dashboard")]
+
+
+def test_no_two_packages_import_each_other():
+    assert circle(below_the_command_line()) is None
 
 
 def test_a_circle_through_different_files_is_noticed(tmp_path):
@@ -57,13 +63,20 @@ def test_a_circle_through_different_files_is_noticed(tmp_path):
 
 
 def test_the_top_folders_keep_their_order():
-    assert [(a, b) for a, b in imports() if FOLDERS.index(b[0]) > FOLDERS.index(a[0])] == []
+    pairs = below_the_command_line()
+    assert [(a, b) for a, b in pairs if FOLDERS.index(b[0]) > FOLDERS.index(a[0])] == []
 
 
 def test_nothing_below_the_command_line_imports_it():
-    cli = ("pipelines", "cli")
-    users = {module for module, target in imports() if target[:2] == cli and module[:2] != cli}
-    assert users == {("pipelines", "__main__"), ("pipelines", "__init__")}
+    users = {module for module, target in imports() if target[:2] == CLI and module[:2] != CLI}
+    assert users == {("pipelines", "__main__")}
+
+
+def test_no_module_of_ours_is_imported_by_a_string():
+    """Such an import would escape the tests above. These load an extra, or load on a worker."""
+    sources = [path for folder in FOLDERS for path in (ROOT / folder).rglob("*.py")]
+    users = {path.name for path in sources if "import_module(" in path.read_text()}
+    assert users == {"remote.py", "splittable.py"}
 
 
 @pytest.mark.parametrize(
@@ -74,7 +87,7 @@ def test_nothing_below_the_command_line_imports_it():
             for command in ("run", "query", "calibrate", "generate", "dashboard", "demo")
         ),
         ("import probstream.dashboard.web.server", "apache_beam"),
-        ("import probstream.dashboard.commands.demo_stream", "apache_beam"),
+        ("import probstream.dashboard.demo_stream", "apache_beam"),
     ],
 )
 def test_what_needs_no_heavy_library_starts_without_it(script, heavy):

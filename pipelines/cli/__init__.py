@@ -1,7 +1,8 @@
 """The `probstream` command.
 
-Each command is a module with `add_arguments(parser)` and `main(args) -> int`. Only the chosen
-one is imported, and it imports what is heavy inside `main`, so that `--help` answers at once.
+Each command is a module with `add_arguments(parser)` and `main(args) -> int`. It imports what is
+heavy inside `main`, so that `--help` answers at once. This package is the top layer of the
+project: it alone may import the dashboard, and nothing but `__main__` imports it.
 """
 
 from __future__ import annotations
@@ -9,21 +10,21 @@ from __future__ import annotations
 import os
 import sys
 from collections.abc import Sequence
-from importlib import import_module
 from importlib.metadata import version
 
 from ..errors import ProbstreamError, UsageError
 from ..text import say, say_remedy
+from . import calibrate, dashboard, demo, generate, query, run
 from .arguments import Parser
 from .process import hide_pandas
 
 _COMMANDS = {
-    "run": (".run", "compute expected aggregates, per key and window"),
-    "query": (".query", "merge a store's windows over any range of time"),
-    "calibrate": (".calibrate", "fit a correction to probabilities that are off"),
-    "dashboard": ("...dashboard.commands.serve", "serve a live page over a store"),
-    "generate": (".generate", "write a seeded sample stream"),
-    "demo": ("...dashboard.commands.demo", "run a live stream, the job and the dashboard together"),
+    "run": (run, "compute expected aggregates, per key and window"),
+    "query": (query, "merge a store's windows over any range of time"),
+    "calibrate": (calibrate, "fit a correction to probabilities that are off"),
+    "dashboard": (dashboard, "serve a live page over a store"),
+    "generate": (generate, "write a seeded sample stream"),
+    "demo": (demo, "run a live stream, the job and the dashboard together"),
 }
 
 
@@ -56,8 +57,7 @@ def _dispatch(argv: list[str]) -> int:
         overview.print_help(sys.stderr)
         return 2
     name, *rest = argv
-    module, purpose = _COMMANDS[name]
-    command = import_module(module, __name__)
+    command, purpose = _COMMANDS[name]
     parser = Parser(prog=f"probstream {name}", description=f"{purpose.capitalize()}.")
     command.add_arguments(parser)
     return command.main(parser.parse_command(rest))

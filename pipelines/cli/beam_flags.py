@@ -10,9 +10,9 @@ from functools import cache
 from typing import Any
 
 from ..errors import InvalidOption, UsageError
-from ..flink.java_options import JAVA_FLAGS
 from ..job.declaration import flag_of, unknown_argument
 from ..job.options import Options
+from ..runners.flink.java_options import JAVA_FLAGS
 from .arguments import Parser
 
 _RUNNERS = ("DirectRunner", "FlinkRunner", "PrismRunner")
@@ -60,7 +60,8 @@ def as_beam_flags(options: Mapping[str, Any]) -> list[str]:
 
 def runner_in(flags: Sequence[str]) -> str:
     """The runner that the flags name. Beam's parser checks their values on the way."""
-    name = (flags and _beam_parser().parse_known_args(flags)[0].runner) or "DirectRunner"
+    named = _beam_parser().parse_known_args(flags)[0].runner if flags else None
+    name = named or "DirectRunner"
     for runner in _RUNNERS:
         if name.lower() in (runner.lower(), runner.lower().removesuffix("runner")):
             return runner

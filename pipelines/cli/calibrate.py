@@ -27,12 +27,12 @@ def add_arguments(parser: Parser) -> None:
 
 def main(args: argparse.Namespace) -> int:
     from ..calibration.holdout import HoldoutReport, sample_labelled
-    from ..outputs.checks import check_file
-    from ..outputs.sinks import WholeFile
-    from ..reading.finite.splits import read_split
-    from ..runners.finite import plan_job
+    from ..runners.finite.steps import plan_job
     from ..runners.intake import Intake
     from ..runners.launch import offering, say_counts
+    from ..sinks.bytes import WholeFile
+    from ..sinks.checks import check_file
+    from ..sources.finite.splits import read_split
 
     job = Job(inputs=tuple(args.inputs), **given_options(args, ReadOptions))
     if not (job.truth or job.occurred):

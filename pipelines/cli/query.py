@@ -44,8 +44,8 @@ def add_arguments(parser: Parser) -> None:
 
 def main(args: argparse.Namespace) -> int:
     from ..addresses.targets import wants_sketches
-    from ..outputs.checks import check_sinks
-    from ..outputs.opening import Sinks
+    from ..sinks.checks import check_sinks
+    from ..sinks.opening import Sinks
     from ..store.querying.arguments import Query
     from ..store.querying.result import open_result
 

@@ -1,1 +1,1 @@
-"""The job on Apache Flink. `jar`, `loopback` and `pool` also run with `python -m`."""
+"""Programs that a Flink cluster needs, each run with `python -m`. See also `runners.flink`."""

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import pyarrow as pa
 
 from ...sketches.table.columns import VALUE
+from ..job.settings import JobSettings
 from .rows import Results
-from .settings import JobSettings
 
 
 def names(settings: JobSettings) -> list[str]:

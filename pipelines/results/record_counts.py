@@ -82,7 +82,8 @@ class RecordCounts:
     @classmethod
     def from_dict(cls, fields: dict[str, Any]) -> RecordCounts:
         """The inverse of `dataclasses.asdict`."""
-        return cls(**fields | {"examples": [Reject(**example) for example in fields["examples"]]})
+        examples: Any = [Reject(**example) for example in fields["examples"]]
+        return cls(**{**fields, "examples": examples})
 
     def add(self, other: RecordCounts) -> None:
         """Merge another batch's or worker's account into this one."""

@@ -2,6 +2,6 @@
 
     batches ─ Intake ─▶ events ─ the runner's pipeline ─▶ panes ─ Estimator ─▶ results ─▶ Sinks
 
-`batch` runs finite input on this machine, `streaming` runs live input on it, and `flink` runs
-either on a cluster. `in_memory` is `batch` without Beam, for `summarize`. `launch` picks one.
+`finite` and `live` run those two kinds of input on this machine, and `flink` runs either on a
+cluster. `launch` picks one.
 """

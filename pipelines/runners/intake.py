@@ -12,8 +12,8 @@ from ...sketches.aggregates.chances import CountPredicate
 from ...sketches.items.canonical import ids_for_text
 from ...windowing.events import Events
 from ..job.job import Job
-from ..reading.items.read_result import ReadResult
 from ..results.record_counts import RecordCounts, Reject
+from ..sources.items.read_result import ReadResult
 from ..text import nearest, say
 
 _REMIND_SECONDS = 60.0

@@ -20,11 +20,11 @@ Remedy = Callable[[dict[str, Any]], str | None]
 def run(job: Job, remedy: Remedy) -> None:
     """Only the chosen runner is imported, since Beam and Flink's client are slow to load."""
     if job.runner == "FlinkRunner":
-        from ..flink.driver import run as run_job
+        from .flink.driver import run as run_job
     elif job.live:
-        from ..live.driver import run as run_job
+        from .live.driver import run as run_job
     else:
-        from ..finite.driver import run as run_job
+        from .finite.driver import run as run_job
 
     job = prepared(job)
     with offering(job, remedy):
@@ -83,7 +83,7 @@ def say_counts(counts: RecordCounts, job: Job) -> None:
 
 def _advise(job: Job, remedy: Remedy) -> str | None:
     """The call that suits the job's files. If several would, they are listed instead."""
-    from ..reading.finite.advice import advice_for
+    from ..sources.finite.advice import advice_for
 
     files = [name for name in job.inputs if not name.startswith("kafka://")]
     advice = advice_for(files, job.read, job.settings.windows.timed)

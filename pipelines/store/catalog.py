@@ -16,7 +16,7 @@ from ...sketches.summary import plan_of
 from ...windowing.windows import Windows
 from ..calibration.mapping import parse
 from ..errors import ProbstreamError, UsageError
-from ..results.settings import JobSettings
+from ..job.settings import JobSettings
 from ..times import format_duration
 from . import schema
 from .migration import extend_schema

@@ -15,7 +15,7 @@ from ...sketches.aggregates import NAMES
 from ..addresses.retry import retry_timeout
 from ..addresses.targets import STORES, kind_of
 from ..errors import ProbstreamError
-from ..results.settings import JobSettings
+from ..job.settings import JobSettings
 from ..text import redact, say
 from . import catalog, schema
 from .backends.sqlite_readonly import wal_files

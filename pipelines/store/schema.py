@@ -14,8 +14,8 @@ import sqlalchemy as sa
 from sqlalchemy import event
 from sqlalchemy.dialects import postgresql
 
+from ..job.settings import JobSettings
 from ..results.rows import PLACE, Results, value_names
-from ..results.settings import JobSettings
 from ..times import iso
 
 FORMAT = 2

@@ -30,7 +30,7 @@ NAMED = (
     extremes.Max,
 )
 """What the `aggregates` setting chooses from. This is the order of their result fields and of their
-state in bytes, so it must never change. `--help` reads this list from the source."""
+state in bytes, so it must never change."""
 
 ALL: tuple[type[Aggregate], ...] = (*NAMED, chances.Chances, truth.Truth)
 NAMES = tuple(kind.name for kind in NAMED)

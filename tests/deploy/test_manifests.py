@@ -12,9 +12,9 @@ import yaml
 
 from probstream.pipelines.cli import run
 from probstream.pipelines.cli.arguments import Parser, given_options
-from probstream.pipelines.flink import options
 from probstream.pipelines.job.config_file import with_config_file
 from probstream.pipelines.job.options import Options
+from probstream.pipelines.runners.flink import options
 from support.services import DEPLOY
 
 GUIDE = DEPLOY.parent / "docs" / "flink.md"
@@ -30,7 +30,7 @@ MAIN, WORKERS = FLINK["taskManager"]["podTemplate"]["spec"]["containers"]
 MODULES = {
     "run": "probstream.pipelines.cli.run",
     "generate": "probstream.pipelines.cli.generate",
-    "dashboard": "probstream.dashboard.commands.serve",
+    "dashboard": "probstream.pipelines.cli.dashboard",
 }
 
 

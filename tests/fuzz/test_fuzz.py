@@ -28,7 +28,7 @@ from pyarrow import orc
 
 from probstream import sketches
 from probstream.pipelines.errors import ProbstreamError, UsageError
-from probstream.pipelines.reading.messages import MessageDecoder
+from probstream.pipelines.sources.messages import MessageDecoder
 from support.reading import decode, follow, lines, options, read_files
 
 RECORDS = [

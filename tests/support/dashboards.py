@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 from probstream.dashboard.api.endpoints import Api
 from probstream.dashboard.web.server import listen, serving
-from probstream.pipelines.results.settings import JobSettings
+from probstream.pipelines.job.settings import JobSettings
 from probstream.pipelines.times import iso
 from probstream.sketches import Items, Summary
 from probstream.windowing.alerts import Alerts

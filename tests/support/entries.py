@@ -19,7 +19,7 @@ import apache_beam as beam
 from probstream.pipelines import summarize
 from probstream.pipelines.errors import ProbstreamError, UsageError
 from probstream.pipelines.live import FollowFiles, ReadKafka
-from probstream.pipelines.live.adapters.local import LocalSink
+from probstream.pipelines.runners.live.engine import LocalSink
 from probstream.transforms import Summarize, Windows
 
 from .cli import call

@@ -11,7 +11,7 @@ from urllib.parse import quote
 
 import psutil
 
-from probstream.pipelines.flink.cluster.rest import Cluster
+from probstream.pipelines.runners.flink.cluster.rest import Cluster
 
 from .cli import COMMAND
 from .services import DEPLOY, wait_for

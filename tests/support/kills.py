@@ -20,9 +20,9 @@ from pathlib import Path
 import pyarrow.parquet as pq
 
 from probstream.pipelines.cli import main
-from probstream.pipelines.live import checkpoints, snapshot
-from probstream.pipelines.live.watermarks import reader
-from probstream.pipelines.outputs import sinks
+from probstream.pipelines.runners.live import checkpoint_format, checkpoints
+from probstream.pipelines.sinks import bytes
+from probstream.pipelines.sources.live.watermarks import reader
 
 from .cli import Outcome
 from .live import Sender, append
@@ -38,7 +38,11 @@ ORIGIN = 1_767_571_200
 
 _FORKS = multiprocessing.get_context("forkserver")
 _FORKS.set_forkserver_preload(
-    ["probstream.pipelines.live.driver", "probstream.pipelines.store.writing.writer", "pytest"]
+    [
+        "probstream.pipelines.runners.live.driver",
+        "probstream.pipelines.store.writing.writer",
+        "pytest",
+    ]
 )
 
 
@@ -219,13 +223,13 @@ def _doom(moment, turn):
 
     match moment:
         case "mid-checkpoint":
-            replace(snapshot.Checkpoint, "encode", half_a_checkpoint)
+            replace(checkpoint_format.Checkpoint, "encode", half_a_checkpoint)
         case "after a checkpoint":  # It has its name, and the oldest is yet to be removed.
             replace(checkpoints, "sync", die, Path.is_dir)
         case "mid-write":
             turn *= 3  # A batch goes to as many files.
-            replace(sinks.GrowingFile, "write", half_the_rows, lambda _, data: data)
+            replace(bytes.GrowingFile, "write", half_the_rows, lambda _, data: data)
         case "mid-Parquet":
-            replace(sinks.WholeFile, "close", die)
+            replace(bytes.WholeFile, "close", die)
         case "at random":
             threading.Timer(0.37 * turn, die).start()

@@ -9,10 +9,10 @@ import time
 import numpy as np
 from confluent_kafka import Producer
 
-from probstream.pipelines.live.source import WHOLE, Source
-from probstream.pipelines.live.watermarks.strategy import WatermarkStrategy
-from probstream.pipelines.reading.options import ReadOptions
+from probstream.pipelines.job.read_options import ReadOptions
 from probstream.pipelines.results.record_counts import RecordCounts
+from probstream.pipelines.sources.live.source import WHOLE, Source
+from probstream.pipelines.sources.live.watermarks.strategy import WatermarkStrategy
 from probstream.transforms import Windows
 
 from .cli import COMMAND, Outcome

@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 
 from probstream.pipelines.cli.arguments import Parser, add_options, given_options
 from probstream.pipelines.job.read_options import ReadOptions
-from probstream.pipelines.reading.finite.planning import plan
-from probstream.pipelines.reading.finite.splits import read_split
-from probstream.pipelines.reading.messages import MessageDecoder
-from probstream.pipelines.reading.stream import StreamDecoder
 from probstream.pipelines.results.record_counts import RecordCounts
+from probstream.pipelines.sources.finite.planning import plan
+from probstream.pipelines.sources.finite.splits import read_split
+from probstream.pipelines.sources.messages import MessageDecoder
+from probstream.pipelines.sources.stream import StreamDecoder
 
 _PARSER = Parser()
 add_options(_PARSER, ReadOptions)

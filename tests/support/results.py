@@ -9,8 +9,8 @@ import pyarrow as pa
 import pytest
 import sqlalchemy as sa
 
+from probstream.pipelines.job.settings import JobSettings
 from probstream.pipelines.results.rows import Results
-from probstream.pipelines.results.settings import JobSettings
 from probstream.pipelines.store.database import Database
 from probstream.pipelines.store.querying.snapshot import StoreReader
 from probstream.pipelines.times import iso

@@ -1,8 +1,8 @@
 """Open or check one of a job's sinks, without the job."""
 
 from probstream.pipelines.job.settings import JobSettings
-from probstream.pipelines.outputs.checks import check_sinks
-from probstream.pipelines.outputs.opening import Sinks
+from probstream.pipelines.sinks.checks import check_sinks
+from probstream.pipelines.sinks.opening import Sinks
 
 
 def open_outputs(targets, settings, live=False, **options):

@@ -6,7 +6,7 @@ import apache_beam as beam
 import numpy as np
 import pytest
 
-from probstream.pipelines.flink.cluster.deployment import Deployment
+from probstream.pipelines.runners.flink.cluster.deployment import Deployment
 from probstream.sketches import Items
 from probstream.transforms import Events, ToElements, TopFn
 from support import combining

@@ -14,7 +14,7 @@ from ....sketches import Summary
 from ....sketches.aggregates.chances import CountPredicate
 from ....windowing.windows import micros
 from ...errors import UsageError
-from ...results.settings import JobSettings
+from ...job.settings import JobSettings
 from ...times import find_zone, format_duration, iso, parse_duration, to_micros
 from ..calendar import Calendar
 from ..selection import Selection, WindowGrid, ceil_to, floor_to

@@ -14,9 +14,9 @@ import pyarrow as pa
 from ....sketches import Summary
 from ....sketches.kernels.arrays import Ints
 from ....windowing.pane import EARLY, Panes
+from ...job.settings import JobSettings
 from ...results import columns
 from ...results.rows import Results
-from ...results.settings import JobSettings
 from ...text import counted
 from ...times import format_duration, iso
 from .arguments import Instant, Length, Query

@@ -11,9 +11,9 @@ import pyarrow as pa
 import sqlalchemy as sa
 from sqlalchemy.dialects import postgresql, sqlite
 
-from ...results.output import Output, T
 from ...results.record_counts import Reject
 from ...results.rows import Results
+from ...results.sink import Sink, T
 from .. import catalog, schema
 from ..database import Database
 from .rows import stored_columns
@@ -21,7 +21,7 @@ from .rows import stored_columns
 Row = dict[str, Any]
 
 
-class SideTable(Output[T]):
+class SideTable(Sink[T]):
     """An output that converts each batch with `rows`, and commits it to one table."""
 
     def __init__(
@@ -47,12 +47,12 @@ class SideTable(Output[T]):
         self._database.write(write)
 
 
-def rejects_table(target: str) -> Output[Reject]:
+def rejects_table(target: str) -> Sink[Reject]:
     """The output for `--rejects STORE`."""
     return SideTable(target, schema.rejects, _reject_rows)
 
 
-def alerts_table(target: str) -> Output[Results]:
+def alerts_table(target: str) -> Sink[Results]:
     """The output for `--alerts STORE`. A store that takes the results keeps its alerts anyway."""
     return SideTable(target, schema.alerts, lambda batch: alert_rows(Results.joined(batch).alerts))
 

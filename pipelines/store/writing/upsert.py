@@ -12,7 +12,7 @@ import pyarrow as pa
 import sqlalchemy as sa
 
 from ....sketches.items.values import pc
-from ...results.settings import JobSettings
+from ...job.settings import JobSettings
 from .. import catalog, schema
 from ..selection import WindowGrid
 from . import bulk, rollups

@@ -11,9 +11,9 @@ import sqlalchemy as sa
 
 from ....windowing.windows import micros
 from ...errors import writing
-from ...results.output import Output
+from ...job.settings import JobSettings
 from ...results.rows import Results
-from ...results.settings import JobSettings
+from ...results.sink import Sink
 from ...text import counted, say
 from .. import catalog, schema
 from ..database import Database
@@ -25,7 +25,7 @@ from .side_tables import alert_rows, insert_new
 from .upsert import WriteStats, upsert
 
 
-class _StoreWriter(Output[Results]):
+class _StoreWriter(Sink[Results]):
     """The transaction and the roll-up building that both outputs share."""
 
     def __init__(self, target: str, settings: JobSettings) -> None:

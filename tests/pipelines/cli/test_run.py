@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from probstream.pipelines.cli import _COMMANDS
-from probstream.pipelines.finite import engine, progress, shuffle
+from probstream.pipelines.runners.finite import engine, progress, shuffle
 from probstream.pipelines.times import iso
 from probstream.sketches import Summary
 from support.cli import call, spawn

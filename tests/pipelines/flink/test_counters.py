@@ -3,8 +3,8 @@
 import apache_beam as beam
 import pytest
 
-from probstream.pipelines.flink.counters import count, tally_of
 from probstream.pipelines.results.record_counts import RecordCounts
+from probstream.pipelines.runners.flink.counters import count, tally_of
 
 
 @pytest.mark.parametrize("dropped", [0, 1e-12, 0.35, 1e6])

@@ -6,10 +6,10 @@ from pathlib import Path
 import pytest
 
 from probstream.pipelines.errors import ProbstreamError
-from probstream.pipelines.flink.graph.delivery import Relay
-from probstream.pipelines.outputs.opening import Sinks
+from probstream.pipelines.job.settings import JobSettings
 from probstream.pipelines.results.record_counts import Reject
-from probstream.pipelines.results.settings import JobSettings
+from probstream.pipelines.runners.flink.relay import Relay
+from probstream.pipelines.sinks.opening import Sinks
 from probstream.sketches import Items, Summary
 from probstream.transforms import Windows
 from support.results import panes

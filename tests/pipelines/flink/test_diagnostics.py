@@ -2,7 +2,7 @@
 
 import pytest
 
-from probstream.pipelines.flink.cluster.diagnostics import explain, is_final
+from probstream.pipelines.runners.flink.cluster.diagnostics import explain, is_final
 
 WORKER = """java.lang.RuntimeException: Failed to finish remote bundle
 \tat org.apache.beam.runners.flink.Operator.finishBundle(Operator.java:1)

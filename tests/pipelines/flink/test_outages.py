@@ -6,10 +6,10 @@ from types import SimpleNamespace
 import pytest
 
 from probstream.pipelines.errors import ProbstreamError
-from probstream.pipelines.flink import driver
-from probstream.pipelines.flink.cluster import running
-from probstream.pipelines.flink.cluster.rest import RestError
-from probstream.pipelines.flink.cluster.running import RunningJob
+from probstream.pipelines.runners.flink import driver
+from probstream.pipelines.runners.flink.cluster import running
+from probstream.pipelines.runners.flink.cluster.rest import RestError
+from probstream.pipelines.runners.flink.cluster.running import RunningJob
 
 CALLS = 7
 """In a start, a stop and the tally, if none fails."""

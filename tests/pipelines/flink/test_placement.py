@@ -2,8 +2,8 @@ from collections import Counter
 
 import pytest
 
-from probstream.pipelines.flink.graph.placement import key_group, placed
-from probstream.pipelines.live.adapters.splittable import decode_shard
+from probstream.pipelines.runners.flink.key_groups import key_group, placed
+from probstream.pipelines.runners.flink.splittable import decode_shard
 
 # From Flink's KeyGroupRangeAssignment on Beam's FlinkKey, with 120 key groups.
 FROM_JAVA = {

@@ -2,9 +2,9 @@
 
 import pytest
 
-from probstream.pipelines.flink.cluster.rest import RestError
-from probstream.pipelines.flink.cluster.running import RunningJob
-from probstream.pipelines.flink.driver import _stop
+from probstream.pipelines.runners.flink.cluster.rest import RestError
+from probstream.pipelines.runners.flink.cluster.running import RunningJob
+from probstream.pipelines.runners.flink.driver import _stop
 
 
 class Flink:

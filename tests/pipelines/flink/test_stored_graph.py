@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from probstream.pipelines.errors import ProbstreamError
-from probstream.pipelines.flink.cluster import server
+from probstream.pipelines.runners.flink.cluster import server
 from support.cli import call
 
 ARCHIVES = Path(__file__).with_name("savepoints")

@@ -16,7 +16,7 @@ import pytest
 from confluent_kafka import KafkaException
 from confluent_kafka.admin import AdminClient
 
-from probstream.pipelines.live.kafka.topic import Topic
+from probstream.pipelines.sources.live.kafka.topic import Topic
 from support.flink import ON_FLINK, Run
 from support.ledger import WINDOWS, Ledger, assert_exact, settled
 from support.services import KAFKA_PORT, create_topic, fresh_database

@@ -8,11 +8,11 @@ from types import SimpleNamespace
 
 import pytest
 
-from probstream.pipelines.flink import options
-from probstream.pipelines.flink.cluster import preflight, server
-from probstream.pipelines.flink.cluster.rest import Cluster
-from probstream.pipelines.flink.driver import _anchored
-from probstream.pipelines.reading.files.listing import list_files
+from probstream.pipelines.runners.flink import options
+from probstream.pipelines.runners.flink.cluster import preflight, server
+from probstream.pipelines.runners.flink.cluster.rest import Cluster
+from probstream.pipelines.runners.flink.driver import _anchored
+from probstream.pipelines.sources.files.listing import list_files
 from support.cli import call
 from support.services import free_ports
 

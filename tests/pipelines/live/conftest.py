@@ -3,7 +3,7 @@ import time
 import pytest
 
 from probstream.pipelines.errors import ProbstreamError
-from probstream.pipelines.live.ends import JobLoop
+from probstream.pipelines.runners.live.loop import JobLoop
 from support.cli import call
 from support.live import Running, Watched, source
 

@@ -12,9 +12,9 @@ import pytest
 from apache_beam.metrics import MetricsFilter
 
 from probstream.pipelines.live import FollowFiles, ReadKafka
-from probstream.pipelines.live.adapters import local as feed
-from probstream.pipelines.live.adapters.local import LocalSink, LocalSource
-from probstream.pipelines.live.source_reader import BATCH_BYTES
+from probstream.pipelines.runners.live import engine as feed
+from probstream.pipelines.runners.live.engine import LocalSink, LocalSource
+from probstream.pipelines.sources.live.source_reader import BATCH_BYTES
 from probstream.sketches import Items
 from probstream.transforms import Events, Summarize, Windows
 from support.live import SECOND, Sender, append, lines, record

@@ -13,7 +13,7 @@ import psutil
 import pytest
 
 from probstream.pipelines.errors import UsageError
-from probstream.pipelines.live.files import tailer as files
+from probstream.pipelines.sources.live.files import tailer as files
 from support.live import append, lines, record
 
 

@@ -9,7 +9,7 @@ import threading
 import pyarrow.parquet as pq
 import pytest
 
-from probstream.pipelines.outputs import parquet as parquet_output
+from probstream.pipelines.sinks import parquet as parquet_output
 from support.cli import call
 from support.live import append, lines, record
 from support.results import stored

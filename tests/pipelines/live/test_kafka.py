@@ -8,7 +8,7 @@ from confluent_kafka import TopicPartition
 from confluent_kafka.admin import AdminClient, NewPartitions
 
 from probstream.pipelines.errors import ProbstreamError, UsageError
-from probstream.pipelines.live.kafka import topic as topic_module
+from probstream.pipelines.sources.live.kafka import topic as topic_module
 from support.live import Sender, record, source
 from support.services import create_topic, free_ports, wait_for
 

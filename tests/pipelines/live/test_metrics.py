@@ -16,9 +16,9 @@ import pytest
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
-from probstream.pipelines.live import metrics
-from probstream.pipelines.live.adapters import splittable
-from probstream.pipelines.live.watermarks.reader import WatermarkedReader
+from probstream.pipelines.runners.flink import splittable
+from probstream.pipelines.runners.live import metrics
+from probstream.pipelines.sources.live.watermarks.reader import WatermarkedReader
 from support.live import append, lines, record, source
 from support.services import DEPLOY, free_ports, need
 

@@ -18,10 +18,14 @@ from google.protobuf.descriptor_pb2 import FileDescriptorProto
 from probstream.pipelines.cli.remedy import command_with
 from probstream.pipelines.errors import ProbstreamError, UsageError
 from probstream.pipelines.live import ReadKafka
-from probstream.pipelines.live.adapters.local import LocalSink
-from probstream.pipelines.live.kafka import registry as registry_module
-from probstream.pipelines.live.kafka import topic as topic_module
-from probstream.pipelines.live.kafka.registry import RegistryDown, UnreadableMessage, open_registry
+from probstream.pipelines.runners.live.engine import LocalSink
+from probstream.pipelines.sources.live.kafka import registry as registry_module
+from probstream.pipelines.sources.live.kafka import topic as topic_module
+from probstream.pipelines.sources.live.kafka.registry import (
+    RegistryDown,
+    UnreadableMessage,
+    open_registry,
+)
 from probstream.transforms import Summarize, Windows
 from support.cli import call
 from support.live import Sender, Watched, record, source

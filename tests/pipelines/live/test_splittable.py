@@ -6,8 +6,8 @@ from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 from confluent_kafka.admin import AdminClient, NewPartitions
 
 from probstream.pipelines.errors import ProbstreamError
-from probstream.pipelines.live.adapters import splittable
-from probstream.pipelines.live.adapters.splittable import (
+from probstream.pipelines.runners.flink import splittable
+from probstream.pipelines.runners.flink.splittable import (
     Restriction,
     RestrictionCoder,
     WatermarkCoder,

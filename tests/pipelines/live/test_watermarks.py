@@ -10,13 +10,13 @@ import numpy as np
 import pytest
 
 from probstream.pipelines.errors import ProbstreamError
-from probstream.pipelines.live.source_reader import Backlog, SourceReader
-from probstream.pipelines.live.watermarks.generator import WatermarkGenerator
-from probstream.pipelines.live.watermarks.position import parse_position
-from probstream.pipelines.live.watermarks.reader import WatermarkedReader
-from probstream.pipelines.live.watermarks.strategy import WatermarkStrategy
-from probstream.pipelines.reading.messages import MessageDecoder
-from probstream.pipelines.reading.options import ReadOptions
+from probstream.pipelines.job.read_options import ReadOptions
+from probstream.pipelines.sources.live.source_reader import Backlog, SourceReader
+from probstream.pipelines.sources.live.watermarks.generator import WatermarkGenerator
+from probstream.pipelines.sources.live.watermarks.position import parse_position
+from probstream.pipelines.sources.live.watermarks.reader import WatermarkedReader
+from probstream.pipelines.sources.live.watermarks.strategy import WatermarkStrategy
+from probstream.pipelines.sources.messages import MessageDecoder
 from probstream.transforms import Windows
 from support.live import Watched, record
 

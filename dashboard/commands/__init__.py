@@ -1,1 +1,0 @@
-"""`probstream dashboard` and `probstream demo`, which the command line loads by name."""

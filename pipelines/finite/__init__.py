@@ -1,1 +1,0 @@
-"""The job on finite input: plan the files, run the pipeline, then write its results in order."""

@@ -1,1 +1,0 @@
-from ..job.read_options import ReadOptions, as_flags  # noqa

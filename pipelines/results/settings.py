@@ -1,1 +1,0 @@
-from ..job.settings import JobSettings  # noqa

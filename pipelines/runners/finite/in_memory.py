@@ -1,0 +1,72 @@
+"""A finite job in the calling thread, without Beam, whose results are also returned as a table."""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+
+import pyarrow as pa
+
+from ....sketches.summary import plan_of
+from ....windowing.events import Events
+from ....windowing.merge import merge_into_windows
+from ....windowing.pane import ON_TIME, Panes
+from ....windowing.preaggregation import PreAggregator
+from ...addresses.targets import wants_sketches
+from ...job.job import Job
+from ...results import columns
+from ...results.estimator import Estimator
+from ...results.record_counts import RecordCounts
+from ...results.rows import Results, window_order
+from ...sinks.opening import Sinks
+from ...sources.finite.splits import Split, read_split
+from ...text import say
+from ..intake import Intake
+from .steps import finish_job, plan_job
+
+
+def run(job: Job, aliases: Mapping[str, str]) -> tuple[pa.Table, RecordCounts]:
+    """`aliases` gives some input files another name in messages, by their paths."""
+    settings = job.settings
+    intake = Intake(job, say=lambda note: say(aliased(note, aliases)))
+    aggregator = PreAggregator(settings.windows, plan_of(settings.summary))
+    partials = [spans for events in _read(job, intake, aliases) for spans in aggregator.add(events)]
+    partials = sorted([*partials, *aggregator.flush()], key=lambda spans: spans.starts.min())
+
+    estimator = Estimator(settings, with_sketch=wants_sketches(job.output))
+    results = [
+        batch
+        for spans in merge_into_windows(partials, settings.windows)
+        for batch in estimator.results(Panes.of(spans, ON_TIME, settings.alerts))
+    ]
+    if results:
+        table = Results.joined(results).table
+        results = [Results(table.take(window_order(table)))]
+    finish_job(job, intake, estimator, results)
+    return columns.to_arrow(results, columns.schema(settings)), intake.counts
+
+
+def aliased(message: str, aliases: Mapping[str, str]) -> str:
+    for path, name in aliases.items():
+        message = message.replace(path, name)
+    return message
+
+
+def _read(job: Job, intake: Intake, aliases: Mapping[str, str]) -> Iterator[Events]:
+    with tempfile.TemporaryDirectory(prefix="probstream-") as folder:
+        plan = plan_job(job, intake, Path(folder))
+        with closing(Sinks.of(job).open_rejects()) as rejects:  # Also when `--strict` stops it.
+            for split in plan.splits:
+                for batch in read_split(_with_aliases(split, aliases)):
+                    yield intake.admit(batch, rejects.write)
+
+
+def _with_aliases(split: Split, aliases: Mapping[str, str]) -> Split:
+    ranges = (
+        replace(one, form=replace(one.form, name=aliases[one.path])) if one.path in aliases else one
+        for one in split.ranges
+    )
+    return replace(split, ranges=tuple(ranges))

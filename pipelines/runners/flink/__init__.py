@@ -1,0 +1,1 @@
+"""A job on Flink: its graph, and the client that submits and follows it."""

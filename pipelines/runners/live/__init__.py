@@ -1,0 +1,1 @@
+"""A live job on this machine, with its checkpoints and metrics."""

@@ -1,0 +1,118 @@
+"""Reads a split, the unit of work of one worker, into batches of events."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import chain
+
+import numpy as np
+
+from ..fields.text import pc, to_mask
+from ..files.ranges import BLOCK_BYTES, FileRange
+from ..items.builder import ItemBuilder
+from ..items.column_mapper import ColumnMapper
+from ..items.read_result import ReadResult
+from ..records.table import RecordTable
+
+_PEEK_BYTES = 1 << 16
+# Roughly the memory that a batch takes for each record and each alternative, beyond its input.
+_RECORD_BYTES, _ALTERNATIVE_BYTES = 32, 16
+
+
+@dataclass(frozen=True)
+class Split:
+    """A range of a large file, or several small files. A batch comes from about `block` bytes."""
+
+    ranges: tuple[FileRange, ...]
+    block: int = BLOCK_BYTES
+
+    @property
+    def size(self) -> int:
+        return sum(file_range.size for file_range in self.ranges)
+
+
+def read_split(split: Split) -> Iterator[ReadResult]:
+    """Read a split in batches of bounded memory, whose sizes add up to the split's."""
+    batches = (
+        batch for file_range in split.ranges for batch in _read_range(file_range, split.block)
+    )
+    return _coalesce(batches, split.block)
+
+
+def _read_range(file_range: FileRange, block: int) -> Iterator[ReadResult]:
+    """Read one range. Its batches' notes name the file, and their sizes add up to the range's."""
+    builder, left = ItemBuilder(file_range.form), file_range.size
+    tables = (
+        _whole_items(file_range, block) if file_range.form.layout.item else file_range.tables(block)
+    )
+
+    def labelled(batch: ReadResult, size: int) -> ReadResult:
+        batch.size, batch.notes = size, [f"{file_range.form.name}: {note}" for note in batch.notes]
+        return batch
+
+    for batch in map(builder.add, tables):
+        left -= (size := min(batch.size, left))
+        yield labelled(batch, size)
+    yield labelled(builder.finish(), left)
+
+
+def _coalesce(batches: Iterable[ReadResult], max_bytes: int) -> Iterator[ReadResult]:
+    """Join small batches up to `max_bytes`, since every later step has a cost for each batch."""
+    buffer: list[ReadResult] = []
+    total = 0
+    for batch in batches:
+        weight = batch.size + _RECORD_BYTES * batch.tally.read
+        weight += _ALTERNATIVE_BYTES * batch.events.items.tuples
+        if buffer and total + weight > max_bytes:
+            yield ReadResult.concat(buffer)
+            buffer, total = [], 0
+        buffer.append(batch)
+        total += weight
+        if total > max_bytes // 2:
+            yield ReadResult.concat(buffer)
+            buffer, total = [], 0
+    if buffer:
+        yield ReadResult.concat(buffer)
+
+
+def _whole_items(file_range: FileRange, block: int) -> Iterator[RecordTable]:
+    """A range's tables, with both its ends moved forward to where the next `--item` begins.
+
+    Neighbouring ranges compute the same line for the boundary between them, so no item is divided.
+    """
+    peek = min(block, _PEEK_BYTES)
+    first: float = 0
+    if file_range.start:  # The item that the range begins in belongs to the range before it.
+        first = _second_item_line(file_range, file_range.tables(peek))
+        if first == math.inf and file_range.next_line is not None:
+            # At most one item lies in this range, so the second begins in a later one.
+            if not any(
+                map(len, map(ColumnMapper(file_range.form).select, file_range.tables(block)))
+            ):
+                return  # Both ends move to the same place.
+            first = _second_item_line(
+                file_range, chain(file_range.tables(block), file_range.remainder().tables(peek))
+            )
+    for table in file_range.tables(block):
+        yield table.between(first, math.inf)
+    if (
+        file_range.next_line is not None
+    ):  # Likewise, the next range's first item belongs to this one.
+        stop = _second_item_line(file_range, file_range.remainder().tables(peek))
+        for table in file_range.remainder().tables(peek):
+            if len(table.source.numbers) and table.source.numbers[0] >= stop:
+                return
+            yield table.between(first, stop)
+
+
+def _second_item_line(file_range: FileRange, tables: Iterable[RecordTable]) -> float:
+    """The line or row on which the tables' second item begins, or infinity if there is none."""
+    shaper, first = ColumnMapper(file_range.form), None
+    for table in filter(len, map(shaper.select, tables)):
+        identities = shaper.identities(table, {})
+        first = identities[0] if first is None else first
+        if len(others := np.flatnonzero(to_mask(pc.not_equal(identities, first)))):
+            return int(table.source.numbers[table.records[others[0]]])
+    return math.inf

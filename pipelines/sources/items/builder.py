@@ -1,0 +1,282 @@
+"""Build items from a table's rows: group, validate and calibrate them, and attach the truth.
+
+Every record ends up used, filtered or rejected. Rows and items are tied together by a group number,
+which is the index of the group's first row, and a group is kept or rejected whole.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+import pyarrow as pa
+
+from ....sketches import Items
+from ....sketches.items.validation import MAX_ALTERNATIVES
+from ....sketches.kernels.arrays import Ints
+from ....windowing.events import Events
+from ...calibration.mapping import parse
+from ...errors import ProbstreamError
+from ...results.record_counts import RecordCounts, Reject
+from ..fields.ragged import Ragged, nulls_of
+from ..fields.text import pc, to_mask
+from ..records.file_format import FileFormat
+from ..records.origins import Origin, Origins
+from ..records.table import Faults, RecordTable
+from . import calibrating, truths
+from .column_mapper import ColumnMapper, ParsedRecords
+from .filters import deferred_fields
+from .read_result import Lineage, ReadResult
+from .scores import ValidatedItems, scale_hint, to_probabilities, validate_items
+
+_Rejection = tuple[Origin, str]
+
+
+class ItemBuilder:
+    """Turns the tables of one input into batches of events.
+
+    The last `--item` of a table may go on in the next, so its rows are held back until another
+    item begins or `finish` is called. A record counts as read in the batch that uses or rejects it.
+    """
+
+    def __init__(self, form: FileFormat) -> None:
+        self._form = form
+        self._shaper = ColumnMapper(form)
+        self._held: list[ParsedRecords] = []
+        self._held_rows = 0
+        self._held_identity: str | None = None
+        self._reported: set[str] = set()
+        self._filters_late = bool(deferred_fields(form))
+        self._calibration = parse(text) if (text := form.options.calibration) else None
+        if self._calibration:
+            self._shaper.notes += calibrating.check_flags(self._calibration, form)
+
+    @property
+    def held(self) -> Origins:
+        """The records of the `--item` that is not yet complete."""
+        return Origins.concat(rows.origins for rows in self._held)
+
+    def add(self, table: RecordTable) -> ReadResult:
+        """The batch of the items that this table completes."""
+        kept = self._shaper.select(table)
+        broken = _locate(table.source.describe, table.broken)
+        held_before = self._held_rows
+        if not len(kept):
+            batch = self._build(None, None, broken)
+        elif self._form.layout.item:
+            batch = self._build(*self._group(kept), broken)
+        else:
+            batch = self._build(self._shaper.shape(kept), None, broken)
+        batch.tally.read = len(table) + len(broken) + held_before - self._held_rows
+        batch.tally.filtered += len(table) - len(kept)
+        batch.size = table.size
+        batch.notes = self._new_notes([*table.notes, *self._shaper.notes])
+        self._shaper.notes.clear()
+        return batch
+
+    def finish(self) -> ReadResult:
+        """The batch of the held rows, as at the end of the input."""
+        rows = ParsedRecords.concat(self._held) if self._held else None
+        batch = self._build(rows, np.zeros(1, np.int64), [])
+        batch.tally.read, batch.notes = self._held_rows, self._new_notes(self._shaper.notes)
+        self._held, self._held_rows, self._held_identity = [], 0, None
+        return batch
+
+    def _new_notes(self, notes: Iterable[str]) -> list[str]:
+        """The notes that no earlier batch has carried."""
+        new = [note for note in dict.fromkeys(notes) if note not in self._reported]
+        self._reported.update(new)
+        return new
+
+    def _group(self, table: RecordTable) -> tuple[ParsedRecords | None, Ints | None]:
+        """The rows of the items that are now complete, and where each item starts."""
+        rows = self._shaper.shape(table)
+        identities = self._shaper.identities(table, rows.faults)
+        # An item starts at each row whose identity differs from that of the row before.
+        changes = to_mask(pc.not_equal(identities[1:], identities[:-1]))
+        starts = np.flatnonzero(np.append(identities[0].as_py() != self._held_identity, changes))
+        if len(identities.take(starts).unique()) < len(starts):
+            self._shaper.notes.append(
+                "rows with the same --item lie apart, and only neighbours make one item; "
+                "if they belong together, sort the file"
+            )
+        self._held_identity = identities[-1].as_py()
+        complete, item_starts = None, None
+        if len(starts):  # All that lies before the last start is complete, held rows included.
+            last = int(starts[-1])
+            if last or self._held:
+                complete = ParsedRecords.concat([*self._held, rows.slice(0, last)])
+                item_starts = np.union1d(starts[:-1] + self._held_rows, [0])
+            self._held, self._held_rows, rows = [], 0, rows.slice(last, len(rows))
+        self._held.append(rows)
+        self._held_rows += len(rows)
+        if self._held_rows > MAX_ALTERNATIVES:
+            (first,) = self._held[0].origins.take(np.zeros(1, np.int64))
+            raise ProbstreamError(
+                f"{first.place}: an item goes on for more than the limit of {MAX_ALTERNATIVES:,} "
+                "rows; give --item the columns that tell items apart"
+            )
+        return complete, item_starts
+
+    def _build(
+        self, rows: ParsedRecords | None, starts: Ints | None, broken: list[_Rejection]
+    ) -> ReadResult:
+        """The batch of the rows, and of the `broken` records, which could not be parsed.
+
+        `starts` has the first row of each `--item`, or is None without that flag.
+        """
+        tally, rejections, empty = RecordCounts(), broken, ReadResult.empty(self._form.need_time)
+        events, lineage = empty.events, empty.lineage
+        if rows is not None:
+            events, lineage, faults = self._assemble(rows, starts, tally)
+            rejections = broken + _locate(rows.origins.take, faults)
+        rejections.sort(key=lambda rejection: rejection[0].number)
+        rejects = [Reject(reason, origin.place, origin.text) for origin, reason in rejections]
+        tally.used, tally.rejected = len(lineage.record_groups), len(rejects)
+        return ReadResult(events, tally, rejects, lineage=lineage)
+
+    def _assemble(
+        self, rows: ParsedRecords, starts: Ints | None, tally: RecordCounts
+    ) -> tuple[Events, Lineage, Faults]:
+        """The events of the usable rows, and a reason for each row that is rejected."""
+        options, calibration = self._form.options, self._calibration
+        offsets, row_groups, groups = _item_bounds(rows, starts)
+        probs = to_probabilities(rows.probs.flat, offsets, options.scale)
+        # `kept` has the alternatives that `--where` left. A calibration needs the `whole` items.
+        kept = whole = validate_items(rows.values.flat, probs, offsets, rows.named, options.labels)
+        if calibration and rows.unfiltered:
+            whole = validate_items(rows.unfiltered.flat, probs, offsets, rows.named, options.labels)
+        unfit = self._unfit(whole, rows, offsets)
+
+        # `used` are the rows that count, and `good` their items.
+        faults, used, good = {}, np.arange(len(rows)), np.arange(len(groups))
+        if unfit or rows.faults or self._filters_late:
+            faults = _rejected_rows(rows.faults, unfit, row_groups, groups, starts is not None)
+            if self._filters_late:  # The filter has only made its rows' values null so far.
+                used = np.flatnonzero(rows.values.any(~nulls_of(rows.values.flat)))
+                faults = {row: faults[row] for row in faults.keys() & set(used.tolist())}
+                tally.filtered = len(rows) - len(used)
+            used = np.setdiff1d(used, list(faults), assume_unique=True)
+            good = np.flatnonzero(np.isin(groups, row_groups[used]))
+
+        items, tally.dropped = _take(kept, good)
+        self._note_probabilities(items, rows, probs, offsets, good, tally)
+        if calibration and rows.unfiltered:
+            items = calibrating.apply_before_filter(calibration, _take(whole, good)[0], items)
+        elif calibration:
+            items = calibration.apply(items)
+        if rows.truths:
+            if options.occurred:
+                cells = rows.truths.flat, (rows.unfiltered or rows.values).flat
+                answers, values = (_cells_of(flat, offsets, good) for flat in cells)
+                known = truths.from_answers(answers, values.flat, tally, self._shaper.notes)
+            else:
+                firsts = groups if starts is None else truths.first_given(rows.truths, starts)
+                every_row = groups is row_groups and len(good) == len(rows)
+                known = rows.truths if every_row else rows.truths.take(firsts[good])
+            items = truths.attach(items, known, options, tally, self._shaper.notes)
+        if len(used) == len(rows):
+            events = _events(items, rows, None if groups is row_groups else groups)
+            return events, Lineage(rows.origins, row_groups, groups), faults
+        lineage = Lineage(rows.origins.take(used), row_groups[used], groups[good])
+        return _events(items, rows, groups[good]), lineage, faults
+
+    def _unfit(self, screened: ValidatedItems, rows: ParsedRecords, offsets: Ints) -> Faults:
+        """A reason, with its likely cause, for each item that is invalid or of an unseen shape."""
+        unfit: Faults = {}
+        if screened.unfit:
+            scores = rows.probs.flat.to_numpy(zero_copy_only=False)
+            for item, reason in screened.unfit.items():
+                own = scores[offsets[item] : offsets[item + 1]]
+                unfit[item] = reason + scale_hint(reason, own, self._form.options)
+        if self._calibration:
+            valued = np.zeros(len(offsets) - 1, np.int64)
+            valued[np.delete(np.arange(len(valued)), list(unfit))] = screened.items.rows.lengths
+            widths = np.diff(offsets)
+            unfit |= calibrating.unseen_shapes(self._calibration, self._form, widths, valued)
+        return unfit
+
+    def _note_probabilities(
+        self,
+        items: Items,
+        rows: ParsedRecords,
+        probs: pa.Array,
+        offsets: Ints,
+        good: Ints,
+        tally: RecordCounts,
+    ) -> None:
+        """Count in `tally` the alternatives of the `good` items, and what became of the others."""
+        tally.alternatives, tally.nonzero = items.tuples, int(np.count_nonzero(items.probs))
+        if items.tuples == len(probs):
+            return
+        values = (rows.unfiltered or rows.values).flat
+        tally.excluded = rows.values.flat.null_count - values.null_count
+        if len(blank := np.flatnonzero(truths.is_blank(values))):
+            blank = blank[np.isin(offsets.searchsorted(blank, "right") - 1, good)]
+            chances = probs.to_numpy(zero_copy_only=False)[blank]
+            # In data without probabilities, a blank only says that there is no value.
+            tally.valueless = float(np.nansum(chances[(chances < 1) | self._form.layout.has_prob]))
+
+
+def _rejected_rows(
+    row_faults: Faults, unfit: Faults, row_groups: Ints, groups: Ints, grouped: bool
+) -> Faults:
+    """A reason for each row that is faulty, or shares its group with a faulty row or item."""
+    reasons: Faults = {}
+    for row in sorted(row_faults):
+        reasons.setdefault(int(row_groups[row]), row_faults[row])
+    for item, reason in unfit.items():
+        reasons.setdefault(int(groups[item]), reason)
+    shared = "in this row's --item, " * grouped
+    return {
+        row: row_faults.get(row) or shared + reasons[int(row_groups[row])]
+        for row in np.flatnonzero(np.isin(row_groups, list(reasons))).tolist()
+    }
+
+
+def _take(screened: ValidatedItems, good: Ints) -> tuple[Items, float]:
+    """The `good` items, numbered as before validation, and the probability dropped from them."""
+    items, dropped = screened.items, screened.dropped
+    if len(good) < len(items):
+        chosen = good - np.searchsorted(sorted(screened.unfit), good)
+        items, dropped = items.take(chosen), None if dropped is None else dropped[chosen]
+    return items, 0.0 if dropped is None else float(dropped.sum())
+
+
+def _cells_of(flat: pa.Array, offsets: Ints, good: Ints) -> Ragged:
+    """The cells of the `good` items, from a cell for each alternative."""
+    cells = Ragged(np.diff(offsets), flat)
+    return cells if len(good) == len(cells.lengths) else cells.take(good)
+
+
+def _item_bounds(rows: ParsedRecords, starts: Ints | None) -> tuple[Ints, Ints, Ints]:
+    """The offsets of each item's alternatives, each row's group number, and each item's.
+
+    Where each row is one item, the last two are the same array, which callers test with `is`.
+    """
+    offsets, each = rows.values.offsets, np.arange(len(rows))
+    if starts is not None:
+        row_groups = starts.repeat(np.diff(starts, append=len(rows)))
+        return np.append(offsets[starts], offsets[-1]), row_groups, starts
+    if not rows.separate.any():
+        return offsets, each, each
+    lengths = rows.values.lengths
+    groups = each.repeat(np.where(rows.separate, lengths, 1))
+    return np.append(0, np.where(rows.separate, 1, lengths)[groups].cumsum()), each, groups
+
+
+def _events(items: Items, rows: ParsedRecords, firsts: Ints | None) -> Events:
+    """Give each item the time and key of its row in `firsts`; with None, of the row it is."""
+    keys = None if rows.keys is None or rows.keys.null_count == len(rows) else rows.keys
+    if firsts is None:
+        return Events(items, rows.times, keys)
+    times = None if rows.times is None else rows.times[firsts]
+    return Events(items, times, None if keys is None else keys.take(firsts))
+
+
+def _locate(look_up: Callable[[Ints], Iterable[Origin]], faults: Faults) -> list[_Rejection]:
+    """Pair each fault's reason with the record that `look_up` finds for it."""
+    if not faults:
+        return []
+    rows = sorted(faults)
+    return list(zip(look_up(np.array(rows)), map(faults.__getitem__, rows), strict=True))

@@ -1,0 +1,144 @@
+"""Reads each row's time, key, alternatives and truth from the columns of a `RecordTable`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+
+from ....sketches.kernels.arrays import Ints, Mask
+from ..fields import text
+from ..fields.ragged import Ragged, nulls_of
+from ..fields.text import add_fault, as_text, join_cells, pc, plain
+from ..fields.timestamps import TimestampReader
+from ..records.file_format import FileFormat
+from ..records.names import matches
+from ..records.origins import Origins
+from ..records.table import Faults, RecordTable
+from .alternatives import AlternativeReader
+from .filters import Filter
+from .truths import read_truths
+
+
+@dataclass
+class ParsedRecords:
+    """Rows whose cells have been read, but which are not yet validated or formed into items.
+
+    `values` and `probs` have equal lengths. In the rows that `separate` marks, each value is an
+    item of its own. `named` marks each value that is a name from the user or a map, and so never
+    means absent. `unfiltered` holds the values before `--where` made some of them null, if it did.
+    A row in `faults` will be rejected, and holds arbitrary cells.
+    """
+
+    origins: Origins
+    values: Ragged
+    probs: Ragged
+    separate: Mask
+    named: Mask
+    times: Ints | None
+    keys: pa.Array | None
+    faults: Faults
+    truths: Ragged | None = None
+    unfiltered: Ragged | None = None
+
+    def __len__(self) -> int:
+        return len(self.separate)
+
+    @classmethod
+    def concat(cls, parts: Sequence[ParsedRecords]) -> ParsedRecords:
+        if len(parts) == 1:
+            return parts[0]
+        starts = np.cumsum([0, *map(len, parts[:-1])]).tolist()
+        times = [part.times for part in parts if part.times is not None]
+        keys = [part.keys for part in parts if part.keys is not None]
+        truths = [part.truths for part in parts if part.truths]
+        filtered = any(part.unfiltered for part in parts)
+        return cls(
+            Origins.concat(part.origins for part in parts),
+            Ragged.concat([part.values for part in parts]),
+            Ragged.concat([part.probs for part in parts]),
+            np.concatenate([part.separate for part in parts]),
+            np.concatenate([part.named for part in parts]),
+            np.concatenate(times) if times else None,
+            text.concat(keys) if keys else None,
+            {
+                start + row: reason
+                for start, part in zip(starts, parts, strict=True)
+                for row, reason in part.faults.items()
+            },
+            Ragged.concat(truths) if truths else None,
+            Ragged.concat([part.unfiltered or part.values for part in parts]) if filtered else None,
+        )
+
+    def slice(self, start: int, stop: int) -> ParsedRecords:
+        first, last = self.values.offsets[[start, stop]]
+        return ParsedRecords(
+            self.origins.take(np.arange(start, stop)),
+            self.values.slice(start, stop),
+            self.probs.slice(start, stop),
+            self.separate[start:stop],
+            self.named[first:last],
+            None if self.times is None else self.times[start:stop],
+            None if self.keys is None else self.keys[start:stop],
+            {row - start: why for row, why in self.faults.items() if start <= row < stop},
+            self.truths and self.truths.slice(start, stop),
+            self.unfiltered and self.unfiltered.slice(start, stop),
+        )
+
+
+class ColumnMapper:
+    """Applies one input's column layout to its tables, and gathers `notes` for the user."""
+
+    def __init__(self, form: FileFormat) -> None:
+        self.notes: list[str] = []
+        self._form = form
+        self._layout = form.layout
+        self._timestamps = TimestampReader(form, self.notes)
+        self._alternatives = AlternativeReader(form, self.notes)
+        self._filter = Filter(form)
+
+    def select(self, table: RecordTable) -> RecordTable:
+        """The rows that `--where` keeps, with the columns that the file's folders give it."""
+        columns = dict(table.columns)
+        for field in self._layout.fields if self._form.partition else ():
+            if field not in columns and (found := matches(field, self._form.partition)):
+                cell = pa.scalar(self._form.partition[found[0]], pa.string())
+                columns[field] = pa.repeat(cell, len(table))
+        return self._filter.rows(replace(table, columns=columns))
+
+    def identities(self, table: RecordTable, faults: Faults) -> pa.Array:
+        """A text for each row that is equal for the rows of one `--item` and one key."""
+        parts = [as_text(table.column(field), "--item", faults) for field in self._layout.item]
+        unnamed = np.logical_and.reduce([nulls_of(part) for part in parts])
+        add_fault(unnamed, "the --item column is empty", faults)
+        parts += [as_text(table.column(field), "key", faults) for field in self._layout.key]
+        if self._form.columns is None:  # No item goes on into the next message.
+            parts.append(pa.array(table.source.numbers[table.records]).cast(pa.string()))
+        return join_cells(parts).cast(pa.string()).fill_null("")
+
+    def shape(self, table: RecordTable) -> ParsedRecords:
+        """Read the rows of a table that `select` has given."""
+        layout, faults = self._layout, {}
+        values, probs, certain, named = self._alternatives.read(table, faults)
+        separate = np.ones_like(certain) if self._form.options.independent else certain
+        truths = read_truths(table, self._form, values, self.notes)
+        unfiltered = None
+        if (kept := self._filter.alternatives(table, values, faults)) is not None:
+            # A separate item that is filtered out goes. An alternative stays as a null, so that
+            # softmax and a calibration still count its score.
+            stays = kept | ~values.per_cell(separate)
+            truths = truths.filter(stays) if truths and layout.occurred else truths
+            unfiltered, probs, named = values.filter(stays), probs.filter(stays), named[stays]
+            flat = plain(unfiltered.flat)
+            values = Ragged(probs.lengths, pc.if_else(kept[stays], flat, None))
+        times = keys = None
+        if layout.time:
+            times = self._timestamps.read([table.column(field) for field in layout.time], faults)
+        if layout.key:
+            keys = join_cells([as_text(table.column(field), "key", faults) for field in layout.key])
+        origins = Origins((table.source, table.records))
+        return ParsedRecords(
+            origins, values, probs, separate, named, times, keys, faults, truths, unfiltered
+        )

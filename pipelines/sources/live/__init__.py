@@ -1,0 +1,1 @@
+"""Unbounded input: Kafka, growing files and pipes, and the watermarks over them."""

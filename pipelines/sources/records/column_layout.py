@@ -1,0 +1,300 @@
+"""Decides which column of an input is the time, the key, the value, the score and so on."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain
+
+from ...job.read_options import ReadOptions
+from ...text import counted
+from .names import (
+    ColumnFinder,
+    Field,
+    MissingColumn,
+    MissingList,
+    SchemaMismatch,
+    listing,
+    matches,
+    name_key,
+    outer_paths,
+    parent,
+    within,
+)
+
+USUAL = {
+    "time": ("time", "timestamp"),
+    "key": ("key",),
+    "value": ("value", "values"),
+    "prob": ("prob", "probs", "probability", "probabilities"),
+    "dist": ("dist", "distribution"),
+}
+LIKE_PROBABILITY = re.compile(
+    r"confiden|score|probab|likelihood|certainty|softmax|posterior|chance|logit|logprob"
+    r"|(^|[\W_])(p|pr|conf|confs|prob|probs|proba|probas)(\d*$|[\W_])|^dist(ribution)?$"
+)
+
+
+@dataclass(frozen=True)
+class ColumnLayout:
+    """The columns of each role. A role is named for its flag, and is empty if no column has it.
+
+    `value` and `prob` are the first pair of such columns, and `others` the further pairs of a
+    top-k. `outcomes` pairs each column with its value, and `where` with the wanted text. If
+    `records` is not empty, the rows are the elements of the list at that path.
+
+    `has_value` and `has_prob` say that the input has such a column, so that a record without one is
+    incomplete. Otherwise that record has the value 1, or is certain.
+    """
+
+    time: tuple[Field, ...]
+    key: tuple[Field, ...]
+    item: tuple[Field, ...]
+    value: Field
+    prob: Field
+    others: tuple[tuple[Field, Field], ...]
+    dist: Field
+    outcomes: tuple[tuple[Field, str], ...]
+    where: tuple[tuple[Field, str], ...]
+    truth: Field
+    occurred: tuple[Field, ...]
+    has_value: bool
+    has_prob: bool
+    records: str
+
+    @classmethod
+    def choose(cls, options: ReadOptions, finder: ColumnFinder, need_time: bool) -> ColumnLayout:
+        """Give each role its columns: those that the flags name, or else those of a usual name.
+
+        Names are looked for under `--records`, unless the finder has a base of its own. Raises
+        `SchemaMismatch` if the flags do not fit the columns.
+        """
+        records = _given_records(options, finder)
+        finder = replace(finder, base=finder.base or records)
+        layout = _RoleSearch(options, finder, records).layout(need_time)
+        # A wildcard matches only the columns that have no other role, so outcomes come last.
+        layout = replace(layout, outcomes=_outcomes(options, finder, layout.used_names))
+        _require_columns(layout, options, finder, need_time)
+        return replace(layout, records=_implied_records(layout, options, finder) or records)
+
+    @property
+    def pairs(self) -> list[tuple[Field, Field]]:
+        """Every column of values, with its column of probabilities."""
+        return [(self.value, self.prob), *self.others]
+
+    @property
+    def scores(self) -> list[Field]:
+        """The columns that hold nothing but probabilities."""
+        return list(filter(None, [*self.roles["prob"], *self.roles["outcomes"]]))
+
+    @property
+    def optional(self) -> list[Field]:
+        """The columns in which a null means something else than no field."""
+        return [*(field for pair in self.pairs for field in pair), self.dist]
+
+    @property
+    def roles(self) -> dict[str, Sequence[Field]]:
+        """The fields of each role, under the name of its flag."""
+        return {
+            "time": self.time,
+            "key": self.key,
+            "item": self.item,
+            "value": [value for value, _ in self.pairs],
+            "prob": [prob for _, prob in self.pairs],
+            "dist": [self.dist],
+            "outcomes": [field for field, _ in self.outcomes],
+            "where": [field for field, _ in self.where],
+            "truth": [self.truth],
+            "occurred": self.occurred,
+        }
+
+    @property
+    def fields(self) -> list[Field]:
+        """Every field that must be read, once each."""
+        return list(dict.fromkeys(filter(None, chain.from_iterable(self.roles.values()))))
+
+    @property
+    def used_names(self) -> set[str]:
+        """The normalized paths of all those fields."""
+        return {name_key(path) for field in self.fields for path in field}
+
+    def describe(self, columns: Sequence[str]) -> str:
+        """The line that tells the user which of the columns were used, and for what."""
+        used = []
+        for flag, fields in self.roles.items():
+            found = [name for field in fields for name in matches(field, columns)[: len(field)]]
+            if found and flag != "where":
+                used.append(f"{flag}={listing(found, ',')}")
+        line = f"columns used: {' '.join(used)}"
+        if not self.has_prob:
+            return f"{line}; no probability column (--prob), so every value is certain"
+        if not self.has_value and matches(self.prob, columns):
+            return (
+                f"{line}; no value column (--value), so every value is 1, "
+                "or its position in a vector (--classes)"
+            )
+        return line
+
+    def score_warnings(self, columns: Iterable[str]) -> list[str]:
+        """Warnings about unused columns that look like probabilities, if rows count as certain."""
+        used = self.used_names
+        return [
+            f"warning: rows count as certain although there is a column {name!r}; "
+            f"give --prob {name} to use it, or --certain to ignore it"
+            for name in columns
+            if name_key(name) not in used and LIKE_PROBABILITY.search(name.lower())
+        ][:3]
+
+
+@dataclass(frozen=True)
+class _RoleSearch:
+    """Finds the columns of every role but `--outcomes`. `records` is the path of `--records`."""
+
+    options: ReadOptions
+    finder: ColumnFinder
+    records: str
+
+    def layout(self, need_time: bool) -> ColumnLayout:
+        options, finder = self.options, self.finder
+        (value, prob), *others = _pairs(options, finder)
+        (dist,) = self._given("dist") or [()]
+        if paired := not (options.dist or options.outcomes):
+            value = value or self._usual("value")
+            prob = prob or (() if options.certain else self._usual("prob"))
+            dist = () if options.value or options.prob or options.certain else self._usual("dist")
+        return ColumnLayout(
+            time=self._given_or_usual("time") if need_time else (),
+            key=self._given_or_usual("key"),
+            item=self._given("item"),
+            value=value,
+            prob=prob,
+            others=tuple(others),
+            dist=dist,
+            outcomes=(),
+            where=tuple(zip(self._given("where"), (v for _, v in options.where), strict=True)),
+            truth=next(iter(self._given("truth")), ()),
+            occurred=self._given("occurred"),
+            has_value=bool(options.value) or finder.seen(value),
+            has_prob=bool(options.prob) or not paired or finder.seen(prob, dist),
+            records=self.records,
+        )
+
+    def _given(self, role: str) -> tuple[Field, ...]:
+        """The fields that the role's flag names."""
+        return tuple(self.finder.find(n, f) for f, n in named_columns(self.options) if f == role)
+
+    def _usual(self, role: str) -> Field:
+        """The field with one of the role's usual names, unless a flag gives it another role."""
+        taken = {name_key(name) for flag, name in named_columns(self.options) if flag != "where"}
+        # An element of a list may take its time and key from the objects around it.
+        scopes = outer_paths(self.records) if role in ("time", "key") else [self.records]
+        return self.finder.usual([n for n in USUAL[role] if n not in taken], role, scopes)
+
+    def _given_or_usual(self, role: str) -> tuple[Field, ...]:
+        return self._given(role) or tuple(filter(None, [self._usual(role)]))
+
+
+def wanted_names(options: ReadOptions) -> set[str]:
+    """The normalized names that a header may hold: the usual ones, and those in the flags."""
+    named = (part for _, name in named_columns(options) for part in (name, *name.split(",")))
+    return {*chain.from_iterable(USUAL.values()), *map(name_key, named)}
+
+
+def named_columns(options: ReadOptions) -> list[tuple[str, str]]:
+    """A (flag, column) pair for every column that a flag names."""
+    named = [(f, name) for f in ("time", "key", "item", "occurred") for name in getattr(options, f)]
+    named += [
+        (f, name) for f in ("value", "prob", "dist", "truth") if (name := getattr(options, f))
+    ]
+    return named + [(f, name) for f in ("outcomes", "where") for name, _ in getattr(options, f)]
+
+
+def _require_columns(
+    layout: ColumnLayout, options: ReadOptions, finder: ColumnFinder, need_time: bool
+) -> None:
+    """Raise `MissingColumn` if the columns are known, and lack one that the job needs."""
+    if finder.columns is None:
+        return
+    for name in options.time:  # A mistyped name is an error even where no time is needed.
+        finder.find(name, "time")
+    if not (layout.has_value or layout.has_prob):
+        lack = "value or probability column; name one with --value, --prob, --dist or --outcomes"
+    elif need_time and not finder.seen(*layout.time):
+        lack = "time column; name one with --time"
+    else:
+        return
+    raise MissingColumn(f"found no {lack}. The columns are: {listing(finder.columns)}")
+
+
+def _given_records(options: ReadOptions, finder: ColumnFinder) -> str:
+    """The path of `--records`, checked against the columns; empty if the rows are the records."""
+    path = options.records if options.records and options.records != "." else ""
+    if not path or finder.columns is None or finder.seen((path,)):
+        return path
+    if finder.fixed:
+        return ""  # A table among documents is a list of records already.
+    objects = sorted(set(map(parent, finder.columns)) - {""})
+    raise MissingList(
+        f"no list of records at {path!r} (--records); the lists are: {listing(objects)}"
+    )
+
+
+def _implied_records(layout: ColumnLayout, options: ReadOptions, finder: ColumnFinder) -> str:
+    """The list that holds the scores, if its elements are to be records; or else empty.
+
+    They are records under `--independent`, and if an `--item` column lies in the list.
+    """
+    named = [value for value, _ in layout.pairs if options.value]
+    named += [prob for _, prob in layout.pairs if options.prob]
+    if not named:
+        return ""
+    # The object that holds each named field. With no columns to go by, a name that spells out
+    # `--records` is a whole path.
+    holders = [parent([p for p in f if within(p, layout.records) or p == f[0]][-1]) for f in named]
+    # The innermost list that lies on one line of descent with every holder.
+    path = next(
+        outer
+        for outer in outer_paths(holders[-1])
+        if all(within(holder, outer) or within(outer, holder) for holder in holders)
+    )
+    separate = options.independent or any(within(p, path) for field in layout.item for p in field)
+    exists = finder.columns is None or finder.seen((path,))
+    return path if separate and exists and within(path, layout.records) else ""
+
+
+def _pairs(options: ReadOptions, finder: ColumnFinder) -> list[tuple[Field, Field]]:
+    """Each column of `--value`, with its column of `--prob`. A field is empty if not given."""
+    values, probs = (
+        finder.split(names) if names else [] for names in (options.value, options.prob)
+    )
+    if finder.columns is None and len(values) != len(probs):
+        values, probs = ([names] if names else [] for names in (options.value, options.prob))
+    fields = [finder.find(name, "value") for name in values]
+    scores = [finder.find(name, "prob") for name in probs]
+    if len(fields) == len(scores) > 0:
+        return list(dict.fromkeys(zip(fields, scores, strict=True)))
+    if max(len(fields), len(scores)) > 1:
+        raise SchemaMismatch(
+            f"--value names {counted(len(fields), 'column')} and --prob {len(scores)}; give them "
+            "in pairs, or --outcomes if each column is the probability of one class"
+        )
+    return [(fields[0] if fields else (), scores[0] if scores else ())]
+
+
+def _outcomes(
+    options: ReadOptions, finder: ColumnFinder, taken: set[str]
+) -> tuple[tuple[Field, str], ...]:
+    """Each column of `--outcomes`, with its value. Wildcards skip the columns that are `taken`."""
+    named, matched = [], []
+    for pattern, value in options.outcomes:
+        for name in finder.expand(pattern, taken):
+            field = finder.find(name, "outcomes")
+            if name == pattern:
+                named.append((field, value))
+            else:
+                nested = parent(name) and finder.seen((parent(name),))
+                own = name.rpartition(".")[2] if nested else name
+                matched.append((field, own if value == pattern else value))
+    # A column that is named as well as matched keeps the value given with its name.
+    return (*named, *(pair for pair in dict(matched).items() if pair[0] not in dict(named)))
