@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import Any
 
@@ -32,6 +32,10 @@ class Events:
             how they are kept. A time without a zone is in UTC. May be None without windows.
         keys: One for each item: Arrow text, plain or dictionary-encoded, a Series or a list. A
             null is the null key, which all items have if `keys` is None.
+        entities: One for each item, in the forms of `keys`: the id of the thing that the item is
+            a sighting of. Only windows with a `Pooling` use them.
+        records: How many records of the input are behind each sighting; by default one. Of
+            several sightings from one record, the first has 1 and the others 0.
 
     >>> from probstream.sketches import Items
     >>> events = Events(Items.from_dicts([{"car": 0.5}]), [datetime(1970, 1, 1, 0, 1)], ["gate"])
@@ -42,24 +46,26 @@ class Events:
     items: Items
     times: NDArray[np.int64] | None = None
     keys: pa.Array | None = None
+    entities: pa.Array | None = field(default=None, kw_only=True)
+    records: NDArray[np.int64] | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        for name, column in (("times", self.times), ("keys", self.keys)):
-            if column is not None and len(column) != len(self.items):
+        for name, column in self._columns():
+            if len(column) != len(self.items):
                 raise ValueError(f"expected {len(self.items)} {name}, found {len(column)}")
         if self.times is not None:
             object.__setattr__(self, "times", _to_micros(self.times))
-        if self.keys is not None:
-            object.__setattr__(self, "keys", as_column(self.keys))
+        for name in ("keys", "entities"):
+            if (column := getattr(self, name)) is not None:
+                object.__setattr__(self, name, as_column(column))
 
     def __len__(self) -> int:
         return len(self.items)
 
     def take(self, indices: NDArray[np.integer]) -> Events:
         """The events at these positions."""
-        times = None if self.times is None else self.times[indices]
-        keys = None if self.keys is None else self.keys.take(indices)
-        return replace(self, items=self.items.take(indices), times=times, keys=keys)
+        columns = {name: column.take(indices) for name, column in self._columns()}
+        return replace(self, items=self.items.take(indices), **columns)
 
     def pieces(self) -> Iterator[Events]:
         """Split a very large batch into consecutive pieces of bounded size. Others stay whole."""
@@ -69,9 +75,13 @@ class Events:
                 yield self
                 return
             part = slice(start, start := start + len(items))
-            times = None if self.times is None else self.times[part]
-            keys = None if self.keys is None else self.keys[part]
-            yield replace(self, items=items, times=times, keys=keys)
+            yield replace(self, items=items, **{name: one[part] for name, one in self._columns()})
+
+    def _columns(self) -> Iterator[tuple[str, Any]]:
+        """The name and content of each column that the batch has beside its items."""
+        for name in ("times", "keys", "entities", "records"):
+            if (column := getattr(self, name)) is not None:
+                yield name, column
 
 
 @dataclass(frozen=True)
@@ -86,7 +96,7 @@ class ShardedEvents(Events):
 
     @staticmethod
     def of(events: Events, shards: int) -> Events:
-        return ShardedEvents(events.items, events.times, events.keys, shards)
+        return ShardedEvents(**vars(events) | {"shards": shards})
 
 
 def concat_events(parts: Sequence[Events]) -> Events:
@@ -94,14 +104,27 @@ def concat_events(parts: Sequence[Events]) -> Events:
     if len(parts) == 1:
         return parts[0]
     times = [part.times for part in parts if part.times is not None]
-    keys = None
-    if any(part.keys is not None for part in parts):
-        columns = [pa.nulls(len(p)) if p.keys is None else unchunked(p.keys) for p in parts]
-        if len({column.type for column in columns}) > 1 or any(c.null_count for c in columns):
-            columns = [column.cast(pa.string()) for column in columns]
-        keys = pa.concat_arrays(columns)
+    keys, entities = (_concat_texts(parts, name) for name in ("keys", "entities"))
+    records = None
+    if any(part.records is not None for part in parts):
+        ones = (np.ones(len(p), np.int64) if p.records is None else p.records for p in parts)
+        records = np.concatenate([*ones])
     items = Items.concat([part.items for part in parts])
-    return Events(items, np.concatenate(times) if times else None, keys)
+    return Events(
+        items, np.concatenate(times) if times else None, keys, entities=entities, records=records
+    )
+
+
+def _concat_texts(parts: Sequence[Events], name: str) -> pa.Array | None:
+    """The parts' column of that name, with nulls for the parts that lack it; None if all do."""
+    given = [getattr(part, name) for part in parts]
+    if all(column is None for column in given):
+        return None
+    pairs = zip(parts, given, strict=True)
+    columns = [pa.nulls(len(part)) if one is None else unchunked(one) for part, one in pairs]
+    if len({column.type for column in columns}) > 1 or any(c.null_count for c in columns):
+        columns = [column.cast(pa.string()) for column in columns]
+    return pa.concat_arrays(columns)
 
 
 def _to_micros(given: Any) -> NDArray[np.int64]:
