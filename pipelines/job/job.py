@@ -108,5 +108,12 @@ class Job(Options):
         )
         per_value = ("all" if self.top is None else "top") if self.per_value else None
         return JobSettings(
-            windows, summary.settings, self.labels, alerts, per_value, self.retain, self.calibration
+            windows,
+            summary.settings,
+            self.labels,
+            alerts,
+            per_value,
+            self.retain,
+            self.calibration,
+            key=self.key,
         )

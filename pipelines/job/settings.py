@@ -27,3 +27,9 @@ class JobSettings:
     """Stores drop the windows that end this many seconds before their newest."""
     calibration: str | None = None
     """The text of the calibration that was applied. Results under different ones do not merge."""
+    key: tuple[str, ...] = ()
+    """The names of the key's columns, by which a store's keys can be grouped and filtered."""
+    pooling: str = ""
+    """The flags that pool records into things or frames. Jobs that differ in them do not merge."""
+    slim: bool = False
+    """Whether a new store leaves its JSON columns null."""
