@@ -2,7 +2,7 @@
 
 from ..windowing.events import Events
 from ..windowing.pane import Pane
-from ..windowing.windows import Windows
+from ..windowing.windows import Pooling, Windows
 from .combiners import (
     AvgFn,
     ChanceFn,
@@ -31,6 +31,7 @@ __all__ = [
     "MaxFn",
     "MinFn",
     "Pane",
+    "Pooling",
     "QuantilesFn",
     "RepeatRateFn",
     "SumFn",

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +19,35 @@ _MAX_SECONDS = 1e11
 
 
 @dataclass(frozen=True, kw_only=True)
+class Pooling:
+    """How the sightings of one thing become one item, which is dated at the last of them.
+
+    Sightings are the items of one key that share an id in `Events.entities`.
+
+    Args:
+        entity_gap: In seconds. A longer silence ends the thing, and the same id after that is a
+            new one. Without windows nothing ends it.
+        pool: "mean" gives each value its mean probability over all the sightings. "max" gives it
+            its greatest, rescaled if those add up to over 1.
+        min_sightings: A thing that is seen fewer times is filtered.
+
+    >>> Windows(size=60, pooling=Pooling(entity_gap=5, min_sightings=10)).wait_us
+    5000000
+    """
+
+    entity_gap: float = 60.0
+    pool: Literal["mean", "max"] = "mean"
+    min_sightings: int = 1
+
+    def __post_init__(self) -> None:
+        _check_length("the entity gap", self.entity_gap)
+        if self.pool not in ("mean", "max"):
+            raise ValueError(f"pool must be 'mean' or 'max', found {self.pool!r}")
+        if not self.min_sightings >= 1:
+            raise ValueError(f"min_sightings must be at least 1, found {self.min_sightings}")
+
+
+@dataclass(frozen=True, kw_only=True)
 class Windows:
     """How event time is cut into windows: fixed, sliding, sessions or, by default, one window.
 
@@ -29,6 +59,9 @@ class Windows:
         gap: The silence that ends a key's session. Give this or `size`.
         lateness: How long after its end a window takes corrections. Unbounded input only.
         early: The processing time between a window's running results. Unbounded input only.
+        pooling: Count things, not their sightings. A window then closes one entity gap later. It
+            also waits for `lateness` and has no late panes, because a late sighting may move a
+            thing to another window.
 
     >>> windows = Windows(size=60, lateness=10)
     >>> windows.deadlines(np.array([5_000_000, 65_000_000])).tolist()
@@ -40,18 +73,13 @@ class Windows:
     gap: float | None = None
     lateness: float = 0
     early: float | None = None
+    pooling: Pooling | None = None
 
     def __post_init__(self) -> None:
         for name in ("size", "slide", "gap", "early", "lateness"):
             length = getattr(self, name)
-            if length is None or (name == "lateness" and length == 0):
-                continue
-            if length >= _MAX_SECONDS:
-                raise ValueError(f"{name} must be under 3,000 years, found {length:g} s")
-            if not length >= 0.001 or abs(length * 1000 - round(length * 1000)) > 1e-3:
-                raise ValueError(
-                    f"{name} must be a positive whole number of milliseconds, found {length} s"
-                )
+            if length is not None and not (name == "lateness" and length == 0):
+                _check_length(name, length)
         if self.gap and self.size:
             raise ValueError("windows have either a size or a session gap, not both")
         if self.slide:
@@ -95,18 +123,51 @@ class Windows:
     def lateness_us(self) -> int:
         return micros(self.lateness)
 
+    @property
+    def entity_gap_us(self) -> int:
+        return micros(self.pooling.entity_gap) if self.pooling else 0
+
+    @property
+    def wait_us(self) -> int:
+        """How far the watermark must pass a window's end for its on-time pane to be emitted."""
+        return self.entity_gap_us + self.lateness_us if self.pooling else 0
+
     def deadlines(self, times: NDArray[np.int64]) -> NDArray[np.int64]:
         """The watermark at which a record of each time becomes too late, both in microseconds.
 
         That is when the first of its windows closes, so that a record counts in all of its windows
-        or in none.
+        or in none. A sighting is too late once a thing that it might continue has been counted.
         """
+        if self.pooling:
+            return self.counted_at(times - self.entity_gap_us)
+        return self._first_ends(times) + self.lateness_us
+
+    def counted_at(self, last_seen: NDArray[np.int64]) -> NDArray[np.int64]:
+        """The watermark from which a thing that was last seen at each time is final.
+
+        A thing waits for one entity gap, and for a second in which sightings may come out of order,
+        unless its first window closes before that. A session may close at any time, so its things
+        cannot wait for the second gap.
+        """
+        waited = last_seen + (1 if self.gap else self.entity_gap_us)
+        return np.minimum(waited, self._first_ends(last_seen)) + self.wait_us
+
+    def _first_ends(self, times: NDArray[np.int64]) -> NDArray[np.int64]:
+        """The end of the first window that contains each time."""
         if self.gap:
-            return times + self.gap_us + self.lateness_us
-        first_start = ((times - self.size_us) // self.slide_us + 1) * self.slide_us
-        return first_start + self.size_us + self.lateness_us
+            return times + self.gap_us
+        return ((times - self.size_us) // self.slide_us + 1) * self.slide_us + self.size_us
 
 
 def micros(seconds: float) -> int:
     """Seconds as microseconds, rounded to the millisecond."""
     return round(seconds * 1000) * 1000
+
+
+def _check_length(name: str, seconds: float) -> None:
+    if seconds >= _MAX_SECONDS:
+        raise ValueError(f"{name} must be under 3,000 years, found {seconds:g} s")
+    if not seconds >= 0.001 or abs(seconds * 1000 - round(seconds * 1000)) > 1e-3:
+        raise ValueError(
+            f"{name} must be a positive whole number of milliseconds, found {seconds} s"
+        )
