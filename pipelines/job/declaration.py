@@ -21,6 +21,7 @@ class Section(Enum):
 
     JOB = "a job in a file", None
     COLUMNS = "columns", "With no flags: time, key, value or values, prob or probs, dist."
+    THINGS = "things", "A thing is dated at its last sighting."
     TRUTH = "the truth, on any share of the records", None
     TIMES = "times", None
     FORMATS = "file formats", "Inferred for each file if not given."

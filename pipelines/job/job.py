@@ -9,14 +9,16 @@ from typing import TYPE_CHECKING
 
 from ..addresses.targets import wants_sketches
 from ..errors import InvalidOption
-from ..times import find_zone
+from ..times import find_zone, format_duration
 from .declaration import options_class
 from .options import Options
 from .read_options import ReadOptions
 
 if TYPE_CHECKING:
+    from ...windowing.windows import Windows
     from .settings import JobSettings
 
+_POOLING = ("entity_gap", "pool", "min_sightings")
 _SUMMARY = ("aggregates", "quantiles", "top", "epsilon", "delta", "rank_error", "seed")
 _LIVE_ONLY = (
     *("lateness", "early", "delay", "idle", "max_ahead", "start"),
@@ -75,6 +77,10 @@ class Job(Options):
                 "ones (--window 15m -o x.db) and use "
                 f"`query x.db --every 1d --timezone {self.timezone}`"
             )
+        if self.entity_gap is not None and not self.settings.windows.timed:
+            yield "note: without windows nothing ends a thing, so --entity-gap had no effect"
+        if self.live and self.entity and self.lateness:
+            yield "note: with --entity a window waits for --lateness, and has no late panes"
         if self.detach and self.runner != "FlinkRunner":
             yield "note: only a job on Flink can outlive this command, so --detach had no effect"
         if not self.live and (unused := self.changed(*_LIVE_ONLY)):
@@ -87,15 +93,17 @@ class Job(Options):
     def _settings(self) -> JobSettings:
         from ...sketches import Summary
         from ...windowing.alerts import DEFAULT_LEVEL, Alerts
-        from ...windowing.windows import Windows
+        from ...windowing.windows import Pooling, Windows
         from .settings import JobSettings
 
+        pooling = {name: value for name in _POOLING if (value := getattr(self, name)) is not None}
         windows = Windows(
             size=self.window,
             slide=self.slide,
             gap=self.session,
             lateness=self.lateness,
             early=self.early,
+            pooling=Pooling(**pooling) if self.entity else None,
         )
         summary = Summary(
             **{name: value for name in _SUMMARY if (value := getattr(self, name)) is not None},
@@ -116,4 +124,13 @@ class Job(Options):
             self.retain,
             self.calibration,
             key=self.key,
+            pooling=_entity_flags(windows),
         )
+
+
+def _entity_flags(windows: Windows) -> str:
+    """How things are pooled, as a store records it. The names of the columns do not matter."""
+    if (pooling := windows.pooling) is None:
+        return ""
+    gap = f"--entity-gap {format_duration(pooling.entity_gap)} " * windows.timed
+    return f"--entity ({gap}--pool {pooling.pool} --min-sightings {pooling.min_sightings})"

@@ -60,6 +60,27 @@ class OutputOptions(Declared):
 class Options(OutputOptions, ReadOptions):
     """All the options of `probstream run`. Lengths of time are in seconds."""
 
+    entity_gap: float | None = option(
+        Section.THINGS,
+        "1m",
+        "a longer silence ends the thing, and windows close this much later (default 1m)",
+        converter=to.duration,
+        default=None,
+    )
+    pool: str | None = option(
+        Section.THINGS,
+        "mean|max",
+        "each value's mean probability over the sightings (the default), or its greatest",
+        converter=to.one_of("mean", "max"),
+        default=None,
+    )
+    min_sightings: int | None = option(
+        Section.THINGS,
+        "N",
+        "filter a thing that is seen fewer times (default 1)",
+        converter=to.integer,
+        default=None,
+    )
     window: float | None = option(
         _WINDOWS, "1m", "the length of a window", converter=to.duration, default=None
     )
@@ -246,6 +267,12 @@ class Options(OutputOptions, ReadOptions):
         super().__post_init__()
         if self.slide is not None and self.window is None:
             raise InvalidOption("--slide needs --window, as in --window 10m --slide 1m")
+        if not self.entity and (given := self.changed("entity_gap", "pool", "min_sightings")):
+            raise InvalidOption(f"{given[0]} needs --entity COL, the column with each thing's id")
+        if self.min_sightings is not None and self.min_sightings < 1:
+            raise InvalidOption(
+                f"--min-sightings takes a number from 1 up, not {self.min_sightings}"
+            )
         if self.checkpoint_every is not None and self.checkpoint is None:
             raise InvalidOption("--checkpoint-every needs --checkpoint DIR")
         if self.changed("alerts", "alert_at") and not self.alert:

@@ -18,7 +18,7 @@ _EXCLUSIVE = {
     "dist": ("value", "prob", "outcomes"),
     "outcomes": ("value", "prob"),
     "certain": ("prob", "dist", "outcomes", "percent", "scores"),
-    "independent": ("item",),
+    "independent": ("item", "entity"),
     "truth": ("occurred",),
     "time_format": ("time_unit", "date_order"),
     "schema_registry": ("encoding",),
@@ -70,6 +70,14 @@ class ReadOptions(Declared):
         _COLUMNS,
         "COL[,COL]",
         "neighbouring rows that agree on these are one item",
+        converter=to.names,
+        default=(),
+        repeatable=True,
+    )
+    entity: tuple[str, ...] = option(
+        Section.THINGS,
+        "COL[,COL]",
+        "records of a key that agree on these are sightings of one thing, and become one item",
         converter=to.names,
         default=(),
         repeatable=True,
