@@ -16,8 +16,8 @@ from apache_beam.pvalue import TaggedOutput
 from ..windowing.events import Events, ShardedEvents
 from ..windowing.windows import Windows
 from .errors import InvalidOption
-from .job.converters import Duration
 from .job.job import Job
+from .job.kinds import DurationLike
 from .job.options import DELAY, MAX_AHEAD
 from .job.read_options import ReadOptions
 from .results.record_counts import COUNTS, Reject
@@ -130,9 +130,9 @@ class ReadKafka(_ReadLive):
         url: str,
         windows: Windows,
         *,
-        delay: Duration = DELAY,
-        idle: Duration = None,
-        max_ahead: Duration = MAX_AHEAD,
+        delay: DurationLike = DELAY,
+        idle: DurationLike | None = None,
+        max_ahead: DurationLike = MAX_AHEAD,
         start: str = "earliest",
         config: Mapping[str, Any] | None = None,
         **columns: Any,
@@ -159,9 +159,9 @@ class FollowFiles(_ReadLive):
         path: str | os.PathLike[str],
         windows: Windows,
         *,
-        delay: Duration = DELAY,
-        idle: Duration = None,
-        max_ahead: Duration = MAX_AHEAD,
+        delay: DurationLike = DELAY,
+        idle: DurationLike | None = None,
+        max_ahead: DurationLike = MAX_AHEAD,
         start: str = "earliest",
         **columns: Any,
     ) -> None:

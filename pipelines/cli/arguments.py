@@ -76,7 +76,7 @@ def given_options(args: argparse.Namespace, options: type[Declared]) -> dict[str
                 _warn_of_repeat(flag_of(name))
             given[name] = values if paired else values[-1]
         elif (option := options.options()[name]).repeatable:
-            given[name] = [part for value in values for part in option.convert(name, value)]
+            given[name] = [part for value in values for part in option.checked(value)]
     return given
 
 

@@ -6,7 +6,7 @@ import argparse
 from datetime import UTC, datetime
 
 from ..errors import UsageError
-from ..job import converters
+from ..job.kinds import duration
 from ..times import format_duration, to_micros
 from .arguments import typed
 
@@ -32,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--items", type=int, metavar="N", help=f"stop after this many (default {_DEFAULT_ITEMS})")
     add(
         "--duration",
-        type=typed(converters.duration),
+        type=typed(duration),
         metavar="10m",
         help="stop after this much event time",
     )
@@ -41,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--start", metavar="TIME", help=f"ISO 8601 or now (default {_DEFAULT_START})")
     add(
         "--disorder",
-        type=typed(converters.duration),
+        type=typed(duration),
         default=0,
         metavar="2s",
         help="date items up to this far back",

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 
 from ..errors import UsageError
-from ..job.converters import fractions
+from ..job.kinds import fractions
 from ..job.options import OutputOptions
 from ..text import say
 from .arguments import Parser, add_options, given_options, typed

@@ -1,4 +1,4 @@
-"""How an option is declared: as one field of a dataclass, with its help and its converter.
+"""How an option is declared: as one field of a dataclass, whose kind converts what is given.
 
 The flag, the key of a job file and the Python keyword all follow from that field.
 """
@@ -6,14 +6,15 @@ The flag, the key of a job file and the Python keyword all follow from that fiel
 from __future__ import annotations
 
 import difflib
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, fields
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, fields
 from enum import Enum
-from typing import Any, Self, TypeVar, dataclass_transform
+from typing import Any, Generic, Self, TypeVar
 
 from ..errors import InvalidOption
 
-T = TypeVar("T")
+Given = TypeVar("Given")
+Value = TypeVar("Value")
 
 
 class Section(Enum):
@@ -37,58 +38,50 @@ class Section(Enum):
     )
 
 
-@dataclass(frozen=True)
-class Option:
-    """What is declared about one option. A switch has no `metavar`."""
+class Option(Generic[Given, Value]):
+    """A descriptor that converts a `Given` to a `Value` as it is set. None stands for the default.
 
-    section: Section
-    metavar: str | None
-    help: str
-    converter: Callable[[Any], Any]
-    repeatable: bool
+    Each subclass in `kinds` is one kind of option. A switch has no `metavar`.
+    """
 
-    def convert(self, name: str, value: Any) -> Any:
+    default: Any = None
+    repeatable = False
+    convert: Any
+    """Takes a flag's text, the natural Python and TOML values, and its own result. A wrong value
+    raises a `ValueError` whose message continues the flag's name, as in "takes True or False"."""
+
+    def __init__(self, section: Section, metavar: str, help: str, default: Any = None) -> None:
+        self.section, self.metavar, self.help = section, metavar, help
+        self.default = self.default if default is None else default
+
+    def checked(self, given: Any) -> Any:
         try:
-            return self.converter(value)
+            return self.convert(given)
         except ValueError as error:
-            raise InvalidOption(f"{flag_of(name)} {error}") from None
+            raise InvalidOption(f"{flag_of(self.name)} {error}") from None
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, options: object, owner: type) -> Value:
+        return self.default if options is None else vars(options)[self.name]
+
+    def __set__(self, options: object, given: Given | None) -> None:
+        unset = given is None or given is self.default
+        vars(options)[self.name] = self.default if unset else self.checked(given)
 
 
-def option(
-    section: Section,
-    metavar: str | None,
-    help: str,
-    *,
-    converter: Callable[[Any], T],
-    default: Any,
-    repeatable: bool = False,
-    secret: bool = False,
-) -> T:
-    """A dataclass field that is an option. A `secret` one may hold a password, and has no repr."""
-    declared = Option(section, metavar, help, converter, repeatable)
-    return field(default=default, repr=not secret, metadata={"option": declared})
-
-
-@dataclass_transform(frozen_default=True, kw_only_default=True, field_specifiers=(option, field))
-def options_class(cls: type[T]) -> type[T]:
-    """A frozen dataclass whose keywords, to a type checker, take what their converters take."""
-    return dataclass(frozen=True, kw_only=True)(cls)
-
-
-@options_class
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Declared:
-    """Options that are converted as they are set. None stands for an option's default."""
+    """A set of options. Some may hold passwords, so no subclass has a repr."""
 
     def __post_init__(self) -> None:
-        for name, declared in self.options().items():
-            value, default = getattr(self, name), getattr(type(self), name)
-            if value is not default:
-                value = default if value is None else declared.convert(name, value)
-                object.__setattr__(self, name, value)
+        """Subclasses check here how their options go together."""
 
     @classmethod
-    def options(cls) -> dict[str, Option]:
-        return {each.name: each.metadata["option"] for each in fields(cls) if each.metadata}
+    def options(cls) -> dict[str, Option[Any, Any]]:
+        declared = (pair for base in reversed(cls.__mro__) for pair in vars(base).items())
+        return {name: option for name, option in declared if isinstance(option, Option)}
 
     @classmethod
     def check_names(cls, keywords: Iterable[str], *also_known: str) -> None:

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import field
+from dataclasses import dataclass, field
 from datetime import UTC
 from typing import TYPE_CHECKING
 
 from ..addresses.targets import wants_sketches
 from ..errors import InvalidOption
 from ..times import find_zone, format_duration
-from .declaration import options_class
 from .options import Options
 from .read_options import ReadOptions
 
@@ -26,7 +25,7 @@ _LIVE_ONLY = (
 )
 
 
-@options_class
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Job(Options):
     """A job's options, and its `inputs`: files, folders, globs, `-` or URLs.
 
@@ -34,10 +33,10 @@ class Job(Options):
     to whatever computes or stores results.
     """
 
-    inputs: tuple[str, ...] = field(repr=False)
+    inputs: tuple[str, ...]
     runner: str = "DirectRunner"
-    read: ReadOptions = field(init=False, repr=False)
-    settings: JobSettings = field(init=False, repr=False)
+    read: ReadOptions = field(init=False)
+    settings: JobSettings = field(init=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()

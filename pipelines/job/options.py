@@ -2,48 +2,48 @@
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import dataclass
 
 from ..errors import InvalidOption
-from . import converters as to
-from .declaration import Declared, Section, option, options_class
+from .declaration import Declared, Section
+from .kinds import (
+    Choice,
+    Duration,
+    DurationOr,
+    Fractions,
+    Integer,
+    KafkaProperties,
+    ListenAddress,
+    Names,
+    Number,
+    Switch,
+    Text,
+    Texts,
+)
 from .read_options import ReadOptions
 
 DELAY = 5.0
 MAX_AHEAD = 3600.0
 CHECKPOINT_EVERY = 10.0
 
-_WINDOWS, _RESULTS, _OUTPUT, _LIVE = Section.WINDOWS, Section.RESULTS, Section.OUTPUT, Section.LIVE
 
-
-@options_class
+@dataclass(frozen=True, kw_only=True, repr=False)
 class OutputOptions(Declared):
     """Where rows are written, which `run` and `query` share."""
 
-    output: tuple[str, ...] = option(
-        _OUTPUT,
+    output: Texts = Texts(
+        Section.OUTPUT,
         "TARGET",
         "x.jsonl, x.csv, x.parquet, kafka://... or - (the default); for `run` also x.db or "
         "postgresql://...; repeatable",
-        converter=to.texts,
-        default=(),
-        repeatable=True,
-        secret=True,
     )
-    format: str | None = option(
-        _OUTPUT,
-        "table|jsonl|csv",
+    format: Choice = Choice(
+        Section.OUTPUT,
+        "table|jsonl|json|csv",
         "of standard output (default: a table on a terminal, otherwise jsonl)",
-        converter=to.one_of("table", "jsonl", "json", "csv"),
-        default=None,
     )
-    kafka_config: dict[str, Any] | None = option(
-        Section.KAFKA,
-        "FILE",
-        "Kafka client properties, such as TLS and SASL",
-        converter=to.kafka_properties,
-        default=None,
-        secret=True,
+    kafka_config: KafkaProperties = KafkaProperties(
+        Section.KAFKA, "FILE", "Kafka client properties, such as TLS and SASL"
     )
 
     def __post_init__(self) -> None:
@@ -56,211 +56,101 @@ class OutputOptions(Declared):
             )
 
 
-@options_class
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Options(OutputOptions, ReadOptions):
     """All the options of `probstream run`. Lengths of time are in seconds."""
 
-    entity_gap: float | None = option(
+    entity_gap: Duration = Duration(
         Section.THINGS,
         "1m",
         "a longer silence ends the thing, and windows close this much later (default 1m)",
-        converter=to.duration,
-        default=None,
     )
-    pool: str | None = option(
+    pool: Choice = Choice(
         Section.THINGS,
         "mean|max",
         "each value's mean probability over the sightings (the default), or its greatest",
-        converter=to.one_of("mean", "max"),
-        default=None,
     )
-    min_sightings: int | None = option(
-        Section.THINGS,
-        "N",
-        "filter a thing that is seen fewer times (default 1)",
-        converter=to.integer,
-        default=None,
+    min_sightings: Integer = Integer(
+        Section.THINGS, "N", "filter a thing that is seen fewer times (default 1)"
     )
-    window: float | None = option(
-        _WINDOWS, "1m", "the length of a window", converter=to.duration, default=None
+    window: Duration = Duration(Section.WINDOWS, "1m", "the length of a window")
+    slide: Duration = Duration(Section.WINDOWS, "10s", "start a window this often")
+    session: Duration = Duration(Section.WINDOWS, "5m", "end a key's window after this long a gap")
+    lateness: DurationOr = DurationOr(
+        Section.WINDOWS, "1m", "live: take corrections for this long", 0.0
     )
-    slide: float | None = option(
-        _WINDOWS, "10s", "start a window this often", converter=to.duration, default=None
-    )
-    session: float | None = option(
-        _WINDOWS,
-        "5m",
-        "end a key's window after this long a gap",
-        converter=to.duration,
-        default=None,
-    )
-    lateness: float = option(
-        _WINDOWS, "1m", "live: take corrections for this long", converter=to.duration, default=0.0
-    )
-    early: float | None = option(
-        _WINDOWS, "5s", "live: emit running results this often", converter=to.duration, default=None
-    )
-    aggregates: tuple[str, ...] | None = option(
-        _RESULTS,
+    early: Duration = Duration(Section.WINDOWS, "5s", "live: emit running results this often")
+    aggregates: Names = Names(
+        Section.RESULTS,
         "NAME,...",
         "of count, sum, avg, distinct, repeat-rate, quantiles, top, min, max; or all "
         "(default: the first seven)",
-        converter=to.names,
-        default=None,
     )
-    quantiles: tuple[float, ...] | None = option(
-        _RESULTS,
-        "Q,...",
-        "besides the median (default 0.25,0.75,0.9)",
-        converter=to.fractions,
-        default=None,
+    quantiles: Fractions = Fractions(
+        Section.RESULTS, "Q,...", "besides the median (default 0.25,0.75,0.9)"
     )
-    top: int | None = option(
-        _RESULTS, "N", "how many top values (default 10)", converter=to.integer, default=None
-    )
-    per_value: bool = option(
-        _RESULTS, None, "a row for each key, window and value", converter=to.switch, default=False
-    )
-    chance: tuple[str, ...] = option(
-        _RESULTS,
+    top: Integer = Integer(Section.RESULTS, "N", "how many top values (default 10)")
+    per_value: Switch = Switch(Section.RESULTS, "a row for each key, window and value")
+    chance: Texts = Texts(
+        Section.RESULTS,
         "EXPR",
         "the probability that a count passes a test, as in 'count(car)>=20'; repeatable",
-        converter=to.texts,
-        default=(),
-        repeatable=True,
     )
-    alert: tuple[str, ...] = option(
-        _RESULTS,
+    alert: Texts = Texts(
+        Section.RESULTS,
         "EXPR",
         "a chance that reports each window in which it reaches --alert-at; repeatable",
-        converter=to.texts,
-        default=(),
-        repeatable=True,
     )
-    alert_at: float | None = option(
-        _RESULTS, "P", "the chance that alerts (default 0.95)", converter=to.number, default=None
+    alert_at: Number = Number(Section.RESULTS, "P", "the chance that alerts (default 0.95)")
+    epsilon: Number = Number(
+        Section.RESULTS, "SHARE", "relative error of distinct and repeat-rate (default 0.03)"
     )
-    epsilon: float | None = option(
-        _RESULTS,
-        "SHARE",
-        "relative error of distinct and repeat-rate (default 0.03)",
-        converter=to.number,
-        default=None,
+    delta: Number = Number(Section.RESULTS, "P", "the chance of a larger error (default 0.05)")
+    rank_error: Number = Number(Section.RESULTS, "SHARE", "the error of quantiles (default 0.005)")
+    seed: Integer = Integer(Section.RESULTS, "N", "of the hash (default 0)")
+    rejects: Text = Text(Section.OUTPUT, "TARGET", "save the records that could not be used")
+    strict: Switch = Switch(Section.OUTPUT, "fail at the first record that cannot be used")
+    alerts: Text = Text(Section.OUTPUT, "TARGET", "where alerts go (default: standard error)")
+    retain: Duration = Duration(
+        Section.OUTPUT, "30d", "stores drop windows this long before their newest"
     )
-    delta: float | None = option(
-        _RESULTS,
-        "P",
-        "the chance of a larger error (default 0.05)",
-        converter=to.number,
-        default=None,
-    )
-    rank_error: float | None = option(
-        _RESULTS,
-        "SHARE",
-        "the error of quantiles (default 0.005)",
-        converter=to.number,
-        default=None,
-    )
-    seed: int | None = option(
-        _RESULTS, "N", "of the hash (default 0)", converter=to.integer, default=None
-    )
-    rejects: str | None = option(
-        _OUTPUT,
-        "TARGET",
-        "save the records that could not be used",
-        converter=to.text,
-        default=None,
-        secret=True,
-    )
-    strict: bool = option(
-        _OUTPUT,
-        None,
-        "fail at the first record that cannot be used",
-        converter=to.switch,
-        default=False,
-    )
-    alerts: str | None = option(
-        _OUTPUT,
-        "TARGET",
-        "where alerts go (default: standard error)",
-        converter=to.text,
-        default=None,
-        secret=True,
-    )
-    retain: float | None = option(
-        _OUTPUT,
-        "30d",
-        "stores drop windows this long before their newest",
-        converter=to.duration,
-        default=None,
-    )
-    verbose: bool = option(_OUTPUT, None, "show Beam's own log", converter=to.switch, default=False)
-    follow: bool = option(
-        _LIVE,
-        None,
-        "keep reading files, folders or - as they grow",
-        converter=to.switch,
-        default=False,
-    )
-    delay: float = option(
-        _LIVE,
+    verbose: Switch = Switch(Section.OUTPUT, "show Beam's own log")
+    follow: Switch = Switch(Section.LIVE, "keep reading files, folders or - as they grow")
+    delay: DurationOr = DurationOr(
+        Section.LIVE,
         "5s",
         "how far an input's watermark trails its newest event time (default 5s)",
-        converter=to.duration,
-        default=DELAY,
+        DELAY,
     )
-    idle: float | None = option(
-        _LIVE,
+    idle: Duration = Duration(
+        Section.LIVE,
         "1m",
         "after this long with no record, an input's watermark moves on with the clock "
         "(default: other inputs stop waiting for it after 10s, and the clock takes over after 1m)",
-        converter=to.duration,
-        default=None,
     )
-    max_ahead: float = option(
-        _LIVE,
+    max_ahead: DurationOr = DurationOr(
+        Section.LIVE,
         "1h",
         "reject records dated more than this far in the future (default 1h)",
-        converter=to.duration,
-        default=MAX_AHEAD,
+        MAX_AHEAD,
     )
-    start: str = option(
-        _LIVE,
-        "earliest|latest",
-        "where to begin (default earliest)",
-        converter=to.one_of("earliest", "latest"),
-        default="earliest",
+    start: Choice = Choice(
+        Section.LIVE, "earliest|latest", "where to begin (default earliest)", "earliest"
     )
-    checkpoint: str | None = option(
-        _LIVE,
-        "DIR",
-        "save the job's state in this folder, and resume from it",
-        converter=to.text,
-        default=None,
+    checkpoint: Text = Text(
+        Section.LIVE, "DIR", "save the job's state in this folder, and resume from it"
     )
-    checkpoint_every: float | None = option(
-        _LIVE, "10s", "save it this often (default 10s)", converter=to.duration, default=None
-    )
-    metrics: tuple[str, int] | None = option(
-        _LIVE,
+    checkpoint_every: Duration = Duration(Section.LIVE, "10s", "save it this often (default 10s)")
+    metrics: ListenAddress = ListenAddress(
+        Section.LIVE,
         "[HOST:]PORT",
         "serve /metrics for Prometheus, and /healthz (default host 127.0.0.1)",
-        converter=to.address,
-        default=None,
     )
-    detach: bool = option(
-        Section.FLINK,
-        None,
-        "leave a live job running once it has started",
-        converter=to.switch,
-        default=False,
-    )
-    config: str | None = option(
+    detach: Switch = Switch(Section.FLINK, "leave a live job running once it has started")
+    config: Text = Text(
         Section.JOB,
         "FILE",
         "a TOML file of these options, with _ for -, and `inputs`; flags override it",
-        converter=to.text,
-        default=None,
     )
 
     def __post_init__(self) -> None:

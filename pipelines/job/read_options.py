@@ -4,16 +4,28 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import field
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
 
 from ..errors import InvalidOption
 from ..times import find_zone
-from . import converters as to
-from .declaration import Declared, Section, flag_of, option, options_class
+from .declaration import Declared, Section, flag_of
+from .kinds import (
+    CalibrationFile,
+    Choice,
+    Classes,
+    ColumnNames,
+    Conditions,
+    Integer,
+    JoinedNames,
+    Outcomes,
+    Separator,
+    Switch,
+    Text,
+    TextOr,
+)
 
-_COLUMNS, _TRUTH, _TIMES, _FORMATS = Section.COLUMNS, Section.TRUTH, Section.TIMES, Section.FORMATS
 _EXCLUSIVE = {
     "dist": ("value", "prob", "outcomes"),
     "outcomes": ("value", "prob"),
@@ -25,210 +37,92 @@ _EXCLUSIVE = {
 }
 
 
-@options_class
+@dataclass(frozen=True, kw_only=True, repr=False)
 class ReadOptions(Declared):
     """The input options, which `run`, `calibrate`, `summarize` and the Beam sources share.
 
     `value` and `prob` may each name several columns, with commas.
     """
 
-    time: tuple[str, ...] = option(
-        _COLUMNS,
-        "COL[,COL]",
-        "event time; several columns are joined with a space",
-        converter=to.names,
-        default=(),
-        repeatable=True,
+    time: ColumnNames = ColumnNames(
+        Section.COLUMNS, "COL[,COL]", "event time; several columns are joined with a space"
     )
-    key: tuple[str, ...] = option(
-        _COLUMNS, "COL[,COL]", "one result per key", converter=to.names, default=(), repeatable=True
-    )
-    value: str | None = option(
-        _COLUMNS,
+    key: ColumnNames = ColumnNames(Section.COLUMNS, "COL[,COL]", "one result per key")
+    value: JoinedNames = JoinedNames(
+        Section.COLUMNS,
         "COL[,COL]",
         "a value or a list of them; several columns pair up with --prob",
-        converter=to.joined,
-        default=None,
-        repeatable=True,
     )
-    prob: str | None = option(
-        _COLUMNS,
+    prob: JoinedNames = JoinedNames(
+        Section.COLUMNS,
         "COL[,COL]",
         "a probability, a list or a vector; with none, values are certain",
-        converter=to.joined,
-        default=None,
-        repeatable=True,
     )
-    dist: str | None = option(
-        _COLUMNS,
-        "COL",
-        "a map of value to probability, or label/score objects",
-        converter=to.text,
-        default=None,
+    dist: Text = Text(
+        Section.COLUMNS, "COL", "a map of value to probability, or label/score objects"
     )
-    item: tuple[str, ...] = option(
-        _COLUMNS,
-        "COL[,COL]",
-        "neighbouring rows that agree on these are one item",
-        converter=to.names,
-        default=(),
-        repeatable=True,
+    item: ColumnNames = ColumnNames(
+        Section.COLUMNS, "COL[,COL]", "neighbouring rows that agree on these are one item"
     )
-    entity: tuple[str, ...] = option(
+    entity: ColumnNames = ColumnNames(
         Section.THINGS,
         "COL[,COL]",
         "records of a key that agree on these are sightings of one thing, and become one item",
-        converter=to.names,
-        default=(),
-        repeatable=True,
     )
-    outcomes: tuple[tuple[str, str], ...] = option(
-        _COLUMNS,
-        "COL[=VALUE],...",
-        "one probability column per outcome; * is a wildcard",
-        converter=to.outcomes,
-        default=(),
-        repeatable=True,
+    outcomes: Outcomes = Outcomes(
+        Section.COLUMNS, "COL[=VALUE],...", "one probability column per outcome; * is a wildcard"
     )
-    where: tuple[tuple[str, str], ...] = option(
-        _COLUMNS,
-        "COL=VALUE",
-        "keep only matching rows; repeatable",
-        converter=to.conditions,
-        default=(),
-        repeatable=True,
+    where: Conditions = Conditions(
+        Section.COLUMNS, "COL=VALUE", "keep only matching rows; repeatable"
     )
-    classes: tuple[str, ...] = option(
-        _COLUMNS,
+    classes: Classes = Classes(
+        Section.COLUMNS,
         "NAME,...|@FILE",
         "names for the positions of a vector, or for class numbers from 0",
-        converter=to.classes,
-        default=(),
     )
-    truth: str | None = option(
-        _TRUTH,
-        "COL",
-        "the value that really occurred; empty where unknown",
-        converter=to.text,
-        default=None,
+    truth: Text = Text(Section.TRUTH, "COL", "the value that really occurred; empty where unknown")
+    occurred: ColumnNames = ColumnNames(
+        Section.TRUTH, "COL[,COL]", "the same, as yes or no beside each probability"
     )
-    occurred: tuple[str, ...] = option(
-        _TRUTH,
-        "COL[,COL]",
-        "the same, as yes or no beside each probability",
-        converter=to.names,
-        default=(),
-        repeatable=True,
+    calibration: CalibrationFile = CalibrationFile(
+        Section.TRUTH, "FILE", "correct the probabilities, as `calibrate` fitted"
     )
-    calibration: str | None = option(
-        _TRUTH,
-        "FILE",
-        "correct the probabilities, as `calibrate` fitted",
-        converter=to.calibration,
-        default=None,
+    scores: Choice = Choice(
+        Section.COLUMNS, "probability|percent|log|logit", "what the probabilities are given as"
     )
-    scores: str | None = option(
-        _COLUMNS,
-        "probability|percent|log|logit",
-        "what the probabilities are given as",
-        converter=to.one_of("probability", "percent", "log", "logit"),
-        default=None,
-    )
-    percent: bool = option(
-        _COLUMNS, None, "short for --scores percent", converter=to.switch, default=False
-    )
-    independent: bool = option(
-        _COLUMNS,
-        None,
-        "each score of a record is an item of its own",
-        converter=to.switch,
-        default=False,
-    )
-    certain: bool = option(
-        _COLUMNS,
-        None,
-        "ignore probability columns: values are certain",
-        converter=to.switch,
-        default=False,
-    )
-    labels: bool = option(_COLUMNS, None, "all values are text", converter=to.switch, default=False)
-    time_format: str | None = option(
-        _TIMES, "FORMAT", 'as for strptime: "%Y-%m-%d %H%M"', converter=to.text, default=None
-    )
-    time_unit: str | None = option(
-        _TIMES,
-        "s|ms|us|ns|excel",
-        "of times given as numbers",
-        converter=to.one_of("s", "ms", "us", "ns", "excel"),
-        default=None,
-    )
-    timezone: str = option(
-        _TIMES, "ZONE", "of times that name none (default UTC)", converter=to.text, default="UTC"
-    )
-    date_order: str | None = option(
-        _TIMES,
-        "dmy|mdy|ymd",
-        "of dates such as 01/02/2026",
-        converter=to.one_of("dmy", "mdy", "ymd"),
-        default=None,
-    )
-    repeated_hour: str | None = option(
-        _TIMES,
+    percent: Switch = Switch(Section.COLUMNS, "short for --scores percent")
+    independent: Switch = Switch(Section.COLUMNS, "each score of a record is an item of its own")
+    certain: Switch = Switch(Section.COLUMNS, "ignore probability columns: values are certain")
+    labels: Switch = Switch(Section.COLUMNS, "all values are text")
+    time_format: Text = Text(Section.TIMES, "FORMAT", 'as for strptime: "%Y-%m-%d %H%M"')
+    time_unit: Choice = Choice(Section.TIMES, "s|ms|us|ns|excel", "of times given as numbers")
+    timezone: TextOr = TextOr(Section.TIMES, "ZONE", "of times that name none (default UTC)", "UTC")
+    date_order: Choice = Choice(Section.TIMES, "dmy|mdy|ymd", "of dates such as 01/02/2026")
+    repeated_hour: Choice = Choice(
+        Section.TIMES,
         "first|second|reject",
         "which local time is meant when clocks go back (default first)",
-        converter=to.one_of("first", "second", "reject"),
-        default=None,
     )
-    input_format: str | None = option(
-        _FORMATS,
-        "csv|jsonl|json",
-        "of text files",
-        converter=to.one_of("csv", "jsonl", "json"),
-        default=None,
+    input_format: Choice = Choice(Section.FORMATS, "csv|jsonl|json", "of text files")
+    encoding: Text = Text(Section.FORMATS, "NAME", "such as utf-16 or cp1251")
+    separator: Separator = Separator(Section.FORMATS, "CHAR", "between cells; or `tab` or `space`")
+    quote: Choice = Choice(
+        Section.FORMATS, "double|backslash|none", "how a quote inside a cell is written"
     )
-    encoding: str | None = option(
-        _FORMATS, "NAME", "such as utf-16 or cp1251", converter=to.text, default=None
+    decimal: Choice = Choice(Section.FORMATS, ".|,", "a point or a comma")
+    no_header: Switch = Switch(Section.FORMATS, "columns are named 1, 2, ...")
+    skip_lines: Integer = Integer(Section.FORMATS, "N", "lines above the header")
+    records: Text = Text(
+        Section.FORMATS, "PATH", "the list, at any depth, whose elements are the records"
     )
-    separator: str | None = option(
-        _FORMATS, "CHAR", "between cells; or `tab` or `space`", converter=to.separator, default=None
+    sheet: Text = Text(Section.FORMATS, "NAME", "of a workbook")
+    schema_registry: Text = Text(
+        Section.KAFKA, "URL", "for Avro, JSON Schema and Protobuf in Confluent's framing"
     )
-    quote: str | None = option(
-        _FORMATS,
-        "double|backslash|none",
-        "how a quote inside a cell is written",
-        converter=to.one_of("double", "backslash", "none"),
-        default=None,
-    )
-    decimal: str | None = option(
-        _FORMATS, "MARK", "a point or a comma", converter=to.one_of(".", ","), default=None
-    )
-    no_header: bool = option(
-        _FORMATS, None, "columns are named 1, 2, ...", converter=to.switch, default=False
-    )
-    skip_lines: int | None = option(
-        _FORMATS, "N", "lines above the header", converter=to.integer, default=None
-    )
-    records: str | None = option(
-        _FORMATS,
-        "PATH",
-        "the list, at any depth, whose elements are the records",
-        converter=to.text,
-        default=None,
-    )
-    sheet: str | None = option(_FORMATS, "NAME", "of a workbook", converter=to.text, default=None)
-    schema_registry: str | None = option(
-        Section.KAFKA,
-        "URL",
-        "for Avro, JSON Schema and Protobuf in Confluent's framing",
-        converter=to.text,
-        default=None,
-        secret=True,
-    )
-    beam_flags: tuple[str, ...] = field(default=(), repr=False)
+    beam_flags: tuple[str, ...] = ()
     """Beam's own options, among them the endpoints and credentials of object stores."""
 
     def __post_init__(self) -> None:
-        super().__post_init__()
         for name, others in _EXCLUSIVE.items():
             for other in others:
                 if getattr(self, name) and getattr(self, other):
@@ -267,7 +161,7 @@ def as_flags(changes: Mapping[str, Any]) -> Iterator[str]:
             elif name == "outcomes":
                 texts = [",".join(column for column, _ in value)]
             else:
-                texts = [to.joined(value)]
+                texts = [value if isinstance(value, str) else ",".join(value)]
             for text in texts:
                 yield from [f"{flag}={text}"] if text[0] == "-" else [flag, text]
 

@@ -27,7 +27,7 @@ from .flink import ON_FLINK, PATIENCE, Run
 from .live import Sender
 from .services import wait_for
 
-CLOSED_BY = 100
+CLOSED_BY = 50
 """Cases end with records at this time, whose window is no part of an answer."""
 _WINDOW = {"window": "10s"}
 

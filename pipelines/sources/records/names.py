@@ -69,7 +69,7 @@ def within(path: str, outer: str) -> bool:
 def outer_paths(path: str) -> list[str]:
     """The path and each path around it, ending with the root.
 
-    >>> outwards("a.b")
+    >>> outer_paths("a.b")
     ['a.b', 'a', '']
     """
     steps = path.split(".") if path else []

@@ -11,7 +11,7 @@ import pytest
 from probstream.pipelines.runners.flink import options
 from probstream.pipelines.runners.flink.cluster import preflight, server
 from probstream.pipelines.runners.flink.cluster.rest import Cluster
-from probstream.pipelines.runners.flink.driver import _anchored
+from probstream.pipelines.runners.flink.driver import _absolute_input
 from probstream.pipelines.sources.files.listing import list_files
 from support.cli import call
 from support.services import free_ports
@@ -154,7 +154,10 @@ def test_workers_find_the_same_files_from_another_folder(name, tmp_path, monkeyp
         (tmp_path / folder / "in" / "a.csv").touch()
     monkeypatch.setenv("HOME", str(tmp_path / "home"))
     monkeypatch.chdir(tmp_path / "here[1]")
-    (wanted,), anchored = [Path(path).absolute() for path in list_files(name)], _anchored(name)
+    (wanted,), anchored = (
+        [Path(path).absolute() for path in list_files(name)],
+        _absolute_input(name),
+    )
     monkeypatch.chdir(tmp_path)
     assert list_files(anchored) == [str(wanted)]
 
