@@ -127,7 +127,8 @@ class MessageDecoder:
             return [] if found else [f"warning: some messages have no list at {path!r} (--records)"]
         self._described = True
         try:
-            return [replace(self._form, columns=names).layout.describe(names)]
+            layout = replace(self._form, columns=names).layout
+            return [layout.describe(names), *layout.track_notes(names)]
         except SchemaMismatch as error:
             return [f"warning: {error}"]
 

@@ -7,6 +7,7 @@ which is the index of the group's first row, and a group is kept or rejected who
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -98,7 +99,8 @@ class ItemBuilder:
         if len(identities.take(starts).unique()) < len(starts):
             self._shaper.notes.append(
                 "rows with the same --item lie apart, and only neighbours make one item; "
-                "if they belong together, sort the file"
+                "if they belong together, sort the file, and if they are sightings of one thing, "
+                "give --entity instead"
             )
         self._held_identity = identities[-1].as_py()
         complete, item_starts = None, None
@@ -177,9 +179,13 @@ class ItemBuilder:
             items = truths.attach(items, known, options, tally, self._shaper.notes)
         if len(used) == len(rows):
             events = _events(items, rows, None if groups is row_groups else groups)
-            return events, Lineage(rows.origins, row_groups, groups), faults
-        lineage = Lineage(rows.origins.take(used), row_groups[used], groups[good])
-        return _events(items, rows, groups[good]), lineage, faults
+            lineage = Lineage(rows.origins, row_groups, groups)
+        else:
+            events = _events(items, rows, groups[good])
+            lineage = Lineage(rows.origins.take(used), row_groups[used], groups[good])
+        if rows.entities is not None and groups is not row_groups:
+            events = replace(events, records=lineage.records_per_event())
+        return events, lineage, faults
 
     def _unfit(self, screened: ValidatedItems, rows: ParsedRecords, offsets: Ints) -> Faults:
         """A reason, with its likely cause, for each item that is invalid or of an unseen shape."""
@@ -266,12 +272,11 @@ def _item_bounds(rows: ParsedRecords, starts: Ints | None) -> tuple[Ints, Ints, 
 
 
 def _events(items: Items, rows: ParsedRecords, firsts: Ints | None) -> Events:
-    """Give each item the time and key of its row in `firsts`; with None, of the row it is."""
+    """Give each item the time, key and entity of its row in `firsts`, or with None its own."""
     keys = None if rows.keys is None or rows.keys.null_count == len(rows) else rows.keys
-    if firsts is None:
-        return Events(items, rows.times, keys)
-    times = None if rows.times is None else rows.times[firsts]
-    return Events(items, times, None if keys is None else keys.take(firsts))
+    columns = rows.times, keys, rows.entities
+    times, keys, entities = (c if c is None or firsts is None else c.take(firsts) for c in columns)
+    return Events(items, times, keys, entities=entities)
 
 
 def _locate(look_up: Callable[[Ints], Iterable[Origin]], faults: Faults) -> list[_Rejection]:

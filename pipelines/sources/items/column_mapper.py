@@ -14,7 +14,7 @@ from ..fields.ragged import Ragged, nulls_of
 from ..fields.text import add_fault, as_text, join_cells, pc, plain
 from ..fields.timestamps import TimestampReader
 from ..records.file_format import FileFormat
-from ..records.names import matches
+from ..records.names import Field, matches
 from ..records.origins import Origins
 from ..records.table import Faults, RecordTable
 from .alternatives import AlternativeReader
@@ -42,6 +42,7 @@ class ParsedRecords:
     faults: Faults
     truths: Ragged | None = None
     unfiltered: Ragged | None = None
+    entities: pa.Array | None = None
 
     def __len__(self) -> int:
         return len(self.separate)
@@ -53,6 +54,7 @@ class ParsedRecords:
         starts = np.cumsum([0, *map(len, parts[:-1])]).tolist()
         times = [part.times for part in parts if part.times is not None]
         keys = [part.keys for part in parts if part.keys is not None]
+        entities = [part.entities for part in parts if part.entities is not None]
         truths = [part.truths for part in parts if part.truths]
         filtered = any(part.unfiltered for part in parts)
         return cls(
@@ -70,6 +72,7 @@ class ParsedRecords:
             },
             Ragged.concat(truths) if truths else None,
             Ragged.concat([part.unfiltered or part.values for part in parts]) if filtered else None,
+            text.concat(entities) if entities else None,
         )
 
     def slice(self, start: int, stop: int) -> ParsedRecords:
@@ -85,6 +88,7 @@ class ParsedRecords:
             {row - start: why for row, why in self.faults.items() if start <= row < stop},
             self.truths and self.truths.slice(start, stop),
             self.unfiltered and self.unfiltered.slice(start, stop),
+            None if self.entities is None else self.entities[start:stop],
         )
 
 
@@ -109,11 +113,12 @@ class ColumnMapper:
         return self._filter.rows(replace(table, columns=columns))
 
     def identities(self, table: RecordTable, faults: Faults) -> pa.Array:
-        """A text for each row that is equal for the rows of one `--item` and one key."""
-        parts = [as_text(table.column(field), "--item", faults) for field in self._layout.item]
-        unnamed = np.logical_and.reduce([nulls_of(part) for part in parts])
-        add_fault(unnamed, "the --item column is empty", faults)
-        parts += [as_text(table.column(field), "key", faults) for field in self._layout.key]
+        """A text for each row that is equal for the rows of one `--item`, key and thing."""
+        layout = self._layout
+        parts = read_ids(table, layout.item, "--item", faults)
+        parts += [as_text(table.column(f), "key", faults) for f in (*layout.key, *layout.entity)]
+        if (files := table.file_names()) is not None:
+            parts.append(files)
         if self._form.columns is None:  # No item goes on into the next message.
             parts.append(pa.array(table.source.numbers[table.records]).cast(pa.string()))
         return join_cells(parts).cast(pa.string()).fill_null("")
@@ -133,12 +138,34 @@ class ColumnMapper:
             unfiltered, probs, named = values.filter(stays), probs.filter(stays), named[stays]
             flat = plain(unfiltered.flat)
             values = Ragged(probs.lengths, pc.if_else(kept[stays], flat, None))
-        times = keys = None
+        times = keys = entities = None
         if layout.time:
             times = self._timestamps.read([table.column(field) for field in layout.time], faults)
         if layout.key:
             keys = join_cells([as_text(table.column(field), "key", faults) for field in layout.key])
+        if layout.entity:
+            entities = join_cells(read_ids(table, layout.entity, "--entity", faults))
         origins = Origins((table.source, table.records))
         return ParsedRecords(
-            origins, values, probs, separate, named, times, keys, faults, truths, unfiltered
+            origins,
+            values,
+            probs,
+            separate,
+            named,
+            times,
+            keys,
+            faults,
+            truths,
+            unfiltered,
+            entities,
         )
+
+
+def read_ids(
+    table: RecordTable, fields: Sequence[Field], flag: str, faults: Faults
+) -> list[pa.Array]:
+    """The parts of each row's id, as text. A row that has none of them gets a fault."""
+    parts = [as_text(table.column(field), flag, faults) for field in fields]
+    unnamed = np.logical_and.reduce([nulls_of(part) for part in parts])
+    add_fault(unnamed, f"the {flag} column is empty", faults)
+    return parts

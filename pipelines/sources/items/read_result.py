@@ -26,6 +26,11 @@ class Lineage(NamedTuple):
     record_groups: Ints
     event_groups: Ints
 
+    def records_per_event(self) -> Ints:
+        """How many records are behind each event. A group's all go to its first event."""
+        sizes = np.bincount(self.record_groups)[self.event_groups]
+        return sizes * (np.diff(self.event_groups, prepend=-1) != 0)
+
 
 _NO_LINEAGE = Lineage(Origins(), np.zeros(0, np.int64), np.zeros(0, np.int64))
 

@@ -88,7 +88,10 @@ def scale_hint(reason: str, scores: np.ndarray, options: ReadOptions) -> str:
     """Advice to append to the reason for a reject, if the item's scores suggest another flag."""
     if "add up" in reason:
         if options.item:
-            return "; does --item name enough columns to tell items apart?"
+            return (
+                "; does --item name enough columns to tell items apart? "
+                "If the rows are sightings of one thing, give --entity instead"
+            )
         return "; if the scores do not exclude each other, give --independent"
     if "outside" not in reason:
         return ""

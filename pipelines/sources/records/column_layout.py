@@ -34,6 +34,7 @@ LIKE_PROBABILITY = re.compile(
     r"confiden|score|probab|likelihood|certainty|softmax|posterior|chance|logit|logprob"
     r"|(^|[\W_])(p|pr|conf|confs|prob|probs|proba|probas)(\d*$|[\W_])|^dist(ribution)?$"
 )
+_LIKE_TRACK_ID = re.compile(r"(^|\.)track(er|ing|let)?id$")
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,7 @@ class ColumnLayout:
     time: tuple[Field, ...]
     key: tuple[Field, ...]
     item: tuple[Field, ...]
+    entity: tuple[Field, ...]
     value: Field
     prob: Field
     others: tuple[tuple[Field, Field], ...]
@@ -100,6 +102,7 @@ class ColumnLayout:
             "time": self.time,
             "key": self.key,
             "item": self.item,
+            "entity": self.entity,
             "value": [value for value, _ in self.pairs],
             "prob": [prob for _, prob in self.pairs],
             "dist": [self.dist],
@@ -146,6 +149,16 @@ class ColumnLayout:
             if name_key(name) not in used and LIKE_PROBABILITY.search(name.lower())
         ][:3]
 
+    def track_notes(self, columns: Iterable[str]) -> list[str]:
+        """A note if sightings are counted beside a column that looks like the id of a track."""
+        name = next((name for name in columns if _LIKE_TRACK_ID.search(name_key(name))), None)
+        if name is None or self.entity or any(matches(field, [name]) for field in self.key):
+            return []
+        cause = f"{name!r} looks like the id of a track, but each sighting counts on its own"
+        if [field for field in self.item if matches(field, [name])] == list(self.item) != []:
+            cause = "--item takes neighbouring rows for the alternatives of one item, not sightings"
+        return [f"{cause}; to count each thing once, give --entity {name}"]
+
 
 @dataclass(frozen=True)
 class _RoleSearch:
@@ -167,6 +180,7 @@ class _RoleSearch:
             time=self._given_or_usual("time") if need_time else (),
             key=self._given_or_usual("key"),
             item=self._given("item"),
+            entity=self._given("entity"),
             value=value,
             prob=prob,
             others=tuple(others),
@@ -203,7 +217,8 @@ def wanted_names(options: ReadOptions) -> set[str]:
 
 def named_columns(options: ReadOptions) -> list[tuple[str, str]]:
     """A (flag, column) pair for every column that a flag names."""
-    named = [(f, name) for f in ("time", "key", "item", "occurred") for name in getattr(options, f)]
+    several = ("time", "key", "item", "entity", "occurred")
+    named = [(flag, name) for flag in several for name in getattr(options, flag)]
     named += [
         (f, name) for f in ("value", "prob", "dist", "truth") if (name := getattr(options, f))
     ]
@@ -243,7 +258,7 @@ def _given_records(options: ReadOptions, finder: ColumnFinder) -> str:
 def _implied_records(layout: ColumnLayout, options: ReadOptions, finder: ColumnFinder) -> str:
     """The list that holds the scores, if its elements are to be records; or else empty.
 
-    They are records under `--independent`, and if an `--item` column lies in the list.
+    They are records under `--independent`, and if the list holds an `--item` or `--entity` column.
     """
     named = [value for value, _ in layout.pairs if options.value]
     named += [prob for _, prob in layout.pairs if options.prob]
@@ -258,7 +273,8 @@ def _implied_records(layout: ColumnLayout, options: ReadOptions, finder: ColumnF
         for outer in outer_paths(holders[-1])
         if all(within(holder, outer) or within(outer, holder) for holder in holders)
     )
-    separate = options.independent or any(within(p, path) for field in layout.item for p in field)
+    ids = chain(*layout.item, *layout.entity)
+    separate = options.independent or any(within(own, path) for own in ids)
     exists = finder.columns is None or finder.seen((path,))
     return path if separate and exists and within(path, layout.records) else ""
 

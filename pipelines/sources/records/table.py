@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import compress
 from typing import Any
@@ -30,6 +30,9 @@ class RecordTable:
 
     Where records need not all have the same fields, as in JSON, `present` tells a missing field
     from a null, and `names` lists the fields that were seen.
+
+    If the table joins several files, `files` gives the name of each record's file from its number
+    in `source`.
     """
 
     source: RecordSource
@@ -40,6 +43,7 @@ class RecordTable:
     names: Sequence[str] = ()
     notes: list[str] = field(default_factory=list)
     size: int = 0
+    files: Callable[[Ints], pa.Array] | None = None
 
     def __len__(self) -> int:
         return len(self.records)
@@ -53,6 +57,10 @@ class RecordTable:
         if name in self.present:
             return self.present[name]
         return np.full(len(self), name in self.columns)
+
+    def file_names(self) -> pa.Array | None:
+        """The name of each row's file, if the table joins several."""
+        return self.files(self.source.numbers[self.records]) if self.files else None
 
     def filter(self, mask: Mask) -> RecordTable:
         if mask.all():
