@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 _POOLING = ("entity_gap", "pool", "min_sightings")
 _SUMMARY = ("aggregates", "quantiles", "top", "epsilon", "delta", "rank_error", "seed")
+_FRAME_AGGREGATES = ("avg", "max", "quantiles")
 _LIVE_ONLY = (
     *("lateness", "early", "delay", "idle", "max_ahead", "start"),
     *("checkpoint", "checkpoint_every", "metrics"),
@@ -104,8 +105,9 @@ class Job(Options):
             early=self.early,
             pooling=Pooling(**pooling) if self.entity else None,
         )
+        given = {name: value for name in _SUMMARY if (value := getattr(self, name)) is not None}
         summary = Summary(
-            **{name: value for name in _SUMMARY if (value := getattr(self, name)) is not None},
+            **({"aggregates": _FRAME_AGGREGATES} | given if self.frame else given),
             chances=[*self.chance, *self.alert],
             truth=bool(self.truth or self.occurred),
         )

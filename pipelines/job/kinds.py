@@ -33,7 +33,7 @@ def text(given: Any) -> str:
 def texts(given: Any) -> tuple[str, ...]:
     """One text, or a list of them. Commas mean nothing here."""
     if isinstance(given, Mapping):
-        raise ValueError("takes no dict; only where and outcomes do")
+        raise ValueError("takes no dict; only where, outcomes and derive do")
     return tuple(map(text, _listed(given)))
 
 
@@ -155,7 +155,7 @@ class Conditions(Option[Iterable[Any], Pairs]):
     def split(self, entry: str) -> tuple[str, str]:
         column, equals, wanted = entry.partition("=")
         if not equals or not column or column.endswith(("!", "<", ">")) or wanted.startswith("="):
-            raise ValueError(f"{entry!r} is not COL=VALUE, the only test there is")
+            raise ValueError(f"{entry!r} is not COL=VALUE, its only test; --filter takes SQL")
         return column.strip(), wanted.strip()
 
 
@@ -170,6 +170,16 @@ class Outcomes(Conditions):
     def split(self, entry: str) -> tuple[str, str]:
         column, _, outcome = entry.partition("=")
         return column, outcome or column
+
+
+class Derivations(Conditions):
+    """(name, SQL) pairs, also from `NAME=SQL`."""
+
+    def split(self, entry: str) -> tuple[str, str]:
+        name, _, sql = map(str.strip, entry.partition("="))
+        if not (name and sql) or name.endswith(("!", "<", ">")):
+            raise ValueError(f"{entry!r} is not NAME=SQL, as in total='price * quantity'")
+        return name, sql
 
 
 class Classes(Option[TextsLike, tuple[str, ...]]):

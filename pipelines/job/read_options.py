@@ -17,6 +17,7 @@ from .kinds import (
     Classes,
     ColumnNames,
     Conditions,
+    Derivations,
     Integer,
     JoinedNames,
     Outcomes,
@@ -24,6 +25,7 @@ from .kinds import (
     Switch,
     Text,
     TextOr,
+    Texts,
 )
 
 _EXCLUSIVE = {
@@ -31,6 +33,7 @@ _EXCLUSIVE = {
     "outcomes": ("value", "prob"),
     "certain": ("prob", "dist", "outcomes", "percent", "scores"),
     "independent": ("item", "entity"),
+    "frame": ("item", "entity", "truth", "occurred"),
     "truth": ("occurred",),
     "time_format": ("time_unit", "date_order"),
     "schema_registry": ("encoding",),
@@ -69,11 +72,22 @@ class ReadOptions(Declared):
         "COL[,COL]",
         "records of a key that agree on these are sightings of one thing, and become one item",
     )
+    frame: ColumnNames = ColumnNames(
+        Section.THINGS,
+        "COL[,COL]",
+        "the records of one frame become one item, whose value is the expected number in view",
+    )
     outcomes: Outcomes = Outcomes(
         Section.COLUMNS, "COL[=VALUE],...", "one probability column per outcome; * is a wildcard"
     )
     where: Conditions = Conditions(
         Section.COLUMNS, "COL=VALUE", "keep only matching rows; repeatable"
+    )
+    derive: Derivations = Derivations(
+        Section.COLUMNS, "NAME=SQL", "a new column, from a DuckDB expression; repeatable"
+    )
+    filter: Texts = Texts(
+        Section.COLUMNS, "SQL", "keep only the records for which this is true; repeatable"
     )
     classes: Classes = Classes(
         Section.COLUMNS,
@@ -84,6 +98,10 @@ class ReadOptions(Declared):
     occurred: ColumnNames = ColumnNames(
         Section.TRUTH, "COL[,COL]", "the same, as yes or no beside each probability"
     )
+    truth_from: Text = Text(
+        Section.TRUTH, "FILE", "--truth or --occurred is a column of this file, joined on --id"
+    )
+    id: Text = Text(Section.TRUTH, "COL", "a record's id, in the input and in --truth-from")
     calibration: CalibrationFile = CalibrationFile(
         Section.TRUTH, "FILE", "correct the probabilities, as `calibrate` fitted"
     )
@@ -121,6 +139,8 @@ class ReadOptions(Declared):
     )
     beam_flags: tuple[str, ...] = ()
     """Beam's own options, among them the endpoints and credentials of object stores."""
+    truth_table: bytes = b""
+    """The rows of `truth_from` as an Arrow stream, once read, so that workers need not see it."""
 
     def __post_init__(self) -> None:
         for name, others in _EXCLUSIVE.items():
@@ -134,6 +154,8 @@ class ReadOptions(Declared):
         object.__setattr__(self, "percent", self.scale == "percent")
         if self.skip_lines is not None and self.skip_lines < 0:
             raise InvalidOption(f"--skip-lines takes a number from 0 up, not {self.skip_lines}")
+        if self.truth_from and not (self.id and (self.truth or self.occurred)):
+            raise InvalidOption("--truth-from needs --id COL, and --truth COL or --occurred COL")
         find_zone(self.timezone)
         _check_encoding(self.encoding)
         _check_time_format(self.time_format)
