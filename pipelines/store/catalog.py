@@ -21,6 +21,9 @@ from ..times import format_duration
 from . import schema
 from .migration import extend_schema
 
+_OPTIONAL = ("pooling", "slim")
+"""The settings that are recorded only where they are set."""
+
 
 @dataclass(frozen=True)
 class Catalog:
@@ -39,6 +42,8 @@ class Catalog:
     format: int = schema.FORMAT
     horizon: int | None = None
     """`--retain` has dropped the windows that end at or before this instant."""
+    key_columns: tuple[tuple[str, ...], ...] = ()
+    """Each different `--key` that the store's jobs had. Formats 1 and 2 recorded none."""
 
 
 def read(connection: sa.Connection, name: str) -> Catalog | None:
@@ -55,11 +60,18 @@ def read(connection: sa.Connection, name: str) -> Catalog | None:
         )
     try:
         settings = None if row.settings is None else _decode(row.settings)
+        key_columns = tuple(map(tuple, json.loads(getattr(row, "key_columns", None) or "[]")))
     except (ValueError, TypeError, KeyError) as error:
         raise ProbstreamError(f"the settings recorded in {name} are damaged: {error}") from None
-    horizon = getattr(row, "horizon_us", None)
     return Catalog(
-        settings, row.revision, row.identity, row.written_us, row.longest_us, row.format, horizon
+        settings,
+        row.revision,
+        row.identity,
+        row.written_us,
+        row.longest_us,
+        row.format,
+        getattr(row, "horizon_us", None),
+        key_columns,
     )
 
 
@@ -87,7 +99,7 @@ def check(connection: sa.Connection, name: str, stored: Catalog, job: JobSetting
         return
     theirs, ours = _flags(stored.settings), _flags(job)
     differ = [topic for topic in ours if ours[topic] != theirs[topic]]
-    if differ and connection.execute(sa.select(schema.windows.c.id).limit(1)).first():
+    if differ and _has_windows(connection):
         had, has = (" and ".join(flags[topic] for topic in differ) for flags in (theirs, ours))
         raise UsageError(
             f"{name} was written with {had}, and this job has {has}, so their results would not "
@@ -113,6 +125,9 @@ def register_job(connection: sa.Connection, name: str, job: JobSettings) -> Cata
             gap_seconds=windows.gap,
             identity=new_identity(),
         )
+    if job.key and job.key not in stored.key_columns:
+        earlier = stored.key_columns if _has_windows(connection) else ()
+        update(connection, key_columns=json.dumps([*earlier, job.key]))
     return stored
 
 
@@ -130,6 +145,10 @@ def new_identity() -> str:
     return secrets.token_hex(8)
 
 
+def _has_windows(connection: sa.Connection) -> bool:
+    return connection.execute(sa.select(schema.windows.c.id).limit(1)).first() is not None
+
+
 def _encode(settings: JobSettings) -> str:
     """Settings as JSON, without lateness and early panes, which do not affect merging."""
     windows = {name: getattr(settings.windows, name) for name in ("size", "slide", "gap")}
@@ -140,6 +159,7 @@ def _encode(settings: JobSettings) -> str:
             "labels": settings.labels,
         }
         | ({"calibration": json.loads(settings.calibration)} if settings.calibration else {})
+        | {name: value for name in _OPTIONAL if (value := getattr(settings, name))}
     )
 
 
@@ -149,8 +169,9 @@ def _decode(text: str) -> JobSettings:
     calibration = (
         parse(json.dumps(fields["calibration"])).to_json() if "calibration" in fields else None
     )
+    optional = {name: fields[name] for name in _OPTIONAL if name in fields}
     return JobSettings(
-        Windows(**fields["windows"]), summary, fields["labels"], calibration=calibration
+        Windows(**fields["windows"]), summary, fields["labels"], calibration=calibration, **optional
     )
 
 
@@ -167,6 +188,7 @@ def _flags(settings: JobSettings) -> dict[str, str]:
         if fitted
         else "no --calibration",
         "windows": _window_flags(settings.windows),
+        "pooling": settings.pooling or "no --entity or --frame",
         "labels": "--labels" if settings.labels else "no --labels",
         "aggregates": f"--aggregates {','.join(summary['aggregates'])}",
         "top": f"--top {summary['top']}" if large_top else "a --top of at most 100",

@@ -1,6 +1,7 @@
 """The tables of a store, and how keys and text are encoded in them.
 
-The result columns of `probstream_windows` are derived from the aggregates' fields.
+The result columns of `probstream_windows` are derived from the aggregates' fields. A store's
+migration creates whatever `metadata` has and the store lacks, so a new column must be nullable.
 """
 
 from __future__ import annotations
@@ -18,7 +19,7 @@ from ..job.settings import JobSettings
 from ..results.rows import PLACE, Results, value_names
 from ..times import iso
 
-FORMAT = 2
+FORMAT = 3
 TOP_VALUES = "probstream_top_values"
 
 Record: TypeAlias = "sa.Row[*tuple[Any, ...]]"
@@ -94,6 +95,7 @@ store = sa.Table(
     sa.Column("identity", sa.Text, nullable=False),
     sa.Column("longest_us", sa.BigInteger, nullable=False),
     sa.Column("horizon_us", sa.BigInteger),
+    sa.Column("key_columns", sa.Text),
 )
 
 windows = _sketch_table(

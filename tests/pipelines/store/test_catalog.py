@@ -69,10 +69,10 @@ def test_an_empty_store_goes_to_the_first_job_that_writes(store):
 
 def test_a_later_format_is_neither_read_nor_written(store):
     write(store, [result()])
-    sql(store, "UPDATE probstream_store SET format = 3")
+    sql(store, "UPDATE probstream_store SET format = 4")
     sql(store, "ALTER TABLE probstream_store DROP COLUMN settings")
     for use in (query, lambda store: write(store, [result()])):
-        with pytest.raises(ProbstreamError, match="expected store format 1 to 2, found 3; upgrade"):
+        with pytest.raises(ProbstreamError, match="expected store format 1 to 3, found 4; upgrade"):
             use(store)
 
 
