@@ -1,0 +1,175 @@
+"""Draws a uniform sample of a job's items, which is the same however the input is read.
+
+Each item has a *draw*: a seeded 64-bit hash of its time, key and alternatives, and of its record's
+line, row or offset. A share takes the items whose draw is under a threshold, and a number those
+with the least draws. So samples merge, and a larger sample holds every smaller one.
+
+Where there are times a file's name is no part of the draw, since rotation changes it.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import heapq
+import re
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from ...sketches import Items
+from ...sketches.items.batch import UNKNOWN
+from ...sketches.kernels.arrays import Hashes, Ints, run_starts
+from ...sketches.kernels.hashing import scramble, text_ids
+from ...sketches.kernels.rows import RaggedRows
+from ...windowing.events import Events
+from ...windowing.keys import factorize_keys
+from ..calibration.mapping import parse
+from ..job.job import Job
+from ..sources.items.read_result import Lineage, ReadResult
+from ..sources.records.origins import RecordSource
+from .ids import SampledItem
+
+_DRAWS = 2**64
+_STREAM = 0x5A
+"""Selects a hash function that no sketch uses."""
+_POSITION = re.compile(r":\d+( \(.*)?$")
+"""What follows the name of the file in the place of a record."""
+
+
+class SampleRow(NamedTuple):
+    """A sampled item, with its draw and the text of its records."""
+
+    draw: int
+    item: SampledItem
+    record: str
+
+    @staticmethod
+    def from_json(fields: list[Any]) -> SampleRow:
+        draw, item, record = fields
+        return SampleRow(draw, SampledItem(*item), record)
+
+
+class Sampler:
+    """The sample of a job that has `--sample`, or of one worker's share of that job."""
+
+    def __init__(self, job: Job) -> None:
+        assert job.sample is not None
+        self._job, self._seed = job, job.settings.summary["seed"]
+        self._calibration = parse(job.calibration).digest if job.calibration else None
+        self._size = job.sample if isinstance(job.sample, int) else None
+        self._greatest = _DRAWS - 1 if self._size else max(0, int(job.sample * _DRAWS) - 1)
+        """The greatest draw that can still be in the sample."""
+        self._kept: dict[str, SampleRow] = {}
+
+    def draw(self, batch: ReadResult) -> list[SampleRow]:
+        """The rows of the batch's items that belong in the sample, as far as is known yet."""
+        if not len(batch.events):
+            return []
+        assert len(batch.lineage.event_groups), "a batch is sampled in the process that read it"
+        draws = _draws(batch.events, batch.lineage, self._seed)
+        chosen = np.flatnonzero(draws <= np.uint64(self._greatest))
+        if self._size and len(chosen) > self._size:
+            chosen = chosen[draws[chosen] <= np.sort(draws[chosen])[self._size - 1]]
+        if not len(chosen):
+            return []
+        records = _record_texts(batch.lineage, chosen)
+        return list(self._rows(batch.events.take(chosen), draws[chosen].tolist(), records))
+
+    def keep(self, rows: Iterable[SampleRow]) -> None:
+        """Add rows to the sample of a finite job, and drop those that they displace."""
+        self._kept.update((row.item.serial, row) for row in rows)
+        if self._size and len(self._kept) > self._size:
+            least = heapq.nsmallest(self._size, self._kept.values(), _order)
+            self._kept, self._greatest = {row.item.serial: row for row in least}, least[-1].draw
+
+    @property
+    def kept(self) -> list[SampleRow]:
+        """The rows in order of their draws, so that any first part is a uniform sample too."""
+        return sorted(self._kept.values(), key=_order)
+
+    def _rows(self, events: Events, draws: list[int], records: list[str]) -> Iterator[SampleRow]:
+        nulls, outcomes = [None] * len(events), events.items.outcomes
+        times = nulls if events.times is None else events.times.tolist()
+        keys = nulls if events.keys is None else events.keys.to_pylist()
+        checked = nulls
+        if self._job.settings.summary.get("truth"):
+            checked = [False] * len(events) if outcomes is None else (outcomes != UNKNOWN).tolist()
+        columns = draws, records, times, keys, events.items.to_dicts(), checked
+        for draw, record, time, key, dist, known in zip(*columns, strict=True):
+            # Records of two files may have one draw, and differ in fields that the job ignores.
+            identity = f"{draw} {record}".encode(errors="surrogatepass")
+            serial = hashlib.sha256(identity).hexdigest()[:16]
+            by_text = {str(value): probability for value, probability in dist.items()}
+            reading = self._job.independent, self._calibration
+            yield SampleRow(draw, SampledItem(serial, time, key, by_text, known, *reading), record)
+
+
+def _order(row: SampleRow) -> tuple[int, str]:
+    return row.draw, row.item.serial
+
+
+def _draws(events: Events, lineage: Lineage, seed: int) -> Hashes:
+    """The draw of each event."""
+    runs = lineage.origins.runs
+    first_records = lineage.record_groups.searchsorted(lineage.event_groups)
+    numbers = np.concatenate([source.numbers[records] for source, records in runs])[first_records]
+    run_of = RaggedRows.of_lengths(np.array([len(run) for _, run in runs])).row_ids[first_records]
+    if events.times is None:
+        when_or_where = text_ids(pa.array([_file_name(*run) for run in runs]))[run_of]
+    else:
+        when_or_where = events.times.astype(np.uint64)
+    keys, codes = pa.nulls(1), 0
+    if events.keys is not None:
+        keys, codes = factorize_keys(events.keys)
+
+    draws = np.concatenate([_item_hashes(chunk) for chunk in events.items.chunks()])
+    key_hashes = text_ids(keys.cast(pa.string()).fill_null(""))[codes]
+    for part in (when_or_where, key_hashes, numbers.astype(np.uint64)):
+        draws = scramble(draws + part, seed, _STREAM)
+    repeats = 0
+    if (numbers[1:] == numbers[:-1]).any():  # One record or message may hold identical items.
+        repeats = _earlier_equals(draws + run_of.astype(np.uint64))
+    return scramble(draws + repeats, seed, _STREAM)
+
+
+def _item_hashes(items: Items) -> Hashes:
+    """A hash of each item's alternatives, in any order.
+
+    Probabilities are rounded, as their last bits may depend on the size of the batch.
+    """
+    values, codes = items.values.dictionary_and_codes()
+    rounded = items.probs.astype(np.float32).view(np.uint32)
+    hashes = scramble(scramble(values.ids, 0, _STREAM)[codes] + rounded, 0, _STREAM)
+    running = np.concatenate([np.zeros(1, np.uint64), hashes.cumsum()])
+    return np.diff(running[items.rows.offsets])
+
+
+def _earlier_equals(hashes: Hashes) -> Hashes:
+    """For each hash, how many before it are equal to it."""
+    order = hashes.argsort(kind="stable")
+    starts = run_starts(hashes[order])
+    counts = np.empty(len(order), np.uint64)
+    counts[order] = np.arange(len(order)) - starts.repeat(np.diff(starts, append=len(order)))
+    return counts
+
+
+def _file_name(source: RecordSource, records: Ints) -> str:
+    """The name of a source's file. Its folder is left out, since a path has many spellings."""
+    (origin,) = source.describe(records[:1])
+    name = origin.place.replace("\\", "/").rpartition("/")[2]
+    return _POSITION.sub("", name).encode(errors="replace").decode()
+
+
+def _record_texts(lineage: Lineage, events: Ints) -> list[str]:
+    """The text of each of those events' records. An `--item` has a line for each of its own."""
+    groups, group_of = np.unique(lineage.event_groups[events], return_inverse=True)
+    starts, stops = (lineage.record_groups.searchsorted(groups, side) for side in ("left", "right"))
+    origins = iter(lineage.origins.take(np.concatenate(list(map(np.arange, starts, stops)))))
+    texts = [
+        "\n".join(origin.text.rstrip("\r") for origin in islice(origins, count))
+        for count in (stops - starts).tolist()
+    ]
+    return [texts[group] for group in group_of.tolist()]
