@@ -54,6 +54,8 @@ class Job(Options):
             raise InvalidOption(str(error)) from None
         if self.per_value and "top" not in self.settings.summary["aggregates"]:
             raise InvalidOption("--per-value lists the top values; add top to --aggregates")
+        if self.sample:
+            self._check_sample()
         if self.retain is not None:
             if not (0.001 <= self.retain < 1e11 and self.settings.windows.timed):
                 raise InvalidOption(
@@ -89,6 +91,20 @@ class Job(Options):
     @property
     def _reads_kafka(self) -> bool:
         return any(name.startswith("kafka://") for name in self.inputs)
+
+    def _check_sample(self) -> None:
+        if self.live and isinstance(self.sample, int):
+            raise InvalidOption("live input has no end, so --sample takes a share, such as 0.1%")
+        if self.entity:
+            raise InvalidOption(
+                "--sample draws records, and --entity counts things; label some ids of your own "
+                "random choice, and join them with --truth-from FILE --id COL"
+            )
+        if self.settings.pooling:
+            raise InvalidOption("a frame's count has no truth to label; leave out --sample")
+        name = str(self.sample_to).lower()
+        if "://" in name or not name.endswith((".csv", ".jsonl", ".ndjson")):
+            raise InvalidOption("--sample-to takes a local file that ends in .csv or .jsonl")
 
     def _settings(self) -> JobSettings:
         from ...sketches import Summary

@@ -67,6 +67,21 @@ def _listed(given: Any) -> Iterable[Any]:
     return [given] if isinstance(given, str) or not isinstance(given, Iterable) else given
 
 
+class NumberOrShare(Option[str | float, int | float | None]):
+    """A number of things as an `int`, or a share of them as a `float`."""
+
+    def convert(self, given: Any) -> int | float:
+        written = text(given).strip()
+        with contextlib.suppress(ValueError):
+            if written.endswith("%") or isinstance(given, float):
+                share = float(written.rstrip("%")) / (100 if written.endswith("%") else 1)
+                if 0 < share <= 1:
+                    return share
+            elif int(written) > 0:
+                return int(written)
+        raise ValueError(f"takes a number such as 300 or a share such as 0.1%, not {given!r}")
+
+
 class Switch(Option[bool, bool]):
     def __init__(self, section: Section, help: str) -> None:
         super().__init__(section, "", help, default=False)

@@ -16,6 +16,7 @@ from .kinds import (
     ListenAddress,
     Names,
     Number,
+    NumberOrShare,
     Switch,
     Text,
     Texts,
@@ -109,6 +110,12 @@ class Options(OutputOptions, ReadOptions):
     rank_error: Number = Number(Section.RESULTS, "SHARE", "the error of quantiles (default 0.005)")
     seed: Integer = Integer(Section.RESULTS, "N", "of the hash (default 0)")
     rejects: Text = Text(Section.OUTPUT, "TARGET", "save the records that could not be used")
+    sample: NumberOrShare = NumberOrShare(
+        Section.TRUTH, "300|0.1%", "draw a uniform sample of the items to label; live, a share"
+    )
+    sample_to: Text = Text(
+        Section.TRUTH, "FILE", "x.csv or x.jsonl, for that sample; `add-truth` takes it back"
+    )
     strict: Switch = Switch(Section.OUTPUT, "fail at the first record that cannot be used")
     alerts: Text = Text(Section.OUTPUT, "TARGET", "where alerts go (default: standard error)")
     retain: Duration = Duration(
@@ -162,6 +169,10 @@ class Options(OutputOptions, ReadOptions):
         if self.min_sightings is not None and self.min_sightings < 1:
             raise InvalidOption(
                 f"--min-sightings takes a number from 1 up, not {self.min_sightings}"
+            )
+        if (self.sample is None) != (self.sample_to is None):
+            raise InvalidOption(
+                "--sample and --sample-to go together, as in --sample 300 --sample-to sample.csv"
             )
         if self.checkpoint_every is not None and self.checkpoint is None:
             raise InvalidOption("--checkpoint-every needs --checkpoint DIR")

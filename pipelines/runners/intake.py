@@ -12,6 +12,7 @@ from ...sketches.aggregates.chances import CountPredicate
 from ...sketches.items.canonical import ids_for_text
 from ...windowing.events import Events
 from ..job.job import Job
+from ..labelling.sampler import Sampler, SampleRow
 from ..results.record_counts import RecordCounts, Reject
 from ..sources.items.read_result import ReadResult
 from ..text import nearest, say
@@ -45,15 +46,24 @@ class Intake:
         self._unlisted = set(filter(None, tracked))
         """The values that a chance tracks, and that no record has listed yet."""
         self._known: set[str] = set()
+        self.sampler = Sampler(job) if job.sample else None
 
     def admit(
-        self, batch: ReadResult, save_rejects: Callable[[Sequence[Reject]], None] | None = None
+        self,
+        batch: ReadResult,
+        save_rejects: Callable[[Sequence[Reject]], None] | None = None,
+        save_sample: Callable[[Sequence[SampleRow]], None] | None = None,
     ) -> Events:
-        """The batch's events. Under `--strict` a reject is saved, and then raised as an error."""
+        """The batch's events. Under `--strict` a reject is saved, and then raised as an error.
+
+        Sampled items go to `save_sample`, or else wait in `sampler` for the end of the job.
+        """
         self.counts.add(batch.tally)
         self.note(batch.notes)
         if self._unlisted and batch.tally.used:
             self._look_for_tracked_values(batch.events.items)
+        if self.sampler and (rows := self.sampler.draw(batch)):
+            (save_sample or self.sampler.keep)(rows)
         if batch.rejects:
             if save_rejects:
                 save_rejects(batch.rejects)
@@ -100,6 +110,7 @@ class Intake:
             "notes": list(self._notes.values()),
             "unlisted": list(self._unlisted),
             "known": list(self._known),
+            "sample": self.sampler.kept if self.sampler else [],
         }
 
     def add_reports(self, reports: Iterable[dict[str, Any]]) -> None:
@@ -109,6 +120,8 @@ class Intake:
             self._unlisted.intersection_update(report["unlisted"])
             if len(self._known) < _KNOWN_VALUES:
                 self._known.update(report["known"])
+            if self.sampler:
+                self.sampler.keep(map(SampleRow.from_json, report["sample"]))
 
     def _look_for_tracked_values(self, items: Items) -> None:
         for chunk in items.chunks():

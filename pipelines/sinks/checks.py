@@ -36,6 +36,8 @@ def check_sinks(sinks: Sinks, inputs: Sequence[str]) -> None:
     side_places: list[tuple[str, Kind, str]] = [
         (to, rejects_kind_of(to), rows) for rows, to in sides.items() if to
     ]
+    if sinks.sample:
+        side_places.append((sinks.sample, "jsonl", "sample"))  # It checks its own header.
     places = [*((to, kind_of(to), "results") for to in sinks.outputs), *side_places]
     # A store has a table for each, so it may take the results, the rejects and the alerts.
     unshared = [to for to, kind, _ in side_places if kind not in STORES and to != STANDARD_ERROR]

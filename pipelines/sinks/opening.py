@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ...windowing.pane import Panes
 from ..addresses.kafka import Producer
@@ -32,10 +32,13 @@ from .kafka import RejectsTopic, ResultsTopic
 from .offsets import OutputOffsets
 from .panes import PaneWriter
 
+if TYPE_CHECKING:
+    from ..labelling.sampler import SampleRow
+
 
 @dataclass(frozen=True, repr=False)  # Addresses may hold passwords.
 class Sinks:
-    """Where a job's results, rejects and alerts go. It is small enough to send to any worker.
+    """Where a job's results, rejects, alerts and sample go. It can be sent to any worker.
 
     `live` sinks take rows as they come. Otherwise nothing appears until the sink is closed.
     `format` is that of standard output. Files that grow register with `offsets`.
@@ -48,19 +51,22 @@ class Sinks:
     rejects: str | None = None
     alerts: str | None = None
     kafka_config: Mapping[str, Any] | None = None
+    sample: str | None = None
     offsets: OutputOffsets = field(default_factory=OutputOffsets)
 
     @classmethod
     def of(cls, job: Job) -> Sinks:
         alerts = (job.alerts or STANDARD_ERROR) if job.alert else None
+        sides = {"rejects": job.rejects, "alerts": alerts, "sample": job.sample_to}
         return cls(
-            job.output, job.settings, job.live, job.format, job.rejects, alerts, job.kafka_config
+            job.output, job.settings, job.live, job.format, kafka_config=job.kafka_config, **sides
         )
 
     @property
     def targets(self) -> list[str]:
         """Every address that is written to."""
-        return [name for name in (*self.outputs, self.rejects, self.alerts) if name is not None]
+        names = *self.outputs, self.rejects, self.alerts, self.sample
+        return [name for name in names if name is not None]
 
     def open_panes(self) -> Sink[Panes]:
         estimator = Estimator(self.settings, with_sketch=wants_sketches(self.outputs))
@@ -89,6 +95,21 @@ class Sinks:
 
             return rejects_table(self.rejects)
         return self._open_lines(self.rejects, lines.reject_lines)
+
+    def open_sample(self) -> Sink[SampleRow]:
+        """The sample of a live job."""
+        if self.sample is None:
+            return Fanout([])
+        from ..labelling.sample_file import GrowingSample
+
+        return GrowingSample(path_of(self.sample))
+
+    def write_sample(self, rows: Sequence[SampleRow]) -> None:
+        """Write the whole sample of a finite job."""
+        from ..labelling.sample_file import write_sample
+
+        assert self.sample is not None
+        write_sample(path_of(self.sample), rows)
 
     def _open_output(self, target: str) -> Sink[Results]:
         kind = kind_of(target)

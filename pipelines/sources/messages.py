@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 import orjson
 
+from ...sketches.kernels.arrays import Ints
 from ..errors import ProbstreamError, UsageError
 from ..job.read_options import ReadOptions
 from ..results.record_counts import ABSENT_WORDS
@@ -76,10 +77,12 @@ class MessageDecoder:
         place: Callable[[int], str],
         metadata: Metadata | None = None,
         broken: Faults | None = None,
+        numbers: Ints | None = None,
     ) -> ReadResult:
-        """Decode the payloads. `place` names the message at an index, for its reject.
+        """Decode the payloads. `place` names the message with a number, for its reject.
 
         `metadata` has the `wanted` fields. The messages in `broken` are rejected unread.
+        `numbers` are the messages' own, which a replay repeats; by default, their indices.
         """
         if encoding := self._form.given.encoding:
             payloads = [
@@ -87,6 +90,8 @@ class MessageDecoder:
             ]
         messages = Chunk.of(payloads, np.arange(len(payloads)), place)
         records = _with_metadata(_split_records(messages, broken or {}), metadata or {})
+        if numbers is not None:
+            records = replace(records, numbers=numbers[records.numbers])
         batches, names = [], ()
         for table in self._parser.parse(records.checked()):
             batches.append(self._builder.add(table))

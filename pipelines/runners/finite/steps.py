@@ -34,3 +34,5 @@ def finish_job(job: Job, intake: Intake, estimator: Estimator, results: Iterable
         with Sinks.of(job).open_results() as sink:
             for batch in results:
                 sink.write([batch])
+        if intake.sampler:
+            Sinks.of(job).write_sample(intake.sampler.kept)

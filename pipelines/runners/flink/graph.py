@@ -78,9 +78,10 @@ class _AccountFn(beam.DoFn):
             )
         self._intake = Intake(self._job)
         self._rejects = self._opened.enter_context(self._sinks.open_rejects())
+        self._sample = self._opened.enter_context(self._sinks.open_sample())
 
     def process(self, element: Any) -> Iterator[Any]:
-        events = self._intake.admit(element, self._rejects.write)
+        events = self._intake.admit(element, self._rejects.write, self._sample.write)
         count(element.tally)
         if len(events):
             yield events

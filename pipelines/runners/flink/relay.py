@@ -16,6 +16,7 @@ from typing import Any
 
 from ....windowing.pane import Panes
 from ...errors import ProbstreamError
+from ...labelling.sampler import SampleRow
 from ...results.record_counts import Reject
 from ...results.sink import Sink
 from ...sinks.opening import Sinks
@@ -32,6 +33,9 @@ class RelayedSinks:
 
     def open_rejects(self) -> Sink[Reject]:
         return _RelayClient(self.socket, "rejects")
+
+    def open_sample(self) -> Sink[SampleRow]:
+        return _RelayClient(self.socket, "sample")
 
 
 class Relay:
@@ -53,6 +57,7 @@ class Relay:
         with ExitStack() as stack:
             self._outputs["panes"] = stack.enter_context(self._sinks.open_panes())
             self._outputs["rejects"] = stack.enter_context(self._sinks.open_rejects())
+            self._outputs["sample"] = stack.enter_context(self._sinks.open_sample())
             listener = stack.enter_context(
                 Listener(self.for_workers.socket, "AF_UNIX", backlog=128)
             )

@@ -56,9 +56,10 @@ def run(job: Job) -> RecordCounts:
             stack.enter_context(serving(metrics, *job.metrics))
         panes = stack.enter_context(sinks.open_panes())
         rejects = stack.enter_context(sinks.open_rejects())
+        sample = stack.enter_context(sinks.open_sample())
         sinks.offsets.note_unregistered()
 
-        loop = JobLoop(reader, intake, panes, rejects, metrics, checkpoints)
+        loop = JobLoop(reader, intake, panes, rejects, sample, metrics, checkpoints)
         pipeline = _pipeline(job, loop)
         with _on_interrupt(loop.stop):
             for line in _introduction(job, resumed):

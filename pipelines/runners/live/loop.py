@@ -10,6 +10,7 @@ import numpy as np
 
 from ....windowing.events import Events
 from ....windowing.pane import EARLY, Panes
+from ...labelling.sampler import SampleRow
 from ...results.record_counts import Reject
 from ...results.sink import Sink
 from ..intake import Intake
@@ -33,11 +34,12 @@ class JobLoop:
         intake: Intake,
         panes: Sink[Panes],
         rejects: Sink[Reject],
+        sample: Sink[SampleRow],
         metrics: JobMetrics,
         checkpoints: CheckpointFolder | None,
     ) -> None:
         self._reader, self._intake, self._panes, self._rejects = reader, intake, panes, rejects
-        self._metrics, self._checkpoints = metrics, checkpoints
+        self._sample, self._metrics, self._checkpoints = sample, metrics, checkpoints
         self._stopping = False
         self._can_write = True
         self.finished = False
@@ -59,7 +61,7 @@ class JobLoop:
             batches = self._reader.poll(ahead=not pausing)
         for batch in batches:  # The events of a poll go on whole, so each batch must be counted.
             with self._stopping_on_failure():
-                self._intake.admit(batch, self._write_rejects)
+                self._intake.admit(batch, self._write_rejects, self._sample.write)
         return [batch.events for batch in batches if len(batch.events)]
 
     def write(self, batch: Sequence[Panes]) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import zlib
 from contextlib import suppress
 from typing import Any
 
@@ -70,8 +71,11 @@ class MessageBuffer:
         if self._keys:
             as_json = {key: self._key_as_json(*key) for key in dict.fromkeys(self._keys)}
             own[MESSAGE_KEY] = list(map(as_json.__getitem__, self._keys))
+        # A message's number is its offset, from a base that tells the partitions apart.
+        base = zlib.crc32(partition.encode()) << 30
+        numbers = base + np.array(self._offsets, np.int64)
         batch = self._decoder.decode(
-            values, lambda index: f"{partition}@{self._offsets[index]}", own, broken
+            values, lambda number: f"{partition}@{number - base}", own, broken, numbers
         )
         batch.tally.read += self._tombstones
         batch.tally.filtered += self._tombstones
