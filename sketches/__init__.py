@@ -22,6 +22,7 @@ Where to read on:
     summary.py   `Summary`, which computes several aggregates in one pass
 """
 
+from .aggregates.accuracy import AccuracySketch
 from .aggregates.average import AvgEstimate, AvgSketch
 from .aggregates.chances import ChanceSketch
 from .aggregates.distinct import DistinctSketch
@@ -39,6 +40,7 @@ from .table.settings import DEFAULT_AGGREGATES as AGGREGATES
 
 __all__ = [
     "AGGREGATES",
+    "AccuracySketch",
     "AvgEstimate",
     "AvgSketch",
     "ChanceSketch",

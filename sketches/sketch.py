@@ -158,7 +158,7 @@ class Sketch(ABC):
     def adopt(self, table: SummaryTable) -> SummaryTable:
         """The table under this sketch's plan, which may show other quantiles, top or chances."""
         self.plan.check_mergeable(table.plan, type(self).__name__)
-        return SummaryTable(self.plan, table.blocks, table.approximate)
+        return table.under(self.plan)
 
     def add_tables(self, partials: Iterable[SummaryTable]) -> None:
         """Add tables that have one row each and this sketch's plan."""

@@ -23,7 +23,8 @@ class Summary(Sketch, tag=b"S"):
 
     Args:
         aggregates: Names among "count", "sum", "avg", "distinct", "repeat-rate", "quantiles",
-            "top", "min" and "max", or "all". The default is `AGGREGATES`, the first seven.
+            "top", "min", "max" and "accuracy", or "all". The default is `AGGREGATES`, the first
+            seven.
         quantiles: The quantiles to report beside the median.
         top: How many of the most frequent values to report.
         epsilon: The relative error of the distinct count and the repeat rate.
@@ -31,7 +32,8 @@ class Summary(Sketch, tag=b"S"):
         rank_error: The error of a quantile's rank, as a share of the count.
         seed: Selects the hash function. Only summaries with equal seeds merge.
         chances: Expressions such as "count(car)>=3" to report the probability of.
-        truth: Whether to compare the probabilities with the outcomes of `Items.with_truth`.
+        truth: Whether to compare the probabilities with the outcomes of `Items.with_truth`, and
+            estimate each value's real count from those.
 
     >>> from probstream.sketches import Items
     >>> summary = Summary(aggregates=["count", "max"], chances=["count>=2"])

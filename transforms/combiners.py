@@ -14,6 +14,7 @@ from apache_beam.typehints.decorators import IOTypeHints
 from apache_beam.typehints.native_type_compatibility import convert_to_beam_type
 
 from ..sketches import (
+    AccuracySketch,
     AvgEstimate,
     AvgSketch,
     ChanceSketch,
@@ -336,8 +337,8 @@ class TruthFn(_SketchFn):
     """How well the probabilities match what really occurred, as the dict of `TruthSketch`.
 
     The elements must be batches from `Items.with_truth`. The Brier score and the calibration error
-    are exact. Counts by value are kept for the 4,096 most expected values. `options` are `classes`,
-    `labels` and `as_sketch`; see `SummaryFn`.
+    are exact. Each value also gets its corrected count, with a 95% interval for the real count.
+    `options` are `classes`, `labels` and `as_sketch`; see `SummaryFn`.
 
     >>> from probstream.sketches import Items
     >>> items = Items.from_dicts([{"car": 0.5}, {"car": 0.5}]).with_truth(["car", None])
@@ -349,6 +350,26 @@ class TruthFn(_SketchFn):
 
     def __init__(self, **options: Unpack[_Options]) -> None:
         super().__init__(TruthSketch(), **options)
+
+    def _fields(self, table: SummaryTable) -> list[Any] | None:
+        return None
+
+
+class AccuracyFn(_SketchFn):
+    """Accuracy, precision and recall as the probabilities imply them; see `AccuracySketch`.
+
+    They are exact for the probabilities, and only as true as those are. Batches from
+    `Items.with_truth` also give `observed_accuracy`. `options` are `classes`, `labels` and
+    `as_sketch`; see `SummaryFn`.
+
+    >>> AccuracyFn().apply([{"car": 0.75, "bus": 0.25}, {"car": 0.25}])["accuracy"]
+    0.75
+    """
+
+    _OUTPUT = dict[str, Any]
+
+    def __init__(self, **options: Unpack[_Options]) -> None:
+        super().__init__(AccuracySketch(), **options)
 
     def _fields(self, table: SummaryTable) -> list[Any] | None:
         return None

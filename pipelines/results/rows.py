@@ -88,6 +88,11 @@ def _results(
     partials: WindowPartials, timings: Ints, settings: JobSettings, with_sketch: bool
 ) -> Results:
     summaries, count = partials.summaries.compacted(), len(partials)
+    # Stored state may lack the truth, or an aggregate that "all" has gained since.
+    plan = plan_of(settings.summary)
+    if len(plan.aggregates) != len(summaries.plan.aggregates):
+        named = {"aggregates": plan.settings.aggregates, "truth": plan.settings.truth}
+        summaries = summaries.under(plan_of(vars(summaries.plan.settings) | named))
     asked = {n: x for n, x in settings.summary.items() if n in ("quantiles", "top", "chances")}
     figures = summaries.estimate(**asked)
     untimed = None if settings.windows.timed else np.ones(count, bool)

@@ -10,15 +10,28 @@
     extremes     MIN, MAX            hazards by value
     chances      Pr[count ≥ n]       convolution, then an Edgeworth series
     truth        calibration checks  exact sums
+    corrected    real counts         a regression estimator, from the sums of `truth`
+    accuracy     accuracy, recall    exact sums
 
 The four named synopses take over only once a summary has more than 4,096 different values. Until
 then their aggregates are computed exactly, from a list of the values that they share.
 """
 
 from ..table.aggregate import Aggregate
-from . import average, chances, distinct, extremes, moments, quantiles, repeat_rate, top, truth
+from . import (
+    accuracy,
+    average,
+    chances,
+    distinct,
+    extremes,
+    moments,
+    quantiles,
+    repeat_rate,
+    top,
+    truth,
+)
 
-NAMED = (
+ALL: tuple[type[Aggregate], ...] = (
     moments.Count,
     moments.Sum,
     average.Avg,
@@ -28,9 +41,11 @@ NAMED = (
     top.Top,
     extremes.Min,
     extremes.Max,
+    chances.Chances,
+    truth.Truth,
+    accuracy.Accuracy,
 )
-"""What the `aggregates` setting chooses from. This is the order of their result fields and of their
-state in bytes, so it must never change."""
+"""This is the order of their result fields and of their state in bytes, so a new one comes last."""
 
-ALL: tuple[type[Aggregate], ...] = (*NAMED, chances.Chances, truth.Truth)
-NAMES = tuple(kind.name for kind in NAMED)
+NAMES = tuple(kind.name for kind in ALL if kind.selectable)
+"""What the `aggregates` setting chooses from."""

@@ -118,6 +118,8 @@ class Top(Aggregate):
 
     def estimate(self, data: EstimateInput, shown: Settings) -> Columns:
         block = _counts(data)
+        if data.true_values is not None:
+            block = block.with_values_of(data.true_values.mask_rows(data.exact))
         if block.rows.widest > shown.top:
             # Keep all that tie with the last, so that the order of merges cannot choose among them.
             block = block.entries(*block.rows.largest(block.columns[0], shown.top))
@@ -128,7 +130,7 @@ class Top(Aggregate):
         # Version 1 held no variance by value, and no hazard in an approximate row.
         if (old := data.from_version_1).any():
             stddevs[rows.repeat(old)] = np.nan
-            p_seen[rows.repeat(old & np.isin(np.arange(len(old)), list(data.approximate)))] = np.nan
+            p_seen[rows.repeat(old & ~data.exact)] = np.nan
         fields: Columns = {"value": block.value_column, "count": seen, "low": seen, "high": highs}
         return {"top": ListColumn(rows, fields | {"stddev": stddevs, "p_seen": p_seen})}
 
@@ -165,8 +167,9 @@ class TopValue:
         high: The most that its expected count can be.
         stddev: The standard deviation of its count over possible worlds.
         p_seen: The probability that it occurs at all.
+        share: Its `count` over the number of items.
 
-    Comparisons ignore the last two.
+    Comparisons ignore the last three.
 
     >>> TopValue("car", 2.0, 2.0, 2.0, stddev=1.0) == TopValue("car", 2.0, 2.0, 2.0)
     True
@@ -178,6 +181,7 @@ class TopValue:
     high: float
     stddev: float | None = field(default=None, compare=False)
     p_seen: float | None = field(default=None, compare=False)
+    share: float | None = field(default=None, compare=False, repr=False)
 
 
 class TopSketch(Sketch, tag=b"t"):

@@ -1,4 +1,4 @@
-"""Calibration checks: the probabilities against what really occurred, where that is known.
+"""The probabilities against what really occurred: calibration checks, and corrected counts.
 
 With y = 1 for the tuple that occurred and 0 for the others, every figure is a ratio of sums of p
 and y, so all of them merge by addition.
@@ -7,38 +7,50 @@ Guarantee: the Brier score, the calibration error and the reliability curve are 
 figures by value, up to 4,096 different values.
 
 Invariant: a summary keeps at most the 4,096 values of greatest expected count. Past that, a value's
-figures cover only the items that arrived while it was kept.
+figures cover only the items that arrived while it was kept. The checks look only at the values that
+an item lists. Corrected counts, which `corrected.py` derives, also count those that it does not.
 
 The paper has no such aggregate.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..items.batch import UNKNOWN
 from ..items.values import DictionaryEncoded
-from ..kernels.arrays import Floats, Ints
+from ..kernels.arrays import Floats, Ints, Mask
 from ..kernels.grouping import Groups
 from ..kernels.rows import RaggedRows
 from ..limits import EXACT_VALUES
 from ..sketch import Sketch
-from ..table.aggregate import Aggregate, Chart, EstimateInput, GroupedItems, in_range
+from ..table.aggregate import (
+    Aggregate,
+    Approximation,
+    Chart,
+    EstimateInput,
+    GroupedItems,
+    NoApproximation,
+    in_range,
+)
 from ..table.block import Block, BlockLayout, State
 from ..table.columns import Columns, to_python
-from ..table.plan import FREQUENCIES
 from ..table.settings import Settings
 from ..table.table import SummaryTable
+from .corrected import SampleSums, corrected_counts
 
 _BINS = 10
 
 
 class Truth(Aggregate):
-    """The checks against the truth. Its three blocks are:
+    """The checks against the truth. Its five blocks are:
 
     - the number of checked items, and the sum of their squared errors;
     - n, Σp and Σy of the items' likeliest tuples, in ten bins of p;
-    - Σ(p + y), Σp, Σp(1 - p) and Σy for each value.
+    - Σ(p + y), Σp, Σp(1 - p) and Σy for each value;
+    - the items, and the checked items, that the next block accounts for. These fall short of the
+      summary's if it includes bytes from before version 3, or had too many true values;
+    - for each true value Σy, listed or not, and Σpy.
     """
 
     name, selectable = "truth", False
@@ -46,15 +58,22 @@ class Truth(Aggregate):
         BlockLayout.single(2),
         BlockLayout(3, valued=True, most=_BINS),
         BlockLayout(4, valued=True),
+        BlockLayout.single(2, since=3),
+        BlockLayout(2, valued=True, since=3),
     )
     charts = (
         Chart("brier", "Brier score", "mean squared error"),
         Chart("calibration_error", "Calibration error", "0 if well calibrated"),
     )
 
+    def approximations(self) -> dict[str, Approximation]:
+        # Corrected counts need the frequencies. In a summary that has entries, `top` keeps them.
+        return {} if self.settings.aggregates else {self.name: NoApproximation()}
+
     def update(self, batch: GroupedItems) -> State:
+        seen = batch.by_item.rows.lengths.astype(np.float64)
         if batch.items.outcomes is None:
-            return tuple(layout.empty(batch.count) for layout in self.layout)
+            return self.unseen(seen)
         known = (batch.items.outcomes != UNKNOWN).nonzero()[0]
         outcomes = batch.items.outcomes[known]
         if len(known) < len(batch.items):
@@ -63,20 +82,37 @@ class Truth(Aggregate):
         y = np.zeros(len(p))  # For each tuple, 1 if it occurred.
         y[(rows.offsets[:-1] + outcomes)[outcomes >= 0]] = 1
         errors = batch.by_tuple.dots(p - y, p - y)
-        best = _likeliest(rows, p)
+        best = rows.argmax(p)
         bins = np.ceil(np.round(p[best] * _BINS, 9)).clip(1, _BINS).astype(np.int64) - 1
         by_bin = np.ones(len(best)), p[best], y[best]
         # A block drops a value whose first column is 0, and p + y keeps one that was unexpected.
         by_value = p + y, p, p * (1 - p), y
+        checked = batch.by_item.rows.lengths.astype(np.float64)
+        true = items.true_values()
+        by_truth = np.ones(true.tuples), true.probs
+        true_values = Block.by_value(batch.by_item.repeat(true.rows), true.values, by_truth)
         return (
-            Block.single(batch.by_item.rows.lengths.astype(np.float64), errors),
+            Block.single(checked, errors),
             Block.by_value(batch.by_tuple.among(best), DictionaryEncoded(bins), by_bin),
             _most_expected(Block.by_value(batch.by_tuple, items.values, by_value)),
+            *_within_limit(Block.single(seen, checked), true_values),
         )
 
     def merge(self, state: State, groups: Groups) -> State:
-        sums, bins, values = super().merge(state, groups)
-        return sums, bins, _most_expected(values)
+        sums, bins, values, accounted, true_values = super().merge(state, groups)
+        return sums, bins, _most_expected(values), *_within_limit(accounted, true_values)
+
+    def unseen(self, items: Floats) -> State:
+        """The state for that many unchecked items."""
+        *checks, _, true_values = super().unseen(items)
+        return *checks, Block.single(items, np.zeros(len(items))), true_values
+
+    def truth_only(self, state: State, empty: State) -> State:
+        *checks, accounted, true_values = state
+        return *checks, Block.single(empty[3].columns[0], accounted.columns[1]), true_values
+
+    def true_values(self, data: EstimateInput) -> Block:
+        return data.state[4].mask_rows(_is_whole(data))
 
     def is_valid(self, state: State) -> bool:
         weights = all(in_range(*block.columns, limit=2**62) for block in state)
@@ -96,7 +132,21 @@ class Truth(Aggregate):
     ) -> Columns:
         _, expected, variances, observed = data.state[2].look_up(rows, values)
         z = (observed - expected) / np.sqrt(variances)
-        return {"checked_count": expected, "observed": observed.astype(np.int64), "z": z}
+        occurred, products = data.state[4].look_up(rows, values)
+        unknown = rows.repeat(~(_is_whole(data) & data.exact))
+        checked = np.where(unknown, np.nan, rows.repeat(data.state[0].columns[0]))
+        sample = SampleSums(checked, expected, expected - variances, occurred, products)
+        counts = data.frequencies.look_up(rows, values)[0]
+        corrected, low, high = corrected_counts(rows.repeat(data.items), counts, sample)
+        return {
+            "checked_count": expected,
+            "observed": observed.astype(np.int64),
+            "z": z,
+            "missed": np.ma.masked_array((occurred - observed).astype(np.int64), unknown),
+            "corrected": corrected,
+            "corrected_ci_low": low,
+            "corrected_ci_high": high,
+        }
 
     def reliability(self, data: EstimateInput) -> list[dict[str, float]]:
         """For a table of one row: each bin's items, mean probability and share that occurred."""
@@ -107,12 +157,16 @@ class Truth(Aggregate):
         ]
 
 
-def _likeliest(rows: RaggedRows, probs: Floats) -> Ints:
-    """The position of each item's likeliest tuple, the first of any tie. Empty items have none."""
-    best = np.full(len(rows), -1)
-    for matrix in rows.padded():
-        best[matrix.chosen] = matrix.positions[:, 0] + matrix.of(probs, -1).argmax(axis=1)
-    return best[best >= 0]
+def _within_limit(accounted: Block, true_values: Block) -> State:
+    """The last two blocks, emptied in the rows that have too many true values to keep."""
+    kept = true_values.rows.lengths <= EXACT_VALUES
+    return Block.single(*(x * kept for x in accounted.columns)), true_values.mask_rows(kept)
+
+
+def _is_whole(data: EstimateInput) -> Mask:
+    """The rows whose block of true values accounts for all their items."""
+    items, checked = data.state[3].columns
+    return (items == data.items) & (checked == data.state[0].columns[0])
 
 
 def _most_expected(block: Block) -> Block:
@@ -124,11 +178,23 @@ def _most_expected(block: Block) -> Block:
     return block.entries(*block.rows.first(EXACT_VALUES))
 
 
+class Sampling(NamedTuple):
+    """Each value's Σp and Σp(1 - p), over all the items and over the checked ones."""
+
+    items: float
+    checked: float
+    values: DictionaryEncoded
+    counts: Floats
+    variances: Floats
+    checked_counts: Floats
+    checked_variances: Floats
+
+
 class TruthSketch(Sketch, tag=b"y"):
     """How well the probabilities fit the outcomes that `Items.with_truth` attached.
 
-    Items whose truth is unknown are ignored. All figures are exact, except that only the 4,096
-    values of greatest expected count are kept. `estimate` gives a dict of:
+    Only corrected counts use the items whose truth is unknown. All figures are exact, except that
+    only the 4,096 values of greatest expected count are kept. `estimate` gives a dict of:
 
     - `checked`: how many items have a known truth.
     - `brier`: the Brier score, the mean over those items of Σ (probability - outcome)².
@@ -136,13 +202,18 @@ class TruthSketch(Sketch, tag=b"y"):
       occurred, over ten bins.
     - `reliability`: those bins, each with its `items`, mean `probability` and `observed` share.
     - `values`: for each `value` its expected `checked_count`, its `observed` count, and their
-      difference in standard deviations, `z`.
+      difference in standard deviations, `z`. `missed` counts the checked items in which it occurred
+      without being listed. `corrected` estimates its real count among all the items, and
+      `corrected_ci_low` and `corrected_ci_high` are a 95% interval, if the checked items are a
+      uniform random sample. These three are None under 30 checked items, unless all are checked,
+      and past 4,096 different values.
 
     >>> from probstream.sketches import Items
     >>> sketch = TruthSketch()
     >>> sketch.update(Items.from_dicts([{"car": 0.5}] * 4).with_truth(["car"] * 4))
-    >>> sketch.estimate()["values"]
-    [{'value': 'car', 'checked_count': 2.0, 'observed': 4, 'z': 2.0}]
+    >>> (car,) = sketch.estimate()["values"]
+    >>> car["checked_count"], car["observed"], car["z"], car["corrected"]
+    (2.0, 4, 2.0, 4.0)
     """
 
     _AGGREGATE = Truth
@@ -154,6 +225,8 @@ class TruthSketch(Sketch, tag=b"y"):
         """The figures that the class describes. `values` are in order of expected count."""
         truth, data = self._estimate_input()
         block = data.state[2]
+        if data.exact[0] and _is_whole(data)[0]:
+            block = block.with_values_of(data.frequencies).with_values_of(data.state[4])
         block = block.entries(block.rows, block.descending(block.columns[1]))
         with np.errstate(all="ignore"):
             described = truth.per_value_fields(data, block.rows, block.value_column)
@@ -167,8 +240,12 @@ class TruthSketch(Sketch, tag=b"y"):
     def merge_summaries(self, table: SummaryTable, rows: Ints) -> None:
         """Add the truth that those rows of a table of summaries hold, if they track it."""
         if len(rows) and table.plan.settings.truth and (found := table.estimate_input("truth")):
-            blocks = [table.header, FREQUENCIES.empty(len(table)), *found[1].state]
-            truths = SummaryTable(self.plan, blocks, {})
+            data = found[1]
+            # Without frequencies, a row is as good as past the exact tier.
+            inexact = data.approximate if table.plan.approximations else range(len(table))
+            approximate = dict.fromkeys(inexact, self.plan.approximations)
+            blocks = [table.header, data.frequencies, *data.state]
+            truths = SummaryTable(self.plan, blocks, approximate)
             truths = truths if len(rows) == len(truths) else truths.take(rows)
             self.add_tables([truths.merged(Groups.one(len(rows)))])
 
@@ -177,3 +254,13 @@ class TruthSketch(Sketch, tag=b"y"):
         block = self._estimate_input()[1].state[2]
         _, expected, variances, observed = block.columns
         return block.value_column, expected, variances, observed
+
+    def sampling(self) -> Sampling | None:
+        """The checked items beside all the items; None where there are no corrected counts."""
+        data = self._estimate_input()[1]
+        if not (data.exact[0] and _is_whole(data)[0]):
+            return None
+        everything, (checked,) = data.frequencies, data.state[0].columns[0]
+        values, (counts, _, variances) = everything.value_column, everything.columns
+        _, *in_sample, _ = data.state[2].look_up(everything.rows, values)
+        return Sampling(data.items[0], checked, values, counts, variances, *in_sample)

@@ -11,10 +11,11 @@ import pyarrow as pa
 from numpy.typing import ArrayLike
 
 from ..errors import InvalidItem, counted
-from ..kernels.arrays import NO_FLOATS, Floats, Ints, unchunked
+from ..kernels.arrays import NO_FLOATS, Floats, Ints, Mask, unchunked
+from ..kernels.grouping import Groups
 from ..kernels.lazy import lazy
 from ..kernels.rows import RaggedRows
-from .canonical import read_column, round_trips
+from .canonical import ParsedValues, read_column, round_trips
 from .converters import as_column, chunk_ranges, of_columns, of_dicts, of_matrix
 from .spill import SpilledChunk, SpillFile
 from .validation import ALMOST_ONE, RawItems, validate
@@ -43,14 +44,17 @@ class Items:
         values: DictionaryEncoded,
         probs: Floats,
         outcomes: Ints | None = None,
+        unlisted: Items | None = None,
     ) -> None:
         """Wrap columns that are already valid. Users call the `from_` methods instead.
 
         `rows` cuts the flat `values` and `probs` into items. Within an item, at most one tuple of
         any value has a probability above zero. `outcomes` has, for each item, the position within
-        it of the value that really occurred, or `ABSENT` or `UNKNOWN`.
+        it of the value that really occurred, or `ABSENT` or `UNKNOWN`. `unlisted` has a row for
+        each item, with the values that occurred although it does not list them, at probability 0.
         """
         self.rows, self.values, self.probs, self.outcomes = rows, values, probs, outcomes
+        self.unlisted = unlisted
 
     @classmethod
     def from_dicts(cls, dicts: Iterable[Mapping[Any, float]], labels: bool = False) -> Items:
@@ -108,7 +112,7 @@ class Items:
         if any(isinstance(batch, ChunkedItems) for batch in batches):
             return ChunkedItems([chunk for batch in batches for chunk in batch.stored_chunks()])
         if not batches:
-            return cls(RaggedRows(np.zeros(1, np.int64)), DictionaryEncoded(NO_FLOATS), NO_FLOATS)
+            return _without_values(0)
         rows = RaggedRows.of_lengths(np.concatenate([batch.rows.lengths for batch in batches]))
         values = DictionaryEncoded.concat([batch.values for batch in batches])
         outcomes = None
@@ -116,7 +120,10 @@ class Items:
             outcomes = np.concatenate(
                 [np.full(len(b), UNKNOWN) if b.outcomes is None else b.outcomes for b in batches]
             )
-        return cls(rows, values, np.concatenate([batch.probs for batch in batches]), outcomes)
+        unlisted = None
+        if any(batch.unlisted for batch in batches):
+            unlisted = Items.concat([b.unlisted or _without_values(len(b)) for b in batches])
+        return cls(rows, values, np.concatenate([b.probs for b in batches]), outcomes, unlisted)
 
     def with_truth(
         self, values: Iterable[Any] | pa.Array, known: ArrayLike | None = None, labels: bool = False
@@ -125,7 +132,7 @@ class Items:
 
         Args:
             values: One true value for each item. One that the item does not list means that the
-                item was absent.
+                item was absent, and still counts towards that value's corrected count.
             known: For which items the truth is known. By default, those whose value is not None.
             labels: Whether every true value is text, as for the items.
 
@@ -142,7 +149,10 @@ class Items:
             if len(given) != len(self):
                 expected = counted(len(self), "outcome")
                 raise InvalidItem(f"expected {expected}, one for each item, found {len(given)}")
-        return self.with_outcomes(np.where(known, self.positions_of(column, labels), UNKNOWN))
+        outcomes = np.where(known, self.positions_of(column, labels), UNKNOWN)
+        missed = (outcomes == ABSENT).nonzero()[0]
+        unlisted = unlisted_values(len(self), missed, read_column(column.take(missed), labels))
+        return self.with_outcomes(outcomes, unlisted)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -164,7 +174,8 @@ class Items:
         chosen = np.asarray(indices, np.int64)
         rows, positions = self.rows.take(chosen)
         outcomes = None if self.outcomes is None else self.outcomes[chosen]
-        return Items(rows, self.values.take(positions), self.probs[positions], outcomes)
+        unlisted = self.unlisted and self.unlisted.take(chosen)
+        return Items(rows, self.values.take(positions), self.probs[positions], outcomes, unlisted)
 
     def slice(self, start: int, stop: int) -> Items:
         """The items from `start` to before `stop`, without copying their values."""
@@ -172,7 +183,8 @@ class Items:
         span = slice(offsets[0], offsets[-1])
         rows = RaggedRows(offsets - offsets[0])
         outcomes = None if self.outcomes is None else self.outcomes[start : start + len(rows)]
-        return Items(rows, self.values.take(span), self.probs[span], outcomes)
+        unlisted = self.unlisted and self.unlisted.slice(start, stop)
+        return Items(rows, self.values.take(span), self.probs[span], outcomes, unlisted)
 
     def to_dicts(self) -> list[dict[Value, float]]:
         """Each item as a dict of value → probability, without values of probability 0."""
@@ -186,27 +198,39 @@ class Items:
 
     def positions_of(self, column: pa.Array, labels: bool) -> Ints:
         """For each item, the position within it of its value in `column`, or else `ABSENT`."""
-        truths = read_column(column, labels)
-        both = DictionaryEncoded.concat([self.values, truths.values]).entries
-        hits = both[: self.tuples] == self.rows.repeat(both[self.tuples :])
-        for unusable in (truths.absent, truths.infinite):
-            if unusable is not None:
-                hits &= ~self.rows.repeat(unusable)
-        # Where an item listed the value twice, the entry that took its probability is set last.
-        found = hits.nonzero()[0]
-        found = found[(self.probs[found] > 0).argsort(kind="stable")]
-        row_ids = self.rows.containing(found)
-        outcomes = np.full(len(self), ABSENT)
-        outcomes[row_ids] = found - self.rows.offsets[row_ids]
-        return outcomes
+        return _positions(self, read_column(column, labels))
 
-    def with_outcomes(self, outcomes: Ints) -> Items:
-        """The same items with those `outcomes`."""
-        return Items(self.rows, self.values, self.probs, outcomes)
+    def with_outcomes(self, outcomes: Ints, unlisted: Items | None = None) -> Items:
+        """The same items with those `outcomes`, and those true values that they do not list."""
+        return Items(self.rows, self.values, self.probs, outcomes, unlisted)
+
+    def true_values(self) -> Items:
+        """For each item, the values that really occurred, with the probabilities that it gave."""
+        if self.outcomes is None:
+            return _without_values(len(self))
+        listed = self.outcomes >= 0
+        positions = (self.rows.offsets[:-1] + self.outcomes)[listed]
+        values, probs = self.values.take(positions), self.probs[positions]
+        if not self.unlisted:
+            return Items(RaggedRows.of_lengths(listed), values, probs)
+        by_item = Groups(np.append(listed.nonzero()[0], self.unlisted.rows.row_ids), len(self))
+        values = DictionaryEncoded.concat([values, self.unlisted.values]).take(by_item.order)
+        return Items(by_item.rows, values, np.append(probs, self.unlisted.probs)[by_item.order])
+
+    def with_true_values(self, true: Items, known: Mask) -> Items:
+        """The same items, whose truth, where `known`, is the values of their row in `true`."""
+        owners = true.rows.row_ids
+        positions = _positions(self.take(owners), ParsedValues.of(true.values))
+        outcomes = np.full(len(self), ABSENT)
+        np.maximum.at(outcomes, owners, positions)
+        missed = (positions == ABSENT) & known[owners]
+        values = true.values.take(missed)
+        unlisted = unlisted_values(len(self), owners[missed], ParsedValues.of(values))
+        return self.with_outcomes(np.where(known, outcomes, UNKNOWN), unlisted)
 
     def with_probs(self, probs: Floats) -> Items:
         """The same tuples with other probabilities, which are not validated."""
-        return Items(self.rows, self.values, probs, self.outcomes)
+        return Items(self.rows, self.values, probs, self.outcomes, self.unlisted)
 
     def chunks(self) -> Iterator[Items]:
         """The batch in consecutive slices that are small enough to work on; usually just one."""
@@ -265,11 +289,12 @@ class StoredChunk(NamedTuple):
     source: Items | RawItems | SpilledChunk
     labels: bool = False
     outcomes: Ints | None = None
+    unlisted: Items | None = None
 
     def read(self) -> Items:
         source = self.source.load() if isinstance(self.source, SpilledChunk) else self.source
         items = source if isinstance(source, Items) else _validated(source, self.labels)[0]
-        return items if self.outcomes is None else items.with_outcomes(self.outcomes)
+        return items if self.outcomes is None else items.with_outcomes(self.outcomes, self.unlisted)
 
 
 class ChunkedItems(Items):
@@ -284,7 +309,7 @@ class ChunkedItems(Items):
 
     def __getattr__(self, name: str) -> Any:
         """Build the whole columns on first use. Code that goes by `chunks` never needs them."""
-        if name not in ("rows", "values", "probs", "outcomes"):
+        if name not in ("rows", "values", "probs", "outcomes", "unlisted"):
             raise AttributeError(f"'Items' object has no attribute {name!r}")
         vars(self).update(vars(Items.concat([*self.chunks()])))
         return vars(self)[name]
@@ -324,8 +349,11 @@ class ChunkedItems(Items):
         found = [chunk.read().positions_of(column[a:b], labels) for chunk, a, b in self._ranges()]
         return np.concatenate(found)
 
-    def with_outcomes(self, outcomes: Ints) -> Items:
-        chunks = [chunk._replace(outcomes=outcomes[a:b]) for chunk, a, b in self._ranges()]
+    def with_outcomes(self, outcomes: Ints, unlisted: Items | None = None) -> Items:
+        chunks = [
+            chunk._replace(outcomes=outcomes[a:b], unlisted=unlisted and unlisted.slice(a, b))
+            for chunk, a, b in self._ranges()
+        ]
         return ChunkedItems(chunks)
 
     def chunks(self) -> Iterator[Items]:
@@ -361,7 +389,50 @@ def single_items(items: Items) -> list[dict[Value, float]] | list[Items]:
     if items.outcomes is None and (values is None or round_trips(values)):
         return items.to_dicts()
     ones = [items.slice(row, row + 1) for row in range(len(items))]
-    return [Items(one.rows, one.values.trimmed(), one.probs, one.outcomes) for one in ones]
+    return list(map(_trimmed, ones))
+
+
+def unlisted_values(count: int, owners: Ints, values: ParsedValues) -> Items | None:
+    """The `unlisted` of `count` items, from true values and their items' ascending numbers.
+
+    A value counts once in an item. One that is missing or infinite says only that it was absent.
+    """
+    usable = np.ones(len(owners), bool)
+    for unusable in (values.absent, values.infinite):
+        if unusable is not None:
+            usable &= ~unusable
+    if not usable.any():
+        return None
+    by_item, kept = Groups(owners[usable], count), values.values.take(usable)
+    once = by_item.rows.sum_duplicates(kept.entries, np.ones(len(kept))) > 0
+    return Items(by_item.rows.keep(once), kept.take(once).trimmed(), np.zeros(once.sum()))
+
+
+def _positions(items: Items, truths: ParsedValues) -> Ints:
+    """For each item, the position within it of its value in `truths`, or else `ABSENT`."""
+    both = DictionaryEncoded.concat([items.values, truths.values]).entries
+    hits = both[: items.tuples] == items.rows.repeat(both[items.tuples :])
+    for unusable in (truths.absent, truths.infinite):
+        if unusable is not None:
+            hits &= ~items.rows.repeat(unusable)
+    # Where an item listed the value twice, the entry that took its probability is set last.
+    found = hits.nonzero()[0]
+    found = found[(items.probs[found] > 0).argsort(kind="stable")]
+    row_ids = items.rows.containing(found)
+    outcomes = np.full(len(items), ABSENT)
+    outcomes[row_ids] = found - items.rows.offsets[row_ids]
+    return outcomes
+
+
+def _without_values(count: int) -> Items:
+    """That many items that list nothing."""
+    return Items(RaggedRows(np.zeros(count + 1, np.int64)), DictionaryEncoded(NO_FLOATS), NO_FLOATS)
+
+
+def _trimmed(items: Items) -> Items:
+    """The same items, without the unused values of a larger batch's dictionaries."""
+    unlisted = items.unlisted and _trimmed(items.unlisted)
+    return Items(items.rows, items.values.trimmed(), items.probs, items.outcomes, unlisted)
 
 
 def _build(raw_chunks: Iterator[RawItems], labels: bool) -> tuple[Items, dict[int, str]]:

@@ -44,6 +44,11 @@ class ParsedValues(NamedTuple):
     absent: Mask | None = None
     infinite: Mask | None = None
 
+    @staticmethod
+    def of(values: DictionaryEncoded) -> ParsedValues:
+        """The column of values that are all present and finite."""
+        return ParsedValues(values.entries, values.dictionary)
+
     @property
     def values(self) -> DictionaryEncoded:
         """The values without the masks. Absent and infinite ones hold a placeholder."""

@@ -102,6 +102,13 @@ class RaggedRows:
             maxima[filled] = np.maximum.reduceat(flat, self.offsets[:-1][filled])
         return maxima
 
+    def argmax(self, flat: Floats) -> Ints:
+        """The position of each row's greatest entry, the first of any tie. Empty rows have none."""
+        best = np.full(len(self), -1)
+        for matrix in self.padded():
+            best[matrix.chosen] = matrix.positions[:, 0] + matrix.of(flat, -np.inf).argmax(axis=1)
+        return best[best >= 0]
+
     def repeat(self, per_row: NDArray[Any]) -> NDArray[Any]:
         """A flat array with each row's element repeated for all of the row's entries."""
         return per_row.repeat(self.widest if self.uniform else self.lengths)

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from ..errors import SketchFormatError, counted, with_article
 from .arrays import Floats, Mask
 
-VERSION = 2
+VERSION = 3
 
 _MAGIC = b"PS"
 

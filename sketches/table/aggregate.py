@@ -122,6 +122,22 @@ class Approximation(ABC):
         return changed
 
 
+class NoApproximation(Approximation):
+    """Keeps nothing. An aggregate names it to have the frequencies while they are exact."""
+
+    def absorb(self, exact: Frequencies) -> Self:
+        return self
+
+    def merge(self, other: Any) -> Self:
+        return self
+
+    def write(self, out: ByteWriter) -> None:
+        pass
+
+    def read(self, source: ByteReader) -> Self:
+        return self
+
+
 ApproximateRows = Mapping[int, Mapping[str, Any]]
 """For each row with too many values to list exactly, its `Approximation`s by name."""
 
@@ -137,6 +153,8 @@ class EstimateInput:
         items: How many items each row has seen.
         has_text: Which rows have seen a label.
         from_version_1: Which rows include bytes of version 1, which held no variance by value.
+        true_values: The values that really occurred, which have an entry even if no item lists
+            them; None without the truth.
     """
 
     state: State
@@ -145,6 +163,14 @@ class EstimateInput:
     items: Floats
     has_text: Mask
     from_version_1: Mask
+    true_values: Block | None = None
+
+    @property
+    def exact(self) -> Mask:
+        """Which rows list all their values in `frequencies`."""
+        exact = np.ones(len(self.items), bool)
+        exact[list(self.approximate)] = False
+        return exact
 
 
 class Chart(NamedTuple):
@@ -206,6 +232,18 @@ class Aggregate(ABC):
     def merge(self, state: State, groups: Groups) -> State:
         """The merged state of each group of rows, none of them empty. By default, the sums."""
         return tuple(block.sum_by_group(groups) for block in state)
+
+    def unseen(self, items: Floats) -> State:
+        """The state for summaries of that many items, which were made without this aggregate."""
+        return tuple(layout.empty(len(items)) for layout in self.layout)
+
+    def truth_only(self, state: State, empty: State) -> State:
+        """The part of `state` that the items' truth gave. The rest is as in the `empty` state."""
+        return empty
+
+    def true_values(self, data: EstimateInput) -> Block | None:
+        """The values that really occurred in each row, if this aggregate keeps them."""
+        return None
 
     def is_valid(self, state: State) -> bool:
         """Whether a state that was read from bytes is safe to merge and estimate."""

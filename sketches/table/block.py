@@ -24,6 +24,7 @@ class BlockLayout(NamedTuple):
         most: The most entries that a row may have.
         implied: Computes the usual contents of the other columns from the first, which must be
             positive. Bytes then hold the other columns only where they differ.
+        since: The first version of the bytes that holds the block. From older ones it is `empty`.
     """
 
     width: int
@@ -31,11 +32,12 @@ class BlockLayout(NamedTuple):
     least: int = 0
     most: int = 2**32
     implied: Callable[[Floats], Sequence[Floats]] | None = None
+    since: int = 2
 
     @staticmethod
-    def single(width: int) -> BlockLayout:
+    def single(width: int, since: int = 2) -> BlockLayout:
         """The layout with exactly one entry in each row."""
-        return BlockLayout(width, least=1, most=1)
+        return BlockLayout(width, least=1, most=1, since=since)
 
     def empty(self, count: int) -> Block:
         """A block of `count` rows, each with its fewest entries, all zero."""
@@ -162,6 +164,18 @@ class Block:
         positions = np.append(order, size)[ours[order].searchsorted(wanted)]
         positions[np.append(ours, -1)[positions] != wanted] = size
         return [np.append(column, 0)[positions] for column in self.columns]
+
+    def with_values_of(self, other: Block) -> Block:
+        """The block with an entry of zeros for each value that only the other's row has."""
+        lacking = self.look_up(other.rows, other.value_column)[0] == 0
+        if not lacking.any():
+            return self
+        row_ids = np.concatenate([self.rows.row_ids, other.rows.row_ids[lacking]])
+        values = DictionaryEncoded.concat([self.value_column, other.value_column.take(lacking)])
+        zeros = np.zeros(np.count_nonzero(lacking))
+        both = Block(self.rows, [np.append(column, zeros) for column in self.columns], values)
+        by_row = Groups(row_ids, len(self))
+        return both.entries(by_row.rows, by_row.order)
 
     def sum_by_group(self, groups: Groups) -> Block:
         """The sum of each group of rows: by value, or else of the rows' single entries."""

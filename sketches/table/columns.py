@@ -13,7 +13,8 @@ from ..kernels.rows import RaggedRows
 
 Column: TypeAlias = "NDArray[Any] | DictionaryEncoded | ListColumn | Columns"
 Columns: TypeAlias = "dict[str, Column]"
-"""Result fields by name, each with an element for every summary. A nested dict is a struct."""
+"""Result fields by name, each with an element for every summary. A nested dict is a struct.
+Whole numbers that may be null are a masked array."""
 
 VALUE = pa.struct([("text", pa.string()), ("is_label", pa.bool_())])
 """A value's Arrow type. Only text keeps labels, doubles and huge whole numbers all exact."""
@@ -32,9 +33,17 @@ class ListColumn(NamedTuple):
         assert isinstance(values, DictionaryEncoded)
         return values
 
+    def numbers(self, name: str) -> NDArray[Any]:
+        """The field of that name, which holds a number for each record."""
+        numbers = self.fields[name]
+        assert isinstance(numbers, np.ndarray)
+        return numbers
+
 
 def to_python(column: Column, count: int) -> list[Any]:
     """The column's `count` elements as plain Python. A number that is not finite is None."""
+    if isinstance(column, np.ma.MaskedArray):
+        return column.tolist()
     if isinstance(column, dict):
         fields = [to_python(field, count) for field in column.values()]
         rows = zip(*fields, strict=True) if fields else [()] * count
@@ -50,6 +59,8 @@ def to_python(column: Column, count: int) -> list[Any]:
 
 def to_arrow(column: Column, count: int) -> pa.Array:
     """The column's `count` elements as an Arrow array. A number that is not finite is null."""
+    if isinstance(column, np.ma.MaskedArray):
+        return pa.array(column.data, mask=np.ma.getmaskarray(column))
     if isinstance(column, dict):
         if not column:  # Parquet has no struct without fields.
             return pa.array([[]] * count, pa.map_(pa.string(), pa.float64()))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -10,7 +10,7 @@ from ..errors import SketchMismatch, with_article
 from ..limits import counters_for
 from .aggregate import Aggregate, Approximation, hazard_and_variance
 from .block import Block, BlockLayout, State
-from .settings import Settings
+from .settings import DEFAULT_AGGREGATES, Settings
 
 HEADER = BlockLayout.single(4)
 """Four counts for each summary: its items, and how many of the summaries merged into it had a
@@ -19,6 +19,16 @@ FREQUENCIES = BlockLayout(3, valued=True, implied=hazard_and_variance)
 """An entry for each different value, with the columns of `Frequencies`. Aggregates share it."""
 
 _MUST_AGREE = ("aggregates", "epsilon", "delta", "rank_error", "seed", "truth")
+_FIRST_ALL = (*DEFAULT_AGGREGATES, "min", "max")
+
+
+def covers_first_all(aggregates: Iterable[str]) -> bool:
+    """Whether these aggregates may be what "all" stood for in some release.
+
+    Any two such lists merge, so that saved state outlives an upgrade. An aggregate that only one
+    side has is null in the merge.
+    """
+    return set(aggregates) >= set(_FIRST_ALL)
 
 
 class SummaryPlan:
@@ -38,6 +48,8 @@ class SummaryPlan:
         self.layout = [HEADER, FREQUENCIES]
         self._spans: list[slice] = []
         self.merge_key: dict[str, Any] = {name: getattr(settings, name) for name in _MUST_AGREE}
+        if covers_first_all(settings.aggregates):
+            self.merge_key["aggregates"] = _FIRST_ALL
         self.merge_key["counters"] = counters_for(settings.top)
         for aggregate in self.aggregates:
             self.approximations |= aggregate.approximations()
@@ -49,9 +61,16 @@ class SummaryPlan:
         """Each aggregate, with its own blocks from among those of a table."""
         return zip(self.aggregates, (tuple(blocks[span]) for span in self._spans), strict=True)
 
-    def check_mergeable(self, other: SummaryPlan, kind: str = "Summary") -> None:
-        """Raise a `SketchMismatch` that names the settings which differ, if any do."""
+    def check_mergeable(
+        self, other: SummaryPlan, kind: str = "Summary", *, any_truth: bool = False
+    ) -> None:
+        """Raise a `SketchMismatch` that names the settings which differ, if any do.
+
+        With `any_truth`, one plan may track the truth and the other not.
+        """
         ours, theirs = self.merge_key, other.merge_key
+        if any_truth:
+            theirs = theirs | {"truth": ours["truth"]}
         if other is self or ours == theirs:
             return
         differ = [key for key in ours | theirs if ours.get(key) != theirs.get(key)]

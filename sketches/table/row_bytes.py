@@ -1,4 +1,4 @@
-"""The bytes of one summary (format version 2), written and read for all rows of a table at once.
+"""The bytes of one summary (format version 3), written and read for all rows of a table at once.
 
 This is what `to_bytes` gives and what the store keeps. Inside the frame of `kernels/wire.py`:
 
@@ -15,6 +15,8 @@ Each block of the plan gives these sections, in this order:
 
 The last section holds the approximations, and is empty for an exact summary. Sizes and lengths take
 4 bytes each. A summary's bytes do not depend on the other rows of its table.
+
+Version 2 differs only in lacking the blocks whose `BlockLayout.since` is 3.
 """
 
 from __future__ import annotations
@@ -88,7 +90,7 @@ def decode(rows: Sequence[bytes], kind: str, planner: Planner) -> SummaryTable:
         by_head[head].append(place)
     for head, chosen in by_head.items():
         plan = _plan(planner, head[8:], kind)
-        tables.append(_decode_rows(plan, [rows[place] for place in chosen], len(head), kind))
+        tables.append(_decode_rows(plan, [rows[place] for place in chosen], head, kind))
         places += chosen
     if len(tables) == 1:
         return tables[0]
@@ -131,9 +133,11 @@ def _encode_block(layout: BlockLayout, block: Block) -> Iterator[pa.Array]:
     yield _as_binaries(text, starts[block.rows.offsets])
 
 
-def _decode_rows(plan: SummaryPlan, rows: list[bytes], head_size: int, kind: str) -> SummaryTable:
+def _decode_rows(plan: SummaryPlan, rows: list[bytes], head: bytes, kind: str) -> SummaryTable:
     """A table of rows that all have the same head."""
-    count = 1 + sum(1 + 3 * layout.valued + bool(layout.implied) for layout in plan.layout)
+    head_size, version = len(head), head[3]
+    written = [layout for layout in plan.layout if layout.since <= version]
+    count = 1 + sum(1 + 3 * layout.valued + bool(layout.implied) for layout in written)
     index = b"".join([row[head_size : head_size + 4 * count] for row in rows])
     require(len(index) == 4 * count * len(rows), kind, "the sizes of its sections")
     # For each row, the sizes of its head and index, of each of its sections, and of its checksum.
@@ -143,7 +147,10 @@ def _decode_rows(plan: SummaryPlan, rows: list[bytes], head_size: int, kind: str
     totals = sizes.sum(axis=1).tolist()
     require(totals == list(map(len, rows)), kind, "its end where its sections end")
     sections = _SectionReader(rows, sizes, kind)
-    blocks = [sections.block(layout) for layout in plan.layout]
+    blocks = [
+        sections.block(layout) if layout.since <= version else layout.empty(len(rows))
+        for layout in plan.layout
+    ]
     approximate = {}
     for row in sizes[:, -2].nonzero()[0].tolist():
         source = ByteReader(rows[row], kind)

@@ -59,12 +59,15 @@ class SummaryTable:
 
     @staticmethod
     def concat(tables: Sequence[SummaryTable]) -> SummaryTable:
-        """The rows of all the tables, under the first one's plan. Their plans must be mergeable."""
+        """The rows of all the tables, under the first plan of those with the most aggregates.
+
+        Their plans must be mergeable.
+        """
         if len(tables) == 1:
             return tables[0]
-        plan, approximate, count = tables[0].plan, {}, 0
+        plan = max((table.plan for table in tables), key=lambda plan: len(plan.aggregates))
+        tables, approximate, count = [table.under(plan) for table in tables], {}, 0
         for table in tables:
-            plan.check_mergeable(table.plan)
             approximate |= {count + row: named for row, named in table.approximate.items()}
             count += len(table)
         blocks = zip(*(table.blocks for table in tables), strict=True)
@@ -133,6 +136,34 @@ class SummaryTable:
         inside = {row - start: x for row, x in self.approximate.items() if start <= row < stop}
         return SummaryTable(self.plan, [block.slice(start, stop) for block in self.blocks], inside)
 
+    def under(self, plan: SummaryPlan) -> SummaryTable:
+        """The same summaries under a plan that merges with theirs, or else `SketchMismatch`.
+
+        The plans may differ in `truth`: items that were summarised without it are unchecked.
+        """
+        if plan is self.plan:
+            return self
+        plan.check_mergeable(self.plan, any_truth=True)
+        states = {aggregate.name: state for aggregate, state in self.plan.states(self.blocks)}
+        blocks = [self.header, self.frequencies]
+        for aggregate in plan.aggregates:
+            name = aggregate.name
+            blocks += states[name] if name in states else aggregate.unseen(self.header.columns[0])
+        return SummaryTable(plan, blocks, self.approximate)
+
+    def truth_only(self) -> SummaryTable:
+        """Summaries of no items that hold what these items' truth gave.
+
+        Merged into the summaries that counted the items when they were unchecked, they give the
+        summaries of those items checked.
+        """
+        empty = SummaryTable.empty(self.plan, len(self))
+        blocks = [empty.header, empty.frequencies]
+        pairs = zip(self.plan.states(self.blocks), self.plan.states(empty.blocks), strict=True)
+        for (aggregate, state), (_, nothing) in pairs:
+            blocks += aggregate.truth_only(state, nothing)
+        return SummaryTable(self.plan, blocks, {})
+
     def merged(self, groups: Groups) -> SummaryTable:
         """One merged summary for each group of the rows. No group may be empty."""
         if groups.count == len(self):
@@ -164,6 +195,7 @@ class SummaryTable:
             for lists in (column for column in columns.values() if isinstance(column, ListColumn)):
                 for aggregate, data in aggregates:
                     lists.fields.update(aggregate.per_value_fields(data, lists.rows, lists.values))
+                lists.fields["share"] = lists.numbers("count") / lists.rows.repeat(self.items)
         return columns
 
     def estimate_inputs(self) -> Iterator[tuple[Aggregate, EstimateInput]]:
@@ -171,8 +203,11 @@ class SummaryTable:
         table = self.compacted()
         items, texts, _, version_1_parts = table.header.columns
         shared = table.frequencies, table.approximate, items, texts > 0, version_1_parts > 0
-        for aggregate, state in self.plan.states(table.blocks):
-            yield aggregate, EstimateInput(state, *shared)
+        states = list(self.plan.states(table.blocks))
+        kept = (aggregate.true_values(EstimateInput(state, *shared)) for aggregate, state in states)
+        true_values = next((block for block in kept if block is not None), None)
+        for aggregate, state in states:
+            yield aggregate, EstimateInput(state, *shared, true_values)
 
     def estimate_input(self, name: str) -> tuple[Any, EstimateInput] | None:
         """The aggregate of that name and its state, for queries beyond the result fields."""

@@ -85,6 +85,8 @@ def checked(table: SummaryTable, kind: str) -> SummaryTable:
 
 
 def _read_block(layout: BlockLayout, count: int, source: ByteReader) -> Block:
+    if source.version < layout.since:
+        return layout.empty(count)
     rows = RaggedRows.of_lengths(source.array(count, "<u4"))
     size = int(rows.offsets[-1])
     # A copy, because numpy is slow on numbers that are not aligned.

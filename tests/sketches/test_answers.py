@@ -153,6 +153,8 @@ def test_figures_against_the_truth():
     brier = 0.3**2 + 0.2**2 + 0.9**2 + 0.65**2 + 0.3**2 + 2
     a = {"value": "a", "checked_count": 2.1, "observed": 2, "z": -0.1 / math.sqrt(0.51)}
     b = {"value": "b", "checked_count": 0.85, "observed": 1, "z": 0.15 / math.sqrt(0.3875)}
+    never = {"value": "unlisted", "checked_count": 0, "observed": 0, "z": None}
+    found["values"] = [{name: entry[name] for name in a} for entry in found["values"]]
     bins = [(1, 0.3, 0.0), (2, 0.675, 0.5), (1, 1.0, 0.0)]
     assert found == close(
         {
@@ -162,12 +164,12 @@ def test_figures_against_the_truth():
             "reliability": [
                 dict(zip(("items", "probability", "observed"), x, strict=True)) for x in bins
             ],
-            "values": [a, b],
+            "values": [a, b, never],
         }
     )
     top = fed(Summary(truth=True), items, [{"c": 0.5}]).estimate()["top"]
-    assert [entry["observed"] for entry in top] == [2, 1, 0]
-    assert [entry["z"] for entry in top] == close([a["z"], b["z"], None])
+    assert [entry["observed"] for entry in top] == [2, 1, 0, 0]
+    assert [entry["z"] for entry in top] == close([a["z"], b["z"], None, None])
 
 
 def test_the_truth_about_very_many_values_takes_bounded_room():
@@ -177,6 +179,7 @@ def test_the_truth_about_very_many_values_takes_bounded_room():
     assert (found["checked"], len(found["values"])) == (20_000, 4096)
     assert found["values"][0] == close(
         {"value": 0, "checked_count": 1000.0, "observed": 2000, "z": 2000**0.5}
+        | dict.fromkeys(("missed", "corrected", "corrected_ci_low", "corrected_ci_high"))
     )
 
 

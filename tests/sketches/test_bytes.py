@@ -40,6 +40,7 @@ SETTINGS = {
     "MaxSketch": {},
     "ChanceSketch": {"chances": ["count>=2", "count(1)=1", "count(a)>180"]},
     "TruthSketch": {},
+    "AccuracySketch": {},
 }
 INPUTS = {
     "numbers": [{1: 0.5, 2.5: 0.25}, {1: 1}, {2**60 + 1: 0.125}],
@@ -51,6 +52,7 @@ INPUTS = {
         {f"n{n}": (1 + n % 7) / 8, "abc"[n % 3]: 0.125 / (1 + n % 3)} for n in range(4500)
     ],
 }
+SINCE_3 = ("share", "missed", "corrected", "corrected_ci_low", "corrected_ci_high")
 SAMPLES = sorted(STORED.glob("v*/*.bin"))
 
 
@@ -60,19 +62,31 @@ def sample(name, stream, version):
         settings = (
             settings
             | SETTINGS["ChanceSketch"]
-            | {"aggregates": [*AGGREGATES, "min", "max"], "truth": True}
+            | {
+                "aggregates": [*AGGREGATES, "min", "max", *["accuracy"] * (version > 2)],
+                "truth": True,
+            }
         )
-    items = Items.from_dicts(dicts).with_truth([min(item, key=item.get) for item in dicts])
-    return fed(getattr(sketches, name)(**settings), items)
+    truths = [min(item, key=item.get) for item in dicts]
+    if version > 2:
+        truths[1] = "unlisted"
+    return fed(getattr(sketches, name)(**settings), Items.from_dicts(dicts).with_truth(truths))
 
 
-def figures(sketch, version=2):
+def figures(sketch, version=VERSION):
     """Those that a release of that version gave."""
     found = json.loads(json.dumps(sketch.estimate(), default=dataclasses.astuple))
     if version == 1 and isinstance(sketch, Summary):
         found["top"] = [pick(entry, ("value", "count", "low", "high")) for entry in found["top"]]
     if version == 1 and isinstance(sketch, sketches.TopSketch):
         return [top[:4] for top in found]
+    if version == 2 and isinstance(sketch, sketches.TopSketch):
+        return [top[:6] for top in found]
+    if version == 2 and isinstance(sketch, Summary | sketches.TruthSketch):
+        name = "top" if "top" in found else "values"
+        found[name] = [
+            {k: v for k, v in entry.items() if k not in SINCE_3} for entry in found[name]
+        ]
     return found
 
 
@@ -139,7 +153,7 @@ def test_every_truncation_and_every_flipped_byte_is_refused():
         (b"\x80\x04not a sketch", "begins with b'PS', found b'.x80.x04'"),
         (SumSketch().to_bytes(), "expected a DistinctSketch, found a SumSketch"),
         (sketches.AvgSketch().to_bytes(), "found an AvgSketch"),
-        (sealed(b"PSd\x09"), "expected format version 1 to 2, found 9; upgrade"),
+        (sealed(b"PSd\x09"), "expected format version 1 to 3, found 9; upgrade"),
         (sealed(DistinctSketch().to_bytes()[:-4] + b"x"), "expected its end"),
     ],
 )
@@ -170,7 +184,9 @@ if __name__ == "__main__":
     (folder := STORED / f"v{VERSION}").mkdir()
     estimates = {}
     for name in SETTINGS:
-        large = ["many-numbers"] * (name not in ("CountSketch", "SumSketch", "TruthSketch"))
+        large = ["many-numbers"] * (
+            name not in ("CountSketch", "SumSketch", "TruthSketch", "AccuracySketch")
+        )
         for stream in INPUTS if name == "Summary" else ["numbers", *large]:
             sketch = sample(name, stream, VERSION)
             (folder / f"{name}.{stream}.bin").write_bytes(sketch.to_bytes())

@@ -68,6 +68,8 @@ def test_any_mix_of_windows_cut_anywhere(seed):
                 assert row[f"{field}_low"] <= exact.pop(field) <= row[f"{field}_high"]
             counts = {entry["value"]: entry["count"] for entry in exact.pop("top")}
             assert all(e["low"] <= counts[e["value"]] <= e["high"] for e in row["top"])
+        for entry in row["top"]:  # test_real_counts.py checks these.
+            del entry["predicted"], entry["precision"], entry["recall"]
         assert pick(row, exact) == close(exact), kind
 
 

@@ -11,6 +11,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from ....sketches.table.plan import covers_first_all
 from ...addresses.atomic_write import sync
 from ...addresses.kafka import parse_url
 from ...errors import ProbstreamError, UsageError, writing
@@ -25,7 +26,7 @@ from .checkpoint_format import Checkpoint, Damaged
 from .engine import KeyedStateEntry
 
 _KEPT = 2
-_MAY_CHANGE = ("early", "retain", "schema_registry", "beam_flags")
+_MAY_CHANGE = ("early", "retain", "schema_registry", "beam_flags", "truth_from", "truth_table")
 """Settings that alter nothing which a window holds."""
 
 
@@ -145,6 +146,8 @@ class CheckpointFolder:
 
     def _check(self, saved: Mapping[str, Any]) -> None:
         ours = self._settings
+        if all(covers_first_all(side.get("aggregates", ())) for side in (saved, ours)):
+            saved = {**saved, "aggregates": ours["aggregates"]}
         changes = [
             f"{name} was {_shown(saved.get(name))} and is now {_shown(ours.get(name))}"
             for name in sorted(saved.keys() | ours.keys())

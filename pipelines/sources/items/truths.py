@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import pyarrow as pa
 
 from ....sketches import Items
-from ....sketches.items.batch import ABSENT, UNKNOWN
-from ....sketches.items.canonical import NO_VALUE
-from ....sketches.kernels.arrays import Ints, Mask
+from ....sketches.items.batch import ABSENT, UNKNOWN, unlisted_values
+from ....sketches.items.canonical import NO_VALUE, ParsedValues, ids_for_text, read_column
+from ....sketches.items.values import DictionaryEncoded
+from ....sketches.kernels.arrays import Ints, Mask, run_starts
 from ....sketches.kernels.rows import RaggedRows
 from ...calibration.outcomes import truth_classes, value_texts
 from ...job.read_options import ReadOptions
@@ -18,6 +21,7 @@ from ..fields.ragged import Ragged, as_lists, open_literals
 from ..fields.text import add_fault, as_plain_text, distinct, is_text, pc, plain, to_mask
 from ..fields.vectors import name_classes
 from ..records.file_format import FileFormat
+from ..records.names import matches
 from ..records.table import Faults, RecordTable
 
 _YES, _NO, _BLANK, _ODD = range(4)
@@ -34,6 +38,10 @@ _UNREADABLE = {
 _SEVERAL = (
     "warning: in some items several alternatives occurred, so they count as unknown; "
     "if the scores do not exclude each other, give --independent"
+)
+_FILTERED = (
+    "--where keeps only the records that list a value, so its corrected count leaves out the ones "
+    "that the model missed; to count those, drop the filter and give --per-value"
 )
 
 
@@ -102,11 +110,19 @@ def from_answers(
 
 
 def attach(
-    items: Items, truths: Ragged, options: ReadOptions, tally: RecordCounts, notes: list[str]
+    items: Items,
+    truths: Ragged,
+    options: ReadOptions,
+    tally: RecordCounts,
+    notes: list[str],
+    records: Ints | None = None,
+    wanted: Sequence[str] = (),
 ) -> Items:
     """The items with their outcomes, given each one's true values, which `tally` takes note of.
 
-    An item with no true value is known to be absent, and one with only blanks is unknown.
+    An item with no true value is known to be absent, and one with only blanks is unknown. `records`
+    numbers the record of each item, where several items may share one, and so share its truth.
+    `wanted` are the values that `--where` keeps, if it picks among them.
     """
     rows, flat, labels = RaggedRows(truths.offsets), truths.flat, options.labels
     asked = items if rows.uniform and rows.widest == 1 else items.take(rows.row_ids)
@@ -128,15 +144,70 @@ def attach(
             notes.append(_UNREADABLE["truth"])
             positions[unreadable] = UNKNOWN
     outcomes = np.where(rows.lengths > 0, rows.maxima(positions.astype(np.float64)), ABSENT)
-    items = items.with_outcomes(outcomes.astype(np.int64))
+    unlisted = None
+    if len(missed := np.flatnonzero(positions == ABSENT)):
+        if records is not None:
+            missed = _once_in_each_record(missed, rows, records, positions)
+        true = _as_values(flat.take(missed), listed, options, wanted)
+        unlisted = unlisted_values(len(items), rows.containing(missed), true)
+    items = items.with_outcomes(outcomes.astype(np.int64), unlisted)
+    if wanted:
+        notes.append(_FILTERED)
 
     tally.checked = int(np.count_nonzero(outcomes != UNKNOWN))
     tally.truth_classes = truth_classes(items)
     if options.truth:
         others = Items.screen(plain(flat.filter(positions == ABSENT)).unique(), labels=labels)[0]
-        unlisted = set(value_texts(others.values, 2 * SET_LIMIT)).difference(listed)
-        tally.listed_values, tally.unlisted_truths = listed, sorted(unlisted)[:SET_LIMIT]
+        never = set(value_texts(others.values, 2 * SET_LIMIT)).difference(listed)
+        tally.listed_values, tally.unlisted_truths = listed, sorted(never)[:SET_LIMIT]
     return items
+
+
+def wanted_values(form: FileFormat) -> list[str]:
+    """The values that `--where` keeps; none if it has no condition on the value's column."""
+    layout = form.layout
+    return [cell for field, cell in layout.where if matches(layout.value, field)]
+
+
+def _once_in_each_record(missed: Ints, rows: RaggedRows, records: Ints, positions: Ints) -> Ints:
+    """Of the `missed` true values, those of each record's first item that none of its items lists.
+
+    Every item of a record has the same row of true values.
+    """
+    starts = run_starts(records)
+    first_items = starts.repeat(np.diff(starts, append=len(records)))
+    # For each true value, the position of its copy in the row of the record's first item.
+    copies = np.arange(len(positions)) + rows.repeat(rows.offsets[first_items] - rows.offsets[:-1])
+    found = np.zeros(len(positions), bool)
+    found[copies[positions >= 0]] = True
+    return missed[(copies[missed] == missed) & ~found[missed]]
+
+
+def _as_values(
+    truths: pa.Array, listed: list[str], options: ReadOptions, wanted: Sequence[str]
+) -> ParsedValues:
+    """True values that their items do not list, spelt as the items that do list them spell them.
+
+    Those that are not `wanted` are marked absent.
+    """
+    true = read_column(truths, options.labels)
+    if is_text(truths.type):
+        texts, codes = distinct(truths)
+        names, classes = set(listed), _binary_classes(texts, options)
+        if not (options.classes or names & {"0", "1"}):
+            classes = [None] * len(texts)
+        spelt = [t if t in names else name or t for t, name in zip(texts, classes, strict=True)]
+        true = read_column(pa.array(spelt, pa.string()).take(codes), options.labels)
+        # A word for absent, such as `None`, is a class where the items list it.
+        if (named := np.array([text in names and text in NO_VALUE for text in texts])[codes]).any():
+            both = DictionaryEncoded.concat([true.values, read_column(truths, True).values])
+            both = both.take(np.arange(len(named)) + len(named) * named)
+            absent = None if true.absent is None else true.absent & ~named
+            true = ParsedValues(both.entries, both.dictionary, absent, true.infinite)
+    if wanted:
+        others = ~true.values.among(np.concatenate([ids_for_text(text) for text in wanted]))
+        true = true._replace(absent=others if true.absent is None else others | true.absent)
+    return true
 
 
 def is_blank(cells: pa.Array) -> Mask:
