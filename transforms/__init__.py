@@ -4,6 +4,7 @@ from ..windowing.events import Events
 from ..windowing.pane import Pane
 from ..windowing.windows import Pooling, Windows
 from .combiners import (
+    AccuracyFn,
     AvgFn,
     ChanceFn,
     CountFn,
@@ -22,6 +23,7 @@ from .summarize import Summarize
 from .to_elements import ToElements
 
 __all__ = [
+    "AccuracyFn",
     "AvgFn",
     "BadElement",
     "ChanceFn",

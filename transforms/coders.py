@@ -11,7 +11,7 @@ from apache_beam.coders import Coder, PickleCoder
 from apache_beam.coders.coder_impl import CallbackCoderImpl
 from apache_beam.coders.typecoders import registry
 
-from ..sketches.kernels.wire import KINDS, ByteReader, ByteWriter
+from ..sketches.kernels.wire import KINDS, VERSION, ByteReader, ByteWriter
 from ..sketches.sketch import Sketch
 from .accumulator import Accumulator
 from .elements import ElementReader
@@ -24,7 +24,7 @@ class AccumulatorCoder(Coder):
     """Encodes an accumulator as its sketch's versioned bytes, with its result if it has one.
 
     The result carries a checksum of the CombineFn's `settings`. A CombineFn with other settings
-    ignores it, and estimates again from the sketch.
+    ignores it, and estimates again from the sketch. So does a later version, which has more fields.
     """
 
     def __init__(self, reader: ElementReader, settings: str) -> None:
@@ -45,7 +45,8 @@ class AccumulatorCoder(Coder):
         source = ByteReader(encoded, _ESTIMATED)
         row, result, (checksum,) = source.blob(), source.blob(), source.fields("I")
         source.finish()
-        return Accumulator(self._reader, [row], result if checksum == self._checksum else b"")
+        current = checksum == self._checksum and source.version == VERSION
+        return Accumulator(self._reader, [row], result if current else b"")
 
 
 class SketchCoder(Coder):

@@ -84,7 +84,7 @@ class Options(OutputOptions, ReadOptions):
     aggregates: Names = Names(
         Section.RESULTS,
         "NAME,...",
-        "of count, sum, avg, distinct, repeat-rate, quantiles, top, min, max; or all "
+        "of count, sum, avg, distinct, repeat-rate, quantiles, top, min, max, accuracy; or all "
         "(default: the first seven)",
     )
     quantiles: Fractions = Fractions(

@@ -92,7 +92,7 @@ def check(path, patience=120):
         fields = _fields(name, output)
         row = expected[name, key, start]
         top = [
-            {x: one[x] for x in ("value", "count", "low", "high", "stddev", "p_seen")}
+            {x: one[x] for x in ("value", "count", "low", "high", "stddev", "p_seen", "share")}
             for one in row["top"]
         ]
         assert fields == close({field: (row | {"top": top})[field] for field in fields}), name

@@ -91,7 +91,7 @@ def by_value(items):
     entries = [
         {"value": value, **dict.fromkeys(("count", "low", "high"), math.fsum(ps))}
         | {"stddev": math.sqrt(math.fsum(p * (1 - p) for p in ps))}
-        | {"p_seen": 1.0 - math.prod(1 - p for p in ps)}
+        | {"p_seen": 1.0 - math.prod(1 - p for p in ps), "share": math.fsum(ps) / len(items)}
         for value, ps in chances.items()
         if ps
     ]

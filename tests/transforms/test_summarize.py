@@ -67,7 +67,7 @@ def test_globally_takes_unkeyed_input_in_windows():
 def test_globally_without_windows_is_one_row():
     rows = run(lambda p: p | beam.Create([{1: 1}, {"1": 1}]) | Summarize.Globally(labels=True))
     assert [row["top"] for row in rows] == [
-        [{"value": "1", "count": 2, "low": 2, "high": 2, "stddev": 0, "p_seen": 1}]
+        [{"value": "1", "count": 2, "low": 2, "high": 2, "stddev": 0, "p_seen": 1, "share": 1}]
     ]
 
 

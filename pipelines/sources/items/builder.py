@@ -176,7 +176,9 @@ class ItemBuilder:
                 firsts = groups if starts is None else truths.first_given(rows.truths, starts)
                 every_row = groups is row_groups and len(good) == len(rows)
                 known = rows.truths if every_row else rows.truths.take(firsts[good])
-            items = truths.attach(items, known, options, tally, self._shaper.notes)
+            shared = groups[good] if starts is None and groups is not row_groups else None
+            wanted, notes = truths.wanted_values(self._form), self._shaper.notes
+            items = truths.attach(items, known, options, tally, notes, shared, wanted)
         if len(used) == len(rows):
             events = _events(items, rows, None if groups is row_groups else groups)
             lineage = Lineage(rows.origins, row_groups, groups)

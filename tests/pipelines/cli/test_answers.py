@@ -16,7 +16,7 @@ from support.results import MINUTES, result, sql, write
 from support.truth import by_value, close, pick
 
 ITEMS = [{f"v{n}": 0.5, "a (b)>=1": 0.25} for n in range(12)]
-FIELDS = ["value", "count", "count_stddev", "count_low", "count_high", "p_seen"]
+FIELDS = ["value", "count", "count_stddev", "count_low", "count_high", "p_seen", "share"]
 ALERT = "count(a (b)>=1)>=1"
 
 
@@ -33,7 +33,9 @@ def run(*flags):
 
 
 def tidy(items):
-    names = dict(zip(FIELDS, ("value", "count", "stddev", "low", "high", "p_seen"), strict=True))
+    names = dict(
+        zip(FIELDS, ("value", "count", "stddev", "low", "high", "p_seen", "share"), strict=True)
+    )
     return [{field: entry[name] for field, name in names.items()} for entry in by_value(items)]
 
 

@@ -53,7 +53,7 @@ def test_a_new_aggregate_does_not_make_a_store_refuse_its_own_command(store, tmp
     assert "was written with --aggregates" in call(*command).stderr
 
     monkeypatch.setattr(preflight, "_FIRST_ALL", set(job.summary["aggregates"]))  # `max` is new.
-    assert "begun without max, which this job leaves out" in call(*command).stderr
+    assert "begun without max, accuracy, which this job leaves out" in call(*command).stderr
     [row] = query(store).to_pylist()
     assert (row["items"], "min" in row, "max" in row) == (2, True, False)
 
