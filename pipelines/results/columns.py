@@ -16,7 +16,10 @@ def names(settings: JobSettings) -> list[str]:
 
 
 def schema(settings: JobSettings) -> pa.Schema:
-    rows = Results.none(settings).rows
+    return schema_of(Results.none(settings).rows)
+
+
+def schema_of(rows: pa.Table) -> pa.Schema:
     return pa.schema([field.with_type(_plain(field.type)) for field in rows.schema])
 
 

@@ -53,6 +53,8 @@ class Sinks:
     kafka_config: Mapping[str, Any] | None = None
     sample: str | None = None
     offsets: OutputOffsets = field(default_factory=OutputOffsets)
+    schema: pa.Schema | None = None
+    """The columns of the rows, if they have more than follow from `settings`, as a query's may."""
 
     @classmethod
     def of(cls, job: Job) -> Sinks:

@@ -25,7 +25,7 @@ class Filter:
         self._deferred = deferred_fields(form)
         self._wanted: dict[Field, list[str]] = defaultdict(list)
         for field, cell in form.layout.where:
-            self._wanted[field] += _spellings(cell)
+            self._wanted[field] += spellings_of(cell)
 
     def rows(self, table: RecordTable) -> RecordTable:
         """The rows that match, or whose list holds a match."""
@@ -94,7 +94,7 @@ def _is_in(column: Column, spellings: list[str]) -> Mask:
     return to_mask(pc.is_in(cells, pa.array(spellings, pa.string())))
 
 
-def _spellings(cell: str) -> list[str]:
+def spellings_of(cell: str) -> list[str]:
     """The texts that count as equal to the cell: `1` is also `1.0`, but not `001`."""
     if _PLAIN_NUMBER.fullmatch(cell):
         short = cell.rstrip("0").rstrip(".") if "." in cell else cell
