@@ -58,7 +58,7 @@ def add_options(parser: Parser, options: type[Declared], without: Collection[str
         if option.metavar:
             how = {"metavar": option.metavar, "action": "append" if option.repeatable else None}
         groups[option.section].add_argument(
-            *flags, default=None, help=option.help.replace("%", "%%"), **how
+            *flags, dest=name, default=None, help=option.help.replace("%", "%%"), **how
         )
         used.add(option.section)
     for section in groups.keys() - used:

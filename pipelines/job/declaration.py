@@ -21,6 +21,9 @@ class Section(Enum):
     """The headings of `--help`, in order, each with the line below it."""
 
     JOB = "a job in a file", None
+    RULES = "rules", None
+    SCOPE = "what each rule is judged on, as in `query`", None
+    WATCHER = "the watcher", None
     COLUMNS = "columns", "With no flags: time, key, value or values, prob or probs, dist."
     THINGS = "things", "A thing is dated at its last sighting."
     TRUTH = "the truth, on any share of the records", None
@@ -101,7 +104,8 @@ class Declared:
 
 
 def flag_of(name: str) -> str:
-    return "--" + name.replace("_", "-")
+    """An option's flag. A trailing underscore lets a keyword of Python, such as `for`, be one."""
+    return "--" + name.rstrip("_").replace("_", "-")
 
 
 def unknown_argument(name: str, known: Iterable[str]) -> str:

@@ -160,6 +160,48 @@ alerts = sa.Table(
     sa.PrimaryKeyConstraint("start_us", "key_id", "alert"),
 )
 
+# The state of `probstream watch`. `episodes.py` describes these three tables.
+rules = sa.Table(
+    "probstream_rules",
+    metadata,
+    sa.Column("id", sa.Text, primary_key=True),
+    sa.Column("rule", sa.Text, nullable=False),
+    sa.Column("scope", sa.Text, nullable=False),
+    sa.Column("version", sa.BigInteger, nullable=False),
+    sa.Column("begin_us", sa.BigInteger, nullable=False),
+    sa.Column("revision", sa.BigInteger),
+    sa.Column("clock_us", sa.BigInteger),
+    sa.Column("judged_at", _Instant, nullable=False),
+)
+
+episodes = sa.Table(
+    "probstream_episodes",
+    metadata,
+    sa.Column("id", sa.Text, primary_key=True),
+    sa.Column("rule_id", sa.Text, nullable=False),
+    sa.Column("key", sa.Text),
+    sa.Column("value", sa.Double),
+    sa.Column("start_us", sa.BigInteger, nullable=False),
+    sa.Column("end_us", sa.BigInteger, nullable=False),
+    sa.Column("fired_us", sa.BigInteger, nullable=False),
+    sa.Column("resolved_us", sa.BigInteger),
+    sa.Column("key_id", sa.LargeBinary, nullable=False),
+    sa.Column("key_utf8", sa.LargeBinary),
+)
+sa.Index("probstream_episodes_by_rule", *episodes.c["rule_id", "resolved_us"])
+
+outbox = sa.Table(
+    "probstream_outbox",
+    metadata,
+    sa.Column("id", _ID, primary_key=True),
+    sa.Column("receiver", sa.Text, nullable=False),
+    sa.Column("event", sa.Text, nullable=False),
+    sa.Column("holder", sa.Text),
+    sa.Column("leased_until_us", sa.BigInteger),
+    sqlite_autoincrement=True,  # A late acknowledgement must not delete a newer event.
+)
+sa.Index("probstream_outbox_by_receiver", *outbox.c["receiver", "id"])
+
 
 def value_fields() -> dict[str, tuple[str, str]]:
     """Each column of the view of top values: its name inside `top`, and its SQL type."""

@@ -17,6 +17,7 @@ from ....transforms.summarize_events import SummarizeToPaneBatches
 from ....windowing.events import Events
 from ...errors import UsageError
 from ...job.job import Job
+from ...monitoring import serving
 from ...results.record_counts import RecordCounts
 from ...sinks.checks import check_sinks, warn_of_new_stores
 from ...sinks.opening import Sinks
@@ -28,7 +29,7 @@ from .checkpoint_format import Checkpoint
 from .checkpoints import CheckpointFolder
 from .engine import LocalSink, LocalSource
 from .loop import JobLoop
-from .metrics import JobMetrics, serving
+from .metrics import JobMetrics
 from .read_ahead import ReadAhead
 
 

@@ -3,22 +3,11 @@
 from __future__ import annotations
 
 import contextlib
-import socket
-import threading
 import time
 from collections.abc import Iterator, Sequence
-from http import HTTPStatus
-from http.server import ThreadingHTTPServer
-from socketserver import TCPServer
 from typing import Any
 
-from prometheus_client import (
-    CollectorRegistry,
-    Counter,
-    Histogram,
-    MetricsHandler,
-    ProcessCollector,
-)
+from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
@@ -27,10 +16,9 @@ from ....windowing.keys import factorize_keys
 from ....windowing.pane import TIMINGS, Panes
 from ....windowing.partials import WindowPartials, group_sessions
 from ....windowing.windows import MIN_TIMESTAMP
-from ...errors import UsageError
 from ...results.record_counts import COUNTS, RecordCounts
 from ...sources.live.watermarks.reader import WatermarkedReader
-from ...text import printable, say
+from ...text import printable
 from .engine import EngineState, KeyedStateEntry
 
 STUCK_AFTER = 30.0
@@ -130,56 +118,3 @@ def _count_open(slot: KeyedStateEntry, watermark: int) -> int:
         return len(partials.keys.unique())
     groups = group_sessions(factorize_keys(partials.keys)[1], partials.starts, partials.ends)
     return int(groups.any(partials.ends > watermark).sum())
-
-
-@contextlib.contextmanager
-def serving(metrics: JobMetrics, host: str, port: int) -> Iterator[None]:
-    """Serve /metrics and /healthz from a thread while the block runs."""
-    shown = f"[{host}]" if ":" in host else host
-    try:
-        server = _Server(metrics, host, port)
-    except OSError as error:
-        raise UsageError(
-            f"cannot serve --metrics at {shown}:{port}: {error.strerror}; choose another address"
-        ) from None
-    with server:
-        threading.Thread(target=server.serve_forever, args=(0.1,), daemon=True).start()
-        say(f"metrics are at http://{shown}:{server.server_address[1]}/metrics")
-        try:
-            yield
-        finally:
-            server.shutdown()
-
-
-class _Server(ThreadingHTTPServer):
-    def __init__(self, metrics: JobMetrics, host: str, port: int) -> None:
-        self.metrics = metrics
-        self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        super().__init__((host, port), _Handler.factory(metrics.registry))
-
-    server_bind = TCPServer.server_bind  # HTTPServer's waits for a reverse look-up of the host.
-
-    def handle_error(self, request: Any, client_address: Any) -> None:
-        """A scraper that hangs up is not worth a traceback in the job's log."""
-
-
-class _Handler(MetricsHandler):
-    timeout = 10
-
-    def do_GET(self) -> None:
-        server: Any = self.server
-        match self.path.partition("?")[0]:
-            case "/metrics":
-                super().do_GET()
-            case "/healthz" if trouble := server.metrics.trouble():
-                self._answer(HTTPStatus.SERVICE_UNAVAILABLE, f"stuck: {trouble}")
-            case "/healthz":
-                self._answer(HTTPStatus.OK, "ok")
-            case _:
-                self._answer(HTTPStatus.NOT_FOUND, "there are /metrics and /healthz")
-
-    def _answer(self, status: HTTPStatus, text: str) -> None:
-        self.send_response(status)
-        self.send_header("Content-Type", "text/plain; charset=utf-8")
-        self.end_headers()
-        self.wfile.write(f"{text}\n".encode())
