@@ -29,6 +29,7 @@ _NULL = "-"
 _TEXT = ("start (UTC)", "end", "key", "pane", "value", "top")
 _FIGURES = ("items", *(chart.field for aggregate in ALL for chart in aggregate.charts))
 _OF_A_VALUE = ("count", "count_stddev", "p_seen", "checked_count", "observed", "z")
+_OF_A_CHANGE = ("drift", "drift_p", "share_before", "change_z")
 _HEADINGS = {"distinct_count": "distinct", "count_stddev": "stddev"}
 
 
@@ -98,7 +99,7 @@ def _cells(figures: dict[str, Any]) -> dict[str, str]:
     if "value" in figures:
         cells["value"] = _value(figures["value"])
     fields = _OF_A_VALUE if "value" in figures else _FIGURES
-    for field in (field for field in fields if field in figures):
+    for field in (field for field in (*fields, *_OF_A_CHANGE) if field in figures):
         exact = figures.get(f"{field}_low") == figures.get(f"{field}_high")
         cells[_HEADINGS.get(field, field.replace("_", " "))] = _number(figures[field], exact)
     for expression, chance in figures.get("chances", {}).items():

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
+import pyarrow as pa
+
 from ..job.settings import JobSettings
 from ..results import columns
 from ..results.escaping import csv_text, jsonl_text
@@ -44,8 +46,8 @@ def reject_lines(batch: Sequence[Reject]) -> bytes:
     return jsonl_text(map(vars, batch)).encode(errors="backslashreplace")
 
 
-def csv_header(settings: JobSettings) -> bytes:
-    return csv_text([], columns.names(settings)).encode()
+def csv_header(settings: JobSettings, schema: pa.Schema | None = None) -> bytes:
+    return csv_text([], schema.names if schema else columns.names(settings)).encode()
 
 
 def csv_lines(batch: Sequence[Results]) -> bytes:

@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+import pyarrow as pa
+
 from ...windowing.pane import Panes
 from ..addresses.kafka import Producer
 from ..addresses.targets import (
@@ -125,11 +127,12 @@ class Sinks:
             case "csv":
                 on_terminal = target == "-" and sys.stdout.isatty()
                 render = lines.printable_csv_lines if on_terminal else lines.csv_lines
-                return self._open_lines(target, render, lines.csv_header(self.settings))
+                header = lines.csv_header(self.settings, self.schema)
+                return self._open_lines(target, render, header)
             case "parquet":
                 from .parquet import ParquetFile, ParquetFolder
 
-                path, schema = path_of(target), columns.schema(self.settings)
+                path, schema = path_of(target), self.schema or columns.schema(self.settings)
                 return (
                     ParquetFolder(path, schema, self.offsets)
                     if self.live
