@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import re
+from calendar import monthrange
 from dataclasses import dataclass
-from datetime import UTC, date, datetime, tzinfo
+from datetime import UTC, date, datetime, timedelta, tzinfo
 
 from ..errors import UsageError
 from ..times import to_datetime, to_micros
@@ -51,6 +52,15 @@ class Calendar:
         except (ValueError, OverflowError):
             pass
         raise UsageError(f"the range is too long for steps of {self}; give --from and --to")
+
+    def before(self, instant: int) -> int:
+        """The same local time one step earlier. A day that the month lacks becomes its last."""
+        local = to_datetime(instant).astimezone(self.zone)
+        if self.unit != "mo":
+            return to_micros(local - timedelta(days=self._days()[1]))
+        year, month = divmod(local.year * 12 + local.month - 1 - self.count, 12)
+        day = min(local.day, monthrange(year, month + 1)[1])
+        return to_micros(local.replace(year, month + 1, day))
 
     def _number(self, instant: int) -> int:
         """The number of the step that holds an instant."""

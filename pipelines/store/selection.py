@@ -26,10 +26,10 @@ class Selection:
     """The windows that start in [start, end), and how they are grouped into result rows.
 
     `keys` None means all keys. There is a row for each step and key, or with `merge_keys` for each
-    step. Steps have the length `every`, aligned to the epoch, or lie between the calendar's
-    `edges`, which must enclose all selected windows. With neither, the range is one step. Of
-    sliding windows, only those that start `phase` after a multiple of `WindowGrid.period` are
-    selected.
+    step. Steps have the length `every`, aligned to the instant `origin`, or lie between the
+    calendar's `edges`, which must enclose all selected windows. With neither, the range is one
+    step. Of sliding windows, only those that start `phase` after a multiple of `WindowGrid.period`
+    are selected.
     """
 
     start: int | None = None
@@ -39,10 +39,11 @@ class Selection:
     merge_keys: bool = False
     phase: int = 0
     edges: tuple[int, ...] = ()
+    origin: int = 0
 
     def aligns_with(self, length: int) -> bool:
         """Whether every step boundary is a multiple of `length`."""
-        return all(edge % length == 0 for edge in (self.every or 0, *self.edges))
+        return all(edge % length == 0 for edge in (self.every or 0, self.origin, *self.edges))
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,15 @@ import shlex
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime, timedelta, tzinfo
+from numbers import Integral
 from typing import Any
 
 from ....sketches import Summary
 from ....sketches.aggregates.chances import CountPredicate
 from ....windowing.windows import micros
 from ...errors import UsageError
+from ...job.kinds import TextsLike, names
+from ...job.read_options import ReadOptions
 from ...job.settings import JobSettings
 from ...times import find_zone, format_duration, iso, parse_duration, to_micros
 from ..calendar import Calendar
@@ -37,20 +40,36 @@ class Query:
     chances: tuple[str, ...] | None = None
     per_value: bool = False
     calendar: Calendar | None = None
+    by: tuple[str, ...] = ()
+    where: tuple[tuple[str, str], ...] = ()
+    against: int | None = None
+    """How much earlier the stretch lies that each row is compared with, in microseconds."""
+    against_calendar: Calendar | None = None
+    """The same in local days or in months, where the steps follow a calendar."""
+    fill: bool = False
+    sort: str | None = None
+    limit: int | None = None
 
     @classmethod
     def of(
         cls,
-        start: Instant | None,
-        end: Instant | None,
-        keys: str | Iterable[str | None] | None,
-        every: Length | None,
-        merge_keys: bool,
-        quantiles: Iterable[float] | None,
-        top: int | None,
+        *,
+        start: Instant | None = None,
+        end: Instant | None = None,
+        keys: str | Iterable[str | None] | None = None,
+        every: Length | None = None,
+        merge_keys: bool = False,
+        quantiles: Iterable[float] | None = None,
+        top: int | None = None,
         chances: str | Iterable[str] | None = None,
         per_value: bool = False,
         timezone: str | None = None,
+        by: TextsLike | None = None,
+        where: Iterable[Any] | None = None,
+        against: Length | None = None,
+        fill: bool = False,
+        sort: str | None = None,
+        limit: int | None = None,
     ) -> Query:
         """Parse the arguments of `query`, which documents them. Raises `UsageError`."""
         zone = find_zone(timezone or "UTC")
@@ -65,7 +84,36 @@ class Query:
         levels = None if quantiles is None else tuple(quantiles)
         chances = (chances,) if isinstance(chances, str) else tuple(chances or ()) or None
         selection = Selection(first, last, keys, step, merge_keys)
-        return cls(selection, levels, top, chances, per_value, calendar)
+        if limit is not None and not (isinstance(limit, Integral) and limit >= 1):
+            raise UsageError(f"--limit takes a whole number from 1 up, not {limit!r}")
+        if by and merge_keys:
+            raise UsageError("--by and --merge-keys exclude each other; keep one")
+        if fill and per_value and top is not None:
+            raise UsageError("--fill cannot give zeros for the values that --top hides; keep one")
+        return cls(
+            selection,
+            levels,
+            top,
+            chances,
+            per_value,
+            calendar,
+            () if by is None else names(by),
+            () if where is None else ReadOptions.options()["where"].checked(where),
+            *_against(against, calendar),
+            fill,
+            sort,
+            limit,
+        )
+
+    def between(self, start: int | None, end: int | None) -> Query:
+        """The same query on the windows that start in [start, end), in microseconds."""
+        return replace(self, selection=replace(self.selection, start=start, end=end))
+
+    @property
+    def compares_latest(self) -> bool:
+        """Whether the range is the last stretch as long as `against`, as nothing else bounds it."""
+        unbounded = (self.selection.start, self.selection.every, self.calendar) == (None,) * 3
+        return self.against is not None and unbounded
 
     def settings(self, stored: JobSettings) -> JobSettings:
         """The settings of a job that would give the fields that this query asks for."""
@@ -93,14 +141,18 @@ class Query:
         """
         selection, windows = self.selection, grid.windows
         start, end, every = selection.start, selection.end, selection.every
-        if not windows.timed and (start, end, every, self.calendar) != (None,) * 4:
+        if not windows.timed and (start, end, every, self.calendar, self.against) != (None,) * 5:
             raise UsageError(
                 "the store's job ran without --window or --session, so its results have no time "
-                "to choose from or to step through"
+                "to choose from, to step through or to compare"
             )
+        if self.against and self.compares_latest and span:
+            start = (span[1] if end is None else end) - self.against
+            selection = replace(selection, start=start)
         if self.calendar and span:
-            first = span[0] if start is None else max(start, span[0])
-            last = span[1] if end is None else min(end, span[1])
+            first, last = span[0] if start is None else start, span[1] if end is None else end
+            if not self.fill:
+                first, last = max(first, span[0]), min(last, span[1])
             selection = replace(selection, edges=self.calendar.edges(first, max(first, last)))
             if grid.period and not selection.aligns_with(grid.period):
                 period, fitting = grid.period, math.gcd(*selection.edges)
@@ -183,8 +235,20 @@ def _calendar(every: Length | None, zone: tzinfo | None) -> Calendar | None:
     return Calendar.parse(every, zone) if isinstance(every, str) else None
 
 
-def _length(given: Length) -> int:
-    """A fixed step, in microseconds."""
+def _against(given: Length | None, steps: Calendar | None) -> tuple[int | None, Calendar | None]:
+    """The length of `against` in microseconds, and its calendar if the `steps` have one."""
+    if given is None:
+        return None, None
+    calendar = _calendar(given, steps and steps.zone)
+    if calendar is None or calendar.unit != "mo":
+        return _length(given, "--against"), calendar
+    if steps is None or steps.unit != "mo":
+        raise UsageError(f"--against {calendar} needs steps of months, as in --every 1mo")
+    return calendar.count * _length("30d"), calendar
+
+
+def _length(given: Length, name: str = "a step") -> int:
+    """A fixed length of time, in microseconds."""
     try:
         seconds = parse_duration(given) if isinstance(given, str) else given
     except ValueError as error:
@@ -192,5 +256,5 @@ def _length(given: Length) -> int:
     if isinstance(seconds, timedelta):
         seconds = seconds.total_seconds()
     if not 0.001 <= seconds < 1e10 or not math.isclose(seconds * 1e6, micros(seconds)):
-        raise UsageError(f"a step must be a positive whole number of milliseconds, found {given}")
+        raise UsageError(f"{name} must be a positive whole number of milliseconds, found {given}")
     return micros(seconds)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, groupby, islice
@@ -23,6 +24,7 @@ from ...times import iso
 from .. import schema
 from ..schema import Record
 from ..selection import Selection, WindowGrid
+from .key_parts import Excluded, KeyParts
 from .planner import select_sketches
 
 _FETCH_ROWS, _FETCH_BYTES = 5000, 8 << 20
@@ -63,24 +65,29 @@ class MergedRows:
 
 
 def merge(
-    connection: sa.Connection, grid: WindowGrid, selection: Selection, min_sketches: int = 1
+    connection: sa.Connection,
+    grid: WindowGrid,
+    selection: Selection,
+    min_sketches: int = 1,
+    parts: KeyParts | None = None,
 ) -> Generator[MergedRows, None, None]:
     """Yield the selection's result rows, in order of step and key.
 
-    Rows that would be merged from fewer than `min_sketches` sketches are left out.
+    Rows that would be merged from fewer than `min_sketches` sketches are left out. `parts` filters
+    the keys, and may group them.
     """
-    found = select_sketches(grid, selection, ["size"])
-    order = [found.c.at, found.c.key_id] if selection.merge_keys else [found.c.key_id, found.c.at]
+    found = select_sketches(grid, selection, ["size", "key", "key_utf8"] if parts else ["size"])
+    by_time = selection.merge_keys or (parts and parts.by)
+    order = [found.c.at, found.c.key_id] if by_time else [found.c.key_id, found.c.at]
     # Only ids are sorted. Sorting the sketches with them would copy the store to a temporary file.
-    query = sa.select(*found.c["step", "key_id", "rolled", "id", "size"])
+    query = sa.select(*(column for column in found.c if column.name != "at"))
     query = query.order_by(found.c.step, *order).execution_options(yield_per=4096)
     with connection.execute(query) as listed:
-        row_of = itemgetter(0) if selection.merge_keys else itemgetter(0, 1)
-        rows = groupby(chain.from_iterable(listed.partitions()), row_of)
+        rows = _result_rows(chain.from_iterable(listed.partitions()), selection, parts)
         # The last result row of a chunk may continue in the next chunk, so it is carried over.
         carried, carried_number = [], 0
-        for row_numbers, chunk in _chunks((members for _, members in rows), min_sketches):
-            fetched = _fetch(connection, chunk, selection.merge_keys)
+        for row_numbers, chunk in _chunks(rows, min_sketches):
+            fetched = _fetch(connection, chunk, selection.merge_keys, parts)
             ids = np.array([carried_number] * len(carried) + row_numbers)
             groups = Groups(ids - ids[0], int(ids[-1] - ids[0]) + 1)
             merged = MergedRows.concat([*carried, fetched]).merged(groups)
@@ -88,6 +95,25 @@ def merge(
             if len(merged) > 1:
                 yield merged.take(np.arange(len(merged) - 1))
         yield from carried
+
+
+def _result_rows(
+    listed: Iterable[Record], selection: Selection, parts: KeyParts | None
+) -> Iterator[Iterator[Record]]:
+    """The listed sketches of each result row, in order of step and key."""
+    if parts and parts.by:
+        # SQL cannot take keys apart, so each step's sketches are put in order here.
+        for _, step in groupby(listed, itemgetter(0)):
+            members = defaultdict(list)
+            for sketch in step:
+                members[parts.row_key(schema.exact_key(sketch[5], sketch[6]))].append(sketch)
+            members.pop(Excluded.KEY, None)
+            yield from (iter(members[key]) for key in sorted(members, key=schema.key_id))
+        return
+    if parts:
+        listed = (one for one in listed if parts.row_key(schema.key_of(one)) is not Excluded.KEY)
+    row_of = itemgetter(0) if selection.merge_keys else itemgetter(0, 1)
+    yield from (members for _, members in groupby(listed, row_of))
 
 
 def _chunks(
@@ -128,14 +154,18 @@ def _by_id(connection: sa.Connection, rolled: int, ids: list[int]) -> dict[int, 
     return {row[0]: row for row in rows.all()}
 
 
-def _fetch(connection: sa.Connection, chunk: list[Record], merge_keys: bool) -> MergedRows:
+def _fetch(
+    connection: sa.Connection, chunk: list[Record], merge_keys: bool, parts: KeyParts | None
+) -> MergedRows:
     """Read and decode a chunk's sketches, as one unmerged row each."""
-    steps, _, rolled, ids, _ = zip(*chunk, strict=True)
+    steps, _, rolled, ids, *_ = zip(*chunk, strict=True)
     places = list(zip(rolled, ids, strict=True))
     found = [_by_id(connection, n, [id for table, id in places if table == n]) for n in (0, 1)]
     rows = [found[table][id] for table, id in places]
     _, keys, exact, starts, ends, panes, sketches, windows = zip(*rows, strict=True)
     keys = [None] * len(rows) if merge_keys else list(map(schema.exact_key, keys, exact))
+    if parts and parts.by:
+        keys = list(map(parts.row_key, keys))
     flags = np.zeros(len(rows), np.int64)
     summaries = _decoded(sketches, rows)
     partials = WindowPartials(

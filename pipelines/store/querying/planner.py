@@ -49,7 +49,10 @@ def _branch(
     """Select the roll-ups of one length (the windows, if 0) that no `longer` one contains."""
     table = schema.rollups if length else schema.windows
     at = table.c.bucket_us if length else table.c.start_us
-    step = _floor_to(at, selection.every) if selection.every else _step(at, selection.edges[:-1])
+    if selection.every:
+        step = _floor_to(at - selection.origin, selection.every) + selection.origin
+    else:
+        step = _step(at, selection.edges[:-1])
     size = sa.func.length(table.c.sketch).label("size")
     query = sa.select(
         sa.cast(step, sa.BigInteger).label("step"),

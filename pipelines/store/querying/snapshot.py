@@ -5,7 +5,7 @@ Instants are in microseconds since 1970.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ from ....windowing.windows import Windows
 from .. import catalog, schema
 from ..database import Database
 from ..selection import Selection, WindowGrid
+from .key_parts import KeyParts
 from .merging import MergedRows, merge
 from .planner import select_sketches
 
@@ -69,6 +70,7 @@ class StoreSnapshot:
         self.settings = stored.settings
         self.revision, self.identity = stored.revision, stored.identity
         self.written, self.horizon, self._format = stored.written, stored.horizon, stored.format
+        self._key_columns = stored.key_columns
         self.grid = WindowGrid(stored.settings.windows if stored.settings else Windows())
 
     def span(self) -> tuple[int, int] | None:
@@ -104,11 +106,22 @@ class StoreSnapshot:
             return None
         return [(row.start_us, row.end_us) for row in rows]
 
-    def merge(self, selection: Selection) -> Iterator[MergedRows]:
+    def merge(self, selection: Selection, parts: KeyParts | None = None) -> Iterator[MergedRows]:
         """The selection's result rows, by step and key. The iterator closes with the snapshot."""
         if self.settings is None:
             return iter(())
-        return self._cursors.enter_context(closing(merge(self._connection, self.grid, selection)))
+        rows = merge(self._connection, self.grid, selection, parts=parts)
+        return self._cursors.enter_context(closing(rows))
+
+    def key_parts(self, by: Sequence[str], where: Sequence[tuple[str, str]]) -> KeyParts:
+        """Resolve `--by` and `--where` against the store's keys. Raises `UsageError`."""
+
+        def has_part(position: int) -> bool:
+            enough_commas = schema.windows.c.key.like("%" + ",%" * position)
+            first = sa.select(schema.windows.c.id).where(enough_commas).limit(1)
+            return self.settings is not None and self._connection.scalar(first) is not None
+
+        return KeyParts(by, where, self._key_columns, has_part)
 
     def cost(self, selection: Selection, limit: int | None = None) -> MergeCost:
         """The cost of merging the selection. Counting stops at `limit` sketches."""
