@@ -20,7 +20,7 @@ from ..windowing import serde
 from ..windowing.alerts import Alerts
 from ..windowing.pane import EARLY, LATE, ON_TIME, Panes
 from ..windowing.partials import DIRTY, FIRED, WindowPartials
-from .shard_state import COMPACTED, PENDING, STATUS, ShardState
+from .shard_state import COMPACTED, PENDING, STATUS, WindowShardState
 
 _WINDOW_DUE = TimerSpec("window-due", TimeDomain.WATERMARK)
 _SESSION_DUE = TimerSpec("session-due", TimeDomain.WATERMARK)
@@ -33,10 +33,10 @@ _TIMESTAMP: Any = beam.DoFn.TimestampParam
 _WINDOW_DUE_PARAM: Any = beam.DoFn.TimerParam(_WINDOW_DUE)
 _SESSION_DUE_PARAM: Any = beam.DoFn.TimerParam(_SESSION_DUE)
 _PROBE_PARAM: Any = beam.DoFn.TimerParam(_PROBE)
-_EARLY_PARAM: Any = beam.DoFn.TimerParam(_EARLY)
+EARLY_PARAM: Any = beam.DoFn.TimerParam(_EARLY)
 
 
-class _ShardStateFn(beam.DoFn):
+class ShardStateFn(beam.DoFn):
     """From (state key, encoded partials) to (state key, `Panes`). This base emits early panes.
 
     `early` is the processing time between early panes in seconds, or None for none.
@@ -56,7 +56,7 @@ class _ShardStateFn(beam.DoFn):
         status: Any = STATUS,
     ) -> Iterator[Any]:
         """Emit an early pane for each open window that has new items."""
-        state = ShardState(key, compacted, pending, status, self._merger(window))
+        state = WindowShardState(key, compacted, pending, status, self._merger(window))
         if state.empty or state.status.fired:
             return
         partials = state.merged()
@@ -70,7 +70,7 @@ class _ShardStateFn(beam.DoFn):
         """The function that merges partials into one row for each key and window."""
         raise NotImplementedError
 
-    def _set_early_timer(self, state: ShardState, timer: Any) -> None:
+    def _set_early_timer(self, state: WindowShardState, timer: Any) -> None:
         # Setting the timer again with every element would postpone it for ever.
         if self._early and not state.status.early_timer_set:
             state.status.early_timer_set = True
@@ -92,7 +92,7 @@ class _ShardStateFn(beam.DoFn):
         return partials.with_flags(flags), [panes]
 
 
-class WindowStateFn(_ShardStateFn):
+class WindowStateFn(ShardStateFn):
     """Fixed, sliding and global windows. Beam keeps one `ShardState` for each shard and window."""
 
     def _merger(self, window: Any) -> Callable[[WindowPartials], WindowPartials]:
@@ -107,12 +107,12 @@ class WindowStateFn(_ShardStateFn):
         pending: Any = PENDING,
         status: Any = STATUS,
         due: Any = _WINDOW_DUE_PARAM,
-        early: Any = _EARLY_PARAM,
+        early: Any = EARLY_PARAM,
     ) -> Iterator[Any]:
         """Store the partials. If the window has fired already, emit their keys' panes at once."""
         key, encoded = element
         merge = self._merger(window)
-        state = ShardState(key, compacted, pending, status, merge)
+        state = WindowShardState(key, compacted, pending, status, merge)
         if not state.status.fired:
             if state.empty:
                 due.set(window.max_timestamp())
@@ -136,10 +136,10 @@ class WindowStateFn(_ShardStateFn):
         pending: Any = PENDING,
         status: Any = STATUS,
         due: Any = _WINDOW_DUE_PARAM,
-        early: Any = _EARLY_PARAM,
+        early: Any = EARLY_PARAM,
     ) -> Iterator[Any]:
         """Emit the on-time panes at the window's end. Clear the state once lateness has run out."""
-        state = ShardState(key, compacted, pending, status, self._merger(window))
+        state = WindowShardState(key, compacted, pending, status, self._merger(window))
         if state.empty or state.status.fired:
             state.clear()
             return
@@ -150,13 +150,13 @@ class WindowStateFn(_ShardStateFn):
         if self._lateness_us:
             state.status.fired = True
             state.overwrite(partials)
-            due.set(_just_before(window.end.micros + self._lateness_us))
+            due.set(just_before(window.end.micros + self._lateness_us))
         else:
             state.clear()
         yield key, panes
 
 
-class SessionStateFn(_ShardStateFn):
+class SessionStateFn(ShardStateFn):
     """Sessions, merged here in the global window: Beam allows no state under merging windows.
 
     One `ShardState` holds all the sessions of a shard. A session is due when the watermark reaches
@@ -184,14 +184,14 @@ class SessionStateFn(_ShardStateFn):
         pending: Any = PENDING,
         status: Any = STATUS,
         probe: Any = _PROBE_PARAM,
-        early: Any = _EARLY_PARAM,
+        early: Any = EARLY_PARAM,
     ) -> None:
         """Store the partials, whose timestamp is the last millisecond of their earliest end."""
         key, encoded = element
-        state = ShardState(key, compacted, pending, status, WindowPartials.merge_by_session)
-        if (end := _watermark_at(timestamp)) < state.status.due:
+        state = WindowShardState(key, compacted, pending, status, WindowPartials.merge_by_session)
+        if (end := watermark_at(timestamp)) < state.status.due:
             state.status.due = end
-            probe.set(_just_before(end), dynamic_timer_tag="0")
+            probe.set(just_before(end), dynamic_timer_tag="0")
         self._set_early_timer(state, early)
         state.append(encoded)
 
@@ -206,11 +206,11 @@ class SessionStateFn(_ShardStateFn):
         due: Any = _SESSION_DUE_PARAM,
     ) -> None:
         """Record how far the watermark has come, and ask for a pass if any session is due."""
-        state = ShardState(key, compacted, pending, status, WindowPartials.merge_by_session)
-        if (watermark := _watermark_at(timestamp)) >= state.status.due:
+        state = WindowShardState(key, compacted, pending, status, WindowPartials.merge_by_session)
+        if (watermark := watermark_at(timestamp)) >= state.status.due:
             state.status.watermark = max(state.status.watermark, watermark)
             state.save()
-            due.set(_just_before(watermark))
+            due.set(just_before(watermark))
 
     @on_timer(_SESSION_DUE)
     def on_due(
@@ -221,17 +221,17 @@ class SessionStateFn(_ShardStateFn):
         pending: Any = PENDING,
         status: Any = STATUS,
         probe: Any = _PROBE_PARAM,
-        early: Any = _EARLY_PARAM,
+        early: Any = EARLY_PARAM,
     ) -> Iterator[Any]:
         """Fire the sessions that are ready, drop the expired ones, and wait for the rest."""
-        state = ShardState(key, compacted, pending, status, WindowPartials.merge_by_session)
+        state = WindowShardState(key, compacted, pending, status, WindowPartials.merge_by_session)
         if state.empty:
             return
-        watermark = state.status.watermark = max(state.status.watermark, _watermark_at(timestamp))
+        watermark = state.status.watermark = max(state.status.watermark, watermark_at(timestamp))
         sessions = state.merged()
         sessions, emitted = self._fire(sessions, _ready_to_fire(sessions, watermark))
         sessions, due_times = self._drop_expired(sessions, watermark)
-        _set_probes(probe, due_times)
+        set_probes(probe, due_times)
         if self._early and not sessions.has_flag(DIRTY).any():
             state.status.early_timer_set = False
             early.clear()
@@ -252,17 +252,17 @@ def _ready_to_fire(sessions: WindowPartials, watermark: int) -> Mask:
     return np.where(sessions.has_flag(FIRED), sessions.has_flag(DIRTY), sessions.ends <= watermark)
 
 
-def _set_probes(probe: Any, due_times: list[int]) -> None:
+def set_probes(probe: Any, due_times: list[int]) -> None:
     """Set a probe timer at the 1st, 2nd, 4th, ... due time."""
     for level in range(len(due_times).bit_length()):
-        probe.set(_just_before(due_times[2**level - 1]), dynamic_timer_tag=str(level))
+        probe.set(just_before(due_times[2**level - 1]), dynamic_timer_tag=str(level))
 
 
-def _just_before(micros: int) -> Timestamp:
+def just_before(micros: int) -> Timestamp:
     """The time for a timer that must fire when a watermark in milliseconds reaches `micros`."""
     return Timestamp(micros=-(-micros // 1000) * 1000 - 1)
 
 
-def _watermark_at(timestamp: Timestamp) -> int:
-    """Undo `_just_before`, also for a timestamp that Flink has rounded down to milliseconds."""
+def watermark_at(timestamp: Timestamp) -> int:
+    """Undo `just_before`, also for a timestamp that Flink has rounded down to milliseconds."""
     return (timestamp.micros // 1000 + 1) * 1000

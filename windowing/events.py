@@ -62,6 +62,12 @@ class Events:
     def __len__(self) -> int:
         return len(self.items)
 
+    def required_times(self) -> NDArray[np.int64]:
+        """The times, for windows that cannot do without them."""
+        if self.times is None:
+            raise ValueError("windows need event times, and these Events have none")
+        return self.times
+
     def take(self, indices: NDArray[np.integer]) -> Events:
         """The events at these positions."""
         columns = {name: column.take(indices) for name, column in self._columns()}

@@ -22,26 +22,47 @@ def merge_partials(parts: list[WindowPartials], windows: Windows) -> WindowParti
 def merge_into_windows(
     parts: Iterable[WindowPartials], windows: Windows
 ) -> Iterator[WindowPartials]:
-    """Yield every window of the keys in `parts`, complete and exactly once.
-
-    `parts` must be sorted by their earliest start. That start is then a watermark, so only the
-    windows that end after it need to stay in memory.
-    """
-    buffer: list[WindowPartials] = []
-    size, limit, emitted, watermark = 0, 0, MIN_TIMESTAMP, MIN_TIMESTAMP
+    """Yield every window of the keys in `parts`, which are sorted as `WindowMerger` needs them."""
+    merger = WindowMerger(windows)
     for part in parts:
-        previous, watermark = watermark, int(part.starts.min())
-        if size >= max(limit, _MIN_MERGE_BYTES * (1 if watermark > previous else _STALL_FACTOR)):
-            merged = merge_partials(buffer, windows)
-            if windows.timed and watermark > emitted:
-                yield from _windows_ending(merged, windows, emitted, watermark)
-                merged, emitted = merged.where(_last_ends(merged, windows) > watermark), watermark
-            buffer, size = [merged], merged.summaries.footprint
-            limit = 2 * size
-        buffer.append(part)
-        size += part.summaries.footprint
-    if buffer:
-        yield from _windows_ending(merge_partials(buffer, windows), windows, emitted, MAX_TIMESTAMP)
+        yield from merger.add(part)
+    yield from merger.flush()
+
+
+class WindowMerger:
+    """Merges partials, and yields each of their windows complete and exactly once.
+
+    The partials must be added in the order of their earliest start. That start is then a
+    watermark, so only the windows that end after it need to stay in memory.
+    """
+
+    def __init__(self, windows: Windows) -> None:
+        self._windows = windows
+        self._buffer: list[WindowPartials] = []
+        self._size = self._limit = 0
+        self._emitted = self._watermark = MIN_TIMESTAMP
+
+    def add(self, part: WindowPartials) -> Iterator[WindowPartials]:
+        """Take a part, and yield the windows that are complete, if it is time to merge."""
+        windows, watermark = self._windows, int(part.starts.min())
+        least = _MIN_MERGE_BYTES * (1 if watermark > self._watermark else _STALL_FACTOR)
+        self._watermark = watermark
+        if self._size >= max(self._limit, least):
+            merged = merge_partials(self._buffer, windows)
+            if windows.timed and watermark > self._emitted:
+                yield from _windows_ending(merged, windows, self._emitted, watermark)
+                merged = merged.where(_last_ends(merged, windows) > watermark)
+                self._emitted = watermark
+            self._buffer, self._size = [merged], merged.summaries.footprint
+            self._limit = 2 * self._size
+        self._buffer.append(part)
+        self._size += part.summaries.footprint
+
+    def flush(self) -> Iterator[WindowPartials]:
+        """Yield the remaining windows, at the end of the input."""
+        if self._buffer:
+            merged = merge_partials(self._buffer, self._windows)
+            yield from _windows_ending(merged, self._windows, self._emitted, MAX_TIMESTAMP)
 
 
 def _windows_ending(

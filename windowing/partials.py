@@ -75,9 +75,7 @@ class WindowPartials:
 
     def split(self, by: Ints) -> Iterator[tuple[int, WindowPartials]]:
         """Yield each different number in `by`, in increasing order, with the rows that have it."""
-        order = by.argsort(kind="stable")
-        for start, stop in pairwise([*run_starts(by[order]).tolist(), len(order)]):
-            yield int(by[order[start]]), self.take(order[start:stop])
+        return ((number, self.take(rows)) for number, rows in rows_by(by))
 
     def merge_by_window(self) -> WindowPartials:
         """Merge the rows that share a start and a key. The result is sorted by start, then key."""
@@ -109,6 +107,13 @@ class WindowPartials:
             np.bitwise_or.reduceat(self.flags[order], firsts),
             self.summaries.merged(groups),
         )
+
+
+def rows_by(numbers: Ints) -> Iterator[tuple[int, Ints]]:
+    """Yield each different number, in increasing order, with the positions that have it."""
+    order = numbers.argsort(kind="stable")
+    for start, stop in pairwise([*run_starts(numbers[order]).tolist(), len(order)]):
+        yield int(numbers[order[start]]), order[start:stop]
 
 
 def group_sessions(codes: Ints, starts: Ints, ends: Ints) -> Groups:

@@ -30,10 +30,7 @@ def encode(partials: WindowPartials) -> bytes:
     out.blob(partials.summaries.plan.settings.to_json())
     write_table(partials.summaries, out)
     out.array(np.array([partials.starts, partials.ends, partials.flags]), "<i8")
-    offsets, text = text_buffers(partials.keys)
-    out.mask(partials.keys.is_valid().to_numpy(zero_copy_only=False))
-    out.array(offsets, "<i4")
-    out.blob(text.tobytes())
+    write_texts(partials.keys, out)
     return out.finish()
 
 
@@ -48,11 +45,23 @@ def decode(data: bytes, key: str | None = None) -> WindowPartials:
     summaries = read_table(plan_of(json.loads(source.blob())), source)
     count = len(summaries)
     starts, ends, flags = source.array(3 * count, "<i8").reshape(3, count).copy()
+    keys = read_texts(count, source)
+    source.finish()
+    return WindowPartials(keys, starts, ends, flags, summaries)
+
+
+def write_texts(texts: pa.Array, out: ByteWriter) -> None:
+    """Write a column of plain text and nulls, without its length."""
+    offsets, data = text_buffers(texts)
+    out.mask(texts.is_valid().to_numpy(zero_copy_only=False))
+    out.array(offsets, "<i4")
+    out.blob(data.tobytes())
+
+
+def read_texts(count: int, source: ByteReader) -> pa.Array:
     valid = np.packbits(source.mask(count), bitorder="little")
     buffers = valid, source.array(count + 1, "<i4").copy(), source.blob()
-    source.finish()
-    keys = pa.Array.from_buffers(pa.string(), count, [*map(pa.py_buffer, buffers)])
-    return WindowPartials(keys, starts, ends, flags, summaries)
+    return pa.Array.from_buffers(pa.string(), count, [*map(pa.py_buffer, buffers)])
 
 
 def split_version_1(data: bytes) -> tuple[list[tuple[int, int, int]], list[bytes]]:

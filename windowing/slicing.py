@@ -5,6 +5,7 @@ and an item is summarised once however many sliding windows contain it. For fixe
 are the windows. For sessions, a slice runs from its first item to one gap past its last.
 """
 
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -43,7 +44,7 @@ def summarize_slices(
     if shards > 1 and len(names) > _MANY_KEYS:
         order = shards_of(names, shards).argsort(kind="stable")
         names, codes = names.take(order), order.argsort().take(codes)
-    times = _times(events) if windows.timed else np.broadcast_to(np.int64(0), len(events))
+    times = events.required_times() if windows.timed else np.broadcast_to(np.int64(0), len(events))
     if windows.gap:
         groups = group_sessions(codes, times, times + windows.gap_us)
         ordered, firsts = times[groups.order], groups.rows.offsets[:-1]
@@ -60,8 +61,19 @@ def summarize_slices(
 
 def earliest_start(events: Events, windows: Windows) -> int:
     """The start of the earliest slice of a batch, which must not be empty."""
-    first = _times(events).min(keepdims=True)
+    first = events.required_times().min(keepdims=True)
     return int(first[0] if windows.gap else _slice_bounds(first, windows)[0][0])
+
+
+def copy_to_windows(slices: WindowPartials, windows: Windows) -> WindowPartials:
+    """A row for each slice and each window that contains it, with that window's bounds."""
+    if windows.slide_us == windows.size_us:
+        return slices
+    first_starts = windows.first_ends(slices.starts) - windows.size_us
+    copies = RaggedRows.of_lengths((slices.starts - first_starts) // windows.slide_us + 1)
+    slides = np.arange(copies.offsets[-1]) - copies.repeat(copies.offsets[:-1])
+    starts = copies.repeat(first_starts) + slides * windows.slide_us
+    return replace(slices.take(copies.row_ids), starts=starts, ends=starts + windows.size_us)
 
 
 def _summarize_groups(plan: SummaryPlan, items: Items, groups: Groups) -> SummaryTable:
@@ -75,12 +87,6 @@ def _summarize_groups(plan: SummaryPlan, items: Items, groups: Groups) -> Summar
         chunk = Groups(RaggedRows(offsets[first : last + 1] - offsets[first]).row_ids, last - first)
         parts.append(SummaryTable.of(plan, items.take(members), chunk))
     return SummaryTable.concat(parts)
-
-
-def _times(events: Events) -> Ints:
-    if events.times is None:
-        raise ValueError("windows need event times, and these Events have none")
-    return events.times
 
 
 def _group_by_slice_and_key(codes: Ints, keys: int, times: Ints, windows: Windows) -> Groups:

@@ -140,7 +140,7 @@ class Windows:
         """
         if self.pooling:
             return self.counted_at(times - self.entity_gap_us)
-        return self._first_ends(times) + self.lateness_us
+        return self.first_ends(times) + self.lateness_us
 
     def counted_at(self, last_seen: NDArray[np.int64]) -> NDArray[np.int64]:
         """The watermark from which a thing that was last seen at each time is final.
@@ -150,9 +150,9 @@ class Windows:
         cannot wait for the second gap.
         """
         waited = last_seen + (1 if self.gap else self.entity_gap_us)
-        return np.minimum(waited, self._first_ends(last_seen)) + self.wait_us
+        return np.minimum(waited, self.first_ends(last_seen)) + self.wait_us
 
-    def _first_ends(self, times: NDArray[np.int64]) -> NDArray[np.int64]:
+    def first_ends(self, times: NDArray[np.int64]) -> NDArray[np.int64]:
         """The end of the first window that contains each time."""
         if self.gap:
             return times + self.gap_us
