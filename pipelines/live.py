@@ -7,6 +7,7 @@ import logging
 import os
 import weakref
 from collections.abc import Iterator, Mapping
+from dataclasses import asdict
 from typing import Any, Self
 
 import apache_beam as beam
@@ -37,6 +38,10 @@ class _ReadLive(beam.PTransform):
     ) -> None:
         super().__init__()
         ReadOptions.check_names(columns, *live)
+        if bool(columns.get("entity")) != bool(windows.pooling):
+            raise InvalidOption(
+                "to count things, give both entity=COLUMN and Windows(pooling=Pooling(...))"
+            )
         self._job = Job(
             inputs=(address,),
             follow=True,
@@ -44,6 +49,7 @@ class _ReadLive(beam.PTransform):
             slide=windows.slide,
             session=windows.gap,
             lateness=windows.lateness,
+            **(asdict(windows.pooling) if windows.pooling else {}),
             **columns,
             **live,
         )

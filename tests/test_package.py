@@ -19,7 +19,7 @@ PUBLIC = {
     "Items QuantilesSketch RepeatRateSketch SketchFormatError SketchMismatch SumSketch Summary "
     "TopSketch TopValue ChanceSketch MaxSketch MinSketch TruthSketch",
     "transforms": "AvgFn CountFn DistinctFn Events Pane QuantilesFn RepeatRateFn SumFn Summarize "
-    "SummaryFn TopFn Windows ChanceFn MaxFn MinFn TruthFn BadElement ToElements",
+    "Pooling SummaryFn TopFn Windows ChanceFn MaxFn MinFn TruthFn BadElement ToElements",
     "pipelines.calibration": "Calibration fit load",
     "pipelines": "summarize",
     "pipelines.errors": "ProbstreamError UsageError",

@@ -21,8 +21,8 @@ def add_arguments(parser: Parser) -> None:
     add = parser.add_argument
     add("inputs", nargs="+", metavar="INPUT", help="files, globs, folders or -, as for `run`")
     add("--output", "-o", required=True, metavar="FILE", help="such as calibration.json")
-    # A fit is to the model's own scores, and reads no topic.
-    add_options(parser, ReadOptions, without=("calibration", "schema_registry"))
+    # A fit is to the model's own scores, before they are pooled, and reads no topic.
+    add_options(parser, ReadOptions, without=("entity", "calibration", "schema_registry"))
 
 
 def main(args: argparse.Namespace) -> int:

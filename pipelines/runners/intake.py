@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -11,6 +11,8 @@ from ...sketches import Items
 from ...sketches.aggregates.chances import CountPredicate
 from ...sketches.items.canonical import ids_for_text
 from ...windowing.events import Events
+from ...windowing.pane import Panes
+from ...windowing.things import EndedThings
 from ..job.job import Job
 from ..labelling.sampler import Sampler, SampleRow
 from ..results.record_counts import RecordCounts, Reject
@@ -72,6 +74,17 @@ class Intake:
             if self._job.live:
                 self._remind(batch.rejects[0])
         return batch.events
+
+    def count_things(self, outputs: Iterable[EndedThings | Panes]) -> Iterator[Panes]:
+        """Yield the panes among a pipeline's outputs, and count the records that it filtered.
+
+        A sighting counts as used until its thing has ended under `--min-sightings`.
+        """
+        for output in outputs:
+            if isinstance(output, EndedThings):
+                self.counts.add(RecordCounts(used=-output.filtered, filtered=output.filtered))
+            else:
+                yield output
 
     def note(self, notes: Iterable[str]) -> None:
         """Say each note once."""

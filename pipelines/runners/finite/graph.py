@@ -1,6 +1,7 @@
 """The pipeline of a finite job on this machine: splits → events → panes → staged results."""
 
 import time
+import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import count
 from pathlib import Path
@@ -35,7 +36,7 @@ def build(pipeline: beam.Pipeline, job: Job, plan: ScanPlan, staging: StagingDir
         | "Splits" >> beam.Create(list(enumerate(plan.splits)))
         | "Read" >> beam.ParDo(_ReadSplitFn(job, staging))
         | "Summarize" >> _SummarizeOnDisk(staging.folder, job.settings, shards)
-        | "Stage" >> beam.ParDo(_StageResultsFn(job.settings, wants_sketches(job.output), staging))
+        | "Stage" >> beam.ParDo(_StageResultsFn(job, staging))
     )
 
 
@@ -87,17 +88,21 @@ class _ReadSplitFn(beam.DoFn):
 class _StageResultsFn(beam.DoFn):
     """Estimates panes, and stages the results of each bundle as one file."""
 
-    def __init__(self, settings: JobSettings, with_sketch: bool, staging: StagingDir) -> None:
+    def __init__(self, job: Job, staging: StagingDir) -> None:
         super().__init__()
-        self._settings, self._with_sketch, self._staging = settings, with_sketch, staging
+        self._job, self._staging = job, staging
 
     def start_bundle(self) -> None:
-        self._file = ResultFile(self._staging)
-        self._estimator = Estimator(self._settings, with_sketch=self._with_sketch)
+        job = self._job
+        self._file, self._intake = ResultFile(self._staging), Intake(job)
+        self._estimator = Estimator(job.settings, with_sketch=wants_sketches(job.output))
 
     def process(self, element: Any) -> None:
-        for results in self._estimator.results(element):
-            self._file.write(results)
+        for panes in self._intake.count_things([element]):
+            for results in self._estimator.results(panes):
+                self._file.write(results)
 
     def finish_bundle(self) -> None:
         self._file.finish(self._estimator.report())
+        if self._intake.counts.filtered:
+            self._staging.put("intake", f"things-{uuid.uuid4()}", self._intake.report())

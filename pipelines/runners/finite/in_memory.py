@@ -14,9 +14,12 @@ from ....sketches.summary import plan_of
 from ....windowing.events import Events
 from ....windowing.merge import merge_into_windows
 from ....windowing.pane import ON_TIME, Panes
+from ....windowing.pooling import SightingPooler, summarize_things
 from ....windowing.preaggregation import PreAggregator
+from ....windowing.things import EndedThings
 from ...addresses.targets import wants_sketches
 from ...job.job import Job
+from ...job.settings import JobSettings
 from ...results import columns
 from ...results.estimator import Estimator
 from ...results.record_counts import RecordCounts
@@ -32,16 +35,9 @@ def run(job: Job, aliases: Mapping[str, str]) -> tuple[pa.Table, RecordCounts]:
     """`aliases` gives some input files another name in messages, by their paths."""
     settings = job.settings
     intake = Intake(job, say=lambda note: say(aliased(note, aliases)))
-    aggregator = PreAggregator(settings.windows, plan_of(settings.summary))
-    partials = [spans for events in _read(job, intake, aliases) for spans in aggregator.add(events)]
-    partials = sorted([*partials, *aggregator.flush()], key=lambda spans: spans.starts.min())
-
+    outputs = _summarize(_read(job, intake, aliases), settings)
     estimator = Estimator(settings, with_sketch=wants_sketches(job.output))
-    results = [
-        batch
-        for spans in merge_into_windows(partials, settings.windows)
-        for batch in estimator.results(Panes.of(spans, ON_TIME, settings.alerts))
-    ]
+    results = [one for panes in intake.count_things(outputs) for one in estimator.results(panes)]
     if results:
         table = Results.joined(results).table
         results = [Results(table.take(window_order(table)))]
@@ -53,6 +49,20 @@ def aliased(message: str, aliases: Mapping[str, str]) -> str:
     for path, name in aliases.items():
         message = message.replace(path, name)
     return message
+
+
+def _summarize(batches: Iterator[Events], settings: JobSettings) -> Iterator[EndedThings | Panes]:
+    """The steps of `SummarizeToPaneBatches`, with a sort in place of its shuffle."""
+    windows, plan, alerts = settings.windows, plan_of(settings.summary), settings.alerts
+    if windows.pooling:
+        pooler = SightingPooler(windows)
+        things = [part for events in batches for part in pooler.add(events)]
+        things = sorted([*things, *pooler.flush()], key=lambda part: part.firsts.min())
+        return summarize_things(things, windows, plan, alerts)
+    aggregator = PreAggregator(windows, plan)
+    partials = [part for events in batches for part in aggregator.add(events)]
+    partials = sorted([*partials, *aggregator.flush()], key=lambda part: part.starts.min())
+    return (Panes.of(part, ON_TIME, alerts) for part in merge_into_windows(partials, windows))
 
 
 def _read(job: Job, intake: Intake, aliases: Mapping[str, str]) -> Iterator[Events]:

@@ -34,7 +34,10 @@ def totals(answer: Any) -> Totals:
         empty = messages.GetJobMetricsResponse()
         answer = json_format.Parse(answer, empty, ignore_unknown_fields=True)
     counters = from_monitoring_infos(answer.metrics.attempted, user_metrics_only=True)[0]
-    return {key.metric.name: value for key, value in counters.items()}
+    summed: Totals = {}
+    for key, value in counters.items():  # Each step has counters of its own.
+        summed[key.metric.name] = summed.get(key.metric.name, 0) + value
+    return summed
 
 
 def count(tally: RecordCounts) -> None:

@@ -15,8 +15,10 @@ import apache_beam as beam
 from ....transforms.summarize_events import SummarizeToPaneBatches
 from ....windowing.events import Events
 from ....windowing.pane import Panes
+from ....windowing.things import EndedThings
 from ...errors import ProbstreamError
 from ...job.job import Job
+from ...results.record_counts import RecordCounts
 from ...sinks.opening import Sinks
 from ...sources.finite.planning import ScanPlan
 from ...sources.finite.splits import read_split
@@ -113,6 +115,9 @@ class _WriteFn(beam.DoFn):
             self._sink = self._sinks.open_panes()
 
     def process(self, element: Any) -> None:
+        if isinstance(element, EndedThings):
+            count(RecordCounts(used=-element.filtered, filtered=element.filtered))
+            return
         self._buffer.append(element)
         self._size += element.partials.summaries.footprint
         if self._size >= _BYTES_PER_WRITE:

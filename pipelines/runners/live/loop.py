@@ -10,6 +10,8 @@ import numpy as np
 
 from ....windowing.events import Events
 from ....windowing.pane import EARLY, Panes
+from ....windowing.things import EndedThings
+from ....windowing.windows import Windows
 from ...labelling.sampler import SampleRow
 from ...results.record_counts import Reject
 from ...results.sink import Sink
@@ -30,6 +32,7 @@ class JobLoop:
 
     def __init__(
         self,
+        windows: Windows,
         reader: ReadAhead,
         intake: Intake,
         panes: Sink[Panes],
@@ -40,7 +43,7 @@ class JobLoop:
     ) -> None:
         self._reader, self._intake, self._panes, self._rejects = reader, intake, panes, rejects
         self._sample, self._metrics, self._checkpoints = sample, metrics, checkpoints
-        self._stopping = False
+        self._windows, self._stopping = windows, False
         self._can_write = True
         self.finished = False
         self.failure: Exception | None = None
@@ -64,9 +67,10 @@ class JobLoop:
                 self._intake.admit(batch, self._write_rejects, self._sample.write)
         return [batch.events for batch in batches if len(batch.events)]
 
-    def write(self, batch: Sequence[Panes]) -> None:
+    def write(self, outputs: Sequence[EndedThings | Panes]) -> None:
         """Write panes. That goes on after a failure to read, but not after a failure to write."""
-        if not self._can_write:
+        batch = list(self._intake.count_things(outputs))
+        if not (batch and self._can_write):
             return
         self._can_write = False
         with self._stopping_on_failure():
@@ -102,10 +106,10 @@ class JobLoop:
 
     def _early_if_incomplete(self, panes: Panes) -> Panes:
         """A window that is known to lack records is never called final."""
-        partials = panes.partials
-        cut_short = self._stopping & (partials.ends > self.watermark)
+        partials, windows = panes.partials, self._windows
+        cut_short = self._stopping & (partials.ends + windows.wait_us > self.watermark)
         incomplete = cut_short | self._reader.reader.data_gaps.overlap(
-            partials.starts, partials.ends
+            partials.starts - windows.entity_gap_us, partials.ends + windows.entity_gap_us
         )
         return Panes(partials, np.where(incomplete, EARLY, panes.timings))
 

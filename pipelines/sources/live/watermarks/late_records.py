@@ -12,12 +12,11 @@ from ..source_reader import event_times
 from .partition import PartitionState
 from .strategy import WatermarkStrategy
 
-_OUT_OF_ORDER = "its window had closed; a longer --delay or --lateness would admit it"
+_OUT_OF_ORDER = "{}; a longer --delay or --lateness would admit it"
 _NEW_PARTITION = (
-    "its window had closed before its file or partition appeared; "
-    "a longer --delay or --lateness would admit it"
+    "{} before its file or partition appeared; a longer --delay or --lateness would admit it"
 )
-_AFTER_IDLENESS = "its window had closed while its input was quiet; a longer --idle would admit it"
+_AFTER_IDLENESS = "{} while its input was quiet; a longer --idle would admit it"
 
 
 def refuse_future_records(batch: ReadResult, strategy: WatermarkStrategy) -> ReadResult:
@@ -40,11 +39,15 @@ def refuse_late_records(
     times = event_times(batch)
     deadlines = strategy.windows.deadlines(times)
     own = partition.generator.advance(times, strategy.max_step_us) - strategy.delay_us
+    closed = "its window had closed"
+    if strategy.windows.pooling:
+        closed = "the things last seen an --entity-gap before it had been counted"
     for reason, reached in (
         (_OUT_OF_ORDER, own),
         (_NEW_PARTITION, partition.watermark_at_start),
         (_AFTER_IDLENESS, watermark),
     ):
         if (is_late := deadlines <= reached).any():
-            batch, deadlines = batch.refuse(is_late, reason, late=True), deadlines[~is_late]
+            batch = batch.refuse(is_late, reason.format(closed), late=True)
+            deadlines = deadlines[~is_late]
     return batch

@@ -54,8 +54,8 @@ class WatermarkStrategy:
         return micros(time.time()) + self.delay_us
 
     def last_window_end(self, event_time: int) -> int:
-        """The end of the last window that holds a record of this time."""
+        """The watermark at which the last window that holds a record of this time is emitted."""
         windows = self.windows
         if windows.gap:
-            return event_time + windows.gap_us
-        return event_time - event_time % windows.slide_us + windows.size_us
+            return event_time + windows.gap_us + windows.wait_us
+        return event_time - event_time % windows.slide_us + windows.size_us + windows.wait_us
