@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import secrets
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import sqlalchemy as sa
@@ -44,6 +44,8 @@ class Catalog:
     """`--retain` has dropped the windows that end at or before this instant."""
     key_columns: tuple[tuple[str, ...], ...] = ()
     """Each different `--key` that the store's jobs had. Formats 1 and 2 recorded none."""
+    labelled: bool = False
+    """Whether `add-truth` has ever stored a label, so that windows may hold a truth."""
 
 
 def read(connection: sa.Connection, name: str) -> Catalog | None:
@@ -72,6 +74,7 @@ def read(connection: sa.Connection, name: str) -> Catalog | None:
         row.format,
         getattr(row, "horizon_us", None),
         key_columns,
+        bool(getattr(row, "labelled", None)),
     )
 
 
@@ -129,6 +132,11 @@ def register_job(connection: sa.Connection, name: str, job: JobSettings) -> Cata
         earlier = stored.key_columns if _has_windows(connection) else ()
         update(connection, key_columns=json.dumps([*earlier, job.key]))
     return stored
+
+
+def with_truth(settings: JobSettings) -> JobSettings:
+    """The settings under which a job's windows are estimated once they have labels."""
+    return replace(settings, summary=settings.summary | {"truth": True})
 
 
 def record_write(connection: sa.Connection, revision: int, longest: int) -> None:

@@ -68,7 +68,7 @@ def check_store(
             refusal = _server_refusal(connection) or (
                 _migration_refusal(connection)
                 if stored and stored.format < schema.FORMAT
-                else _rights_refusal(connection, stored and _needs(settings, rows, live))
+                else _rights_refusal(connection, stored and _needs(stored, settings, rows, live))
             )
         if refusal:
             raise ProbstreamError(f"cannot write to {database.name}: {refusal}")
@@ -117,11 +117,15 @@ def _stored_settings(database: Database, connection: sa.Connection) -> JobSettin
     return (catalog.read(connection, database.name) or catalog.Catalog()).settings
 
 
-def _needs(settings: JobSettings, rows: str, live: bool) -> dict[str, tuple[str, ...]]:
+def _needs(
+    stored: catalog.Catalog, settings: JobSettings, rows: str, live: bool
+) -> dict[str, tuple[str, ...]]:
     """The PostgreSQL rights that the job needs, by table."""
     if rows != "results":
         return {_SIDE_TABLES[rows].name: ("INSERT",)}
     needs: dict[str, tuple[str, ...]] = dict(_RESULTS)
+    if stored.labelled:
+        needs[schema.labels.name] = ("SELECT", "DELETE") if settings.retain else ("SELECT",)
     if settings.alerts.expressions:
         needs[schema.alerts.name] = ("INSERT",)
     if settings.summary.get("chances") and not live:

@@ -96,6 +96,7 @@ store = sa.Table(
     sa.Column("longest_us", sa.BigInteger, nullable=False),
     sa.Column("horizon_us", sa.BigInteger),
     sa.Column("key_columns", sa.Text),
+    sa.Column("labelled", sa.Boolean),
 )
 
 windows = _sketch_table(
@@ -110,6 +111,8 @@ windows = _sketch_table(
     sa.Column("disjoint", sa.Boolean, nullable=False),
     sa.Column("revision", sa.BigInteger, nullable=False),
 )
+# The sketch as the job wrote it, where labels have been merged into `sketch`.
+windows.append_column(sa.Column("job_sketch", sa.LargeBinary))
 sa.Index("probstream_windows_by_key", *windows.c["key_id", "start_us"], unique=True)
 sa.Index("probstream_windows_by_start", *windows.c["start_us", "key_id"])
 sa.Index("probstream_windows_by_end", windows.c.end_us)
@@ -129,6 +132,19 @@ rollups = _sketch_table(
 sa.Index(
     "probstream_rollups_by_bucket", *rollups.c["length_us", "bucket_us", "key_id"], unique=True
 )
+
+# The items that `add-truth` has labelled. `dist` and `truth` are JSON, with values as text.
+labels = sa.Table(
+    "probstream_labels",
+    metadata,
+    sa.Column("serial", sa.Text, primary_key=True),
+    sa.Column("key", sa.Text),
+    sa.Column("key_id", sa.LargeBinary, nullable=False),
+    sa.Column("time_us", sa.BigInteger, nullable=False),
+    sa.Column("dist", sa.Text, nullable=False),
+    sa.Column("truth", sa.Text, nullable=False),
+)
+sa.Index("probstream_labels_by_time", *labels.c["time_us", "key_id"])
 
 rejects = sa.Table(
     "probstream_rejects",

@@ -68,6 +68,8 @@ class StoreSnapshot:
     ) -> None:
         self._connection, self._cursors, self._longest = connection, cursors, stored.longest
         self.settings = stored.settings
+        if stored.settings and stored.labelled:
+            self.settings = catalog.with_truth(stored.settings)
         self.revision, self.identity = stored.revision, stored.identity
         self.written, self.horizon, self._format = stored.written, stored.horizon, stored.format
         self._key_columns = stored.key_columns
