@@ -33,10 +33,10 @@ class SampledItem(NamedTuple):
         key: Its key.
         dist: The probability of each value, by the value's text.
         checked: Whether the job knew its truth, or None if the job read no truth at all.
-        independent: Whether it is one score of a record that was read with `--independent`.
+        only: The only true values that count, where its job takes any other for absence.
         calibration: The digest of the calibration that was applied, if any.
 
-    >>> item = SampledItem("00000000000000ff", 0, "007", {"car": 0.25}, None, False, None)
+    >>> item = SampledItem("00000000000000ff", 0, "007", {"car": 0.25}, None, None, None)
     >>> SampledItem.from_id(item.to_id()) == item
     True
     """
@@ -46,7 +46,7 @@ class SampledItem(NamedTuple):
     key: str | None
     dist: dict[str, float]
     checked: bool | None
-    independent: bool
+    only: list[str] | None
     calibration: str | None
 
     def to_id(self) -> str:

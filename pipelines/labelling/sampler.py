@@ -103,8 +103,15 @@ class Sampler:
             identity = f"{draw} {record}".encode(errors="surrogatepass")
             serial = hashlib.sha256(identity).hexdigest()[:16]
             by_text = {str(value): probability for value, probability in dist.items()}
-            reading = self._job.independent, self._calibration
+            reading = self._only(by_text), self._calibration
             yield SampleRow(draw, SampledItem(serial, time, key, by_text, known, *reading), record)
+
+    def _only(self, dist: dict[str, float]) -> list[str] | None:
+        """The true values that count for one score of several, or where `--where` picks values."""
+        if self._job.independent:
+            return list(dist)
+        wanted = [text for _, text in self._job.where]
+        return wanted if dist and dist.keys() <= set(wanted) else None
 
 
 def _order(row: SampleRow) -> tuple[int, str]:

@@ -1,4 +1,4 @@
-"""`--retain`: dropping old windows, with their roll-ups and alerts, and old rejects."""
+"""`--retain`: dropping old windows, with their roll-ups, alerts and labels, and old rejects."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import sqlalchemy as sa
 
 from .. import catalog, schema
 from ..selection import WindowGrid
+from .labels import expire_labels
 
 _MAX_OUTLIERS = 3
 """How many isolated windows may be skipped. In a sparse stream, every window is isolated."""
@@ -16,16 +17,18 @@ _MAX_OUTLIERS = 3
 def expire(connection: sa.Connection, name: str, grid: WindowGrid, retain_us: int) -> int:
     """Drop the windows that end `retain_us` or more before the store's event time.
 
-    Their roll-ups and alerts go too, as do rejects of that age. Returns the number of windows
-    dropped. The caller holds the write lock.
+    Their roll-ups, alerts and labels go too, as do rejects of that age. Returns the number of
+    windows dropped. The caller holds the write lock.
     """
     windows, rollups, rejects = schema.windows.c, schema.rollups.c, schema.rejects.c
     newest = _event_time(connection, grid, retain_us)
     if newest is None:
         return 0
     horizon = newest - retain_us
-    dropped = connection.execute(schema.windows.delete().where(windows.end_us <= horizon)).rowcount
     stored = catalog.read(connection, name)
+    if stored and stored.labelled:
+        expire_labels(connection, grid.windows, horizon, stored.longest)
+    dropped = connection.execute(schema.windows.delete().where(windows.end_us <= horizon)).rowcount
     if stored and stored.horizon == horizon and not dropped:
         return 0
     catalog.update(connection, horizon_us=horizon)

@@ -79,7 +79,7 @@ class RollupBuilder:
         self._wait()
         self._build_all(self._take_due(everything=everything))
 
-    def stop(self) -> None:
+    def close(self) -> None:
         """Abandon the background work, and end its thread."""
         self._stopped.set()
         self._thread.shutdown()

@@ -17,6 +17,7 @@ from .. import catalog, schema
 from ..selection import WindowGrid
 from . import bulk, rollups
 from .conflicts import COMPARED, WindowRow, resolve_conflicts
+from .labels import with_labels
 
 _BATCH = 5000
 _FEW_STARTS = 2
@@ -72,8 +73,8 @@ def upsert(
         # Only a store that tracks chances can hold alerts of its windows.
         if plan.removed and not live and settings.summary.get("chances"):
             _delete_alerts(connection, plan.removed, sessions=sessions)
-        revisions = pa.array(np.full(len(rows), revision))
-        bulk.insert(connection, schema.windows, rows.append_column("revision", revisions))
+        for table in with_labels(connection, settings, rows).tables if stored.labelled else [rows]:
+            insert_windows(connection, table, revision)
         removed = ((window.start, window.key_id) for window in plan.removed)
         rollups.invalidate(connection, grid, bulk.grouped(chain(_places(rows), removed)))
 
@@ -87,6 +88,11 @@ def upsert(
     if stats.written:
         catalog.record_write(connection, revision, longest)
     return stats
+
+
+def insert_windows(connection: sa.Connection, rows: pa.Table, revision: int) -> None:
+    revisions = pa.array(np.full(len(rows), revision))
+    bulk.insert(connection, schema.windows, rows.append_column("revision", revisions))
 
 
 def _delete_alerts(connection: sa.Connection, replaced: list[WindowRow], *, sessions: bool) -> None:

@@ -60,7 +60,7 @@ class _StoreWriter(Sink[Results]):
         return stats
 
     def abort(self) -> None:
-        self._rollups.stop()
+        self._rollups.close()
         self._database.close()
 
 

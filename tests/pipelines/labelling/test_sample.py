@@ -187,7 +187,7 @@ def test_a_finite_run_leaves_labels_alone(capsys):
 
 
 def some_rows(*numbers):
-    fields = 0, "k", {"car": 0.5}, None, False, None
+    fields = 0, "k", {"car": 0.5}, None, None, None
     return [SampleRow(n, SampledItem(f"{n:016x}", *fields), f"record {n}") for n in numbers]
 
 
