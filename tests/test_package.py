@@ -24,7 +24,7 @@ PUBLIC = {
     "pipelines": "summarize",
     "pipelines.errors": "ProbstreamError UsageError",
     "pipelines.live": "FollowFiles ReadKafka",
-    "pipelines.store": "query",
+    "pipelines.store": "add_truth query",
 }
 
 
