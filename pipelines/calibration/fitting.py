@@ -16,6 +16,7 @@ from ...sketches.items.batch import ABSENT, UNKNOWN
 from ...sketches.kernels.arrays import Floats, Mask
 from .mapping import Calibration, LogScores
 from .outcomes import occurred, truth_classes
+from .reference import Reference
 
 _MAX_BIASES = 2000
 _MIN_MENTIONS = 2
@@ -41,11 +42,13 @@ def fit(items: Items) -> Calibration:
         raise ValueError("no item's outcome is known; give them with Items.with_truth")
     if len(classes) == 1:
         raise ValueError(f"every known outcome is the same, {classes[0]}, so nothing can be fitted")
-    return maximize_likelihood(items.take((items.outcomes != UNKNOWN).nonzero()[0]))
+    known = items.take((items.outcomes != UNKNOWN).nonzero()[0])
+    calibration = maximize_likelihood(known)
+    return replace(calibration, reference=Reference.of(known, calibration.apply(known)))
 
 
 def maximize_likelihood(items: Items) -> Calibration:
-    """`fit` without its checks, for items whose outcomes are all known."""
+    """`fit` without its checks and its reference, for items whose outcomes are all known."""
     values = truth_figures(items)["values"]
     common = [v["value"] for v in values if v["checked_count"] + v["observed"] >= _MIN_MENTIONS]
     widths = items.rows.lengths[items.rows.lengths > 0]

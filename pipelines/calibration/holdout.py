@@ -13,7 +13,7 @@ from ...sketches.items.batch import UNKNOWN
 from ...sketches.kernels.arrays import Floats
 from ..errors import ProbstreamError
 from ..text import counted
-from .fitting import maximize_likelihood, truth_figures
+from .fitting import fit, maximize_likelihood, truth_figures
 from .mapping import Calibration
 from .outcomes import truth_classes
 
@@ -71,7 +71,7 @@ class HoldoutReport:
         halves = np.array_split(np.random.default_rng(0).permutation(len(items)), 2)
         training, held_out = (items.take(np.sort(half)) for half in halves)
         after = truth_figures(maximize_likelihood(training).apply(held_out))
-        return HoldoutReport(maximize_likelihood(items), len(items), truth_figures(held_out), after)
+        return HoldoutReport(fit(items), len(items), truth_figures(held_out), after)
 
     def table(self) -> str:
         """The figures before and after, as lines for a terminal."""

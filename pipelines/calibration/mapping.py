@@ -5,7 +5,7 @@ is the bias-corrected temperature scaling of Alexandari, Kundaje and Shrikumar (
 lone probability it is Platt scaling.
 
 The file is a JSON object. Version 2 added `absence_floor` and `alternatives`. Keys that a release
-does not know are ignored, so an optional key needs no new version.
+does not know are ignored, so an optional key, such as `reference`, needs no new version.
 """
 
 from __future__ import annotations
@@ -19,14 +19,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from ...sketches import Items
-from ...sketches.items.canonical import read_column
 from ...sketches.items.values import DictionaryEncoded
-from ...sketches.kernels.arrays import Floats, Hashes, Ints
+from ...sketches.kernels.arrays import Floats, Ints
 from ...sketches.kernels.rows import RaggedRows
 from ..errors import UsageError
+from .reference import Reference
+from .value_index import ValueIndex
 
 VERSION = 2
 
@@ -46,6 +46,7 @@ class Calibration:
         absence_floor: The same floor for an item's chance of absence, which corrects a rounded 1.
             Without it, an item whose probabilities add up to 1 stays present.
         alternatives: The fewest and the most alternatives of the fitted items, if that is known.
+        reference: What `--adjust` needs to know of the fitted items. `apply` does not use it.
 
     >>> items = Items.from_dicts([{"car": 0.9}])
     >>> round(Calibration(slope=0.5).apply(items).to_dicts()[0]["car"], 6)
@@ -58,6 +59,7 @@ class Calibration:
     biases: Mapping[str, float] = field(default_factory=dict)
     absence_floor: float = 0.0
     alternatives: tuple[int, int] | None = None
+    reference: Reference | None = field(default=None, compare=False, repr=False)
 
     def apply(self, items: Items) -> Items:
         """The items with corrected probabilities. Each must list all that the model gave it."""
@@ -66,16 +68,15 @@ class Calibration:
 
     def bias_indices(self, values: DictionaryEncoded) -> Ints:
         """Each value's index in `biases`, or `len(biases)` if it has no bias of its own."""
-        ids, indices = self._sorted_ids
-        wanted = (values.dictionary or values.decode()).ids
-        at = ids[:-1].searchsorted(wanted)
-        found = np.where(ids[at] == wanted, indices[at], len(self.biases))
-        return found.take(values.entries) if values.dictionary else found
+        return self._index.positions(values)
 
     def to_json(self) -> str:
-        """The text of a file that `load` and `--calibration` read."""
+        """The text of a file that `load`, `--calibration` and `--adjust` read."""
         header = {"kind": _KIND, "version": 2 if "alternatives" in self._parameters else 1}
-        return json.dumps(header | self._parameters, indent=1, ensure_ascii=False) + "\n"
+        reference = {"reference": self.reference.fields()} if self.reference else {}
+        return (
+            json.dumps(header | self._parameters | reference, indent=1, ensure_ascii=False) + "\n"
+        )
 
     @property
     def digest(self) -> str:
@@ -97,21 +98,8 @@ class Calibration:
         return np.append(list(self.biases.values()), 0) + self.intercept
 
     @cached_property
-    def _sorted_ids(self) -> tuple[Hashes, Ints]:
-        """The ids of the values with a bias, and each one's index in `biases`, then a sentinel.
-
-        A text that spells a number has two ids, since `--labels` may or may not be given.
-        """
-        texts, ids, indices = pa.array(list(self.biases), pa.large_string()), [], []
-        for labels in (False, True):
-            column, usable = read_column(texts, labels), np.ones(len(texts), bool)
-            for unusable in (column.absent, column.infinite):
-                usable &= True if unusable is None else ~unusable
-            ids.append(DictionaryEncoded(column.entries, column.dictionary).decode().ids[usable])
-            indices.append(usable.nonzero()[0])
-        ids, indices = np.concatenate(ids), np.concatenate(indices)
-        order = np.lexsort((indices, ids))
-        return np.append(ids[order], np.uint64(0)), np.append(indices[order], len(texts))
+    def _index(self) -> ValueIndex:
+        return ValueIndex(list(self.biases))
 
 
 class LogScores:
@@ -146,7 +134,7 @@ def load(path: str | Path) -> Calibration:
         return parse(Path(path).expanduser().read_text("utf-8-sig"), str(path))
     except (OSError, UnicodeError) as error:
         cause = getattr(error, "strerror", None) or "it is not UTF-8 text"
-        raise UsageError(f"cannot read --calibration {path}: {cause}") from None
+        raise UsageError(f"cannot read the calibration {path}: {cause}") from None
 
 
 @lru_cache(maxsize=8)
@@ -177,4 +165,5 @@ def _from_fields(fields: dict[str, Any]) -> Calibration:
     bounded = all(abs(x) <= _MAX_PARAMETER for x in (slope, intercept, *biases.values()))
     if not (bounded and 0 <= floor < 1 and 0 <= absence_floor < 1):
         raise ValueError("a parameter is out of range")
-    return Calibration(slope, intercept, floor, biases, absence_floor, alternatives)
+    reference = Reference.from_fields(fields["reference"]) if "reference" in fields else None
+    return Calibration(slope, intercept, floor, biases, absence_floor, alternatives, reference)

@@ -397,11 +397,7 @@ def unlisted_values(count: int, owners: Ints, values: ParsedValues) -> Items | N
 
     A value counts once in an item. One that is missing or infinite says only that it was absent.
     """
-    usable = np.ones(len(owners), bool)
-    for unusable in (values.absent, values.infinite):
-        if unusable is not None:
-            usable &= ~unusable
-    if not usable.any():
+    if not (usable := values.usable).any():
         return None
     by_item, kept = Groups(owners[usable], count), values.values.take(usable)
     once = by_item.rows.sum_duplicates(kept.entries, np.ones(len(kept))) > 0

@@ -54,6 +54,15 @@ class ParsedValues(NamedTuple):
         """The values without the masks. Absent and infinite ones hold a placeholder."""
         return DictionaryEncoded(self.entries, self.dictionary)
 
+    @property
+    def usable(self) -> Mask:
+        """Which values are present and finite."""
+        usable = np.ones(len(self.entries), bool)
+        for unusable in (self.absent, self.infinite):
+            if unusable is not None:
+                usable &= ~unusable
+        return usable
+
     def repeated(self, times: int) -> ParsedValues:
         """The whole column, that many times over."""
         masks = (None if mask is None else np.tile(mask, times) for mask in self[2:])
