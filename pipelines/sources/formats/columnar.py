@@ -5,8 +5,11 @@ from __future__ import annotations
 import contextlib
 import io
 import json
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache, partial
+from itertools import chain
 from typing import IO, Any
 
 import numpy as np
@@ -16,11 +19,13 @@ from ....sketches.kernels.arrays import Ints
 from ...errors import ProbstreamError
 from ..limits import MAX_LOADED_BYTES, TOO_LONG
 from ..records.file_format import FileFormat
+from ..records.names import name_key, outer_paths
 from ..records.origins import Origin
 from ..records.table import Column, RecordTable
-from . import npy
+from . import npy, wide_tables
 from .elements import Elements
-from .field_paths import ABSENT, AmbiguousField, routes
+from .field_paths import ABSENT, AmbiguousField
+from .orc_stripes import NeedsExtra, OrcStripes
 from .row_sizes import leaf_values, split_at_long_rows
 
 KINDS = ("parquet", "arrow", "orc", "npy")
@@ -28,6 +33,10 @@ _BUFFER_BYTES = 1 << 16
 _SAMPLE_BYTES = 1 << 20
 _MIN_DICTIONARY_ROWS = 20_000
 _MAX_DICTIONARY_BATCH = 1 << 20
+_FULL_COLUMNS = 12
+"""How many columns' worth of values a batch may hold. With more columns it has fewer rows."""
+_PAGE_BYTES = 1 << 20
+"""The usual limit on a page of Parquet, and on a column's dictionary."""
 
 
 @dataclass(frozen=True)
@@ -58,6 +67,8 @@ def explain_errors(name: str) -> Iterator[None]:
         raise ProbstreamError(
             f"cannot read {name}: a row or row group is too large to load; write smaller ones"
         ) from None
+    except NeedsExtra as error:
+        raise ProbstreamError(f"cannot read {name}: {error}") from None
     except (pa.ArrowException, OSError, UnicodeDecodeError) as error:
         cause = str(error).strip().partition("\n")[0]
         raise ProbstreamError(f"cannot read {name}; is it damaged or cut short? {cause}") from None
@@ -98,24 +109,57 @@ def open_batches(
     file.seek(0)
     if kind == "parquet":
         schema, groups = (parquet := parquet_file(file)).schema_arrow, parquet.num_row_groups
-        return schema, _parquet_batches(parquet, batch_rows, range(groups), schema.names)
+        for group in range(groups):
+            _check_row_size(parquet.metadata.row_group(group), range(len(parquet.schema)))
+        return schema, parquet.iter_batches(batch_rows, use_threads=False)
     if kind == "npy":
         return npy.batches(file)
     if kind == "orc":
-        from pyarrow import orc
+        stripes = OrcStripes(file)
+        schema, count, read = stripes.schema, stripes.count, stripes.read
+    else:
+        is_file = file.read(6) == b"ARROW1"
+        file.seek(0)
+        if not is_file:
+            stream = pa.ipc.open_stream(file)
+            return stream.schema, _concatenated(stream, file)
+        reader = pa.ipc.open_file(file)
+        schema, count = reader.schema, reader.num_record_batches
+        read = _arrow_reader(file, schema)
+    if form is None:
+        return schema, (read(number, schema.names) for number in range(count))
+    names = _wanted_columns(form, schema)
+    parts = (_read_part(form.name, partial(read, number), names) for number in range(count))
+    return schema, chain.from_iterable(parts)
 
-        stripes = orc.ORCFile(file)
-        names = form and _wanted_columns(form, stripes.schema)
-        # To ORC, a dot in a name is a path.
-        names = None if any("." in name for name in names or ()) else names
-        return stripes.schema, (stripes.read_stripe(n, names) for n in range(stripes.nstripes))
-    is_file = file.read(6) == b"ARROW1"
-    file.seek(0)
-    if not is_file:
-        stream = pa.ipc.open_stream(file)
-        return stream.schema, _concatenated(stream, file)
-    reader = pa.ipc.open_file(file)
-    return reader.schema, map(reader.get_batch, range(reader.num_record_batches))
+
+def _arrow_reader(file: IO[bytes], schema: pa.Schema) -> Callable[[int, list[str]], pa.RecordBatch]:
+    """Build the function that reads some columns of one record batch in an Arrow file."""
+
+    @cache
+    def reader(*names: str) -> Any:
+        fields = [index for name in names for index in schema.get_all_field_indices(name)]
+        return pa.ipc.open_file(file, options=pa.ipc.IpcReadOptions(included_fields=fields))
+
+    return lambda number, names: reader(*names).get_batch(number)
+
+
+def _read_part(
+    name: str, read: Callable[[list[str]], pa.RecordBatch], names: list[str]
+) -> Iterator[pa.RecordBatch]:
+    """Read an ORC stripe or an Arrow record batch: whole, or in bands if it is wide and large."""
+    is_wide = len(names) > wide_tables.BAND_COLUMNS
+    rows = len(read(names[:1])) if is_wide else 0
+    if 16 * rows * len(names) <= wide_tables.MAX_HELD_BYTES:  # A double, packed and unpacked.
+        yield read(names)
+        return
+    step = max(1, wide_tables.BATCH_VALUES // len(names))
+
+    def tiles(band: list[str]) -> Iterator[pa.RecordBatch]:
+        whole = _validated(read(band).select(band))
+        return (whole.slice(start, step) for start in range(0, rows, step))
+
+    yield from wide_tables.read_in_bands(name, names, tiles)
 
 
 def _concatenated(first: Any, file: IO[bytes]) -> Iterator[pa.RecordBatch]:
@@ -133,7 +177,7 @@ def read_parquet(
 ) -> Iterator[RecordTable]:
     """Read the row groups `start` to `stop`, of which the first begins with row number `row`.
 
-    A table has about `most` values in its widest column, or more if that has a long dictionary.
+    `_batch_rows` sizes the tables from `most`. A column with a long dictionary makes them larger.
     """
     with explain_errors(form.name):
         parquet = parquet_file(file)
@@ -142,31 +186,71 @@ def read_parquet(
         groups = list(range(metadata.num_row_groups))[start:stop]
         if not groups:
             return
-        size, coded = _plan_batches(metadata.row_group(groups[0]), names, most)
+        leaves = _leaf_columns(parquet, names)
+        for group in groups:
+            _check_row_size(metadata.row_group(group), leaves)
+        size, coded = _plan_batches(metadata.row_group(groups[0]), leaves, most)
         if coded:
             parquet = parquet_file(file, metadata=metadata, read_dictionary=coded)
+        in_bands = len(names) > wide_tables.BAND_COLUMNS and any(
+            _held_bytes(metadata.row_group(group), leaves) > wide_tables.MAX_HELD_BYTES
+            for group in groups
+        )
         # Arrow cannot put the dictionaries of two row groups into one batch of lists.
-        per_group = coded or "dictionary<" in str(parquet.schema_arrow)
+        per_group = in_bands or coded or "dictionary<" in str(parquet.schema_arrow)
         for run in [[group] for group in groups] if per_group else [groups]:
             rows = sum(metadata.row_group(group).num_rows for group in run)
             # About `size` rows to a batch, with no small batch left over at the end.
             even = -(-rows // max(1, round(rows / size))) or 1
-            for batch in _parquet_batches(parquet, even, run, names):
+            if in_bands:
+                batches = _parquet_in_bands(form.name, parquet, run[0], names, leaves, even)
+            else:
+                batches = parquet.iter_batches(even, run, names, use_threads=False)
+            for batch in batches:
                 yield from _tables(form, batch, row, row_bytes)
                 row += len(batch)
 
 
+def _parquet_in_bands(
+    name: str, parquet: Any, number: int, names: list[str], leaves: list[int], rows: int
+) -> Iterator[pa.RecordBatch]:
+    """Read one row group in bands of columns, and give it in batches of at most `rows`."""
+    group = parquet.metadata.row_group(number)
+    values = sum(group.column(leaf).num_values for leaf in leaves)
+    tile_rows = max(rows, wide_tables.BATCH_VALUES * group.num_rows // max(1, values))
+    tile_rows -= tile_rows % rows
+    read = partial(parquet.iter_batches, tile_rows, [number], use_threads=False)
+    for batch in wide_tables.read_in_bands(name, names, read):
+        yield from (batch.slice(start, rows) for start in range(0, len(batch), rows))
+
+
 def read_batches(file: IO[bytes], form: FileFormat, most: int) -> Iterator[RecordTable]:
-    """Read an Arrow, ORC or `.npy` file, with about `most` values in a table's widest column."""
+    """Read an Arrow, ORC or `.npy` file, in tables that `_batch_rows` sizes from `most`."""
     with explain_errors(form.name):
         schema, batches = open_batches(form.format, file, form)
         names, row = _wanted_columns(form, schema), 1
-        for whole in batches:
+        for whole in filter(len, batches):
             batch = _validated(whole.select(names))
-            step = max(1, most * len(batch) // max(1, len(batch), *map(leaf_values, batch.columns)))
+            leaves = (leaf for column in batch.columns for leaf in _struct_leaves(column))
+            step = _batch_rows(most, [leaf_values(leaf) / len(batch) for leaf in leaves])
             for start in range(0, len(batch), step):
                 yield from _tables(form, batch.slice(start, step), row + start)
             row += len(batch)
+
+
+def _batch_rows(most: int, widths: Sequence[float]) -> int:
+    """The rows of a batch with about `most` values in its widest column, and a few times it in all.
+
+    `widths` has each column's mean number of values in a row.
+    """
+    return max(1, int(most / max(1, *widths, sum(widths) / _FULL_COLUMNS)))
+
+
+def _struct_leaves(column: pa.Array) -> list[pa.Array]:
+    """A struct's fields at any depth, or else the column itself."""
+    if not isinstance(column, pa.StructArray):
+        return [column]
+    return [leaf for child in column.flatten() for leaf in _struct_leaves(child)]
 
 
 def _validated(batch: pa.RecordBatch) -> pa.RecordBatch:
@@ -175,38 +259,43 @@ def _validated(batch: pa.RecordBatch) -> pa.RecordBatch:
     return batch
 
 
-def _column_chunks(group: Any, names: list[str]) -> Iterator[Any]:
-    """The metadata of each leaf column under those names, in one row group of Parquet."""
-    for column in map(group.column, range(group.num_columns)):
-        path = column.path_in_schema
-        if any(path == name or path.startswith(f"{name}.") for name in names):
-            yield column
+def _leaf_columns(parquet: Any, names: list[str]) -> list[int]:
+    """The indices of a Parquet file's leaf columns that lie under those top-level names."""
+    wanted = set(names)
+    paths = (parquet.schema.column(index).path for index in range(len(parquet.schema)))
+    return [index for index, path in enumerate(paths) if not wanted.isdisjoint(outer_paths(path))]
 
 
-def _parquet_batches(
-    parquet: Any, rows: int, groups: Sequence[int], names: list[str]
-) -> Iterator[pa.RecordBatch]:
-    """Decode row groups, unless their metadata shows an average row too large to load."""
-    for group in map(parquet.metadata.row_group, groups):
-        chunks = _column_chunks(group, names)
-        size = sum(max(8 * chunk.num_values, chunk.total_uncompressed_size) for chunk in chunks)
-        if size > MAX_LOADED_BYTES * max(1, group.num_rows):
-            raise MemoryError
-    yield from parquet.iter_batches(rows, groups, names, use_threads=False)
+def _check_row_size(group: Any, leaves: Sequence[int]) -> None:
+    """Refuse a row group whose metadata shows an average row too large to load."""
+    chunks = map(group.column, leaves)
+    size = sum(max(8 * chunk.num_values, chunk.total_uncompressed_size) for chunk in chunks)
+    if size > MAX_LOADED_BYTES * max(1, group.num_rows):
+        raise MemoryError
+
+
+def _held_bytes(group: Any, leaves: list[int]) -> int:
+    """About what Arrow holds of those columns: a page of each, as read, unpacked and decoded."""
+    chunks = map(group.column, leaves)
+    return 3 * sum(min(chunk.total_uncompressed_size, _PAGE_BYTES) for chunk in chunks)
 
 
 def _wanted_columns(form: FileFormat, schema: pa.Schema) -> list[str]:
     """The top-level columns that hold the job's fields; at least one, so that rows are counted."""
-    fields = [*form.layout.fields, *[(form.layout.records,)] * bool(form.layout.records)]
-    found = (name for field in fields for name, _ in routes(field, schema.names))
+    by_key = defaultdict(list)
+    for name in schema.names:
+        by_key[name_key(name)].append(name)
+    paths = filter(None, [*chain.from_iterable(form.layout.fields), form.layout.records])
+    heads = (head for path in paths for head in outer_paths(path) if head)
+    found = (name for head in heads for name in by_key[name_key(head)])
     return list(dict.fromkeys(found)) or schema.names[:1]
 
 
-def _plan_batches(group: Any, names: list[str], most: int) -> tuple[int, list[str]]:
+def _plan_batches(group: Any, leaves: list[int], most: int) -> tuple[int, list[str]]:
     """From a row group's metadata: a batch's rows, and the columns to read as dictionaries."""
-    cells, coded = 1.0, []
-    for column in _column_chunks(group, names):
-        cells = max(cells, column.num_values / max(1, group.num_rows))
+    widths, coded = [], []
+    for column in map(group.column, leaves):
+        widths.append(column.num_values / max(1, group.num_rows))
         # Plain text takes at least five bytes a cell, so less means a small dictionary.
         small = column.total_uncompressed_size < 4 * column.num_values
         if (
@@ -218,7 +307,7 @@ def _plan_batches(group: Any, names: list[str], most: int) -> tuple[int, list[st
             # Each batch goes through the whole dictionary, so a long one needs large batches.
             start = column.dictionary_page_offset or column.data_page_offset
             most = max(most, min(4 * (column.data_page_offset - start), _MAX_DICTIONARY_BATCH))
-    return max(1, int(most / cells)), coded
+    return _batch_rows(most, widths), coded
 
 
 def _tables(
@@ -237,8 +326,9 @@ def _tables(
 def _table(form: FileFormat, batch: pa.RecordBatch, row: int, size: int) -> RecordTable:
     """Pick the job's fields from a batch, following nested paths and `--records`."""
     source, layout = RowSource(form.name, batch, np.arange(row, row + len(batch))), form.layout
-    fields = [field for field in layout.fields if field[0] in (form.columns or ())]
-    if not layout.records and all(field[0] in batch.schema.names for field in fields):
+    known = set(form.columns or ())
+    fields = [field for field in layout.fields if field[0] in known]
+    if not layout.records and {field[0] for field in fields} <= set(batch.schema.names):
         columns = {field: batch.column(field[0]) for field in fields}
         return RecordTable(source, np.arange(len(batch)), columns, size=size)
 
