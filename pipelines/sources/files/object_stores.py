@@ -55,13 +55,21 @@ class _S3(RemoteFileSystem):
 
         environment = frozenset(pair for pair in os.environ.items() if pair[0].startswith("AWS_"))
         # The copy shares the session, and has its own stream.
-        self._io = S3IO(copy.copy(_s3_client(options, url.split("/")[2], environment)))
+        self._client = copy.copy(_s3_client(options, url.split("/")[2], environment))
+        self._io = S3IO(self._client)
 
     def exists(self, url: str) -> bool:
         return self._io.exists(url)
 
     def list_prefix(self, prefix: str) -> Iterator[str]:
-        return (url for url, _ in self._io.list_files(prefix) if not url.endswith("/"))
+        # Beam's own listing stops at a page that is empty, though more may follow it.
+        bucket, _, start = prefix.removeprefix("s3://").partition("/")
+        paginator = self._client.client.get_paginator("list_objects_v2")
+        for page in paginator.paginate(Bucket=bucket, Prefix=start):
+            if page.get("IsTruncated") and not page.get("NextContinuationToken"):
+                raise OSError("the server cut its listing short, and gave no way to continue it")
+            keys = (entry["Key"] for entry in page.get("Contents", ()))
+            yield from (f"s3://{bucket}/{key}" for key in keys if not key.endswith("/"))
 
     def open(self, url: str) -> Any:
         return self._io.open(url, read_buffer_size=_BUFFER_BYTES)
