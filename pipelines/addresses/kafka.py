@@ -18,6 +18,7 @@ _PROBE_SECONDS = 15
 _TOO_LARGE = ("MSG_SIZE_TOO_LARGE", "RECORD_LIST_TOO_LARGE")
 _LOG = logging.getLogger(__name__)
 _LOG.addHandler(logging.NullHandler())
+_LOG.propagate = False  # The client logs a fatal error too, which is raised here in plainer words.
 
 
 def parse_url(url: str) -> tuple[str, str]:
@@ -159,6 +160,12 @@ class Producer:
     def _error(self, error: Any) -> ProbstreamError:
         if "UNKNOWN_TOPIC" in error.name():
             return ProbstreamError(f"cannot write to {self._url}: no such topic; create it first")
+        # The broker blames the cluster's rights if an idempotent client may write to no topic.
+        if re.search("(Topic|Cluster) authorization failed", f"{error.str()} {self._client_error}"):
+            return ProbstreamError(
+                f"cannot write to {self._url}: the broker does not allow it; give this client's "
+                f"user the right Write on the topic {self.topic}"
+            )
         cause = f" ({self._client_error})" if self._client_error else ""
         return ProbstreamError(f"cannot write to {self._url}: {error.str()}{cause}")
 

@@ -15,6 +15,7 @@ import confluent_kafka.schema_registry.protobuf  # noqa: F401  Loads the well-kn
 from confluent_kafka.schema_registry.serde import SchemaId
 from google.protobuf import descriptor_pool, json_format, message_factory
 from google.protobuf.descriptor_pb2 import FileDescriptorProto
+from google.protobuf.message import DecodeError, Message
 
 from ...formats.avro_decoder import AvroDecoder
 from ...formats.conversion import as_json
@@ -86,12 +87,43 @@ def _protobuf(schema: str, references: Mapping[str, str]) -> Deserializer:
         body = frame.from_bytes(BytesIO(message)).read()
         if (kind := classes.get(tuple(frame.message_indexes or ()))) is None:
             raise ValueError("it names a message type that the schema lacks")
-        record = json_format.MessageToDict(
-            kind.FromString(body),
+        return as_json(_as_python(kind.FromString(body), pool))
+
+    return read
+
+
+def _as_python(message: Any, pool: Any) -> Any:
+    """A Protobuf message as its JSON mapping has it, with text for each part that has no such form.
+
+    Those are an `Any` of an unknown type, a `Timestamp` out of range, and the like. As text, one
+    rejects its record only if the job uses it.
+    """
+    try:
+        return json_format.MessageToDict(
+            message,
             always_print_fields_with_no_presence=True,  # Or a probability of 0 would be missing.
             preserving_proto_field_name=True,
             descriptor_pool=pool,
         )
-        return as_json(record)
+    except (json_format.Error, DecodeError, TypeError, ValueError, OverflowError):
+        if message.DESCRIPTOR.file.package == "google.protobuf":
+            return f"an unreadable {message.DESCRIPTOR.name}"
+    # Convert each field that holds messages apart, and then the rest without them.
+    parts = {}
+    for field, value in message.ListFields():
+        if (kind := field.message_type) is None or field.is_extension:
+            continue
+        if kind.GetOptions().map_entry:
+            if kind.fields_by_name["value"].message_type is None:
+                continue
+            parts[field.name] = {_map_key(key): _as_python(value[key], pool) for key in value}
+        elif isinstance(value, Message):
+            parts[field.name] = _as_python(value, pool)
+        else:
+            parts[field.name] = [_as_python(element, pool) for element in value]
+        message.ClearField(field.name)
+    return _as_python(message, pool) | parts if parts else "an unreadable message"
 
-    return read
+
+def _map_key(key: str | int | bool) -> str:
+    return str(key).lower() if isinstance(key, bool) else str(key)

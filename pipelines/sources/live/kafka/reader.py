@@ -40,6 +40,8 @@ _REPORTED_BY_WATCHER = (
     KafkaError._UNKNOWN_TOPIC,
     KafkaError._TRANSPORT,
 )
+# The client looks for its group's coordinator, though it joins no group and needs no right to one.
+_NOT_WARNED_OF = (*_REPORTED_BY_WATCHER, KafkaError.GROUP_AUTHORIZATION_FAILED)
 
 
 class KafkaReader(SourceReader):
@@ -241,7 +243,7 @@ class KafkaReader(SourceReader):
             self._skip_deleted(number)
         elif error.fatal() or code == KafkaError.TOPIC_AUTHORIZATION_FAILED:
             raise ProbstreamError(f"cannot read the Kafka topic {self._topic.name}: {error.str()}")
-        elif code not in _REPORTED_BY_WATCHER and code not in self._warned:
+        elif code not in _NOT_WARNED_OF and code not in self._warned:
             self._warned.add(code)
             say(f"warning: Kafka topic {self._topic.name}: {error.str()}")
 

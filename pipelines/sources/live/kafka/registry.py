@@ -30,6 +30,8 @@ _WARN_EVERY = 60.0
 _FAILURE_TTL = 10.0
 """Seconds before an unusable schema is asked for again. A replica may be late to get a new one."""
 _CACHE_SIZE = 1000
+_OAUTH_REFUSAL = re.compile(r"(invalid|unauthorized|unsupported)_\w{1,30}|access_denied")
+"""The error codes of OAuth (RFC 6749) that no waiting cures."""
 
 
 class UnreadableMessage(Exception):
@@ -168,6 +170,12 @@ class Registry:
         try:
             yield
         except Exception as error:
+            if refusal := _token_refusal(error):
+                raise ProbstreamError(
+                    f"the OAuth server refused a token for the schema registry at {self._url} "
+                    f"({refusal}); check bearer.auth.client.id, bearer.auth.client.secret and "
+                    "bearer.auth.scope in --kafka-config"
+                ) from None
             status = getattr(error, "http_status_code", None)
             if status in (401, 403):
                 raise ProbstreamError(
@@ -199,6 +207,16 @@ class Registry:
         if self.down_since is not None:
             say(f"the schema registry at {self._url} is back")
         self.down_since, self._warn_at = None, 0.0
+
+
+def _token_refusal(error: Exception) -> str | None:
+    """The OAuth server's reason, if the error is its refusal to give a token, and no outage."""
+    # The client wraps every failure to get a token in one kind of error, with no status.
+    cause = error.__context__
+    if _OAUTH_REFUSAL.fullmatch(code := str(getattr(cause, "error", ""))):
+        return code
+    status = getattr(getattr(cause, "response", None), "status_code", None)
+    return f"HTTP {status}" if status in (401, 403) else None
 
 
 def _schema_id(frame: bytes) -> int | str:
