@@ -89,7 +89,9 @@ class AvroDecoder:
         size = 2 + sum(len(field["name"]) + 4 for field in fields)
 
         def read(data: bytes, at: int) -> tuple[Any, int]:
-            self._charge(size)
+            self._allowance -= size  # As `_charge` does; a call for each record would be slow.
+            if self._allowance < 0:
+                raise PastLimit(TOO_LONG)
             record = {}
             for key, read_field in readers:
                 record[key], at = read_field(data, at)
@@ -139,15 +141,14 @@ def _long(data: bytes, at: int) -> tuple[int, int]:
     byte = data[at]
     if byte < 0x80:
         return (byte >> 1) ^ -(byte & 1), at + 1
-    number, shift = byte & 0x7F, 7
-    while byte > 0x7F:
-        if shift > 63:
-            raise ValueError("a number is longer than 64 bits")
-        at += 1
-        byte = data[at]
+    number = byte & 0x7F
+    for shift in (7, 14, 21, 28, 35, 42, 49, 56, 63):
+        byte = data[at := at + 1]
+        if byte < 0x80:
+            number |= byte << shift
+            return (number >> 1) ^ -(number & 1), at + 1
         number |= (byte & 0x7F) << shift
-        shift += 7
-    return (number >> 1) ^ -(number & 1), at + 1
+    raise ValueError("a number is longer than 64 bits")
 
 
 def _bytes(data: bytes, at: int) -> tuple[bytes, int]:
@@ -158,7 +159,10 @@ def _bytes(data: bytes, at: int) -> tuple[bytes, int]:
 
 
 def _string(data: bytes, at: int) -> tuple[str, int]:
-    text, at = _bytes(data, at)
+    if (head := data[at]) & 0x81:
+        text, at = _bytes(data, at)
+    else:  # The usual case: a length that is one byte, and not negative.
+        text = data[at + 1 : (at := at + 1 + (head >> 1))]
     return text.decode("utf-8", "backslashreplace"), at
 
 
@@ -178,6 +182,8 @@ def _union(branches: list[_Read]) -> _Read:
     by_index = dict(enumerate(branches))
 
     def read(data: bytes, at: int) -> tuple[Any, int]:
+        if not (head := data[at]) & 0x81:  # The usual case, as for a string's length.
+            return by_index[head >> 1](data, at + 1)
         index, at = _long(data, at)
         return by_index[index](data, at)
 
