@@ -56,6 +56,7 @@ class Job(Options):
             raise InvalidOption("--per-value lists the top values; add top to --aggregates")
         if self.sample:
             self._check_sample()
+        self.settings.adjustment()  # Refuses a file that does not fit, before any work.
         if self.retain is not None:
             if not (0.001 <= self.retain < 1e11 and self.settings.windows.timed):
                 raise InvalidOption(
@@ -83,6 +84,8 @@ class Job(Options):
             yield "note: without windows nothing ends a thing, so --entity-gap had no effect"
         if self.live and self.entity and self.lateness:
             yield "note: with --entity a window waits for --lateness, and has no late panes"
+        if self.adjust and (self.where or self.filter):
+            yield "note: --adjust needs the count of every value, so a filter must not pick values"
         if self.detach and self.runner != "FlinkRunner":
             yield "note: only a job on Flink can outlive this command, so --detach had no effect"
         if not self.live and (unused := self.changed(*_LIVE_ONLY)):
@@ -140,6 +143,7 @@ class Job(Options):
             per_value,
             self.retain,
             self.calibration,
+            adjust=self.adjust,
             key=self.key,
             pooling=_entity_flags(windows),
         )

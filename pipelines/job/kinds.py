@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from datetime import timedelta
 from numbers import Real
 from pathlib import Path
@@ -225,6 +226,18 @@ class Separator(Option[str, str | None]):
 
 class CalibrationFile(Option[TextLike, str | None]):
     """A path, kept as that file's text, so that workers need not see the file."""
+
+    def convert(self, given: Any) -> str:
+        from ..calibration.mapping import load
+
+        if text(given).startswith("{\n"):
+            return given
+        # Stores and checkpoints compare this text, and only `--adjust` reads the reference.
+        return replace(load(text(given)), reference=None).to_json()
+
+
+class ReferenceFile(Option[TextLike, str | None]):
+    """The path of a calibration, kept as that file's text with its reference."""
 
     def convert(self, given: Any) -> str:
         from ..calibration.mapping import load

@@ -17,6 +17,7 @@ from .kinds import (
     Names,
     Number,
     NumberOrShare,
+    ReferenceFile,
     Switch,
     Text,
     Texts,
@@ -92,6 +93,9 @@ class Options(OutputOptions, ReadOptions):
     )
     top: Integer = Integer(Section.RESULTS, "N", "how many top values (default 10)")
     per_value: Switch = Switch(Section.RESULTS, "a row for each key, window and value")
+    adjust: ReferenceFile = ReferenceFile(
+        Section.RESULTS, "FILE", "give counts adjusted for shifted shares, by `calibrate`'s file"
+    )
     chance: Texts = Texts(
         Section.RESULTS,
         "EXPR",

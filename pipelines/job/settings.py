@@ -7,6 +7,8 @@ from typing import Any, Literal
 
 from ...windowing.alerts import Alerts
 from ...windowing.windows import Windows
+from ..calibration.adjustment import Adjustment, adjustment_for
+from ..errors import UsageError
 
 
 @dataclass(frozen=True)
@@ -27,9 +29,19 @@ class JobSettings:
     """Stores drop the windows that end this many seconds before their newest."""
     calibration: str | None = None
     """The text of the calibration that was applied. Results under different ones do not merge."""
+    adjust: str | None = None
+    """The text of the calibration by whose reference entries get `adjusted`. No store keeps it."""
     key: tuple[str, ...] = ()
     """The names of the key's columns, by which a store's keys can be grouped and filtered."""
     pooling: str = ""
     """The flags that pool records into things or frames. Jobs that differ in them do not merge."""
     slim: bool = False
     """Whether a new store leaves its JSON columns null."""
+
+    def adjustment(self) -> Adjustment | None:
+        """What `adjust` asks for, if it is set. Raises `UsageError` if it does not fit the job."""
+        if self.adjust is None:
+            return None
+        if "top" not in self.summary["aggregates"]:
+            raise UsageError("--adjust needs each value's count; add top to the job's --aggregates")
+        return adjustment_for(self.adjust, self.calibration)
