@@ -61,6 +61,8 @@ def main(args: argparse.Namespace) -> int:
     file.close()
     sample = f"a sample of {len(items):,} of " if len(items) < total else ""
     say(f"wrote {target}, fitted to {sample}{total:,} items; `run --calibration` applies it")
+    if report.calibration.reference:
+        say("where only the classes' shares have moved since, `--adjust` undoes that by this file")
     for warning in report.warnings():
         say(f"warning: {warning}")
     return 0

@@ -10,6 +10,12 @@ from ...sketches.table.columns import VALUE
 from ..job.settings import JobSettings
 from .rows import Results
 
+_ADDED_LATER = {
+    *("share", "missed", "corrected", "corrected_ci_low", "corrected_ci_high", "adjusted"),
+    *("accuracy", "observed_accuracy", "predicted", "precision", "recall"),
+}
+"""The columns that a live file may lack, because an earlier release began it."""
+
 
 def names(settings: JobSettings) -> list[str]:
     return Results.none(settings).rows.column_names
@@ -34,15 +40,20 @@ def to_arrow(batch: Sequence[Results], schema: pa.Schema) -> pa.Table:
     return pa.Table.from_batches(records, schema)
 
 
+def continues(ours: list[str], theirs: list[str]) -> bool:
+    """Whether our columns are theirs, followed only by some that a later release added."""
+    return ours[: len(theirs)] == theirs and _ADDED_LATER.issuperset(ours[len(theirs) :])
+
+
 def can_fill(ours: pa.Schema, theirs: pa.Schema) -> bool:
-    """Whether rows of our schema fit theirs: at most, our lists' records have gained fields."""
+    """Whether rows of our schema fit theirs: at most, ours has gained columns and fields."""
 
     def fits(new: pa.DataType, old: pa.DataType) -> bool:
         if pa.types.is_list(new) and pa.types.is_list(old) and pa.types.is_struct(old.value_type):
             return list(old.value_type) == list(new.value_type)[: old.value_type.num_fields]
         return new == old
 
-    return ours.names == theirs.names and all(map(fits, ours.types, theirs.types))
+    return continues(ours.names, theirs.names) and all(map(fits, ours.types, theirs.types))
 
 
 def _plain(kind: pa.DataType) -> pa.DataType:

@@ -17,6 +17,13 @@ MIXED_VALUES = (
     "both numbers and text, so sum, avg and quantiles are null; "
     "correct the text, or pass --labels if all values are labels"
 )
+_ROW_WARNINGS = {
+    "_mixed": f"the values{{}} are {MIXED_VALUES}",
+    "_impossible": "no shares of the classes can explain the counts{}, so `adjusted` is null. More "
+    "than the shares has changed since `calibrate`; check a random few items with --sample or "
+    "--truth, and read `corrected`",
+}
+"""The warning for each hidden column of `Results` that flags rows."""
 
 
 class Estimator:
@@ -28,41 +35,44 @@ class Estimator:
     def __init__(self, settings: JobSettings, *, with_sketch: bool = False) -> None:
         self._settings, self._with_sketch = settings, with_sketch
         self._monitor = CalibrationMonitor()
-        self._mixed_warning: str | None = None
+        self._found: dict[str, str] = {}
         self._warned: set[str] = set()
 
     def results(self, panes: Panes) -> Iterator[Results]:
-        if "truth" not in self._warned:
+        if not self._warned >= {"truth", "sample"}:
             self._monitor.add(panes, self._settings.windows)
         for results in Results.of(panes, self._settings, with_sketch=self._with_sketch):
-            self._mixed_warning = self._mixed_warning or _mixed_warning(results)
+            self._found = row_warnings(results) | self._found
             yield results
 
     def warn(self) -> None:
         """Say what the results so far call for. Each kind of warning is said once."""
-        miscalibrated = self._settings.summary.get("truth") and self._monitor.warning()
-        for kind, warning in {"mixed": self._mixed_warning, "truth": miscalibrated}.items():
+        found: dict[str, str | None] = dict(self._found)
+        if self._settings.summary.get("truth"):
+            found |= {"sample": self._monitor.sample_warning(), "truth": self._monitor.warning()}
+        for kind, warning in found.items():
             if warning and kind not in self._warned:
                 self._warned.add(kind)
                 say(warning)
 
     def report(self) -> dict[str, Any]:
         """What this estimator has seen, as JSON data for `add_reports` in another process."""
-        return {"mixed": self._mixed_warning, "truth": self._monitor.sketch.to_bytes().hex()}
+        return {"found": self._found, "truth": self._monitor.sketch.to_bytes().hex()}
 
     def add_reports(self, reports: Iterable[dict[str, Any]]) -> None:
         for report in reports:
-            self._mixed_warning = self._mixed_warning or report["mixed"]
+            self._found = report["found"] | self._found
             self._monitor.sketch.merge(TruthSketch.from_bytes(bytes.fromhex(report["truth"])))
 
 
-def _mixed_warning(results: Results) -> str | None:
-    """Names the first window in which a label has spoilt the figures of numbers."""
-    mixed = results.table["_mixed"]
-    if not any(chunk.true_count for chunk in mixed.chunks):
-        return None
-    first = results.table.select(PLACE).filter(mixed)
-    key, start = first["key"][0].as_py(), first["window_start"][0].value
-    where = "" if start is None else f" in the window from {iso(start)}"
-    whose = "" if key is None else f" of key {key!r}"
-    return f"warning: the values{whose}{where} are {MIXED_VALUES}"
+def row_warnings(results: Results) -> dict[str, str]:
+    """By its kind, a warning that names the first row in which some figures had to be null."""
+    found, table = {}, results.table
+    for kind, warning in _ROW_WARNINGS.items():
+        if kind in table.column_names and any(chunk.true_count for chunk in table[kind].chunks):
+            first = table.select(PLACE).filter(table[kind])
+            key, start = first["key"][0].as_py(), first["window_start"][0].value
+            where = "" if start is None else f" in the window from {iso(start)}"
+            whose = "" if key is None else f" of key {key!r}"
+            found[kind] = "warning: " + warning.format(whose + where)
+    return found

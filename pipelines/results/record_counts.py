@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import shlex
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -127,23 +128,31 @@ class RecordCounts:
         if self.valueless:
             found["valueless"] = (
                 f"a probability of {self.valueless:,.6g} in all had no value, and counts as "
-                "absent; if the writer leaves out a class of 0, as Protobuf's JSON does, have it "
-                "write defaults"
+                "absent; if the writer leaves out a class of 0, as Protobuf's JSON does, fill it "
+                "in with --derive 'COL=coalesce(COL, 0)'"
             )
         if self.alternatives and not self.nonzero:
             found["all zero"] = (
                 "every probability is 0, and so is every count; check that the right column is "
                 "read, and that the scores were not cut to whole numbers"
             )
-        if options.where and self.read == self.filtered > 0:
-            tests = " ".join(f"--where {column}={cell}" for column, cell in options.where)
-            found["all filtered"] = f"{tests} matched nothing; check the spelling and the case"
+        tests = [f"--where {column}={cell}" for column, cell in options.where]
+        tests += [f"--filter {shlex.quote(sql)}" for sql in options.filter]
+        if tests and self.read == self.filtered > 0:
+            found["all filtered"] = (
+                f"{' '.join(tests)} matched nothing; check the spelling and the case"
+            )
         return found
 
     def _truth_warnings(self, options: ReadOptions) -> dict[str, str]:
         found = {}
         if unlisted := self._describe_unlisted(filtered=bool(options.where)):
             found["unlisted"] = unlisted
+        if options.truth_from and self.used and not self.checked:
+            found["unmatched"] = (
+                f"no record's {options.id} (--id) matches a labelled row of {options.truth_from}, "
+                "so nothing is checked; ids match as text, so 007 is not 7"
+            )
         if self.odd_answers and len(self.truth_classes) <= 1:
             found["codes"] = self._describe_codes()
         elif len(self.truth_classes) == 1 and self.checked > 1:
@@ -171,7 +180,7 @@ class RecordCounts:
         else:
             remedy = f"The records list {_some(listed)}; spell the truth alike, or None for absent"
         cause = f"--truth holds {_some(odd)}, which no record lists, so those items count as absent"
-        return f"{cause}. {remedy}"
+        return f"{cause}. {remedy}. If the model lacks that class, `corrected` still counts it"
 
     def _describe_codes(self) -> str:
         return (

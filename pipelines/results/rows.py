@@ -33,7 +33,7 @@ class Results:
     """A row for each pane: its `PLACE`, and the fields of `Summary.estimate`.
 
     Columns whose names begin with `_` are not shown: `_mixed`, `_sketch` if a store wants it, and
-    the lists `_alerts` and `_values` if the job asks for those.
+    `_impossible` (of `--adjust`) and the lists `_alerts` and `_values` if the job asks for those.
     """
 
     table: pa.Table
@@ -95,6 +95,8 @@ def _results(
         summaries = summaries.under(plan_of(vars(summaries.plan.settings) | named))
     asked = {n: x for n, x in settings.summary.items() if n in ("quantiles", "top", "chances")}
     figures = summaries.estimate(**asked)
+    adjustment = settings.adjustment()
+    impossible = adjustment.add_to(_top(figures), summaries) if adjustment else None
     untimed = None if settings.windows.timed else np.ones(count, bool)
     columns = {
         "key": partials.keys,
@@ -104,6 +106,8 @@ def _results(
         **{name: to_arrow(column, count) for name, column in figures.items()},
         "_mixed": pa.array(summaries.mixed),
     }
+    if impossible is not None:
+        columns["_impossible"] = pa.array(impossible)
     if with_sketch:
         columns["_sketch"] = pa.array(encode_rows(summaries), pa.large_binary())
     if settings.alerts.expressions:
@@ -111,7 +115,9 @@ def _results(
             partials.flags, settings.alerts.expressions, columns["chances"]
         )
     if settings.per_value:
-        listed = figures if settings.per_value == "top" else summaries.estimate(top=MAX_TOP)
+        listed = _top(figures if settings.per_value == "top" else summaries.estimate(top=MAX_TOP))
+        if adjustment and settings.per_value != "top":
+            adjustment.add_to(listed, summaries)
         columns["_values"] = to_arrow(_per_value(listed), count)
     return Results(pa.table(columns))
 
@@ -126,9 +132,13 @@ def _alerts(marks: Ints, expressions: Sequence[str], chances: pa.Array) -> pa.Ar
     )
 
 
-def _per_value(figures: Columns) -> ListColumn:
+def _top(figures: Columns) -> ListColumn:
     top = figures["top"]
     assert isinstance(top, ListColumn)
+    return top
+
+
+def _per_value(top: ListColumn) -> ListColumn:
     return ListColumn(
         top.rows, {name: top.fields[old] for name, old in value_names(top.fields).items()}
     )

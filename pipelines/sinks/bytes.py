@@ -62,7 +62,6 @@ class GrowingFile:
 
     def __init__(self, path: Path, header: bytes, offsets: OutputOffsets) -> None:
         self._path, self._header = path, header
-        resume.check_header(path, header)
         offsets.register(path, self._offset)
         resume.mend_last_line(path, csv=bool(header))
         self.write(b"")

@@ -25,7 +25,6 @@ from ..errors import UsageError, writing
 from ..results import columns
 from ..text import redact
 from . import resume
-from .lines import csv_header
 from .opening import Sinks
 
 
@@ -54,7 +53,7 @@ def check_sinks(sinks: Sinks, inputs: Sequence[str]) -> None:
 
             check_store(target, sinks.settings, rows, live=sinks.live)
         elif sinks.live and kind == "csv":
-            resume.check_header(path_of(target), csv_header(sinks.settings))
+            resume.csv_columns(path_of(target), columns.names(sinks.settings))
         elif sinks.live and kind == "parquet":
             from .parquet import check_folder
 

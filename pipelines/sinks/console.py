@@ -27,8 +27,12 @@ _TOP_WIDTH = 20
 _GAP = "  "
 _NULL = "-"
 _TEXT = ("start (UTC)", "end", "key", "pane", "value", "top")
-_FIGURES = ("items", *(chart.field for aggregate in ALL for chart in aggregate.charts))
-_OF_A_VALUE = ("count", "count_stddev", "p_seen", "checked_count", "observed", "z")
+_CHARTED = (chart.field for aggregate in ALL for chart in aggregate.charts)
+_FIGURES = ("items", *_CHARTED, "observed_accuracy")
+_OF_A_VALUE = (
+    *("count", "count_stddev", "p_seen", "checked_count", "observed", "z"),
+    *("predicted", "precision", "recall", "adjusted"),
+)
 _OF_A_CHANGE = ("drift", "drift_p", "share_before", "change_z")
 _HEADINGS = {"distinct_count": "distinct", "count_stddev": "stddev"}
 
@@ -102,6 +106,9 @@ def _cells(figures: dict[str, Any]) -> dict[str, str]:
     for field in (field for field in (*fields, *_OF_A_CHANGE) if field in figures):
         exact = figures.get(f"{field}_low") == figures.get(f"{field}_high")
         cells[_HEADINGS.get(field, field.replace("_", " "))] = _number(figures[field], exact)
+    if "corrected" in figures:
+        cells["corrected"] = _number(figures["corrected"], True)
+        cells["95% interval"] = _interval(figures)
     for expression, chance in figures.get("chances", {}).items():
         cells[printable(expression)] = _number(chance, True)
     for share, value in figures.get("quantiles", {}).items():
@@ -113,9 +120,20 @@ def _cells(figures: dict[str, Any]) -> dict[str, str]:
 
 
 def _top_value(entry: dict[str, Any]) -> str:
+    value = _value(entry["value"])
+    if entry.get("corrected") is not None:
+        return f"{value} (corrected {_number(entry['corrected'], True)}, {_interval(entry)})"
     spread = f" ± {_number(entry['stddev'], True)}" if entry["stddev"] else ""
     count = _number(entry["count"], entry["low"] == entry["high"])
-    return f"{_value(entry['value'])} ({count}{spread})"
+    if entry.get("adjusted") is not None:
+        spread += f", adjusted {_number(entry['adjusted'], True)}"
+    return f"{value} ({count}{spread})"
+
+
+def _interval(entry: dict[str, Any]) -> str:
+    """The 95% interval for an entry's real count."""
+    ends = entry["corrected_ci_low"], entry["corrected_ci_high"]
+    return _NULL if None in ends else " to ".join(_number(end, True) for end in ends)
 
 
 def _value(value: float | str) -> str:
@@ -155,6 +173,7 @@ def _fit(wanted: dict[str, int], room: int) -> dict[str, int]:
         (quantiles, []) if quantiles == list(map(_percentile, QUANTILES)) else ([], quantiles)
     )
     spare = ["end", *usual, "repeat rate", "sum", "top", "items", "distinct", "median", *chosen]
+    spare += ["p seen", "checked count", "observed", "z"]
     if "avg" not in wanted:  # Of labels, the top values are the point.
         spare.remove("top")
     for name in [*spare, None]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from pathlib import Path
 
 import pyarrow as pa
 
@@ -14,7 +15,9 @@ from ..results.rendering import csv_bytes, jsonl_bytes
 from ..results.rows import Results
 from ..results.sink import Sink, T
 from ..text import printable
-from .bytes import ByteSink
+from . import resume
+from .bytes import ByteSink, GrowingFile
+from .offsets import OutputOffsets
 
 
 class Lines(Sink[T]):
@@ -48,6 +51,15 @@ def reject_lines(batch: Sequence[Reject]) -> bytes:
 
 def csv_header(settings: JobSettings, schema: pa.Schema | None = None) -> bytes:
     return csv_text([], schema.names if schema else columns.names(settings)).encode()
+
+
+def growing_csv(path: Path, settings: JobSettings, offsets: OutputOffsets) -> Sink[Results]:
+    """A live job's CSV file. One that is already there goes on in its own columns."""
+    ours = columns.names(settings)
+    names = resume.csv_columns(path, ours)
+    resume.note_own_columns(path, ours, names)
+    file = GrowingFile(path, csv_text([], names).encode(), offsets)
+    return Lines(file, lambda batch: csv_bytes(Results.joined(batch).rows.select(names)))
 
 
 def csv_lines(batch: Sequence[Results]) -> bytes:

@@ -18,6 +18,7 @@ from ..results.rows import PLACE, Results
 from ..results.sink import Sink
 from .bytes import WholeFile
 from .offsets import OutputOffset, OutputOffsets, folder_offset, parts_of
+from .resume import note_own_columns
 
 _GROUP_ROWS = 10_000
 ROLL_SECONDS = 5.0
@@ -64,7 +65,8 @@ class ParquetFolder(Sink[Results]):
     """
 
     def __init__(self, folder: Path, schema: pa.Schema, offsets: OutputOffsets) -> None:
-        schema = check_folder(folder, schema)
+        ours, schema = schema, check_folder(folder, schema)
+        note_own_columns(folder, ours.names, schema.names)
         with writing(folder):
             folder.mkdir(exist_ok=True)
         self._folder, self._schema = folder, schema

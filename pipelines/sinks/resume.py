@@ -8,19 +8,32 @@ import os
 from pathlib import Path
 
 from ..errors import UsageError, writing
+from ..results.columns import continues
 from ..text import say
 
 
-def check_header(path: Path, header: bytes) -> None:
-    """Refuse a CSV file that has other columns."""
-    if not header or not path.is_file():
-        return
+def csv_columns(path: Path, ours: list[str]) -> list[str]:
+    """The columns to write: those of the CSV file that is there, if this job can fill them."""
+    if not path.is_file():
+        return ours
+    header = ",".join(ours).encode()
     with writing(path), path.open("rb") as file:
-        if not header.startswith(file.read(len(header))):
-            raise UsageError(
-                f"{path} has other columns than this job writes, so rows cannot be added to it; "
-                "use the same --aggregates as before, or another file"
-            )
+        line = file.readline(len(header) + 1)
+    if header.startswith(line):  # The file is empty, or a kill cut its header short.
+        return ours
+    theirs = line.decode(errors="replace").removesuffix("\n").split(",")
+    if not (line.endswith(b"\n") and continues(ours, theirs)):
+        raise UsageError(
+            f"{path} has other columns than this job writes, so rows cannot be added to it; "
+            "use the same --aggregates as before, or another file"
+        )
+    return theirs
+
+
+def note_own_columns(path: Path, ours: list[str], theirs: list[str]) -> None:
+    """Say which of the job's columns a file or folder goes without."""
+    if lacking := ", ".join(ours[len(theirs) :]):
+        say(f"note: {path} goes on in its own columns, without {lacking}; a new one has them all")
 
 
 def mend_last_line(path: Path, *, csv: bool) -> None:

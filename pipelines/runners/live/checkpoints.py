@@ -26,7 +26,15 @@ from .checkpoint_format import Checkpoint, Damaged
 from .engine import KeyedStateEntry
 
 _KEPT = 2
-_MAY_CHANGE = ("early", "retain", "schema_registry", "beam_flags", "truth_from", "truth_table")
+_MAY_CHANGE = (
+    "early",
+    "retain",
+    "schema_registry",
+    "beam_flags",
+    "truth_from",
+    "truth_table",
+    "adjust",
+)
 """Settings that alter nothing which a window holds."""
 
 

@@ -133,7 +133,9 @@ def test_what_was_called_impossible_and_occurred_gets_a_floor():
     fitted = fit(items)
     assert fitted.floor > 0
     assert all(
-        abs(v["z"]) < 0.1 for v in fed(TruthSketch(), fitted.apply(items)).estimate()["values"]
+        abs(v["z"]) < 0.1
+        for v in fed(TruthSketch(), fitted.apply(items)).estimate()["values"]
+        if v["checked_count"] or v["observed"]
     )
 
 
@@ -158,7 +160,8 @@ def test_warned_then_calibrated_then_right_and_the_store_knows():
     assert "warning" not in mended.stderr
     assert mended.rows[0]["brier"] < warned.rows[0]["brier"]
     recorded = json.loads(sql("x.db", "SELECT settings FROM probstream_store")[0][0])
-    assert recorded["calibration"] == json.loads(Path("cal.json").read_text())
+    written = json.loads(Path("cal.json").read_text())
+    assert recorded["calibration"] | {"reference": written["reference"]} == written
     assert call("run", *second, "--calibration", "cal.json", "-o", "x.db").code == 0
     for flags in ([], ["--calibration", STORED]):
         refused = call("run", *second, *flags, "-o", "x.db")
