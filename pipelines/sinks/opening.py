@@ -124,6 +124,8 @@ class Sinks:
                 from .console import ConsoleTable
 
                 return ConsoleTable(live=self.live)
+            case "csv" if self.live and target != "-" and not is_stream(path_of(target)):
+                return lines.growing_csv(path_of(target), self.settings, self.offsets)
             case "csv":
                 on_terminal = target == "-" and sys.stdout.isatty()
                 render = lines.printable_csv_lines if on_terminal else lines.csv_lines
