@@ -33,6 +33,8 @@ _QUICK, _LIMIT = 2.0, 10.0
 _PER_SKETCH, _PER_BYTE, _PER_ROW = 1.5e-5, 1.5e-8, 5e-4
 _PER_WINDOW, _PER_CHANCE = 2e-6, 2e-6
 """The cost of reading a window's chances: for the window, and for each chance."""
+_SLIM_CHANCES = 10
+"""How many times that cost a slim store takes, whose chances come from the sketches."""
 _MAX_WINDOWS = 5_000_000
 """The most windows in a range. Each costs an index lookup, even if a roll-up contains it."""
 
@@ -153,7 +155,8 @@ def _has_few_chances(snapshot: StoreSnapshot, selection: Selection) -> bool:
     """Whether the job tracks chances, and those of every selected window can be read quickly."""
     if not snapshot.settings or not (chances := snapshot.settings.summary.get("chances")):
         return False
-    most = round(_QUICK / (_PER_WINDOW + len(chances) * _PER_CHANCE))
+    slowdown = _SLIM_CHANCES if snapshot.settings.slim else 1
+    most = round(_QUICK / slowdown / (_PER_WINDOW + len(chances) * _PER_CHANCE))
     return snapshot.count_windows(selection, most) < most
 
 

@@ -57,6 +57,10 @@ class Job(Options):
         if self.sample:
             self._check_sample()
         self.settings.adjustment()  # Refuses a file that does not fit, before any work.
+        if self.slim and not wants_sketches(self.output):
+            raise InvalidOption(
+                "--slim is for a store; add --output results.db or postgresql://..."
+            )
         if self.retain is not None:
             if not (0.001 <= self.retain < 1e11 and self.settings.windows.timed):
                 raise InvalidOption(
@@ -135,6 +139,7 @@ class Job(Options):
             DEFAULT_LEVEL if self.alert_at is None else self.alert_at,
         )
         per_value = ("all" if self.top is None else "top") if self.per_value else None
+        only_slim = self.slim and all(wants_sketches([target]) for target in self.output)
         return JobSettings(
             windows,
             summary.settings,
@@ -145,6 +150,8 @@ class Job(Options):
             self.calibration,
             adjust=self.adjust,
             key=self.key,
+            slim=self.slim,
+            with_nested=not only_slim or self.per_value or bool(self.adjust),
             pooling=_entity_flags(windows),
         )
 

@@ -125,6 +125,7 @@ class Options(OutputOptions, ReadOptions):
     retain: Duration = Duration(
         Section.OUTPUT, "30d", "stores drop windows this long before their newest"
     )
+    slim: Switch = Switch(Section.OUTPUT, "a new store leaves its JSON columns null, to save space")
     verbose: Switch = Switch(Section.OUTPUT, "show Beam's own log")
     follow: Switch = Switch(Section.LIVE, "keep reading files, folders or - as they grow")
     delay: DurationOr = DurationOr(

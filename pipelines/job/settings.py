@@ -37,6 +37,8 @@ class JobSettings:
     """The flags that pool records into things or frames. Jobs that differ in them do not merge."""
     slim: bool = False
     """Whether a new store leaves its JSON columns null."""
+    with_nested: bool = True
+    """Whether any output takes `top`, `quantiles` and `chances`. Slim stores alone take none."""
 
     def adjustment(self) -> Adjustment | None:
         """What `adjust` asks for, if it is set. Raises `UsageError` if it does not fit the job."""

@@ -94,7 +94,11 @@ def _results(
         named = {"aggregates": plan.settings.aggregates, "truth": plan.settings.truth}
         summaries = summaries.under(plan_of(vars(summaries.plan.settings) | named))
     asked = {n: x for n, x in settings.summary.items() if n in ("quantiles", "top", "chances")}
-    figures = summaries.estimate(**asked)
+    without = []
+    if not settings.with_nested:
+        asked["quantiles"] = ()
+        without = ["top"] if settings.alerts.expressions else ["top", "chances"]
+    figures = summaries.estimate(without, **asked)
     adjustment = settings.adjustment()
     impossible = adjustment.add_to(_top(figures), summaries) if adjustment else None
     untimed = None if settings.windows.timed else np.ones(count, bool)

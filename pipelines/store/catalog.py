@@ -47,6 +47,11 @@ class Catalog:
     labelled: bool = False
     """Whether `add-truth` has ever stored a label, so that windows may hold a truth."""
 
+    @property
+    def slim(self) -> bool:
+        """Whether the store was begun with `--slim`, which then holds for every job."""
+        return self.settings is not None and self.settings.slim
+
 
 def read(connection: sa.Connection, name: str) -> Catalog | None:
     """Read the catalog, or return None if the database holds no store. `name` is for errors."""
@@ -100,6 +105,11 @@ def check(connection: sa.Connection, name: str, stored: Catalog, job: JobSetting
     """Refuse a job whose results would not merge with the stored ones. An empty store takes any."""
     if stored.settings is None:
         return
+    if job.slim and not stored.slim and _has_windows(connection):
+        raise UsageError(
+            f"{name} was begun without --slim, and its readers may rely on its JSON columns; "
+            "leave out --slim, or use a new store"
+        )
     theirs, ours = _flags(stored.settings), _flags(job)
     differ = [topic for topic in ours if ours[topic] != theirs[topic]]
     if differ and _has_windows(connection):
@@ -117,6 +127,7 @@ def register_job(connection: sa.Connection, name: str, job: JobSettings) -> Cata
     """
     stored = create(connection, name)
     check(connection, name, stored, job)
+    job = replace(job, slim=job.slim or stored.slim)
     if stored.settings is None or _encode(stored.settings) != _encode(job):
         extend_schema(connection)
         windows = job.windows

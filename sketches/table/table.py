@@ -11,7 +11,7 @@ updating its approximations only when that buffer overflows, or in `compacted`.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
@@ -184,11 +184,14 @@ class SummaryTable:
             due[rows] = lengths[rows] > 0
         return self._absorbed(due)
 
-    def estimate(self, **shown: Any) -> Columns:
-        """The result fields of all rows. `shown` may override `quantiles`, `top` and `chances`."""
+    def estimate(self, without: Collection[str] = (), **shown: Any) -> Columns:
+        """The result fields of all rows, but those of the aggregates named in `without`.
+
+        `shown` may override `quantiles`, `top` and `chances`.
+        """
         settings = replace(self.plan.settings, **shown) if shown else self.plan.settings
         columns: Columns = {"items": self.items}
-        aggregates = list(self.estimate_inputs())
+        aggregates = [pair for pair in self.estimate_inputs() if pair[0].name not in without]
         with np.errstate(all="ignore"):
             for aggregate, data in aggregates:
                 columns |= aggregate.estimate(data, settings)

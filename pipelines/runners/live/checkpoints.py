@@ -34,6 +34,8 @@ _MAY_CHANGE = (
     "truth_from",
     "truth_table",
     "adjust",
+    "slim",
+    "with_nested",
 )
 """Settings that alter nothing which a window holds."""
 

@@ -7,10 +7,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import sqlalchemy as sa
 
+from ....sketches.aggregates import NAMES
+from ....sketches.kernels.arrays import run_starts
 from ....windowing.windows import Windows
 from .. import catalog, schema
 from ..database import Database
@@ -179,6 +183,8 @@ class StoreSnapshot:
 
     def highest_chances(self, selection: Selection) -> list[tuple[int, str, float]]:
         """For each window start and chance expression, the highest chance of any selected key."""
+        if self.settings and self.settings.slim:
+            return self._highest_chances_of_sketches(selection, self.settings.summary["chances"])
         columns, sqlite = schema.windows.c, self._connection.dialect.name == "sqlite"
         each = sa.func.json_each if sqlite else sa.func.jsonb_each_text
         chances = each(columns.chances).table_valued("key", "value", joins_implicitly=True)
@@ -189,6 +195,22 @@ class StoreSnapshot:
             .group_by(columns.start_us, chances.c.key)
         )
         return [(at, text, float(chance)) for at, text, chance in self._connection.execute(query)]
+
+    def _highest_chances_of_sketches(
+        self, selection: Selection, expressions: Sequence[str]
+    ) -> list[tuple[int, str, float]]:
+        """What `highest_chances` gives, for a slim store, which has no column of chances."""
+        highest: dict[tuple[int, str], float] = {}
+        # With steps of a microsecond, each window is a row of its own.
+        for windows in self.merge(replace(selection, every=1, merge_keys=False)):
+            summaries, firsts = windows.panes.partials.summaries, run_starts(windows.steps)
+            chances = summaries.estimate(without=NAMES, chances=expressions)["chances"]
+            assert isinstance(chances, dict)
+            for text, column in chances.items():
+                peaks = np.fmax.reduceat(np.asarray(column), firsts).tolist()
+                for start, peak in zip(windows.steps[firsts].tolist(), peaks, strict=True):
+                    highest[start, text] = max(highest.get((start, text), 0), peak)
+        return [(*place, peak) for place, peak in highest.items()]
 
     def alerts(self, selection: Selection, limit: int) -> list[StoredAlert]:
         """The selection's newest `limit` alerts, newest first. Format 1 has no table of alerts."""

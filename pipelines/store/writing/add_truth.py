@@ -256,7 +256,7 @@ def _rewrite(
     rows = pa.table(list(map(pa.array, zip(*found, strict=True))), NEEDED)
     (labelled,), overfull = with_labels(connection, stored.settings, rows)
     connection.execute(schema.windows.delete().where(columns.id.in_(ids)))
-    insert_windows(connection, labelled, stored.revision + 1)
+    insert_windows(connection, labelled, stored.revision + 1, slim=stored.slim)
     places = bulk.grouped((window.start_us, window.key_id) for window in found)
     rollups.invalidate(connection, WindowGrid(stored.settings.windows), places)
     finished.extend(window.start_us for window in found if window.pane != "early")

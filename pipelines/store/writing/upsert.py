@@ -74,7 +74,7 @@ def upsert(
         if plan.removed and not live and settings.summary.get("chances"):
             _delete_alerts(connection, plan.removed, sessions=sessions)
         for table in with_labels(connection, settings, rows).tables if stored.labelled else [rows]:
-            insert_windows(connection, table, revision)
+            insert_windows(connection, table, revision, slim=settings.slim or stored.slim)
         removed = ((window.start, window.key_id) for window in plan.removed)
         rollups.invalidate(connection, grid, bulk.grouped(chain(_places(rows), removed)))
 
@@ -90,7 +90,9 @@ def upsert(
     return stats
 
 
-def insert_windows(connection: sa.Connection, rows: pa.Table, revision: int) -> None:
+def insert_windows(connection: sa.Connection, rows: pa.Table, revision: int, *, slim: bool) -> None:
+    if slim:
+        rows = rows.drop_columns(list(schema.JSON_COLUMNS.intersection(rows.column_names)))
     revisions = pa.array(np.full(len(rows), revision))
     bulk.insert(connection, schema.windows, rows.append_column("revision", revisions))
 
