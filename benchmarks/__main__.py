@@ -9,6 +9,7 @@ NAMES = (
     "many_keys",
     "speed",
     "nested",
+    "wide_files",
     "peers",
     "library",
     "accuracy",

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
-import fcntl
 import json
 import textwrap
 import time
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
+
+import filelock
 
 from ....sketches.table.plan import covers_first_all
 from ...addresses.atomic_write import sync
@@ -55,7 +56,7 @@ class CheckpointFolder:
             raise UsageError(f"{folder} is a file; --checkpoint needs a folder")
         with writing(folder):
             folder.mkdir(parents=True, exist_ok=True)
-            self._lock = (folder / "lock").open("ab")
+        self._lock = filelock.FileLock(folder / "lock", thread_local=False)
         try:
             self._claim(job)
             self.resumed, untouched_since = self._load()
@@ -107,22 +108,24 @@ class CheckpointFolder:
             path.unlink()
 
     def close(self) -> None:
-        self._lock.close()
+        self._lock.release()
 
     def _claim(self, job: Job) -> None:
         """Take the folder's lock, and refuse a folder that the job would read as input."""
-        try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise UsageError(
-                f"another job is running with --checkpoint {self._folder}; "
-                "stop it first, or give this one a folder of its own"
-            ) from None
-        lock = Path(self._lock.name).resolve()
+        with writing(self._folder):
+            try:
+                self._lock.acquire(blocking=False)
+            except filelock.Timeout:
+                raise UsageError(
+                    f"another job is running with --checkpoint {self._folder}; "
+                    "stop it first, or give this one a folder of its own"
+                ) from None
+        lock = Path(self._lock.lock_file).resolve()
         for name in job.inputs:
             local = "://" not in name and not is_pipe(name)
             if local and any(Path(path).resolve() == lock for path in list_files(name)):
-                lock.unlink()
+                self._lock.release()  # Windows cannot remove a file that is open.
+                lock.unlink(missing_ok=True)
                 raise UsageError(f"{self._folder} is among the inputs in {name}; put it elsewhere")
 
     def _list(self) -> list[Path]:

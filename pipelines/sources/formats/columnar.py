@@ -24,7 +24,7 @@ from ..records.origins import Origin
 from ..records.table import Column, RecordTable
 from . import npy, wide_tables
 from .elements import Elements
-from .field_paths import ABSENT, AmbiguousField
+from .field_paths import ABSENT, AmbiguousField, spelled_alike
 from .orc_stripes import NeedsExtra, OrcStripes
 from .row_sizes import leaf_values, split_at_long_rows
 
@@ -33,7 +33,7 @@ _BUFFER_BYTES = 1 << 16
 _SAMPLE_BYTES = 1 << 20
 _MIN_DICTIONARY_ROWS = 20_000
 _MAX_DICTIONARY_BATCH = 1 << 20
-_FULL_COLUMNS = 12
+_FULL_COLUMNS = 8
 """How many columns' worth of values a batch may hold. With more columns it has fewer rows."""
 _PAGE_BYTES = 1 << 20
 """The usual limit on a page of Parquet, and on a column's dictionary."""
@@ -333,7 +333,8 @@ def _table(form: FileFormat, batch: pa.RecordBatch, row: int, size: int) -> Reco
         return RecordTable(source, np.arange(len(batch)), columns, size=size)
 
     def extract(records: Column) -> RecordTable:
-        elements = Elements(records, layout.records)
+        exact = spelled_alike(field for field, _ in layout.outcomes)
+        elements = Elements(records, layout.records, exact)
         table = RecordTable(source, np.arange(len(batch)), {}, size=size)
         for field in fields:
             if isinstance(cells := elements.column(field), list):

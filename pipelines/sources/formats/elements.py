@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import json
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass, replace
 from itertools import compress, takewhile
 from typing import Any
@@ -33,10 +33,12 @@ class Elements:
     """The elements at a dotted path in some records; with no path, the records themselves.
 
     The records are Python objects or an Arrow struct array. With Arrow, any method may raise
-    `AmbiguousField`, and the caller must then start again with Python objects.
+    `AmbiguousField`, and the caller must then start again with Python objects. The `exact` fields
+    are found only under their own spelling.
     """
 
-    def __init__(self, records: Column, path: str) -> None:
+    def __init__(self, records: Column, path: str, exact: Container[Field] = ()) -> None:
+        self._exact = exact
         self._steps = [name_key(step) for step in path.split(".")] if path else []
         # `_levels[d]` holds the objects after d steps of the path, so the last holds the elements.
         # `_owners[d]` holds, for each element, the index of the object around it in `_levels[d]`.
@@ -72,14 +74,13 @@ class Elements:
             pairs = zip(map(name_key, steps), self._steps, strict=False)
             depth = len(list(takewhile(lambda pair: pair[0] == pair[1], pairs)))
             rests[depth] += [".".join(steps[depth:])] if steps[depth:] else []
-        return coalesce([self._column_at(depth, tuple(rest)) for depth, rest in rests.items()])
+        exact = field in self._exact
+        return coalesce([self._column_at(at, tuple(rest), exact) for at, rest in rests.items()])
 
-    def _column_at(self, depth: int, field: Field) -> Column:
+    def _column_at(self, depth: int, field: Field, exact: bool) -> Column:
         """A field of the objects at one depth, repeated for each element inside them."""
-        level = self._levels[depth]
-        cells = (
-            extract_python(level, field) if isinstance(level, list) else extract_arrow(level, field)
-        )
+        level: Any = self._levels[depth]
+        cells = (extract_python if isinstance(level, list) else extract_arrow)(level, field, exact)
         if depth == len(self._steps):
             return cells
         owners, long = self._owners[depth], _too_long(cells)

@@ -21,7 +21,7 @@ from ...errors import ProbstreamError
 BAND_COLUMNS = 16
 MAX_HELD_BYTES = 96 << 20
 """The most that a reader may hold of all the columns. Past this, the table is read in bands."""
-BATCH_VALUES = 2_400_000
+BATCH_VALUES = 1_600_000
 """The values in one row of tiles. A tile has a fixed cost, so much smaller ones would be slow."""
 
 

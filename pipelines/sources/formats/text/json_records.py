@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import json
 import re
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -23,10 +22,10 @@ from ...fields.ragged import nulls_of
 from ...fields.text import pc
 from ...limits import MAX_DEPTH, TOO_DEEP
 from ...records.column_layout import ColumnLayout
-from ...records.names import Field, name_key, within
+from ...records.names import Field, within
 from ...records.table import Faults, RecordTable
 from ..elements import Elements
-from ..field_paths import ABSENT, AmbiguousField, routes
+from ..field_paths import ABSENT, AmbiguousField, routes, spelled_alike
 from .chunk import Chunk
 from .json_schema import infer_schema, paths, paths_in, without_null_types
 
@@ -59,10 +58,7 @@ class JsonParser:
         self._schema: pa.DataType | None = None
         self._names: list[str] = []
         self._options: Any = None
-        # Outcomes such as `a` and `A` match each other's name, so each is read by its exact one.
-        outcomes = set() if layout.records else {field for field, _ in layout.outcomes}
-        spellings = Counter(name_key(field[0]) for field in outcomes)
-        self._exact = {field for field in outcomes if spellings[name_key(field[0])] > 1}
+        self._exact = spelled_alike(field for field, _ in layout.outcomes)
 
     def parse(self, chunk: Chunk) -> Iterator[RecordTable]:
         chunk, records = find_objects(chunk, self._lines)
@@ -99,12 +95,11 @@ class JsonParser:
         broken: Faults = {}
         records, objects = load(chunk, records, broken)
         self._learn(objects)
-        elements = Elements(objects, self._layout.records)
+        elements = Elements(objects, self._layout.records, self._exact)
         table = RecordTable(chunk, records, {}, broken)
         table.names = paths_in(objects) if self._schema is None else self._names
         for field in self._layout.fields:
-            exact = field in self._exact
-            cells = [_exactly(o, field[0]) for o in objects] if exact else elements.column(field)
+            cells = elements.column(field)
             present = np.array([cell is not ABSENT for cell in cells], bool)
             if present.any():
                 table.columns[field] = [None if cell is ABSENT else cell for cell in cells]
@@ -113,7 +108,7 @@ class JsonParser:
 
     def _parse_with_arrow(self, chunk: Chunk, records: Ints) -> RecordTable | None:
         """The records as a table, or None if Arrow cannot give exactly what Python would."""
-        if not len(records) or self._schema is None or not self._names or self._exact:
+        if not len(records) or self._schema is None or not self._names:
             return None
         text = chunk.text_of(records)
         if len(self._names) * len(records) > 2 * len(text):
@@ -124,7 +119,7 @@ class JsonParser:
             if len(parsed) != len(records):
                 return None
             (batch,) = parsed.combine_chunks().to_batches()
-            elements = Elements(batch.to_struct_array(), self._layout.records)
+            elements = Elements(batch.to_struct_array(), self._layout.records, self._exact)
             columns: dict[Field, Any] = {
                 field: elements.column(field)
                 for field in self._layout.fields
@@ -194,14 +189,6 @@ def load(chunk: Chunk, records: Ints, broken: Faults) -> tuple[Ints, list[dict[s
         except (ValueError, RecursionError):
             broken[index] = _why_broken(record)
     return np.array(kept, np.int64), objects
-
-
-def _exactly(value: Any, path: str) -> Any:
-    """The field at a dotted path that is spelled exactly so, or else ABSENT."""
-    if not isinstance(value, dict):
-        return ABSENT
-    head, _, rest = path.partition(".")
-    return value[path] if path in value else _exactly(value.get(head), rest)
 
 
 def _decode(text: str) -> Any:
