@@ -15,6 +15,7 @@ from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 from itertools import takewhile
+from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -30,6 +31,9 @@ from ..querying.merging import MergedRows, merge
 from ..selection import MIN_ROLLUP_SKETCHES, Selection, WindowGrid, floor_to
 from . import bulk
 from .rows import key_columns
+from .spool import TableSpool
+
+T = TypeVar("T")
 
 _RETRY_SECONDS = 10
 _SAVE_BYTES, _SAVE_ROWS = 8 << 20, 5000
@@ -116,19 +120,28 @@ class RollupBuilder:
     def _build(self, length: int, start: int, end: int) -> None:
         """Build the missing roll-ups of one length in [start, end).
 
-        A roll-up that exists is its bucket's only sketch, so `MIN_ROLLUP_SKETCHES` skips it too.
+        The read ends before the first write. Writers that held one connection while they waited for
+        a second would use up a pooler's connections, and then all wait for each other.
         """
-        selection = Selection(start, end, every=length)
-        with self._database.reading() as connection:
-            before = catalog.read(connection, self._database.name)
-            if before is None or self._would_repeat(connection, length, start, end):
-                return
-            with closing(merge(connection, self._grid, selection, MIN_ROLLUP_SKETCHES)) as batches:
-                wanted = takewhile(lambda _: not self._stopped.is_set(), batches)
-                for rows in _commit_sized(_rows(merged, length) for merged in wanted):
-                    if self._stopped.is_set():
-                        return
-                    self._database.write(partial(self._save, rows, length, before), _RETRY_SECONDS)
+        with closing(TableSpool()) as merged:
+            with self._database.reading() as connection:
+                before = catalog.read(connection, self._database.name)
+                if before is None or self._would_repeat(connection, length, start, end):
+                    return
+                self._merge_into(merged, connection, Selection(start, end, every=length), length)
+            for rows in self._until_stopped(merged):
+                self._database.write(partial(self._save, rows, length, before), _RETRY_SECONDS)
+
+    def _merge_into(
+        self, spool: TableSpool, connection: sa.Connection, selection: Selection, length: int
+    ) -> None:
+        """A roll-up that exists is its bucket's only sketch, so `MIN_ROLLUP_SKETCHES` skips it."""
+        with closing(merge(connection, self._grid, selection, MIN_ROLLUP_SKETCHES)) as batches:
+            for rows in _commit_sized(_rows(one, length) for one in self._until_stopped(batches)):
+                spool.append(rows)
+
+    def _until_stopped(self, parts: Iterable[T]) -> Iterator[T]:
+        return takewhile(lambda _: not self._stopped.is_set(), parts)
 
     def _would_repeat(self, connection: sa.Connection, length: int, start: int, end: int) -> bool:
         """Whether the range's windows all lie in one shorter bucket, so a roll-up adds nothing."""

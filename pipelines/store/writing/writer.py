@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import tempfile
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Sequence
 
 import pyarrow as pa
 import sqlalchemy as sa
 
 from ....windowing.windows import micros
-from ...errors import writing
 from ...job.settings import JobSettings
 from ...results.rows import Results
 from ...results.sink import Sink
@@ -22,6 +19,7 @@ from .retention import expire
 from .rollups import RollupBuilder
 from .rows import window_rows
 from .side_tables import alert_rows, insert_new
+from .spool import TableSpool
 from .upsert import WriteStats, upsert
 
 
@@ -36,18 +34,18 @@ class _StoreWriter(Sink[Results]):
 
     def _commit(
         self,
-        tables: Callable[[], Iterable[pa.Table]],
+        tables: Iterable[pa.Table],
         raised: Sequence[pa.Table | None],
         *,
         live: bool,
     ) -> WriteStats:
         """Write windows and the `raised` alerts, and apply `--retain`, in one transaction.
 
-        `tables` gives the rows of the windows, and is called again for each retry.
+        `tables` has the rows of the windows, and is iterated again for each retry.
         """
 
         def write(connection: sa.Connection) -> WriteStats:
-            stats = upsert(connection, self._name, self._settings, tables(), live=live)
+            stats = upsert(connection, self._name, self._settings, tables, live=live)
             for alerts in raised:
                 insert_new(connection, schema.alerts, alert_rows(alerts))
             # Early panes do not advance the store's event time.
@@ -82,7 +80,7 @@ class LiveWriter(_StoreWriter):
         if not (filled := rows["items"].to_numpy() > 0).all():
             rows = rows.filter(filled)
         if rows:
-            stats = self._commit(lambda: [rows], [results.alerts], live=True)
+            stats = self._commit([rows], [results.alerts], live=True)
             self._ignored += stats.ignored
             if stats.revision_before < self._revision:
                 say(
@@ -108,27 +106,20 @@ class FiniteWriter(_StoreWriter):
 
     def __init__(self, target: str, settings: JobSettings) -> None:
         super().__init__(target, settings)
-        with writing("a temporary file"):
-            self._staging = tempfile.TemporaryFile()  # noqa: SIM115
-        self._offsets: list[int] = []
+        self._staging = TableSpool()
         self._raised: list[pa.Table] = []
 
     def write(self, batch: Sequence[Results], /) -> None:
         if not batch:
             return
         results = Results.joined(batch)
-        rows = window_rows(results, self._grid)
         self._raised += filter(None, [results.alerts])
-        self._offsets.append(self._staging.tell())
-        with writing("a temporary file"):
-            with pa.ipc.new_stream(self._staging, rows.schema) as stream:
-                stream.write_table(rows)
-            self._staging.flush()
+        self._staging.append(window_rows(results, self._grid))
 
     def close(self) -> None:
         if self._staging.closed:
             return
-        stats = self._commit(self._staged, self._raised, live=False)
+        stats = self._commit(self._staging, self._raised, live=False)
         self._staging.close()
         say(f"stored {counted(stats.written, 'window')} in {self._name}" + _replacing(stats))
         if stats.shrunk:
@@ -141,14 +132,8 @@ class FiniteWriter(_StoreWriter):
         self.abort()
 
     def abort(self) -> None:
-        with suppress(OSError):
-            self._staging.close()
+        self._staging.close()
         super().abort()
-
-    def _staged(self) -> Iterator[pa.Table]:
-        for offset in self._offsets:
-            self._staging.seek(offset)
-            yield pa.ipc.open_stream(self._staging).read_all()
 
 
 def _replacing(stats: WriteStats) -> str:
