@@ -43,7 +43,9 @@ def scores(kind, copies, groups):
 
 def _exact_sums(path):
     """Each class's expected count, by DuckDB."""
-    sums = duckdb.execute("SELECT sum(COLUMNS(*)) FROM read_parquet(?)", [str(path)]).fetchone()
+    with duckdb.connect() as peer:
+        peer.execute("SET enable_progress_bar = false")
+        sums = peer.execute("SELECT sum(COLUMNS(*)) FROM read_parquet(?)", [str(path)]).fetchone()
     return {f"p_{number}": total for number, total in enumerate(sums)}
 
 

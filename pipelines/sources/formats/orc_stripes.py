@@ -17,7 +17,8 @@ class OrcStripes:
     def __init__(self, file: IO[bytes]) -> None:
         from pyarrow import orc
 
-        self._file, self._reader = file, orc.ORCFile(file)
+        self._file: Any = file
+        self._reader = orc.ORCFile(file)
         self.schema: pa.Schema = self._reader.schema
         self.count: int = self._reader.nstripes
 
