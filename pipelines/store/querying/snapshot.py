@@ -15,6 +15,7 @@ import sqlalchemy as sa
 
 from ....sketches.aggregates import NAMES
 from ....sketches.kernels.arrays import run_starts
+from ....sketches.summary import plan_of
 from ....windowing.windows import Windows
 from .. import catalog, schema
 from ..database import Database
@@ -71,7 +72,7 @@ class StoreSnapshot:
         self, connection: sa.Connection, stored: catalog.Catalog, cursors: ExitStack
     ) -> None:
         self._connection, self._cursors, self._longest = connection, cursors, stored.longest
-        self.settings = stored.settings
+        self.settings, self._labelled = stored.settings, stored.labelled
         if stored.settings and stored.labelled:
             self.settings = catalog.with_truth(stored.settings)
         self.revision, self.identity = stored.revision, stored.identity
@@ -117,7 +118,8 @@ class StoreSnapshot:
         if self.settings is None:
             return iter(())
         rows = merge(self._connection, self.grid, selection, parts=parts)
-        return self._cursors.enter_context(closing(rows))
+        rows = self._cursors.enter_context(closing(rows))
+        return map(_with_truth, rows) if self._labelled else rows
 
     def key_parts(self, by: Sequence[str], where: Sequence[tuple[str, str]]) -> KeyParts:
         """Resolve `--by` and `--where` against the store's keys. Raises `UsageError`."""
@@ -253,3 +255,11 @@ def _selected(table: sa.Table, selection: Selection) -> Iterator[sa.ColumnElemen
         yield table.c.start_us < selection.end
     if selection.keys is not None:
         yield table.c.key_id.in_([schema.key_id(key) for key in selection.keys])
+
+
+def _with_truth(rows: MergedRows) -> MergedRows:
+    """The rows with state for the truth, which a labelled store's other windows may lack."""
+    partials = rows.panes.partials
+    plan = plan_of(vars(partials.summaries.plan.settings) | {"truth": True})
+    partials = replace(partials, summaries=partials.summaries.under(plan))
+    return replace(rows, panes=replace(rows.panes, partials=partials))
