@@ -34,7 +34,9 @@ from .values import as_stored, matching
 class Api:
     """The API over one store. It is thread-safe: merges take turns, and `status` waits for none."""
 
-    def __init__(self, target: str) -> None:
+    def __init__(self, target: str, adjust: str | None = None) -> None:
+        """`adjust` is the text of a calibration, by which every entry gains `adjusted`."""
+        self._adjust = adjust
         self._store = StoreReader(target)
         self._cache = ApiCache()
         self._merge_lock = threading.Lock()
@@ -47,7 +49,7 @@ class Api:
 
     def status(self, zone: tzinfo | None = None) -> Json:
         """`/api/status`: the store's revision and windows, and the ranges and steps on offer."""
-        with self._store.snapshot() as snapshot:
+        with self._snapshot() as snapshot:
             axis, settings, written = _time_axis(snapshot), snapshot.settings, snapshot.written
             timed = snapshot.grid.windows.timed
             empty = axis is None if timed else not snapshot.revision
@@ -87,11 +89,11 @@ class Api:
                 frame = axis.frame(params, params.every or Interval(axis.unit))
                 keys, more = self._cache.ranking(snapshot, axis, frame, params.search)
                 span, scopes = frame.span, _scope_per_key(keys)
-                totals = self._cache.merges.totals(snapshot, scopes, span, FigureOptions())
+                totals = self._cache.merges.totals(snapshot, scopes, span, _options(snapshot))
             else:
                 keys, more = cost_model.busiest_keys(snapshot, None, None, params.search)
                 span, scopes = None, _scope_per_key(keys)
-                totals = figures_of(untimed(snapshot, scopes), FigureOptions())
+                totals = figures_of(untimed(snapshot, scopes), _options(snapshot))
         found = [(key, totals.get(frozenset([key]))) for key in keys]
         rows = [_row(key, figures, snapshot.grid, span) for key, figures in found if figures]
         return {"rows": sorted(rows, key=lambda row: -row["items"]), "more": more}
@@ -105,13 +107,23 @@ class Api:
                 part = self._cache.merges.parts(snapshot, [params.keys], span)[params.keys]
             else:
                 part = _all_of(snapshot, params.keys)
-        rows, more = matching(part.summary, params.search) if part else ([], False)
+        adjustment = _options(snapshot).adjustment
+        rows, more = matching(part.summary, params.search, adjustment) if part else ([], False)
         return {"rows": rows, "more": more}
+
+    @contextmanager
+    def _snapshot(self) -> Iterator[StoreSnapshot]:
+        """A snapshot whose settings have `adjust`. Raises `UsageError` if that does not fit."""
+        with self._store.snapshot() as snapshot:
+            if self._adjust and snapshot.settings:
+                snapshot.settings = replace(snapshot.settings, adjust=self._adjust)
+                snapshot.settings.adjustment()
+            yield snapshot
 
     @contextmanager
     def _reading(self) -> Iterator[tuple[StoreSnapshot, TimeAxis | None]]:
         """Take the merge lock and a snapshot, and evict what later writes made stale."""
-        with self._merge_lock, self._store.snapshot() as snapshot:
+        with self._merge_lock, self._snapshot() as snapshot:
             axis = _time_axis(snapshot)
             self._cache.catch_up(snapshot, axis)
             yield snapshot, axis
@@ -125,8 +137,8 @@ def _series(
         return _untimed_series(snapshot, params)
     labels, plan = _labels(snapshot, params), cache.plan(snapshot, axis, params)
     frame, grid, lines = plan.frame(axis), snapshot.grid, _lines(params)
-    steps = cache.merges.steps(snapshot, list(lines), frame, FigureOptions(labels))
-    with_curves = FigureOptions(labels, curves=True)
+    steps = cache.merges.steps(snapshot, list(lines), frame, _options(snapshot, labels))
+    with_curves = _options(snapshot, labels, curves=True)
     total = cache.merges.totals(snapshot, [params.keys], frame.span, with_curves)[params.keys]
     stale = outdated(params.since, snapshot, frame, params.keys)
     rows = [
@@ -155,10 +167,10 @@ def _untimed_series(snapshot: StoreSnapshot, params: Params) -> Json:
     """The series of a store that is empty or has no windows: one step, with no bounds."""
     lines, labels, grid = _lines(params), _labels(snapshot, params), snapshot.grid
     merged = {params.keys: _all_of(snapshot, params.keys)}
-    found = figures_of(merged, FigureOptions(labels, curves=True))
+    found = figures_of(merged, _options(snapshot, labels, curves=True))
     total = found[params.keys]
     if params.split:
-        found = figures_of(untimed(snapshot, list(lines)), FigureOptions(labels))
+        found = figures_of(untimed(snapshot, list(lines)), _options(snapshot, labels))
     rows = [(key, found.get(scope)) for scope, key in lines.items()]
     return _overall(snapshot, params, total, None) | {
         **dict.fromkeys(("from", "to", "last", "every", "calendar", "cursor", "peaks", "replaces")),
@@ -184,6 +196,10 @@ def _overall(
         "total": _row(None, total, snapshot.grid, frame and frame.span, labels),
         "alerts": alerts(snapshot, params.keys, frame, split=params.split) if tracked else None,
     }
+
+
+def _options(snapshot: StoreSnapshot, labels: Labels = (), curves: bool = False) -> FigureOptions:
+    return FigureOptions(labels, curves, snapshot.settings and snapshot.settings.adjustment())
 
 
 def _labels(snapshot: StoreSnapshot, params: Params) -> list[str]:

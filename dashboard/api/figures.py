@@ -9,10 +9,11 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pyarrow as pa
 
+from ...pipelines.calibration.adjustment import Adjustment
 from ...pipelines.results.calibration_monitor import CalibrationMonitor
 from ...sketches import Summary
 from ...sketches.summary import summary_at, table_of
-from ...sketches.table.columns import to_python
+from ...sketches.table.columns import ListColumn, to_python
 from ...sketches.table.plan import SummaryPlan
 from ...sketches.table.table import SummaryTable
 from ...windowing.pane import ON_TIME, Panes
@@ -45,11 +46,13 @@ class FigureOptions(NamedTuple):
     """What to estimate beyond the result fields.
 
     `labels` are values that get an entry even if they are not among the top. `curves` asks for the
-    histogram, the reliability curve and the calibration warning.
+    histogram, the reliability curve and the calibration warning. An `adjustment` gives each entry
+    `adjusted`.
     """
 
     labels: Labels = ()
     curves: bool = False
+    adjustment: Adjustment | None = None
 
 
 @dataclass(frozen=True)
@@ -85,9 +88,12 @@ def figures_of(
     if not (present := {name: part for name, part in parts.items() if part}):
         return found
     table = table_of([part.summary for part in present.values()]).compacted()
-    rows = to_python(table.estimate(quantiles=_quantile_levels(table.plan)), len(table))
-    picked, mixed = entries_of(table, options.labels), table.mixed.tolist()
-    other = never_seen(table.plan)
+    columns = table.estimate(quantiles=_quantile_levels(table.plan))
+    if options.adjustment and isinstance(entries := columns["top"], ListColumn):
+        options.adjustment.add_to(entries, table)
+    rows = to_python(columns, len(table))
+    picked, mixed = entries_of(table, options.labels, options.adjustment), table.mixed.tolist()
+    other = never_seen(table.plan, options.adjustment)
     for row, ((name, part), fields) in enumerate(zip(present.items(), rows, strict=True)):
         top = fields.get("top", [])
         top[:] = map(with_text, top)
@@ -121,8 +127,10 @@ def _curves(table: SummaryTable, row: int) -> dict[str, Any]:
 
 
 def _warning(one: SummaryTable) -> str | None:
-    """The calibration warning that a job would give for these items, if any."""
+    """The warning about the truth that a job would give for these items, if any."""
     zero, monitor = np.zeros(1, np.int64), CalibrationMonitor()
     partials = WindowPartials(pa.nulls(1, pa.string()), zero, zero, zero, one)
     monitor.add(Panes(partials, zero + ON_TIME), Windows())
-    return (words := monitor.warning()) and words.removeprefix("warning: ")
+    return (words := monitor.sample_warning() or monitor.warning()) and words.removeprefix(
+        "warning: "
+    )

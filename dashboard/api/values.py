@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from ...pipelines.calibration.adjustment import Adjustment
 from ...sketches import Summary
 from ...sketches.items.canonical import ids_for_text, read_column
 from ...sketches.items.values import DictionaryEncoded
@@ -36,42 +37,53 @@ def as_stored(text: str, *, labels: bool) -> str:
     return str(DictionaryEncoded(column.entries, column.dictionary).decode().to_list()[0])
 
 
-def never_seen(plan: SummaryPlan) -> Entry:
-    """The entry of a value that no item lists."""
-    truth = {"checked_count": 0, "observed": 0, "z": None} if plan.settings.truth else {}
-    return dict.fromkeys(("count", "low", "high", "stddev", "p_seen"), 0) | truth
+def never_seen(plan: SummaryPlan, adjustment: Adjustment | None) -> Entry:
+    """The entry of a value that no item lists. It has no estimate of its real count."""
+    entry: Entry = dict.fromkeys(("count", "low", "high", "stddev", "p_seen", "share"), 0)
+    if plan.settings.truth:
+        entry |= {"checked_count": 0, "observed": 0, "z": None, "missed": 0}
+        entry |= dict.fromkeys(("corrected", "corrected_ci_low", "corrected_ci_high"))
+    if "accuracy" in plan.settings.aggregates:
+        entry |= {"predicted": 0, "precision": None, "recall": None}
+    return entry | ({"adjusted": None} if adjustment else {})
 
 
-def entries_of(table: SummaryTable, labels: Sequence[str]) -> list[list[Entry]]:
+def entries_of(
+    table: SummaryTable, labels: Sequence[str], adjustment: Adjustment | None
+) -> list[list[Entry]]:
     """For each row of the table, an entry for each label."""
     if not labels:
         return [[]] * len(table)
-    known = _known(table)
+    known = _known(table, adjustment)
     places = known.values.among(np.concatenate([ids_for_text(x) for x in labels])).nonzero()[0]
     owners = known.rows.containing(places).tolist()
     found = {(row, e["text"]): e for row, e in zip(owners, _entries(known, places), strict=True)}
     return [
-        [found.get((row, label)) or _missing(table, row, label) for label in labels]
+        [found.get((row, label)) or _missing(table, row, label, adjustment) for label in labels]
         for row in range(len(table))
     ]
 
 
-def matching(summary: Summary, search: str) -> tuple[list[Entry], bool]:
+def matching(
+    summary: Summary, search: str, adjustment: Adjustment | None
+) -> tuple[list[Entry], bool]:
     """The likeliest values that contain the search text, and whether there are more.
 
     An exact match comes first.
     """
-    known, wanted = _known(table_of([summary])), search.casefold()
+    known, wanted = _known(table_of([summary]), adjustment), search.casefold()
     texts = [str(value).casefold() for value in known.values.decode().to_list()]
     places = [place for place, text in enumerate(texts) if wanted in text]
     places.sort(key=lambda place: texts[place] != wanted)
     return _entries(known, np.array(places[:_FOUND], np.int64)), len(places) > _FOUND
 
 
-def _known(table: SummaryTable) -> ListColumn:
+def _known(table: SummaryTable, adjustment: Adjustment | None) -> ListColumn:
     """The entries of all the values that each row's summary still holds, likeliest first."""
     known = table.estimate(top=MAX_TOP, quantiles=())["top"]
     assert isinstance(known, ListColumn)
+    if adjustment:
+        adjustment.add_to(known, table)
     return known
 
 
@@ -82,12 +94,12 @@ def _entries(known: ListColumn, places: Ints) -> list[Entry]:
     return list(map(with_text, to_python(taken, len(places))))
 
 
-def _missing(table: SummaryTable, row: int, label: str) -> Entry:
+def _missing(table: SummaryTable, row: int, label: str, adjustment: Adjustment | None) -> Entry:
     """The entry of a label that a row does not hold.
 
     An approximate row may have seen the label and dropped it, so only an upper bound is known.
     """
-    entry = never_seen(table.plan)
+    entry = never_seen(table.plan, adjustment)
     if row in table.approximate:
         high = summary_at(table, row).count_of(label).high
         entry = dict.fromkeys(entry) | {"count": 0, "low": 0, "high": high}

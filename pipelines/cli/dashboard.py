@@ -17,6 +17,9 @@ _EXTRA = ("cachetools", "plotly", "starlette", "uvicorn")
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("store", metavar="STORE", help="a SQLite file or a postgresql:// URL")
+    parser.add_argument(
+        "--adjust", metavar="FILE", help="give counts adjusted for shifted shares, as `query` does"
+    )
     add_address_arguments(parser)
 
 
@@ -33,8 +36,10 @@ def main(args: argparse.Namespace) -> int:
     require_extra()
     from ...dashboard.api.endpoints import Api
     from ...dashboard.web.server import listen, serving
+    from ..calibration.mapping import load
 
-    with Api(args.store) as api, listen(args.host, args.port) as listener:
+    adjust = args.adjust and load(args.adjust).to_json()
+    with Api(args.store, adjust) as api, listen(args.host, args.port) as listener:
         api.status()  # A mistyped store fails here. One that goes away later is waited for.
         with until_interrupted(), serving(api, listener) as address:
             say(f"the dashboard is at {address} (Ctrl-C stops it)")
