@@ -6,6 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from probstream.dashboard.api.endpoints import Api
+from probstream.dashboard.api.params import Params
 from probstream.pipelines import summarize
 from probstream.pipelines.calibration import fit, load
 from probstream.pipelines.errors import UsageError
@@ -102,3 +104,16 @@ def test_the_stored_reference_still_adjusts():
     now = {"value": ["car"] * 100, "prob": [0.75] * 20 + [0.25] * 80}
     path = STORED / "version-2-reference.json"
     assert summarize(now, adjust=path, per_value=True)["adjusted"][0].as_py() == pytest.approx(20)
+
+
+def test_the_dashboard_adjusts_what_a_store_has(reference):
+    probs, true = scores([300, 100, 50], 2)
+    rows = call("run", write("now.csv", probs, true), *FLAGS, "--adjust=c.json").rows
+    assert call("run", "now.csv", FLAGS[0], "--top=1", "-ox.db").code == 0
+    with Api("x.db", load("c.json").to_json()) as api:
+        total = api.series(Params.parse([("label", "fox"), ("label", "yak")]))["total"]
+        found = api.values(Params.parse([]))["rows"]
+    assert column(found, "adjusted") == pytest.approx(column(rows, "adjusted"))
+    cat, _, fox = column(rows, "adjusted")
+    entries = [*total["top"], *total["labels"]]
+    assert [entry["adjusted"] for entry in entries] == pytest.approx([cat, fox, None])
