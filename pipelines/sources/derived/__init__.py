@@ -1,0 +1,1 @@
+"""Columns that the input does not hold: those of `--derive`, and those of `--truth-from`."""
