@@ -152,7 +152,7 @@ class Job(Options):
             key=self.key,
             slim=self.slim,
             with_nested=not only_slim or self.per_value or bool(self.adjust),
-            pooling=_entity_flags(windows),
+            pooling="--frame" if self.frame else _entity_flags(windows),
         )
 
 

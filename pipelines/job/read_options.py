@@ -9,6 +9,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from ..errors import InvalidOption
+from ..expressions.parsing import Expression, parse
 from ..times import find_zone
 from .declaration import Declared, Section, flag_of
 from .kinds import (
@@ -157,6 +158,7 @@ class ReadOptions(Declared):
         if self.truth_from and not (self.id and (self.truth or self.occurred)):
             raise InvalidOption("--truth-from needs --id COL, and --truth COL or --occurred COL")
         find_zone(self.timezone)
+        _ = self.expressions  # Raises if one is wrong.
         _check_encoding(self.encoding)
         _check_time_format(self.time_format)
 
@@ -164,6 +166,12 @@ class ReadOptions(Declared):
     def scale(self) -> str:
         """What the probabilities are given as, whichever of the two options says so."""
         return self.scores or ("percent" if self.percent else "probability")
+
+    @property
+    def expressions(self) -> list[tuple[str, Expression]]:
+        """Each derived column's name and expression, and then each filter, which has no name."""
+        named = (*self.derive, *(("", sql) for sql in self.filter))
+        return [(name, parse(sql, name)) for name, sql in named]
 
     def changes_to(self, other: ReadOptions) -> dict[str, Any]:
         """The options in which `other` differs, in the order in which one would write the flags."""
