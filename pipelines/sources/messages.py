@@ -25,7 +25,7 @@ from .items.builder import ItemBuilder
 from .items.read_result import ReadResult
 from .limits import MAX_RECORD_BYTES
 from .records.file_format import BY_NAME, FileFormat
-from .records.names import MESSAGE_KEY, MESSAGE_TIME, SchemaMismatch, within
+from .records.names import FILE, MESSAGE_KEY, MESSAGE_TIME, SchemaMismatch, within
 from .records.table import Faults
 
 Metadata = Mapping[str, Sequence[bytes | None]]
@@ -63,6 +63,10 @@ class MessageDecoder:
             )
         if BY_NAME in layout.records.split("."):
             raise UsageError("records keyed by name are read only from files; send them as a list")
+        if (FILE,) in layout.fields:
+            raise UsageError(
+                f"a message comes from no file, so it has no {FILE}; it has {MESSAGE_KEY}"
+            )
         paths = [path for field in layout.fields for path in field]
         self.wanted = [
             name for name in (MESSAGE_TIME, MESSAGE_KEY) if any(within(p, name) for p in paths)
@@ -101,8 +105,10 @@ class MessageDecoder:
         if len(self._builder.held):
             batches.append(self._builder.finish())
         batch = ReadResult.concat(batches)
-        if not self._described and (batch.tally.used or (names and not batch.tally.read)):
-            batch.notes[:0] = self._describe_columns(names, bool(batch.tally.used))
+        # A filter that names no real column drops every record, so its columns are checked too.
+        judged = batch.tally.used or (self._form.given.filter and batch.tally.filtered)
+        if not self._described and (judged or (names and not batch.tally.read)):
+            batch.notes[:0] = self._describe_columns(names, bool(judged))
         batch.notes += [f"warning: {ABSENT_WORDS}"] * (batch.tally.dropped > 0)
         batch.size = len(messages.data) - len(messages)
         if batch.tally.all_rejected and self._may_advise and not self._described:
@@ -133,7 +139,11 @@ class MessageDecoder:
         self._described = True
         try:
             layout = replace(self._form, columns=names).layout
-            return [layout.describe(names), *layout.track_notes(names)]
+            return [
+                layout.describe(names),
+                *layout.default_warnings(names),
+                *layout.track_notes(names),
+            ]
         except SchemaMismatch as error:
             return [f"warning: {error}"]
 

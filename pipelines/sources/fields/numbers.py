@@ -5,14 +5,25 @@ from __future__ import annotations
 import re
 import unicodedata
 from decimal import Decimal
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from ....sketches.kernels.arrays import Floats
-from ..records.table import Faults
+from ..records.table import Column, Faults
 from .literals import WRAPS_SCALAR, unwrap_scalar
-from .text import NULL, add_faults, as_plain_text, distinct, excerpt, is_number, pc, to_mask
+from .text import (
+    NULL,
+    add_faults,
+    as_plain_text,
+    distinct,
+    excerpt,
+    is_number,
+    is_text,
+    pc,
+    to_mask,
+)
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "nil", "\\n", "-"})
 
@@ -116,8 +127,17 @@ def _read_probabilities(cells: pa.Array, scale: int, faults: Faults) -> Floats:
     return numbers[codes]
 
 
-def normalize_values(cells: pa.Array, decimal: str | None, faults: Faults) -> pa.Array:
-    """A CSV column of values, dictionary-encoded, with its numbers normalized. Labels stay."""
+def normalize_values(cells: Column, decimal: str | None, faults: Faults) -> Any:
+    """A CSV column of values, dictionary-encoded, with its numbers normalized. Labels stay.
+
+    So do the cells of a derived column that are not text, and so have no notation.
+    """
+    if isinstance(cells, list):
+        texts = pa.array([cell if type(cell) is str else None for cell in cells], pa.string())
+        spellings = normalize_values(texts, decimal, faults).to_pylist()
+        return [old if new is None else new for old, new in zip(cells, spellings, strict=True)]
+    if not is_text(cells.type):
+        return cells
     coded = cells.dictionary_encode()
     pattern = _IRREGULAR + (_GROUPED_BY_POINTS if decimal == "," else "")
     irregular = to_mask(pc.match_substring_regex(coded.dictionary, pattern))

@@ -21,7 +21,7 @@ from ..fields.ragged import nulls_of
 from ..fields.text import is_text, pc, plain, to_mask
 from ..limits import MAX_ELEMENTS, MAX_SHARED_BYTES, TOO_LONG_TO_SHARE, TOO_MANY_ELEMENTS
 from ..records.column_layout import ColumnLayout
-from ..records.names import Field, name_key, within
+from ..records.names import NO_ELEMENT, Field, name_key, within
 from ..records.origins import Origin, RecordSource
 from ..records.table import Column, RecordTable
 from .field_paths import ABSENT, AmbiguousField, coalesce, extract_arrow, extract_python
@@ -34,11 +34,14 @@ class Elements:
 
     The records are Python objects or an Arrow struct array. With Arrow, any method may raise
     `AmbiguousField`, and the caller must then start again with Python objects. The `exact` fields
-    are found only under their own spelling.
+    are found only under their own spelling. With `keep_empty`, an empty list has one null element,
+    which still has the fields of the objects around it.
     """
 
-    def __init__(self, records: Column, path: str, exact: Container[Field] = ()) -> None:
-        self._exact = exact
+    def __init__(
+        self, records: Column, path: str, exact: Container[Field] = (), keep_empty: bool = False
+    ) -> None:
+        self._exact, self._keeps_empty = exact, keep_empty
         self._steps = [name_key(step) for step in path.split(".")] if path else []
         # `_levels[d]` holds the objects after d steps of the path, so the last holds the elements.
         # `_owners[d]` holds, for each element, the index of the object around it in `_levels[d]`.
@@ -48,6 +51,8 @@ class Elements:
         for step in self._steps:
             descend = _descend_python if isinstance(records, list) else _descend_arrow
             inner, parents = descend(self._levels[-1], step)
+            if keep_empty:
+                inner, parents = _fill_empty(inner, parents, len(self._levels[-1]))
             if len(parents) > MAX_ELEMENTS:
                 rows = self.rows[parents]
                 self._has_too_many |= np.bincount(rows, minlength=len(records)) > MAX_ELEMENTS
@@ -57,6 +62,11 @@ class Elements:
             self._levels.append(inner)
             self._owners = [*(owners[parents] for owners in self._owners), parents]
         self._shares_too_much = np.zeros(len(self), bool)
+
+    @classmethod
+    def of(cls, records: Column, layout: ColumnLayout, exact: Container[Field] = ()) -> Elements:
+        """The elements that are the rows of that layout. An empty frame needs a row too."""
+        return cls(records, layout.records, exact, keep_empty=bool(layout.frame))
 
     def __len__(self) -> int:
         return len(self._levels[-1])
@@ -111,6 +121,8 @@ class Elements:
             | dict.fromkeys(outer.records[self._has_too_many].tolist(), TOO_MANY_ELEMENTS)
             | dict.fromkeys(elements[self._shares_too_much].tolist(), TOO_LONG_TO_SHARE),
         )
+        if self._keeps_empty:
+            table.columns[NO_ELEMENT] = pa.array(nulls_of(self._levels[-1]))
         return table.filter(~self._shares_too_much)
 
 
@@ -144,7 +156,7 @@ class _ElementSource:
         # The records that hold these elements are parsed again, all in one pass.
         owners, owner_of = np.unique(self.owners[elements], return_inverse=True)
         origins = list(self.outer.describe(owners))
-        parsed = Elements([self.load(origin.text) for origin in origins], path)
+        parsed = Elements.of([self.load(origin.text) for origin in origins], self.layout)
         paths = (own for field in self.layout.fields for own in field if not within(own, path))
         columns: list[Any] = [
             (name, parsed.column((name,))) for name in dict.fromkeys([*paths, path])
@@ -173,6 +185,19 @@ def _too_long(cells: Column) -> Mask:
     if pa.types.is_nested(cells.type):
         raise AmbiguousField  # A nested value is rejected anyway, so speed is no concern.
     return np.zeros(len(cells), bool)
+
+
+def _fill_empty(inner: Column, parents: Ints, objects: int) -> tuple[Column, Ints]:
+    """The elements and their objects' indices, with a null for each object that has none."""
+    sizes = np.bincount(parents, minlength=objects)
+    if sizes.all():
+        return inner, parents
+    parents = np.arange(objects).repeat(np.maximum(sizes, 1))
+    real = sizes[parents] > 0
+    if isinstance(inner, list):
+        elements = iter(inner)
+        return [next(elements) if is_real else None for is_real in real.tolist()], parents
+    return inner.take(pa.array(real.cumsum() - 1, mask=~real)), parents
 
 
 def _descend_arrow(objects: Any, step: str) -> tuple[Column, Ints]:

@@ -22,6 +22,7 @@ from ..records.file_format import ARRAYS, BY_NAME, FileFormat
 from ..records.names import (
     ColumnFinder,
     MissingList,
+    is_added,
     join_path,
     listing,
     matches,
@@ -92,6 +93,7 @@ def sniff_json(form: FileFormat, text: bytes, complete: bool) -> FileFormat | No
     for found, objects in fallbacks:
         if _leads_into_empty_list(found, objects):
             may_wait = not complete or form.given.records or form.given.independent
+            may_wait = may_wait and not form.given.frame  # Empty frames count from the first.
             return None if may_wait and len(text) < LONG_SAMPLE else _with_named_columns(found)
     if fallbacks or not complete:
         return fallbacks[0][0] if fallbacks else None
@@ -200,7 +202,8 @@ def _fits(form: FileFormat, objects: list[_Object]) -> bool:
         fit = [bool(layout_or_none(_with_columns(form, [one]))) for one in objects[:_MAX_TRIED]]
         if 2 * sum(fit) <= len(fit):
             return False
-    return all(within(field[0], path) for field in [*layout.optional, *layout.scores] if field)
+    fields = (field for field in [*layout.optional, *layout.scores] if field)
+    return all(is_added(field) or within(field[0], path) for field in fields)
 
 
 def _with_other_lists_noted(form: FileFormat, others: Iterator[_Reading]) -> FileFormat:

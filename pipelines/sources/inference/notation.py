@@ -15,13 +15,13 @@ from ..fields.dates import orders_of
 from ..fields.distributions import as_distributions
 from ..fields.numbers import decimal_mark_of
 from ..fields.ragged import as_lists
-from ..fields.text import as_plain_text, excerpt, pc
+from ..fields.text import as_plain_text, excerpt, is_text, pc
 from ..fields.timestamps import UNITS, time_text, unit_of
 from ..items.column_mapper import ColumnMapper
 from ..records.column_layout import ColumnLayout
 from ..records.file_format import FileFormat
-from ..records.names import SchemaMismatch, matches
-from ..records.table import RecordTable
+from ..records.names import SchemaMismatch, listing, matches
+from ..records.table import Column, RecordTable
 from .evidence import are_logarithms, is_thresholded, number
 
 _COMPACT_DATES = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
@@ -36,16 +36,26 @@ _NUMBER = re.compile(r"-?\d+([.,]\d+)?([eE][+-]?\d+)?", re.ASCII)
 _WITH_UNIT = re.compile(r"[$€£¥] ?-?[\d.,]+|-?[\d.,]+ ?[^\W\d]{1,3}|\([\d.,]+\)|[\d.,]+ ?[-$€£]")
 
 
-def infer_notation(form: FileFormat, tables: Iterable[RecordTable]) -> FileFormat:
+def infer_notation(
+    form: FileFormat, tables: Iterable[RecordTable], growing: bool = False
+) -> FileFormat:
     """Add the file's decimal mark, date order and time unit to its format.
 
     Tables after the first are read only while something is ambiguous. If it stays so, this raises a
-    `UsageError` that names the flag to give.
+    `UsageError` that names the flag to give. It also does if an expression fits the types of none
+    of the first records. In a `growing` file that takes more of them, as a bad one may come first.
     """
     shaper = ColumnMapper(form)
-    detectors = [_DecimalDetector(form), _TimeDetector(form)]
-    for table in tables:
-        if len(table := shaper.select(table)):
+    detectors = decimals, times = _DecimalDetector(form), _TimeDetector(form)
+    for position, parsed in enumerate(tables):
+        table, sql = shaper.extend(parsed)
+        if sql.misfit and position == 0 and len(table) >= (_ENOUGH_VOTES if growing else 2):
+            raise UsageError(f"{sql.misfit} The columns are: {listing(form.names)}")
+        for column in sql.numbers:
+            decimals.observe_numbers(column)
+        for column in sql.dates:
+            times.observe_dates(_distinct_cells(as_plain_text(column, "", {})))
+        if len(table := table if form.layout.frame else table.filter(sql.kept)):
             for detector in detectors:
                 detector.observe(table)
             if not any(detector.is_ambiguous for detector in detectors):
@@ -63,6 +73,8 @@ def check_scale(form: FileFormat, table: RecordTable, by_name: bool = False) -> 
     refused only if the column's name agrees.
     """
     few = table.filter(np.arange(len(table)) < _SCORED_ROWS)
+    if form.layout.steps:
+        few = ColumnMapper(form).extend(few)[0]
     if form.options.scores is None:
         _refuse_logarithms(form.layout, few, by_name)
     return form.guess(pairing_warning(form, few))
@@ -115,17 +127,26 @@ class _DecimalDetector:
         return self._is_inferred and suspect and not self._votes
 
     def observe(self, table: RecordTable) -> None:
-        for field in filter(None, self._fields) if self._is_inferred and not self._votes else ():
-            text = as_plain_text(table.column(field), "", {})
+        for field in filter(None, self._fields):
+            is_value = field == self._value
+            self.observe_numbers(table.column(field), is_value, is_score=not is_value)
+
+    def observe_numbers(
+        self, cells: Column, is_value: bool = False, is_score: bool = False
+    ) -> None:
+        if isinstance(cells, list):  # A derived column, whose numbers have no notation.
+            cells = as_plain_text([cell for cell in cells if type(cell) is str], "", {})
+        if self._is_inferred and is_text(cells.type):
+            text = as_plain_text(cells, "", {})
             for cell in _distinct_cells(text.filter(pc.match_substring_regex(text, _NOT_WHOLE))):
                 if self._votes.total() >= _ENOUGH_VOTES:
                     return
-                self._vote(cell, is_value=field == self._value)
+                self._vote(cell, is_value, is_score)
 
-    def _vote(self, cell: str, is_value: bool) -> None:
+    def _vote(self, cell: str, is_value: bool, is_score: bool) -> None:
         """Count a cell that shows the decimal mark, or remember one that is ambiguous."""
         mark = decimal_mark_of(cell)
-        if mark == "?" and not is_value:  # No probability has thousands.
+        if mark == "?" and is_score:  # No probability has thousands.
             mark = "," if "," in cell else "."
         if mark in (".", ","):
             self._votes[mark] += 1
@@ -163,7 +184,7 @@ class _TimeDetector:
     def __init__(self, form: FileFormat) -> None:
         options = form.options
         self._fields = () if options.time_format else form.layout.time
-        self._infers_order = options.date_order is None
+        self._infers_order = options.date_order is None and not options.time_format
         self._votes: Counter[str] = Counter()
         self._ambiguous_cell: str | None = None
         # The first table's times, if they are numbers. None until that table is seen.
@@ -174,7 +195,7 @@ class _TimeDetector:
         return self._ambiguous_cell is not None and not self._votes
 
     def observe(self, table: RecordTable) -> None:
-        if not self._fields or self._votes:
+        if not self._fields or (self._votes and self._numbers is not None):
             return
         columns = [table.column(field) for field in self._fields]
         if not isinstance(columns[0], list) and pa.types.is_temporal(columns[0].type):
@@ -183,6 +204,9 @@ class _TimeDetector:
         if self._numbers is None:
             numbers = [cell for cell in cells if _NUMBER.fullmatch(cell)]
             self._numbers = numbers if 2 * len(numbers) >= len(cells) else []
+        self.observe_dates(cells)
+
+    def observe_dates(self, cells: list[str]) -> None:
         for cell in cells if self._infers_order else ():
             orders = orders_of(cell) or ()
             if len(orders) == 1:
@@ -193,10 +217,10 @@ class _TimeDetector:
     def apply(self, form: FileFormat) -> FileFormat:
         if self._votes:
             ((order, _),) = self._votes.most_common(1)
-            return form.guess(
+            form = form.guess(
                 f"dates are read {_ORDER_NAMES[order]} (--date-order)", date_order=order
             )
-        if self._ambiguous_cell:
+        elif self._ambiguous_cell:
             raise UsageError(
                 f"the date {excerpt(self._ambiguous_cell)} may have the day or the month first; "
                 "give --date-order dmy or --date-order mdy"

@@ -14,19 +14,20 @@ import pyarrow as pa
 
 from ....sketches import Items
 from ....sketches.items.validation import MAX_ALTERNATIVES
-from ....sketches.kernels.arrays import Ints
+from ....sketches.kernels.arrays import Floats, Ints, Mask
 from ....windowing.events import Events
 from ...calibration.mapping import parse
 from ...errors import ProbstreamError
 from ...results.record_counts import RecordCounts, Reject
 from ..fields.ragged import Ragged, nulls_of
-from ..fields.text import pc, to_mask
+from ..fields.text import join_cells, pc, to_mask
 from ..records.file_format import FileFormat
 from ..records.origins import Origin, Origins
 from ..records.table import Faults, RecordTable
 from . import calibrating, truths
-from .column_mapper import ColumnMapper, ParsedRecords
+from .column_mapper import ColumnMapper, ParsedRecords, read_ids
 from .filters import deferred_fields
+from .frames import FrameAssembler, FrameRows
 from .read_result import Lineage, ReadResult
 from .scores import ValidatedItems, scale_hint, to_probabilities, validate_items
 
@@ -38,11 +39,13 @@ class ItemBuilder:
 
     The last `--item` of a table may go on in the next, so its rows are held back until another
     item begins or `finish` is called. A record counts as read in the batch that uses or rejects it.
+    The same goes for the last frames. `growing` says that the input is a followed file or a pipe.
     """
 
-    def __init__(self, form: FileFormat) -> None:
+    def __init__(self, form: FileFormat, growing: bool = False) -> None:
         self._form = form
         self._shaper = ColumnMapper(form)
+        self._frames = FrameAssembler(form, self._shaper.notes, growing)
         self._held: list[ParsedRecords] = []
         self._held_rows = 0
         self._held_identity: str | None = None
@@ -54,11 +57,35 @@ class ItemBuilder:
 
     @property
     def held(self) -> Origins:
-        """The records of the `--item` that is not yet complete."""
-        return Origins.concat(rows.origins for rows in self._held)
+        """The records of the `--item`, or of the frames, that are not yet complete."""
+        return Origins.concat([self._frames.held, *(rows.origins for rows in self._held)])
+
+    @property
+    def awaits_context(self) -> bool:
+        """Whether a frame of this range may go on in the rows after it."""
+        return self._frames.awaits_rows
 
     def add(self, table: RecordTable) -> ReadResult:
         """The batch of the items that this table completes."""
+        batch = self._add_frame_rows(table) if self._form.layout.frame else self._add_rows(table)
+        batch.size = table.size
+        batch.notes = self._new_notes([*table.notes, *self._shaper.notes])
+        self._shaper.notes.clear()
+        return batch
+
+    def add_context(self, table: RecordTable) -> ReadResult:
+        """Take rows of a neighbouring range. They count only in frames that began in this one."""
+        self._hold_frame_rows(table, foreign=True)
+        return self._frames.release(final=False)
+
+    def restore(self, table: RecordTable) -> None:
+        """Hold again the records that were `held` when a position was saved."""
+        if self._form.layout.frame:
+            self._hold_frame_rows(table)
+        else:
+            self._add_rows(table)
+
+    def _add_rows(self, table: RecordTable) -> ReadResult:
         kept = self._shaper.select(table)
         broken = _locate(table.source.describe, table.broken)
         held_before = self._held_rows
@@ -70,13 +97,63 @@ class ItemBuilder:
             batch = self._build(self._shaper.shape(kept), None, broken)
         batch.tally.read = len(table) + len(broken) + held_before - self._held_rows
         batch.tally.filtered += len(table) - len(kept)
-        batch.size = table.size
-        batch.notes = self._new_notes([*table.notes, *self._shaper.notes])
-        self._shaper.notes.clear()
         return batch
+
+    def _add_frame_rows(self, table: RecordTable) -> ReadResult:
+        tally, rejections = self._hold_frame_rows(table)
+        batch = self._frames.release(final=False)
+        batch.tally.add(tally)
+        return replace(batch, rejects=_as_rejects(rejections))
+
+    def _hold_frame_rows(
+        self, table: RecordTable, foreign: bool = False
+    ) -> tuple[RecordCounts, list[_Rejection]]:
+        """Give the rows to their frames, and account for the records that belong to none.
+
+        An empty or filtered row adds nothing to its frame, but shows that the frame exists.
+        """
+        tally, rejections = RecordCounts(), _locate(table.source.describe, table.broken)
+        if len(table):
+            mapper, faults = self._shaper, {}
+            table, outcome = mapper.extend(table)
+            times, keys = mapper.times_and_keys(table, faults)
+            ids = join_cells(read_ids(table, self._form.layout.frame, "--frame", faults))
+            faults |= {row: why for row, why in table.row_faults().items() if row in faults}
+            empty = mapper.empty_rows(table)
+            counts = self._expected_counts(table, outcome.kept & ~empty, tally, faults)
+
+            parts = [*([] if keys is None else [keys]), *mapper.containers(table)]
+            streams = join_cells(parts) if parts else pa.nulls(len(table), pa.string())
+            origins, lines = Origins((table.source, table.records)), table.source.numbers
+            used, foreigns = outcome.kept | empty, np.full(len(table), foreign)
+            rows = FrameRows(
+                origins, lines[table.records], streams, ids, keys, times, counts, used, foreigns
+            )
+            sound = np.ones(len(table), bool)
+            sound[list(faults)] = False
+            self._frames.hold(rows.filter(sound))
+            rejected = {row: why for row, why in faults.items() if outcome.kept[row]}
+            rejections += _locate(origins.take, rejected)
+            tally.filtered = len(faults) - len(rejected)
+        tally.read, tally.rejected = tally.filtered + len(rejections), len(rejections)
+        return tally, rejections
+
+    def _expected_counts(
+        self, table: RecordTable, counted: Mask, tally: RecordCounts, faults: Faults
+    ) -> Floats:
+        """Each row's expected number of items. It is 0 outside the `counted` rows."""
+        if not len(rows := np.flatnonzero(counted)):
+            return np.zeros(len(table))
+        parsed = self._shaper.shape(table.filter(counted))
+        events, lineage, invalid = self._assemble(parsed, None, tally)
+        faults |= {int(rows[row]): reason for row, reason in invalid.items()}
+        return np.bincount(rows[lineage.event_groups], events.items.presence, len(table))
 
     def finish(self) -> ReadResult:
         """The batch of the held rows, as at the end of the input."""
+        if self._form.layout.frame:
+            batch = self._frames.release(final=True)
+            return replace(batch, notes=self._new_notes(self._shaper.notes))
         rows = ParsedRecords.concat(self._held) if self._held else None
         batch = self._build(rows, np.zeros(1, np.int64), [])
         batch.tally.read, batch.notes = self._held_rows, self._new_notes(self._shaper.notes)
@@ -132,8 +209,7 @@ class ItemBuilder:
         if rows is not None:
             events, lineage, faults = self._assemble(rows, starts, tally)
             rejections = broken + _locate(rows.origins.take, faults)
-        rejections.sort(key=lambda rejection: rejection[0].number)
-        rejects = [Reject(reason, origin.place, origin.text) for origin, reason in rejections]
+        rejects = _as_rejects(rejections)
         tally.used, tally.rejected = len(lineage.record_groups), len(rejects)
         return ReadResult(events, tally, rejects, lineage=lineage)
 
@@ -279,6 +355,12 @@ def _events(items: Items, rows: ParsedRecords, firsts: Ints | None) -> Events:
     columns = rows.times, keys, rows.entities
     times, keys, entities = (c if c is None or firsts is None else c.take(firsts) for c in columns)
     return Events(items, times, keys, entities=entities)
+
+
+def _as_rejects(rejections: list[_Rejection]) -> list[Reject]:
+    """The rejects, in the order of the input."""
+    ordered = sorted(rejections, key=lambda rejection: rejection[0].number)
+    return [Reject(reason, origin.place, origin.text) for origin, reason in ordered]
 
 
 def _locate(look_up: Callable[[Ints], Iterable[Origin]], faults: Faults) -> list[_Rejection]:

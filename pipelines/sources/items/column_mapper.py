@@ -9,12 +9,14 @@ import numpy as np
 import pyarrow as pa
 
 from ....sketches.kernels.arrays import Ints, Mask
+from ..derived.steps import SqlOutcome, run_steps
+from ..derived.truth_join import join_truths
 from ..fields import text
 from ..fields.ragged import Ragged, nulls_of
-from ..fields.text import add_fault, as_text, join_cells, pc, plain
+from ..fields.text import add_fault, as_plain_text, as_text, join_cells, pc, plain, to_mask
 from ..fields.timestamps import TimestampReader
 from ..records.file_format import FileFormat
-from ..records.names import Field, matches
+from ..records.names import FILE, NO_ELEMENT, Field, matches
 from ..records.origins import Origins
 from ..records.table import Faults, RecordTable
 from .alternatives import AlternativeReader
@@ -102,30 +104,70 @@ class ColumnMapper:
         self._timestamps = TimestampReader(form, self.notes)
         self._alternatives = AlternativeReader(form, self.notes)
         self._filter = Filter(form)
+        self._wants_file = (FILE,) in form.layout.fields
 
     def select(self, table: RecordTable) -> RecordTable:
-        """The rows that `--where` keeps, with the columns that the file's folders give it."""
-        columns = dict(table.columns)
+        """The rows that `--where` and `--filter` keep, with all their columns."""
+        table, outcome = self.extend(table)
+        return table.filter(outcome.kept)
+
+    def extend(self, table: RecordTable) -> tuple[RecordTable, SqlOutcome]:
+        """The table with the columns that come from its path, from SQL and from `--truth-from`.
+
+        No row is dropped. The outcome marks those that `--where` and `--filter` keep.
+        """
+        table = replace(table, columns=dict(table.columns), faults={})
+        columns = table.columns
         for field in self._layout.fields if self._form.partition else ():
             if field not in columns and (found := matches(field, self._form.partition)):
                 cell = pa.scalar(self._form.partition[found[0]], pa.string())
                 columns[field] = pa.repeat(cell, len(table))
-        return self._filter.rows(replace(table, columns=columns))
+        if self._wants_file and (FILE,) not in columns:
+            if (names := table.file_names()) is None:
+                name = as_plain_text([self._form.name], "", {})
+                names = pa.DictionaryArray.from_arrays(np.zeros(len(table), np.int32), name)
+            columns[FILE,] = names
+        outcome = run_steps(table, self._form)
+        outcome.kept &= self._filter.rows(table, outcome.failed)
+        if self._form.given.truth_table:
+            join_truths(table, self._form)
+        return table, outcome
 
     def identities(self, table: RecordTable, faults: Faults) -> pa.Array:
         """A text for each row that is equal for the rows of one `--item`, key and thing."""
         layout = self._layout
         parts = read_ids(table, layout.item, "--item", faults)
         parts += [as_text(table.column(f), "key", faults) for f in (*layout.key, *layout.entity)]
-        if (files := table.file_names()) is not None:
-            parts.append(files)
-        if self._form.columns is None:  # No item goes on into the next message.
-            parts.append(pa.array(table.source.numbers[table.records]).cast(pa.string()))
-        return join_cells(parts).cast(pa.string()).fill_null("")
+        return join_cells([*parts, *self.containers(table)]).cast(pa.string()).fill_null("")
+
+    def containers(self, table: RecordTable) -> list[pa.Array]:
+        """Each row's message or file, if the table has several. No item or frame spans two."""
+        if self._form.columns is None:
+            return [pa.array(table.source.numbers[table.records]).cast(pa.string())]
+        return [] if (files := table.file_names()) is None else [files]
+
+    def empty_rows(self, table: RecordTable) -> Mask:
+        """The rows that only say that a frame exists: they have no value and no probability."""
+        if NO_ELEMENT in table.columns:
+            return to_mask(table.columns[NO_ELEMENT])
+        fields = (field for field in (*self._layout.optional, *self._layout.scores) if field)
+        empty = np.logical_and.reduce([nulls_of(table.column(field)) for field in fields])
+        empty[list(table.row_faults())] = False
+        return empty
+
+    def times_and_keys(
+        self, table: RecordTable, faults: Faults
+    ) -> tuple[Ints | None, pa.Array | None]:
+        layout, times, keys = self._layout, None, None
+        if layout.time:
+            times = self._timestamps.read([table.column(field) for field in layout.time], faults)
+        if layout.key:
+            keys = join_cells([as_text(table.column(field), "key", faults) for field in layout.key])
+        return times, keys
 
     def shape(self, table: RecordTable) -> ParsedRecords:
-        """Read the rows of a table that `select` has given."""
-        layout, faults = self._layout, {}
+        """Read the rows of a table that `select` has given. Those of frames get no time or key."""
+        layout, faults = self._layout, table.row_faults()
         values, probs, certain, named = self._alternatives.read(table, faults)
         separate = np.ones_like(certain) if self._form.options.independent else certain
         truths = read_truths(table, self._form, values, self.notes)
@@ -138,11 +180,8 @@ class ColumnMapper:
             unfiltered, probs, named = values.filter(stays), probs.filter(stays), named[stays]
             flat = plain(unfiltered.flat)
             values = Ragged(probs.lengths, pc.if_else(kept[stays], flat, None))
-        times = keys = entities = None
-        if layout.time:
-            times = self._timestamps.read([table.column(field) for field in layout.time], faults)
-        if layout.key:
-            keys = join_cells([as_text(table.column(field), "key", faults) for field in layout.key])
+        times, keys = (None, None) if layout.frame else self.times_and_keys(table, faults)
+        entities = None
         if layout.entity:
             entities = join_cells(read_ids(table, layout.entity, "--entity", faults))
         origins = Origins((table.source, table.records))

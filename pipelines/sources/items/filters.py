@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
+from collections.abc import Mapping
 
 import numpy as np
 import pyarrow as pa
@@ -27,18 +28,23 @@ class Filter:
         for field, cell in form.layout.where:
             self._wanted[field] += spellings_of(cell)
 
-    def rows(self, table: RecordTable) -> RecordTable:
-        """The rows that match, or whose list holds a match."""
+    def rows(self, table: RecordTable, failed: Mapping[Field, Mask]) -> Mask:
+        """A mask of the rows that match, or whose list holds a match.
+
+        Where a derived column has `failed`, the row stays, so that it is rejected.
+        """
+        kept = np.ones(len(table), bool)
         for field, cells in self._wanted.items():
             if field in self._deferred:
                 continue
             if _has_lists(column := _opened(table.column(field), cells)):
                 found = as_lists(column, "--where", {})
-                kept = found.cells.any(_is_in(found.cells.flat, cells))
-                table = table.filter(np.where(found.null, "" in cells, kept))
+                listed = found.cells.any(_is_in(found.cells.flat, cells))
+                matching = np.where(found.null, "" in cells, listed)
             else:
-                table = table.filter(_is_in(column, cells))
-        return table
+                matching = _is_in(column, cells)
+            kept &= matching | failed.get(field, False)
+        return kept
 
     def alternatives(self, table: RecordTable, values: Ragged, faults: Faults) -> Mask | None:
         """A mask of the `values` to keep, or None to keep them all."""

@@ -110,7 +110,9 @@ def _concat_lineages(parts: Sequence[Lineage]) -> Lineage:
     """Join lineages, with each part's group numbers shifted past those of the parts before it."""
     if len(parts) == 1:
         return parts[0]
-    shifts = np.cumsum([0, *(part.record_groups.max(initial=0) + 1 for part in parts[:-1])])
+    # A group may have no event, as for an empty list, or no record, as for a filtered frame.
+    highest = (max(p.record_groups.max(initial=0), p.event_groups.max(initial=0)) for p in parts)
+    shifts = np.cumsum([0, *(group + 1 for group in highest)])[:-1]
     shifted = list(zip(parts, shifts, strict=True))
     return Lineage(
         Origins.concat(part.origins for part in parts),

@@ -6,15 +6,20 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
+from typing import NamedTuple
 
+from ...expressions.parsing import Expression
 from ...job.read_options import ReadOptions
 from ...text import counted
 from .names import (
+    FILE,
+    JOINED,
     ColumnFinder,
     Field,
     MissingColumn,
     MissingList,
     SchemaMismatch,
+    is_added,
     listing,
     matches,
     name_key,
@@ -37,13 +42,25 @@ LIKE_PROBABILITY = re.compile(
 _LIKE_TRACK_ID = re.compile(r"(^|\.)track(er|ing|let)?id$")
 
 
+class SqlStep(NamedTuple):
+    """An expression, the field of each column that it names, and the field that it makes.
+
+    A filter makes none.
+    """
+
+    expression: Expression
+    inputs: dict[str, Field]
+    field: Field
+
+
 @dataclass(frozen=True)
 class ColumnLayout:
     """The columns of each role. A role is named for its flag, and is empty if no column has it.
 
     `value` and `prob` are the first pair of such columns, and `others` the further pairs of a
     top-k. `outcomes` pairs each column with its value, and `where` with the wanted text. If
-    `records` is not empty, the rows are the elements of the list at that path.
+    `records` is not empty, the rows are the elements of the list at that path. `steps` are the
+    expressions of `--derive` and then of `--filter`.
 
     `has_value` and `has_prob` say that the input has such a column, so that a record without one is
     incomplete. Otherwise that record has the value 1, or is certain.
@@ -53,6 +70,8 @@ class ColumnLayout:
     key: tuple[Field, ...]
     item: tuple[Field, ...]
     entity: tuple[Field, ...]
+    frame: tuple[Field, ...]
+    id: Field
     value: Field
     prob: Field
     others: tuple[tuple[Field, Field], ...]
@@ -64,6 +83,7 @@ class ColumnLayout:
     has_value: bool
     has_prob: bool
     records: str
+    steps: tuple[SqlStep, ...] = ()
 
     @classmethod
     def choose(cls, options: ReadOptions, finder: ColumnFinder, need_time: bool) -> ColumnLayout:
@@ -74,7 +94,13 @@ class ColumnLayout:
         """
         records = _given_records(options, finder)
         finder = replace(finder, base=finder.base or records)
-        layout = _RoleSearch(options, finder, records).layout(need_time)
+        steps = []
+        for name, expression in options.expressions:
+            inputs = {c: _find_input(expression, c, finder) for c in expression.columns}
+            if name:
+                finder = replace(finder, derived=(*finder.derived, name))
+            steps.append(SqlStep(expression, inputs, finder.find(name, "derive") if name else ()))
+        layout = replace(_RoleSearch(options, finder, records).layout(need_time), steps=(*steps,))
         # A wildcard matches only the columns that have no other role, so outcomes come last.
         layout = replace(layout, outcomes=_outcomes(options, finder, layout.used_names))
         _require_columns(layout, options, finder, need_time)
@@ -103,6 +129,8 @@ class ColumnLayout:
             "key": self.key,
             "item": self.item,
             "entity": self.entity,
+            "frame": self.frame,
+            "id": [self.id],
             "value": [value for value, _ in self.pairs],
             "prob": [prob for _, prob in self.pairs],
             "dist": [self.dist],
@@ -114,25 +142,26 @@ class ColumnLayout:
 
     @property
     def fields(self) -> list[Field]:
-        """Every field that must be read, once each."""
-        return list(dict.fromkeys(filter(None, chain.from_iterable(self.roles.values()))))
+        """Every field that must be read from the input, once each."""
+        named = chain(*self.roles.values(), *(step.inputs.values() for step in self.steps))
+        return list(dict.fromkeys(field for field in named if field and not is_added(field)))
 
     @property
     def used_names(self) -> set[str]:
-        """The normalized paths of all those fields."""
-        return {name_key(path) for field in self.fields for path in field}
+        """The normalized paths of the fields that have a role."""
+        return {name_key(path) for field in chain(*self.roles.values()) for path in field}
 
     def describe(self, columns: Sequence[str]) -> str:
         """The line that tells the user which of the columns were used, and for what."""
         used = []
         for flag, fields in self.roles.items():
-            found = [name for field in fields for name in matches(field, columns)[: len(field)]]
+            found = [name for field in fields for name in _names_of(field, columns)]
             if found and flag != "where":
                 used.append(f"{flag}={listing(found, ',')}")
         line = f"columns used: {' '.join(used)}"
         if not self.has_prob:
             return f"{line}; no probability column (--prob), so every value is certain"
-        if not self.has_value and matches(self.prob, columns):
+        if not self.has_value and _names_of(self.prob, columns):
             return (
                 f"{line}; no value column (--value), so every value is 1, "
                 "or its position in a vector (--classes)"
@@ -149,10 +178,20 @@ class ColumnLayout:
             if name_key(name) not in used and LIKE_PROBABILITY.search(name.lower())
         ][:3]
 
+    def default_warnings(self, columns: Sequence[str]) -> list[str]:
+        """A warning for each column that SQL reads with a default, and that has not been seen."""
+        return [
+            f"warning: found no column {name!r} ({step.expression.label}), so the default holds "
+            f"wherever it is missing; the columns are: {listing(columns)}"
+            for step in self.steps
+            for name, field in step.inputs.items()
+            if not _names_of(field, columns)
+        ]
+
     def track_notes(self, columns: Iterable[str]) -> list[str]:
         """A note if sightings are counted beside a column that looks like the id of a track."""
         name = next((name for name in columns if _LIKE_TRACK_ID.search(name_key(name))), None)
-        if name is None or self.entity or any(matches(field, [name]) for field in self.key):
+        if name is None or self.entity or self.frame or any(matches(f, [name]) for f in self.key):
             return []
         cause = f"{name!r} looks like the id of a track, but each sighting counts on its own"
         if [field for field in self.item if matches(field, [name])] == list(self.item) != []:
@@ -181,6 +220,8 @@ class _RoleSearch:
             key=self._given_or_usual("key"),
             item=self._given("item"),
             entity=self._given("entity"),
+            frame=self._given("frame"),
+            id=next(iter(self._given("id")), ()),
             value=value,
             prob=prob,
             others=tuple(others),
@@ -196,11 +237,16 @@ class _RoleSearch:
 
     def _given(self, role: str) -> tuple[Field, ...]:
         """The fields that the role's flag names."""
+        if role in ("truth", "occurred") and self.options.truth_from:
+            return tuple((name, JOINED) for name in _names_in(getattr(self.options, role)))
         return tuple(self.finder.find(n, f) for f, n in named_columns(self.options) if f == role)
 
     def _usual(self, role: str) -> Field:
         """The field with one of the role's usual names, unless a flag gives it another role."""
-        taken = {name_key(name) for flag, name in named_columns(self.options) if flag != "where"}
+        named = named_columns(self.options)
+        taken = {
+            name_key(name) for flag, name in named if flag not in ("where", "sql", "frame", "id")
+        }
         # An element of a list may take its time and key from the objects around it.
         scopes = outer_paths(self.records) if role in ("time", "key") else [self.records]
         return self.finder.usual([n for n in USUAL[role] if n not in taken], role, scopes)
@@ -216,13 +262,33 @@ def wanted_names(options: ReadOptions) -> set[str]:
 
 
 def named_columns(options: ReadOptions) -> list[tuple[str, str]]:
-    """A (flag, column) pair for every column that a flag names."""
-    several = ("time", "key", "item", "entity", "occurred")
-    named = [(flag, name) for flag in several for name in getattr(options, flag)]
-    named += [
-        (f, name) for f in ("value", "prob", "dist", "truth") if (name := getattr(options, f))
-    ]
-    return named + [(f, name) for f in ("outcomes", "where") for name, _ in getattr(options, f)]
+    """A (flag, column) pair for every column of the input that a flag, or else `sql`, names."""
+    flags = ["time", "key", "item", "entity", "frame", "value", "prob", "dist"]
+    flags += ["id"] if options.truth_from else ["truth", "occurred"]
+    named = [(flag, name) for flag in flags for name in _names_in(getattr(options, flag))]
+    named += [(flag, name) for flag in ("outcomes", "where") for name, _ in getattr(options, flag)]
+    return named + [("sql", name) for _, one in options.expressions for name in one.columns]
+
+
+def _names_in(option: str | tuple[str, ...] | None) -> tuple[str, ...]:
+    return (option,) if option and isinstance(option, str) else tuple(option or ())
+
+
+def _names_of(field: Field, columns: Sequence[str]) -> Sequence[str]:
+    """The names under which the field is found among the columns, or is added to them."""
+    return (
+        field[:1] if is_added(field) or field == (FILE,) else matches(field, columns)[: len(field)]
+    )
+
+
+def _find_input(expression: Expression, column: str, finder: ColumnFinder) -> Field:
+    """The field of a column that SQL names. One that has a default need not have been seen."""
+    try:
+        return finder.find(column, expression.label.removeprefix("--"))
+    except MissingColumn:
+        if expression.may_lack(column):
+            return finder.paths(column)
+        raise
 
 
 def _require_columns(

@@ -73,4 +73,5 @@ class FileFormat:
             return list(self.notes)
         layout = self.layout
         doubts = [] if layout.has_prob or self.given.certain else layout.score_warnings(self.names)
+        doubts += layout.default_warnings(self.names)
         return [*self.notes, layout.describe(self.names), *doubts, *layout.track_notes(self.names)]

@@ -20,6 +20,16 @@ Field = tuple[str, ...]
 MESSAGE_TIME, MESSAGE_KEY = "@timestamp", "@key"
 """The fields in which a record gets its Kafka message's time and key, unless it has its own."""
 
+FILE = "@file"
+"""The column that holds the name of a record's file."""
+
+DERIVED, JOINED = "(--derive)", "(--truth-from)"
+"""These stand after the name in a field that the input does not hold, and so keep it apart from
+the input's own column of that name."""
+
+NO_ELEMENT: Field = ("", "(--frame)")
+"""The column that is true in a row which only stands for an empty list of records."""
+
 _MOST_LISTED = 40
 
 
@@ -50,6 +60,11 @@ def matches(field: Field, names: Iterable[str]) -> list[str]:
     ranks = {name_key(name): rank for rank, name in reversed(list(enumerate(field)))}
     found = (name for name in names if name_key(name) in ranks)
     return sorted(found, key=lambda name: (ranks[name_key(name)], name not in field, name))
+
+
+def is_added(field: Field) -> bool:
+    """Whether the field is derived or joined, and not read from the input."""
+    return field[-1:] in ((DERIVED,), (JOINED,))
 
 
 def parent(path: str) -> str:
@@ -87,16 +102,18 @@ class ColumnFinder:
     """Resolves a column's name in the objects at the path `base`, or else in those around them.
 
     `columns` are the paths seen so far. If it is None, every name is taken on trust. `fixed` says
-    that no further column can appear, as in a table with a header.
+    that no further column can appear, as in a table with a header. The `derived` columns hide any
+    others of the same name.
     """
 
     columns: Sequence[str] | None
     fixed: bool
     base: str = ""
+    derived: tuple[str, ...] = ()
 
     def seen(self, *fields: Field) -> bool:
         """Whether any of the fields is among the columns."""
-        return any(matches(field, self.columns or ()) for field in fields)
+        return any(is_added(field) or matches(field, self.columns or ()) for field in fields)
 
     def paths(self, name: str) -> Field:
         """The paths that the name may stand for, innermost first."""
@@ -105,6 +122,10 @@ class ColumnFinder:
     def find(self, name: str, flag: str) -> Field:
         """The field for a name given to `flag`. Raises `MissingColumn`, with a hint, if none."""
         paths, columns = self.paths(name), self.columns
+        if derived := matches((name,), self.derived):
+            return derived[0], DERIVED
+        if name_key(name) == FILE and not self.seen(paths):
+            return (FILE,)
         if columns is None:
             # An element that lacks a score must not take that of the object around it.
             own = flag in ("prob", "dist", "outcomes")
@@ -118,6 +139,7 @@ class ColumnFinder:
                 )
             if found:
                 return (found[0] if self.fixed else path,)
+        columns = [*columns, *(name for name in self.derived if name not in columns)]
         close = difflib.get_close_matches(paths[0], columns[:1000], n=1)
         advice = f"did you mean {close[0]!r}? The" if close else "the"
         if name.partition(".")[0] in (MESSAGE_TIME, MESSAGE_KEY):
@@ -128,6 +150,8 @@ class ColumnFinder:
 
     def usual(self, names: Sequence[str], flag: str, scopes: Sequence[str]) -> Field:
         """The field that has one of the default `names`, in the first scope that has any."""
+        if derived := matches(tuple(names), self.derived):
+            return derived[0], DERIVED
         fields = [tuple(join_path(scope, name) for name in names) for scope in scopes]
         field = next(filter(self.seen, fields), tuple(chain.from_iterable(fields)))
         if not self.fixed:
@@ -154,10 +178,9 @@ class ColumnFinder:
                 f"messages have no header to match {pattern!r} against; list the --outcomes, "
                 "or give --dist if one object holds them"
             )
+        columns = list(dict.fromkeys([*self.columns, *self.derived]))
         for path in self.paths(pattern):
-            if found := [
-                name for name in glob_names(path, self.columns) if name_key(name) not in taken
-            ]:
+            if found := [name for name in glob_names(path, columns) if name_key(name) not in taken]:
                 return found
         raise MissingColumn(
             f"no column matches {pattern!r} (--outcomes); the columns are: {listing(self.columns)}"

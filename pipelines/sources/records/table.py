@@ -31,8 +31,8 @@ class RecordTable:
     Where records need not all have the same fields, as in JSON, `present` tells a missing field
     from a null, and `names` lists the fields that were seen.
 
-    If the table joins several files, `files` gives the name of each record's file from its number
-    in `source`.
+    `faults` has, under its index in `source`, the reason for each row on which SQL has failed. If
+    the table joins several files, `files` gives each record's file from its number in `source`.
     """
 
     source: RecordSource
@@ -43,6 +43,7 @@ class RecordTable:
     names: Sequence[str] = ()
     notes: list[str] = field(default_factory=list)
     size: int = 0
+    faults: Faults = field(default_factory=dict)
     files: Callable[[Ints], pa.Array] | None = None
 
     def __len__(self) -> int:
@@ -61,6 +62,11 @@ class RecordTable:
     def file_names(self) -> pa.Array | None:
         """The name of each row's file, if the table joins several."""
         return self.files(self.source.numbers[self.records]) if self.files else None
+
+    def row_faults(self) -> Faults:
+        """The `faults` of this table's rows, under each row's index."""
+        rows = np.flatnonzero(np.isin(self.records, list(self.faults))) if self.faults else ()
+        return {int(row): self.faults[self.records[row]] for row in rows}
 
     def filter(self, mask: Mask) -> RecordTable:
         if mask.all():
