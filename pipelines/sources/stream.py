@@ -163,7 +163,7 @@ class StreamDecoder:
         place = dict(zip(numbers.tolist(), places, strict=True)).__getitem__
         held = Chunk.of([text.encode() for text in texts], numbers, place)
         for table in self._reader.parse(replace(held, regular=False)):
-            self._builder.add(table)
+            self._builder.restore(table)
 
     def _inflate(self, inflater: Decompressor, data: bytes) -> Iterator[bytes]:
         """The decompressed text, in blocks, without what was read before the decoder resumed."""
@@ -197,7 +197,7 @@ class StreamDecoder:
     def _begin(self, form: FileFormat) -> None:
         self._form = form
         self._reader = TextReader(form)
-        self._builder = ItemBuilder(form)
+        self._builder = ItemBuilder(form, growing=True)
 
     def _sniff(self, final: bool, notes: list[str]) -> FileFormat | None:
         """Infer the format from `_head`. None until that holds a record to infer it from."""
@@ -213,7 +213,7 @@ class StreamDecoder:
             if first is None:
                 return form if len(head) >= LONG_SAMPLE else None
             form = check_scale(form, first, by_name=True)
-            return infer_notation(form, chain([first], tables))
+            return infer_notation(form, chain([first], tables), growing=True)
         except UsageError as error:
             # Titles and broken records may come first, so the columns may be yet to come.
             may_wait = not final and head.count(b"\n") <= _MAX_LINES_BEFORE_HEADER

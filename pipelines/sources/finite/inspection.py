@@ -104,7 +104,7 @@ def _with_notation(file_range: FileRange) -> FileRange:
     """The range, with the notation of its numbers and times inferred from its first records."""
     form = file_range.form
     _ = form.layout  # Raises if a column is missing.
-    if form.format == "csv" or form.layout.time:
+    if form.format == "csv" or form.layout.time or form.layout.steps:
         form = infer_notation(form, file_range.tables(_SAMPLES[1], first_block=_SAMPLES[0]))
     return replace(file_range, form=form)
 

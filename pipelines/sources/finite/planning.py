@@ -27,6 +27,7 @@ from ..records.names import MissingColumn, MissingList, SchemaMismatch
 from .advice import advice_for, is_doubtful, warnings_for
 from .inspection import check_scores, inspect_file
 from .splits import Split
+from .truth_file import with_truth_table
 
 SPLIT_BYTES = 24 << 20
 _FILES_PER_SPLIT = 200
@@ -66,6 +67,7 @@ def plan(
     """
     notes: _Notes = defaultdict(list)
     files = _expand(inputs, options.beam_flags, notes)
+    options = with_truth_table(options)
     ranges_of = _inspect_all(files, options, need_time, spool, split_bytes)
     ranges = [file_range for found in ranges_of.values() for file_range in found]
     for name, found in ranges_of.items():

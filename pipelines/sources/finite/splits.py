@@ -13,6 +13,7 @@ from ..fields.text import pc, to_mask
 from ..files.ranges import BLOCK_BYTES, FileRange
 from ..items.builder import ItemBuilder
 from ..items.column_mapper import ColumnMapper
+from ..items.frames import max_gap
 from ..items.read_result import ReadResult
 from ..records.table import RecordTable
 
@@ -44,15 +45,18 @@ def read_split(split: Split) -> Iterator[ReadResult]:
 def _read_range(file_range: FileRange, block: int) -> Iterator[ReadResult]:
     """Read one range. Its batches' notes name the file, and their sizes add up to the range's."""
     builder, left = ItemBuilder(file_range.form), file_range.size
-    tables = (
-        _whole_items(file_range, block) if file_range.form.layout.item else file_range.tables(block)
-    )
+    if file_range.form.layout.frame:
+        batches = _whole_frames(file_range, block, builder)
+    elif file_range.form.layout.item:
+        batches = map(builder.add, _whole_items(file_range, block))
+    else:
+        batches = map(builder.add, file_range.tables(block))
 
     def labelled(batch: ReadResult, size: int) -> ReadResult:
         batch.size, batch.notes = size, [f"{file_range.form.name}: {note}" for note in batch.notes]
         return batch
 
-    for batch in map(builder.add, tables):
+    for batch in batches:
         left -= (size := min(batch.size, left))
         yield labelled(batch, size)
     yield labelled(builder.finish(), left)
@@ -75,6 +79,27 @@ def _coalesce(batches: Iterable[ReadResult], max_bytes: int) -> Iterator[ReadRes
             buffer, total = [], 0
     if buffer:
         yield ReadResult.concat(buffer)
+
+
+def _whole_frames(file_range: FileRange, block: int, builder: ItemBuilder) -> Iterator[ReadResult]:
+    """Read the frames that begin in a range, with both its ends moved forward by a frame's gap.
+
+    The rows before the new start show which frames began earlier, and those after the new end are
+    read until the range's own frames are complete.
+    """
+    gap, tables, stop = max_gap(file_range.form), file_range.tables(block), math.inf
+    first = file_range.line + gap if file_range.start else 0
+    if file_range.next_line is not None:
+        stop = file_range.next_line + gap
+        tables = chain(tables, file_range.remainder().tables(min(block, 4 * _PEEK_BYTES)))
+    for table in tables:
+        if len(before := table.between(0, first)):
+            yield builder.add_context(before)
+        yield builder.add(table.between(first, stop))
+        if len(after := table.between(stop, math.inf)):
+            yield builder.add_context(after)
+            if not builder.awaits_context:
+                return
 
 
 def _whole_items(file_range: FileRange, block: int) -> Iterator[RecordTable]:

@@ -334,7 +334,7 @@ def _table(form: FileFormat, batch: pa.RecordBatch, row: int, size: int) -> Reco
 
     def extract(records: Column) -> RecordTable:
         exact = spelled_alike(field for field, _ in layout.outcomes)
-        elements = Elements(records, layout.records, exact)
+        elements = Elements.of(records, layout, exact)
         table = RecordTable(source, np.arange(len(batch)), {}, size=size)
         for field in fields:
             if isinstance(cells := elements.column(field), list):

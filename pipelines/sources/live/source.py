@@ -9,6 +9,7 @@ from typing import Any
 from ...errors import InvalidOption
 from ...job.job import Job
 from ...job.read_options import ReadOptions
+from ..finite.truth_file import with_truth_table
 from .files.pipe import PipeReader
 from .files.tailer import FileTailer, check_files, is_pipe
 from .kafka.reader import KafkaReader
@@ -47,7 +48,7 @@ class Source:
             rules = WatermarkStrategy(job.settings.windows, job.delay, job.idle, job.max_ahead)
         except ValueError as error:
             raise InvalidOption(str(error)) from None
-        return cls(job.inputs, job.read, rules, job.start, job.kafka_config or {})
+        return cls(job.inputs, with_truth_table(job.read), rules, job.start, job.kafka_config or {})
 
     def shards(self) -> list[Shard]:
         """The splits of the input that can be read side by side. Raises if an input is missing.

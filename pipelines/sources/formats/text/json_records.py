@@ -95,7 +95,7 @@ class JsonParser:
         broken: Faults = {}
         records, objects = load(chunk, records, broken)
         self._learn(objects)
-        elements = Elements(objects, self._layout.records, self._exact)
+        elements = Elements.of(objects, self._layout, self._exact)
         table = RecordTable(chunk, records, {}, broken)
         table.names = paths_in(objects) if self._schema is None else self._names
         for field in self._layout.fields:
@@ -119,7 +119,7 @@ class JsonParser:
             if len(parsed) != len(records):
                 return None
             (batch,) = parsed.combine_chunks().to_batches()
-            elements = Elements(batch.to_struct_array(), self._layout.records, self._exact)
+            elements = Elements.of(batch.to_struct_array(), self._layout, self._exact)
             columns: dict[Field, Any] = {
                 field: elements.column(field)
                 for field in self._layout.fields
@@ -155,7 +155,7 @@ class JsonParser:
             texts = chunk.records(unsure)
             unsure = unsure[np.array([b"null" in text for text in texts], bool)]
             objects = [_decode(text.decode()) for text in texts if b"null" in text]
-            cells = Elements(objects, self._layout.records).column(field)
+            cells = Elements.of(objects, self._layout).column(field)
             present[np.isin(owners, unsure)] = [cell is not ABSENT for cell in cells]
         return present
 
