@@ -10,6 +10,7 @@ import io
 import json
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -27,6 +28,8 @@ from .ids import ID
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _SEPARATORS = ",;\t|"
 _LINE_END = re.compile(r"\r\n?|\n")
+_JSON = re.compile(r"(?:[#/`].*\n)?[\s\[]*\{")
+"""The start of JSON Lines or of an array, perhaps after a line of comment."""
 _ID_CELL = re.compile(rf"(?<!\w){ID.pattern}", ID.flags)
 _PADDING = " \t\xa0\ufeff"
 
@@ -54,8 +57,8 @@ def read_rows(path: Path, encoding: str | None = None) -> list[FileRow]:
         tables = [(f"{path}[{sheet}]", text.decode()) for sheet, text in sheets]
     else:
         text = _decoded(data, encoding)
-        if not text.strip() or text.lstrip().startswith("{"):
-            return list(_json_rows(str(path), _LINE_END.split(text)))
+        if not text.strip() or _JSON.match(text):
+            return list(_json_rows(str(path), _json_lines(text)))
         tables = [(str(path), text)]
     found = [rows for name, text in tables if (rows := _table_rows(name, text)) is not None]
     if not found:
@@ -74,6 +77,14 @@ def _decoded(data: bytes, encoding: str | None) -> str:
         return data.decode(encoding, errors="replace").lstrip("\ufeff")
     except LookupError:
         raise UsageError(f"--encoding {encoding} is not an encoding of text") from None
+
+
+def _json_lines(text: str) -> list[str]:
+    """The text's lines or, if it is a JSON array, a line for each element."""
+    with suppress(ValueError, RecursionError):
+        if isinstance(whole := json.loads(text), list):
+            return list(map(json.dumps, whole))
+    return _LINE_END.split(text)
 
 
 def _json_rows(name: str, lines: list[str]) -> Iterator[FileRow]:
@@ -148,4 +159,4 @@ def _row(place: str, id: Any, truth: Any) -> FileRow:
     if isinstance(truth, list | dict):
         return FileRow(place, problem="the truth is not one value")
     id, truth = ((cell_text(cell) or "").strip(_PADDING + "\n") for cell in (id, truth))
-    return FileRow(place, id.lstrip("'"), truth)
+    return FileRow(place, id.lstrip("'"), truth.encode(errors="replace").decode())

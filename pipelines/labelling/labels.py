@@ -7,6 +7,7 @@ values that the sample's items list, and one that a spreadsheet has spoilt beyon
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -22,9 +23,10 @@ _NOTHING = "none"
 _UNKNOWN = {"", "?", *map(str.lower, NO_VALUE)} - {_NOTHING}
 _ANSWERS = {"yes": True, "y": True, "true": True, "no": False, "n": False, "false": False}
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d{1,3})?", re.IGNORECASE | re.ASCII)
+_GROUPED = re.compile(r"-?[1-9]\d{0,2}([.,' \xa0\u202f]\d{3})+", re.ASCII)
 _SPOILT = {
     r"#[A-Z/0]+[!?]|Err:\d+": "a spreadsheet's error; type a ' before the value",
-    r".*[?\ufffd].*": "missing characters; save the file as CSV UTF-8 or .xlsx, or give --encoding",
+    r"(?s).*[?\ufffd].*": "lost characters; save the file as UTF-8 or .xlsx, or give --encoding",
     r"\d[.,]\d+E\+\d\d+": "a number that a spreadsheet has rounded; type a ' before it",
     r"\d{1,4}([-/.])\d\d?\1\d{1,4}([ T].*)?|\d\d?[-. ]+[A-Z][a-z]{2}|[A-Z][a-z]{2}-\d\d": (
         "a date, which a spreadsheet may have made of it; type a ' before the value"
@@ -91,6 +93,8 @@ def labels_of(rows: Iterable[FileRow]) -> FileLabels:
             if earlier.truth != label.truth:
                 found.warnings.append(f"{row.place} replaces another truth at {earlier.place}")
         found.labels[item.serial] = label
+    if not (found.labels or found.rejects):
+        found.warnings.append("no row has a truth; fill in that column, and save the file")
     found.warnings += values.warnings(found.labels.values())
     return found
 
@@ -134,7 +138,10 @@ class _ListedValues:
     def _listed(self, typed: str) -> str | None:
         if typed in self.texts:
             return typed
-        alike = sorted(self._by_loose_form.get(_loose_form(typed), ()))
+        forms = {_loose_form(typed)}
+        if _GROUPED.fullmatch(typed):  # 1.200 may be 1200.
+            forms.add(Decimal(re.sub(r"[^-\d]", "", typed)))
+        alike = sorted(text for form in forms for text in self._by_loose_form.get(form, ()))
         if len(alike) > 1:
             raise ValueError(f"the truth {typed!r} may be {' or '.join(map(repr, alike))}")
         return alike[0] if alike else None
@@ -145,7 +152,7 @@ class _ListedValues:
         if (answer := self._answers.get(typed.lower())) is not None:
             binary = self.texts == {"0", "1"} and item.only is None
             return str(int(answer)) if binary else _answered(answer, item)
-        if typed.startswith("'") and len(typed) > 1:
+        if typed.startswith("'") and typed.strip("'"):
             return typed[1:]
         for pattern, meaning in _SPOILT.items():
             if re.fullmatch(pattern, typed):
@@ -162,4 +169,5 @@ def _answered(occurred: bool, item: SampledItem) -> str | None:
 
 def _loose_form(text: str) -> str | Decimal:
     """What stays of a value when its case changes, or it is written as another form of a number."""
-    return Decimal(text.replace(",", ".")) if _NUMBER.fullmatch(text) else text.strip().casefold()
+    text = unicodedata.normalize("NFKC", text).strip().casefold()
+    return Decimal(text.replace(",", ".")) if _NUMBER.fullmatch(text) else text

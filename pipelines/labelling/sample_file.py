@@ -122,9 +122,10 @@ def _takes_rows(path: Path) -> bool:
     """Whether the file is new, or still has the columns, separator and encoding it was given."""
     if not path.exists():
         return True
-    expected = _CSV_HEADER if _is_csv(path) else b'{"id": "s'
+    expected = _CSV_HEADER if _is_csv(path) else b'{"id":'
     with path.open("rb") as file:
-        return expected.startswith(file.read(100).removeprefix(codecs.BOM_UTF8)[: len(expected)])
+        head = file.read(100).removeprefix(codecs.BOM_UTF8).replace(b"\r\n", b"\n")
+    return expected.startswith(head[: len(expected)])
 
 
 def _mend_last_line(path: Path) -> None:

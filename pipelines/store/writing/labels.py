@@ -21,7 +21,7 @@ import pyarrow as pa
 import sqlalchemy as sa
 
 from ....sketches import Items
-from ....sketches.items.canonical import NO_VALUE, read_column
+from ....sketches.items.canonical import read_column
 from ....sketches.items.values import DictionaryEncoded
 from ....sketches.kernels.arrays import Ints
 from ....sketches.kernels.grouping import Groups
@@ -151,13 +151,16 @@ def _checked_items(labels: Sequence[Record], all_text: bool) -> Items:
 
 
 def _items(dists: Sequence[dict[str, float]], all_text: bool) -> Items:
-    """Items from values as text. Unlike in `Items.from_dicts`, a word such as `None` is a label."""
-    texts = [value for dist in dists for value in dist]
-    column, is_word = pa.array(texts, pa.string()), np.array([t in NO_VALUE for t in texts], bool)
-    # The values as the job reads them, and then all of them as labels.
-    both = DictionaryEncoded.concat([read_column(column, how).values for how in (all_text, True)])
+    """Items from values as text. Unlike in `Items.from_dicts`, `None` or `inf` is a label."""
+    column = pa.array([value for dist in dists for value in dist], pa.string())
+    read, as_labels = read_column(column, all_text), read_column(column, True)
+    is_word = np.zeros(len(column), bool)
+    for unusable in (read.absent, read.infinite):
+        if unusable is not None:
+            is_word |= unusable
+    both = DictionaryEncoded.concat([read.values, as_labels.values])
     return Items(
         RaggedRows.of_lengths(np.array(list(map(len, dists)), np.int64)),
-        both.take(np.arange(len(texts)) + len(texts) * is_word).trimmed(),
+        both.take(np.arange(len(column)) + len(column) * is_word).trimmed(),
         np.array([probability for dist in dists for probability in dist.values()], np.float64),
     )

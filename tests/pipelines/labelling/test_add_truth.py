@@ -6,6 +6,7 @@ import json
 import random
 from pathlib import Path
 
+import httpx
 import openpyxl
 import pytest
 
@@ -15,6 +16,7 @@ from probstream.pipelines.labelling.labelled_file import FileRow, read_rows
 from probstream.pipelines.labelling.labels import labels_of
 from probstream.pipelines.store import add_truth, query
 from support.cli import call
+from support.dashboards import dashboard, get
 from support.live import Running, append
 from support.results import sql
 from support.services import wait_for
@@ -180,12 +182,39 @@ def test_labels_expire_with_their_last_window(store, windows):
     )
 
 
+@pytest.mark.parametrize("dist", [{}, {"1": 0.5}, {"None": 0.5, "2": 0.25}], ids=str)
+def test_no_truth_spoils_a_window(sqlite_store, dist):
+    truths = ["inf", "1e999", "none", "a\0b", "\ud800", 10**30, 1, True, "2"]
+    name = write("in.jsonl", [{"dist": dist}] * len(truths))
+    summarize(name, dist="dist", output=sqlite_store, sample="100%", sample_to="sample.jsonl")
+    before = query(sqlite_store).select(["items", "count", "sum"])
+    rows = map(json.loads, Path("sample.jsonl").read_text().splitlines())
+    write("labelled.jsonl", [row | {"truth": t} for row, t in zip(rows, truths, strict=True)])
+    said = call("add-truth", sqlite_store, "labelled.jsonl").stderr
+    (checked,) = query(sqlite_store)["checked"].to_pylist()
+    assert checked >= 7 and f"{checked} added, 0 changed, 0 repeated, 0 blank" in said
+    assert query(sqlite_store).select(["items", "count", "sum"]) == before
+
+
 def test_a_window_takes_no_more_labels_than_it_has_items(sqlite_store):
     summarize(write("other.jsonl", stream()), sample=50, sample_to="sample.csv", **READ)
     summarize(write("in.jsonl", stream(9)), output=sqlite_store, **READ)
     with pytest.warns(UserWarning, match="more labels than unchecked items"):
         add_truth(sqlite_store, save(filled(truth=lambda _: "car")))
     assert query(sqlite_store, merge_keys=True)["checked"].to_pylist() == [9]
+
+
+def test_the_dashboard_reads_windows_with_and_without_labels(sqlite_store):
+    name, options = write("in.jsonl", records := stream()), READ | {"window": 60}
+    summarize(name, output=sqlite_store, sample=3, sample_to="sample.csv", **options)
+    with dashboard(sqlite_store) as address, httpx.Client(trust_env=False) as client:
+        get(client, f"{address}api/series", label="car")
+        quietly_add(sqlite_store, filled())
+        found = get(client, f"{address}api/series", label="car")
+    with dashboard(reference(records, filled(), window=60)) as address:
+        wanted = httpx.get(f"{address}api/series?label=car", trust_env=False).json()
+    assert rounded(found["rows"]) == rounded(wanted["rows"])
+    assert sum(row["checked"] for row in found["rows"]) == 3
 
 
 def as_workbook(rows):
@@ -209,6 +238,7 @@ SAVED = {
         [row | {"notes": 'see "x",\nor ask'} for row in rows], ["notes", *HEADER]
     ).encode(),
     "workbook": as_workbook,
+    "json array": lambda rows: json.dumps(rows, indent=1).encode(),
     "json lines": lambda rows: "\n".join(map(json.dumps, rows)).encode(),
 }
 
@@ -252,6 +282,9 @@ def test_a_bad_row_is_named_and_spares_the_others(sqlite_store):
         ("007 012", "7", "007"),
         ("1.5 2", "1,50", "1.5"),
         ("1.5 2", "2,25", "2.25"),
+        ("1200 2", "1.200", "1200"),
+        ("vélo bus", "ve\u0301lo", "vélo"),
+        ("1200 1.2", "1,200", ValueError),
         ("=x y", "'=x", "=x"),
         ("1-2 3-4", "'5-6", "5-6"),
         ("car bus", "yes", ValueError),
