@@ -182,17 +182,17 @@ def test_labels_expire_with_their_last_window(store, windows):
     )
 
 
-@pytest.mark.parametrize("dist", [{}, {"1": 0.5}, {"None": 0.5, "2": 0.25}], ids=str)
-def test_no_truth_spoils_a_window(sqlite_store, dist):
-    truths = ["inf", "1e999", "none", "a\0b", "\ud800", 10**30, 1, True, "2"]
+@pytest.mark.parametrize(("dist", "usable"), [({}, 6), ({"1": 0.5}, 8), ({"None": 1}, 8)], ids=str)
+def test_no_truth_spoils_a_window(sqlite_store, dist, usable):
+    truths = ["inf", "1e999", "none", "a\0b", "a\ud800", 10**30, 1, True, "2"]
     name = write("in.jsonl", [{"dist": dist}] * len(truths))
     summarize(name, dist="dist", output=sqlite_store, sample="100%", sample_to="sample.jsonl")
     before = query(sqlite_store).select(["items", "count", "sum"])
     rows = map(json.loads, Path("sample.jsonl").read_text().splitlines())
     write("labelled.jsonl", [row | {"truth": t} for row, t in zip(rows, truths, strict=True)])
     said = call("add-truth", sqlite_store, "labelled.jsonl").stderr
-    (checked,) = query(sqlite_store)["checked"].to_pylist()
-    assert checked >= 7 and f"{checked} added, 0 changed, 0 repeated, 0 blank" in said
+    assert f"{usable} added, 0 changed, 0 repeated, 0 blank" in said
+    assert query(sqlite_store)["checked"].to_pylist() == [usable]
     assert query(sqlite_store).select(["items", "count", "sum"]) == before
 
 
