@@ -163,7 +163,10 @@ def _string(data: bytes, at: int) -> tuple[str, int]:
         text, at = _bytes(data, at)
     else:  # The usual case: a length that is one byte, and not negative.
         text = data[at + 1 : (at := at + 1 + (head >> 1))]
-    return text.decode("utf-8", "backslashreplace"), at
+    try:
+        return text.decode(), at  # Naming an error handler would slow every string.
+    except UnicodeDecodeError:
+        return text.decode(errors="backslashreplace"), at
 
 
 def _packed(code: str) -> _Read:

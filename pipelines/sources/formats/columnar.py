@@ -34,7 +34,7 @@ _SAMPLE_BYTES = 1 << 20
 _MIN_DICTIONARY_ROWS = 20_000
 _MAX_DICTIONARY_BATCH = 1 << 20
 _FULL_COLUMNS = 8
-"""How many columns' worth of values a batch may hold. With more columns it has fewer rows."""
+"""How many columns' worth of values a batch of a wide table may hold."""
 _PAGE_BYTES = 1 << 20
 """The usual limit on a page of Parquet, and on a column's dictionary."""
 
@@ -243,7 +243,8 @@ def _batch_rows(most: int, widths: Sequence[float]) -> int:
 
     `widths` has each column's mean number of values in a row.
     """
-    return max(1, int(most / max(1, *widths, sum(widths) / _FULL_COLUMNS)))
+    is_wide = len(widths) > wide_tables.BAND_COLUMNS
+    return max(1, int(most / max(1, *widths, sum(widths) / _FULL_COLUMNS if is_wide else 1)))
 
 
 def _struct_leaves(column: pa.Array) -> list[pa.Array]:
