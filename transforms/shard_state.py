@@ -157,8 +157,8 @@ class ThingShardState(ShardState[ThingPartials]):
         self._windows = windows
 
     def merged(self) -> ThingPartials:
-        parts = [ThingPartials.decode(part) for part in self._read_parts()]
+        parts = [ThingPartials.decode(part, self._windows) for part in self._read_parts()]
         return ThingPartials.concat(parts).merged(self._windows)
 
     def _encode(self, partials: ThingPartials) -> bytes:
-        return partials.encode()
+        return partials.encode(self._windows)

@@ -33,7 +33,6 @@ from ..windowing.things import EndedThings, ThingPartials
 from ..windowing.windows import Windows
 from .coders import encode_state_key, register_size_estimator, shard_state_key
 from .elements import TUPLE_BYTES
-from .shard_state import Partials
 from .stateful import SessionStateFn, WindowStateFn
 from .thing_state import ThingStateFn, due_times
 
@@ -175,7 +174,7 @@ class _BeforeShuffleFn(beam.DoFn):
     def _set_shards(self, shards: int) -> None:
         self._shards = shards
 
-    def _by_state_key(self, partials: Partials) -> Iterator[tuple[bytes, Partials]]:
+    def _by_state_key(self, partials: Any) -> Iterator[tuple[bytes, Any]]:
         """Split the partials by shard or, if there is no number of shards, by key."""
         if self._shards == 1:
             yield shard_state_key(0), partials
@@ -240,7 +239,8 @@ class _BoundedPoolFn(_PoolFn):
 
     def _route(self, partials: ThingPartials) -> Iterator[WindowedValue]:
         for state_key, part in self._by_state_key(partials):
-            yield GlobalWindows.windowed_value((state_key, (int(part.firsts.min()), part.encode())))
+            value = int(part.firsts.min()), part.encode(self._windows)
+            yield GlobalWindows.windowed_value((state_key, value))
 
 
 @with_output_types(tuple[bytes, tuple[int, bytes]])
@@ -249,7 +249,7 @@ class _StreamingPoolFn(_PoolFn):
 
     def _route(self, partials: ThingPartials) -> Iterator[WindowedValue]:
         for state_key, part in self._by_state_key(partials):
-            value = int(due_times(part, self._windows).min()), part.encode()
+            value = int(due_times(part, self._windows).min()), part.encode(self._windows)
             stamp = _last_millisecond_before(int(self._windows.deadlines(part.firsts).min()))
             yield WindowedValue((state_key, value), stamp, (GlobalWindow(),))
 
@@ -286,7 +286,7 @@ def _merge_shard(windows: Windows, alerts: Alerts, group: Any) -> Any:
 def _end_shard(windows: Windows, settings: dict[str, Any], alerts: Alerts, group: Any) -> Any:
     """From a shard's encoded things, sorted by time, to those things and their windows' panes."""
     state_key, encoded = group
-    parts = map(ThingPartials.decode, encoded)
+    parts = (ThingPartials.decode(data, windows) for data in encoded)
     for output in summarize_things(parts, windows, plan_of(settings), alerts):
         yield state_key, output
 

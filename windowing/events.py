@@ -102,7 +102,8 @@ class ShardedEvents(Events):
 
     @staticmethod
     def of(events: Events, shards: int) -> Events:
-        return ShardedEvents(**vars(events) | {"shards": shards})
+        fields: dict[str, Any] = vars(events) | {"shards": shards}
+        return ShardedEvents(**fields)
 
 
 def concat_events(parts: Sequence[Events]) -> Events:

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from ..sketches import Items
+from ..sketches import Items, SketchMismatch
 from ..sketches.items.batch import UNKNOWN
 from ..sketches.items.values import DictionaryEncoded, Values
 from ..sketches.kernels.arrays import Ints, Mask, unchunked
@@ -156,9 +156,10 @@ class ThingPartials:
         events = Events(items, times, things.keys, entities=things.entities)
         return EndedThings(events, int(self.records.sum() - things.records.sum()))
 
-    def encode(self) -> bytes:
+    def encode(self, windows: Windows) -> bytes:
         """One checksummed frame. Checkpoints hold these, so they are versioned and not pickled."""
         out = ByteWriter(_KIND)
+        out.blob(_describe(windows).encode())
         out.fields("I", len(self))
         write_texts(self.keys, out)
         write_texts(self.entities, out)
@@ -168,8 +169,14 @@ class ThingPartials:
         return out.finish()
 
     @staticmethod
-    def decode(data: bytes) -> ThingPartials:
+    def decode(data: bytes, windows: Windows) -> ThingPartials:
+        """Refuses things of another pooling, as a job that resumes a savepoint may have."""
         source = ByteReader(data, _KIND)
+        if (saved := source.blob().decode()) != (ours := _describe(windows)):
+            raise SketchMismatch(
+                f"the saved things have {saved}, and this job has {ours}; "
+                "resume with the saved pooling, or start afresh"
+            )
         (count,) = source.fields("I")
         keys, entities = read_texts(count, source), read_texts(count, source)
         numbers = source.array(5 * count, "<i8").reshape(5, count).copy()
@@ -182,6 +189,14 @@ class ThingPartials:
         ids = self.entities.cast(pa.string()).dictionary_encode()
         different = len(ids.dictionary)
         return factorize(keys * different + ids.indices.to_numpy(), len(names) * different)[1]
+
+
+def _describe(windows: Windows) -> str:
+    """The pooling in words. Stored state holds this text, so it must not change."""
+    pooling = windows.pooling
+    assert pooling is not None
+    gap = f"an entity gap of {windows.entity_gap_us // 1000} ms"
+    return f"{gap}, pool {pooling.pool} and min_sightings {int(pooling.min_sightings)}"
 
 
 def _reduce(operation: np.ufunc, column: np.ndarray, groups: Groups, start: int = 0) -> np.ndarray:

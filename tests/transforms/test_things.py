@@ -1,14 +1,18 @@
 """`Summarize.Events` with a `Pooling`, against plain Python, for any order and batching."""
 
+import json
 import random
+from base64 import b64decode
+from pathlib import Path
 
 import apache_beam as beam
 import numpy as np
 import pyarrow as pa
 import pytest
 from apache_beam.testing import test_stream
+from apache_beam.transforms.userstate import get_dofn_specs
 
-from probstream.sketches import Items, SketchFormatError, Summary
+from probstream.sketches import Items, SketchFormatError, SketchMismatch, Summary
 from probstream.sketches.summary import plan_of
 from probstream.transforms import Events, Pooling, Summarize, Windows
 from probstream.transforms.summarize_events import SummarizeToPaneBatches
@@ -83,8 +87,9 @@ def test_partials_give_the_same_things_in_any_order_and_batching(shape, seed, mo
     if seed % 2:
         rng.shuffle(sightings)
     windows = Windows(**shape, pooling=Pooling(**options))
-    encoded = [ThingPartials.of(events(b), windows).encode() for b in batches_of(sightings, rng, 7)]
-    parts = sorted(map(ThingPartials.decode, encoded), key=lambda part: part.firsts.min())
+    parts = [ThingPartials.of(events(batch), windows) for batch in batches_of(sightings, rng, 7)]
+    parts = [ThingPartials.decode(part.encode(windows), windows) for part in parts]
+    parts.sort(key=lambda part: part.firsts.min())
     outputs = list(pooling.summarize_things(parts, windows, plan_of(SETTINGS), Alerts()))
     assert_as_defined(outputs, sightings, shape, options)
 
@@ -142,7 +147,29 @@ def test_mistakes_are_named():
         ThingPartials.of(Events(items, [0]), windows)
     with pytest.raises(ValueError, match="'mean' or 'max'"):
         Pooling(pool="median")
+    saved = ThingPartials.of(Events(items, [0], entities=[7]), windows).encode(windows)
     with pytest.raises(SketchFormatError, match="truncated or damaged"):
-        ThingPartials.decode(
-            ThingPartials.of(Events(items, [0], entities=[7]), windows).encode()[:-1]
-        )
+        ThingPartials.decode(saved[:-1], windows)
+    with pytest.raises(SketchMismatch, match=r"pool mean .* this job has .* pool max"):
+        ThingPartials.decode(saved, Windows(size=1, pooling=Pooling(pool="max")))
+
+
+def test_stored_things_go_on_with_new_sightings():
+    sample = json.loads((Path(__file__).parent / "stored" / "things-3.json").read_text())
+    windows = Windows(size=10, pooling=Pooling())
+    new = ThingPartials.of(events([Sighting(4, "é", "7", {"car": 0.5})]), windows)
+    both = ThingPartials.concat([ThingPartials.decode(b64decode(sample["things"]), windows), new])
+    things = both.merged(windows).ended(windows).events
+    assert (things.keys.to_pylist(), things.times.tolist()) == ([None, "é"], [3e6, 4e6])
+    assert things.items.to_dicts() == [{2.5: 1}, {"car": 0.5, "bus": 0.25 / 3}]
+    assert things.items.true_values().values.decode().to_list() == ["van"]
+
+
+def test_saved_state_finds_its_step_cells_and_timers_by_these_names():
+    pipeline, windows = beam.Pipeline(), Windows(size=10, pooling=Pooling())
+    panes = pipeline | beam.Create([]) | Summarize.Events(windows, streaming=True)
+    step = panes.producer.inputs[0].producer
+    cells, timers = ({spec.name for spec in specs} for specs in get_dofn_specs(step.transform.fn))
+    assert step.full_label == "Summarize/Things"
+    assert cells == {"things", "new-things", "things-status", "held", "waiting", "status"}
+    assert timers == {"ts-things-due", "ts-things-probe", "ts-early"}

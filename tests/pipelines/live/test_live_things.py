@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from probstream.pipelines.runners.live.checkpoint_format import Checkpoint
+from support import kills
 from support.live import append, record
 from support.results import close_to
 from support.things import draw_sightings, things_by_window, things_of
@@ -114,3 +115,11 @@ def test_state_follows_the_things_in_view_and_refuses_another_pooling(run):
     refused = run(*job, "--pool=max")
     assert refused.code == 2
     assert 'pool was not set and is now "max"' in refused.stderr
+
+
+@pytest.mark.slow
+def test_every_output_is_an_unbroken_runs_after_a_kill_at_each_moment(tmp_path, monkeypatch):
+    flags = ["--window=10s", "--key=key", "--entity=key", "--entity-gap=300ms"]
+    monkeypatch.setitem(kills.WINDOWS, "things", flags)
+    outputs = kills.trial(kills.Logs(tmp_path / "logs"), "things", tmp_path, len(kills.MOMENTS), 0)
+    assert kills.differences(*outputs) == []
