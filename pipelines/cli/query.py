@@ -54,6 +54,7 @@ def add_arguments(parser: Parser) -> None:
     add("--fill", action="store_true", help="zeros for each step, key and value that has no row")
     add("--sort", metavar="FIELD", help="order the rows by this field, largest first")
     add("--limit", type=int, metavar="N", help="keep only the first N rows")
+    add("--adjust", metavar="FILE", help="give counts adjusted for shifted shares, as in `run`")
     add_options(parser, OutputOptions)
 
 

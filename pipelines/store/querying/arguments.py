@@ -15,8 +15,8 @@ from ....sketches import Summary
 from ....sketches.aggregates.chances import CountPredicate
 from ....windowing.windows import micros
 from ...errors import UsageError
-from ...job.kinds import TextsLike, names
-from ...job.read_options import ReadOptions
+from ...job.kinds import TextLike, TextsLike, names
+from ...job.options import Options
 from ...job.settings import JobSettings
 from ...times import find_zone, format_duration, iso, parse_duration, to_micros
 from ..calendar import Calendar
@@ -49,6 +49,8 @@ class Query:
     fill: bool = False
     sort: str | None = None
     limit: int | None = None
+    adjust: str | None = None
+    """The text of the file that `--adjust` names."""
 
     @classmethod
     def of(
@@ -70,6 +72,7 @@ class Query:
         fill: bool = False,
         sort: str | None = None,
         limit: int | None = None,
+        adjust: TextLike | None = None,
     ) -> Query:
         """Parse the arguments of `query`, which documents them. Raises `UsageError`."""
         zone = find_zone(timezone or "UTC")
@@ -98,11 +101,12 @@ class Query:
             per_value,
             calendar,
             () if by is None else names(by),
-            () if where is None else ReadOptions.options()["where"].checked(where),
+            () if where is None else Options.options()["where"].checked(where),
             *_against(against, calendar),
             fill,
             sort,
             limit,
+            None if adjust is None else Options.options()["adjust"].checked(adjust),
         )
 
     def between(self, start: int | None, end: int | None) -> Query:
@@ -131,7 +135,9 @@ class Query:
         except ValueError as error:
             raise UsageError(str(error)) from None
         per_value = ("all" if self.top is None else "top") if self.per_value else None
-        return replace(stored, summary=summary, per_value=per_value)
+        settings = replace(stored, summary=summary, per_value=per_value, adjust=self.adjust)
+        settings.adjustment()  # Refuses a file that does not fit the store, before any work.
+        return settings
 
     def selection_on(self, grid: WindowGrid, span: tuple[int, int] | None) -> Selection:
         """The selection, fitted to a store whose windows cover `span`.

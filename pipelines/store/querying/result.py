@@ -21,6 +21,7 @@ from ....sketches.table.table import SummaryTable
 from ....windowing.pane import EARLY, Panes
 from ...job.settings import JobSettings
 from ...results import columns
+from ...results.estimator import row_warnings
 from ...results.rows import Results
 from ...text import counted
 from ...times import format_duration, iso
@@ -57,6 +58,7 @@ def query(
     fill: bool = False,
     sort: str | None = None,
     limit: int | None = None,
+    adjust: str | os.PathLike[str] | None = None,
 ) -> pa.Table:
     """Merge a store's windows over a range of time, and return the results as an Arrow table.
 
@@ -85,6 +87,7 @@ def query(
         fill: Add a row of zeros for each step, key and (with `per_value`) value that has none.
         sort: Order the rows by this field, largest first.
         limit: Keep only this many rows.
+        adjust: A file that `probstream calibrate` wrote, by which entries gain `adjusted`.
 
     Returns:
         A row for each step and key, in that order, with the columns of the Parquet output.
@@ -124,6 +127,7 @@ def query(
         fill=fill,
         sort=sort,
         limit=limit,
+        adjust=adjust,
     )
     with open_result(os.fspath(store), parsed) as result:
         table = result.table()
@@ -163,6 +167,7 @@ class QueryResult:
         self._windows = self._unfinished = self._unfilled = 0
         self._covered: tuple[int, int] | None = None
         self._mixed = self._complete = False
+        self._unadjusted: str | None = None
         self._all_values: DictionaryEncoded | None = None
         if parsed.sort is not None:
             ordering.check_sortable(parsed.sort, self._no_rows)
@@ -232,6 +237,8 @@ class QueryResult:
             yield "some rows merge text with numbers, so their sum, avg and quantiles are null"
         if unseen := self._unseen_keys():
             yield f"no window in the range has the key {', '.join(map(repr, unseen))}"
+        if self._unadjusted:
+            yield self._unadjusted.removeprefix("warning: ")
         if misfits := self._parts and self._parts.note():
             yield misfits
         if self._asked.fill:
@@ -252,6 +259,8 @@ class QueryResult:
         done = 0
         for results in Results.of(Panes(partials, merged.panes.timings), self.settings):
             table, piece = results.table, (done, done := done + len(results))
+            if self.settings.adjust and not self._unadjusted:
+                self._unadjusted = row_warnings(results).get("_impossible")
             if self._all_values is not None:
                 lists = with_zeros(unchunked(table["_values"]), self._all_values, now.slice(*piece))
                 table = table.set_column(table.column_names.index("_values"), "_values", lists)
