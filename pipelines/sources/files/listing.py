@@ -7,10 +7,13 @@ from __future__ import annotations
 
 import contextlib
 import glob
+import io
 import os
 import re
-from collections.abc import Iterator
+import stat
+from collections.abc import Callable, Iterator
 from fnmatch import fnmatchcase
+from functools import cache
 from itertools import takewhile
 from pathlib import Path
 from typing import IO, NamedTuple
@@ -90,6 +93,8 @@ def unlistable_folders(pattern: str) -> list[str]:
 
 def partition_of(path: str) -> dict[str, str | None]:
     """The columns that folders such as `region=eu/` give to the files below them."""
+    if "=" not in path:
+        return {}
     pairs = (folder.partition("=") for folder in re.split(r"[/\\]", path)[:-1])
     return {
         unquote(name): None if value == _HIVE_NULL else unquote(value)
@@ -106,6 +111,32 @@ def open_file(path: str, beam_flags: BeamFlags = ()) -> Iterator[IO[bytes]]:
             yield file
     except OSError as error:
         raise ProbstreamError(f"cannot read {path}: {error.strerror or error}") from None
+
+
+def read_small(path: str, limit: int) -> bytes | None:
+    """The bytes of a regular local file of fewer than `limit`. None for any other path."""
+    try:
+        status = os.stat(path)  # noqa: PTH116 (which is several times as fast as Path's)
+        if status.st_size >= limit or not stat.S_ISREG(status.st_mode):
+            return None
+        with io.FileIO(path) as file:
+            data = file.read(limit)
+    except (OSError, ValueError):
+        return None
+    return data if len(data) == status.st_size else None
+
+
+def real_paths() -> Callable[[str], str]:
+    """A faster `os.path.realpath` for many files, which resolves each of their folders once."""
+    real_folder = cache(os.path.realpath)
+
+    def real_path(path: str) -> str:
+        folder, name = os.path.split(path)
+        if os.path.islink(path):  # noqa: PTH114
+            return os.path.realpath(path)
+        return os.path.join(real_folder(folder), name)  # noqa: PTH118
+
+    return real_path
 
 
 def _glob(path: Path) -> list[str]:
@@ -138,9 +169,10 @@ def _walk(folder: Path, listing: Listing) -> None:
             continue
         seen.add(real)
         folders[:] = sorted(name for name in folders if not _is_hidden(name))
+        prefix = str(Path(parent, "_"))[:-1]  # A `Path` for each file would take most of the time.
         for name in sorted(names):
-            if (path := Path(parent, name)).is_file():
-                listing.add(str(path), name)
+            if os.path.isfile(prefix + name):  # noqa: PTH113
+                listing.add(prefix + name, name)
 
 
 def _find_remote(pattern: str, beam_flags: BeamFlags) -> Listing:

@@ -31,6 +31,8 @@ class FileRange:
 
     `packing` says what must be undone to get text: gzip, zstd, workbook, or one of
     `conversion.KINDS`. Such a file is always one range.
+
+    Small text files with the same `family` can be decoded as one table.
     """
 
     path: str
@@ -41,6 +43,7 @@ class FileRange:
     stop: int | None = None
     line: int = 1
     next_line: int | None = None
+    family: str | None = None
 
     def remainder(self) -> FileRange:
         """The range from the end of this one to the end of the file."""

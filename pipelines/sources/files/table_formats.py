@@ -13,11 +13,11 @@ import json
 import re
 from collections.abc import Callable, Iterable
 from functools import cache
-from os.path import basename, dirname, isdir, realpath
+from os.path import basename, dirname, isdir
 from urllib.parse import unquote
 
 from ...errors import ProbstreamError, UsageError
-from .listing import is_remote, list_files, open_file
+from .listing import is_remote, list_files, open_file, real_paths
 from .remote import BeamFlags
 
 _METADATA_GLOBS = {
@@ -85,7 +85,8 @@ def _table_finder(
         outer = dirname(folder)
         return table_at(outer) if outer != folder and not outer.endswith(":") else None
 
-    return lambda file: table_at(dirname(file if is_remote(file) else realpath(file)))
+    real_path = real_paths()
+    return lambda file: table_at(dirname(file if is_remote(file) else real_path(file)))
 
 
 def _holds(folder: str, mark: str, beam_flags: BeamFlags) -> bool:

@@ -15,6 +15,7 @@ import pyarrow as pa
 
 from ...errors import UsageError
 from ...job.read_options import ReadOptions
+from ..files.like_files import FormatCache
 from ..files.listing import open_file, partition_of
 from ..files.ranges import FileRange, head_of
 from ..formats import columnar, conversion, npy, pandas_json, workbook
@@ -90,6 +91,33 @@ def inspect_file(
         if packing or form.format == "json" or not is_utf8(form.options.encoding):
             return [whole]
         return _split_at(whole, _text_cuts(file, whole, split_bytes) if size > split_bytes else [])
+
+
+class Inspector:
+    """Inspects many files with the same options, and small ones that are alike only once."""
+
+    def __init__(self, options: ReadOptions, need_time: bool, split_bytes: int) -> None:
+        self._settings = options, need_time, split_bytes
+        self._formats = FormatCache(options)
+
+    def inspect(self, path: str, name: str, data: bytes | None) -> list[FileRange]:
+        """As `inspect_file`. `data` is the whole file, if it is small."""
+        if data is None or len(data) > self._settings[-1] or _is_packed(data):
+            return inspect_file(path, name, *self._settings)
+        ranges: list[FileRange] = []
+
+        def singly() -> FileFormat | None:
+            ranges.extend(inspect_file(path, name, *self._settings))
+            return ranges[0].form if ranges else None
+
+        form, family = self._formats.infer(name, data, singly)
+        return ranges or ([FileRange(path, form, len(data), family=family)] if form else [])
+
+
+def _is_packed(data: bytes) -> bool:
+    """Whether a file that begins with these bytes may have to be unpacked or converted to text."""
+    is_binary = compression_of(data) or binary_format(data)
+    return bool(is_binary) or pandas_json.may_be_frame(data, no_header=True)
 
 
 def check_scores(file_range: FileRange) -> FileRange:

@@ -17,7 +17,17 @@ from typing import NoReturn
 
 from ...errors import ProbstreamError, UsageError
 from ...job.read_options import ReadOptions
-from ..files.listing import UNLISTABLE, find, is_remote, local_path, open_file, unlistable_folders
+from ..files.listing import (
+    UNLISTABLE,
+    find,
+    is_remote,
+    local_path,
+    open_file,
+    read_small,
+    real_paths,
+    unlistable_folders,
+)
+from ..files.outlines import SMALL_BYTES
 from ..files.ranges import BLOCK_BYTES, FileRange, head_of
 from ..files.remote import BeamFlags
 from ..files.table_formats import find_table, uncommitted_files
@@ -25,7 +35,7 @@ from ..formats.compression import Decompressor, compression_of
 from ..formats.magic import binary_format
 from ..records.names import MissingColumn, MissingList, SchemaMismatch
 from .advice import advice_for, is_doubtful, warnings_for
-from .inspection import check_scores, inspect_file
+from .inspection import Inspector, check_scores
 from .splits import Split
 from .truth_file import with_truth_table
 
@@ -70,10 +80,17 @@ def plan(
     options = with_truth_table(options)
     ranges_of = _inspect_all(files, options, need_time, spool, split_bytes)
     ranges = [file_range for found in ranges_of.values() for file_range in found]
+    # Like files share one report, which is worked out from the first of them.
+    firsts: dict[object, tuple[FileRange, list[str]]] = {}
     for name, found in ranges_of.items():
-        for note in found[0].form.report() if found else ["warning: it holds no records"]:
+        report = ["warning: it holds no records"]
+        if found:
+            first, form = found[0], found[0].form
+            key = (first.family, form.columns, form.notes) if first.family else name
+            _, report = firsts[key] = firsts.get(key) or (first, form.report())
+        for note in report:
             notes[note].append(name)
-    if doubtful := next((s for s in ranges if is_doubtful(s.form)), None):
+    if doubtful := next((first for first, _ in firsts.values() if is_doubtful(first.form)), None):
         for note in warnings_for(doubtful.path, doubtful.form):
             notes[note].append(doubtful.form.name)
     lines = [f"{_abbreviated(names)}: {note}" for note, names in notes.items() if names]
@@ -91,12 +108,16 @@ def _inspect_all(
     """
     ranges_of: dict[str, list[FileRange]] = {}
     mismatched: dict[str, tuple[str, MissingColumn]] = {}
-    with_records = 0
+    inspector, with_records = Inspector(options, need_time, split_bytes), 0
     for file in files:
         name, path = "stdin" if file == "-" else file, None
         try:
-            path = _seekable(file, options.beam_flags, spool)
-            ranges_of[name] = found = inspect_file(path, name, options, need_time, split_bytes)
+            data = None if file == "-" else read_small(file, SMALL_BYTES)
+            if data is None or compression_of(data):
+                path, data = _seekable(file, options.beam_flags, spool), None
+            else:
+                path = os.path.join(os.getcwd(), file)  # noqa: PTH109, PTH118 (which are faster)
+            ranges_of[name] = found = inspector.inspect(path, name, data)
             with_records += bool(found)
             # The check is as slow as reading a small file, and a few files speak for the rest.
             if found and with_records <= _SCORE_CHECKED_FILES:
@@ -108,9 +129,13 @@ def _inspect_all(
             if len(mismatched) > _MAX_MISMATCHES and not with_records:
                 break
     guessed = {found[0].form.guesses.get("records") for found in ranges_of.values() if found}
+    at_lists = [
+        Inspector(replace(options, records=records), False, SPLIT_BYTES)
+        for records in filter(None, guessed)
+    ]
     for name, (path, error) in mismatched.items():
         lacks_only_list = with_records and isinstance(error, MissingList)
-        if not (lacks_only_list or _is_empty_at(guessed, path, options)):
+        if not (lacks_only_list or _is_empty_at(at_lists, path)):
             others = ((other, *mismatched[other]) for other in mismatched if other not in ranges_of)
             _refuse(list(others), options, need_time)
         ranges_of[name] = []
@@ -132,11 +157,11 @@ def _refuse(
     raise misfit from None
 
 
-def _is_empty_at(lists: Iterable[str | None], path: str, options: ReadOptions) -> bool:
-    """Whether a file holds no records when one of `lists` is taken for `--records`."""
-    for records in filter(None, lists):
+def _is_empty_at(inspectors: Iterable[Inspector], path: str) -> bool:
+    """Whether a file holds no records for one of the inspectors, which differ in `--records`."""
+    for inspector in inspectors:
         with contextlib.suppress(ProbstreamError):
-            if not inspect_file(path, path, replace(options, records=records), False, SPLIT_BYTES):
+            if not inspector.inspect(path, path, read_small(path, SMALL_BYTES)):
                 return True
     return False
 
@@ -144,9 +169,10 @@ def _is_empty_at(lists: Iterable[str | None], path: str, options: ReadOptions) -
 def _expand(inputs: Sequence[str], beam_flags: BeamFlags, notes: _Notes) -> list[str]:
     """The files of all the inputs, in order and without repeats."""
     files: dict[str, str] = {}
+    real_path = real_paths()
     for pattern in map(str, inputs):
         for file in ["-"] if pattern == "-" else _files_of(pattern, beam_flags, notes):
-            identity = file if file == "-" or is_remote(file) else os.path.realpath(file)
+            identity = file if file == "-" or is_remote(file) else real_path(file)
             if identity in files:
                 notes["given more than once, and read once"].append(file)
             files.setdefault(identity, file)

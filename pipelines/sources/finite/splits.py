@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -9,8 +10,13 @@ from itertools import chain
 
 import numpy as np
 
+from ...errors import ProbstreamError
 from ..fields.text import pc, to_mask
+from ..files.like_files import FramedFile, decode_together
+from ..files.listing import read_small
+from ..files.outlines import SMALL_BYTES
 from ..files.ranges import BLOCK_BYTES, FileRange
+from ..formats.text.reader import framer_for
 from ..items.builder import ItemBuilder
 from ..items.column_mapper import ColumnMapper
 from ..items.frames import max_gap
@@ -36,10 +42,29 @@ class Split:
 
 def read_split(split: Split) -> Iterator[ReadResult]:
     """Read a split in batches of bounded memory, whose sizes add up to the split's."""
-    batches = (
-        batch for file_range in split.ranges for batch in _read_range(file_range, split.block)
-    )
-    return _coalesce(batches, split.block)
+    return _coalesce(_read_ranges(split), split.block)
+
+
+def _read_ranges(split: Split) -> Iterator[ReadResult]:
+    """Read the ranges in order, with neighbouring small files of one family as one table."""
+    for run, joined in decode_together(list(map(_framed, split.ranges))):
+        ranges = split.ranges[run.start : run.stop]
+        if joined:
+            joined.batch.size = sum(file_range.size for file_range in ranges)
+            yield joined.batch
+        else:
+            for file_range in ranges:
+                yield from _read_range(file_range, split.block)
+
+
+def _framed(file_range: FileRange) -> FramedFile:
+    """The file's records, if it has a family and is still as it was when it was inspected."""
+    form, family = file_range.form, file_range.family
+    if family and (data := read_small(file_range.path, SMALL_BYTES)):
+        with contextlib.suppress(ProbstreamError):  # Reading it on its own will raise this again.
+            if len(data) == file_range.size:
+                return FramedFile(form, family, framer_for(form).feed(data, final=True))
+    return FramedFile(form, None, None)
 
 
 def _read_range(file_range: FileRange, block: int) -> Iterator[ReadResult]:

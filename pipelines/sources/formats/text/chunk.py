@@ -41,6 +41,28 @@ class Chunk:
         ends = (lengths + 1).cumsum() - 1
         return cls(b"\n".join([*records, b""]), ends - lengths, ends, numbers, place)
 
+    @classmethod
+    def joined(cls, chunks: Sequence[Chunk | None], first: int) -> tuple[Chunk, Ints]:
+        """Each chunk's records from number `first` on, as one chunk, and the chunk of each.
+
+        They are numbered anew from `first`, and keep their places. None may be broken.
+        """
+        kept = [
+            (owner, chunk, number, record)
+            for owner, chunk in enumerate(chunks)
+            if chunk is not None
+            for number, record in zip(chunk.numbers.tolist(), chunk.records(), strict=True)
+            if number >= first
+        ]
+
+        def place(number: int) -> str:
+            _, chunk, own_number, _ = kept[number - first]
+            return chunk.place(own_number)
+
+        whole = cls.of([record for *_, record in kept], first + np.arange(len(kept)), place)
+        regular = all(chunk is None or chunk.regular for chunk in chunks)
+        return replace(whole, regular=regular), np.array([owner for owner, *_ in kept], np.int64)
+
     def __len__(self) -> int:
         return len(self.starts)
 

@@ -23,17 +23,20 @@ def line_framer(form: FileFormat, line: int = 1) -> LineFramer:
     return LineFramer(form.name, line)
 
 
+def framer_for(form: FileFormat, line: int = 1) -> LineFramer | DocumentFramer:
+    """The framer for a text file of any format. A document always starts on the first line."""
+    if form.format != "json":
+        return line_framer(form, line)
+    return DocumentFramer(form.name, form.cut, [p for field in form.layout.fields for p in field])
+
+
 class TextReader:
     """Decodes, frames and parses one file. The first byte fed must start a record, on `line`."""
 
     def __init__(self, form: FileFormat, line: int = 1) -> None:
         self._encoding = form.options.encoding
         self.transcoder = Transcoder(self._encoding)
-        wanted = [path for field in form.layout.fields for path in field]
-        document = form.format == "json"
-        self.framer = (
-            DocumentFramer(form.name, form.cut, wanted) if document else line_framer(form, line)
-        )
+        self.framer = framer_for(form, line)
         self._parser = CsvParser(form) if form.format == "csv" else JsonParser(form.layout)
 
     def feed(self, data: bytes, final: bool = False) -> Iterator[RecordTable]:

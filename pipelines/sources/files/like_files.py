@@ -1,0 +1,212 @@
+"""Many small text files that are alike, as a detector writes one for each frame.
+
+Inferring a format and building a batch each cost as much as reading a thousand records. So a format
+is inferred once for each outline, and neighbouring files of one format are decoded as one table.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from ....sketches.kernels.arrays import Ints
+from ...errors import ProbstreamError
+from ...job.read_options import ReadOptions
+from ..fields.text import as_plain_text
+from ..formats.text.chunk import Chunk
+from ..formats.text.reader import TextReader
+from ..items.builder import ItemBuilder
+from ..items.column_mapper import ColumnMapper
+from ..items.read_result import ReadResult
+from ..records.file_format import BY_NAME, FileFormat
+from ..records.names import Field, MissingColumn
+from ..records.table import RecordTable
+from .listing import partition_of
+from .outlines import DATE, OTHER, Outliner, kind_of
+
+INFERRED_SINGLY = 10
+"""How many files are inferred on their own at first. Checks of their scores speak for the rest."""
+_MAX_OUTLINES = 1000
+_FEWEST_JOINED = 4
+# Times with these many digits may be compact dates, days of a spreadsheet or times of day.
+_TELLING_DIGITS = {5, 6, 8, 12, 14}
+
+
+class Inferred(NamedTuple):
+    """A file's format, if it has records. Files of one `family` can be decoded as one table."""
+
+    form: FileFormat | None
+    family: str | None = None
+
+
+class FormatCache:
+    """Infers the formats of small files, once for each outline where that gives the same."""
+
+    def __init__(self, options: ReadOptions) -> None:
+        self._outliner = Outliner(options)
+        self._examples: dict[Hashable, _Example] = {}
+        self._files = 0
+
+    def infer(self, name: str, data: bytes, singly: Callable[[], FileFormat | None]) -> Inferred:
+        """The format of the file that holds `data`. `singly` infers it from that file alone."""
+        self._files += 1
+        if self._files <= INFERRED_SINGLY or (outline := self._outliner.outline(data)) is None:
+            return Inferred(singly())
+        key = outline, *partition_of(name).items()
+        if (example := self._examples.get(key)) and example.speaks_for_others:
+            return example.for_file(name)
+        if len(self._examples) == _MAX_OUTLINES:
+            self._examples.clear()
+        try:
+            form = singly()
+        except MissingColumn as error:
+            self._examples[key] = _Example(data, None, error)
+            raise
+        if example is None or example.speaks_for_others is None:
+            self._examples[key] = _Example(data, form)
+        return Inferred(form)
+
+
+@dataclass(frozen=True)
+class _Example:
+    """A file, with the format that was inferred from it or the `error` that was raised."""
+
+    data: bytes
+    form: FileFormat | None
+    error: MissingColumn | None = None
+
+    def for_file(self, name: str) -> Inferred:
+        if self.error:
+            raise copy.copy(self.error)
+        if self.form is None:
+            return Inferred(None)
+        form = copy.copy(self.form)  # Unlike `replace`, this keeps the cached layout.
+        object.__setattr__(form, "name", name)
+        return Inferred(form, self._family)
+
+    @cached_property
+    def speaks_for_others(self) -> bool | None:
+        """Whether the outline alone decides the format. None if another example must tell."""
+        if (form := self.form) is None:
+            return True
+        given, layout = form.given, form.layout
+        may_be_logarithms = any("log" in f[0].lower() for f in [*layout.scores, layout.dist] if f)
+        if BY_NAME in (form.cut or "") or (may_be_logarithms and given.scores is None):
+            return False
+        if form.format == "csv" and form.first_line != 2 - given.no_header:
+            return False
+        tables = list(TextReader(form).feed(self.data, final=True))
+        if any(map(len, tables)) and not any(map(len, map(ColumnMapper(form).select, tables))):
+            return None  # A notation is inferred only from the rows that `--where` keeps.
+        unfiltered = ColumnMapper(replace(form, given=replace(given, where=())))
+        tables = list(map(unfiltered.select, tables))
+        return _has_plain_times(form, tables) and _has_plain_numbers(form, tables)
+
+    @cached_property
+    def _family(self) -> str | None:
+        """All that decoding depends on. The check of `--percent` needs each file on its own."""
+        if (form := self.form) is None or form.given.percent:
+            return None
+        columns = form.columns if form.format == "csv" else None
+        return repr((form.format, form.guesses, form.cut, form.layout, form.partition, columns))
+
+
+def _has_plain_times(form: FileFormat, tables: list[RecordTable]) -> bool:
+    """Whether all times of the same kinds would be inferred to have the same notation."""
+    if form.given.time_format or not (kinds := _kinds(tables, form.layout.time[:1])):
+        return True
+    if kinds == {DATE}:
+        return True
+    are_numbers = len(form.layout.time) == 1 and all(isinstance(kind, int) for kind in kinds)
+    has_one_unit = len(kinds) == 1 and kinds.isdisjoint(_TELLING_DIGITS)
+    return are_numbers and (has_one_unit or form.given.time_unit is not None)
+
+
+def _has_plain_numbers(form: FileFormat, tables: list[RecordTable]) -> bool:
+    """Whether no values and scores of the same kinds could have a decimal comma or a unit."""
+    if form.format != "csv" or form.given.decimal:
+        return True
+    fields = [*filter(None, [() if form.given.labels else form.layout.value, *form.layout.scores])]
+    return form.options.separator != ";" and OTHER not in _kinds(tables, fields)
+
+
+def _kinds(tables: list[RecordTable], fields: Sequence[Field]) -> set[str | int]:
+    """The kinds of the filled cells in those columns."""
+    columns = (as_plain_text(table.column(field), "", {}) for table in tables for field in fields)
+    return {kind_of(cell) for column in columns for cell in column.to_pylist() if cell}
+
+
+class FramedFile(NamedTuple):
+    """A whole small file, cut into records. One without a `family` must be decoded on its own."""
+
+    form: FileFormat
+    family: str | None
+    chunk: Chunk | None
+
+
+class JoinedFiles(NamedTuple):
+    """The `batch` of some files' records, and the file of each record, as an index among them.
+
+    `read` has that index for each record that was parsed, and `used` for each that was used.
+    """
+
+    batch: ReadResult
+    read: Ints
+    used: Ints
+
+
+def decode_together(
+    files: Sequence[FramedFile], accept: Callable[[ReadResult], bool] = lambda _: True
+) -> Iterator[tuple[range, JoinedFiles | None]]:
+    """Divide the files into runs, and give each run's batch, or None to have it decoded singly.
+
+    A note or an error must name its file. So a run that gives one, or whose batch the caller does
+    not `accept`, is halved until the cause is left in a short run.
+    """
+
+    def halving(run: range) -> Iterator[tuple[range, JoinedFiles | None]]:
+        if len(run) < _FEWEST_JOINED:
+            yield run, None
+        elif (joined := _decode(files[run.start : run.stop])) and accept(joined.batch):
+            yield run, joined
+        else:
+            yield from halving(run[: len(run) // 2])
+            yield from halving(run[len(run) // 2 :])
+
+    stop = 0
+    for family, members in groupby(file.family for file in files):
+        run = range(stop, stop := stop + len(list(members)))
+        yield from halving(run) if family else [(run, None)]
+
+
+def _decode(files: Sequence[FramedFile]) -> JoinedFiles | None:
+    """Decode files of one family as one table. None if that gives a note or an error."""
+    form, chunks = files[0].form, [file.chunk for file in files]
+    if any(chunk is not None and (chunk.broken or chunk.notes) for chunk in chunks):
+        return None
+    joined, owners = Chunk.joined(chunks, form.first_line)
+    names = pa.array([file.form.name for file in files], pa.string())
+
+    def owners_of(numbers: Ints) -> Ints:
+        return owners[numbers - form.first_line]
+
+    builder, batches, read = ItemBuilder(form), [], [owners[:0]]
+    try:
+        for table in TextReader(form).parse(joined) if len(joined) else ():
+            table.files = lambda numbers: names.take(owners_of(numbers))
+            read.append(owners_of(table.source.numbers[table.records]))
+            batches.append(builder.add(table))
+        batch = ReadResult.concat([*batches, builder.finish()])
+    except ProbstreamError:
+        return None
+    used = [owners_of(source.numbers[records]) for source, records in batch.lineage.origins.runs]
+    if batch.notes:
+        return None
+    return JoinedFiles(batch, np.concatenate(read), np.concatenate([owners[:0], *used]))
