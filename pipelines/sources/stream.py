@@ -7,6 +7,7 @@ import contextlib
 import json
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -15,6 +16,7 @@ import numpy as np
 from ..errors import ProbstreamError, UsageError
 from ..job.read_options import ReadOptions
 from ..results.record_counts import ABSENT_WORDS
+from .files.like_files import FormatCache, FramedFile
 from .files.listing import partition_of
 from .files.ranges import BLOCK_BYTES
 from .formats.compression import Decompressor, compression_of, may_become_compressed
@@ -42,9 +44,18 @@ class StreamDecoder:
     It holds back a half-written record or an unfinished `--item` until more comes. The format is
     inferred from what has come by the first whole record. To go on in another process, `resume`
     from `state()` and feed the input from `offset`.
+
+    The decoders of one job's files may share `formats`, so that like files are inferred once.
     """
 
-    def __init__(self, name: str, options: ReadOptions, need_time: bool = True) -> None:
+    def __init__(
+        self,
+        name: str,
+        options: ReadOptions,
+        need_time: bool = True,
+        formats: FormatCache | None = None,
+    ) -> None:
+        self._formats = formats
         self._initial_form = FileFormat(name, "", options, need_time, partition=partition_of(name))
         self._bytes_fed = 0
         self._inflater: Decompressor | None = None
@@ -78,6 +89,21 @@ class StreamDecoder:
             self._compressed = bool(compression := compression_of(data))
             self._inflater = Decompressor(self._initial_form.name, compression)
         return _concat_or_none([self._decode(text) for text in self._inflate(self._inflater, data)])
+
+    def frame(self, data: bytes) -> tuple[FramedFile, list[str]] | None:
+        """In place of a first `feed`: cut a small file into records, for the caller to decode.
+
+        The notes on its format come with them. None unless the format is known from a like
+        file, and no `--item` would be held back.
+        """
+        known = self._formats and self._formats.recall(self._initial_form.name, data, final=False)
+        if not (known and (form := known.form) and known.family) or form.layout.item:
+            return None
+        self._begin(form)
+        self._inflater = Decompressor(form.name, None)
+        self._bytes_fed = self._text_bytes = len(data)
+        notes = [f"{form.name}: {note}" for note in known.report]
+        return FramedFile(form, known.family, self._reader.framer.feed(data)), notes
 
     def finish(self) -> ReadResult | None:
         """Give what was held back, as at the end of a file. More may still be fed afterwards."""
@@ -204,16 +230,10 @@ class StreamDecoder:
         head = bytes(self._head)
         final = final or len(head) > MAX_RECORD_BYTES
         try:
-            if (form := self._sniff_sample(head, final)) is None:
-                return None
-            reader = TextReader(form)
-            parts = ((head[:_SAMPLE_BYTES], False), (head[_SAMPLE_BYTES:], final))
-            tables = (table for part in parts for table in reader.feed(*part))
-            first = next((table for table in tables if len(table) or table.broken), None)
-            if first is None:
-                return form if len(head) >= LONG_SAMPLE else None
-            form = check_scale(form, first, by_name=True)
-            return infer_notation(form, chain([first], tables), growing=True)
+            if self._formats is None:
+                return self._infer(head, final)
+            singly = partial(self._infer, head, final)
+            return self._formats.infer(self._initial_form.name, head, singly, final).form
         except UsageError as error:
             # Titles and broken records may come first, so the columns may be yet to come.
             may_wait = not final and head.count(b"\n") <= _MAX_LINES_BEFORE_HEADER
@@ -223,6 +243,19 @@ class StreamDecoder:
                 notes.append(f"warning: so far, {error}")
             self._warned_of_columns = True
             return None
+
+    def _infer(self, head: bytes, final: bool) -> FileFormat | None:
+        """The format and notation of the text, or None if it holds no record yet."""
+        if (form := self._sniff_sample(head, final)) is None:
+            return None
+        reader = TextReader(form)
+        parts = ((head[:_SAMPLE_BYTES], False), (head[_SAMPLE_BYTES:], final))
+        tables = (table for part in parts for table in reader.feed(*part))
+        first = next((table for table in tables if len(table) or table.broken), None)
+        if first is None:
+            return form if len(head) >= LONG_SAMPLE else None
+        form = check_scale(form, first, by_name=True)
+        return infer_notation(form, chain([first], tables), growing=True)
 
     def _sniff_sample(self, head: bytes, final: bool) -> FileFormat | None:
         """Infer the format from a short sample, or from the whole head if that is not enough."""

@@ -40,26 +40,35 @@ _TELLING_DIGITS = {5, 6, 8, 12, 14}
 
 
 class Inferred(NamedTuple):
-    """A file's format, if it has records. Files of one `family` can be decoded as one table."""
+    """A file's format, if it has records. Files of one `family` can be decoded as one table.
+
+    With a family comes the format's `report`, which is worked out once for all like files.
+    """
 
     form: FileFormat | None
     family: str | None = None
+    report: Sequence[str] = ()
 
 
 class FormatCache:
     """Infers the formats of small files, once for each outline where that gives the same."""
 
     def __init__(self, options: ReadOptions) -> None:
+        self.options = options
         self._outliner = Outliner(options)
         self._examples: dict[Hashable, _Example] = {}
         self._files = 0
 
-    def infer(self, name: str, data: bytes, singly: Callable[[], FileFormat | None]) -> Inferred:
-        """The format of the file that holds `data`. `singly` infers it from that file alone."""
+    def infer(
+        self, name: str, data: bytes, singly: Callable[[], FileFormat | None], final: bool = True
+    ) -> Inferred:
+        """The format of the file that holds `data`. `singly` infers it from that file alone.
+
+        `final` says that the file will not grow.
+        """
         self._files += 1
-        if self._files <= INFERRED_SINGLY or (outline := self._outliner.outline(data)) is None:
+        if self._files <= INFERRED_SINGLY or (key := self._key(name, data, final)) is None:
             return Inferred(singly())
-        key = outline, *partition_of(name).items()
         if (example := self._examples.get(key)) and example.speaks_for_others:
             return example.for_file(name)
         if len(self._examples) == _MAX_OUTLINES:
@@ -72,6 +81,15 @@ class FormatCache:
         if example is None or example.speaks_for_others is None:
             self._examples[key] = _Example(data, form)
         return Inferred(form)
+
+    def recall(self, name: str, data: bytes, final: bool) -> Inferred | None:
+        """What `infer` would give, if a like file has told it."""
+        example = self._examples.get(self._key(name, data, final))
+        return example.for_file(name) if example and example.speaks_for_others else None
+
+    def _key(self, name: str, data: bytes, final: bool) -> Hashable | None:
+        outline = self._outliner.outline(data)
+        return outline and (outline, final, *partition_of(name).items())
 
 
 @dataclass(frozen=True)
@@ -89,7 +107,11 @@ class _Example:
             return Inferred(None)
         form = copy.copy(self.form)  # Unlike `replace`, this keeps the cached layout.
         object.__setattr__(form, "name", name)
-        return Inferred(form, self._family)
+        return Inferred(form, self._family, self._report)
+
+    @cached_property
+    def _report(self) -> list[str]:
+        return self.form.report() if self.form else []
 
     @cached_property
     def speaks_for_others(self) -> bool | None:

@@ -26,6 +26,7 @@ SHORT = 4
 """The kind of all numbers with at most this many digits before the point."""
 
 _CELL = re.compile(r"([^\W\d]|[\[{])|(\d{4}-\d\d-\d\d)|-?([0-9]+)(?:\.[0-9]+)?(?:e-[0-9]+)?\Z")
+# Every binary format and compression has a control character, or is not UTF-8.
 _UNUSUAL = re.compile(rb"[\0-\x08\x0b\x0c\x0e-\x1f]|\r(?!\n)")
 _UNUSUAL_IN_TABLE = re.compile(r'^(?:#|```|"?sep=)| "|\\', re.MULTILINE | re.IGNORECASE)
 _SEPARATORS = "\t;|,"

@@ -102,7 +102,8 @@ class Inspector:
 
     def inspect(self, path: str, name: str, data: bytes | None) -> list[FileRange]:
         """As `inspect_file`. `data` is the whole file, if it is small."""
-        if data is None or len(data) > self._settings[-1] or _is_packed(data):
+        # The outline does not tell every table of pandas from other JSON.
+        if data is None or len(data) > self._settings[-1] or pandas_json.may_be_frame(data, True):
             return inspect_file(path, name, *self._settings)
         ranges: list[FileRange] = []
 
@@ -110,14 +111,8 @@ class Inspector:
             ranges.extend(inspect_file(path, name, *self._settings))
             return ranges[0].form if ranges else None
 
-        form, family = self._formats.infer(name, data, singly)
+        form, family, _ = self._formats.infer(name, data, singly)
         return ranges or ([FileRange(path, form, len(data), family=family)] if form else [])
-
-
-def _is_packed(data: bytes) -> bool:
-    """Whether a file that begins with these bytes may have to be unpacked or converted to text."""
-    is_binary = compression_of(data) or binary_format(data)
-    return bool(is_binary) or pandas_json.may_be_frame(data, no_header=True)
 
 
 def check_scores(file_range: FileRange) -> FileRange:

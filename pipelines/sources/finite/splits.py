@@ -4,9 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import math
+import pickle
+import zlib
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain
+from typing import Any
 
 import numpy as np
 
@@ -38,6 +42,18 @@ class Split:
     @property
     def size(self) -> int:
         return sum(file_range.size for file_range in self.ranges)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Beam pickles a pipeline's splits several times, and packs them with the far slower bzip2.
+        return _unpacked, (self._packed, self.block)
+
+    @cached_property
+    def _packed(self) -> bytes:
+        return zlib.compress(pickle.dumps(self.ranges), 1)
+
+
+def _unpacked(packed: bytes, block: int) -> Split:
+    return Split(pickle.loads(zlib.decompress(packed)), block)
 
 
 def read_split(split: Split) -> Iterator[ReadResult]:

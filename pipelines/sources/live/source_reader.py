@@ -76,9 +76,9 @@ class SourceReader(ABC):
         """
         return {}
 
-    def preview(self, partition: str) -> NDArray[np.int64]:
-        """The first few event times of an unread partition, where they are cheap to look at."""
-        return NO_TIMES
+    def previews(self, partitions: Sequence[str]) -> dict[str, NDArray[np.int64]]:
+        """The first few event times of unread partitions, where they are cheap to look at."""
+        return {}
 
     def peer_event_times(self) -> tuple[list[NDArray[np.int64]], float]:
         """The last event times of each partition that other readers own, and their silence."""

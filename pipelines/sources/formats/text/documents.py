@@ -32,6 +32,7 @@ _NEXT_BRACKET = re.compile(rb"(?:%s|%s|/)*+([\[\]{}])" % (_FILLER, _COMMENT))
 # An object that holds at most arrays of scalars, which one match can pass over.
 _SHALLOW = re.compile(rb"\{(?:%s|\[(?:%s)*+\])*+\}" % (_FILLER, _FILLER))
 _ARRAY_FOLLOWS = re.compile(rb"\s*+\[")
+_PLAIN_STRING = re.compile(rb'"[ !#-\[\]-~]*+"')
 NOWHERE = "\0"
 """A path that no list has. A framer for it gives no records, and only fills in its `lists`."""
 _MAX_LISTS = 100
@@ -95,7 +96,9 @@ class DocumentFramer:
         if len(self.pending) > 2 * limits.MAX_RECORD_BYTES:
             raise self._refusal(f"{limits.TOO_LONG}; if it holds a list of records, give --records")
         notes, self._notes = (*self._notes, *[_UNCLOSED] * bool(final and self._stack)), []
-        return replace(self._chunk(records, lines), notes=notes) if records or notes else None
+        if notes:
+            return replace(self._chunk(records, lines), notes=notes)
+        return self._chunk(records, lines) if records else None
 
     def state(self) -> dict[str, Any]:
         """The position, but for `pending`, as JSON. Checkpoints store these keys."""
@@ -167,9 +170,10 @@ class DocumentFramer:
             return self._path == ARRAYS and not _ARRAY_FOLLOWS.match(token.string, token.end())
         if self._path in (None, ARRAYS):
             return True
-        keys, in_array = self._keys(), self._stack[-1:] == [None]
+        in_array = self._stack[-1:] == [None]
         if self._steps[-1] != BY_NAME:
-            return in_array and name_key(".".join(keys)) == ".".join(self._steps)
+            return in_array and name_key(self._current_path()) == ".".join(self._steps)
+        keys = self._keys()
         under = len(keys) == len(self._steps) and list(map(name_key, keys[:-1])) == self._steps[:-1]
         return under and (in_array or not token["colon"])
 
@@ -190,6 +194,9 @@ class DocumentFramer:
             raise self._refusal(limits.TOO_LONG_TO_SHARE)
         elif self._gave_record:
             self._notes.append(_TOO_LATE.format(path))
+        if _PLAIN_STRING.fullmatch(cell):
+            self._outer_fields[path] = cell.decode()
+            return
         with contextlib.suppress(ValueError):
             self._outer_fields[path] = json.dumps(json.loads(cell.decode(errors="replace")))
 
@@ -222,8 +229,9 @@ class DocumentFramer:
 def _key(string: bytes) -> str:
     """The text of a quoted key, with its escapes decoded if they are valid."""
     text = string.decode(errors="replace")
-    with contextlib.suppress(ValueError):
-        return json.loads(text) if "\\" in text else text.strip('"')
+    if "\\" in text:
+        with contextlib.suppress(ValueError):
+            return json.loads(text)
     return text.strip('"')
 
 

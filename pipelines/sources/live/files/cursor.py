@@ -11,14 +11,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ....errors import ProbstreamError
-from ....job.read_options import ReadOptions
 from ....text import counted, say
+from ...files.like_files import FormatCache
+from ...files.outlines import SMALL_BYTES
 from ...items.read_result import ReadResult
 from ...stream import StreamDecoder
 from ..source_reader import NO_TIMES, event_times
 from .content import FINGERPRINT_BYTES, Fingerprint, Text, fingerprint_before, holds, version_of
 from .record_ends import ends_with_whole_record
 from .rotation import ReadPrefix, uncompressed_name
+from .small_files import Decoded, Framed
 
 _PREVIEW_BYTES = 16 << 10
 _PREVIEW_BLOCKS = 16
@@ -44,13 +46,14 @@ class Cursor:
 
     text: Text
 
-    def __init__(self, path: str, options: ReadOptions, duplicate: int = 0) -> None:
+    def __init__(self, path: str, formats: FormatCache, duplicate: int = 0) -> None:
         # Rejects keep the first name through a rename, so that a store knows them again.
         self.first_path = self.path = path
         self.inode = -1
         self.compressed = False
         self.offset = 0
-        self.decoder = StreamDecoder(path, options)
+        self._formats = formats
+        self.decoder = self._new_decoder(path)
         self.read_prefix = ReadPrefix()
         self.file_end = Fingerprint()
         self.copy_end = Fingerprint()
@@ -59,7 +62,6 @@ class Cursor:
         self.listed = True
         self.refused = False
         self.skipped_times = NO_TIMES
-        self._options = options
         self._duplicate = duplicate
         self._skip = 0
         self._skips_archive = False
@@ -154,8 +156,22 @@ class Cursor:
         self._note_change(status, file_end)
         return True
 
-    def read(self, limit: int) -> ReadResult | None:
-        """Decode up to `limit` bytes of text. None if they give nothing, or the file has gone."""
+    def framed(self) -> Framed | None:
+        """The records of a small file that has not been begun, if it is like an earlier one."""
+        is_small = self.file_end.end < SMALL_BYTES and not self.compressed
+        if self.offset or self._skip or self._duplicate or not is_small:
+            return None
+        with contextlib.suppress(ProbstreamError, OSError):  # Reading will report them.
+            data, decoder = self.text.read(0, self.file_end.end), self._new_decoder(self.first_path)
+            if framed := decoder.frame(data):
+                return Framed(data, decoder, *framed)
+        return None
+
+    def read(self, limit: int, decoded: Decoded | None = None) -> ReadResult | None:
+        """Decode up to `limit` bytes of text. None if they give nothing, or the file has gone.
+
+        `decoded` is what became of `framed`. It is used if the file still holds the same bytes.
+        """
         discard_to = max(self._skip, self._duplicate)
         discarding = self.offset < discard_to
         wanted = min(limit, discard_to - self.offset) if discarding else limit
@@ -173,7 +189,10 @@ class Cursor:
         self._archive_is_read, self.text.keep_inflater = at_archive_end, not at_archive_end
         self._archive_is_cut_short = at_archive_end and self.text.is_cut_short()
         self.offset += len(data)
-        batch = self.decoder.feed(data)
+        if decoded and decoded.data == data:
+            _, self.decoder, batch = decoded
+        else:
+            batch = self.decoder.feed(data)
         if self.decoder.offset and last.end == self.offset:
             first = self.read_prefix.first
             has_records = batch is not None and batch.tally.read > 0
@@ -199,7 +218,7 @@ class Cursor:
         """The first few event times of a log that has not been begun."""
         if self.offset or self._skip or self._duplicate:
             return NO_TIMES
-        decoder = StreamDecoder(self.path, self._options)
+        decoder = self._new_decoder(self.path)
         with contextlib.suppress(ProbstreamError, OSError):  # Reading will report them.
             for start in range(0, _PREVIEW_BLOCKS * _PREVIEW_BYTES, _PREVIEW_BYTES):
                 if not (data := self.text.read(start, _PREVIEW_BYTES)):
@@ -232,9 +251,9 @@ class Cursor:
         }
 
     @classmethod
-    def resume(cls, state: dict[str, Any], options: ReadOptions) -> Cursor:
+    def resume(cls, state: dict[str, Any], formats: FormatCache) -> Cursor:
         """A cursor that is not yet attached to a file."""
-        cursor = cls(state["first_path"], options, state["duplicate"])
+        cursor = cls(state["first_path"], formats, state["duplicate"])
         cursor.path, cursor.inode = state["path"], state["inode"]
         cursor.modified_ns, cursor.refused = state["modified_ns"], state["refused"]
         cursor.compressed, cursor._archive_is_read = state["compressed"], state["archive_is_read"]
@@ -243,8 +262,11 @@ class Cursor:
         cursor.read_prefix = ReadPrefix.of(state["read_prefix"])
         cursor.file_end = Fingerprint(*state["file_end"])
         cursor.copy_end = Fingerprint(*state["copy_end"])
-        cursor.decoder = StreamDecoder.resume(cursor.first_path, options, state["decoder"])
+        cursor.decoder = StreamDecoder.resume(cursor.first_path, formats.options, state["decoder"])
         return cursor
+
+    def _new_decoder(self, name: str) -> StreamDecoder:
+        return StreamDecoder(name, self._formats.options, formats=self._formats)
 
     def _note_change(self, status: os.stat_result, file_end: Fingerprint) -> None:
         if file_end != self.file_end:

@@ -10,6 +10,7 @@ from typing import Any
 from ....errors import UsageError
 from ....job.read_options import ReadOptions
 from ....text import counted, say
+from ...files.like_files import FormatCache
 from ...files.listing import list_files
 from .content import FoundFile, Listing, OpenFiles, identity, status_of
 from .cursor import Cursor
@@ -38,9 +39,10 @@ class Folder:
         state: dict[str, Any] | None,
     ) -> None:
         saved = state or {"files": {}, "count": 0, "retired": []}
-        self.cursors = {n: Cursor.resume(file, options) for n, file in saved["files"].items()}
+        self._formats = formats = FormatCache(options)
+        self.cursors = {n: Cursor.resume(file, formats) for n, file in saved["files"].items()}
         self.ended: dict[str, Cursor] = {}
-        self._patterns, self._options = patterns, options
+        self._patterns = patterns
         self._count: int = saved["count"]
         self._open_files = OpenFiles()
         self._ignored = IgnoredFiles()
@@ -101,7 +103,7 @@ class Folder:
         staying = {cursor: None for cursor in followed if cursor not in expired}
         lost = [cursor for cursor in self.cursors.values() if cursor not in staying]
         matching = Matching(
-            staying, lost, self._ignored, self._retired, self._open_files, self._options
+            staying, lost, self._ignored, self._retired, self._open_files, self._formats
         )
         matching.run(unclaimed)
         for cursor in matching.new:

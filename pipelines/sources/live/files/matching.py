@@ -15,8 +15,8 @@ from itertools import islice
 from pathlib import Path
 
 from ....errors import ProbstreamError
-from ....job.read_options import ReadOptions
 from ....text import counted, say
+from ...files.like_files import FormatCache
 from ...formats.compression import may_become_compressed
 from .content import FoundFile, Listing, OpenFiles, Text, identity, status_of
 from .cursor import Cursor
@@ -61,14 +61,14 @@ class Matching:
         ignored: IgnoredFiles,
         retired: RetiredLogs,
         open_files: OpenFiles,
-        options: ReadOptions,
+        formats: FormatCache,
     ) -> None:
         self.lost = dict.fromkeys(lost)
         self.new: list[Cursor] = []
         self.errors: list[str] = []
         self.missed: list[str] = []
         self._followed, self._ignored, self._retired = followed, ignored, retired
-        self._open_files, self._options = open_files, options
+        self._open_files, self._formats = open_files, formats
         self._lost_by_inode = {cursor.inode: cursor for cursor in self.lost}
         self._lost_by_name = _NameIndex(self.lost)
         self._followed_by_name = _NameIndex(())
@@ -138,7 +138,7 @@ class Matching:
             return
         if duplicate:
             say(f"note: the first {counted(duplicate, 'byte')} of {file.path} were read elsewhere")
-        self.new.append(cursor := Cursor(file.path, self._options, duplicate))
+        self.new.append(cursor := Cursor(file.path, self._formats, duplicate))
         self._move(cursor, text)
 
     def _compare(self, text: Text, *, wanted: bool) -> int | None:

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import glob
 import time
-from collections.abc import Callable, Iterator, Sequence
+from bisect import bisect_left
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -21,6 +23,7 @@ from ..source_reader import LEAST_BYTES, NO_TIMES, Backlog, SourceReader
 from .cursor import Cursor
 from .folder import Folder
 from .record_ends import FLUSH_AFTER
+from .small_files import Decoded, Framed, decode_small_files, times_of_small_files
 
 _SCAN_EVERY = 0.05
 _SCAN_SHARE = 0.1
@@ -87,9 +90,13 @@ class FileTailer(SourceReader):
         cursors = self._cursors_of(partitions)
         behind = [(name, cursor) for name, cursor in cursors if cursor.has_unread]
         share = max(LEAST_BYTES, limit // max(1, len(behind)))
-        for name, cursor in behind[:_FILES_PER_READ]:
+        behind = behind[:_FILES_PER_READ]
+        # Only the files that will be reached before the limit is.
+        reached = bisect_left([*accumulate(min(share, c.unread_bytes) for _, c in behind)], limit)
+        decoded = _decoded_together((name, c.framed()) for name, c in behind[: reached + 1])
+        for name, cursor in behind:
             offset = cursor.offset
-            yield from self._decode(name, cursor, partial(cursor.read, share))
+            yield from self._decode(name, cursor, partial(cursor.read, share, decoded.get(name)))
             if len(cursor.skipped_times) and not cursor.refused:
                 self._gaps[name], cursor.skipped_times = cursor.skipped_times, NO_TIMES
             if (limit := limit - (cursor.offset - offset)) <= 0:
@@ -112,9 +119,21 @@ class FileTailer(SourceReader):
         gaps, self._gaps = self._gaps, {}
         return gaps
 
-    def preview(self, partition: str) -> NDArray[np.int64]:
-        cursor = self._folder.cursors.get(partition)
-        return NO_TIMES if cursor is None else cursor.preview()
+    def previews(self, partitions: Sequence[str]) -> dict[str, NDArray[np.int64]]:
+        times, cursors = {}, self._cursors_of(partitions)
+        for start in range(0, len(cursors), _FILES_PER_READ):
+            framed = {}
+            for name, cursor in cursors[start : start + _FILES_PER_READ]:
+                # A preview infers the format, which the files after it may then be framed by.
+                if (file := cursor.framed()) is None:
+                    times[name] = cursor.preview()
+                else:
+                    framed[name] = file
+            times |= zip(framed, times_of_small_files([*framed.values()]), strict=True)
+        return {
+            name: cursor.preview() if times[name] is None else times[name]
+            for name, cursor in cursors
+        }
 
     def state(self) -> dict[str, Any]:
         return self._folder.state() | {"has_worked": self._has_read_records}
@@ -158,3 +177,8 @@ class FileTailer(SourceReader):
             )
         if batch is not None:
             yield name, batch
+
+
+def _decoded_together(files: Iterable[tuple[str, Framed | None]]) -> dict[str, Decoded | None]:
+    framed = {name: file for name, file in files if file}
+    return dict(zip(framed, decode_small_files([*framed.values()]), strict=True))

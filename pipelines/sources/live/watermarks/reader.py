@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from .....windowing.windows import MIN_TIMESTAMP, micros
 from ...items.read_result import ReadResult
-from ..source_reader import BATCH_BYTES, LEAST_BYTES, Backlog, SourceReader, event_times
+from ..source_reader import BATCH_BYTES, LEAST_BYTES, NO_TIMES, Backlog, SourceReader, event_times
 from .data_gaps import DataGaps
 from .generator import WatermarkGenerator
 from .lag_warnings import LagWarnings, Straggler
@@ -128,12 +128,18 @@ class WatermarkedReader:
             for name, source in self._inputs.items()
             for key, seconds in source.silences().items()
         }
-        self._partitions = {k: self._partitions.get(k) or self._new_partition(*k) for k in silences}
+        known, previews = self._partitions, {}
+        for name, source in self._inputs.items():
+            new = [k[1] for k in silences if k not in known and k[0] == name]
+            previews |= {(name, key): times for key, times in source.previews(new).items()}
+        self._partitions = {
+            k: known.get(k) or self._new_partition(previews.get(k, NO_TIMES)) for k in silences
+        }
         return silences
 
-    def _new_partition(self, name: str, key: str) -> PartitionState:
+    def _new_partition(self, preview: NDArray[np.int64]) -> PartitionState:
         """Begin a partition at its first event times, so that it need not be read out of turn."""
-        times = np.unique(self._not_future(self._inputs[name].preview(key)))
+        times = np.unique(self._not_future(preview))
         expected = int(times[0]) if len(times) else self._newest_accepted
         # One timestamp alone may be wrong. The least of several is safe to accept.
         generator = WatermarkGenerator(expected if len(times) > 1 else MIN_TIMESTAMP)
