@@ -10,13 +10,13 @@ import copy
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import groupby
+from itertools import groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from ....sketches.kernels.arrays import Ints
+from ....sketches.kernels.arrays import Ints, run_starts
 from ...errors import ProbstreamError
 from ...job.read_options import ReadOptions
 from ..fields.text import as_plain_text
@@ -27,6 +27,7 @@ from ..items.column_mapper import ColumnMapper
 from ..items.read_result import ReadResult
 from ..records.file_format import BY_NAME, FileFormat
 from ..records.names import Field, MissingColumn
+from ..records.origins import Origin, Origins, RecordSource
 from ..records.table import RecordTable
 from .listing import partition_of
 from .outlines import DATE, OTHER, Outliner, kind_of
@@ -37,6 +38,7 @@ _MAX_OUTLINES = 1000
 _FEWEST_JOINED = 4
 # Times with these many digits may be compact dates, days of a spreadsheet or times of day.
 _TELLING_DIGITS = {5, 6, 8, 12, 14}
+_DIGITS_OF_SECONDS = 10
 
 
 class Inferred(NamedTuple):
@@ -78,8 +80,7 @@ class FormatCache:
         except MissingColumn as error:
             self._examples[key] = _Example(data, None, error)
             raise
-        if example is None or example.speaks_for_others is None:
-            self._examples[key] = _Example(data, form)
+        self._examples.setdefault(key, _Example(data, form))
         return Inferred(form)
 
     def recall(self, name: str, data: bytes, final: bool) -> Inferred | None:
@@ -114,8 +115,8 @@ class _Example:
         return self.form.report() if self.form else []
 
     @cached_property
-    def speaks_for_others(self) -> bool | None:
-        """Whether the outline alone decides the format. None if another example must tell."""
+    def speaks_for_others(self) -> bool:
+        """Whether the outline alone decides the format."""
         if (form := self.form) is None:
             return True
         given, layout = form.given, form.layout
@@ -125,8 +126,6 @@ class _Example:
         if form.format == "csv" and form.first_line != 2 - given.no_header:
             return False
         tables = list(TextReader(form).feed(self.data, final=True))
-        if any(map(len, tables)) and not any(map(len, map(ColumnMapper(form).select, tables))):
-            return None  # A notation is inferred only from the rows that `--where` keeps.
         unfiltered = ColumnMapper(replace(form, given=replace(given, where=())))
         tables = list(map(unfiltered.select, tables))
         return _has_plain_times(form, tables) and _has_plain_numbers(form, tables)
@@ -148,6 +147,8 @@ def _has_plain_times(form: FileFormat, tables: list[RecordTable]) -> bool:
         return True
     are_numbers = len(form.layout.time) == 1 and all(isinstance(kind, int) for kind in kinds)
     has_one_unit = len(kinds) == 1 and kinds.isdisjoint(_TELLING_DIGITS)
+    if form.given.where:  # A unit is inferred, and noted, only if the filter keeps some row.
+        has_one_unit = kinds == {_DIGITS_OF_SECONDS}
     return are_numbers and (has_one_unit or form.given.time_unit is not None)
 
 
@@ -174,14 +175,11 @@ class FramedFile(NamedTuple):
 
 
 class JoinedFiles(NamedTuple):
-    """The `batch` of some files' records, and the file of each record, as an index among them.
-
-    `read` has that index for each record that was parsed, and `used` for each that was used.
-    """
+    """The `batch` of some files, with each file's count of parsed records and its used ones."""
 
     batch: ReadResult
-    read: Ints
-    used: Ints
+    parsed: list[int]
+    used: list[Origins]
 
 
 def decode_together(
@@ -213,22 +211,38 @@ def _decode(files: Sequence[FramedFile]) -> JoinedFiles | None:
     form, chunks = files[0].form, [file.chunk for file in files]
     if any(chunk is not None and (chunk.broken or chunk.notes) for chunk in chunks):
         return None
-    joined, owners = Chunk.joined(chunks, form.first_line)
+    joined, owners, own_numbers = Chunk.joined(chunks, first := form.first_line)
     names = pa.array([file.form.name for file in files], pa.string())
-
-    def owners_of(numbers: Ints) -> Ints:
-        return owners[numbers - form.first_line]
-
-    builder, batches, read = ItemBuilder(form), [], [owners[:0]]
+    builder, batches, parsed = ItemBuilder(form), [], np.zeros(len(files), np.int64)
     try:
         for table in TextReader(form).parse(joined) if len(joined) else ():
-            table.files = lambda numbers: names.take(owners_of(numbers))
-            read.append(owners_of(table.source.numbers[table.records]))
+            table.files = lambda numbers: names.take(owners[numbers - first])
+            np.add.at(parsed, owners[table.source.numbers[table.records] - first], 1)
             batches.append(builder.add(table))
         batch = ReadResult.concat([*batches, builder.finish()])
     except ProbstreamError:
         return None
-    used = [owners_of(source.numbers[records]) for source, records in batch.lineage.origins.runs]
     if batch.notes:
         return None
-    return JoinedFiles(batch, np.concatenate(read), np.concatenate([owners[:0], *used]))
+    # The lineage becomes what it would have been: runs that each lie in one file, by its lines.
+    runs: list[list[tuple[RecordSource, Ints]]] = [[] for _ in files]
+    for source, records in batch.lineage.origins.runs:
+        renumbered = _Renumbered(source, own_numbers[source.numbers - first])
+        files_of_records = owners[source.numbers[records] - first]
+        for start, stop in pairwise([*run_starts(files_of_records).tolist(), len(records)]):
+            runs[files_of_records[start]].append((renumbered, records[start:stop]))
+    used = [Origins(*own) for own in runs]
+    batch.lineage = batch.lineage._replace(origins=Origins.concat(used))
+    return JoinedFiles(batch, parsed.tolist(), used)
+
+
+@dataclass(frozen=True)
+class _Renumbered:
+    """The records of joined files, each with the number that it has in its own file."""
+
+    source: RecordSource
+    numbers: Ints
+
+    def describe(self, records: Ints) -> Iterator[Origin]:
+        found = zip(self.source.describe(records), self.numbers[records].tolist(), strict=True)
+        return (origin._replace(number=number) for origin, number in found)

@@ -42,10 +42,11 @@ class Chunk:
         return cls(b"\n".join([*records, b""]), ends - lengths, ends, numbers, place)
 
     @classmethod
-    def joined(cls, chunks: Sequence[Chunk | None], first: int) -> tuple[Chunk, Ints]:
-        """Each chunk's records from number `first` on, as one chunk, and the chunk of each.
+    def joined(cls, chunks: Sequence[Chunk | None], first: int) -> tuple[Chunk, Ints, Ints]:
+        """Each chunk's records from number `first` on, as one chunk. None may be broken.
 
-        They are numbered anew from `first`, and keep their places. None may be broken.
+        The records keep their places, but are numbered anew from `first`. Also gives the index of
+        each one's chunk, and its number there.
         """
         kept = [
             (owner, chunk, number, record)
@@ -61,7 +62,8 @@ class Chunk:
 
         whole = cls.of([record for *_, record in kept], first + np.arange(len(kept)), place)
         regular = all(chunk is None or chunk.regular for chunk in chunks)
-        return replace(whole, regular=regular), np.array([owner for owner, *_ in kept], np.int64)
+        owners, numbers = (np.array([row[at] for row in kept], np.int64) for at in (0, 2))
+        return replace(whole, regular=regular), owners, numbers
 
     def __len__(self) -> int:
         return len(self.starts)

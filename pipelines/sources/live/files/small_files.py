@@ -45,9 +45,7 @@ def decode_small_files(files: Sequence[Framed]) -> Iterator[Decoded | None]:
             yield from [None] * len(run)
             continue
         members = files[run.start : run.stop]
-        for (data, decoder, _, notes), batch in zip(
-            members, _shares(joined, len(run)), strict=True
-        ):
+        for (data, decoder, _, notes), batch in zip(members, _shares(joined), strict=True):
             batch.size, batch.notes = len(data), notes
             yield Decoded(data, decoder, batch)
 
@@ -58,13 +56,13 @@ def times_of_small_files(files: Sequence[Framed]) -> Iterator[Ints | None]:
         if joined is None:
             yield from [None] * len(run)
         else:
-            yield from np.split(event_times(joined.batch), _bounds(joined, len(run))[1][1:-1])
+            yield from np.split(event_times(joined.batch), _bounds(joined)[1][1:-1])
 
 
-def _bounds(joined: JoinedFiles, files: int) -> tuple[Ints, Ints]:
+def _bounds(joined: JoinedFiles) -> tuple[Ints, Ints]:
     """The offsets of each file's used records, and of its events."""
     _, record_groups, event_groups = joined.batch.lineage
-    records = joined.used.searchsorted(np.arange(files + 1))
+    records = np.cumsum([0, *map(len, joined.used)])
     return records, np.append(event_groups.searchsorted(record_groups), len(event_groups))[records]
 
 
@@ -73,20 +71,14 @@ def _is_divisible(batch: ReadResult) -> bool:
     return not (batch.rejects or batch.tally.dropped)
 
 
-def _shares(joined: JoinedFiles, files: int) -> Iterator[ReadResult]:
+def _shares(joined: JoinedFiles) -> Iterator[ReadResult]:
     """Divide a batch among its files. The first gets the totals that only warnings are based on."""
-    batch = joined.batch
-    origins, record_groups, event_groups = batch.lineage
-    records, events = _bounds(joined, files)
-    counts = np.bincount(joined.read, minlength=files).tolist()
-    tally = batch.tally
-    for read, own, own_events in zip(counts, pairwise(records), pairwise(events), strict=True):
-        used = int(own[1] - own[0])
-        lineage = Lineage(
-            origins.take(np.arange(*own)),
-            record_groups[slice(*own)],
-            event_groups[slice(*own_events)],
-        )
-        tally = replace(tally, read=read, used=used, filtered=read - used)
-        yield ReadResult(batch.events.take(np.arange(*own_events)), tally, lineage=lineage)
+    batch, tally = joined.batch, joined.batch.tally
+    _, record_groups, event_groups = batch.lineage
+    record_spans, event_spans = (pairwise(offsets.tolist()) for offsets in _bounds(joined))
+    files = zip(joined.parsed, joined.used, record_spans, event_spans, strict=True)
+    for read, origins, records, events in files:
+        lineage = Lineage(origins, record_groups[slice(*records)], event_groups[slice(*events)])
+        tally = replace(tally, read=read, used=len(origins), filtered=read - len(origins))
+        yield ReadResult(batch.events.take(np.arange(*events)), tally, lineage=lineage)
         tally = RecordCounts()
