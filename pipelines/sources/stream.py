@@ -94,10 +94,12 @@ class StreamDecoder:
         """In place of a first `feed`: cut a small file into records, for the caller to decode.
 
         The notes on its format come with them. None unless the format is known from a like
-        file, and no `--item` would be held back.
+        file, and no `--item` or frame would be held back.
         """
         known = self._formats and self._formats.recall(self._initial_form.name, data, final=False)
-        if not (known and (form := known.form) and known.family) or form.layout.item:
+        if not (known and (form := known.form) and known.family):
+            return None
+        if form.layout.item or form.layout.frame:
             return None
         self._begin(form)
         self._inflater = Decompressor(form.name, None)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import groupby, pairwise
 from typing import NamedTuple
@@ -26,7 +26,7 @@ from ..items.builder import ItemBuilder
 from ..items.column_mapper import ColumnMapper
 from ..items.read_result import ReadResult
 from ..records.file_format import BY_NAME, FileFormat
-from ..records.names import Field, MissingColumn
+from ..records.names import FILE, Field, MissingColumn
 from ..records.origins import Origin, Origins, RecordSource
 from ..records.table import RecordTable
 from .listing import partition_of
@@ -125,9 +125,13 @@ class _Example:
             return False
         if form.format == "csv" and form.first_line != 2 - given.no_header:
             return False
-        tables = list(TextReader(form).feed(self.data, final=True))
-        unfiltered = ColumnMapper(replace(form, given=replace(given, where=())))
-        tables = list(map(unfiltered.select, tables))
+        if "date_order" in form.guesses:
+            return False
+        parsed = TextReader(form).feed(self.data, final=True)
+        tables = [table for table, _ in map(ColumnMapper(form).extend, parsed)]
+        inputs = [field for step in layout.steps for field in step.inputs.values()]
+        if OTHER in _kinds(tables, [field for field in inputs if field != (FILE,)]):
+            return False  # An expression may read such cells as numbers or dates.
         return _has_plain_times(form, tables) and _has_plain_numbers(form, tables)
 
     @cached_property
@@ -141,13 +145,17 @@ class _Example:
 
 def _has_plain_times(form: FileFormat, tables: list[RecordTable]) -> bool:
     """Whether all times of the same kinds would be inferred to have the same notation."""
-    if form.given.time_format or not (kinds := _kinds(tables, form.layout.time[:1])):
+    if form.given.time_format or not form.layout.time:
         return True
-    if kinds == {DATE}:
+    if (kinds := _kinds(tables, form.layout.time[:1])) == {DATE}:
+        return True
+    if form.layout.time[0] in [(FILE,), *(step.field for step in form.layout.steps)]:
+        return bool(kinds and form.given.time_unit)  # The outline says nothing of these cells.
+    if not kinds:
         return True
     are_numbers = len(form.layout.time) == 1 and all(isinstance(kind, int) for kind in kinds)
     has_one_unit = len(kinds) == 1 and kinds.isdisjoint(_TELLING_DIGITS)
-    if form.given.where:  # A unit is inferred, and noted, only if the filter keeps some row.
+    if form.given.where or form.given.filter:  # A unit is noted only if some row is kept.
         has_one_unit = kinds == {_DIGITS_OF_SECONDS}
     return are_numbers and (has_one_unit or form.given.time_unit is not None)
 

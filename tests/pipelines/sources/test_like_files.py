@@ -59,7 +59,8 @@ CASES = [
     ("csv", "iso", ""),
     ("csv", "millis", "--item id"),
     ("tsv", "early", "--where key=a --time-unit s"),
-    ("array", "iso", ""),
+    ("array", "iso", "--key @file --filter prob>0.1"),
+    ("csv", "iso", "--frame id --independent"),
     ("pretty", "iso", ""),
     ("compact", "millis", "--records boxes"),
 ]
