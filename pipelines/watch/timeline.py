@@ -88,7 +88,7 @@ class Timeline:
         """The gaps of at least that length, or with no end yet, that start in (after, until]."""
         last = schema.windows.alias("last")
         start, end = _next_window(last.c.key_id, _WINDOWS.start_us > last.c.start_us)
-        query = sa.select(*last.c["key", "key_utf8", "end_us"], start, end).where(
+        query = sa.select(last.c.key, last.c.key_utf8, last.c.end_us, start, end).where(
             last.c.end_us > after,
             last.c.end_us <= until,
             sa.func.coalesce(start - last.c.end_us, length) >= length,
@@ -115,13 +115,14 @@ class Timeline:
 
 def _next_window(
     key_id: sa.ColumnElement[bytes], *conditions: sa.ColumnElement[bool]
-) -> list[sa.ScalarSelect[int]]:
+) -> tuple[sa.ScalarSelect[int], sa.ScalarSelect[int]]:
     """Subqueries for the start and the end of a key's first window that meets the conditions."""
-    return [
+    start, end = (
         sa.select(bound)
         .where(_WINDOWS.key_id == key_id, *conditions)
         .order_by(_WINDOWS.start_us)
         .limit(1)
         .scalar_subquery()
         for bound in (_WINDOWS.start_us, _WINDOWS.end_us)
-    ]
+    )
+    return start, end
