@@ -19,6 +19,8 @@ _ROLLUPS = (_MINUTE, 10 * _MINUTE, 60 * _MINUTE, 1440 * _MINUTE)
 
 MIN_ROLLUP_SKETCHES = 4
 """A roll-up of fewer sketches than this is not worth its space."""
+MIN_SLIM_ROLLUP_SKETCHES = 20
+"""The same in a slim store, where space counts for more than the speed of short ranges."""
 
 
 @dataclass(frozen=True)

@@ -2,15 +2,21 @@
 
     "PS" | kind (1 byte) | version (1 byte) | body | CRC-32 of all that (4 bytes)
 
+A whole frame may be compressed, as a slim store keeps it:
+
+    "PZ" | the frame's size (4 bytes) | the frame as a block of LZ4
+
 Everything is little-endian. A reader checks each length against what is left, so damaged bytes
 cannot make it allocate more than a small multiple of their own size.
 """
 
 import struct
 import zlib
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
 from ..errors import SketchFormatError, counted, with_article
@@ -18,10 +24,29 @@ from .arrays import Floats, Mask
 
 VERSION = 3
 
-_MAGIC = b"PS"
+_MAGIC, _COMPRESSED = b"PS", b"PZ"
+_LZ4 = pa.Codec("lz4_raw")
+_MAX_RATIO = 16
+"""The most by which a compressed frame may be smaller, which bounds what a reader allocates."""
 
 KINDS: dict[str, bytes] = {}
 """The byte that marks each kind of frame, by its name. Sketch classes register themselves here."""
+
+
+def compressed(frame: bytes) -> bytes:
+    """The frame in its compressed form, or as it is if that saves nothing."""
+    data = _COMPRESSED + struct.pack("<I", len(frame)) + _LZ4.compress(frame, asbytes=True)
+    return data if len(data) < len(frame) <= _MAX_RATIO * len(data) else frame
+
+
+def decompressed(data: bytes) -> bytes:
+    """The frame that `compressed` was given."""
+    if not data.startswith(_COMPRESSED):
+        return data
+    if (size := int.from_bytes(data[2:6], "little")) <= _MAX_RATIO * len(data):
+        with suppress(OSError):
+            return _LZ4.decompress(data[6:], size, asbytes=True)
+    raise SketchFormatError(f"the compressed sketch is damaged: expected {size} bytes within it")
 
 
 class ByteWriter:

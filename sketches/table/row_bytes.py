@@ -37,7 +37,7 @@ from ..items.values import DictionaryEncoded, Values, are_valid, pc
 from ..kernels.arrays import Floats, Ints, text_buffers
 from ..kernels.grouping import factorize
 from ..kernels.rows import RaggedRows
-from ..kernels.wire import ByteReader, ByteWriter, require
+from ..kernels.wire import ByteReader, ByteWriter, decompressed, require
 from . import version1
 from .block import Block, BlockLayout
 from .plan import SummaryPlan
@@ -74,7 +74,7 @@ def encode(table: SummaryTable, kind: str) -> list[bytes]:
 
 def decode(rows: Sequence[bytes], kind: str, planner: Planner) -> SummaryTable:
     """A table of one or more rows of bytes, of any format versions and any settings that merge."""
-    tables, places = [], []
+    rows, tables, places = list(map(decompressed, rows)), [], []
     # A row's head is its frame's first bytes and its settings. Rows of one head decode together.
     by_head: defaultdict[bytes, list[int]] = defaultdict(list)
     head = None

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import threading
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Generator, Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass
@@ -28,9 +28,15 @@ from ...text import say
 from .. import catalog, schema
 from ..database import Database
 from ..querying.merging import MergedRows, merge
-from ..selection import MIN_ROLLUP_SKETCHES, Selection, WindowGrid, floor_to
+from ..selection import (
+    MIN_ROLLUP_SKETCHES,
+    MIN_SLIM_ROLLUP_SKETCHES,
+    Selection,
+    WindowGrid,
+    floor_to,
+)
 from . import bulk
-from .rows import key_columns
+from .rows import key_columns, slimmed
 from .spool import TableSpool
 
 T = TypeVar("T")
@@ -128,15 +134,20 @@ class RollupBuilder:
                 before = catalog.read(connection, self._database.name)
                 if before is None or self._would_repeat(connection, length, start, end):
                     return
-                self._merge_into(merged, connection, Selection(start, end, every=length), length)
+                fewest = MIN_SLIM_ROLLUP_SKETCHES if before.slim else MIN_ROLLUP_SKETCHES
+                if length >= fewest * self._grid.period:
+                    batches = merge(
+                        connection, self._grid, Selection(start, end, every=length), fewest
+                    )
+                    self._spool(merged, batches, length)
             for rows in self._until_stopped(merged):
                 self._database.write(partial(self._save, rows, length, before), _RETRY_SECONDS)
 
-    def _merge_into(
-        self, spool: TableSpool, connection: sa.Connection, selection: Selection, length: int
+    def _spool(
+        self, spool: TableSpool, batches: Generator[MergedRows, None, None], length: int
     ) -> None:
-        """A roll-up that exists is its bucket's only sketch, so `MIN_ROLLUP_SKETCHES` skips it."""
-        with closing(merge(connection, self._grid, selection, MIN_ROLLUP_SKETCHES)) as batches:
+        """A roll-up that exists is its bucket's only sketch, so it is not among the `batches`."""
+        with closing(batches):
             for rows in _commit_sized(_rows(one, length) for one in self._until_stopped(batches)):
                 spool.append(rows)
 
@@ -167,7 +178,8 @@ class RollupBuilder:
         if fresh:
             # Another writer may have built the same roll-ups meanwhile.
             _delete(connection, length, bulk.grouped(buckets[row] for row in fresh))
-            bulk.insert(connection, schema.rollups, rows.take(fresh))
+            rows = rows.take(fresh)
+            bulk.insert(connection, schema.rollups, slimmed(rows) if now.slim else rows)
 
 
 def invalidate(

@@ -7,10 +7,12 @@ import pyarrow as pa
 
 from ....sketches.items.values import pc
 from ....sketches.kernels.arrays import unchunked
+from ....sketches.kernels.wire import compressed
 from ...results.rendering import instants, json_column
 from ...results.rows import Results
 from .. import schema
 from ..selection import WindowGrid
+from . import bulk
 
 
 def window_rows(results: Results, grid: WindowGrid) -> pa.Table:
@@ -19,6 +21,13 @@ def window_rows(results: Results, grid: WindowGrid) -> pa.Table:
     disjoint = np.broadcast_to(grid.is_disjoint(rows["start_us"].to_numpy()), len(rows))
     rows = rows.append_column("disjoint", pa.array(disjoint))
     return rows.append_column("sketch", results.table["_sketch"])
+
+
+def slimmed(rows: pa.Table) -> pa.Table:
+    """Windows or roll-ups as a slim store keeps them: no JSON, and the sketch compressed."""
+    sketches = pa.array(map(compressed, bulk.to_list(rows["sketch"])), pa.large_binary())
+    dropped = schema.JSON_COLUMNS.intersection(rows.column_names)
+    return rows.drop_columns(["sketch", *dropped]).append_column("sketch", sketches)
 
 
 def key_columns(keys: pa.Array) -> dict[str, pa.Array]:

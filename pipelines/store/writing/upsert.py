@@ -18,6 +18,7 @@ from ..selection import WindowGrid
 from . import bulk, rollups
 from .conflicts import COMPARED, WindowRow, resolve_conflicts
 from .labels import with_labels
+from .rows import slimmed
 
 _BATCH = 5000
 _FEW_STARTS = 2
@@ -91,8 +92,7 @@ def upsert(
 
 
 def insert_windows(connection: sa.Connection, rows: pa.Table, revision: int, *, slim: bool) -> None:
-    if slim:
-        rows = rows.drop_columns(list(schema.JSON_COLUMNS.intersection(rows.column_names)))
+    rows = slimmed(rows) if slim else rows
     revisions = pa.array(np.full(len(rows), revision))
     bulk.insert(connection, schema.windows, rows.append_column("revision", revisions))
 

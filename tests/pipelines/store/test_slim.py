@@ -10,8 +10,9 @@ from probstream.pipelines.job.job import Job
 from probstream.pipelines.results.rows import Results
 from probstream.pipelines.store import query
 from probstream.pipelines.store.selection import Selection
+from probstream.sketches import SketchFormatError, Summary
 from support.cli import call
-from support.results import close_to, result, settings, snapshot, sql, write
+from support.results import MINUTES, close_to, result, settings, snapshot, sql, write
 
 FULL = settings({"chances": ["count>=2", "count(1)>0"]}, size=120, slide=60)
 SLIM = replace(FULL, slim=True)
@@ -35,6 +36,21 @@ def test_a_slim_store_stays_slim_and_answers_as_a_full_one(store, tmp_path):
         with snapshot(store) as ours, snapshot(full) as theirs:
             expected = sorted(map(list, theirs.highest_chances(selection)))
             assert sorted(map(list, ours.highest_chances(selection))) == close_to(expected) != []
+
+
+def test_a_slim_store_compresses_its_sketches_and_rolls_up_only_many(store):
+    items = [{f"label-{number}": 0.5} for number in range(30)]
+    hour = [result("k", 60 * minute, items=items) for minute in range(60)]
+    write(store, hour, replace(MINUTES, slim=True))
+    assert sql(store, "SELECT windows FROM probstream_rollups") == [(60,)]
+    assert query(store)["count"].to_pylist() == [900]
+    (data,), *_ = sql(store, "SELECT sketch FROM probstream_windows")
+    data, whole = bytes(data), hour[0].summary.to_bytes()
+    assert len(data) < len(whole) / 2
+    assert Summary.from_bytes(data).to_bytes() == whole
+    for damaged in (data[:-1], data[:5], data[:2] + b"\xff" * 4 + data[6:], data[:-1] + b"?"):
+        with pytest.raises(SketchFormatError):
+            Summary.from_bytes(damaged)
 
 
 def test_a_store_with_json_columns_does_not_turn_slim(sqlite_store):
