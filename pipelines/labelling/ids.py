@@ -16,6 +16,9 @@ import re
 import zlib
 from typing import NamedTuple
 
+from ..calibration.mapping import parse
+from ..job.settings import JobSettings
+
 ID = re.compile(r"s[1-9][a-z2-7]{24,}", re.IGNORECASE | re.ASCII)
 """What an id of any version looks like, damaged or not."""
 
@@ -34,7 +37,7 @@ class SampledItem(NamedTuple):
         dist: The probability of each value, by the value's text.
         checked: Whether the job knew its truth, or None if the job read no truth at all.
         only: The only true values that count, where its job takes any other for absence.
-        calibration: The digest of the calibration that was applied, if any.
+        processing: The `processing_of` its job.
 
     >>> item = SampledItem("00000000000000ff", 0, "007", {"car": 0.25}, None, None, None)
     >>> SampledItem.from_id(item.to_id()) == item
@@ -47,7 +50,7 @@ class SampledItem(NamedTuple):
     dist: dict[str, float]
     checked: bool | None
     only: list[str] | None
-    calibration: str | None
+    processing: str | None
 
     def to_id(self) -> str:
         fields = json.dumps(self[1:], separators=(",", ":")).encode()
@@ -70,6 +73,21 @@ class SampledItem(NamedTuple):
         except (ValueError, TypeError, zlib.error):
             pass
         raise ValueError("the id was changed or cut short; copy it again from the sample")
+
+
+def serial_part(id: str) -> str:
+    """The start of an id, which only the serial number decides.
+
+    A replay may give the rest other digits, as when it pools sightings in another order.
+    """
+    return id[: len(_PREFIX) + 12].lower()
+
+
+def processing_of(settings: JobSettings) -> str | None:
+    """A digest of the calibration and the pooling that made a job's items, if it has either."""
+    calibration = parse(settings.calibration).digest if settings.calibration else ""
+    applied = calibration + settings.pooling
+    return _checksum(applied.encode()).hex() if applied else None
 
 
 def _checksum(data: bytes) -> bytes:

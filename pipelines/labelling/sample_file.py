@@ -24,6 +24,7 @@ from ..results.escaping import csv_cell, jsonl_text
 from ..results.sink import Sink
 from ..text import counted, printable, say
 from ..times import iso
+from .ids import serial_part
 from .labelled_file import FileRow, read_rows
 from .sampler import SampleRow
 
@@ -46,7 +47,7 @@ def write_sample(path: Path, rows: Sequence[SampleRow]) -> None:
         earlier = _rows_in(candidate)
         if earlier is not None and not any(row.truth or row.problem for row in earlier):
             break
-        if earlier and {row.id for row in earlier} >= {row.item.to_id() for row in rows}:
+        if earlier and {serial_part(row.id) for row in earlier}.issuperset(map(_serial, rows)):
             say(f"note: {candidate} holds this sample and labels for it, so it was left as it is")
             return
         say(f"warning: {candidate} holds labels or other data, so it was left as it is")
@@ -71,12 +72,11 @@ class GrowingSample(Sink[SampleRow]):
         self._path = self._current = path
         self._append(b"")
         files = takewhile(Path.exists, _series(path))
-        self._written = {hash(row.id) for file in files for row in _rows_in(file) or ()}
-        """A hash of each id that this run or an earlier one wrote. An id itself may be long."""
+        self._written = {serial_part(row.id) for file in files for row in _rows_in(file) or ()}
 
     def write(self, batch: Sequence[SampleRow], /) -> None:
-        rows = {hash(row.item.to_id()): row for row in batch}
-        if new := [row for known_as, row in rows.items() if known_as not in self._written]:
+        rows = {_serial(row): row for row in batch}
+        if new := [row for serial, row in rows.items() if serial not in self._written]:
             self._append(_lines(self._path, new))
             self._written.update(rows)
 
@@ -99,6 +99,10 @@ class GrowingSample(Sink[SampleRow]):
                 file.write(lines)
                 file.flush()
                 os.fsync(file.fileno())  # No checkpoint may run ahead of the file.
+
+
+def _serial(row: SampleRow) -> str:
+    return serial_part(row.item.to_id())
 
 
 def _series(path: Path) -> Iterator[Path]:

@@ -4,7 +4,8 @@ Each item has a *draw*: a seeded 64-bit hash of its time, key and alternatives, 
 line, row or offset. A share takes the items whose draw is under a threshold, and a number those
 with the least draws. So samples merge, and a larger sample holds every smaller one.
 
-Where there are times a file's name is no part of the draw, since rotation changes it.
+Where there are times a file's name is no part of the draw, since rotation changes it. The draw of a
+thing is a hash of its time, key and id.
 """
 
 from __future__ import annotations
@@ -12,7 +13,8 @@ from __future__ import annotations
 import hashlib
 import heapq
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -26,11 +28,10 @@ from ...sketches.kernels.hashing import scramble, text_ids
 from ...sketches.kernels.rows import RaggedRows
 from ...windowing.events import Events
 from ...windowing.keys import factorize_keys
-from ..calibration.mapping import parse
 from ..job.job import Job
 from ..sources.items.read_result import Lineage, ReadResult
 from ..sources.records.origins import RecordSource
-from .ids import SampledItem
+from .ids import SampledItem, processing_of
 
 _DRAWS = 2**64
 _STREAM = 0x5A
@@ -58,7 +59,7 @@ class Sampler:
     def __init__(self, job: Job) -> None:
         assert job.sample is not None
         self._job, self._seed = job, job.settings.summary["seed"]
-        self._calibration = parse(job.calibration).digest if job.calibration else None
+        self._processing = processing_of(job.settings)
         self._size = job.sample if isinstance(job.sample, int) else None
         self._greatest = _DRAWS - 1 if self._size else max(0, int(job.sample * _DRAWS) - 1)
         """The greatest draw that can still be in the sample."""
@@ -70,13 +71,16 @@ class Sampler:
             return []
         assert len(batch.lineage.event_groups), "a batch is sampled in the process that read it"
         draws = _draws(batch.events, batch.lineage, self._seed)
-        chosen = np.flatnonzero(draws <= np.uint64(self._greatest))
-        if self._size and len(chosen) > self._size:
-            chosen = chosen[draws[chosen] <= np.sort(draws[chosen])[self._size - 1]]
-        if not len(chosen):
+        return self._select(batch.events, draws, partial(_record_texts, batch.lineage))
+
+    def draw_things(self, things: Events) -> list[SampleRow]:
+        """As `draw`, for the things of `--entity`. The id of a thing stands for its records."""
+        if not len(things) or (ids := things.entities) is None:
             return []
-        records = _record_texts(batch.lineage, chosen)
-        return list(self._rows(batch.events.take(chosen), draws[chosen].tolist(), records))
+        times = [] if things.times is None else [things.times.astype(np.uint64)]
+        parts = *times, _text_hashes(things.keys)
+        draws = _combined(_text_hashes(ids), parts, self._seed)
+        return self._select(things, draws, lambda chosen: ids.take(chosen).to_pylist())
 
     def keep(self, rows: Iterable[SampleRow]) -> None:
         """Add rows to the sample of a finite job, and drop those that they displace."""
@@ -89,6 +93,16 @@ class Sampler:
     def kept(self) -> list[SampleRow]:
         """The rows in order of their draws, so that any first part is a uniform sample too."""
         return sorted(self._kept.values(), key=_order)
+
+    def _select(
+        self, events: Events, draws: Hashes, records_of: Callable[[Ints], list[str]]
+    ) -> list[SampleRow]:
+        chosen = np.flatnonzero(draws <= np.uint64(self._greatest))
+        if self._size and len(chosen) > self._size:
+            chosen = chosen[draws[chosen] <= np.sort(draws[chosen])[self._size - 1]]
+        if not len(chosen):
+            return []
+        return list(self._rows(events.take(chosen), draws[chosen].tolist(), records_of(chosen)))
 
     def _rows(self, events: Events, draws: list[int], records: list[str]) -> Iterator[SampleRow]:
         nulls, outcomes = [None] * len(events), events.items.outcomes
@@ -103,7 +117,7 @@ class Sampler:
             identity = f"{draw} {record}".encode(errors="surrogatepass")
             serial = hashlib.sha256(identity).hexdigest()[:16]
             by_text = {str(value): probability for value, probability in dist.items()}
-            reading = self._only(by_text), self._calibration
+            reading = self._only(by_text), self._processing
             yield SampleRow(draw, SampledItem(serial, time, key, by_text, known, *reading), record)
 
     def _only(self, dist: dict[str, float]) -> list[str] | None:
@@ -128,18 +142,25 @@ def _draws(events: Events, lineage: Lineage, seed: int) -> Hashes:
         when_or_where = text_ids(pa.array([_file_name(*run) for run in runs]))[run_of]
     else:
         when_or_where = events.times.astype(np.uint64)
-    keys, codes = pa.nulls(1), 0
-    if events.keys is not None:
-        keys, codes = factorize_keys(events.keys)
-
-    draws = np.concatenate([_item_hashes(chunk) for chunk in events.items.chunks()])
-    key_hashes = text_ids(keys.cast(pa.string()).fill_null(""))[codes]
-    for part in (when_or_where, key_hashes, numbers.astype(np.uint64)):
-        draws = scramble(draws + part, seed, _STREAM)
+    items = np.concatenate([_item_hashes(chunk) for chunk in events.items.chunks()])
+    parts = when_or_where, _text_hashes(events.keys), numbers.astype(np.uint64)
+    draws = _combined(items, parts, seed)
     repeats = 0
     if (numbers[1:] == numbers[:-1]).any():  # One record or message may hold identical items.
         repeats = _earlier_equals(draws + run_of.astype(np.uint64))
     return scramble(draws + repeats, seed, _STREAM)
+
+
+def _combined(hashes: Hashes, parts: Iterable[Hashes], seed: int) -> Hashes:
+    for part in parts:
+        hashes = scramble(scramble(hashes, seed, _STREAM) + part, seed, _STREAM)
+    return hashes
+
+
+def _text_hashes(texts: pa.Array | None) -> Hashes:
+    """A hash of each text, with null as empty. No texts at all give the one hash of null."""
+    different, codes = factorize_keys(pa.nulls(1, pa.string()) if texts is None else texts)
+    return text_ids(different.fill_null(""))[codes]
 
 
 def _item_hashes(items: Items) -> Hashes:

@@ -18,10 +18,9 @@ import sqlalchemy as sa
 
 from ....windowing.windows import MIN_TIMESTAMP
 from ...addresses.retry import retry_timeout
-from ...calibration.mapping import parse
 from ...errors import UsageError
 from ...job.settings import JobSettings
-from ...labelling.ids import SampledItem
+from ...labelling.ids import SampledItem, processing_of
 from ...labelling.labelled_file import read_rows
 from ...labelling.labels import Label, labels_of
 from ...text import counted
@@ -97,7 +96,7 @@ def add_truth(
         What became of each row. Its warnings, and the first rejected row, are also Python warnings.
 
     Raises:
-        UsageError: The store does not exist or takes no labels, or the file is no sample.
+        UsageError: The store does not exist, or the file is no sample.
         ProbstreamError: The store cannot be written.
 
     >>> import pathlib, tempfile
@@ -149,7 +148,7 @@ def store_labels(store: str, file: Path, encoding: str | None) -> TruthReport:
 
 
 def _settings_of(database: Database) -> JobSettings:
-    """The settings of the store's job. Raises if the store cannot take labels."""
+    """The settings of the store's job. Raises if there is none."""
     stored = None
     if database.path is None or database.path.is_file():
         seconds = min(_CONNECT_SECONDS, retry_timeout())
@@ -159,21 +158,15 @@ def _settings_of(database: Database) -> JobSettings:
             f"there are no results in {database.name}; name the store that `probstream run "
             "--output` wrote, and then the sample"
         )
-    if stored.settings.pooling:
-        raise UsageError(
-            f"{database.name} was written with {stored.settings.pooling}, so its items are not "
-            "those of any sample; give its job the labels with --truth-from"
-        )
     return stored.settings
 
 
 def _mismatch(item: SampledItem, settings: JobSettings) -> str | None:
     """Why an item cannot be one that a job with these settings counted, if it cannot."""
-    calibration = parse(settings.calibration).digest if settings.calibration else None
     if item.time is None and settings.windows.timed:
         cause = "without windows, so it has no time"
-    elif item.calibration != calibration:
-        cause = "under another --calibration than the store's"
+    elif item.processing != processing_of(settings):
+        cause = "under another --calibration, --entity or --frame than the store's"
     elif item.checked is None and settings.summary.get("truth"):
         cause = "without the store's --truth or --occurred, so its truth may be counted already"
     else:
