@@ -14,7 +14,7 @@ from ..job.job import Job
 from ..job.options import Options
 from .arguments import Parser, add_options, given_options
 from .beam_flags import as_beam_flags, runner_in, split_words
-from .process import tune_process
+from .process import hide_remote_clients, tune_process
 from .remedy import command_with
 
 
@@ -32,6 +32,7 @@ def add_arguments(parser: Parser) -> None:
 def main(args: argparse.Namespace) -> int:
     tune_process()
     options = with_config_file(given_options(args, Options))
+    hide_remote_clients(repr([options, args.rest]))
     # Before Beam is imported, which already logs.
     logging.basicConfig(level=logging.INFO if options.get("verbose") else logging.CRITICAL)
     logging.captureWarnings(True)

@@ -60,9 +60,7 @@ def run(job: Job) -> RecordCounts:
         sample = stack.enter_context(sinks.open_sample())
         sinks.offsets.note_unregistered()
 
-        loop = JobLoop(
-            job.settings.windows, reader, intake, panes, rejects, sample, metrics, checkpoints
-        )
+        loop = JobLoop(job.settings, reader, intake, panes, rejects, sample, metrics, checkpoints)
         pipeline = _pipeline(job, loop)
         with _on_interrupt(loop.stop):
             for line in _introduction(job, resumed):

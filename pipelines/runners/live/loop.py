@@ -8,15 +8,16 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ....windowing.events import Events
+from ....windowing.events import Events, concat_events
 from ....windowing.pane import EARLY, Panes
 from ....windowing.things import EndedThings
-from ....windowing.windows import Windows
+from ...job.settings import JobSettings
 from ...labelling.sampler import SampleRow
 from ...results.record_counts import Reject
 from ...results.sink import Sink
 from ..intake import Intake
 from .checkpoints import CheckpointFolder
+from .closed_windows import ClosedWindows
 from .engine import EngineState
 from .metrics import JobMetrics
 from .read_ahead import ReadAhead
@@ -30,9 +31,12 @@ class JobLoop:
     checkpoint holds them.
     """
 
+    _state: EngineState
+    """Set by `between_polls`, which the engine calls before the first poll too."""
+
     def __init__(
         self,
-        windows: Windows,
+        settings: JobSettings,
         reader: ReadAhead,
         intake: Intake,
         panes: Sink[Panes],
@@ -43,7 +47,8 @@ class JobLoop:
     ) -> None:
         self._reader, self._intake, self._panes, self._rejects = reader, intake, panes, rejects
         self._sample, self._metrics, self._checkpoints = sample, metrics, checkpoints
-        self._windows, self._stopping = windows, False
+        self._windows, self._stopping = settings.windows, False
+        self._closed_windows = ClosedWindows(settings)
         self._can_write = True
         self.finished = False
         self.failure: Exception | None = None
@@ -65,11 +70,17 @@ class JobLoop:
         for batch in batches:  # The events of a poll go on whole, so each batch must be counted.
             with self._stopping_on_failure():
                 self._intake.admit(batch, self._write_rejects, self._sample.write)
-        return [batch.events for batch in batches if len(batch.events)]
+        if not (parts := [batch.events for batch in batches if len(batch.events)]):
+            return []
+        events = self._closed_windows.take(concat_events(parts), self.watermark, self._state)
+        return [events] if len(events) else []
 
     def write(self, outputs: Sequence[EndedThings | Panes]) -> None:
+        """Write the panes that the pipeline has emitted."""
+        self._write(self._closed_windows.among(list(self._intake.count_things(outputs))))
+
+    def _write(self, batch: Sequence[Panes]) -> None:
         """Write panes. That goes on after a failure to read, but not after a failure to write."""
-        batch = list(self._intake.count_things(outputs))
         if not (batch and self._can_write):
             return
         self._can_write = False
@@ -87,6 +98,8 @@ class JobLoop:
 
         No element is on its way through the pipeline now, so `state` is all that it holds.
         """
+        self._state = state
+        self._write(self._closed_windows.finish_poll())
         ending = self._ending
         if (checkpoints := self._checkpoints) is None:
             self.finished = ending
