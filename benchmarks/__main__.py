@@ -18,6 +18,7 @@ NAMES = (
     "recovery",
     "registry",
     "dashboard",
+    "watch",
     "flink",
 )
 

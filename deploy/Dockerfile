@@ -18,7 +18,7 @@ RUN apt-get update \
 COPY . /src
 ARG FLINK_VERSION=1.20
 RUN python -m venv /opt/probstream/venv \
-    && /opt/probstream/venv/bin/pip install --no-cache-dir "/src[flink,dashboard,s3,schema-registry,sql]" \
+    && /opt/probstream/venv/bin/pip install --no-cache-dir "/src[flink,dashboard,notify,s3,schema-registry,sql]" \
     && /opt/probstream/venv/bin/python -m probstream.pipelines.flink.jar "$FLINK_VERSION" \
     && /opt/probstream/venv/bin/python -m probstream.pipelines.flink.loopback
 

@@ -14,13 +14,14 @@ from importlib.metadata import version
 
 from ..errors import ProbstreamError, UsageError
 from ..text import say, say_remedy
-from . import add_truth, calibrate, dashboard, demo, generate, query, run
+from . import add_truth, calibrate, dashboard, demo, generate, query, run, watch
 from .arguments import Parser
 from .process import hide_pandas
 
 _COMMANDS = {
     "run": (run, "compute expected aggregates, per key and window"),
     "query": (query, "merge a store's windows over any range of time"),
+    "watch": (watch, "judge rules against a store, and tell someone when they fire"),
     "add-truth": (add_truth, "add the labels of a sample to a store, for corrected counts"),
     "calibrate": (calibrate, "fit a correction to probabilities that are off"),
     "dashboard": (dashboard, "serve a live page over a store"),
