@@ -101,7 +101,12 @@ class RecordCounts:
     @property
     def all_rejected(self) -> bool:
         """Whether records were wanted and none could be used."""
-        return self.rejected > 0 and not self.used
+        return self.rejected > 0 and not self.used and not self._all_seen_too_seldom
+
+    @property
+    def _all_seen_too_seldom(self) -> bool:
+        """Whether there were items, and `--min-sightings` has since filtered every one."""
+        return self.alternatives > 0 and self.filtered > 0 and not self.used
 
     def check(self) -> None:
         """Refuse a finite input whose `--occurred` codes, such as 1 and 2, were only half read."""
@@ -138,7 +143,12 @@ class RecordCounts:
             )
         tests = [f"--where {column}={cell}" for column, cell in options.where]
         tests += [f"--filter {shlex.quote(sql)}" for sql in options.filter]
-        if tests and self.read == self.filtered > 0:
+        if options.entity and self._all_seen_too_seldom:
+            found["all filtered"] = (
+                "no thing has as many sightings as --min-sightings; check that --entity names "
+                "an id that stays the same from frame to frame"
+            )
+        elif tests and self.read == self.filtered > 0:
             found["all filtered"] = (
                 f"{' '.join(tests)} matched nothing; check the spelling and the case"
             )
