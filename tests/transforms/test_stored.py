@@ -49,7 +49,7 @@ def sums(panes):
     return [(out.value[1]["sum"], out.pane_info.index) for out in step.finish_bundle()]
 
 
-@pytest.mark.parametrize("samples", [FIRST, ESTIMATED])
+@pytest.mark.parametrize("samples", [FIRST, ESTIMATED, stored("estimated-3")])
 @pytest.mark.parametrize("kind", ESTIMATED)
 def test_an_accumulator_goes_on(samples, kind):
     fn = getattr(transforms, kind)()
@@ -62,6 +62,12 @@ def test_an_accumulator_goes_on(samples, kind):
         elif hasattr(found, "value"):
             found, expected = found.value, pytest.approx(expected.value)
         assert found == expected
+
+
+def test_an_estimate_of_an_older_version_is_made_again_with_the_newer_fields():
+    fn = TopFn()
+    best, *_ = fn.extract_output(fn.get_accumulator_coder().decode(ESTIMATED["TopFn"]))
+    assert best.share == best.count / len(ITEMS)
 
 
 def test_an_estimate_is_not_taken_for_the_answer_to_another_question():
