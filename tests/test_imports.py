@@ -84,7 +84,16 @@ def test_no_module_of_ours_is_imported_by_a_string():
     [
         *(
             (f"from probstream.pipelines.cli import main; main(['{command}', '--help'])", "numpy")
-            for command in ("run", "query", "watch", "calibrate", "generate", "dashboard", "demo")
+            for command in (
+                "run",
+                "query",
+                "add-truth",
+                "watch",
+                "calibrate",
+                "generate",
+                "dashboard",
+                "demo",
+            )
         ),
         ("import probstream.dashboard.web.server", "apache_beam"),
         ("import probstream.dashboard.demo_stream", "apache_beam"),

@@ -102,12 +102,7 @@ class Job(Options):
     def _check_sample(self) -> None:
         if self.live and isinstance(self.sample, int):
             raise InvalidOption("live input has no end, so --sample takes a share, such as 0.1%")
-        if self.entity:
-            raise InvalidOption(
-                "--sample draws records, and --entity counts things; label some ids of your own "
-                "random choice, and join them with --truth-from FILE --id COL"
-            )
-        if self.settings.pooling:
+        if self.frame:
             raise InvalidOption("a frame's count has no truth to label; leave out --sample")
         name = str(self.sample_to).lower()
         if "://" in name or not name.endswith((".csv", ".jsonl", ".ndjson")):

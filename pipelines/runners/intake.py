@@ -64,7 +64,7 @@ class Intake:
         self.note(batch.notes)
         if self._unlisted and batch.tally.used:
             self._look_for_tracked_values(batch.events.items)
-        if self.sampler and (rows := self.sampler.draw(batch)):
+        if self.sampler and not self._job.entity and (rows := self.sampler.draw(batch)):
             (save_sample or self.sampler.keep)(rows)
         if batch.rejects:
             if save_rejects:
@@ -75,14 +75,21 @@ class Intake:
                 self._remind(batch.rejects[0])
         return batch.events
 
-    def count_things(self, outputs: Iterable[EndedThings | Panes]) -> Iterator[Panes]:
+    def count_things(
+        self,
+        outputs: Iterable[EndedThings | Panes],
+        save_sample: Callable[[Sequence[SampleRow]], None] | None = None,
+    ) -> Iterator[Panes]:
         """Yield the panes among a pipeline's outputs, and count the records that it filtered.
 
-        A sighting counts as used until its thing has ended under `--min-sightings`.
+        A sighting counts as used until its thing has ended under `--min-sightings`. Things are
+        sampled here, as other items are in `admit`.
         """
         for output in outputs:
             if isinstance(output, EndedThings):
                 self.counts.add(RecordCounts(used=-output.filtered, filtered=output.filtered))
+                if self.sampler and (rows := self.sampler.draw_things(output.events)):
+                    (save_sample or self.sampler.keep)(rows)
             else:
                 yield output
 

@@ -104,5 +104,5 @@ class _StageResultsFn(beam.DoFn):
 
     def finish_bundle(self) -> None:
         self._file.finish(self._estimator.report())
-        if self._intake.counts.filtered:
+        if self._job.entity:
             self._staging.put("intake", f"things-{uuid.uuid4()}", self._intake.report())

@@ -18,6 +18,7 @@ from ....windowing.pane import Panes
 from ....windowing.things import EndedThings
 from ...errors import ProbstreamError
 from ...job.job import Job
+from ...labelling.sampler import Sampler
 from ...results.record_counts import RecordCounts
 from ...sinks.opening import Sinks
 from ...sources.finite.planning import ScanPlan
@@ -56,7 +57,7 @@ def _summarize(batches: Any, job: Job, sinks: WorkerSinks) -> None:
         batches
         | "Account" >> beam.ParDo(_AccountFn(job, sinks)).with_output_types(Events)
         | "Summarize" >> SummarizeToPaneBatches(windows, alerts, streaming=job.live, **summary)
-        | "Write" >> beam.ParDo(_WriteFn(sinks, job.live))
+        | "Write" >> beam.ParDo(_WriteFn(job, sinks))
     )
 
 
@@ -99,14 +100,16 @@ class _WriteFn(beam.DoFn):
     replace those of an earlier run or attempt.
     """
 
-    def __init__(self, sinks: WorkerSinks, live: bool) -> None:
+    def __init__(self, job: Job, sinks: WorkerSinks) -> None:
         super().__init__()
-        self._sinks, self._live = sinks, live
+        self._sinks, self._live = sinks, job.live
+        self._sampler = Sampler(job) if job.sample else None
 
     def setup(self) -> None:
         self._opened = ExitStack()
         if self._live:
             self._sink = self._opened.enter_context(self._sinks.open_panes())
+            self._sample = self._opened.enter_context(self._sinks.open_sample())
 
     def start_bundle(self) -> None:
         self._buffer: list[Panes] = []
@@ -117,6 +120,8 @@ class _WriteFn(beam.DoFn):
     def process(self, element: Any) -> None:
         if isinstance(element, EndedThings):
             count(RecordCounts(used=-element.filtered, filtered=element.filtered))
+            if self._sampler and (rows := self._sampler.draw_things(element.events)):
+                self._sample.write(rows)
             return
         self._buffer.append(element)
         self._size += element.partials.summaries.footprint

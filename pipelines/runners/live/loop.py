@@ -77,7 +77,10 @@ class JobLoop:
 
     def write(self, outputs: Sequence[EndedThings | Panes]) -> None:
         """Write the panes that the pipeline has emitted."""
-        self._write(self._closed_windows.among(list(self._intake.count_things(outputs))))
+        batch: list[Panes] = []
+        with self._stopping_on_failure():
+            batch += self._intake.count_things(outputs, self._sample.write)
+        self._write(self._closed_windows.among(batch))
 
     def _write(self, batch: Sequence[Panes]) -> None:
         """Write panes. That goes on after a failure to read, but not after a failure to write."""
