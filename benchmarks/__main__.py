@@ -13,6 +13,7 @@ NAMES = (
     "peers",
     "library",
     "accuracy",
+    "drift",
     "paper",
     "live",
     "recovery",
