@@ -135,6 +135,19 @@ services:
     depends_on:
       postgres: {condition: service_healthy}
 
+  # After a change to watch.toml, restart this service alone.
+  watch:
+    <<: *probstream
+    command: ["probstream", "watch", "--config=/etc/probstream/watch.toml"]
+    volumes: ["./watch.toml:/etc/probstream/watch.toml:ro"]
+    restart: unless-stopped
+    healthcheck:
+      test: python -c "import urllib.request as r; r.urlopen('http://127.0.0.1:9465/healthz')"
+      interval: 30s
+      start_period: 1m
+    depends_on:
+      postgres: {condition: service_healthy}
+
   grafana:
     image: grafana/grafana:11.6.0
     environment:

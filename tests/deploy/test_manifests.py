@@ -10,11 +10,12 @@ import kubernetes_validate
 import pytest
 import yaml
 
-from probstream.pipelines.cli import run
+from probstream.pipelines.cli import run, watch
 from probstream.pipelines.cli.arguments import Parser, given_options
 from probstream.pipelines.job.config_file import with_config_file
 from probstream.pipelines.job.options import Options
 from probstream.pipelines.runners.flink import options
+from probstream.pipelines.watch.rules import Rule
 from support.services import DEPLOY
 
 GUIDE = DEPLOY.parent / "docs" / "flink.md"
@@ -31,6 +32,7 @@ MODULES = {
     "run": "probstream.pipelines.cli.run",
     "generate": "probstream.pipelines.cli.generate",
     "dashboard": "probstream.pipelines.cli.dashboard",
+    "watch": "probstream.pipelines.cli.watch",
 }
 
 
@@ -94,6 +96,18 @@ def test_the_job_files_describe_a_live_job_on_flink(container, mounted, tmp_path
     job = run.job_from(with_config_file(given_options(args, Options) | {"config": path}), args.rest)
     assert (len(job.inputs), job.live, job.runner) == (1, True, "FlinkRunner")
     assert options.given(job.beam_flags)["flink_master"].endswith(":8081")
+
+
+def test_the_watcher_of_compose_watches_the_jobs_store():
+    service = SERVICES["watch"]
+    source, target, _ = service["volumes"][0].split(":")
+    args = parse("watch", service["command"][2:])
+    assert args.config == target
+    args.config = DEPLOY / source
+    given = watch.options_from(args)
+    assert [given.store] == with_config_file({"config": DEPLOY / "job.toml"})["output"]
+    assert [Rule.parse(text).field for text in given.rule] == ["count"]
+    assert "http://{}:{}/healthz".format(*given.metrics) in service["healthcheck"]["test"]
 
 
 def test_images_are_of_this_release():
