@@ -318,3 +318,17 @@ def test_a_store_with_no_windows_gives_no_rows(sqlite_store):
     sql(sqlite_store, "DELETE FROM probstream_windows")
     table = query(sqlite_store, by="model", against="1m", every="1m", fill=True, sort="drift")
     assert (table.num_rows, table.column_names[-1]) == (0, "model")
+
+
+def test_adjust_undoes_a_shift_in_the_shares(sqlite_store, tmp_path):
+    cats, dogs = "0.75,0.25,cat\n", "0.25,0.75,dog\n"
+    (then := tmp_path / "then.csv").write_text("cat,dog,answer\n" + (cats + dogs) * 100)
+    fitted = tmp_path / "c.json"
+    assert call("calibrate", then, "--outcomes=cat,dog", "--truth=answer", "-o", fitted).code == 0
+    shifted = [{"cat": 0.75, "dog": 0.25}] * 80 + [{"cat": 0.25, "dog": 0.75}] * 20
+    put(sqlite_store, [("odd", 0, [{"cat": 1.0}] * 100), ("shifted", 0, shifted)])
+    with pytest.warns(UserWarning, match="can explain the counts of key 'odd'"):
+        table = query(sqlite_store, adjust=fitted, per_value=True)
+    assert table["adjusted"].to_pylist() == pytest.approx([None, 80, 20], abs=0.01)
+    rows = call("query", sqlite_store, "--adjust", fitted, "--per-value").rows
+    assert [row["adjusted"] for row in rows] == table["adjusted"].to_pylist()
