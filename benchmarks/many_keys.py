@@ -1,8 +1,10 @@
 """Thousands of keys with a few dozen items in each window, as whole processes on one core."""
 
 import math
+import sqlite3
 import sys
 import tempfile
+from contextlib import closing
 from functools import partial
 from pathlib import Path
 
@@ -48,16 +50,23 @@ def _files(folder):
 
 def _fleet(folder):
     path, rows, store = workload.many("fleet"), folder / "a.parquet", folder / "a.db"
+    slim = folder / "slim.db"
     everything = [*ANSWERS, "--truth", "truth", "--calibration", _calibration(folder)]
     best = race(
         2,
         plain=_job(path, rows),
         stored=_job(path, store),
+        slim=_job(path, slim, "--slim"),
         query=partial(measure, [*PROBSTREAM, "query", store, "--merge-keys"]),
         answers=_job(workload.with_truth(path), rows, *everything),
         tenfold=_job(workload.many("fleet", scale=10), rows),
     )
     yield ratio("fleet into SQLite ÷ to Parquet", best.stored, best.plain, at_most=3)
+    yield ratio("fleet into SQLite with --slim ÷ to Parquet", best.slim, best.plain, at_most=2)
+    with closing(sqlite3.connect(slim)) as connection:
+        (windows,) = connection.execute("SELECT count(*) FROM probstream_windows").fetchone()
+    yield Figure("A window of fleet in SQLite", store.stat().st_size / windows / 1000, "KB")
+    yield Figure("The same with --slim", slim.stat().st_size / windows / 1000, "KB", at_most=1.2)
     yield ratio("query --merge-keys ÷ fleet to Parquet", best.query, best.plain, at_most=1)
     yield ratio("Ten times the keys and records ÷ fleet", best.tenfold, best.plain, at_most=12)
     yield ratio("Every answer switched on ÷ fleet", best.answers, best.plain, at_most=2)
