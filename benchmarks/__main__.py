@@ -9,6 +9,7 @@ NAMES = (
     "many_keys",
     "speed",
     "nested",
+    "things",
     "wide_files",
     "peers",
     "library",

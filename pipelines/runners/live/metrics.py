@@ -45,6 +45,7 @@ class JobMetrics(Collector):
         # Prometheus takes any fall in a counter for a restart from 0. A crash takes the tally back
         # only to the checkpoint, so the counters leave out what was resumed.
         self._resumed = {name: getattr(tally, name) for name in COUNTS}
+        self._highest = dict(self._resumed)
         self._stepped_at, self._look_at = time.monotonic(), 0.0
         self._slots: list[KeyedStateEntry] = []
         self._gauges: dict[str, float] = {}
@@ -89,7 +90,9 @@ class JobMetrics(Collector):
 
     def collect(self) -> Iterator[Metric]:
         for name in COUNTS:
-            count = getattr(self._tally, name) - self._resumed[name]
+            # `used` falls when a thing ends under --min-sightings, and its counter then waits.
+            self._highest[name] = max(self._highest[name], getattr(self._tally, name))
+            count = self._highest[name] - self._resumed[name]
             yield CounterMetricFamily(f"probstream_records_{name}", f"Records {name}.", count)
         slots, watermark = self._slots, self._reader.watermark
         gauges = self._gauges | {
