@@ -112,6 +112,14 @@ def test_all_the_rows_of_a_filtered_things_items_are_filtered():
     assert (outcome.tally["used"], outcome.tally["filtered"]) == (3, 2)
 
 
+def test_a_run_that_filters_every_thing_says_so(capsys):
+    seen = {"id": [1, 2, None], "value": ["car"] * 3}
+    assert len(summarize(seen, entity="id", min_sightings=2)) == 0
+    said = capsys.readouterr().err
+    assert "warning: no thing has as many sightings as --min-sightings" in said
+    assert "0 used, 2 filtered, 1 rejected" in said
+
+
 def test_a_thing_has_the_truth_of_a_sighting_that_did_not_list_it():
     seen = {"id": [1, 1], "value": ["car", "truck"], "prob": [1, 0.5], "real": [None, "car"]}
     (row,) = summarize(seen, entity="id", truth="real").to_pylist()

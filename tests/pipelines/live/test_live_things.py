@@ -122,4 +122,10 @@ def test_every_output_is_an_unbroken_runs_after_a_kill_at_each_moment(tmp_path, 
     flags = ["--window=10s", "--key=key", "--entity=key", "--entity-gap=300ms"]
     monkeypatch.setitem(kills.WINDOWS, "things", flags)
     outputs = kills.trial(kills.Logs(tmp_path / "logs"), "things", tmp_path, len(kills.MOMENTS), 0)
+    for output in outputs:  # Means are rounded, so last digits and the order of ties may differ.
+        for name in ("JSON Lines", "Parquet", "standard output, less repeats"):
+            for row in output[name]:
+                row["top"] = [entry["count"] for entry in row["top"]]
+        for row in output["CSV"]:
+            row.update(count=float(row["count"]), sum=float(row["sum"]))
     assert kills.differences(*outputs) == []
