@@ -41,24 +41,34 @@ _CONVERTED = re.compile(
 """Text that a spreadsheet may take for a truth value, a number, a date or a time."""
 
 
-def write_sample(path: Path, rows: Sequence[SampleRow]) -> None:
+def write_sample(wanted: Path, rows: Sequence[SampleRow]) -> None:
     """Write a finite job's sample in one step, in place of an earlier one that has no labels."""
-    for candidate in _series(path):
-        earlier = _rows_in(candidate)
-        if earlier is not None and not any(row.truth or row.problem for row in earlier):
-            break
-        if earlier and {serial_part(row.id) for row in earlier}.issuperset(map(_serial, rows)):
-            say(f"note: {candidate} holds this sample and labels for it, so it was left as it is")
-            return
-        say(f"warning: {candidate} holds labels or other data, so it was left as it is")
-    draft = temp_path(candidate.resolve())
+    if (path := _free_file(wanted, rows)) is None:
+        return
+    draft = temp_path(path.resolve())
     try:
-        with writing(candidate):
+        with writing(path):
             draft.write_bytes(_first_bytes(path, _lines(path, rows)))
-            draft.replace(candidate.resolve())
+            draft.replace(path.resolve())
     finally:
         draft.unlink(missing_ok=True)
-    say(f"wrote a sample of {counted(len(rows), 'item')} to {candidate}")
+    say(f"wrote a sample of {counted(len(rows), 'item')} to {path}")
+
+
+def _free_file(first: Path, rows: Sequence[SampleRow]) -> Path | None:
+    """The first file that may be replaced, or None if a labelled one has all these rows already."""
+    for path in _series(first):
+        earlier = _rows_in(path)
+        unlabelled = earlier is not None and not any(row.truth or row.problem for row in earlier)
+        with writing(path):
+            unedited = unlabelled and _takes_rows(path)  # Labels may be in a column of their own.
+        if unedited:
+            return path
+        if earlier and {serial_part(row.id) for row in earlier}.issuperset(map(_serial, rows)):
+            say(f"note: {path} holds this sample and has been edited, so it was left as it is")
+            break
+        say(f"warning: {path} holds labels or other data, so it was left as it is")
+    return None
 
 
 class GrowingSample(Sink[SampleRow]):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
@@ -61,10 +61,10 @@ class Sinks:
     @classmethod
     def of(cls, job: Job) -> Sinks:
         alerts = (job.alerts or STANDARD_ERROR) if job.alert else None
-        sides = {"rejects": job.rejects, "alerts": alerts, "sample": job.sample_to}
-        return cls(
-            job.output, job.settings, job.live, job.format, kafka_config=job.kafka_config, **sides
+        sinks = cls(
+            job.output, job.settings, job.live, job.format, job.rejects, alerts, job.kafka_config
         )
+        return replace(sinks, sample=job.sample_to)
 
     @property
     def targets(self) -> list[str]:

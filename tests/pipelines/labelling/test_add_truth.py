@@ -131,6 +131,22 @@ def test_labels_wait_for_windows_that_are_written_later(sqlite_store, windows):
     assert_same(sqlite_store, reference(records, filled(), **windows))
 
 
+def test_a_thing_takes_one_label_for_all_its_sightings(sqlite_store):
+    records = [r | {"n": r["n"] // 3, "key": "k", "real": "car"} for r in stream(120)]
+    name, options = (
+        write("in.jsonl", records),
+        READ | {"window": 60, "entity": "n", "entity_gap": 120},
+    )
+    summarize(name, sample=9, sample_to="sightings.csv", window=60, **READ)
+    summarize(name, output=sqlite_store, sample=25, sample_to="sample.csv", **options)
+    outcome = call("add-truth", sqlite_store, save(filled("sightings.csv")))
+    assert (outcome.code, "--entity" in outcome.stderr) == (1, True)
+    rows = filled(truth=lambda n: ["car", "bus"][n % 2])
+    assert "25 added" in quietly_add(sqlite_store, rows)
+    by_id = [row | {"record": f'{{"n": {row["record"]}}}'} for row in rows]
+    assert_same(sqlite_store, reference(records, by_id, **options))
+
+
 def test_a_truth_that_the_job_knew_is_not_counted_again(sqlite_store):
     records = [r | {"known": r["real"]} if r["n"] % 2 else r for r in stream()]
     name, options = write("in.jsonl", records), READ | {"sample": 60, "sample_to": "sample.csv"}

@@ -9,7 +9,6 @@ from pathlib import Path
 import pytest
 
 from probstream.pipelines import summarize
-from probstream.pipelines.errors import UsageError
 from probstream.pipelines.job.job import Job
 from probstream.pipelines.labelling.ids import SampledItem
 from probstream.pipelines.labelling.sample_file import GrowingSample
@@ -67,13 +66,20 @@ def drawn(inputs, block_bytes=1 << 20, **options):
         pytest.param(entries.live_on_flink, marks=pytest.mark.flink),
     ],
 )
-def test_every_runner_draws_the_same_sample(entry, request):
-    lines = [*records(300), *[json.dumps({"time": entries.CLOSED_BY, "value": 1})] * 2]
-    options = {"time_unit": "s", "key": "key"}
+@pytest.mark.parametrize(
+    "things", [{}, {"entity": "n", "entity_gap": "1s"}], ids=["items", "things"]
+)
+def test_every_runner_draws_the_same_sample(entry, things, request):
+    closing = json.dumps({"n": 0, "time": entries.CLOSED_BY, "value": 1})
+    lines, options = [*records(300), closing, closing], {"time_unit": "s", "key": "key"} | things
     expected = sample(write("own.jsonl", lines), 0.2, window=10, **options)
     entry(lines, options | {"sample": "20%", "sample_to": "other.jsonl"}, request)
     assert 35 < len(expected) < 85
-    assert sorted(rows_of("other.jsonl"), key=str) == sorted(expected, key=str)
+    found, wanted = (
+        sorted((row for row in rows if "car" in row["dist"]), key=str)
+        for rows in (rows_of("other.jsonl"), expected)
+    )
+    assert found == wanted
 
 
 @pytest.mark.parametrize("size", [40, "10%"])
@@ -175,12 +181,13 @@ def test_text_stays_text_in_a_spreadsheet():
     assert Path("sample.csv").read_bytes().startswith(codecs.BOM_UTF8)
 
 
-def test_a_finite_run_leaves_labels_alone(capsys):
+@pytest.mark.parametrize("edit", [(",\n", ",car\n"), ("truth\n", "truth,verdict\n")])
+def test_a_finite_run_leaves_labels_alone(edit, capsys):
     name, path = write("in.jsonl", records(50)), Path("sample.csv")
     summarize(name, sample=5, sample_to=path)
-    path.write_text(labelled := path.read_text().replace(",\n", ",car\n", 1))
+    path.write_text(labelled := path.read_text().replace(*edit, 1))
     summarize(name, sample=5, sample_to=path)
-    assert "holds this sample and labels for it" in capsys.readouterr().err
+    assert "holds this sample and has been edited" in capsys.readouterr().err
     summarize(name, sample=9, sample_to=path)
     assert "sample.csv holds labels" in capsys.readouterr().err
     assert (path.read_text(), len(rows_of("sample-2.csv"))) == (labelled, 9)
@@ -188,7 +195,7 @@ def test_a_finite_run_leaves_labels_alone(capsys):
 
 def some_rows(*numbers):
     fields = 0, "k", {"car": 0.5}, None, None, None
-    return [SampleRow(n, SampledItem(f"{n:016x}", *fields), f"record {n}") for n in numbers]
+    return [SampleRow(n, SampledItem(f"{n:08x}" * 2, *fields), f"record {n}") for n in numbers]
 
 
 @pytest.mark.parametrize("name", ["sample.csv", "sample.jsonl"])
@@ -222,6 +229,7 @@ def test_a_live_job_neither_cuts_nor_spoils_a_file_that_was_edited():
         ("--sample 101% --sample-to s.csv", "a share such as 0.1%"),
         ("--sample 3 --sample-to s.db", "ends in .csv or .jsonl"),
         ("--sample 3 --sample-to s.csv --follow --window 1m", "takes a share"),
+        ("--sample 3 --sample-to s.csv --frame n", "no truth to label"),
         ("--sample 3 --sample-to in.jsonl", "is also an input"),
         ("--sample 3 --sample-to s.csv -o s.csv", "named twice"),
     ],
@@ -229,8 +237,3 @@ def test_a_live_job_neither_cuts_nor_spoils_a_file_that_was_edited():
 def test_a_wrong_call_is_refused(flags, error):
     outcome = call("run", write("in.jsonl", records(3)), *flags.split())
     assert (outcome.code, error in outcome.stderr) == (2, True), outcome.stderr
-
-
-def test_things_are_not_sampled():
-    with pytest.raises(UsageError, match="--truth-from"):
-        sample(write("in.jsonl", records(3)), 3, entity="n")
