@@ -27,6 +27,7 @@ from .read_options import ReadOptions
 DELAY = 5.0
 MAX_AHEAD = 3600.0
 CHECKPOINT_EVERY = 10.0
+START_TIMEOUT = 600.0
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -159,6 +160,12 @@ class Options(OutputOptions, ReadOptions):
         "serve /metrics for Prometheus, and /healthz (default host 127.0.0.1)",
     )
     detach: Switch = Switch(Section.FLINK, "leave a live job running once it has started")
+    start_timeout: DurationOr = DurationOr(
+        Section.FLINK,
+        "10m",
+        "how long Flink may take to accept the job, and again to start it (default 10m)",
+        START_TIMEOUT,
+    )
     config: Text = Text(
         Section.JOB,
         "FILE",

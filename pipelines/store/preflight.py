@@ -85,7 +85,7 @@ def warn_if_new(target: str) -> None:
         say(
             f"warning: the store {redact(target)} is new or was deleted, and windows that closed "
             "before the checkpoint will not be written again; restore the store from a backup, "
-            "or read the input again with a new --checkpoint folder"
+            "or read the input again with a new --checkpoint folder, or no --savepoint_path"
         )
 
 
