@@ -180,6 +180,7 @@ def test_a_truth_means_what_it_does_to_the_job(sqlite_store, options):
 
 
 @pytest.mark.parametrize("windows", [{"window": 120, "slide": 40}, {"session": 30}], ids=str)
+@pytest.mark.slow
 def test_labels_expire_with_their_last_window(store, windows):
     name = write("in.jsonl", records := stream())
     summarize(name, output=store, sample="50%", sample_to="sample.csv", **READ | windows)
@@ -220,6 +221,7 @@ def test_a_window_takes_no_more_labels_than_it_has_items(sqlite_store):
     assert query(sqlite_store, merge_keys=True)["checked"].to_pylist() == [9]
 
 
+@pytest.mark.slow
 def test_the_dashboard_reads_windows_with_and_without_labels(sqlite_store):
     name, options = write("in.jsonl", records := stream()), READ | {"window": 60}
     summarize(name, output=sqlite_store, sample=3, sample_to="sample.csv", **options)

@@ -99,6 +99,7 @@ def test_rotation_changes_no_draw():
     assert drawn(["app.log.1"], sample="20%", window=10, time_unit="s") == before != []
 
 
+@pytest.mark.slow
 def test_messages_are_drawn_by_partition_and_offset(topic):
     sender = Sender(url := topic(partitions=2))
     job = Job(inputs=(url,), window=10, sample="25%", sample_to="s.csv")
