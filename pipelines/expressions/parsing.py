@@ -216,6 +216,7 @@ def _column_uses(
         if node["column_names"][0].lower() not in parameters:
             yield node, ColumnUse(**vars(place) | {"name": ".".join(node["column_names"])})
     elif node["class"] == "LAMBDA" and _is_lambda(node, place.operation):
+        node["syntax_type"] = "LAMBDA_KEYWORD"  # DuckDB no longer runs the arrow's form.
         declared = (one["column_names"][0].lower() for one in _references(node["lhs"]))
         inside = ColumnUse("", "lambda", as_written=False)
         yield from _column_uses(node["expr"], inside, parameters.union(declared))

@@ -108,13 +108,14 @@ def _text_kinds(column: pa.Array, rows: Mask, form: FileFormat) -> Iterator[Cell
         yield from (replace(kind, written=written) for kind in _number_kinds(numbers, rows))
         return
     # Each distinct cell is read once, and `codes` takes the results back to the rows.
-    coded = written.dictionary_encode()
+    is_coded = pa.types.is_dictionary(column.type) and column.dictionary.type == pa.string()
+    coded = column if is_coded and not column.dictionary.null_count else written.dictionary_encode()
     codes = coded.indices.fill_null(0).to_numpy()
     for kind in _distinct_text_kinds(coded.dictionary, form):
         if kind.rows.any():
             own, values = rows & kind.rows[codes], kind.values
             if values is not None:
-                values = written if values is coded.dictionary else values.take(codes)
+                values = written if kind.is_plain_text else values.take(codes)
             faulty = np.flatnonzero(own & np.isin(codes, list(kind.faults))) if kind.faults else []
             yield CellKind(own, values, written, {int(r): kind.faults[codes[r]] for r in faulty})
 
@@ -163,7 +164,7 @@ def _distinct_text_kinds(cells: pa.Array, form: FileFormat) -> Iterator[CellKind
     )
     yield CellKind(dates.found & ~dates.zoned, pa.array(dates.micros, _LOCAL), faults=faults)
     yield CellKind(dates.found & dates.zoned, pa.array(dates.micros, _ZONED))
-    yield CellKind(rest & ~dates.found, cells)
+    yield CellKind(rest & ~dates.found, cells, cells)
 
 
 def _read_dates(cells: pa.Array, rows: Mask, form: FileFormat, faults: Faults) -> _Parsed:

@@ -107,6 +107,7 @@ def test_any_format_and_batching_agree_with_plain_python(seed):
         ("x::timestamp - timestamp '2026-01-01'", ["2026-01-02"], ["86400"]),
         ("x->'a'->'b'", ['"{""a"": {""b"": ""c""}}"'], ["c"]),
         ("list_sum([n * y for n in x::int[]])", ['"[1, 2]"'], ["15"]),
+        ("list_filter(x::int[], n -> n > y)[1]", ['"[1, 9]"'], ["9"]),
         ("'a@file' || x", ["1"], ["a@file1"]),
     ],
 )
