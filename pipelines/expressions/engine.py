@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import re
 import threading
-from datetime import UTC
 from typing import Any
 
 from ..errors import InvalidOption
@@ -82,11 +81,8 @@ class Engine:
 
 
 def _zone_name(timezone: str) -> str:
-    """The zone as DuckDB names it. In the names of fixed offsets, the sign is reversed."""
-    offset = (zone := find_zone(timezone)).utcoffset(None)
-    if zone is UTC or offset is None:
-        return str(zone)
-    return f"Etc/GMT{-offset.total_seconds() / 3600:+g}"
+    """The zone as DuckDB names it. It would drop the minutes of `UTC+05:30`."""
+    return re.sub(r"^UTC(?=[+-])", "GMT", str(find_zone(timezone)))
 
 
 def _summary(error: Exception) -> str:

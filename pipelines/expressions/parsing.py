@@ -48,6 +48,10 @@ _MATCHING = {
     *("compare_distinct_from", "compare_not_distinct_from"),
 }
 _JOINING = {"||", "concat", "concat_ws"}
+_ARITHMETIC = re.compile(
+    r"[-+*/]|abs|exp|ln|sqrt|greatest|least|ifnull|case_expr|column_ref|value_constant"
+    r"|operator_(coalesce|not)|(compare|conjunction)_\w+"
+)
 
 
 @dataclass(frozen=True)
@@ -76,12 +80,14 @@ class ColumnUse:
 class Expression:
     """A checked expression. `sql` reads each of the `uses` from a column of its own.
 
-    `uses` has those columns' names. `label` names the expression in messages.
+    `uses` has those columns' names. `label` names the expression in messages. One that
+    `is_arithmetic` gives the same for a whole number whether it is a BIGINT or a DOUBLE.
     """
 
     label: str
     sql: str
     uses: dict[str, ColumnUse]
+    is_arithmetic: bool
 
     @property
     def columns(self) -> list[str]:
@@ -106,7 +112,7 @@ def parse(sql: str, name: str = "") -> Expression:
         for node, use in list(_column_uses(root, ColumnUse(""), frozenset())):
             node["column_names"] = [_alias(use, uses)]
         ((select,),) = Engine.shared().rows("SELECT json_deserialize_sql(?)", json.dumps(tree))
-        expression = Expression(label, select.removeprefix("SELECT "), uses)
+        expression = Expression(label, select.removeprefix("SELECT "), uses, _is_arithmetic(root))
         _check_functions(expression)
     except SqlError as error:
         raise InvalidOption(f"{label}: {error}") from None
@@ -146,6 +152,12 @@ def _operands(part: Any) -> Iterator[_Node]:
 
 def _operation(node: _Node) -> str:
     return node.get("function_name", node["type"]).lower()
+
+
+def _is_arithmetic(node: _Node) -> bool:
+    is_text = node.get("literal", {}).get("kind") == "STRING"
+    is_own = bool(_ARITHMETIC.fullmatch(_operation(node))) and not is_text
+    return is_own and all(map(_is_arithmetic, _operands(node)))
 
 
 def _check_replayable(node: _Node, sql: str) -> None:

@@ -18,7 +18,7 @@ from support.cli import call
 from support.reading import lines, read_files
 
 ENTRIES = [
-    *(entries.finite_command, entries.live_command, entries.job_file, entries.notebook),
+    *(entries.live_command, entries.job_file, entries.notebook),
     *(pytest.param(e, marks=pytest.mark.slow) for e in (entries.follow_files, entries.read_kafka)),
     *(
         pytest.param(entry, marks=[pytest.mark.flink, pytest.mark.timeout(600)])

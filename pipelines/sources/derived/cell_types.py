@@ -53,6 +53,10 @@ class CellKind:
     faults: Faults = field(default_factory=dict)
 
     @property
+    def type(self) -> pa.DataType:
+        return pa.null() if self.values is None else self.values.type
+
+    @property
     def is_plain_text(self) -> bool:
         return self.values is not None and self.values is self.written
 
@@ -72,6 +76,34 @@ def kinds_of(column: Column, form: FileFormat) -> list[CellKind]:
     if not null.all():
         kinds += _filled_kinds(column, ~null, form)
     return [kind for kind in kinds if kind.rows.any()]
+
+
+def with_fewer_kinds(columns: dict[str, list[CellKind]]) -> dict[str, list[CellKind]]:
+    """Make a record's whole numbers DOUBLE if it has a fraction in any of the columns.
+
+    Otherwise ten columns of numbers could divide the records into a thousand groups.
+    """
+    doubles = [k.rows for kinds in columns.values() for k in kinds if k.type == pa.float64()]
+    if not doubles:
+        return columns
+    fractional = np.logical_or.reduce(doubles)
+    return {name: _as_doubles(kinds, fractional) for name, kinds in columns.items()}
+
+
+def _as_doubles(kinds: list[CellKind], rows: Mask) -> list[CellKind]:
+    """The kinds of one column, with one for all the numbers in `rows` that a double holds."""
+    numbers, moved, written, others = np.zeros(len(rows)), np.zeros(len(rows), bool), None, []
+    for kind in kinds:
+        if kind.values is not None and kind.type in (pa.int64(), pa.float64()) and not kind.faults:
+            own = kind.values.to_numpy(zero_copy_only=False)
+            exact = kind.rows & rows & (np.abs(own) < _EXACT)
+            numbers[exact] = own[exact]
+            if kind.written is not None:
+                written = kind.written if written is None else pc.coalesce(written, kind.written)
+            moved |= exact
+        others.append(replace(kind, rows=kind.rows & ~moved))
+    merged = CellKind(moved, pa.array(numbers), written)
+    return [kind for kind in (*others, merged) if kind.rows.any()]
 
 
 def _filled_kinds(column: Column, rows: Mask, form: FileFormat) -> Iterator[CellKind]:

@@ -20,12 +20,14 @@ from ...expressions.parsing import ColumnUse, Expression
 from ..fields.text import as_plain_text, excerpt, is_number
 from ..records.file_format import FileFormat
 from ..records.table import Column, Faults
-from .cell_types import CellKind, kinds_of
+from .cell_types import CellKind, kinds_of, with_fewer_kinds
 
 _MAX_TYPINGS = 300
 """How many ways of reading a record's cells are tried."""
 _MAX_EXPLAINED = 20
 """For how many failed records of a batch DuckDB is asked the cause, which takes a query each."""
+_FEW_COLUMNS = 3
+"""So many columns divide the records into few groups, whatever their cells."""
 _NULL_TYPES = (pa.null(), pa.int64(), pa.string(), pa.timestamp("us"))
 # The results that the readers of columns take as they are. Others are converted.
 _KEPT_TYPES = ("BOOLEAN", "DOUBLE", "FLOAT", "VARCHAR", "DATE", "TIMESTAMP", "STRUCT", "MAP")
@@ -67,6 +69,8 @@ def evaluate(
 ) -> Evaluation:
     """Compute the expression over `count` rows of the columns that it names."""
     kinds = {name: kinds_of(column, form) for name, column in columns.items()}
+    if expression.is_arithmetic and len(kinds) > _FEW_COLUMNS:
+        kinds = with_fewer_kinds(kinds)
     batch = _BatchEvaluator(expression, columns, Engine.shared(form.options.timezone), is_filter)
     for rows in _alike_rows(list(kinds.values()), count):
         own = {name: next(k for k in some if k.rows[rows[0]]) for name, some in kinds.items()}
@@ -242,12 +246,18 @@ def _cells(use: ColumnUse, kind: CellKind, wanted: pa.DataType, rows: Ints) -> p
     return as_plain_text(cells, "", {}) if as_text else cells
 
 
+def _in_utc(values: pa.Array) -> pa.Array:
+    """The values, with any times that have a zone in UTC. Arrow does not know every zone's name."""
+    is_zoned = pa.types.is_timestamp(values.type) and values.type.tz
+    return values.view(pa.timestamp(values.type.unit, "UTC")) if is_zoned else values
+
+
 def _scatter(parts: list[tuple[Ints, pa.Array]], count: int) -> Column:
     """One column from the values of some groups of rows, with nulls in the other rows."""
     parts = [(rows, values) for rows, values in parts if values.null_count < len(values)]
     if not parts:
         return pa.nulls(count, pa.string())
-    arrays = [values for _, values in parts]
+    arrays = [_in_utc(values) for _, values in parts]
     if len(arrays[0]) == count:
         return arrays[0]
     if len({array.type for array in arrays}) > 1 and all(is_number(a.type) for a in arrays):

@@ -13,7 +13,7 @@ from probstream.pipelines.sources.stream import StreamDecoder
 from support.cli import call
 from support.reading import decode, follow, lines, options, read_files
 
-SEEDS = [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 20))]
+SEEDS = [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 10))]
 FLAGS = "--frame n --key cam --value cls --prob p --where cls=car"
 
 

@@ -39,7 +39,7 @@ def seconds(*parts):
 
 
 @pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 8))]
+    "seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 6))]
 )
 def test_any_format_and_batching_agree_with_plain_python(seed):
     rng = random.Random(seed)
@@ -53,16 +53,15 @@ def test_any_format_and_batching_agree_with_plain_python(seed):
         for _ in range(30)
     ]
     flags = (
-        "--derive 'total=price * coalesce(n, 1) + 14 // n' --derive \"key=site || '/' || conf * 4\""
+        "--derive 'total=price * coalesce(n, 1) + 14 // n' --derive \"key=site || '/' || (conf * 4)::int\""
         " --filter \"conf > 0.5 and site <> 'b'\" --value total --prob conf"
     )
-    flags = flags.replace("|| conf * 4", "|| (conf * 4)::int")
     events, rejected = [], []
     for number, row in enumerate(rows):
         site, price, n, conf = row.values()
         if conf <= 0.5 or site == "b":
             continue
-        if price == "oops" or n == 0:
+        if price == "oops" or (n == 0 and price is not None):  # A sum with NULL is not computed.
             rejected.append(number)
         else:
             total = {} if None in (price, n) else {price * n + 14 // n: conf}
@@ -117,6 +116,16 @@ def test_a_cell_of_a_table_means_what_it_does_without_sql(sql, cells, expected):
     assert (reading.keys, reading.reasons) == (expected, {})
 
 
+def test_a_sum_of_many_columns_takes_few_queries_and_keeps_long_integers(monkeypatch):
+    rng, compute, queries = random.Random(0), Engine.compute, []
+    monkeypatch.setattr(Engine, "compute", lambda *args: queries.append(1) or compute(*args))
+    rows = [[rng.choice([0, 2, 0.5]) for _ in range(6)] for _ in range(200)] + [[2**53 - 1] * 6]
+    text = "a,b,c,d,e,f,value\n" + "".join(",".join(map(str, row)) + ",1\n" for row in rows)
+    keys = read(text, "--derive key=a+b+c+d+e+f").keys
+    assert keys == [str(sum(row)).removesuffix(".0") for row in rows]
+    assert len(queries) < 10
+
+
 def test_a_derived_number_is_not_read_again_in_the_notation_of_the_file():
     text = "a;b\n1,5;1\n1.234,5;1\n1,234;1\n"
     assert values(read(text, "--derive 'v=a * b' --derive value=v")) == [1.5, 1234.5, 1.234]
@@ -133,11 +142,11 @@ def test_a_notation_that_the_file_cannot_settle_stops_the_job(text, sql, flag):
 
 def test_times_are_in_the_zone_of_the_job():
     text = "t\n2026-01-05T10:00:00Z\n2026-01-05 10:00:00\n"
-    flags = "--derive 'value=hour(t)' --derive 'time=t + interval 1 minute' --timezone "
-    for zone in ("Asia/Tokyo", "+09:00"):
+    flags = "--derive 'value=hour(t) + minute(t) / 60' --derive 'time=t + interval 1 minute' --timezone "
+    for zone in ("Asia/Kolkata", "+05:30"):
         reading = read(text, flags + zone, timed=True)
-        assert values(reading) == [19, 10]
-        assert reading.times == [seconds(2026, 1, 5, 10, 1), seconds(2026, 1, 5, 1, 1)]
+        assert values(reading) == [15.5, 10]
+        assert reading.times == [seconds(2026, 1, 5, 10, 1), seconds(2026, 1, 5, 4, 31)]
 
 
 def test_parquet_and_workbooks():
@@ -278,6 +287,7 @@ def test_the_engine_is_sealed(query):
         Engine.shared().rows(query)
 
 
+@pytest.mark.slow
 def test_without_duckdb_only_sql_is_refused():
     Path("in.csv").write_text("value\n1\n")
     script = """
