@@ -8,7 +8,7 @@ from typing import Any
 
 from ...job.read_options import ReadOptions
 from .column_layout import ColumnLayout
-from .names import ColumnFinder
+from .names import FILE, ColumnFinder
 
 JSON_FORMATS = ("jsonl", "json")
 BY_NAME = "*"
@@ -17,6 +17,10 @@ NAME = "@name"
 """The field in which a record that was found by `BY_NAME` gets its key."""
 ARRAYS = "[]"
 """The `cut` that makes a record of each innermost array, with the array as its field `dist`."""
+_EMPTY_FILES = (
+    "a file with no rows is no frame; for a frame in which nothing was seen, write a row with no "
+    "value and no probability, or give --records a list that can be empty"
+)
 
 
 @dataclass(frozen=True)
@@ -74,4 +78,5 @@ class FileFormat:
         layout = self.layout
         doubts = [] if layout.has_prob or self.given.certain else layout.score_warnings(self.names)
         doubts += layout.default_warnings(self.names)
+        doubts += [_EMPTY_FILES] * ((FILE,) in layout.frame and not layout.records)
         return [*self.notes, layout.describe(self.names), *doubts, *layout.track_notes(self.names)]

@@ -128,6 +128,11 @@ def test_a_frame_ends_with_its_message_and_with_its_file():
     for name in "abc":
         Path(f"{name}.jsonl").write_text(lines(*[{"n": 1, "prob": 0.5}] * 2))
     assert read_files("*.jsonl", flags="--frame n").items == [{1: 1}] * 3
+    by_file = read_files("*.jsonl", flags="--frame @file")
+    assert (by_file.items, "a file with no rows is no frame" in by_file.said) == (
+        [{1: 1}] * 3,
+        True,
+    )
 
 
 def test_the_default_results_are_the_mean_the_peak_and_the_quantiles():

@@ -53,7 +53,8 @@ def test_any_format_and_batching_agree_with_plain_python(seed):
         for _ in range(30)
     ]
     flags = (
-        "--derive 'total=price * coalesce(n, 1) + 14 // n' --derive \"key=site || '/' || (conf * 4)::int\""
+        "--derive 'total=price * coalesce(n, 1) + 14 // n'"
+        " --derive \"key=site || '/' || (conf * 4)::int\""
         " --filter \"conf > 0.5 and site <> 'b'\" --value total --prob conf"
     )
     events, rejected = [], []
@@ -142,9 +143,9 @@ def test_a_notation_that_the_file_cannot_settle_stops_the_job(text, sql, flag):
 
 def test_times_are_in_the_zone_of_the_job():
     text = "t\n2026-01-05T10:00:00Z\n2026-01-05 10:00:00\n"
-    flags = "--derive 'value=hour(t) + minute(t) / 60' --derive 'time=t + interval 1 minute' --timezone "
+    flags = "--derive 'value=hour(t) + minute(t) / 60' --derive 'time=t + to_minutes(1)' "
     for zone in ("Asia/Kolkata", "+05:30"):
-        reading = read(text, flags + zone, timed=True)
+        reading = read(text, f"{flags} --timezone {zone}", timed=True)
         assert values(reading) == [15.5, 10]
         assert reading.times == [seconds(2026, 1, 5, 10, 1), seconds(2026, 1, 5, 4, 31)]
 
