@@ -14,14 +14,16 @@ import pytest
 
 from probstream.pipelines.errors import ProbstreamError
 from probstream.pipelines.results.record_counts import Reject
-from probstream.pipelines.store import query, schema
+from probstream.pipelines.store import add_truth, query, schema
 from probstream.pipelines.store.preflight import check_store
 from probstream.pipelines.store.writing import rollups
+from support.cli import call
 from support.results import MINUTES, result, sql, write
 from support.sinks import open_rejects
 
 SAMPLES = Path(__file__).with_name("stored")
 MANUAL = Path(__file__).parents[3] / "docs" / "store.md"
+RULE = "--once", "--from=0", "--rule=count(car)>=1"
 LONG_KEY = "é\0" * 100
 
 
@@ -34,6 +36,24 @@ def write_sample(path):
         output.write([Reject("why", "here", "this")])
 
 
+def run_slim_job(store, *flags):
+    """Two minutes in which the key "eu,v1" has six items, each half a car or one of many labels."""
+    dist = {"car": 0.5} | {f"label-{number}": 1 / 16 for number in range(8)}
+    records = [{"time": 20 * n, "region": "eu", "model": "v1", "dist": dist} for n in range(6)]
+    (path := Path(store).with_name("in.jsonl")).write_text("\n".join(map(json.dumps, records)))
+    done = call("run", path, "--key=region,model", "--window=1m", "--slim", "-o", store, *flags)
+    assert done.code == 0, done.stderr
+
+
+def write_slim_sample(path):
+    """What format 3 added: the key's columns, compressed sketches, labels and an open episode."""
+    run_slim_job(path, "--sample=2", "--sample-to", sample := path.with_name("sample.jsonl"))
+    rows = [json.loads(line) | {"truth": "car"} for line in sample.read_text().splitlines()]
+    sample.write_text("\n".join(map(json.dumps, rows)))
+    assert add_truth(path, sample).added == 2
+    assert [event["state"] for event in call("watch", path, *RULE).rows] == ["firing"]
+
+
 def dump(path):
     with closing(sqlite3.connect(path)) as connection:
         return "".join(f"{statement}\n" for statement in connection.iterdump())
@@ -44,7 +64,7 @@ def restore(sample, path):
         connection.executescript(sample.read_text(encoding="utf-8"))
 
 
-@pytest.mark.parametrize("version", range(1, 3))
+@pytest.mark.parametrize("version", range(1, schema.FORMAT + 1))
 def test_a_stored_sample_is_read_and_written(sqlite_store, version):
     restore(SAMPLES / f"format-{version}.sql", sqlite_store)
     rows = query(sqlite_store).to_pylist()
@@ -56,6 +76,22 @@ def test_a_stored_sample_is_read_and_written(sqlite_store, version):
     assert query(sqlite_store, keys="eu", every="1m")["median"].to_pylist() == [0, 1, 2, 3]
     write(sqlite_store, [result("eu", items=3), result(LONG_KEY, -60, items=2)], live=True)
     assert query(sqlite_store)["items"].to_pylist() == [1, 6, 2]
+
+
+def test_a_stored_slim_sample_keeps_its_names_labels_and_episodes(tmp_path):
+    restore(SAMPLES / "format-3-slim.sql", store := tmp_path / "slim.db")
+
+    def check():
+        (row,) = query(store, by="model").to_pylist()
+        assert (row["model"], row["items"], row["checked"]) == ("v1", 6, 2)
+        assert [row["top"][0][name] for name in ("value", "count", "observed")] == ["car", 3, 2]
+        watched = call("watch", store, *RULE)
+        assert (watched.code, watched.rows) == (0, [])
+
+    check()
+    run_slim_job(store)
+    check()
+    assert sql(store, "SELECT key, resolved_us FROM probstream_episodes") == [("eu,v1", None)]
 
 
 def test_a_store_of_format_1_is_read_as_it_is_and_migrated_whole_or_not_at_all(store, monkeypatch):
@@ -110,7 +146,6 @@ def test_the_view_gains_columns_after_those_that_it_had(store):
     assert sql(store, "SELECT value, rank FROM probstream_top_values") == [("0", 1)]
 
 
-@pytest.mark.skipif(not (SAMPLES / "format-3.sql").exists(), reason="format 3 is still open")
 def test_the_tables_do_not_change_without_a_new_format(tmp_path):
     restore(SAMPLES / f"format-{schema.FORMAT}.sql", tmp_path / "then.db")
     write_sample(tmp_path / "now.db")
@@ -141,5 +176,7 @@ def test_the_sql_in_the_manual(store):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
-        write_sample(sample := Path(folder, "sample.db"))
-        (SAMPLES / f"format-{schema.FORMAT}.sql").write_text(dump(sample), encoding="utf-8")
+        for suffix, write_store in {"": write_sample, "-slim": write_slim_sample}.items():
+            write_store(sample := Path(folder, f"sample{suffix}.db"))
+            name = f"format-{schema.FORMAT}{suffix}.sql"
+            (SAMPLES / name).write_text(dump(sample), encoding="utf-8")
