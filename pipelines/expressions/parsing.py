@@ -8,7 +8,7 @@ from __future__ import annotations
 import json
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -226,7 +226,7 @@ def _column_uses(
     """
     if node["class"] == "COLUMN_REF":
         if node["column_names"][0].lower() not in parameters:
-            yield node, ColumnUse(**vars(place) | {"name": ".".join(node["column_names"])})
+            yield node, replace(place, name=".".join(node["column_names"]))
     elif node["class"] == "LAMBDA" and _is_lambda(node, place.operation):
         node["syntax_type"] = "LAMBDA_KEYWORD"  # DuckDB no longer runs the arrow's form.
         declared = (one["column_names"][0].lower() for one in _references(node["lhs"]))

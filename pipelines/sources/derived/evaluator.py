@@ -24,6 +24,8 @@ from .cell_types import CellKind, kinds_of, with_fewer_kinds
 
 _MAX_TYPINGS = 300
 """How many ways of reading a record's cells are tried."""
+_MAX_BINDINGS = 10_000
+"""How many choices of types are remembered. Objects with ever new fields have ever new types."""
 _MAX_EXPLAINED = 20
 """For how many failed records of a batch DuckDB is asked the cause, which takes a query each."""
 _FEW_COLUMNS = 3
@@ -126,24 +128,23 @@ class _BatchEvaluator:
     def _bind(self, signature: _Signature) -> _Binding | str:
         """The likeliest types that DuckDB accepts, or else its objection to the likeliest."""
         key = self._expression.label, self._expression.sql, signature
-        if key not in _bindings:
-            if len(_bindings) > 10_000:  # Objects with ever new fields have ever new types.
+        if (binding := _bindings.get(key)) is None:
+            if len(_bindings) > _MAX_BINDINGS:
                 _bindings.clear()
-            objections = []
-            for types in islice(_typings(signature), _MAX_TYPINGS):
-                fields = list(zip(self._expression.uses, types, strict=True))
-                try:
-                    empty = pa.schema(fields or [("row", pa.int64())]).empty_table()
-                    found = self._engine.type_of(self._expression.sql, empty)
-                    binding = _Binding(self._converted(found), types)
-                    break
-                except SqlError as error:
-                    objections.append(str(error))
-            else:
-                binding = objections[0]
-            _bindings[key] = binding
-            return binding
-        return _bindings[key]
+            binding = _bindings[key] = self._try_typings(signature)
+        return binding
+
+    def _try_typings(self, signature: _Signature) -> _Binding | str:
+        objections = []
+        for types in islice(_typings(signature), _MAX_TYPINGS):
+            fields = list(zip(self._expression.uses, types, strict=True))
+            empty = pa.schema(fields or [("row", pa.int64())]).empty_table()
+            try:
+                result_type = self._engine.type_of(self._expression.sql, empty)
+                return _Binding(self._converted(result_type), types)
+            except SqlError as error:
+                objections.append(str(error))
+        return objections[0]
 
     def _converted(self, result_type: str) -> str:
         """The expression, converted to a type that the readers of columns take."""

@@ -134,9 +134,10 @@ class _DecimalDetector:
     def observe_numbers(
         self, cells: Column, is_value: bool = False, is_score: bool = False
     ) -> None:
-        if isinstance(cells, list):  # A derived column, whose numbers have no notation.
-            cells = as_plain_text([cell for cell in cells if type(cell) is str], "", {})
-        if self._is_inferred and is_text(cells.type):
+        # The numbers in a derived column have no notation.
+        if isinstance(cells, list):
+            cells = [cell for cell in cells if type(cell) is str]
+        if self._is_inferred and (isinstance(cells, list) or is_text(cells.type)):
             text = as_plain_text(cells, "", {})
             for cell in _distinct_cells(text.filter(pc.match_substring_regex(text, _NOT_WHOLE))):
                 if self._votes.total() >= _ENOUGH_VOTES:

@@ -147,7 +147,8 @@ class ItemBuilder:
         parsed = self._shaper.shape(table.filter(counted))
         events, lineage, invalid = self._assemble(parsed, None, tally)
         faults |= {int(rows[row]): reason for row, reason in invalid.items()}
-        return np.bincount(rows[lineage.event_groups], events.items.presence, len(table))
+        counts = np.bincount(rows[lineage.event_groups], events.items.presence, len(table))
+        return counts.astype(np.float64)
 
     def finish(self) -> ReadResult:
         """The batch of the held rows, as at the end of the input."""

@@ -8,7 +8,7 @@ camera that has gone quiet is not overtaken by later ones, and made late.
 from __future__ import annotations
 
 import contextlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -78,13 +78,17 @@ class FrameRows:
         if mask.all():
             return self
         rows = np.flatnonzero(mask)
-        return FrameRows(*(one if one is None else one.take(rows) for one in vars(self).values()))
+        given = {name: one for name, one in vars(self).items() if one is not None}
+        return replace(self, **{name: one.take(rows) for name, one in given.items()})
 
     def followed_by(self, other: FrameRows) -> FrameRows:
         joins = {Origins: Origins.concat, np.ndarray: np.concatenate}
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        joined = (a if a is None else joins.get(type(a), text.concat)([a, b]) for a, b in pairs)
-        return FrameRows(*joined)  # pyright: ignore[reportArgumentType]
+        joined = {
+            name: joins.get(type(one), text.concat)([one, getattr(other, name)])
+            for name, one in vars(self).items()
+            if one is not None
+        }
+        return replace(self, **joined)
 
 
 class _Frames(NamedTuple):
@@ -124,7 +128,8 @@ class FrameAssembler:
         frames = _find_frames(rows, self._max_gap)
         complete = len(frames.first_rows) if final else self._count_complete(rows, frames)
         own = ~rows.foreign[frames.first_rows]
-        self._held, self.awaits_rows = rows.filter(frames.of_row >= complete), own[complete:].any()
+        self._held = rows.filter(frames.of_row >= complete)
+        self.awaits_rows = bool(own[complete:].any())
         if len(self._held) > MAX_ALTERNATIVES:
             (first,) = self._held.origins.take(np.zeros(1, np.int64))
             raise ProbstreamError(

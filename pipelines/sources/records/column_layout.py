@@ -98,7 +98,8 @@ class ColumnLayout:
         for name, expression in options.expressions:
             inputs = {c: _find_input(expression, c, finder) for c in expression.columns}
             if name:
-                finder = replace(finder, derived=(*finder.derived, name))
+                earlier = (one for one in finder.derived if name_key(one) != name_key(name))
+                finder = replace(finder, derived=(*earlier, name))
             steps.append(SqlStep(expression, inputs, finder.find(name, "derive") if name else ()))
         layout = replace(_RoleSearch(options, finder, records).layout(need_time), steps=(*steps,))
         # A wildcard matches only the columns that have no other role, so outcomes come last.

@@ -142,3 +142,12 @@ def test_the_default_results_are_the_mean_the_peak_and_the_quantiles():
     assert (row["items"], row["avg"], row["max"], row["median"]) == (3, 0.75, 1.5, 0.75)
     assert "count" not in row
     assert "in.csv:6: the --frame column is empty" in outcome.stderr
+
+
+@pytest.mark.parametrize(
+    ("flags", "is_named"),
+    [("", True), ("--item trackId", True), ("--entity trackId", False), ("--frame n", False)],
+)
+def test_counting_sightings_beside_the_id_of_a_track_names_entity(flags, is_named):
+    text = lines({"n": 1, "trackId": 7, "prob": 0.5})
+    assert ("give --entity trackId" in read(text, flags).said) == is_named
