@@ -43,7 +43,7 @@ def main(args: argparse.Namespace) -> int:
     remedy = partial(command_with, args.words, command="calibrate")
     with tempfile.TemporaryDirectory(prefix="probstream-") as folder, offering(job, remedy):
         plan = plan_job(job, intake, Path(folder))
-        check_file(target, plan.files)
+        check_file(target, [*plan.files, *job.side_inputs])
         batches = (batch for split in plan.splits for batch in read_split(split))
         items, total = sample_labelled(intake.admit(batch).items for batch in batches)
     intake.counts.check()

@@ -157,6 +157,8 @@ class ReadOptions(Declared):
             raise InvalidOption(f"--skip-lines takes a number from 0 up, not {self.skip_lines}")
         if self.truth_from and not (self.id and (self.truth or self.occurred)):
             raise InvalidOption("--truth-from needs --id COL, and --truth COL or --occurred COL")
+        if self.id and not self.truth_from:
+            raise InvalidOption("--id joins records to the rows of --truth-from FILE; give both")
         find_zone(self.timezone)
         _ = self.expressions  # Raises if one is wrong.
         _check_encoding(self.encoding)
@@ -166,6 +168,11 @@ class ReadOptions(Declared):
     def scale(self) -> str:
         """What the probabilities are given as, whichever of the two options says so."""
         return self.scores or ("percent" if self.percent else "probability")
+
+    @property
+    def side_inputs(self) -> list[str]:
+        """The files that are read beside the inputs, and that no output may overwrite."""
+        return [self.truth_from] if self.truth_from else []
 
     @property
     def expressions(self) -> list[tuple[str, Expression]]:

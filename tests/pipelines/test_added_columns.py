@@ -125,10 +125,19 @@ def test_labels_that_match_nothing_draw_a_warning():
     assert "no record's image (--id) matches" in result("--truth=seen", *JOIN)[1]
 
 
+@pytest.mark.parametrize("flags", [[], ["--follow", "--window=1m"]])
+def test_no_output_overwrites_the_labels(flags):
+    Path("in.jsonl").write_text(lines({"image": 1, "value": "a"}))
+    Path("labels.csv").write_text("image,seen\n1,a\n")
+    outcome = call("run", "in.jsonl", "--truth=seen", *JOIN, "-o", "labels.csv", *flags)
+    assert (outcome.code, "labels.csv is also an input" in outcome.stderr) == (2, True)
+
+
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
         ("--truth-from labels.csv --truth seen", "needs --id"),
+        ("--id image", "give both"),
         ("--truth-from lables.csv --id image --truth seen", "lables.csv is none"),
         ("--truth-from labels.csv --id image --truth saw", "labels.csv .* 'saw'.* image, seen"),
     ],

@@ -20,7 +20,7 @@ def plan_job(job: Job, intake: Intake, folder: Path, block_bytes: int = BLOCK_BY
     """Split the input and check the outputs. Input that can be read only once goes to `folder`."""
     timed = job.settings.windows.timed
     plan = planning.plan(job.inputs, job.read, timed, folder, block_bytes=block_bytes)
-    check_sinks(Sinks.of(job), plan.files)
+    check_sinks(Sinks.of(job), [*plan.files, *job.side_inputs])
     intake.note(plan.notes)
     return plan
 

@@ -66,7 +66,7 @@ def _run_live(job: Job) -> RecordCounts | None:
         raise UsageError(f"with --detach nothing is left to write {_spoken(relayed[0])}; {_SHARED}")
     deployment = Deployment(job)
     _check_reach(job, deployment)
-    check_sinks(Sinks.of(job), job.inputs)
+    check_sinks(Sinks.of(job), [*job.inputs, *job.side_inputs])
     _preview(job, source)
 
     with ExitStack() as stack:

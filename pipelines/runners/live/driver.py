@@ -40,7 +40,7 @@ def run(job: Job) -> RecordCounts:
             "lateness has run out; leave out --runner to run on this machine, or use FlinkRunner"
         )
     source, sinks = Source.of(job), Sinks.of(job)
-    check_sinks(sinks, job.inputs)
+    check_sinks(sinks, [*job.inputs, *job.side_inputs])
     with timestamps(), contextlib.ExitStack() as stack:
         checkpoints = resumed = None
         if job.checkpoint is not None:
