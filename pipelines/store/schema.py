@@ -29,6 +29,7 @@ _EVERYTHING = {"aggregates": "all", "chances": ["count>0"], "truth": True}
 _FIELDS = Results.none(JobSettings(summary=_EVERYTHING)).windows.drop_columns(PLACE).schema
 """The Arrow schema of every result field that a job can produce."""
 
+FIELD_NAMES = tuple(_FIELDS.names)
 JSON_COLUMNS = frozenset(field.name for field in _FIELDS if pa.types.is_nested(field.type))
 """The columns of `probstream_windows` that a slim store leaves null."""
 

@@ -24,6 +24,8 @@ from .arguments import Query
 from .drift import Drift, compare
 from .merging import MergedRows
 
+CHANGE_FIELDS = frozenset({"drift", "drift_p", "share_before", "change_z"})
+
 
 class Comparison:
     """Adds `drift`, `drift_p` and each entry's change to a query's rows, batch by batch.

@@ -8,9 +8,9 @@ from collections.abc import Iterable, Iterator
 import pyarrow as pa
 
 from ...errors import UsageError
+from .comparison import CHANGE_FIELDS
 
 _BATCH_ROWS = 5000
-_OF_A_CHANGE = {"drift", "drift_p", "share_before", "change_z"}
 
 
 def check_sortable(field: str, rows: pa.Table) -> None:
@@ -18,7 +18,7 @@ def check_sortable(field: str, rows: pa.Table) -> None:
     plain = [column.name for column in rows.schema if not pa.types.is_nested(column.type)]
     if field in plain:
         return
-    if field in _OF_A_CHANGE and _OF_A_CHANGE.isdisjoint(plain):
+    if field in CHANGE_FIELDS and CHANGE_FIELDS.isdisjoint(plain):
         fix = "it needs --against"
     elif close := difflib.get_close_matches(field, plain, n=1, cutoff=0.8):
         fix = f"did you mean {close[0]}?"

@@ -25,11 +25,12 @@ from ...results.estimator import row_warnings
 from ...results.rows import Results
 from ...text import counted
 from ...times import format_duration, iso
+from ..schema import FIELD_NAMES, JSON_COLUMNS, value_fields
 from ..selection import Selection
 from . import ordering
 from .alignment import AlignedRows, all_steps, empty_rows, filled
 from .arguments import Instant, Length, Query
-from .comparison import Comparison
+from .comparison import CHANGE_FIELDS, Comparison
 from .entries import all_values, with_zeros
 from .key_parts import Excluded
 from .merging import MergedRows
@@ -275,7 +276,10 @@ class QueryResult:
     def _with_parts(self, table: pa.Table) -> pa.Table:
         """The table with a column for each part of `by`."""
         if self._parts:
-            for column in self._parts.columns(unchunked(table["key"]), table.column_names).items():
+            # Outputs know a field by its name, also one that these rows happen to lack.
+            fields = value_fields() if "value" in table.column_names else FIELD_NAMES
+            taken = *table.column_names, *fields, *JSON_COLUMNS, *CHANGE_FIELDS, "value"
+            for column in self._parts.columns(unchunked(table["key"]), taken).items():
                 table = table.append_column(*column)
         return table
 

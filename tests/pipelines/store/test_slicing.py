@@ -125,6 +125,14 @@ def test_a_key_of_one_column_is_whole_and_its_name_takes_no_other_column(sqlite_
     assert (row["key"], row["key_count"], row["count"]) == ("a,b", "a,b", 0.5)
 
 
+def test_a_part_is_not_taken_for_a_field_that_the_rows_lack(sqlite_store):
+    names = ("value", "max", "z", "chances", "drift")
+    put(sqlite_store, [("a,b,c,d,e", 0, 1)], replace(JOB, key=names))
+    for more in ([], ["--per-value"]):
+        outcome = call("query", sqlite_store, "--by", ",".join(names), "--format=table", *more)
+        assert (outcome.code, "a,b,c,d,e" in outcome.stdout) == (0, True)
+
+
 def test_fill_gives_every_step_key_and_value(store, small_chunks):
     put(store, LABELS)
     expected = grouped(LABELS, str, 1)
