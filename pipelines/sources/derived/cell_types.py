@@ -31,6 +31,7 @@ from ..records.table import Column, Faults
 _EXACT = 2**53
 """A double holds every whole number below this."""
 _NUMBER = r"^[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?|(?i:inf|infinity))$"
+_WITH_DECIMAL_COMMA = r"^-?(0|[1-9][0-9]*)(,[0-9]+)?$"
 _WHOLE = re.compile(r"[+-]?\d+")
 _LIKE_DATE = r"(?i)^(([a-z]{3,9}\.?,?[ /-]){0,2}\d{1,4}([-/.:, \x{5e74}]|[a-z]{2})|\d{8}T).{3,60}$"
 _ABSENT_WORDS = pa.array([*NO_VALUE, ""])
@@ -155,7 +156,7 @@ def _text_kinds(column: pa.Array, rows: Mask, form: FileFormat) -> Iterator[Cell
 def _plain_numbers(text: pa.Array, form: FileFormat) -> pa.Array | None:
     """The column as doubles, if Arrow can read every cell exactly. This is only for speed."""
     if form.format == "csv" and form.options.decimal == ",":
-        if b"." in bytes(text.buffers()[2] or b""):
+        if not pc.all(pc.match_substring_regex(text, _WITH_DECIMAL_COMMA)).as_py():
             return None
         text = pc.replace_substring(text, ",", ".")
     with contextlib.suppress(pa.ArrowInvalid):

@@ -117,6 +117,18 @@ def test_a_cell_of_a_table_means_what_it_does_without_sql(sql, cells, expected):
     assert (reading.keys, reading.reasons) == (expected, {})
 
 
+@pytest.mark.parametrize("decimal", ".,")
+def test_a_cell_has_one_type_whether_or_not_arrow_can_cast_its_neighbours(decimal):
+    cells = ["+1", "1.", ".5", "-0", "1e3", "1E-2", "007", "0x10", "1_0", "inf", "nan", "1e400"]
+    cells += ["0,5", "1,234", "1.234", "-1,5", ",5", "5,", "07,5", "1,5e2"]
+    cells += ["2026-01-05", "2026-01-05 10", "2026-01-05T10:00+01", "2026-01-05T10:00:00.5Z"]
+    flags = f"--separator ; --decimal {decimal} --derive 'key=typeof(x) || [x]::varchar'"
+    together = read("x;value\n" + "".join(f"{c};1\n" for c in [*cells, "5 Jan 2026"]), flags)
+    alone = [read(f"x;value\n{cell};1\n", flags).keys for cell in cells]
+    assert together.keys[:-1] == [key for keys in alone for key in keys]
+    assert together.keys[0] == "BIGINT[1]"
+
+
 def test_a_sum_of_many_columns_takes_few_queries_and_keeps_long_integers(monkeypatch):
     rng, compute, queries = random.Random(0), Engine.compute, []
     monkeypatch.setattr(Engine, "compute", lambda *args: queries.append(1) or compute(*args))
