@@ -15,6 +15,7 @@ NAMES = (
     "library",
     "accuracy",
     "drift",
+    "real_counts",
     "paper",
     "live",
     "recovery",

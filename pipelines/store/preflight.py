@@ -12,6 +12,7 @@ from typing import TypeVar
 import sqlalchemy as sa
 
 from ...sketches.aggregates import NAMES
+from ...sketches.table.plan import covers_first_all
 from ..addresses.retry import retry_timeout
 from ..addresses.targets import STORES, kind_of
 from ..errors import ProbstreamError
@@ -23,8 +24,6 @@ from .database import Database
 
 T = TypeVar("T")
 
-_FIRST_ALL = {"count", "sum", "avg", "distinct", "repeat-rate", "quantiles", "top", "min", "max"}
-"""The aggregates that `--aggregates all` meant in the first release."""
 
 _CHECK_SECONDS = 5
 """A short retry time: before a job starts, no answer most likely means a wrong address."""
@@ -98,7 +97,7 @@ def all_aggregates_for(targets: Iterable[str]) -> Sequence[str]:
     for target in (target for target in targets if kind_of(target) in STORES):
         stored = _read_store(target, _stored_settings)
         kept = stored.summary["aggregates"] if stored else ()
-        if _FIRST_ALL <= set(kept) < set(NAMES):
+        if covers_first_all(kept) and set(kept) < set(NAMES):
             newer = ", ".join(name for name in NAMES if name not in kept)
             say(f"note: {redact(target)} was begun without {newer}, which this job leaves out too")
             return kept

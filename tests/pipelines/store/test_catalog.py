@@ -6,7 +6,8 @@ from pathlib import Path
 import pytest
 
 from probstream.pipelines.errors import ProbstreamError, UsageError
-from probstream.pipelines.store import preflight, query
+from probstream.pipelines.store import query
+from probstream.sketches import AGGREGATES
 from support.cli import call
 from support.results import MINUTES, result, settings, sql, stored, write
 from support.sinks import check_outputs, open_output
@@ -45,17 +46,15 @@ def test_settings_that_do_not_touch_merging_may_change(store):
     assert (row["items"], list(row["quantiles"]), len(row["top"])) == (4, ["0.1"], 1)
 
 
-def test_a_new_aggregate_does_not_make_a_store_refuse_its_own_command(store, tmp_path, monkeypatch):
+def test_a_new_aggregate_does_not_make_a_store_refuse_its_own_command(store, tmp_path):
     (path := tmp_path / "x.csv").write_text("time,value\n60,1\n")
     command = ["run", path, "--window=1m", "--aggregates=all", "-o", store]
-    job = settings({"aggregates": sorted(preflight._FIRST_ALL - {"max"})}, size=60)
+    job = settings({"aggregates": [*AGGREGATES, "min", "max"]}, size=60)
     write(store, [result(None, job=job)], job)
-    assert "was written with --aggregates" in call(*command).stderr
 
-    monkeypatch.setattr(preflight, "_FIRST_ALL", set(job.summary["aggregates"]))  # `max` is new.
-    assert "begun without max, accuracy, which this job leaves out" in call(*command).stderr
+    assert "begun without accuracy, which this job leaves out" in call(*command).stderr
     [row] = query(store).to_pylist()
-    assert (row["items"], "min" in row, "max" in row) == (2, True, False)
+    assert (row["items"], "max" in row, "accuracy" in row) == (2, True, False)
 
 
 def test_an_empty_store_goes_to_the_first_job_that_writes(store):
