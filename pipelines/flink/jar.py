@@ -1,6 +1,6 @@
 """Find the jar of Beam's job server: in the cache, ready-made, or built with Maven.
 
-`python -m probstream.pipelines.flink.jar 1.20` fills the cache ahead of time and prints the path.
+`python -m probstream.pipelines.flink.jar 2.1` fills the cache ahead of time and prints the path.
 """
 
 import os
@@ -17,11 +17,14 @@ from ..errors import ProbstreamError
 from ..text import say
 from .cache import cached
 
+FLINK_VERSION = "1.20"
+"""The version that runs embedded, when there is no cluster to ask."""
+
 _POM = Path(__file__).with_name("job-server.xml")
 
 
 def job_server_jar(flink: str) -> Path:
-    """The jar for this version of Flink, such as "1.20", and the installed version of Beam."""
+    """The jar for this version of Flink, such as "2.1", and the installed version of Beam."""
     beam = version("apache-beam")
 
     def fetch(folder: Path) -> Path:
@@ -83,6 +86,6 @@ def _build(flink: str, beam: str, folder: Path) -> Path:
 
 if __name__ == "__main__":
     try:
-        print(job_server_jar(sys.argv[1] if len(sys.argv) > 1 else "1.20"))
+        print(job_server_jar(sys.argv[1] if len(sys.argv) > 1 else FLINK_VERSION))
     except ProbstreamError as error:
         sys.exit(f"probstream: error: {error}")

@@ -1,11 +1,10 @@
 """`source | ToElements | WindowInto | CombinePerKey`, from Kafka."""
 
-from types import SimpleNamespace
-
 import apache_beam as beam
 import numpy as np
 import pytest
 
+from probstream.pipelines.job.job import Job
 from probstream.pipelines.runners.flink.cluster.deployment import Deployment
 from probstream.sketches import Items
 from probstream.transforms import Events, ToElements, TopFn
@@ -48,7 +47,7 @@ def test_every_combinefn_on_flink(topic, tmp_path):
     need("the local Flink cluster: run deploy/flink.sh up", script("status").returncode == 0)
     combining.send(url := topic())
     flags = [f"--flink_master={MASTER}", f"--environment_config={POOL}", "--parallelism=2"]
-    job = SimpleNamespace(inputs=[url], beam_flags=flags, live=True, verbose=False, detach=False)
+    job = Job(inputs=(url,), beam_flags=tuple(flags))
     path = tmp_path / "results.jsonl"
     with Deployment(job).submit(lambda pipeline: combining.build(pipeline, url, path)) as (
         running,

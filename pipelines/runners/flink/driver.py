@@ -7,7 +7,7 @@ import re
 import shlex
 import tempfile
 import time
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -15,25 +15,25 @@ from pathlib import Path
 
 from apache_beam import Pipeline
 
-from ...addresses.targets import STANDARD_ERROR, is_local, kind_of, path_of
+from ...addresses.targets import STANDARD_ERROR, STORES, is_local, kind_of, path_of
 from ...errors import ProbstreamError, UsageError
 from ...job.job import Job
 from ...results.estimator import MIXED_VALUES
 from ...results.record_counts import RecordCounts
-from ...sinks.checks import check_sinks
+from ...sinks.checks import check_sinks, warn_of_new_stores
 from ...sinks.opening import Sinks
 from ...sources.files.listing import local_path
 from ...sources.finite.splits import read_split
 from ...sources.live.files.tailer import is_pipe
 from ...sources.live.source import Source
-from ...text import counted, say
+from ...text import counted, redact, say
 from ..finite import driver as finite_driver
 from ..finite.steps import plan_job
 from ..intake import Intake
 from .cluster.deployment import Build, Deployment
 from .cluster.diagnostics import explain
 from .cluster.rest import is_loopback
-from .cluster.running import RunningJob
+from .cluster.running import RunningJob, ignore_repeated_signal
 from .counters import MIXED, PANES, Totals, tally_of
 from .graph import build_finite, build_live
 from .relay import Relay
@@ -61,12 +61,15 @@ def _run_live(job: Job) -> RecordCounts | None:
             "Flink keeps its own checkpoints and serves the job's metrics"
         )
     source = Source.of(job)
+    deployment = Deployment(job)
+    job = _with_reachable_alerts(job, deployment)
     relayed = [name for name in _local_targets(job) if kind_of(name, otherwise="jsonl") != "sqlite"]
     if relayed and job.detach:
         raise UsageError(f"with --detach nothing is left to write {_spoken(relayed[0])}; {_SHARED}")
-    deployment = Deployment(job)
     _check_reach(job, deployment)
     check_sinks(Sinks.of(job), [*job.inputs, *job.side_inputs])
+    if deployment.options.get("savepoint_path"):
+        warn_of_new_stores(job.output)
     _preview(job, source)
 
     with ExitStack() as stack:
@@ -117,8 +120,7 @@ def _run_live(job: Job) -> RecordCounts | None:
 
 def _stop(running: RunningJob) -> bool:
     """Stop the job, and return whether it could take a savepoint."""
-    with suppress(KeyboardInterrupt):  # Wrappers such as `timeout` send each signal twice.
-        time.sleep(0.3)
+    ignore_repeated_signal()
     say("stopping the job; another Ctrl-C cancels it")
     if not (savepoint := running.stop()):
         say("cancelling the job without a savepoint")
@@ -149,6 +151,7 @@ def _preview(job: Job, source: Source) -> None:
 
 def _run_finite(job: Job) -> RecordCounts:
     deployment = Deployment(job)
+    job = _with_reachable_alerts(job, deployment)
     _check_reach(job, deployment)
     piped = _pipes(job)
     if piped and not deployment.is_local:
@@ -186,6 +189,17 @@ def _complete(deployment: Deployment, build: Build) -> Totals:
         return server.counters()
 
 
+def _with_reachable_alerts(job: Job, deployment: Deployment) -> Job:
+    """Leave the alerts to the results' store, if they cannot reach our standard error."""
+    stores = [target for target in job.output if kind_of(target) in STORES]
+    if not (job.alert and stores) or job.alerts or (deployment.is_local and not job.detach):
+        return job
+    say(
+        f"note: alerts are not printed; the table probstream_alerts of {redact(stores[0])} has them"
+    )
+    return replace(job, alerts=stores[0])
+
+
 def _check_reach(job: Job, deployment: Deployment) -> None:
     """Refuse local sinks, and warn of loopback addresses, if the workers are on other machines."""
     if deployment.is_local:
@@ -195,7 +209,11 @@ def _check_reach(job: Job, deployment: Deployment) -> None:
             f"the cluster runs on other machines, which cannot write {_spoken(here[0])} on this "
             f"one; {_SHARED}"
         )
-    for name in (*job.inputs, *Sinks.of(job).targets):
+    if job.live and (files := [name for name in job.inputs if "://" not in name]):
+        say(
+            f"warning: the workers follow their own {files[0]}, so every host needs it at that path"
+        )
+    for name in dict.fromkeys((*job.inputs, *Sinks.of(job).targets)):
         if (host := _HOST.match(name)) and is_loopback(host[1].strip("[]")):
             say(f"warning: to the cluster's workers, {name} is their own machine and not this one")
 

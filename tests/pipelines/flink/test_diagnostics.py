@@ -41,6 +41,11 @@ Caused by: org.apache.beam.vendor.grpc.v1p69p0.io.grpc.StatusRuntimeException: C
             (KILLED.format(words), "a Python worker ended")
             for words in ("client cancelled", "call already cancelled. Use ServerCallStream")
         ),
+        (
+            "java.util.concurrent.TimeoutException: Heartbeat of TaskManager with id "
+            "10.0.0.3:40123-5d1c2e timed out.\n",
+            "the TaskManager 10.0.0.3:40123-5d1c2e stopped answering",
+        ),
         ("a.Outer: one\n\tat b\nCaused by: c.Middle\nCaused by: d.Inner: two\n", "d.Inner: two"),
         ("a.Alone: one\n\tat b\n", "a.Alone: one"),
     ],

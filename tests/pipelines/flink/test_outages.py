@@ -1,29 +1,18 @@
 """A JobManager that misses some calls costs no job, and no savepoint."""
 
 import itertools
-from types import SimpleNamespace
 
 import pytest
 
 from probstream.pipelines.errors import ProbstreamError
 from probstream.pipelines.runners.flink import driver
-from probstream.pipelines.runners.flink.cluster import running
 from probstream.pipelines.runners.flink.cluster.rest import RestError
 from probstream.pipelines.runners.flink.cluster.running import RunningJob
 
+pytestmark = pytest.mark.usefixtures("clock")
+
 CALLS = 7
 """In a start, a stop and the tally, if none fails."""
-
-
-@pytest.fixture(autouse=True)
-def clock(monkeypatch):
-    def sleep(seconds):
-        clock.now += seconds
-
-    clock = SimpleNamespace(now=0.0, sleep=sleep, monotonic=lambda: clock.now)
-    monkeypatch.setattr(running, "time", clock)
-    monkeypatch.setattr(driver, "time", clock)
-    return clock
 
 
 class Flink:
@@ -40,6 +29,9 @@ class Flink:
         if self.calls in self.lost:
             raise RestError("no answer", self.lost[self.calls])
         return answer
+
+    def job_states(self):
+        return {"id": self.state}
 
     def _answer(self, path, body):
         if path == "/stop":

@@ -18,6 +18,9 @@ class Flink:
             "/checkpoints": {"latest": {"completed": {"id": 7, "external_path": checkpoint}}},
         }
 
+    def job_states(self):
+        return {"id": "RUNNING"}
+
     def call(self, path, body=None, method=None):
         if path.endswith("?mode=cancel"):
             self.pages[""] = {"state": "CANCELED"}

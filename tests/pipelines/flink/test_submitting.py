@@ -1,8 +1,5 @@
 """What is refused before a job is submitted. A stand-in answers for clusters that we lack."""
 
-import json
-import threading
-from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -17,36 +14,6 @@ from support.cli import call
 from support.services import free_ports
 
 LIVE = ["--follow", "--window", "1m"]
-
-
-@pytest.fixture
-def flink(monkeypatch):
-    """A cluster whose TaskManager is on another machine."""
-    pages = {
-        "/config": {"flink-version": "1.20.5"},
-        "/jobmanager/config": [{"key": "parallelism.default", "value": "2"}],
-        "/overview": {"slots-total": 4, "slots-available": 3},
-        "/taskmanagers": {
-            "taskmanagers": [{"path": "pekko.tcp://flink@far.invalid:6122/user", "slotsNumber": 4}]
-        },
-    }
-
-    class Handler(BaseHTTPRequestHandler):
-        def do_GET(self):
-            self.send_response(200 if self.path in pages else 404)
-            self.end_headers()
-            self.wfile.write(json.dumps(pages.get(self.path)).encode())
-
-        do_PATCH = do_GET
-
-        def log_message(self, *_):
-            pass
-
-    monkeypatch.setattr(preflight, "_SLOT_SECONDS", 0)
-    with HTTPServer(("127.0.0.1", 0), Handler) as site:
-        threading.Thread(target=site.serve_forever, args=(0.01,)).start()
-        yield SimpleNamespace(pages=pages, master=f"127.0.0.1:{site.server_port}")
-        site.shutdown()
 
 
 @pytest.fixture
@@ -145,6 +112,27 @@ def test_a_loopback_address_is_pointed_out(run, postgres):
     said = run("-o", store, "--alert=count>1", "--alerts", f"{postgres}?application_name=a").stderr
     assert said.count("is their own machine and not this one") == 2
     assert "secret" not in said
+
+
+def test_followed_files_are_pointed_out(run, postgres):
+    assert "in.jsonl, so every host needs it at that path" in run(*LIVE, "-o", postgres).stderr
+
+
+@pytest.mark.parametrize("mode", [[], LIVE, [*LIVE, "--detach"]], ids=["finite", "live", "detach"])
+def test_a_store_takes_the_alerts_that_cannot_be_printed(run, postgres, mode):
+    outcome = run(*mode, "-o", postgres, "--alert=count>1")
+    assert_refused(outcome, 1, f"probstream_alerts of {postgres} has them", "job server failed")
+
+
+def test_alerts_with_no_store_are_not_dropped(run):
+    outcome = run(*LIVE, "--detach", "-o", "kafka://127.0.0.1:1/out", "--alert=count>1")
+    assert_refused(outcome, 2, "nothing is left to write alerts to standard error")
+
+
+@pytest.mark.parametrize("resumed", [False, True])
+def test_a_resumed_job_is_warned_of_a_new_store(run, postgres, resumed):
+    said = run(*LIVE, "-o", postgres, *["--savepoint_path=/saved"] * resumed).stderr
+    assert ("is new or was deleted" in said) == resumed
 
 
 @pytest.mark.parametrize("name", ["in/a.csv", "in/*.csv", "~/in/a.csv", "~/in/*.csv"])

@@ -11,18 +11,17 @@ import apache_beam as beam
 
 from ....errors import UsageError
 from ....flink import pool
+from ....flink.jar import FLINK_VERSION
 from ....job.job import Job
 from ....text import say
 from .. import options
 from . import preflight
 from .rest import Cluster
-from .running import RunningJob
+from .running import RunningJob, ignore_repeated_signal
 from .server import EMBEDDED, JobServer, free_port
 
 Build = Callable[[beam.Pipeline], None]
 """Adds a job's steps to an empty pipeline."""
-
-_EMBEDDED_VERSION = "1.20"
 
 
 class Deployment:
@@ -34,13 +33,13 @@ class Deployment:
     def __init__(self, job: Job) -> None:
         given = options.given(job.beam_flags)
         master = given.get("flink_master", EMBEDDED).strip()
-        self._verbose = job.verbose
+        self._verbose, self._start_timeout = job.verbose, job.start_timeout
         self.embedded = master in (EMBEDDED, "[auto]")
         self._cluster = Cluster(f"127.0.0.1:{free_port()}" if self.embedded else master)
         preflight.check_java(given)
         if self.embedded:
             derived = {
-                "flink_version": _EMBEDDED_VERSION,
+                "flink_version": FLINK_VERSION,
                 "parallelism": 1,
                 "sdk_worker_parallelism": given.get("parallelism", 1),
                 "environment_type": "LOOPBACK",
@@ -80,7 +79,7 @@ class Deployment:
             elif chosen["environment_type"] == "EXTERNAL" and "environment_options" not in chosen:
                 chosen.setdefault("environment_config", f"localhost:{pool.PORT}")
 
-            running = RunningJob(self._cluster, uuid.uuid4().hex)
+            running = RunningJob(self._cluster, uuid.uuid4().hex, self._start_timeout)
             flink = {"$internal.pipeline.job-id": running.id}
             flink |= self._embedded_settings(folder) if self.embedded else {}
             server = stack.enter_context(closing(JobServer(chosen, flink, folder, self._verbose)))
@@ -91,7 +90,9 @@ class Deployment:
                 running.await_accepted(server)
                 say(f"submitted job {running.id}: {running.page}")
                 yield running, server
-            except BaseException:
+            except BaseException as error:
+                if isinstance(error, KeyboardInterrupt):
+                    ignore_repeated_signal()
                 server.close()  # First, or it might yet submit what we have just cancelled.
                 if not self.embedded:
                     running.cancel()

@@ -3,9 +3,15 @@
 import re
 
 _POOL = "python -m probstream.pipelines.flink.pool"
+NO_SLOTS = "the cluster has too few free slots; start more TaskManagers, or lower --parallelism"
 
 # A pattern in the trace → the message, which may use its groups. The first match wins.
 _KNOWN = {
+    # The submitter has read the file before any worker tries to.
+    r"errors\.(?:Probstream|Usage)Error: cannot read (.+?): No such file or directory": (
+        r"a worker cannot find \1, which this machine had; give the input files the same path on "
+        "every worker, or put them in an object store"
+    ),
     r"errors\.(?:Probstream|Usage)Error: (.+?)(?: \[while running .*)?$": r"\1",
     r"No module named 'probstream": (
         "the workers' Python has no probstream; install it beside every TaskManager, and start "
@@ -23,9 +29,10 @@ _KNOWN = {
         "a Python worker could not load the job, most likely for want of the same probstream as "
         "here; the log of its pool has the cause"
     ),
-    r"NoResourceAvailableException": (
-        "the cluster has too few free slots; start more TaskManagers, or lower --parallelism"
+    r"Heartbeat of TaskManager with id (\S+?)(?:\(\S*\))? +timed out": (
+        r"the TaskManager \1 stopped answering; its host is down, cut off or overloaded"
     ),
+    r"NoResourceAvailableException": NO_SLOTS,
     r"Cannot find (?:checkpoint or savepoint file/directory|meta data file '_metadata' in "
     r"directory) '(.*?)'": (
         r"there is no savepoint at \1; --savepoint_path takes a path that the JobManager can read"

@@ -70,10 +70,23 @@ class Cluster:
     def taskmanagers(self) -> list[dict[str, Any]]:
         return self.call("/taskmanagers")["taskmanagers"]
 
+    def hosts(self) -> list[str]:
+        """The host of each TaskManager."""
+        paths = [manager["path"] for manager in self.taskmanagers()]
+        return [urlsplit(re.sub(r"^.*://", "//", path)).hostname or "" for path in paths]
+
+    def job_states(self) -> dict[str, str]:
+        return {job["id"]: job["status"] for job in self.call("/jobs")["jobs"]}
+
+    def recovers_jobs(self) -> bool:
+        """Whether the cluster has high availability, under that setting's name or its older one."""
+        settings = self.settings()
+        kind = settings.get("high-availability.type") or settings.get("high-availability", "none")
+        return kind.lower() != "none"
+
     def is_local(self) -> bool:
         """Whether the whole cluster runs on this machine, and not behind a forwarded port."""
-        paths = [manager["path"] for manager in self.taskmanagers()]
-        hosts = [urlsplit(re.sub(r"^.*://", "//", path)).hostname or "" for path in paths]
+        hosts = self.hosts()
         return bool(hosts) and all(map(is_loopback, [self._host, *hosts]))
 
 
