@@ -13,7 +13,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ...sketches.kernels.arrays import Floats, Mask
+from ...sketches.kernels.arrays import Floats, Ints, Mask
 from ...sketches.table.columns import ListColumn
 from ...sketches.table.table import SummaryTable
 from ..errors import UsageError
@@ -63,7 +63,7 @@ class Adjustment:
         real = expected @ self._inverse.T
         # One item moves a count by at most its gain, so gain · √items is two deviations or more.
         slack = np.minimum(_LEAST_SLACK * items + self._gains * np.sqrt(items), _MOST_SLACK * items)
-        return _nearest_possible(real, items), (real < -slack).any(axis=1)
+        return _nearest_possible(real, items), (real + slack).min(axis=1) < 0
 
 
 @lru_cache(maxsize=8)
@@ -85,7 +85,7 @@ def adjustment_for(text: str, applied: str | None) -> Adjustment:
     return Adjustment(reference.values, reference.calibrated)
 
 
-def _nearest_possible(counts: Floats, totals: Floats) -> Floats:
+def _nearest_possible(counts: Floats, totals: Ints) -> Floats:
     """For each row, the nearest counts that are not negative and add up to its total.
 
     This projection onto a simplex lowers all counts by one amount, and stops each at 0.

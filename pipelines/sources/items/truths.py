@@ -151,7 +151,7 @@ def attach(
         true = _as_values(flat.take(missed), listed, options, wanted)
         unlisted = unlisted_values(len(items), rows.containing(missed), true)
     items = items.with_outcomes(outcomes.astype(np.int64), unlisted)
-    if wanted:
+    if wanted and options.truth:
         notes.append(_FILTERED)
 
     tally.checked = int(np.count_nonzero(outcomes != UNKNOWN))
