@@ -25,9 +25,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--kind",
-        choices=("readings", "labels"),
+        choices=("readings", "labels", "tracks"),
         default="readings",
-        help="speeds from street sensors (default), or what their cameras saw",
+        help="speeds from street sensors (default), what their cameras saw, or a tracker's "
+        "sightings of those things",
     )
     add("--items", type=int, metavar="N", help=f"stop after this many (default {_DEFAULT_ITEMS})")
     add(

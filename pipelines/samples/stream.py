@@ -16,18 +16,22 @@ import pyarrow as pa
 from ...sketches.kernels.arrays import Floats, Ints
 
 _KEYS = ("north", "south", "east", "west", "centre", "coast")
+_DISTRICTS = pa.array(["harbour", "uptown"])
 _LABELS = pa.array(["car", "person", "bicycle", "bus", "truck", "animal", "scooter", "tram"])
 _DRIFTING, _BURSTING, _FAULTY = 1, 2, 3
 _BURST = (0.7, 0.8)
 """The part of each period in which the bursting key has four times its usual traffic."""
 _FAULT = (0.15, 0.65)
 """The part of each period in which the faulty key's top value is mostly wrong, yet as probable."""
+_SIGHTINGS, _FRAME_US = (2, 6), 200_000
+"""The fewest and the most sightings of a tracked thing, and the time between two of them."""
 
 
 @dataclass(frozen=True)
 class SyntheticStream:
     """Items from street sensors: speeds (`readings`) or what a camera saw (`labels`).
 
+    `tracks` are the items of `labels` as a tracker reports them: several sightings of each.
     `rate` is items a second over all keys, bursts aside. Drift, bursts and faults repeat every
     `period` seconds. Each item is dated up to `disorder` seconds before its arrival.
     A share `truth` of the items say what really occurred; that changes no other column.
@@ -44,7 +48,8 @@ class SyntheticStream:
     def between(self, start: int, stop: int) -> pa.Table:
         """The items that arrive from `start` to before `stop`, in microseconds since 1970.
 
-        The columns are time, key, values, probs and, if any item has one, truth.
+        The columns are time, key, values, probs and, if any item has one, truth. Tracks have
+        district, camera, track, label and score in place of key, values and probs.
         """
         length = self.block_length
         parts = []
@@ -93,10 +98,47 @@ def _block(stream: SyntheticStream, number: int) -> tuple[Ints, pa.Table]:
             "probs": pa.ListArray.from_arrays(offsets, probs.ravel()),
         }
     )
+    faulty = (keys == _FAULTY) & (phases >= _FAULT[0]) & (phases < _FAULT[1])
+    if stream.kind != "tracks":
+        if stream.truth:
+            table = table.append_column("truth", _truths(rng, values, probs, faulty, stream.truth))
+        return arrivals, table
+
+    # From here on a row is a sighting, and `things` has the item that it belongs to.
+    things, frames, choices, scores = _sightings(rng, probs)
+    seen = np.minimum(arrivals[things] + frames * _FRAME_US, (number + 1) * length - 1000)
+    table = pa.table(
+        {
+            "time": pa.array(seen - lags[things], pa.timestamp("us", "UTC")),
+            "district": _DISTRICTS.take(keys[things] % len(_DISTRICTS)),
+            "camera": table["key"].take(things),
+            "track": number % 10_000 * 100_000 + things,
+            "label": values.take(choices),
+            "score": scores,
+        }
+    )
     if stream.truth:
-        faulty = (keys == _FAULTY) & (phases >= _FAULT[0]) & (phases < _FAULT[1])
-        table = table.append_column("truth", _truths(rng, values, probs, faulty, stream.truth))
-    return arrivals, table
+        # The truth follows the mean scores, so that the things of `--entity` are calibrated.
+        totals = np.bincount(choices, scores, probs.size).reshape(probs.shape)
+        means = totals / np.bincount(things, minlength=len(probs))[:, None]
+        truths = _truths(rng, values, means, faulty, stream.truth)
+        table = table.append_column("truth", truths.take(things))
+    order = seen.argsort(kind="stable")
+    return seen[order], table.take(order)
+
+
+def _sightings(rng: np.random.Generator, probs: Floats) -> tuple[Ints, Ints, Ints, Floats]:
+    """Each sighting's item, its frame from 0, its label's place in the flat `probs`, and its score.
+
+    A sighting names one of its item's alternatives, mostly the likeliest.
+    """
+    count, width = probs.shape
+    things = np.repeat(np.arange(count), rng.integers(*_SIGHTINGS, count, endpoint=True))
+    frames = np.arange(len(things)) - things.searchsorted(things)
+    totals = probs.cumsum(axis=1)[things]
+    choices = (rng.random((len(things), 1)) * totals[:, -1:] > totals).sum(axis=1)
+    scores = np.clip(totals[:, -1] + rng.normal(0, 0.04, len(things)), 0.05, 0.99).round(2)
+    return things, frames, things * width + choices, scores
 
 
 def _truths(

@@ -72,5 +72,6 @@ def _to_kafka(tables: Iterable[pa.Table], url: str, config: dict[str, str]) -> N
     sender = producer(url, config)
     for table in tables:
         for record in records(table):
-            sender.send(json.dumps(record).encode(), record["key"].encode())
+            key = record["key"] if "key" in record else record["camera"]
+            sender.send(json.dumps(record).encode(), key.encode())
         sender.flush()
