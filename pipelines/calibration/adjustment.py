@@ -55,7 +55,7 @@ class Adjustment:
 
     def _solve(self, table: SummaryTable) -> tuple[Floats, Mask]:
         """Each row's real count of each class, and which rows lie far outside what is possible."""
-        block, width, items = table.frequencies, self._size + 1, table.items[:, None]
+        block, width, items = table.frequencies, self._size + 1, table.items[:, None] * 1.0
         cells = block.rows.row_ids * width + self._index.positions(block.value_column)
         expected = np.zeros((len(table), width))
         np.add.at(expected.reshape(-1), cells, block.columns[0])
@@ -63,7 +63,7 @@ class Adjustment:
         real = expected @ self._inverse.T
         # One item moves a count by at most its gain, so gain · √items is two deviations or more.
         slack = np.minimum(_LEAST_SLACK * items + self._gains * np.sqrt(items), _MOST_SLACK * items)
-        return _nearest_possible(real, items), (real + slack).min(axis=1) < 0
+        return _nearest_possible(real, items), np.min(real + slack, axis=1) < 0
 
 
 @lru_cache(maxsize=8)

@@ -124,8 +124,10 @@ class Job(Options):
             pooling=Pooling(**pooling) if self.entity else None,
         )
         given = {name: value for name in _SUMMARY if (value := getattr(self, name)) is not None}
+        if self.frame:
+            given.setdefault("aggregates", _FRAME_AGGREGATES)
         summary = Summary(
-            **({"aggregates": _FRAME_AGGREGATES} | given if self.frame else given),
+            **given,
             chances=[*self.chance, *self.alert],
             truth=bool(self.truth or self.occurred),
         )
