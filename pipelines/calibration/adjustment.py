@@ -55,7 +55,7 @@ class Adjustment:
 
     def _solve(self, table: SummaryTable) -> tuple[Floats, Mask]:
         """Each row's real count of each class, and which rows lie far outside what is possible."""
-        block, width, items = table.frequencies, self._size + 1, table.items[:, None] * 1.0
+        block, width, items = table.frequencies, self._size + 1, table.items[:, None]
         cells = block.rows.row_ids * width + self._index.positions(block.value_column)
         expected = np.zeros((len(table), width))
         np.add.at(expected.reshape(-1), cells, block.columns[0])
