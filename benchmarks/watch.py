@@ -5,6 +5,7 @@ watcher's time includes saving its episodes and events. Each rule holds for abou
 and for different ones each minute.
 """
 
+import gc
 import io
 import statistics
 import tempfile
@@ -51,10 +52,12 @@ def run(keys=10_000, minutes=12):
                     watcher.register()
                 _write_minute(shelf, stream, start)
                 for name, watcher in watchers.items():
+                    gc.collect()  # Or one of them pays for the garbage of the write.
                     began = time.process_time()
                     events[name] += len(watcher.judge(watcher.event_time(), ["receiver"]))
                     costs[name].append(time.process_time() - began)
                 bounds = "--from", iso(start), "--to", iso(start + MINUTE)
+                gc.collect()
                 began = time.process_time()
                 assert main(["query", shelf.target, *bounds, "-o", f"{folder}/rows.jsonl"]) == 0
                 costs["query"].append(time.process_time() - began)

@@ -12,7 +12,7 @@ from ...sketches.aggregates.chances import CountPredicate
 from ...sketches.items.canonical import read_column
 from ...sketches.items.values import pc
 from ...sketches.kernels.arrays import Floats, unchunked
-from ...windowing.windows import MIN_TIMESTAMP
+from ...sketches.limits import MAX_TOP
 from ..errors import UsageError
 from ..store.querying.arguments import Query
 from ..store.querying.result import QueryResult
@@ -27,8 +27,8 @@ _MAX_LISTED_KEYS = 2000
 _STRETCHES_PER_QUERY = 500
 _SHORT_STRETCH = 30
 """Stretches of up to this many windows are read many to a query. Longer ones need roll-ups."""
-_SAMPLED_WINDOWS = 2000
-"""How many of the newest windows are searched for the value that a rule names."""
+_SAMPLED_WINDOWS = 50, 2000
+"""How many of the newest windows are searched for a rule's value: at first, and if that fails."""
 
 _PLACE = pa.schema(
     {
@@ -55,6 +55,7 @@ class FigureReader:
         self._rules = rules
         self.schedule = Schedule.of(snapshot.grid, options)
         self._levels = sorted({float(r.argument or 0) for r in rules if r.field == "quantile"})
+        per_value = any(rule.value is not None for rule in rules)
         self._query = Query.of(
             keys=options.key or None,
             where=options.where or None,
@@ -63,7 +64,8 @@ class FigureReader:
             against=options.against,
             quantiles=self._levels or None,
             chances=sorted({rule.argument or "" for rule in rules if rule.field == "chance"}),
-            per_value=any(rule.value is not None for rule in rules),
+            per_value=per_value,
+            top=MAX_TOP if per_value else None,  # So `top` has every value, and is estimated once.
         )
         self._of_all_keys: dict[tuple[int, int], pa.Table] = {}
 
@@ -106,25 +108,30 @@ class FigureReader:
         for key in self._options.key:
             if not self.snapshot.count_windows(replace(self._query.selection, keys=[key]), 1):
                 yield f"the store has no key {key!r} so far"
-        recent = Query.of(merge_keys=True, per_value=True).between(
-            self.timeline.last_start(_SAMPLED_WINDOWS) or MIN_TIMESTAMP, -MIN_TIMESTAMP
-        )
-        named = {rule: value for rule in self._rules if (value := _value_named_by(rule))}
-        if not named or "top" not in self.snapshot.settings.summary["aggregates"]:
+        if "top" not in self.snapshot.settings.summary["aggregates"]:
             return
-        seen = {
+        missing = {rule: value for rule in self._rules if (value := _value_named_by(rule))}
+        seen: set[str] = set()
+        for windows in _SAMPLED_WINDOWS:
+            if missing:
+                seen = self._values_of_newest(windows)
+                missing = {r: v for r, v in missing.items() if seen.isdisjoint(_spellings(v))}
+        for rule, value in missing.items():
+            close = nearest(value, seen)
+            yield (
+                f"--rule {rule.text!r}: the store's newest windows have no value {value!r}"
+                + (f"; did you mean {close!r}?" if close else ", so it counts as 0 for now")
+            )
+
+    def _values_of_newest(self, windows: int) -> set[str]:
+        keys, start = self.timeline.newest_keys(windows)
+        query = Query.of(keys=keys, merge_keys=True, per_value=True).between(start, None)
+        return {
             text
-            for batch in QueryResult(self.snapshot, recent).batches()
+            for batch in QueryResult(self.snapshot, query).batches()
             for results in batch
             for text in _texts(unchunked(results.table["_values"]).flatten()).to_pylist()
         }
-        for rule, value in named.items():
-            if seen.isdisjoint(_spellings(value)):
-                close = nearest(value, seen)
-                yield (
-                    f"--rule {rule.text!r}: the store's newest windows have no value {value!r}"
-                    + (f"; did you mean {close!r}?" if close else ", so it counts as 0 for now")
-                )
 
     def _read(self, query: Query, first: int, last: int) -> pa.Table:
         parts = [

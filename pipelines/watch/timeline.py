@@ -50,10 +50,16 @@ class Timeline:
         """The first start of a window at `since` or later."""
         return self._scalar(sa.func.min(_WINDOWS.start_us), _WINDOWS.start_us >= since)
 
-    def last_start(self, back: int = 0) -> int | None:
-        """The start of the newest window, or of the one that is `back` windows before it."""
-        query = sa.select(_WINDOWS.start_us).order_by(_WINDOWS.start_us.desc())
-        return self._connection.execute(query.offset(back).limit(1)).scalar()
+    def last_start(self) -> int | None:
+        return self._scalar(sa.func.max(_WINDOWS.start_us))
+
+    def newest_keys(self, windows: int) -> tuple[set[str | None], int | None]:
+        """The keys of that many of the newest windows, and the first start among those."""
+        query = sa.select(*_WINDOWS["key", "key_utf8", "start_us"])
+        rows = self._connection.execute(
+            query.order_by(_WINDOWS.start_us.desc()).limit(windows)
+        ).all()
+        return set(map(schema.key_of, rows)), rows[-1].start_us if rows else None
 
     def end_after(self, instant: int, windows: int) -> int | None:
         """The end of the window that comes after that many others which end after the instant."""

@@ -54,7 +54,8 @@ class Watcher:
         self._started = episodes.now()
         self._checked_identity: str | None = None
         self._has_warned = False
-        self._behind = False
+        self.is_behind = False
+        """Whether the last pass left work that the next can do at once."""
 
         chosen = {"key": sorted(set(options.key)), "where": sorted(set(options.where))}
         names = "over", "by", "merge_keys", "against", "for_"
@@ -66,11 +67,6 @@ class Watcher:
             silent = partial(WatchedRule.of, silence.SILENT, silent_after=after)
             self._silent_keys, self._silent_store = silent("keys", **chosen), silent("store")
         self.watched = [*self._rules, *filter(None, [self._silent_keys, self._silent_store])]
-
-    @property
-    def is_behind(self) -> bool:
-        """Whether the last pass left work that the next can do at once."""
-        return self._behind
 
     def event_time(self) -> int | None:
         """The end of the store's newest finished window, or None if it has none."""
@@ -99,7 +95,7 @@ class Watcher:
 
         Windows that end after `clock` count as unfinished, as other keys' may be on their way.
         """
-        self._behind = False
+        self.is_behind = False
         with self._database.reading() as connection, ExitStack() as cursors:
             stored = catalog.read(connection, self._database.name) or catalog.Catalog()
             updates = list(self._updates(connection, stored, cursors, clock))
@@ -159,30 +155,43 @@ class Watcher:
         if stored.settings is None or any(rule.id not in saved for rule in self.watched):
             return  # The store was replaced just now, and `register` will notice.
         reader = self._reader(connection, stored, cursors)
-        timeline, length = reader.timeline, micros(self._options.silent_after or 0)
         for rule in self.watched:
             before = saved[rule.id]
             update = RuleUpdate(rule.id, before._replace(revision=stored.revision))
-            if rule in self._rules:
-                if before.revision != stored.revision or before.clock != clock:
-                    self._judge_rule(connection, stored, reader, rule, before, clock, update)
-            else:
-                known = episodes.episodes_since(connection, rule.id, before.clock or before.begin)
-                if rule == self._silent_store:
-                    idle = TimeSpan(stored.written or self._started, episodes.now())
-                    newest_end = (reader.snapshot.span() or (0, 0))[1]
-                    silence.judge_writes(idle, newest_end, length, known, update)
-                    if clock is not None and (before.clock is None or before.clock < clock):
-                        silence.judge_store_gaps(timeline, clock, length, known, update)
-                elif clock is not None:
-                    silence.judge_keys(timeline, clock, length, reader.row_keys, known, update)
+            if rule not in self._rules:
+                self._judge_silence(connection, reader, rule, before, clock, update)
+            elif before.revision != stored.revision or before.clock != clock:
+                self._judge_rule(connection, reader, rule, before, clock, update)
             if update.progress != before or update.events:
                 yield update
+
+    def _judge_silence(
+        self,
+        connection: sa.Connection,
+        reader: FigureReader,
+        watched: WatchedRule,
+        before: RuleProgress,
+        clock: int | None,
+        update: RuleUpdate,
+    ) -> None:
+        """Judge the silence of the whole store, or that of the keys."""
+        snapshot, timeline = reader.snapshot, reader.timeline
+        length = micros(self._options.silent_after or 0)
+        since = before.begin if before.clock is None else before.clock
+        known = partial(episodes.episodes_since, connection, watched.id, since)
+        if watched == self._silent_store:
+            idle = TimeSpan(snapshot.written or self._started, episodes.now())
+            silence.judge_writes(idle, (snapshot.span() or (0, 0))[1], length, known(), update)
+            if clock is not None and clock > since:
+                silence.judge_store_gaps(timeline, clock, length, known(), update)
+        elif clock is not None and clock > before.begin:
+            is_judged = (before.revision, before.clock) == (snapshot.revision, clock - length)
+            if not is_judged:
+                silence.judge_keys(timeline, clock, length, reader.row_keys, known(), update)
 
     def _judge_rule(
         self,
         connection: sa.Connection,
-        stored: catalog.Catalog,
         reader: FigureReader,
         watched: WatchedRule,
         before: RuleProgress,
@@ -200,7 +209,7 @@ class Watcher:
         last, since_clock = schedule.position_of(newest), before.clock or before.begin
         limit = timeline.end_after(since_clock, _WINDOWS_PER_PASS)
         if clock is not None and limit is not None and limit < clock:
-            clock, last, self._behind = limit, schedule.last_ending_by(limit), True
+            clock, last, self.is_behind = limit, schedule.last_ending_by(limit), True
         clock = max((at for at in (clock, before.clock) if at is not None), default=None)
         judged, finished = (
             begin - step if at is None else max(begin - step, schedule.last_ending_by(at))
@@ -213,16 +222,9 @@ class Watcher:
 
         first, corrected = judged + step, set()
         if before.revision is not None and judged >= begin:
-            starts = timeline.rewritten(before.revision, judged + step)
-            row_keys = reader.row_keys(starts)
-            corrected = set(row_keys.values())
-            first = schedule.position_of(min((starts[key] for key in row_keys), default=first))
-        if corrected and stored.horizon is not None:
-            # Stretches that have lost windows to --retain would be judged wrongly.
-            reach = schedule.over + micros(self._options.against or 0) - schedule.size
-            first = min(max(first, ceil_to(stored.horizon + reach, step)), judged + step)
-        first = max(first, begin)
+            first, corrected = self._corrections(reader, before.revision, judged + step)
 
+        first = max(first, begin)
         last = max(last, finished)
         fresh = reader.read(judged + step, last)
         known = [
@@ -232,6 +234,23 @@ class Watcher:
             since = max(begin, first - replay.lookback(timeline.longest))
             rows = pa.concat_tables([reader.read(since, judged, keys), fresh])
             replay.run(rows, keys, known, since, first, update)
+
+    def _corrections(
+        self, reader: FigureReader, revision: int, unjudged: int
+    ) -> tuple[int, set[str | None]]:
+        """Where to replay from, and which keys, for the judged windows written after a revision.
+
+        `unjudged` is the first position that has not been judged as finished.
+        """
+        schedule, horizon = reader.schedule, reader.snapshot.horizon
+        starts = reader.timeline.rewritten(revision, unjudged)
+        row_keys = reader.row_keys(starts)
+        first = schedule.position_of(min((starts[key] for key in row_keys), default=unjudged))
+        if horizon is not None:
+            # Stretches that have lost windows to --retain would be judged wrongly.
+            reach = schedule.over + micros(self._options.against or 0) - schedule.size
+            first = min(max(first, ceil_to(horizon + reach, schedule.step)), unjudged)
+        return first, set(row_keys.values())
 
     def _save(
         self,
@@ -244,7 +263,7 @@ class Watcher:
         texts, events = {rule.id: rule.text for rule in self.watched}, []
         for update in updates:
             if not episodes.advance_rule(connection, update.rule_id, update.progress):
-                self._behind = True
+                self.is_behind = True
                 continue
             episodes.replace_episodes(connection, update.rule_id, update.removed, update.added)
             if horizon is not None:

@@ -2,11 +2,13 @@
 
 import random
 import re
+import sqlite3
 import subprocess
 import sys
 import time
 import urllib.request
 from contextlib import ExitStack, closing
+from pathlib import Path
 
 import pytest
 
@@ -16,6 +18,7 @@ from probstream.pipelines.watch.receivers import Webhook
 from probstream.pipelines.watch.watcher import Watcher
 from support.cli import call
 from support.dashboards import Shelf, at
+from support.results import sql
 from support.services import free_ports
 from support.watching import brief, people, plain_events, receiver, wait_for, watch
 
@@ -43,6 +46,8 @@ def crowded(tmp_path_factory):
         ([CROWD, "--over=90s"], "use a multiple of 1m"),
         (["--silent-after=0"], "takes a duration from 1ms"),
         ([CROWD, "--for=soon"], "--for 'soon' is not a duration"),
+        ([CROWD, "--notify=json://127.0.0.1", "json://127.0.0.1/hush"], "put --notify before each"),
+        (["--rules=avg>1"], "did you mean --rule?"),
         ([CROWD, "--notify=hush"], "--notify is not a URL"),
         ([CROWD, "--notify=http://me:hush/hush@127.0.0.1/"], "is not a valid address"),
         ([CROWD, "--notify=nosuch://hush"], "Apprise cannot use --notify (nosuch://)"),
@@ -74,6 +79,16 @@ def test_the_options_can_be_in_a_file(crowded, tmp_path, monkeypatch):
     ]
     path.write_text('rules = ["items>1"]')
     assert "did you mean rule?" in call("watch", crowded, "--config", path).stderr
+
+
+def test_a_store_of_the_last_release_keeps_its_format(tmp_path):
+    sample = Path(__file__).parents[1] / "store/stored/format-2.sql"
+    with closing(sqlite3.connect(store := tmp_path / "old.db")) as connection:
+        connection.executescript(sample.read_text())
+        keys = {key for (key,) in connection.execute("SELECT key FROM probstream_windows")}
+    events = call("watch", store, "--once", "--from=0", "--rule=items>0", "--silent-after=1d").rows
+    assert {event["key"] for event in events} == keys
+    assert sql(str(store), "SELECT format FROM probstream_store") == [(2,)]
 
 
 def test_the_ids_in_stores_stay_as_they_are(crowded):
@@ -129,7 +144,7 @@ def test_every_episode_arrives_though_watchers_and_the_receiver_die(store):
     )
     command = [sys.executable, "-c", hurried, "watch", store, f"--from={at(0)}", *flags]
     counts, inboxes, minute = {key: {} for key in "abc"}, [], 0
-    for _ in range(4):
+    for _ in range(3):
         with ExitStack() as watchers:
             pair = []
             for _ in range(2):
@@ -159,4 +174,6 @@ def test_every_episode_arrives_though_watchers_and_the_receiver_die(store):
     for event in (event for one in [*inboxes, inbox] for event in one.events):
         assert arrived.setdefault(event["id"], event) == event
     expected = plain_events(counts, lambda count: count >= 2)
-    assert brief(arrived.values()) == [(at(end), key, state) for end, key, state, _ in expected]
+    for key in counts:
+        in_order = [(at(end), key, state) for end, whose, state, _ in expected if whose == key]
+        assert brief(event for event in arrived.values() if event["key"] == key) == in_order

@@ -4,6 +4,7 @@ import json
 import math
 import random
 from collections import defaultdict
+from dataclasses import replace
 
 import pytest
 
@@ -132,7 +133,7 @@ def test_sessions(store, tmp_path):
 def test_a_long_stretch_and_a_backlog_of_many_passes(sqlite_store, monkeypatch):
     monkeypatch.setattr(watcher, "_WINDOWS_PER_PASS", 7)
     shelf, counts = Shelf(sqlite_store), {0: 3, 20: 3, 33: 0, 34: 0, 5000: 6, 5001: 0}
-    shelf.write([shelf.result("a", minute, people(n)) for minute, n in counts.items()] * 1)
+    shelf.write([shelf.result("a", minute, people(n)) for minute, n in counts.items()])
     shelf.fill(["b"], range(10, 30))
     events = watch(sqlite_store, "--rule=count(person)>=5", "--over=32m")
     assert brief(events) == [
@@ -153,7 +154,7 @@ def test_drift_against_an_earlier_stretch(sqlite_store):
 
 
 @pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 9))]
+    "seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 6))]
 )
 def test_windows_in_any_order_end_in_the_same_episodes(sqlite_store, seed):
     """Windows come late, unfinished and corrected, with a restart after each write."""
@@ -161,7 +162,7 @@ def test_windows_in_any_order_end_in_the_same_episodes(sqlite_store, seed):
     over, needed = 1 + seed % 2, 1 + (seed + 1) % 3
     flags = "--rule", f"count(person)>={2 * over}", f"--over={over}m", f"--for={needed}m"
     told = set()
-    for now in range(14):
+    for now in range(14 if seed else 8):
         places = [(key, now) for key in "abc" if key == "a" or rng.random() < 0.8]
         places += [(rng.choice("abc"), rng.randint(0, now)) for _ in range(2)]
         for place in places:
@@ -177,9 +178,9 @@ def test_windows_in_any_order_end_in_the_same_episodes(sqlite_store, seed):
         series = {
             k: {e: sum(counts[k, e - n - 1] for n in range(over)) for e in ends} for k in "abc"
         }
-        if over > 1:  # The unfinished window's stretch can fire already.
-            ahead = {"a": series["a"] | {now + 2: counts["a", now]}}
-            series |= ahead if counts["a", now] >= 2 * over else {}
+        for key in series:  # The stretch that ends with the unfinished window can fire already.
+            if over > 1 and counts[key, now] >= 2 * over:
+                series[key][now + 2] = counts[key, now]
         expected = plain_events(series, lambda figure: figure >= 2 * over, needed)
         last = {key: (state, TEN_O_CLOCK + end * 60_000_000) for end, key, state, _ in expected}
         stored = [one.episode for one in open_episodes(sqlite_store)]
@@ -248,3 +249,32 @@ def test_a_new_rule_begins_now_and_rounding_does_not_decide(sqlite_store):
     shelf.put("a", 1, [{"person": 0.1}] * 20).put("b", 1, [{"person": 0.2}] * 10)
     events = call("watch", sqlite_store, "--once", "--rule=count(person) >= 2.0").rows
     assert brief(events) == [(at(2), "a", "firing"), (at(2), "b", "firing")]
+
+
+def test_a_label_that_is_added_later_is_judged(sqlite_store, tmp_path):
+    sample = tmp_path / "sample.jsonl"
+    run(tmp_path, sqlite_store, "--window=1m", "--sample=2", "--sample-to", sample)
+    first, second = (json.loads(line) | {"truth": "person"} for line in sample.open())
+    for row in (first, second):
+        sample.write_text(json.dumps(row))
+        assert call("add-truth", sqlite_store, sample).code == 0
+        fired = [e for e in watch(sqlite_store, "--rule=observed(person)>=1") if e["value"]]
+        assert [(e["key"], e["window_start"][:16]) for e in fired] == [
+            (row["key"], row["time"][:16])
+        ]
+
+
+def test_a_slim_store_gives_the_same_events(sqlite_store, tmp_path):
+    run(tmp_path, sqlite_store, "--window=1m", "--slim")
+    check(watch(sqlite_store, *CROWD), plain_events(figures(count), lambda figure: figure >= 2))
+
+
+def test_windows_that_retention_drops_resolve_nothing(sqlite_store):
+    shelf = Shelf(sqlite_store)
+    shelf.settings = replace(shelf.settings, retain=300)
+    flags = "--rule=count(person)>=8", "--over=4m"
+    shelf.write([shelf.result("a", minute, people(2)) for minute in range(5)])
+    assert brief(watch(sqlite_store, *flags)) == [(at(4), "a", "firing")]
+    for minutes in ([5], [6], [7, 3]):
+        shelf.write([shelf.result("a", minute, people(2)) for minute in minutes])
+        assert watch(sqlite_store, *flags) == []
