@@ -65,7 +65,8 @@ class FigureReader:
             quantiles=self._levels or None,
             chances=sorted({rule.argument or "" for rule in rules if rule.field == "chance"}),
             per_value=per_value,
-            top=MAX_TOP if per_value else None,  # So `top` has every value, and is estimated once.
+            # This saves estimating `top` apart from the list of every value.
+            top=MAX_TOP if per_value and not options.against else None,
         )
         self._of_all_keys: dict[tuple[int, int], pa.Table] = {}
 

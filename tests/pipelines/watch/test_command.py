@@ -12,6 +12,7 @@ from pathlib import Path
 
 import pytest
 
+from probstream.pipelines.store import query
 from probstream.pipelines.store.database import Database
 from probstream.pipelines.watch.options import WatchOptions
 from probstream.pipelines.watch.receivers import Webhook
@@ -85,9 +86,10 @@ def test_a_store_of_the_last_release_keeps_its_format(tmp_path):
     sample = Path(__file__).parents[1] / "store/stored/format-2.sql"
     with closing(sqlite3.connect(store := tmp_path / "old.db")) as connection:
         connection.executescript(sample.read_text())
-        keys = {key for (key,) in connection.execute("SELECT key FROM probstream_windows")}
-    events = call("watch", store, "--once", "--from=0", "--rule=items>0", "--silent-after=1d").rows
-    assert {event["key"] for event in events} == keys
+    events = call(
+        "watch", store, "--once", "--from=1969-01-01", "--rule=items>0", "--silent-after=1d"
+    ).rows
+    assert {event["key"] for event in events} == set(query(store)["key"].to_pylist())
     assert sql(str(store), "SELECT format FROM probstream_store") == [(2,)]
 
 

@@ -130,6 +130,7 @@ def test_sessions(store, tmp_path):
     check(events, plain_events(starting, lambda figure: figure >= 8), over=4)
 
 
+@pytest.mark.slow
 def test_a_long_stretch_and_a_backlog_of_many_passes(sqlite_store, monkeypatch):
     monkeypatch.setattr(watcher, "_WINDOWS_PER_PASS", 7)
     shelf, counts = Shelf(sqlite_store), {0: 3, 20: 3, 33: 0, 34: 0, 5000: 6, 5001: 0}
@@ -251,6 +252,7 @@ def test_a_new_rule_begins_now_and_rounding_does_not_decide(sqlite_store):
     assert brief(events) == [(at(2), "a", "firing"), (at(2), "b", "firing")]
 
 
+@pytest.mark.slow
 def test_a_label_that_is_added_later_is_judged(sqlite_store, tmp_path):
     sample = tmp_path / "sample.jsonl"
     run(tmp_path, sqlite_store, "--window=1m", "--sample=2", "--sample-to", sample)
@@ -264,6 +266,7 @@ def test_a_label_that_is_added_later_is_judged(sqlite_store, tmp_path):
         ]
 
 
+@pytest.mark.slow
 def test_a_slim_store_gives_the_same_events(sqlite_store, tmp_path):
     run(tmp_path, sqlite_store, "--window=1m", "--slim")
     check(watch(sqlite_store, *CROWD), plain_events(figures(count), lambda figure: figure >= 2))

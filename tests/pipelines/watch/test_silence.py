@@ -22,7 +22,7 @@ def write(shelf, minutes, seen=SEEN):
     shelf.write([shelf.result(k, m, [{1: 1}]) for m in minutes for k in seen if m in seen[k]])
 
 
-@pytest.mark.parametrize("at_once", [20, 2])
+@pytest.mark.parametrize("at_once", [20, pytest.param(2, marks=pytest.mark.slow)])
 def test_a_silent_key_fires_and_resolves(store, at_once):
     shelf, events = Shelf(store), []
     for first in range(0, 20, at_once):
