@@ -128,9 +128,14 @@ def _curves(table: SummaryTable, row: int) -> dict[str, Any]:
 
 def _warning(one: SummaryTable) -> str | None:
     """The warning about the truth that a job would give for these items, if any."""
+    monitor = calibration_monitor(one)
+    words = monitor.sample_warning() or monitor.warning()
+    return words and words.removeprefix("warning: ")
+
+
+def calibration_monitor(one: SummaryTable) -> CalibrationMonitor:
+    """A job's monitor of the truth, which has seen the items of a table's only row."""
     zero, monitor = np.zeros(1, np.int64), CalibrationMonitor()
     partials = WindowPartials(pa.nulls(1, pa.string()), zero, zero, zero, one)
     monitor.add(Panes(partials, zero + ON_TIME), Windows())
-    return (words := monitor.sample_warning() or monitor.warning()) and words.removeprefix(
-        "warning: "
-    )
+    return monitor

@@ -15,7 +15,7 @@ from .. import schema
 from ..schema import Select
 from ..selection import Selection, WindowGrid, floor_to
 
-_MAX_KEYS = 5000
+MAX_KEYS = 5000
 """Each key is a parameter in up to five branches, and SQLite takes 32,766."""
 
 
@@ -26,8 +26,8 @@ def select_sketches(grid: WindowGrid, selection: Selection, extras: Sequence[str
     a roll-up, 0 for a window), `id`, and the `extras`: columns that both tables have, or `size` for
     the sketch's length in bytes.
     """
-    if selection.keys is not None and len(selection.keys) > _MAX_KEYS:
-        raise UsageError(f"expected at most {_MAX_KEYS:,} keys, found {len(selection.keys):,}")
+    if selection.keys is not None and len(selection.keys) > MAX_KEYS:
+        raise UsageError(f"expected at most {MAX_KEYS:,} keys, found {len(selection.keys):,}")
     lengths = [
         length
         for length in reversed(grid.rollup_lengths)

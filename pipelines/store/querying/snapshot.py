@@ -17,7 +17,7 @@ from ....sketches.aggregates import NAMES
 from ....sketches.kernels.arrays import run_starts
 from ....sketches.summary import plan_of
 from ....windowing.windows import Windows
-from .. import catalog, schema
+from .. import catalog, episodes, schema
 from ..database import Database
 from ..selection import Selection, WindowGrid
 from .key_parts import KeyParts
@@ -42,6 +42,16 @@ class StoredAlert(NamedTuple):
     pane: str
     expression: str
     chance: float
+
+
+class KeySpan(NamedTuple):
+    """A key's number of windows, the starts of its first and its last, and the last one's end."""
+
+    key: str | None
+    windows: int
+    first: int
+    last: int
+    end: int
 
 
 class StoreReader:
@@ -77,7 +87,7 @@ class StoreSnapshot:
             self.settings = catalog.with_truth(stored.settings)
         self.revision, self.identity = stored.revision, stored.identity
         self.written, self.horizon, self._format = stored.written, stored.horizon, stored.format
-        self._key_columns = stored.key_columns
+        self.key_columns = stored.key_columns
         self.grid = WindowGrid(stored.settings.windows if stored.settings else Windows())
 
     def span(self) -> tuple[int, int] | None:
@@ -129,7 +139,7 @@ class StoreSnapshot:
             first = sa.select(schema.windows.c.id).where(enough_commas).limit(1)
             return self.settings is not None and self._connection.scalar(first) is not None
 
-        return KeyParts(by, where, self._key_columns, has_part)
+        return KeyParts(by, where, self.key_columns, has_part)
 
     def cost(self, selection: Selection, limit: int | None = None) -> MergeCost:
         """The cost of merging the selection. Counting stops at `limit` sketches."""
@@ -165,6 +175,29 @@ class StoreSnapshot:
         if containing:
             query = query.where(found.c.key.icontains(schema.storable(containing), autoescape=True))
         return [(schema.key_of(row), int(row.total)) for row in self._connection.execute(query)]
+
+    def key_spans(self) -> list[KeySpan]:
+        """Every key of the store. This reads an index, and one window of each key."""
+        if self.settings is None:
+            return []
+        columns = schema.windows.c
+        first, last = sa.func.min(columns.start_us), sa.func.max(columns.start_us)
+        figures = sa.func.count().label("windows"), first.label("first"), last.label("last")
+        spans = sa.select(columns.key_id, *figures).group_by(columns.key_id).subquery().c
+        query = sa.select(*columns["key", "key_utf8"], *spans["windows", "first", "last"])
+        query = query.add_columns(columns.end_us)
+        query = query.where(columns.key_id == spans.key_id, columns.start_us == spans["last"])
+        rows = self._connection.execute(query)
+        return [KeySpan(schema.exact_key(key, exact), *rest) for key, exact, *rest in rows]
+
+    def window_starts(self) -> list[int]:
+        """The different starts of all keys' windows, in order."""
+        start = schema.windows.c.start_us
+        return list(self._connection.scalars(sa.select(start).distinct().order_by(start)))
+
+    def open_episodes(self, limit: int) -> list[episodes.OpenEpisode]:
+        """The newest episodes that `probstream watch` has left open."""
+        return episodes.open_episodes(self._connection, limit)
 
     def straddling(self, instant: int, selection: Selection) -> int:
         """How many windows of the selected keys start before the instant and end after it."""
