@@ -40,7 +40,7 @@ from .splits import Split
 from .truth_file import with_truth_table
 
 SPLIT_BYTES = 24 << 20
-_FILES_PER_SPLIT = 200
+_FILES_PER_SPLIT = 500
 _COMPRESSION_RATIO = 5
 """Assumed for every compressed or converted file, when files are packed into splits."""
 _MAX_MISMATCHES = 200
