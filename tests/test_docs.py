@@ -1,18 +1,22 @@
-"""The examples in the docs run, and print what they say."""
+"""The examples in the docs run and print what they say, and the docs' links lead somewhere."""
 
 import doctest
 import os
 import re
+import signal
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
 
+from support import flink
 from support.live import Sender, record
+from support.services import need, wait_for
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 EXAMPLE = re.compile(r"^```(python|console)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 STEP = re.compile(
     r"""^\$[ ](
@@ -60,10 +64,30 @@ def test_examples_on_the_page(page, tmp_path):
             assert code == 0 or "error" in expected, printed
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def prose(page):
+    return re.sub(r"^```.*?^```", "", page.read_text(), flags=re.MULTILINE | re.DOTALL)
+
+
+def anchors(page):
+    """Those that GitHub makes of the headings."""
+    headings = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def links(page):
+    """The file and the anchor of each link within the project."""
+    found = re.findall(r"\]\((?!\w+://)([^)#]*)#?([^)]*)\)", prose(page))
+    return [((page.parent / (path or page.name)).resolve(), anchor) for path, anchor in found]
+
+
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CHANGELOG.md"], ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!\w+://|#)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    assert [path for path, _ in links(page) if not path.exists()] == []
+    assert [(path, name) for path, name in links(page) if name and name not in anchors(path)] == []
+
+
+def test_the_readme_lists_every_page():
+    assert {page.resolve() for page in PAGES[1:]} <= {path for path, _ in links(PAGES[0])}
 
 
 def test_the_beam_example(tmp_path):
@@ -89,10 +113,8 @@ def test_the_inference_example_accounts_for_every_image(tmp_path):
     assert all(abs(float(count) - int(truth)) < 3 * float(sd) for count, sd, truth in rows)
 
 
-def test_the_readmes_pipeline_reads_kafka(topic):
+def test_the_kafka_example(topic):
     example = ROOT / "examples" / "kafka_average.py"
-    (shown,) = re.findall(r"^```py\n(.*?)^```", PAGES[0].read_text(), re.MULTILINE | re.DOTALL)
-    assert example.read_text().endswith(shown)
     readings = [("00:03", 10, 1), ("00:20", 100, 0.5), *[("02:00", 0, 1)] * 3]
     Sender(url := topic()).send(
         *(record(f"2026-01-05T10:{time}Z", v, prob=p, sensor="a") for time, v, p in readings)
@@ -102,3 +124,35 @@ def test_the_readmes_pipeline_reads_kafka(topic):
             assert job.stdout.readline() == b"a 32.5\n"
         finally:
             job.kill()
+
+
+@pytest.mark.flink
+@pytest.mark.timeout(600)
+def test_the_guides_pipeline_runs_on_flink(topic, tmp_path):
+    need("the local Flink cluster: run deploy/flink.sh up", flink.script("status").returncode == 0)
+    guide = (ROOT / "docs" / "guides" / "beam-to-flink.md").read_text()
+    (write, _, _), (_, _, expected) = STEP.findall(EXAMPLE.findall(guide)[1][1])
+    fill = re.search(r"^probstream generate .*", guide, re.MULTILINE)[0]
+    submit = re.search(r"^python speeds.py .*?(?=^```)", guide, re.MULTILINE | re.DOTALL)[0]
+    submit = submit.replace("localhost:8081", flink.MASTER).replace("localhost:50000", flink.POOL)
+    variables = f"topic={topic()}; PATH='{Path(sys.executable).parent}':$PATH"
+    assert shell(f"{variables}\n{write}\n{fill}", tmp_path) == (0, "")
+
+    log = flink.STATE / "pool.log"
+    logged = log.stat().st_size
+    command = ["bash", "-c", f"{variables}; exec {submit}"]
+    with subprocess.Popen(command, cwd=tmp_path, start_new_session=True) as script:
+
+        def has_printed():
+            assert script.poll() is None
+            printed = log.read_bytes()[logged:].decode()
+            return all(line in printed for line in expected.splitlines())
+
+        try:
+            wait_for(has_printed, "the windows in the pool's log", flink.PATIENCE)
+        finally:
+            for job in flink.rest("/jobs/overview")["jobs"]:
+                if job["name"] == "speeds" and job["end-time"] < 0:
+                    flink.rest(f"/jobs/{job['jid']}?mode=cancel", method="PATCH")
+            with suppress(ProcessLookupError):
+                os.killpg(script.pid, signal.SIGKILL)  # The script, and its job server.
