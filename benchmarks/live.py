@@ -17,7 +17,7 @@ import pyarrow.json
 from confluent_kafka import OFFSET_BEGINNING, Consumer, TopicPartition
 
 from .figures import Figure
-from .live_jobs import BROKER, Topic, bodies, rate, record, running, topics
+from .live_jobs import BROKER, TopicWriter, bodies, rate, record, running, topics
 from .workload import live
 
 MESSAGES = 2_000_000
@@ -33,7 +33,7 @@ def run():
 
 
 def _delays(topic, folder):
-    source, path = Topic(topic(), linger_ms=0), folder / "followed.jsonl"
+    source, path = TopicWriter(topic(), linger_ms=0), folder / "followed.jsonl"
     with running(source.url, "--window=1s") as job:
         yield _delay("Kafka", job, source.send)
     with path.open("ab", buffering=0) as file, running(path, "--follow", "--window=1s") as job:
@@ -56,7 +56,7 @@ def _delay(source, job, send, trials=20):
 
 
 def _crowded_delay(topic, keys=10_000, trials=5):
-    source, some, delays = Topic(topic(), linger_ms=0), bodies(), []
+    source, some, delays = TopicWriter(topic(), linger_ms=0), bodies(), []
     with running(source.url, "--window=1s") as job:
         for second in range(trials):
             source.send(*(record(second + 0.5, f"k{n % keys}", some[n]) for n in range(6 * keys)))
@@ -74,7 +74,7 @@ def _many_keys(topic):
     """Whole processes on one core, until the last window is out."""
 
     def filled(keys):
-        source, lines = Topic(topic()), live(keys).read_bytes().splitlines()
+        source, lines = TopicWriter(topic()), live(keys).read_bytes().splitlines()
         source.send(*lines, record(600, "k"))
         return source.url, len(lines)
 
@@ -92,7 +92,7 @@ def _many_keys(topic):
 
 
 def _rate(topic):
-    source, some, minutes = Topic(topic(PARTITIONS)), bodies(), 10
+    source, some, minutes = TopicWriter(topic(PARTITIONS)), bodies(), 10
 
     def message(number):
         seconds = number * (minutes * 60_000) // MESSAGES / 1000

@@ -27,7 +27,9 @@ def topics():
         yield stack.enter_context(fresh_topics(BROKER))
 
 
-class Topic:
+class TopicWriter:
+    """Writes a benchmark's messages to one Kafka topic."""
+
     def __init__(self, url, linger_ms=50):
         self.url, self.name = url, url.rpartition("/")[2]
         self._producer = Producer({"bootstrap.servers": BROKER, "linger.ms": linger_ms})

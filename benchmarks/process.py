@@ -13,6 +13,8 @@ PROBSTREAM = [sys.executable, "-m", "probstream.pipelines"]
 
 
 class Cost(NamedTuple):
+    """The time and the memory that a process took."""
+
     seconds: float
     megabytes: float
 

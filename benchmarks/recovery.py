@@ -18,7 +18,7 @@ from tests.support.results import MINUTES, result
 from tests.support.sinks import open_output, open_rejects
 
 from .figures import Figure
-from .live_jobs import Topic, bodies, record, running, topics
+from .live_jobs import TopicWriter, bodies, record, running, topics
 
 KILLS = 100
 KILLS_A_TRIAL = 5
@@ -58,7 +58,7 @@ def _until_key(job, key):
 
 def _restart(topic, folder, hours):
     """From a new process to the window that was newest then, with a minute's records waiting."""
-    source, some = Topic(topic(3)), bodies()
+    source, some = TopicWriter(topic(3)), bodies()
 
     def messages(first, last, marker):
         """The third partition is never written. The marker's window is the last to close."""

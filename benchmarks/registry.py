@@ -10,7 +10,7 @@ from tests.support.registry import fake_registry
 from tests.support.services import FOR_GOOD
 
 from .figures import Figure
-from .live_jobs import START, Topic, bodies, rate, topics
+from .live_jobs import START, TopicWriter, bodies, rate, topics
 
 MESSAGES = 1_000_000
 MINUTES = 10
@@ -64,5 +64,5 @@ def _fill(url, encode):
         record = {"time": millis / 1000, "key": key, **some[number % len(some)]}
         return {"value": encode(record), "key": key, "timestamp": millis}
 
-    Topic(url).fill(map(message, range(MESSAGES + 1)))
+    TopicWriter(url).fill(map(message, range(MESSAGES + 1)))
     return url

@@ -80,6 +80,8 @@ def register_size_estimator(kind: type, size: Callable[[Any], int]) -> None:
     """
 
     class SizedCoder(PickleCoder):
+        """Pickles as usual, but takes the estimate of size from `size`."""
+
         def _create_impl(self) -> CallbackCoderImpl:
             plain = super()._create_impl()
             return CallbackCoderImpl(plain.encode, plain.decode, size)

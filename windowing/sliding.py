@@ -1,4 +1,4 @@
-"""Merge slices into sliding windows, with a few merges for each however far they overlap.
+"""Merge slices into sliding windows, at a cost that grows little with their overlap.
 
 With the slices sorted by key and time, a window is a range of rows. A segment tree over the rows
 covers any range with a logarithmic number of nodes.
@@ -16,7 +16,7 @@ from .keys import factorize_keys
 from .partials import WindowPartials
 from .windows import Windows
 
-_FAN = 4
+_FAN_IN = 4
 """A node of the segment tree merges this many neighbours of the level below."""
 _BATCH_BYTES = 8 << 20
 """About the size of the nodes that are copied for one batch of windows."""
@@ -26,7 +26,7 @@ def slide(
     slices: WindowPartials, windows: Windows, after: int, until: int
 ) -> Iterator[WindowPartials]:
     """Yield, in batches, the windows that end in (`after`, `until`] and contain any slice."""
-    codes = factorize_keys(slices.keys)[1]
+    _, codes = factorize_keys(slices.keys)
     order = np.lexsort((slices.starts, codes))
     slices, codes = slices.take(order), codes[order]
     first_windows, opened = _windows_opened(slices.starts, codes, windows, after, until)
@@ -44,7 +44,9 @@ def slide(
         highs = sort_keys.searchsorted(codes[lows] * len(times) + times.searchsorted(ends))
         nodes, window_ids = _cover_ranges(tree, lows, highs)
         summaries = nodes.merged(Groups(window_ids, len(lows)))
-        yield WindowPartials(slices.keys.take(lows), starts, ends, np.zeros_like(lows), summaries)
+        no_flags = np.zeros_like(lows)
+        yield WindowPartials(slices.keys.take(lows), starts, ends, no_flags, summaries)
+        # Batches grow fourfold, until their nodes take about `_BATCH_BYTES`.
         done, batch = done + batch, min(4 * batch, 1 + batch * _BATCH_BYTES // nodes.footprint)
 
 
@@ -53,8 +55,8 @@ def _windows_opened(
 ) -> tuple[Ints, RaggedRows]:
     """Assign each wanted window to the earliest slice in it, so that none is listed twice.
 
-    Window number n starts at n slides. A slice gets consecutive numbers: the result holds the
-    first for each slice, and the offsets of each slice's windows in the list of all.
+    Window number n starts at `n * slide_us`, and each slice gets a run of consecutive numbers.
+    Returns each slice's first number, and where its run lies in the list of all the windows.
     """
     firsts = (np.maximum(starts, after) - windows.size_us) // windows.slide_us + 1
     lasts = np.minimum(starts, until - windows.size_us) // windows.slide_us
@@ -77,15 +79,15 @@ def _cover_ranges(tree: list[SummaryTable], lows: Ints, highs: Ints) -> tuple[Su
         nodes.append(tree[level].take(positions))
         range_ids.append(rows.row_ids)
 
-    while (highs - lows).max() > 2 * _FAN:
+    while (highs - lows).max() > 2 * _FAN_IN:
         # Take both ragged ends from this level, and leave the aligned middle to the one above.
-        inner_lows = np.minimum(lows + -lows % _FAN, highs)
-        inner_highs = np.maximum(highs - highs % _FAN, inner_lows)
+        inner_lows = np.minimum(lows + -lows % _FAN_IN, highs)
+        inner_highs = np.maximum(highs - highs % _FAN_IN, inner_lows)
         gather(lows, inner_lows)
         gather(inner_highs, highs)
-        lows, highs, level = inner_lows // _FAN, inner_highs // _FAN, level + 1
+        lows, highs, level = inner_lows // _FAN_IN, inner_highs // _FAN_IN, level + 1
         if level == len(tree):
-            parents = np.arange(len(tree[-1])) // _FAN
+            parents = np.arange(len(tree[-1])) // _FAN_IN
             tree.append(tree[-1].merged(Groups(parents, int(parents[-1]) + 1)))
     gather(lows, highs)
     return SummaryTable.concat(nodes), np.concatenate(range_ids)

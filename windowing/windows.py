@@ -22,7 +22,8 @@ _MAX_SECONDS = 1e11
 class Pooling:
     """How the sightings of one thing become one item, which is dated at the last of them.
 
-    Sightings are the items of one key that share an id in `Events.entities`.
+    A thing is what a tracker follows, such as one car through many frames. Its sightings are the
+    items of one key that share an id in `Events.entities`.
 
     Args:
         entity_gap: In seconds. A longer silence ends the thing, and the same id after that is a
@@ -145,12 +146,12 @@ class Windows:
     def counted_at(self, last_seen: NDArray[np.int64]) -> NDArray[np.int64]:
         """The watermark from which a thing that was last seen at each time is final.
 
-        A thing waits for one entity gap, and for a second in which sightings may come out of order,
-        unless its first window closes before that. A session may close at any time, so its things
-        cannot wait for the second gap.
+        A thing waits for `wait_us`, which is one entity gap plus the lateness. It waits one more
+        entity gap for sightings that come out of order, unless its first window closes before that.
+        A session may close at any time, so there this extra wait is only a microsecond.
         """
-        waited = last_seen + (1 if self.gap else self.entity_gap_us)
-        return np.minimum(waited, self.first_ends(last_seen)) + self.wait_us
+        extra_wait = 1 if self.gap else self.entity_gap_us
+        return np.minimum(last_seen + extra_wait, self.first_ends(last_seen)) + self.wait_us
 
     def first_ends(self, times: NDArray[np.int64]) -> NDArray[np.int64]:
         """The end of the first window that contains each time."""

@@ -1,4 +1,7 @@
-"""The `since` cursor, which records what a page has, so that it is sent only the changed steps."""
+"""The `since` cursor, with which a polling browser is sent only the steps that have changed.
+
+A step is one point on the charts' time axis. The cursor records what the browser already has.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +15,7 @@ from .steps import Step, TimeFrame
 
 
 def cursor_at(snapshot: StoreSnapshot, frame: TimeFrame) -> str:
-    """The cursor of a response: the store's version, the range, and a checksum of the step."""
+    """A response's cursor: the store's version, the range, and a checksum of the steps' length."""
     return f"{StoreVersion.of(snapshot)}_{frame.start}_{frame.end}_{_interval_checksum(frame)}"
 
 
@@ -25,10 +28,11 @@ def outdated(
     """
     identity, *numbers = cursor.split("_")
     try:
-        revision, horizon, start, end, interval = map(int, numbers)
-        # A page that is far behind gains nothing from a patch.
+        revision, horizon, start, end, checksum = map(int, numbers)
+        # A browser that is far behind gains nothing from a partial answer.
         near = frame.start <= end <= frame.end and end - start <= 2 * (frame.end - frame.start)
-        if interval != _interval_checksum(frame) or not near or abs(revision) >= 2**63:
+        fits_bigint = abs(revision) < 2**63  # The store is queried with it.
+        if checksum != _interval_checksum(frame) or not near or not fits_bigint:
             return None
         before = set(TimeFrame(start, end, frame.interval).steps)
     except (ValueError, UsageError):

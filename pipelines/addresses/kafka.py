@@ -77,9 +77,9 @@ class Producer:
             "message.timeout.ms": max(1000, round(retry_timeout() * 1000)),
             "reconnect.backoff.max.ms": 2000,
         }
-        ours = {"bootstrap.servers": servers, "error_cb": self._on_client_error, "logger": _LOG}
+        fixed = {"bootstrap.servers": servers, "error_cb": self._on_client_error, "logger": _LOG}
         try:
-            self._client = confluent_kafka.Producer(defaults | config | ours)
+            self._client = confluent_kafka.Producer(defaults | config | fixed)
         except self._kafka_exception as error:
             raise UsageError(f"--kafka-config: {error.args[0].str()}") from None
 

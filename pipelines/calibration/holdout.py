@@ -47,7 +47,7 @@ def sample_labelled(batches: Iterable[Items]) -> tuple[Items, int]:
 
 @dataclass(frozen=True)
 class HoldoutReport:
-    """A `calibration` fitted to so many `items`, and how well such a fit does on unseen ones.
+    """A `calibration`, the number of `items` it was fitted to, and how it does on unseen ones.
 
     `before` and `after` are `TruthSketch`'s figures on one half of the items, without and with
     a calibration that was fitted to the other half.

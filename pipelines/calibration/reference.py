@@ -43,6 +43,7 @@ class Reference:
         sizes = np.bincount(classes, minlength=rest + 1)
         if np.count_nonzero(kept := sizes >= _MIN_ITEMS) < 2 or not kept[:rest].all():
             return None
+        # Each alternative's place in the flattened matrix: row by value, column by true class.
         cells = index.positions(items.values) * len(sizes) + items.rows.repeat(classes)
         before, after = (_means(cells, x.probs, sizes)[:rest, kept] for x in (items, calibrated))
         return Reference(values, before, after)
@@ -76,6 +77,6 @@ def _common_values(items: Items) -> tuple[str, ...]:
 
 
 def _means(cells: Ints, probs: Floats, sizes: Ints) -> Floats:
-    """The square matrix of mean probabilities, from each tuple's cell and each class's size."""
+    """The square matrix of mean probabilities, from alternatives' cells and classes' sizes."""
     sums = np.bincount(cells, probs, len(sizes) ** 2).reshape(len(sizes), -1)
     return (sums / np.maximum(sizes, 1)).round(9)

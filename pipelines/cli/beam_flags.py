@@ -86,7 +86,7 @@ def _beam_parser() -> Parser:
     )
 
     class BeamParser(Parser, _BeamArgumentParser):
-        pass
+        """Our parser, with the kinds of argument that Beam's options declare."""
 
     parser = BeamParser(prog="probstream run", add_help=False, conflict_handler="resolve")
     for options in PipelineOptions.__subclasses__():

@@ -18,7 +18,8 @@ from .engine import Engine, SqlError
 _Node = dict[str, Any]
 """A node of DuckDB's parse tree."""
 
-# A string or a quoted name, which stays; or one of our columns, in which `@` is no operator.
+# Finds `@file` and the like, which must be quoted or DuckDB reads `@` as an operator. The first
+# group matches strings and quoted names, so that nothing inside them is changed.
 _OWN_COLUMN = re.compile(r"""('[^']*'|"[^"]*")|(@(?:file|name|key|timestamp))\b""", re.IGNORECASE)
 _OTHER_ROWS = "looks at other rows, and an expression sees one record"
 _NOT_REPLAYABLE = "would differ on a replay"
@@ -30,7 +31,8 @@ _REFUSED_NODES = {
     "POSITIONAL_REFERENCE": f"a column's position {_NAME_COLUMNS}",
     "PARAMETER": f"a parameter {_NAME_COLUMNS}",
 }
-# DuckDB's catalog does not tell these from `year` or `+`, which depend only on the time zone.
+# Functions that read the clock or the session. They are listed here because DuckDB's catalog marks
+# them no differently from `year` or `+`, which depend only on the time zone.
 _CLOCK_OR_SESSION = re.compile(
     r"(get_)?current_\w+|now|today|localtime(stamp)?|transaction_timestamp|txid_current|version"
     r"|getenv|getvariable|in_search_path|json_serialize_plan"
@@ -39,6 +41,7 @@ _CLOCK_WORDS = re.compile(r"current_(date|time|timestamp)|localtime(stamp)?", re
 _TAKES_LAMBDA = re.compile(r"(list|array)_\w+|apply|filter|reduce")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _MISTYPED = ("No function matches", "Cannot compare", "Cannot mix", "does not exist", "catalog")
+"""Phrases in those of DuckDB's errors that no types of the columns could avoid."""
 
 # Operations, by how they treat their operands.
 _DEFAULTING = {"operator_coalesce", "ifnull"}
@@ -78,10 +81,14 @@ class ColumnUse:
 
 @dataclass(frozen=True)
 class Expression:
-    """A checked expression. `sql` reads each of the `uses` from a column of its own.
+    """An expression that has been parsed and found safe.
 
-    `uses` has those columns' names. `label` names the expression in messages. One that
-    `is_arithmetic` gives the same for a whole number whether it is a BIGINT or a DOUBLE.
+    Attributes:
+        label: Its name in messages.
+        sql: Its text, in which each different use of a column has an alias of its own, so that one
+            column can be read as text in one place and as a number in another.
+        uses: The use that each alias stands for.
+        is_arithmetic: A whole number gives the same result whether it is a BIGINT or a DOUBLE.
     """
 
     label: str
@@ -131,8 +138,9 @@ def _parse_select(sql: str) -> _Node:
 def _only_expression(tree: _Node) -> _Node:
     """The one expression of a parsed SELECT, which must have no other clause."""
     (plain,), (first, *others) = _parse_select("1")["statements"], tree["statements"]
-    select, unlisted = first["node"], {"select_list": None}
-    is_plain = not others and select | unlisted == plain["node"] | unlisted
+    # Apart from its list of expressions, the statement must equal `SELECT 1`.
+    select, no_list = first["node"], {"select_list": None}
+    is_plain = not others and select | no_list == plain["node"] | no_list
     if not is_plain or len(select["select_list"]) != 1 or select["select_list"][0].get("alias"):
         raise SqlError(
             "expected one expression, with no FROM, AS or other clause; a column whose name has "
@@ -156,8 +164,8 @@ def _operation(node: _Node) -> str:
 
 def _is_arithmetic(node: _Node) -> bool:
     is_text = node.get("literal", {}).get("kind") == "STRING"
-    is_own = bool(_ARITHMETIC.fullmatch(_operation(node))) and not is_text
-    return is_own and all(map(_is_arithmetic, _operands(node)))
+    node_qualifies = bool(_ARITHMETIC.fullmatch(_operation(node))) and not is_text
+    return node_qualifies and all(map(_is_arithmetic, _operands(node)))
 
 
 def _check_replayable(node: _Node, sql: str) -> None:
@@ -172,7 +180,8 @@ def _check_replayable(node: _Node, sql: str) -> None:
     elif node["class"] == "FUNCTION":
         if (owner := node.get("schema")) and owner != "main":
             raise SqlError(f"write {name}({owner}), not {owner}.{name}()")
-        if reason := _NOT_REPLAYABLE if (name, len(operands)) == ("age", 1) else _objection(name):
+        is_age_today = name == "age" and len(operands) == 1
+        if reason := _NOT_REPLAYABLE if is_age_today else _objection(name):
             raise SqlError(f"{name}() {reason}")
     for operand in operands:
         _check_replayable(operand, sql)

@@ -1,1 +1,1 @@
-"""What a job gives: its settings, its rows in each notation, and its tally of records."""
+"""What a job gives: its settings, its rows in each notation, and its counts of records."""

@@ -20,7 +20,7 @@ from .bytes import ByteSink, GrowingFile
 from .offsets import OutputOffsets
 
 
-class Lines(Sink[T]):
+class LineSink(Sink[T]):
     """Renders each batch as bytes, and writes them to a file or a stream."""
 
     def __init__(self, sink: ByteSink, render: Callable[[Sequence[T]], bytes]) -> None:
@@ -54,12 +54,12 @@ def csv_header(settings: JobSettings, schema: pa.Schema | None = None) -> bytes:
 
 
 def growing_csv(path: Path, settings: JobSettings, offsets: OutputOffsets) -> Sink[Results]:
-    """A live job's CSV file. One that is already there goes on in its own columns."""
-    ours = columns.names(settings)
-    names = resume.csv_columns(path, ours)
-    resume.note_own_columns(path, ours, names)
+    """A live job's CSV file. If it exists, rows are appended with the columns that it has."""
+    job_columns = columns.names(settings)
+    names = resume.csv_columns(path, job_columns)
+    resume.note_own_columns(path, job_columns, names)
     file = GrowingFile(path, csv_text([], names).encode(), offsets)
-    return Lines(file, lambda batch: csv_bytes(Results.joined(batch).rows.select(names)))
+    return LineSink(file, lambda batch: csv_bytes(Results.joined(batch).rows.select(names)))
 
 
 def csv_lines(batch: Sequence[Results]) -> bytes:

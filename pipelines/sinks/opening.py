@@ -167,8 +167,8 @@ class Sinks:
         elif is_stream(path):
             sink = PipeSink(path)
         elif self.live:
-            return lines.Lines(GrowingFile(path, header, self.offsets), render)
+            return lines.LineSink(GrowingFile(path, header, self.offsets), render)
         else:
             sink = WholeFile(path)
         sink.write(header)
-        return lines.Lines(sink, render)
+        return lines.LineSink(sink, render)

@@ -23,10 +23,9 @@ class PaneWriter(Sink[Panes]):
         if not batch:
             return
         panes = Panes.concat(batch)
+        _, key_ranks = factorize_keys(panes.partials.keys)
         # The sort is stable, so the panes of one window keep their order.
-        panes = panes.take(
-            np.lexsort((factorize_keys(panes.partials.keys)[1], panes.partials.ends))
-        )
+        panes = panes.take(np.lexsort((key_ranks, panes.partials.ends)))
         for results in self._estimator.results(panes):
             self._sink.write([results])
         self._estimator.warn()

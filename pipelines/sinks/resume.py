@@ -12,27 +12,27 @@ from ..results.columns import continues
 from ..text import say
 
 
-def csv_columns(path: Path, ours: list[str]) -> list[str]:
+def csv_columns(path: Path, job_columns: list[str]) -> list[str]:
     """The columns to write: those of the CSV file that is there, if this job can fill them."""
     if not path.is_file():
-        return ours
-    header = ",".join(ours).encode()
+        return job_columns
+    header = ",".join(job_columns).encode()
     with writing(path), path.open("rb") as file:
         line = file.readline(len(header) + 1)
     if header.startswith(line):  # The file is empty, or a kill cut its header short.
-        return ours
-    theirs = line.decode(errors="replace").removesuffix("\n").split(",")
-    if not (line.endswith(b"\n") and continues(ours, theirs)):
+        return job_columns
+    file_columns = line.decode(errors="replace").removesuffix("\n").split(",")
+    if not (line.endswith(b"\n") and continues(job_columns, file_columns)):
         raise UsageError(
             f"{path} has other columns than this job writes, so rows cannot be added to it; "
             "use the same --aggregates as before, or another file"
         )
-    return theirs
+    return file_columns
 
 
-def note_own_columns(path: Path, ours: list[str], theirs: list[str]) -> None:
+def note_own_columns(path: Path, job_columns: list[str], file_columns: list[str]) -> None:
     """Say which of the job's columns a file or folder goes without."""
-    if lacking := ", ".join(ours[len(theirs) :]):
+    if lacking := ", ".join(job_columns[len(file_columns) :]):
         say(f"note: {path} goes on in its own columns, without {lacking}; a new one has them all")
 
 

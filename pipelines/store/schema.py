@@ -65,6 +65,9 @@ def _type(kind: pa.DataType) -> sa.types.TypeEngine[Any]:
 def _sketch_table(name: str, *own: sa.Column[Any]) -> sa.Table:
     """A table with a key, time bounds and a sketch in each row, and its `own` columns.
 
+    `key` is for people to read, and `key_id` is its indexed form. `key_utf8` has the key's bytes if
+    `key` cannot hold it exactly.
+
     The sketch comes last, so that SQLite reaches the other columns without reading it.
     """
     table = sa.Table(
@@ -85,6 +88,7 @@ def _sketch_table(name: str, *own: sa.Column[Any]) -> sa.Table:
     return table
 
 
+# The catalog: one row, whose columns `catalog.Catalog` describes.
 store = sa.Table(
     "probstream_store",
     metadata,
@@ -103,6 +107,8 @@ store = sa.Table(
     sa.Column("labelled", sa.Boolean),
 )
 
+# The latest pane of each key's window. Sliding windows overlap, so `disjoint` marks a series of
+# them that do not, and can be merged. `revision` is the catalog's number for the row's last write.
 windows = _sketch_table(
     "probstream_windows",
     sa.Column("window_start", _Instant),
@@ -150,6 +156,8 @@ labels = sa.Table(
 )
 sa.Index("probstream_labels_by_time", *labels.c["time_us", "key_id"])
 
+# `digest` is a hash of the place and the record, so that a replay stores no reject twice.
+# `dated_us` is the event time by which `--retain` drops the row.
 rejects = sa.Table(
     "probstream_rejects",
     metadata,

@@ -1,7 +1,7 @@
 """REPEAT-RATE: the expected sum of each value's squared count (F2), by an AMS sketch.
 
-It equals Σ f² + Σ p(1 - p), where f is a value's expected count and p a tuple's probability. The
-second term is summed exactly, and the sketch estimates the first.
+It equals Σ f² + Σ p(1 - p), where f is a value's expected count and p an alternative's probability.
+The second term is summed exactly, and the sketch estimates the first.
 
 Guarantee: exact up to 4,096 different values. Past that it is within a share epsilon with
 probability 1 - delta. That is proved, given a random hash: a row of the sketch is unbiased, with
@@ -130,17 +130,20 @@ class RepeatRate(Aggregate):
         return {self.name: ams, "top": MisraGries(self.settings.top)}
 
     def update(self, batch: GroupedItems) -> State:
-        return (Block.single(batch.frequencies.rows.sums(batch.frequencies.columns[2])),)
+        _, _, variances = batch.frequencies.columns
+        return (Block.single(batch.frequencies.rows.sums(variances)),)
 
     def is_valid(self, state: State) -> bool:
         return in_range(*state[0].columns)
 
     def estimate(self, data: EstimateInput, shown: Settings) -> Columns:
-        found = np.array([data.frequencies.rows.sums(data.frequencies.columns[0] ** 2)] * 3)
+        counts = data.frequencies.columns[0]
+        # Each summary's Σ f², with the low and high ends of its interval, which are equal if exact.
+        squares = np.array([data.frequencies.rows.sums(counts**2)] * 3)
         (variances,) = data.state[0].columns
         for row, named in data.approximate.items():
-            found[:, row] = named[self.name].sum_of_squares(named.get("top"), variances[row])
-        return bounded("repeat_rate", *found + variances)
+            squares[:, row] = named[self.name].sum_of_squares(named.get("top"), variances[row])
+        return bounded("repeat_rate", *squares + variances)
 
 
 class RepeatRateSketch(Sketch, tag=b"r"):

@@ -130,8 +130,8 @@ def open_literals(column: Column, rows: Mask | bool = True) -> Column:
     return cells
 
 
-def as_lists(column: Column, part: str, faults: Faults) -> ParsedLists:
-    """Read a column of lists or scalars. `part` names the column's role in a fault's reason."""
+def as_lists(column: Column, role: str, faults: Faults) -> ParsedLists:
+    """Read a column of lists or scalars. A fault's reason names its `role`, such as "value"."""
     null = nulls_of(column)
     if isinstance(column, list):
         listed = np.array([isinstance(cell, list | tuple) for cell in column], bool)
@@ -142,10 +142,10 @@ def as_lists(column: Column, part: str, faults: Faults) -> ParsedLists:
         listed, lengths, flat = ~null, list_lengths(column), column.flatten()
     else:
         listed, lengths, flat = np.zeros(len(column), bool), np.ones(len(column), np.int64), column
-    return ParsedLists(scalars(lengths, flat, part, faults), listed, null)
+    return ParsedLists(scalars(lengths, flat, role, faults), listed, null)
 
 
-def scalars(lengths: Ints, flat: Column, part: str, faults: Faults) -> Ragged:
+def scalars(lengths: Ints, flat: Column, role: str, faults: Faults) -> Ragged:
     """A ragged column of numbers, or else of text. A nested cell is a fault of its row."""
     if isinstance(flat, list) and set(map(type, flat)) <= {int, float, type(None)}:
         # Arrow refuses an integer that it could not keep exactly.
@@ -154,6 +154,6 @@ def scalars(lengths: Ints, flat: Column, part: str, faults: Faults) -> Ragged:
     if not isinstance(flat, list) and is_number(flat.type):
         return Ragged(lengths, flat.cast(pa.float64()) if flat.type == pa.float16() else flat)
     cells: Faults = {}
-    ragged = Ragged(lengths, as_text(flat, part, cells))
+    ragged = Ragged(lengths, as_text(flat, role, cells))
     ragged.add_cell_faults(cells, faults)
     return ragged

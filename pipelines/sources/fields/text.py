@@ -1,4 +1,8 @@
-"""Converts any column to text, and records faults. A number has one spelling, whatever its type."""
+"""Converts any column to text, with the small Arrow helpers that all the field readers share.
+
+A number has one spelling, whatever its type. A *fault* is the reason why a row cannot be used: it
+is not raised, but added under the row's index to the `faults` that the caller passes.
+"""
 
 from __future__ import annotations
 
@@ -52,30 +56,30 @@ def cell_text(cell: Any) -> str | None:
     return cell.decode(errors="backslashreplace") if isinstance(cell, bytes) else str(cell)
 
 
-def as_text(column: Column, part: str, faults: Faults) -> pa.Array:
+def as_text(column: Column, role: str, faults: Faults) -> pa.Array:
     """The column as text, which may be dictionary-encoded.
 
-    A list or an object is a fault, whose reason names the column's role, `part`.
+    A list or an object is a fault, whose reason names the column's `role`, such as "key".
     """
     if isinstance(column, list):
-        return _spell_all(column, part, faults)
+        return _spell_all(column, role, faults)
     kind = column.type
     if is_text(kind):
         return column
     if pa.types.is_dictionary(kind):
-        return as_text(plain(column), part, faults)
+        return as_text(plain(column), role, faults)
     if pa.types.is_floating(kind):
         coded = column.cast(pa.float64()).dictionary_encode()
-        return _spell_all(coded.dictionary.to_pylist(), part, faults).take(coded.indices)
+        return _spell_all(coded.dictionary.to_pylist(), role, faults).take(coded.indices)
     try:
         return column.cast(pa.string())
     except pa.ArrowException:
-        return _spell_all(column.to_pylist(), part, faults)
+        return _spell_all(column.to_pylist(), role, faults)
 
 
-def as_plain_text(column: Column, part: str, faults: Faults) -> pa.Array:
+def as_plain_text(column: Column, role: str, faults: Faults) -> pa.Array:
     """As `as_text`, but always of Arrow's type `string`."""
-    return as_text(column, part, faults).cast(pa.string())
+    return as_text(column, role, faults).cast(pa.string())
 
 
 def distinct(text: pa.Array) -> tuple[list[str | None], Ints]:
@@ -121,17 +125,18 @@ def join_cells(parts: Sequence[pa.Array]) -> pa.Array:
     return pc.binary_join_element_wise(*cells, ",")
 
 
-def _spell_all(cells: list[Any], part: str, faults: Faults) -> pa.Array:
+def _spell_all(cells: list[Any], role: str, faults: Faults) -> pa.Array:
     """Python values as an array of text. A list or dict becomes null, and gets a fault."""
     kinds = set(map(type, cells))
     if not kinds.isdisjoint(_NESTED):
         nested = [type(cell) in _NESTED for cell in cells]
         for row in np.flatnonzero(nested).tolist():
+            advice = ""
             if type(cells[row]) is not dict:
                 advice = "; --records names a list whose elements are the records"
-            else:
-                advice = "; for a map of probabilities give --dist" * (part == "probability")
-            reason = f"expected text or a number as {part}, found a list or object{advice}"
+            elif role == "probability":
+                advice = "; for a map of probabilities give --dist"
+            reason = f"expected text or a number as {role}, found a list or object{advice}"
             faults.setdefault(row, reason)
         cells = [None if bad else cell for cell, bad in zip(cells, nested, strict=True)]
     if not kinds <= {str, type(None)}:

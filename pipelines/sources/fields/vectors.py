@@ -46,15 +46,17 @@ def positions(lengths: Ints, indices: Column | None, classes: int, faults: Fault
     """
     starts = lengths.cumsum() - lengths
     # A cell's class is its position in the flat array, less its row's start, plus the first class.
-    first = (lengths == 1) & (classes != 1)
-    dense = Ragged(lengths, pa.array(np.arange(lengths.sum()) + (first - starts).repeat(lengths)))
+    first_class = (lengths == 1) & (classes != 1)  # 1 for a lone score, and otherwise 0.
+    shifts = (first_class - starts).repeat(lengths)
+    dense = Ragged(lengths, pa.array(np.arange(lengths.sum()) + shifts))
     sparse = np.zeros(len(lengths), bool)
     if indices is not None:
         given = as_lists(indices, "value", faults)
         if (sparse := ~given.null).any():
             dense = dense.replace(sparse, given.cells)
-    for row in np.flatnonzero(~sparse & (lengths > 1) & (lengths != classes)) if classes else ():
-        faults.setdefault(int(row), f"{lengths[row]} probabilities, but --classes names {classes}")
+    if classes:
+        for row in np.flatnonzero(~sparse & (lengths > 1) & (lengths != classes)).tolist():
+            faults.setdefault(row, f"{lengths[row]} probabilities, but --classes names {classes}")
     return dense
 
 

@@ -1,9 +1,9 @@
 """Drift: how far each summary's distribution lies from an earlier one, and whether by chance.
 
-The two summaries hold different items, so the yardstick is the variance of the probabilities over
-items, and not `stddev`. It needs no state of its own, since Σp² = Σp - Σp(1 - p). The tests take
-items to be independent. Where a sketch is approximate, they use the least change that its bounds
-allow.
+The two summaries hold different items, so a change is judged against the variance of the
+probabilities over items, and not against a result's `stddev`. That needs no state of its own, since
+Σp² = Σp - Σp(1 - p). The tests take items to be independent. Where a sketch is approximate, they
+use the least change that its bounds allow.
 """
 
 from __future__ import annotations
@@ -50,22 +50,23 @@ class Drift:
 
 def compare(now: SummaryTable, before: SummaryTable) -> Drift:
     """Compare two tables of equal length, row by row. Both must be compacted."""
-    ours, theirs = _Side(now), _Side(before)
-    comparable = (ours.items > 0) & (theirs.items > 0)
+    current, earlier = _Side(now), _Side(before)
+    comparable = (current.items > 0) & (earlier.items > 0)
     with np.errstate(all="ignore"):
-        union = _union(ours, theirs)
-        change = _Change.of(union, ours, theirs)
-        distance, p = _of_labels(union.rows, change, ours, theirs)
+        union = _union(current, earlier)
+        change = _Change.of(union, current, earlier)
+        distance, p = _compare_labels(union.rows, change, current, earlier)
         if (numeric := ~now.has_text & ~before.has_text).any():
-            of_numbers = _of_numbers(union, ours, theirs, numeric)
+            of_numbers = _compare_numbers(union, current, earlier, numeric)
             distance, p = np.where(numeric, of_numbers, (distance, p))
-        share_before, z = union.columns[2] / change.m, change.z
-    unknown = ~comparable | np.where(numeric, False, ours.unlisted | theirs.unlisted)
+        _, counts_now, counts_before, _ = union.columns
+        share_before, z = counts_before / change.m, change.z
+    unknown = ~comparable | np.where(numeric, False, current.unlisted | earlier.unlisted)
     distance[unknown] = p[unknown] = np.nan
-    values = Block(union.rows, (union.columns[1], share_before, z), union.values)
-    known_before = (theirs.items > 0) & ~theirs.unlisted
-    complete_now = (ours.items > 0) & ~ours.approximate
-    approximate = ours.approximate | theirs.approximate
+    values = Block(union.rows, (counts_now, share_before, z), union.values)
+    known_before = (earlier.items > 0) & ~earlier.unlisted
+    complete_now = (current.items > 0) & ~current.approximate
+    approximate = current.approximate | earlier.approximate
     return Drift(distance, p, values, known_before, complete_now, approximate)
 
 
@@ -91,7 +92,8 @@ class _Side:
         block = table.frequencies.scatter(counters)
         weights, _, variances = block.columns[:3]
         # Bytes of version 1 held no variances. Without them, Σp itself bounds Σp².
-        from_version_1 = block.rows.repeat(table.header.columns[3] > 0)
+        *_, version_1_parts = table.header.columns
+        from_version_1 = block.rows.repeat(version_1_parts > 0)
         squares = np.where(from_version_1, weights, np.maximum(weights - variances, 0))
         self.known = Block(block.rows, (weights, squares), block.values)
         self.counts = block.rows.sums(weights)
@@ -106,14 +108,14 @@ class _Side:
         return RankBounds.of(one.value_column.numbers, one.columns[0])
 
 
-def _union(ours: _Side, theirs: _Side) -> Block:
+def _union(current: _Side, earlier: _Side) -> Block:
     """The values of either side, with Σp over both, Σp of each, and Σp² over both."""
-    both = Block.concat([ours.known, theirs.known])
+    both = Block.concat([current.known, earlier.known])
     weights, squares = both.columns
-    is_ours = np.arange(len(weights)) < ours.known.rows.offsets[-1]
-    count = len(ours.items)
+    is_current = np.arange(len(weights)) < current.known.rows.offsets[-1]
+    count = len(current.items)
     entries = Groups(np.tile(np.arange(count), 2), count).repeat(both.rows)
-    columns = weights, weights * is_ours, weights * ~is_ours, squares
+    columns = weights, weights * is_current, weights * ~is_current, squares
     return Block.by_value(entries, both.value_column, columns)
 
 
@@ -121,31 +123,34 @@ def _union(ours: _Side, theirs: _Side) -> Block:
 class _Change:
     """Changes in share between `n` items now and `m` before. Every array has one entry a value.
 
-    `mean` and `variance` are those of the value's probability over all n + m items.
+    `difference` is the share now less the share before. `mean` and `variance` are those of the
+    value's probability over all n + m items.
     """
 
-    gap: Floats
+    difference: Floats
     mean: Floats
     variance: Floats
     n: Floats
     m: Floats
 
     @staticmethod
-    def of(union: Block, ours: _Side, theirs: _Side) -> _Change:
+    def of(union: Block, current: _Side, earlier: _Side) -> _Change:
         total, now, before, squares = union.columns
-        n, m, our_error, their_error = map(
-            union.rows.repeat, (ours.items, theirs.items, ours.error, theirs.error)
+        n, m, error_now, error_before = map(
+            union.rows.repeat, (current.items, earlier.items, current.error, earlier.error)
         )
-        # The point nearest to 0 between the least and the greatest change that the errors allow.
-        gap = np.clip(0, now / n - (before + their_error) / m, (now + our_error) / n - before / m)
+        # Of the changes that the errors allow, take the one nearest to 0.
+        least = now / n - (before + error_before) / m
+        greatest = (now + error_now) / n - before / m
         mean = total / (n + m)
-        return _Change(gap, mean, (squares + our_error + their_error) / (n + m) - mean**2, n, m)
+        variance = (squares + error_now + error_before) / (n + m) - mean**2
+        return _Change(np.clip(0, least, greatest), mean, variance, n, m)
 
     @property
     def z(self) -> Floats:
         """The z-score of each change; NaN where all items have the same probability."""
         spread = np.sqrt(self.variance * (1 / self.n + 1 / self.m))
-        return np.where(self.variance > _ROUNDING * self.mean, self.gap / spread, np.nan)
+        return np.where(self.variance > _ROUNDING * self.mean, self.difference / spread, np.nan)
 
     def evidence(self) -> Floats:
         """The size of each z-score, lowered to what a normal variable with the same tail has.
@@ -155,7 +160,7 @@ class _Change:
         the greatest skewness that probabilities in [0, 1] allow, as in Bennett's inequality.
         """
         n, m = self.n, self.m
-        smaller_side_rose = (self.gap > 0) == (n < m)
+        smaller_side_rose = (self.difference > 0) == (n < m)
         jump = np.where(smaller_side_rose, 1 - self.mean, self.mean)
         skewness = np.abs(n - m) * jump / np.sqrt(n * m * (n + m) * self.variance)
         z = np.maximum(np.abs(self.z) - skewness / 2, 0)  # Less half a jump, for continuity.
@@ -164,29 +169,29 @@ class _Change:
         return np.nan_to_num(z * np.sqrt(shrinkage))
 
 
-def _of_labels(rows: RaggedRows, change: _Change, ours: _Side, theirs: _Side) -> Floats:
-    """The total variation distances, and the least p of any value times the number of tests."""
-    n, m = ours.items, theirs.items
-    absence = np.nan_to_num(np.abs(ours.counts / n - theirs.counts / m), posinf=0)
-    distance = np.minimum((rows.sums(np.abs(change.gap)) + absence) / 2, 1)
+def _compare_labels(rows: RaggedRows, change: _Change, current: _Side, earlier: _Side) -> Floats:
+    """Each row's total variation distance, and its values' least p with Bonferroni's correction."""
+    n, m = current.items, earlier.items
+    absence = np.nan_to_num(np.abs(current.counts / n - earlier.counts / m), posinf=0)
+    distance = np.minimum((rows.sums(np.abs(change.difference)) + absence) / 2, 1)
 
     rare = change.mean * (change.n + change.m) < _RARE
     common = ~rare & np.isfinite(change.z)
-    # The pool's variance is not stored. It is at most that of a yes or no, and at most what it
-    # would be if its values always came together.
+    # A row's rare values are tested as one lump, whose variance is not stored. It is at most that
+    # of a Bernoulli variable, and at most what it would be if those values always came together.
     mean = rows.sums(change.mean * rare)
     deviations = rows.sums(np.sqrt(np.maximum(change.variance, 0)) * rare)
     variance = np.minimum(mean * (1 - mean), deviations**2)
-    pool = _Change(rows.sums(change.gap * rare), mean, variance, n, m)
-    pooled = np.isfinite(pool.z) & ~ours.approximate & ~theirs.approximate
+    lump = _Change(rows.sums(change.difference * rare), mean, variance, n, m)
+    lump_tested = np.isfinite(lump.z) & ~current.approximate & ~earlier.approximate
 
-    tests = rows.sums(common.astype(np.float64)) + pooled
-    strongest = np.maximum(rows.maxima(change.evidence() * common), pool.evidence() * pooled)
+    tests = rows.sums(common.astype(np.float64)) + lump_tested
+    strongest = np.maximum(rows.maxima(change.evidence() * common), lump.evidence() * lump_tested)
     least_p = np.array([math.erfc(z / math.sqrt(2)) for z in strongest.tolist()])
     return np.array([distance, np.minimum(least_p * np.maximum(tests, 1), 1)])
 
 
-def _of_numbers(union: Block, ours: _Side, theirs: _Side, numeric: Mask) -> Floats:
+def _compare_numbers(union: Block, current: _Side, earlier: _Side, numeric: Mask) -> Floats:
     """The Kolmogorov-Smirnov distances of the `numeric` rows' expected distributions, and p.
 
     The test takes each side's expected count as its size, which errs on the safe side.
@@ -199,8 +204,8 @@ def _of_numbers(union: Block, ours: _Side, theirs: _Side, numeric: Mask) -> Floa
     distance = np.minimum(rows.maxima(np.abs(rows.cumsum(steps))), 1)
     distance[(n == 0) | (m == 0)] = np.nan
     certain = distance.copy()
-    for row in (numeric & (ours.approximate | theirs.approximate)).nonzero()[0].tolist():
-        a, b = ours.ranks(row), theirs.ranks(row)
+    for row in (numeric & (current.approximate | earlier.approximate)).nonzero()[0].tolist():
+        a, b = current.ranks(row), earlier.ranks(row)
         distance[row] = certain[row] = np.nan
         if a and b and a.total and b.total:
             n[row], m[row] = a.total, b.total
