@@ -46,18 +46,18 @@ _FILTERED = (
 
 
 def read_truths(
-    table: RecordTable, form: FileFormat, values: Ragged, notes: list[str]
+    table: RecordTable, fmt: FileFormat, values: Ragged, notes: list[str]
 ) -> Ragged | None:
     """Each row's cells of truth, with nulls for unknown; None if no flag names such a column.
 
     Under `--truth` they are the values that occurred. Under `--occurred` they are the text of an
     answer for each of the row's `values`.
     """
-    layout, options = form.layout, form.options
+    layout, options = fmt.layout, fmt.options
     faults: Faults = {}
     if layout.truth:
         column = table.column(layout.truth)
-        if form.format == "csv" and not options.labels:
+        if fmt.format == "csv" and not options.labels:
             column = normalize_values(column, options.decimal, faults)
         lists = as_lists(open_literals(column, options.independent), "truth", faults)
         truths, unknown = lists.cells, lists.null.copy()
@@ -88,7 +88,7 @@ def first_given(truths: Ragged, starts: Ints) -> Ints:
 
 
 def from_answers(
-    answers: Ragged, values: pa.Array, tally: RecordCounts, notes: list[str]
+    answers: Ragged, values: pa.Array, counts: RecordCounts, notes: list[str]
 ) -> Ragged:
     """Each item's true value, from an `--occurred` answer for each of the items' flat `values`."""
     texts, codes = distinct(answers.flat)
@@ -96,7 +96,7 @@ def from_answers(
     meanings = [_ANSWERS.get(word.lower(), _ODD) for word in words]
     if odd := {word for word, meaning in zip(words, meanings, strict=True) if meaning == _ODD}:
         notes.append(_UNREADABLE["occurred"])
-        tally.odd_answers = sorted({word[:100] for word in odd.difference(NO_VALUE)})[:SET_LIMIT]
+        counts.odd_answers = sorted({word[:100] for word in odd.difference(NO_VALUE)})[:SET_LIMIT]
     cells, rows = np.array(meanings, np.int8)[codes], RaggedRows(answers.offsets)
     yeses = rows.sums((cells == _YES).astype(np.float64))
     if (yeses > 1).any():
@@ -113,12 +113,12 @@ def attach(
     items: Items,
     truths: Ragged,
     options: ReadOptions,
-    tally: RecordCounts,
+    counts: RecordCounts,
     notes: list[str],
     records: Ints | None = None,
     wanted: Sequence[str] = (),
 ) -> Items:
-    """The items with their outcomes, given each one's true values, which `tally` takes note of.
+    """The items with their outcomes, given each one's true values, which `counts` takes note of.
 
     An item with no true value is known to be absent, and one with only blanks is unknown. `records`
     numbers the record of each item, where several items may share one, and so share its truth.
@@ -154,18 +154,18 @@ def attach(
     if wanted and options.truth:
         notes.append(_FILTERED)
 
-    tally.checked = int(np.count_nonzero(outcomes != UNKNOWN))
-    tally.truth_classes = truth_classes(items)
+    counts.checked = int(np.count_nonzero(outcomes != UNKNOWN))
+    counts.truth_classes = truth_classes(items)
     if options.truth:
         others = Items.screen(plain(flat.filter(positions == ABSENT)).unique(), labels=labels)[0]
         never = set(value_texts(others.values, 2 * SET_LIMIT)).difference(listed)
-        tally.listed_values, tally.unlisted_truths = listed, sorted(never)[:SET_LIMIT]
+        counts.listed_values, counts.unlisted_truths = listed, sorted(never)[:SET_LIMIT]
     return items
 
 
-def wanted_values(form: FileFormat) -> list[str]:
+def wanted_values(fmt: FileFormat) -> list[str]:
     """The values that `--where` keeps; none if it has no condition on the value's column."""
-    layout = form.layout
+    layout = fmt.layout
     return [cell for field, cell in layout.where if matches(layout.value, field)]
 
 
