@@ -11,6 +11,7 @@ from pathlib import Path
 
 import pytest
 
+from probstream.pipelines.cli import main
 from support import flink
 from support.live import Sender, record
 from support.services import need, wait_for
@@ -88,6 +89,17 @@ def test_links_lead_somewhere(page):
 
 def test_the_readme_lists_every_page():
     assert {page.resolve() for page in PAGES[1:]} <= {path for path, _ in links(PAGES[0])}
+
+
+@pytest.mark.parametrize(
+    "command", ["run", "query", "watch", "add-truth", "calibrate", "dashboard", "generate", "demo"]
+)
+def test_every_flag_is_documented(command, capsys):
+    assert main([command, "--help"]) == 0
+    flags = set(re.findall(r"^  (--[\w-]+)", capsys.readouterr().out, re.MULTILINE))
+    documented = set(re.findall(r"--[\w-]+", "".join(page.read_text() for page in PAGES)))
+    assert flags
+    assert flags - documented == set()
 
 
 def test_the_beam_example(tmp_path):

@@ -22,7 +22,7 @@ def add_arguments(parser: Parser) -> None:
     add("inputs", nargs="+", metavar="INPUT", help="files, globs, folders or -, as for `run`")
     add("--output", "-o", required=True, metavar="FILE", help="such as calibration.json")
     # A fit is to the model's own scores, before they are pooled, and reads no topic.
-    add_options(parser, ReadOptions, without=("entity", "calibration", "schema_registry"))
+    add_options(parser, ReadOptions, without=("entity", "frame", "calibration", "schema_registry"))
 
 
 def main(args: argparse.Namespace) -> int:
