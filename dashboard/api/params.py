@@ -21,11 +21,15 @@ Keys = frozenset[str | None] | None
 ALL = 2**62
 """The value of `last` that covers the whole of any store."""
 
+PREVIOUS = -1
+"""The value of `against` that stands for the length of the range."""
+
 MAX_SPLIT = 6
 _MAX_KEYS = 500
 _NAMES = (
     *("from", "to", "last", "every", "timezone"),
     *("key", "null_key", "split", "label", "search", "since"),
+    *("where", "by", "against"),
 )
 
 
@@ -38,7 +42,8 @@ class Params:
     """The parameters of an API request. A range or step that is None is chosen by the server.
 
     The range is either [`start`, `end`), or the `last` so many microseconds of the store. `split`
-    asks for a line for each key, and `since` is the cursor of an earlier response.
+    asks for a line for each key, and `since` is the cursor of an earlier response. `where`, `by`
+    and `against` are those of `probstream query`.
     """
 
     start: int | None = None
@@ -51,6 +56,9 @@ class Params:
     labels: tuple[str, ...] = ()
     search: str = ""
     since: str = ""
+    where: tuple[tuple[str, str], ...] = ()
+    by: tuple[str, ...] = ()
+    against: int | None = None
 
     @classmethod
     def parse(cls, parameters: Iterable[tuple[str, str]]) -> Params:
@@ -69,6 +77,8 @@ class Params:
         keys: list[str | None] = [text for name, text in pairs if name == "key"]
         if read("null_key", _flag):
             keys.append(None)
+        if len(set(keys)) > _MAX_KEYS:
+            raise BadRequest(f"expected at most {_MAX_KEYS} keys, found {len(set(keys)):,}")
         zone = read("timezone", _zone)
         return cls(
             start=read("from", lambda text: _instant(text, zone)),
@@ -81,6 +91,9 @@ class Params:
             labels=tuple(dict.fromkeys(text for name, text in pairs if name == "label")),
             search=given.get("search", ""),
             since=given.get("since", ""),
+            where=tuple(_condition(text) for name, text in pairs if name == "where"),
+            by=read("by", lambda text: tuple(text.split(","))) or (),
+            against=PREVIOUS if given.get("against") == "previous" else read("against", length_of),
         )
 
     def __post_init__(self) -> None:
@@ -88,8 +101,6 @@ class Params:
             raise BadRequest("a range has either `last` or `from` and `to`, not both")
         if self.start is not None and self.end is not None and self.start >= self.end:
             raise BadRequest("the range must end after it starts")
-        if self.keys and len(self.keys) > _MAX_KEYS:
-            raise BadRequest(f"expected at most {_MAX_KEYS} keys, found {len(self.keys):,}")
         if self.split and not 0 < len(self.keys or ()) <= MAX_SPLIT:
             raise BadRequest(f"`split` needs from 1 to {MAX_SPLIT} keys")
         if len(self.labels) > MAX_SPLIT:
@@ -117,6 +128,13 @@ def _zone(name: str) -> tzinfo:
         return find_zone(name)
     except UsageError:
         raise ValueError(f"unknown zone {name!r}; give a name such as Europe/Paris") from None
+
+
+def _condition(text: str) -> tuple[str, str]:
+    column, equals, part = text.partition("=")
+    if not equals:
+        raise BadRequest(f"where: expected COLUMN=VALUE, found {text!r}")
+    return column, part
 
 
 def _flag(text: str) -> bool:
