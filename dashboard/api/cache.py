@@ -41,7 +41,8 @@ class ApiCache:
         elif now != self._seen:
             self._live = True
             self.merges.invalidate(changes)
-            self.peaks.invalidate(changes)
+            every = snapshot.grid.sliding and Changes.since(snapshot, self._seen, overlapping=True)
+            self.peaks.invalidate(every or changes)
             for view, (keys, _) in list(self._rankings.items()):
                 if changes.keys is None or changes.keys - set(keys) or view[0] < changes.dropped:
                     del self._rankings[view]

@@ -1,7 +1,8 @@
 """The chances and alerts of single windows.
 
 A threshold is chosen for one key's window. Over many merged windows it is almost sure to be passed,
-so each step also gets its peak: the highest chance of any one window in it.
+so each step also gets its peak: the highest chance of any one window in it. Peaks and alerts
+include the sliding windows that overlap, which no other figure counts.
 """
 
 from __future__ import annotations
@@ -12,7 +13,7 @@ from itertools import groupby
 
 from cachetools import LRUCache
 
-from ...pipelines.store.querying.snapshot import StoreSnapshot
+from ...pipelines.store.querying.snapshot import StoredAlert, StoreSnapshot
 from ...pipelines.store.selection import Selection
 from ...pipelines.times import iso
 from .changes import Changes
@@ -37,7 +38,7 @@ class PeakCache:
     ) -> list[Json]:
         """The `peaks` of a series: a row for each line and step that has a window."""
         return [
-            {"key": key, "from": iso(step[0]), "chances": chances}
+            {"key": key, "from": iso(step[0]), "to": iso(step[1]), "chances": chances}
             for scope, key in lines.items()
             for step, chances in self._of(snapshot, scope, frame).items()
             if chances
@@ -51,7 +52,7 @@ class PeakCache:
         found = {step: chances or {} for step, chances in known.items()}
         for is_new, run in groupby(known, lambda step: known[step] is None):
             if is_new and (steps := list(run)):
-                selection = Selection(steps[0][0], steps[-1][1], scope)
+                selection = Selection(_reach(snapshot, steps[0][0]), steps[-1][1], scope)
                 for start, text, chance in snapshot.highest_chances(selection):
                     highest = found[frame.step_at(start)]
                     highest[text] = max(chance, highest.get(text, 0))
@@ -60,14 +61,8 @@ class PeakCache:
 
 
 def alerts(snapshot: StoreSnapshot, keys: Keys, frame: TimeFrame | None, *, split: bool) -> Json:
-    """The `alerts` of a series: their counts by step, and the newest ones.
-
-    They include the alerts of overlapping sliding windows, which no other figure counts.
-    """
-    start, end = frame.span if frame else (None, None)
-    if start is not None and snapshot.grid.sliding and (span := snapshot.span()):
-        # The store's first windows may start before the first step.
-        start = span[0] if 0 < start - span[0] < snapshot.grid.period else start
+    """The `alerts` of a series: their counts by step, and the newest ones."""
+    start, end = (_reach(snapshot, frame.start), frame.end) if frame else (None, None)
     selection, timed = Selection(start, end, keys, merge_keys=not split), frame is not None
     counts = Counter[tuple[Step | None, str | None, str]]()
     for at, key, text, count in snapshot.alert_counts(selection, _COUNTED):
@@ -89,7 +84,33 @@ def alerts(snapshot: StoreSnapshot, keys: Keys, frame: TimeFrame | None, *, spli
                 "pane": alert.pane,
                 "alert": alert.expression,
                 "chance": alert.chance,
+                "now": _outcome(snapshot, alert) if timed else None,
             }
             for alert in newest
         ],
     }
+
+
+def _outcome(snapshot: StoreSnapshot, alert: StoredAlert) -> Json | None:
+    """The alert's window as it is now, or None if it is gone or was finished and has not changed.
+
+    Items that came after the alert may have changed its chance, and a session's bounds.
+    """
+    window = snapshot.newest_window(alert.key, before=alert.start + 1)
+    if window is None or window.end < alert.end:
+        return None
+    if alert.pane == "on_time" and window == (alert.start, alert.end, alert.pane):
+        return None
+    chances = snapshot.highest_chances(Selection(window.start, window.start + 1, [alert.key]))
+    return {
+        "window_start": iso(window.start),
+        "window_end": iso(window.end),
+        "pane": window.pane,
+        "chance": next((chance for _, text, chance in chances if text == alert.expression), None),
+    }
+
+
+def _reach(snapshot: StoreSnapshot, start: int) -> int:
+    """Where to read from for a step: the store's first sliding windows start before its first."""
+    span = snapshot.span() if snapshot.grid.sliding else None
+    return span[0] if span and 0 < start - span[0] < snapshot.grid.period else start

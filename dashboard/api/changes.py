@@ -48,8 +48,10 @@ class Changes:
         self.keys, self.dropped = set(spans) if keyed else None, dropped
 
     @classmethod
-    def since(cls, snapshot: StoreSnapshot, seen: StoreVersion) -> Changes | None:
-        """The changes after the version `seen`.
+    def since(
+        cls, snapshot: StoreSnapshot, seen: StoreVersion, *, overlapping: bool = False
+    ) -> Changes | None:
+        """The changes after the version `seen`: of disjoint windows, or of `overlapping` ones too.
 
         Returns None if anything may have changed, as when the store was replaced or restored.
         """
@@ -65,7 +67,8 @@ class Changes:
                 return None
             written = [(None, *bounds) for bounds in times]
         dropped = _NO_HORIZON if seen.horizon == now.horizon else max(seen.horizon, now.horizon)
-        return cls((w for w in written if snapshot.grid.is_disjoint(w[1])), dropped, keyed=keyed)
+        counted = (w for w in written if overlapping or snapshot.grid.is_disjoint(w[1]))
+        return cls(counted, dropped, keyed=keyed)
 
     def touch(self, keys: Keys, start: int, end: int) -> bool:
         """Whether the figures of these keys over [start, end) may have changed.

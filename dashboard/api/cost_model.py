@@ -15,6 +15,7 @@ from itertools import groupby
 from ...pipelines.store.querying.snapshot import StoreSnapshot
 from ...pipelines.store.selection import Selection
 from .params import BadRequest, Params
+from .search import matches
 from .steps import DAY, Interval, TimeFrame
 from .time_axis import TimeAxis
 
@@ -72,10 +73,29 @@ def plan_query(snapshot: StoreSnapshot, axis: TimeAxis, params: Params) -> Query
     elif plan.params.last == fewest and plan.seconds <= _QUICK / 2:
         longer = [last for last in reversed(axis.ranges) if fewest < last <= usual]
         plan = _first_chartable(snapshot, axis, params, longer) or plan
+    plan = _reaching_data(snapshot, axis, plan)
     wanted = axis.frame(replace(params, last=usual), plan.interval)
-    if plan.frame(axis).start == wanted.start:
+    if plan.frame(axis).start <= wanted.start:
         return plan
     return replace(plan, notes=(_SHORTENED, *plan.notes))
+
+
+def _reaching_data(snapshot: StoreSnapshot, axis: TimeAxis, plan: QueryPlan) -> QueryPlan:
+    """The plan, or one of a longer range if this one misses the windows of the chosen keys.
+
+    A range misses them if none starts in it, or if most of the sessions in it began before it.
+    """
+    keys = Selection(keys=plan.params.keys)
+    for last in [n for n in axis.ranges if n > (plan.params.last or 0)]:
+        start = plan.frame(axis).start
+        needed = max(1, 0 if snapshot.grid.period else snapshot.straddling(start, keys))
+        if snapshot.count_windows(replace(keys, start=start), needed) == needed:
+            break
+        try:
+            plan = _choose_step(snapshot, axis, replace(plan.params, last=last))
+        except BadRequest:
+            break
+    return plan
 
 
 def _first_chartable(
@@ -186,9 +206,15 @@ def _require_few_windows(snapshot: StoreSnapshot, selection: Selection) -> None:
 def busiest_keys(
     snapshot: StoreSnapshot, start: int | None, end: int | None, search: str
 ) -> tuple[list[str | None], bool]:
-    """The keys with the most items, as many as merge in time, and whether there are more."""
+    """The keys with the most items, as many as merge in time, and whether there are more.
+
+    With a `search`, only keys that match it are listed, and an exact match comes first.
+    """
     _require_few_windows(snapshot, Selection(start, end))
-    found = [key for key, _ in snapshot.keys(Selection(start, end), search, MAX_TABLE_KEYS + 1)]
+    limit = None if search else MAX_TABLE_KEYS + 1
+    found = [key for key, _ in snapshot.keys(Selection(start, end), limit)]
+    if search:
+        found = [found[place] for place in matches(found, search)]
     keys, most = found[:MAX_TABLE_KEYS], _LIMIT / 2
     while len(keys) > 1 and _estimate_seconds(snapshot, Selection(start, end, keys), most) > most:
         keys = keys[: len(keys) // 2]

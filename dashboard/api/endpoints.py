@@ -13,7 +13,6 @@ from pathlib import Path
 from typing import Self
 
 from ...pipelines.results import columns
-from ...pipelines.results.escaping import csv_text
 from ...pipelines.store.querying.snapshot import StoreReader, StoreSnapshot
 from ...pipelines.store.selection import Selection, WindowGrid
 from ...pipelines.times import format_duration, iso
@@ -23,9 +22,11 @@ from .cache import ApiCache
 from .chances import alerts
 from .changes import StoreVersion
 from .cursor import cursor_at, outdated
+from .download import series_csv
 from .figures import FigureOptions, Figures, Labels, MergedWindows, figures_of
 from .merge_cache import untimed
 from .params import BadRequest, Json, Keys, Params
+from .search import keys_elsewhere, matches
 from .steps import Interval, Step, TimeFrame
 from .time_axis import TimeAxis, format_length
 from .values import as_stored, matching
@@ -63,6 +64,7 @@ class Api:
             "windows": settings and {n: _length(getattr(settings.windows, n)) for n in lengths},
             "first": axis and iso(axis.first),
             "last": axis and iso(axis.last),
+            "dropped": snapshot.horizon is not None,
             "ranges": [format_length(length) for length in axis.ranges] if axis else [],
             "steps": list(map(str, _useful_steps(axis, zone))) if axis else [],
             "charts": [chart._asdict() for kind in kinds for chart in kind.charts],
@@ -74,13 +76,12 @@ class Api:
         with self._reading() as (snapshot, axis):
             return _series(snapshot, axis, self._cache, params)
 
-    def csv(self, params: Params) -> bytes:
+    def csv(self, params: Params, *, spreadsheet: bool = False) -> bytes:
         """`/api/series.csv`: the rows of `series`, with the columns of `probstream query`."""
         with self._reading() as (snapshot, axis):
             answer = _series(snapshot, axis, self._cache, replace(params, since=""))
             names = columns.names(snapshot.settings) if snapshot.settings else []
-        rows = [_without_text(row) for row in answer["rows"]]
-        return csv_text(rows, names).encode(errors="backslashreplace")
+        return series_csv(answer["rows"], list(names), params, spreadsheet=spreadsheet)
 
     def keys(self, params: Params) -> Json:
         """`/api/keys`: a row over the whole range for each of the keys with the most items."""
@@ -94,9 +95,15 @@ class Api:
                 keys, more = cost_model.busiest_keys(snapshot, None, None, params.search)
                 span, scopes = None, _scope_per_key(keys)
                 totals = figures_of(untimed(snapshot, scopes), _options(snapshot))
+            search = params.search
+            idle = keys_elsewhere(snapshot, span, search, keys) if span and search else []
         found = [(key, totals.get(frozenset([key]))) for key in keys]
         rows = [_row(key, figures, snapshot.grid, span) for key, figures in found if figures]
-        return {"rows": sorted(rows, key=lambda row: -row["items"]), "more": more}
+        rows.sort(key=lambda row: -row["items"])
+        if not search:
+            return {"rows": rows, "more": more}
+        rows = [rows[place] for place in matches([row["key"] for row in rows], search)]
+        return {"rows": rows, "more": more, "elsewhere": idle}
 
     def values(self, params: Params) -> Json:
         """`/api/values`: the likeliest values that match the search."""
@@ -190,7 +197,7 @@ def _overall(
 ) -> Json:
     """The fields of a series that describe the whole range: its total, curves and alerts."""
     if total is None:
-        return dict.fromkeys(("total", "histogram", "reliability", "warning", "alerts"))
+        return dict.fromkeys(("total", "histogram", "reliability", "warning", "warned", "alerts"))
     labels, tracked = _labels(snapshot, params), "chances" in total.fields
     return total.curves | {
         "total": _row(None, total, snapshot.grid, frame and frame.span, labels),
@@ -241,12 +248,6 @@ def _row(
         **figures.fields,
         **({"labels": list(map(figures.entry, labels))} if labels else {}),
     }
-
-
-def _without_text(row: Json) -> Json:
-    """A row without the `text` of its top values, which only the page needs."""
-    top = [{k: v for k, v in entry.items() if k != "text"} for entry in row.get("top", ())]
-    return row | {"top": top}
 
 
 def _caveats(grid: WindowGrid, total: Figures | None) -> Iterator[str]:

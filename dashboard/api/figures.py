@@ -103,7 +103,7 @@ def figures_of(
             fields,
             {entry["text"]: entry for entry in (*top, *picked[row])},
             other if len(top) < table.plan.settings.top else None,
-            _curves(table, row) if options.curves else {},
+            _curves(table, row, options.adjustment) if options.curves else {},
             mixed[row],
         )
     return found
@@ -115,22 +115,25 @@ def _quantile_levels(plan: SummaryPlan) -> list[float]:
     return sorted({*plan.settings.quantiles, *(share for band in bands for share in band)})
 
 
-def _curves(table: SummaryTable, row: int) -> dict[str, Any]:
+def _curves(table: SummaryTable, row: int, adjustment: Adjustment | None) -> dict[str, Any]:
     """The histogram, reliability curve and calibration warning of one row."""
     one = table.slice(row, row + 1)
     truth = one.estimate_input("truth")
     return {
         "histogram": distribution(summary_at(table, row)),
         "reliability": truth and truth[0].reliability(truth[1]),
-        "warning": truth and _warning(one),
-    }
+    } | (_warning(one, adjustment) if truth else dict.fromkeys(("warning", "warned")))
 
 
-def _warning(one: SummaryTable) -> str | None:
-    """The warning about the truth that a job would give for these items, if any."""
+def _warning(one: SummaryTable, adjustment: Adjustment | None) -> dict[str, Any]:
+    """The `warning` that a job would give for these items, and the entry `warned` of its value."""
     monitor = calibration_monitor(one)
-    words = monitor.sample_warning() or monitor.warning()
-    return words and words.removeprefix("warning: ")
+    words, value = monitor.sample_warning() or monitor.warning(), monitor.furthest_off()
+    has_entry = value is not None and "top" in one.plan.settings.aggregates
+    return {
+        "warning": words and words.removeprefix("warning: "),
+        "warned": entries_of(one, [str(value)], adjustment)[0][0] if has_entry else None,
+    }
 
 
 def calibration_monitor(one: SummaryTable) -> CalibrationMonitor:

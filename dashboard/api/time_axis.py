@@ -72,8 +72,8 @@ class TimeAxis:
         """The requested range, clipped to what the store holds and cut into steps.
 
         `last` counts back from the newest window and not from the clock, so that it suits old data
-        too. It counts whole steps, so that the first is not partial. Calendar steps that would cut
-        windows fall back to UTC's calendar, and then to a fixed length.
+        too. It is extended back to the start of a step, so that the first is not partial. Calendar
+        steps that would cut windows fall back to UTC's calendar, and then to a fixed length.
         """
         if calendar := interval.calendar:
             for zone in (calendar.zone, UTC):
@@ -87,10 +87,9 @@ class TimeAxis:
 
     def _frame(self, params: Params, interval: Interval) -> TimeFrame:
         if params.last:
-            count = -(-params.last // interval.length)
-            earliest = max(self.first, self.last - (count + 1) * interval.length)
-            last_edges = interval.edges(earliest, self.last)[-count - 1 :]
-            return TimeFrame(max([self.first, *last_edges[:1]]), self.last, interval)
+            start = max(self.first, self.last - params.last)
+            whole_step = interval.edges(start, start + 1)[0]
+            return TimeFrame(max(self.first, whole_step), self.last, interval)
         start = self.first if params.start is None else self._next_start(params.start)
         end = self.last if params.end is None else self._next_start(params.end)
         if end <= self.first or start >= self.last:

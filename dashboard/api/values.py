@@ -18,6 +18,7 @@ from ...sketches.summary import summary_at, table_of
 from ...sketches.table.columns import ListColumn, to_python
 from ...sketches.table.plan import SummaryPlan
 from ...sketches.table.table import SummaryTable
+from .search import matches
 
 Entry = dict[str, Any]
 
@@ -71,10 +72,8 @@ def matching(
 
     An exact match comes first.
     """
-    known, wanted = _known(table_of([summary]), adjustment), search.casefold()
-    texts = [str(value).casefold() for value in known.values.decode().to_list()]
-    places = [place for place, text in enumerate(texts) if wanted in text]
-    places.sort(key=lambda place: texts[place] != wanted)
+    known = _known(table_of([summary]), adjustment)
+    places = matches(map(str, known.values.decode().to_list()), search)
     return _entries(known, np.array(places[:_FOUND], np.int64)), len(places) > _FOUND
 
 

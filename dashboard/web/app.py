@@ -15,6 +15,7 @@ from starlette.staticfiles import StaticFiles
 from ...pipelines.errors import ProbstreamError
 from ...pipelines.results.escaping import json_text
 from ...pipelines.text import redact
+from ..api.download import content_disposition
 from ..api.endpoints import Api
 from ..api.params import BadRequest, Json, Params
 from .page import STATIC, load_page
@@ -32,6 +33,11 @@ def create_app(api: Api, *, local: bool) -> Starlette:
         headers = {"Content-Disposition": 'attachment; filename="probstream.csv"'}
         return Response(api.csv(params(request)), media_type="text/csv", headers=headers)
 
+    def spreadsheet(request: Request) -> Response:
+        asked = params(request)
+        headers = {"Content-Disposition": content_disposition(asked)}
+        return Response(api.csv(asked, spreadsheet=True), media_type="text/csv", headers=headers)
+
     def library(_: Request) -> Response:
         """Plotly's script, cached for good: its URL has a checksum of its content."""
         headers = {"Cache-Control": "max-age=31536000, immutable"}
@@ -42,6 +48,7 @@ def create_app(api: Api, *, local: bool) -> Starlette:
         Route("/api/status", lambda request: _json(api.status(_zone(request)))),
         Route("/api/series", lambda request: _json(api.series(params(request)))),
         Route("/api/series.csv", download),
+        Route("/api/spreadsheet.csv", spreadsheet),
         Route("/api/keys", lambda request: _json(api.keys(params(request)))),
         Route("/api/values", lambda request: _json(api.values(params(request)))),
         Route("/plotly.min.js", library),

@@ -33,6 +33,12 @@ class CalibrationMonitor:
         chosen = np.flatnonzero(disjoint & (panes.timings == ON_TIME))
         self.sketch.merge_summaries(panes.partials.summaries, chosen)
 
+    def furthest_off(self) -> Value | None:
+        """The value that `warning` names, or None if it has no warning."""
+        values, expected, variances, observed = self.sketch.by_value()
+        surprises = _surprises(observed - expected, np.maximum(variances, _MIN_VARIANCE))
+        return _value_at(values, int(surprises.argmax())) if surprises.any() else None
+
     def warning(self) -> str | None:
         """A warning that names the value furthest off, or None if chance explains every gap."""
         values, expected, variances, observed = self.sketch.by_value()

@@ -84,6 +84,16 @@ class WindowGrid:
         """
         return not self.sliding or start % self.period == 0
 
+    def phases(self, selection: Selection) -> list[int]:
+        """Each `phase` at which a window can start in the selection's range."""
+        if not self.sliding:
+            return [0]
+        starts = range(0, self.period, self.windows.slide_us)
+        if selection.start is None or selection.end is None:
+            return list(starts)
+        length = selection.end - selection.start
+        return [phase for phase in starts if (phase - selection.start) % self.period < length]
+
     def cover(self, start: Any, end: Any, phase: int) -> tuple[Any, Any]:
         """The time that is covered by the windows which start in [start, end), stored or not.
 

@@ -100,7 +100,7 @@ def test_a_step_has_its_highest_chance_and_its_alerts(request, tmp_path, serve, 
     peaks, steps, [alert] = look()
     assert (peaks, steps) == ([(None, at(0), 0.5), (None, at(2), 1)], [(None, at(2), 1)])
     window = {"key": None, "window_start": at(3), "window_end": at(4), "pane": "on_time"}
-    assert alert == window | {"alert": ODD, "chance": 1}
+    assert alert == window | {"alert": ODD, "chance": 1, "now": None}
     assert look(key="a") == ([(None, at(0), 0.25), (None, at(2), 0)], [], [])
 
     shelf.put("a", 2, seen(0.5, 1, 1))

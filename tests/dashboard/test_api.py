@@ -268,12 +268,12 @@ def test_local_days_weeks_and_months_equal_those_of_query(tmp_path, serve):
         assert [row["items"] for row in answer["rows"]] == items
         assert_equals_query(shelf, answer, "--timezone", "Europe/Paris")
 
-    days = get(client, "api/series", last="4d", every="1d", **paris)
+    days = get(client, "api/series", last="3d", every="1d", **paris)
     assert days["from"] == "2026-03-28T23:00:00Z"
     assert [row["partial"] for row in days["rows"]] == [False, False, False, True]
     assert get(client, "api/series", from_="2026-03-29", **paris)["from"] == days["from"]
     shelf.write([result_at(shelf, hours[-1] + 24 * 60)])
-    update = get(client, "api/series", last="4d", every="1d", since=days["cursor"], **paris)
+    update = get(client, "api/series", last="3d", every="1d", since=days["cursor"], **paris)
     assert len(update["replaces"]) == 4
     assert_equals_query(shelf, patched(days, update), "--timezone", "Europe/Paris")
 

@@ -33,6 +33,14 @@ class MergeCost(NamedTuple):
     rows: int
 
 
+class StoredWindow(NamedTuple):
+    """The bounds of a stored window, and its newest pane."""
+
+    start: int
+    end: int
+    pane: str
+
+
 class StoredAlert(NamedTuple):
     """A stored alert: the window that raised it, and the chance that its expression had."""
 
@@ -155,13 +163,8 @@ class StoreSnapshot:
         totals = sa.select(*map(sa.func.sum, results.c), sa.func.count())
         return MergeCost(*(int(total or 0) for total in self._connection.execute(totals).one()))
 
-    def keys(
-        self, selection: Selection, containing: str = "", limit: int | None = None
-    ) -> list[tuple[str | None, int]]:
-        """The selection's keys with their numbers of items, most items first.
-
-        `containing` keeps only the keys with that text in them, ignoring ASCII case.
-        """
+    def keys(self, selection: Selection, limit: int | None = None) -> list[tuple[str | None, int]]:
+        """The selection's keys with their numbers of items, most items first."""
         if self.settings is None:
             return []
         found = select_sketches(self.grid, selection, ["key", "key_utf8", "items"])
@@ -172,8 +175,6 @@ class StoreSnapshot:
             .order_by(total.desc(), found.c.key_id)
             .limit(limit)
         )
-        if containing:
-            query = query.where(found.c.key.icontains(schema.storable(containing), autoescape=True))
         return [(schema.key_of(row), int(row.total)) for row in self._connection.execute(query)]
 
     def key_spans(self) -> list[KeySpan]:
@@ -199,6 +200,24 @@ class StoreSnapshot:
         """The newest episodes that `probstream watch` has left open."""
         return episodes.open_episodes(self._connection, limit)
 
+    def all_keys(self) -> set[str | None]:
+        """Every key of the store. It takes one index lookup a key, however many windows it has."""
+        rows, probe = schema.windows.alias(), schema.windows.alias().c
+        keys = sa.select(*rows.c["key_id", "key", "key_utf8"])
+        first = sa.select(probe.id).order_by(probe.key_id).limit(1)
+        found = keys.where(rows.c.id == first.scalar_subquery()).cte(recursive=True)
+        following = first.where(probe.key_id > found.c.key_id).correlate(found).scalar_subquery()
+        found = found.union_all(keys.join_from(found, rows, rows.c.id == following))
+        return set(map(schema.key_of, self._connection.execute(sa.select(found))))
+
+    def newest_window(self, key: str | None, before: int | None = None) -> StoredWindow | None:
+        """The key's last window, or the last that starts `before` an instant."""
+        columns, selection = schema.windows.c, Selection(end=before, keys=[key])
+        query = sa.select(*columns["start_us", "end_us", "pane"])
+        query = query.where(*_selected(schema.windows, selection))
+        row = self._connection.execute(query.order_by(columns.start_us.desc()).limit(1)).first()
+        return None if row is None else StoredWindow(*row)
+
     def straddling(self, instant: int, selection: Selection) -> int:
         """How many windows of the selected keys start before the instant and end after it."""
         columns = schema.windows.c
@@ -217,21 +236,29 @@ class StoreSnapshot:
         return self._connection.execute(query).scalar_one()
 
     def highest_chances(self, selection: Selection) -> list[tuple[int, str, float]]:
-        """For each window start and chance expression, the highest chance of any selected key."""
+        """For each window start and chance expression, the highest chance of any selected key.
+
+        Sliding windows that overlap are included, since any of them may raise an alert.
+        """
         if self.settings and self.settings.slim:
-            return self._highest_chances_of_sketches(selection, self.settings.summary["chances"])
+            expressions = self.settings.summary["chances"]
+            return [
+                peak
+                for phase in self.grid.phases(selection)
+                for peak in self._highest_of_sketches(replace(selection, phase=phase), expressions)
+            ]
         columns, sqlite = schema.windows.c, self._connection.dialect.name == "sqlite"
         each = sa.func.json_each if sqlite else sa.func.jsonb_each_text
         chances = each(columns.chances).table_valued("key", "value", joins_implicitly=True)
         highest = sa.func.max(sa.cast(chances.c.value, sa.Double))
         query = (
             sa.select(columns.start_us, chances.c.key, highest)
-            .where(columns.disjoint, *_selected(schema.windows, selection))
+            .where(*_selected(schema.windows, selection))
             .group_by(columns.start_us, chances.c.key)
         )
         return [(at, text, float(chance)) for at, text, chance in self._connection.execute(query)]
 
-    def _highest_chances_of_sketches(
+    def _highest_of_sketches(
         self, selection: Selection, expressions: Sequence[str]
     ) -> list[tuple[int, str, float]]:
         """What `highest_chances` gives, for a slim store, which has no column of chances."""

@@ -131,10 +131,9 @@ def test_changes_are_the_rows_written_since(store):
         assert view.changes(0, limit=2) is None
 
 
-def test_keys_come_busiest_first_and_are_searched_literally(store):
+def test_keys_come_busiest_first(store):
     write(store, [result(key, items=n) for n, key in enumerate([None, "a_b", "A%b", "axb"], 1)])
     with snapshot(store) as view:
         assert view.keys(Selection()) == [("axb", 4), ("A%b", 3), ("a_b", 2), (None, 1)]
         assert view.keys(Selection(), limit=1) == [("axb", 4)]
-        assert view.keys(Selection(), "_") == [("a_b", 2)]
-        assert view.keys(Selection(), "a%") == [("A%b", 3)]
+        assert view.all_keys() == {"axb", "A%b", "a_b", None}
