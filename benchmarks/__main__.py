@@ -11,6 +11,7 @@ NAMES = (
     "nested",
     "things",
     "wide_files",
+    "shapes",
     "peers",
     "library",
     "accuracy",

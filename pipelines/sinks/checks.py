@@ -115,13 +115,14 @@ def _check_path(path: Path, kind: Kind, inputs: Sequence[str], live: bool) -> No
 
 def _is_same_file(path: Path, name: str) -> bool:
     with suppress(OSError, ValueError):
-        return os.path.samestat(path.stat(), os.fstat(0) if name == "-" else Path(name).stat())
+        return os.path.samestat(path.stat(), os.stat(0 if name == "-" else name))  # noqa: PTH116
     return False
 
 
 def _would_list(name: str, path: Path) -> bool:
     """Whether the folder or glob `name` takes in `path`."""
-    if name == "-" or "://" in name:
+    # A finite job may have many thousands of files, and resolving a path is slow.
+    if name == "-" or "://" in name or os.path.isfile(name):  # noqa: PTH113
         return False
     source, path = Path(name).resolve(), path.resolve()
     if source.exists() or not glob.has_magic(name):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import chain
 from typing import NamedTuple
 
@@ -141,7 +142,7 @@ class ColumnLayout:
             "occurred": self.occurred,
         }
 
-    @property
+    @cached_property
     def fields(self) -> list[Field]:
         """Every field that must be read from the input, once each."""
         named = chain(*self.roles.values(), *(step.inputs.values() for step in self.steps))
