@@ -9,7 +9,10 @@ unexport PYTHONDONTWRITEBYTECODE
 
 demo: .venv/installed
 	$(BIN)/probstream generate --kind labels --realtime --duration 12s --keys 2 \
-	  | $(BIN)/probstream run - --follow --window 2s --delay 0 --aggregates count,distinct,top --top 3
+	  | $(BIN)/probstream run - --follow --window 2s --delay 0 --aggregates count,top --top 3 --format table
+	@echo
+	@echo "Each row is two seconds at one camera: the things expected, and the commonest labels."
+	@echo "Next: '$(BIN)/probstream demo' serves a live dashboard, and docs/quickstart.md starts from a file."
 
 test: .venv/installed-test
 	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
