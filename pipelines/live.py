@@ -100,7 +100,7 @@ class _AdmitFn(beam.DoFn):
     def process(self, element: Any) -> Iterator[Any]:
         events = self._intake.admit(element)
         for name in COUNTS:
-            Metrics.counter("probstream", name).inc(getattr(element.tally, name))
+            Metrics.counter("probstream", name).inc(getattr(element.counts, name))
         if len(events):
             # On one machine, one thread does the work of all keys, so they are one shard.
             yield events if isinstance(events, ShardedEvents) else ShardedEvents.of(events, 1)

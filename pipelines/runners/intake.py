@@ -60,9 +60,9 @@ class Intake:
 
         Sampled items go to `save_sample`, or else wait in `sampler` for the end of the job.
         """
-        self.counts.add(batch.tally)
+        self.counts.add(batch.counts)
         self.note(batch.notes)
-        if self._unlisted and batch.tally.used:
+        if self._unlisted and batch.counts.used:
             self._look_for_tracked_values(batch.events.items)
         if self.sampler and not self._job.entity and (rows := self.sampler.draw(batch)):
             (save_sample or self.sampler.keep)(rows)

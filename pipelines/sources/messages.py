@@ -50,8 +50,8 @@ class MessageDecoder:
     """
 
     def __init__(self, options: ReadOptions, need_time: bool = True, advise: bool = True) -> None:
-        self._form = FileFormat("", "jsonl", options, need_time)
-        layout = self._form.layout
+        self._fmt = FileFormat("", "jsonl", options, need_time)
+        layout = self._fmt.layout
         if options.no_header or options.input_format == "csv":
             raise UsageError(
                 "a message holds JSON, so --no-header and --input-format csv do not apply"
@@ -72,7 +72,7 @@ class MessageDecoder:
             name for name in (MESSAGE_TIME, MESSAGE_KEY) if any(within(p, name) for p in paths)
         ]
         self._parser = JsonParser(layout, lines=False)
-        self._builder = ItemBuilder(self._form)
+        self._builder = ItemBuilder(self._fmt)
         self._described, self._may_advise = False, advise
 
     def decode(
@@ -88,7 +88,7 @@ class MessageDecoder:
         `metadata` has the `wanted` fields. The messages in `broken` are rejected unread.
         `numbers` are the messages' own, which a replay repeats; by default, their indices.
         """
-        if encoding := self._form.given.encoding:
+        if encoding := self._fmt.given.encoding:
             payloads = [
                 Transcoder(encoding).feed(p, final=True, starts_line=False) for p in payloads
             ]
@@ -99,26 +99,26 @@ class MessageDecoder:
         batches, names = [], ()
         for table in self._parser.parse(records.checked()):
             batches.append(self._builder.add(table))
-            if not self._described and (warning := pairing_warning(self._form, table)):
+            if not self._described and (warning := pairing_warning(self._fmt, table)):
                 batches[-1].notes.append(warning)
-            names = tuple(table.names) if batches[-1].tally.used or not names else names
+            names = tuple(table.names) if batches[-1].counts.used or not names else names
         if len(self._builder.held):
             batches.append(self._builder.finish())
         batch = ReadResult.concat(batches)
         # A filter that names no real column drops every record, so its columns are checked too.
-        judged = batch.tally.used or (self._form.given.filter and batch.tally.filtered)
-        if not self._described and (judged or (names and not batch.tally.read)):
+        judged = batch.counts.used or (self._fmt.given.filter and batch.counts.filtered)
+        if not self._described and (judged or (names and not batch.counts.read)):
             batch.notes[:0] = self._describe_columns(names, bool(judged))
-        batch.notes += [f"warning: {ABSENT_WORDS}"] * (batch.tally.dropped > 0)
+        batch.notes += [f"warning: {ABSENT_WORDS}"] * (batch.counts.dropped > 0)
         batch.size = len(messages.data) - len(messages)
-        if batch.tally.all_rejected and self._may_advise and not self._described:
+        if batch.counts.all_rejected and self._may_advise and not self._described:
             self._may_advise = False
             batch.notes += self._advice(payloads, metadata or {})
         return batch
 
     def _advice(self, payloads: Sequence[bytes], metadata: Metadata) -> list[str]:
         """Notes that suggest other flags, which were tried on a sample of the rejected messages."""
-        options, timed = self._form.given, self._form.need_time
+        options, timed = self._fmt.given, self._fmt.need_time
         sizes = np.cumsum([len(payload) + 1 for payload in payloads])
         sample = payloads[: int(sizes.searchsorted(_SAMPLE_BYTES)) + 1]
 
@@ -133,12 +133,12 @@ class MessageDecoder:
     def _describe_columns(self, names: tuple[str, ...], used: bool) -> list[str]:
         """A note on the columns used or, until a record is used, on a missing `--records` list."""
         if not used:
-            path = self._form.layout.records
+            path = self._fmt.layout.records
             found = any(within(name, path.partition(".")[0]) for name in names)
             return [] if found else [f"warning: some messages have no list at {path!r} (--records)"]
         self._described = True
         try:
-            layout = replace(self._form, columns=names).layout
+            layout = replace(self._fmt, columns=names).layout
             return [
                 layout.describe(names),
                 *layout.default_warnings(names),

@@ -56,25 +56,27 @@ class StreamDecoder:
         formats: FormatCache | None = None,
     ) -> None:
         self._formats = formats
-        self._initial_form = FileFormat(name, "", options, need_time, partition=partition_of(name))
+        self._initial_format = FileFormat(
+            name, "", options, need_time, partition=partition_of(name)
+        )
         self._bytes_fed = 0
         self._inflater: Decompressor | None = None
         self._compressed = False
         self._text_bytes = 0
         self._text_to_skip = 0
         self._head = bytearray()  # What has been fed while the format is not yet known.
-        self._form: FileFormat | None = None
+        self._fmt: FileFormat | None = None
         self._warned_of_columns = False
 
     @property
     def offset(self) -> int:
         """The bytes that need not be fed again. Compressed input can only be inflated anew."""
-        return 0 if self._compressed or self._form is None else self._bytes_fed
+        return 0 if self._compressed or self._fmt is None else self._bytes_fed
 
     @property
     def holds_back(self) -> bool:
         """Whether a record or `--item` is held back, which `finish` would give."""
-        if self._form is None:
+        if self._fmt is None:
             return bool(self._head)
         return bool(self._reader.framer.pending.strip() or len(self._builder.held))
 
@@ -87,7 +89,7 @@ class StreamDecoder:
                 return None
             self._head.clear()
             self._compressed = bool(compression := compression_of(data))
-            self._inflater = Decompressor(self._initial_form.name, compression)
+            self._inflater = Decompressor(self._initial_format.name, compression)
         return _concat_or_none([self._decode(text) for text in self._inflate(self._inflater, data)])
 
     def frame(self, data: bytes) -> tuple[FramedFile, list[str]] | None:
@@ -96,43 +98,43 @@ class StreamDecoder:
         The notes on its format come with them. None unless the format is known from a like
         file, and no `--item` or frame would be held back.
         """
-        known = self._formats and self._formats.recall(self._initial_form.name, data, final=False)
-        if not (known and (form := known.form) and known.family):
+        known = self._formats and self._formats.recall(self._initial_format.name, data, final=False)
+        if not (known and (fmt := known.fmt) and known.family):
             return None
-        if form.layout.item or form.layout.frame:
+        if fmt.layout.item or fmt.layout.frame:
             return None
-        self._begin(form)
-        self._inflater = Decompressor(form.name, None)
+        self._begin(fmt)
+        self._inflater = Decompressor(fmt.name, None)
         self._bytes_fed = self._text_bytes = len(data)
-        notes = [f"{form.name}: {note}" for note in known.report]
-        return FramedFile(form, known.family, self._reader.framer.feed(data)), notes
+        notes = [f"{fmt.name}: {note}" for note in known.report]
+        return FramedFile(fmt, known.family, self._reader.framer.feed(data)), notes
 
     def finish(self) -> ReadResult | None:
         """Give what was held back, as at the end of a file. More may still be fed afterwards."""
         batches = [self._decode(b"", final=True)]
-        if self._form is not None and len(self._builder.held):
+        if self._fmt is not None and len(self._builder.held):
             batches.append(self._builder.finish())
         if self._inflater and self._inflater.unfinished:
             batches[0].notes.append(
-                f"{self._initial_form.name}: warning: the compressed data is cut short"
+                f"{self._initial_format.name}: warning: the compressed data is cut short"
             )
         return _concat_or_none(batches)
 
     def state(self) -> dict[str, Any]:
         """The decoder as JSON data. Stored positions pin these keys."""
-        if (form := self._form) is None:
-            return {"version": STATE_VERSION, "need_time": self._initial_form.need_time}
+        if (fmt := self._fmt) is None:
+            return {"version": STATE_VERSION, "need_time": self._initial_format.need_time}
         undecoded, flags = self._reader.transcoder.state()
         return {
             "version": STATE_VERSION,
             "offset": self.offset,
             "inflated": max(self._text_bytes, self._text_to_skip) if self._compressed else None,
-            "need_time": form.need_time,
-            "format": form.format,
-            "columns": form.columns and list(form.columns),
-            "guesses": form.guesses,
-            "first_line": form.first_line,
-            "cut": form.cut,
+            "need_time": fmt.need_time,
+            "format": fmt.format,
+            "columns": fmt.columns and list(fmt.columns),
+            "guesses": fmt.guesses,
+            "first_line": fmt.first_line,
+            "cut": fmt.cut,
             "undecoded": [_to_base64(undecoded), flags],
             "framer": self._reader.framer.state(),
             "pending": _to_base64(self._reader.framer.pending),
@@ -158,11 +160,11 @@ class StreamDecoder:
         guesses = {
             name: guess
             for name, guess in state["guesses"].items()
-            if name == "encoding" or getattr(self._initial_form.given, name) is None
+            if name == "encoding" or getattr(self._initial_format.given, name) is None
         }
         self._begin(
             replace(
-                self._initial_form,
+                self._initial_format,
                 format=state["format"],
                 columns=columns,
                 guesses=guesses,
@@ -172,7 +174,7 @@ class StreamDecoder:
         )
         self._bytes_fed = state["offset"]
         if state["inflated"] is None:
-            self._inflater = Decompressor(self._initial_form.name, None)
+            self._inflater = Decompressor(self._initial_format.name, None)
         else:
             self._compressed, self._text_to_skip = True, state["inflated"]
         undecoded, flags = state["undecoded"]
@@ -207,25 +209,25 @@ class StreamDecoder:
     def _decode(self, data: bytes, final: bool = False) -> ReadResult:
         """Decode a block of text. Until the format is known, the text only gathers in `_head`."""
         notes, size = [], len(data)
-        if self._form is None:
+        if self._fmt is None:
             self._head += data
             if self._head.startswith(b"\0"):
                 self._head = bytearray(shorten_hole(bytes(self._head)))
-            if (form := self._sniff(final, notes)) is not None:
-                self._begin(form)
-                notes, data, self._head = form.report(), bytes(self._head), bytearray()
-        tables = self._reader.feed(data, final) if self._form else ()
+            if (fmt := self._sniff(final, notes)) is not None:
+                self._begin(fmt)
+                notes, data, self._head = fmt.report(), bytes(self._head), bytearray()
+        tables = self._reader.feed(data, final) if self._fmt else ()
         batches = [self._builder.add(table) for table in tables]
-        batch = ReadResult.concat(batches or [ReadResult.empty(self._initial_form.need_time)])
-        notes += [f"warning: {ABSENT_WORDS}"] * (batch.tally.dropped > 0)
-        batch.notes = [f"{self._initial_form.name}: {note}" for note in notes + batch.notes]
+        batch = ReadResult.concat(batches or [ReadResult.empty(self._initial_format.need_time)])
+        notes += [f"warning: {ABSENT_WORDS}"] * (batch.counts.dropped > 0)
+        batch.notes = [f"{self._initial_format.name}: {note}" for note in notes + batch.notes]
         batch.size = size
         return batch
 
-    def _begin(self, form: FileFormat) -> None:
-        self._form = form
-        self._reader = TextReader(form)
-        self._builder = ItemBuilder(form, growing=True)
+    def _begin(self, fmt: FileFormat) -> None:
+        self._fmt = fmt
+        self._reader = TextReader(fmt)
+        self._builder = ItemBuilder(fmt, growing=True)
 
     def _sniff(self, final: bool, notes: list[str]) -> FileFormat | None:
         """Infer the format from `_head`. None until that holds a record to infer it from."""
@@ -235,12 +237,12 @@ class StreamDecoder:
             if self._formats is None:
                 return self._infer(head, final)
             singly = partial(self._infer, head, final)
-            return self._formats.infer(self._initial_form.name, head, singly, final).form
+            return self._formats.infer(self._initial_format.name, head, singly, final).fmt
         except UsageError as error:
             # Titles and broken records may come first, so the columns may be yet to come.
             may_wait = not final and head.count(b"\n") <= _MAX_LINES_BEFORE_HEADER
             if not (may_wait and isinstance(error, MissingColumn)):
-                raise UsageError(f"{self._initial_form.name}: {error}") from None
+                raise UsageError(f"{self._initial_format.name}: {error}") from None
             if not self._warned_of_columns:
                 notes.append(f"warning: so far, {error}")
             self._warned_of_columns = True
@@ -248,24 +250,24 @@ class StreamDecoder:
 
     def _infer(self, head: bytes, final: bool) -> FileFormat | None:
         """The format and notation of the text, or None if it holds no record yet."""
-        if (form := self._sniff_sample(head, final)) is None:
+        if (fmt := self._sniff_sample(head, final)) is None:
             return None
-        reader = TextReader(form)
+        reader = TextReader(fmt)
         parts = ((head[:_SAMPLE_BYTES], False), (head[_SAMPLE_BYTES:], final))
         tables = (table for part in parts for table in reader.feed(*part))
         first = next((table for table in tables if len(table) or table.broken), None)
         if first is None:
-            return form if len(head) >= LONG_SAMPLE else None
-        form = check_scale(form, first, by_name=True)
-        return infer_notation(form, chain([first], tables), growing=True)
+            return fmt if len(head) >= LONG_SAMPLE else None
+        fmt = check_scale(fmt, first, by_name=True)
+        return infer_notation(fmt, chain([first], tables), growing=True)
 
     def _sniff_sample(self, head: bytes, final: bool) -> FileFormat | None:
         """Infer the format from a short sample, or from the whole head if that is not enough."""
         if len(head) > _SAMPLE_BYTES:
             with contextlib.suppress(MissingColumn):
-                if form := sniff(self._initial_form, head[:_SAMPLE_BYTES], complete=False):
-                    return form
-        return sniff(self._initial_form, head, final)
+                if fmt := sniff(self._initial_format, head[:_SAMPLE_BYTES], complete=False):
+                    return fmt
+        return sniff(self._initial_format, head, final)
 
 
 def _upgrade_document_state(state: dict[str, Any], options: ReadOptions) -> dict[str, Any]:
@@ -280,7 +282,7 @@ def _upgrade_document_state(state: dict[str, Any], options: ReadOptions) -> dict
 
 def _concat_or_none(batches: list[ReadResult]) -> ReadResult | None:
     batch = ReadResult.concat(batches) if batches else None
-    return batch if batch and (batch.tally.read or batch.notes) else None
+    return batch if batch and (batch.counts.read or batch.notes) else None
 
 
 def _to_base64(data: bytes | bytearray) -> str:

@@ -155,9 +155,9 @@ def fuzz_records(seed, folder):
         data = mutate(rng.choice(TEXTS).encode(), rng, TOKENS)
     (path := folder / "input").write_bytes(data)
     with contextlib.suppress(ProbstreamError):
-        whole = read_files(path, flags=flags, timed=timed, spool=folder)
+        whole = read_files(path, flags=flags, timed=timed, staging_dir=folder)
         sizes = {"split_bytes": len(data) // 3 + 1, "block_bytes": len(data) // 5 + 1}
-        cut = read_files(path, flags=flags, timed=timed, spool=folder, **sizes)
+        cut = read_files(path, flags=flags, timed=timed, staging_dir=folder, **sizes)
         assert (set(cut.rejects), str(cut.tally)) == (set(whole.rejects), str(whole.tally))
         assert sorted(map(canonical, cut.events)) == sorted(map(canonical, whole.events))
     with contextlib.suppress(ProbstreamError):

@@ -83,7 +83,7 @@ class Watched:
             assert (self._source.rules.windows.deadlines(batch.events.times) > told).all()
             self.times += (batch.events.times / SECOND).tolist()
             self.rejects += batch.rejects
-            self.tally.add(batch.tally)
+            self.tally.add(batch.counts)
         assert self.reader.watermark >= told
         tally = self.tally
         assert tally.read == tally.used + tally.filtered + tally.rejected + tally.late

@@ -33,7 +33,7 @@ class Reading:
     def add(self, batch):
         if batch is None:
             return self
-        count, tally = len(batch.events), batch.tally
+        count, tally = len(batch.events), batch.counts
         assert tally.read == tally.used + tally.filtered + tally.rejected + tally.late
         assert len(batch.rejects) == tally.rejected + tally.late
         times, keys = batch.events.times, batch.events.keys

@@ -76,7 +76,7 @@ def _read(job: Job, intake: Intake, aliases: Mapping[str, str]) -> Iterator[Even
 
 def _with_aliases(split: Split, aliases: Mapping[str, str]) -> Split:
     ranges = (
-        replace(one, form=replace(one.form, name=aliases[one.path])) if one.path in aliases else one
+        replace(one, fmt=replace(one.fmt, name=aliases[one.path])) if one.path in aliases else one
         for one in split.ranges
     )
     return replace(split, ranges=tuple(ranges))

@@ -85,7 +85,7 @@ class _AccountFn(beam.DoFn):
 
     def process(self, element: Any) -> Iterator[Any]:
         events = self._intake.admit(element, self._rejects.write, self._sample.write)
-        count(element.tally)
+        count(element.counts)
         if len(events):
             yield events
 

@@ -269,7 +269,7 @@ class ReadShard(beam.DoFn):
                 # Timers sit just before a window's end, and runners count in milliseconds.
                 reached = max(before.micros, reader.watermark // 1000 * 1000)
                 watermark.set_watermark(Timestamp(micros=reached))
-                read = sum(batch.tally.read for batch in batches)
+                read = sum(batch.counts.read for batch in batches)
                 if read < _BACKLOG_RECORDS or time.monotonic() > deadline:
                     break
         except BaseException:

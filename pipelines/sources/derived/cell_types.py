@@ -70,12 +70,12 @@ class _Parsed(NamedTuple):
     found: Mask
 
 
-def kinds_of(column: Column, form: FileFormat) -> list[CellKind]:
+def kinds_of(column: Column, fmt: FileFormat) -> list[CellKind]:
     """Divide a column into kinds, so that every row is in exactly one."""
     null = nulls_of(column)
     kinds = [CellKind(null, None)]
     if not null.all():
-        kinds += _filled_kinds(column, ~null, form)
+        kinds += _filled_kinds(column, ~null, fmt)
     return [kind for kind in kinds if kind.rows.any()]
 
 
@@ -107,15 +107,15 @@ def _as_doubles(kinds: list[CellKind], rows: Mask) -> list[CellKind]:
     return [kind for kind in (*others, merged) if kind.rows.any()]
 
 
-def _filled_kinds(column: Column, rows: Mask, form: FileFormat) -> Iterator[CellKind]:
+def _filled_kinds(column: Column, rows: Mask, fmt: FileFormat) -> Iterator[CellKind]:
     """The kinds of the cells in `rows`, which are not null."""
-    is_untyped = form.format in ("csv", *JSON_FORMATS)
+    is_untyped = fmt.format in ("csv", *JSON_FORMATS)
     if isinstance(column, list):
-        yield from _python_kinds(column, form)
+        yield from _python_kinds(column, fmt)
     elif is_text(column.type):
-        yield from _text_kinds(column, rows, form)
+        yield from _text_kinds(column, rows, fmt)
     elif pa.types.is_nested(column.type) and is_untyped:
-        yield from _python_kinds(column.to_pylist(), form)
+        yield from _python_kinds(column.to_pylist(), fmt)
     elif column.type == pa.float64() and is_untyped:
         yield from _number_kinds(column, rows)
     elif pa.types.is_integer(column.type) and column.type != pa.uint64():
@@ -134,17 +134,17 @@ def _number_kinds(numbers: pa.Array, rows: Mask) -> Iterator[CellKind]:
     yield CellKind(rows & ~whole & ~np.isnan(floats), numbers)
 
 
-def _text_kinds(column: pa.Array, rows: Mask, form: FileFormat) -> Iterator[CellKind]:
+def _text_kinds(column: pa.Array, rows: Mask, fmt: FileFormat) -> Iterator[CellKind]:
     """Text is a number, a date or a word for no value if it reads as one in this file."""
     written = column.cast(pa.string())
-    if (numbers := _plain_numbers(written, form)) is not None:
+    if (numbers := _plain_numbers(written, fmt)) is not None:
         yield from (replace(kind, written=written) for kind in _number_kinds(numbers, rows))
         return
     # Each distinct cell is read once, and `codes` takes the results back to the rows.
     is_coded = pa.types.is_dictionary(column.type) and column.dictionary.type == pa.string()
     coded = column if is_coded and not column.dictionary.null_count else written.dictionary_encode()
     codes = coded.indices.fill_null(0).to_numpy()
-    for kind in _distinct_text_kinds(coded.dictionary, form):
+    for kind in _distinct_text_kinds(coded.dictionary, fmt):
         if kind.rows.any():
             own, values = rows & kind.rows[codes], kind.values
             if values is not None:
@@ -153,9 +153,9 @@ def _text_kinds(column: pa.Array, rows: Mask, form: FileFormat) -> Iterator[Cell
             yield CellKind(own, values, written, {int(r): kind.faults[codes[r]] for r in faulty})
 
 
-def _plain_numbers(text: pa.Array, form: FileFormat) -> pa.Array | None:
+def _plain_numbers(text: pa.Array, fmt: FileFormat) -> pa.Array | None:
     """The column as doubles, if Arrow can read every cell exactly. This is only for speed."""
-    if form.format == "csv" and form.options.decimal == ",":
+    if fmt.format == "csv" and fmt.options.decimal == ",":
         if not pc.all(pc.match_substring_regex(text, _WITH_DECIMAL_COMMA)).as_py():
             return None
         text = pc.replace_substring(text, ",", ".")
@@ -167,12 +167,12 @@ def _plain_numbers(text: pa.Array, form: FileFormat) -> pa.Array | None:
     return None
 
 
-def _distinct_text_kinds(cells: pa.Array, form: FileFormat) -> Iterator[CellKind]:
+def _distinct_text_kinds(cells: pa.Array, fmt: FileFormat) -> Iterator[CellKind]:
     """The kinds of some texts, none of which is null."""
     faults: Faults = {}
     spelled = cells
-    if form.format == "csv":
-        spelled = plain(normalize_values(cells, form.options.decimal, faults))
+    if fmt.format == "csv":
+        spelled = plain(normalize_values(cells, fmt.options.decimal, faults))
     unreadable = np.isin(np.arange(len(cells)), list(faults))
     yield CellKind(unreadable, pa.nulls(len(cells), pa.float64()), faults=faults)
     absent = to_mask(pc.is_in(spelled, _ABSENT_WORDS)) & ~unreadable
@@ -191,19 +191,19 @@ def _distinct_text_kinds(cells: pa.Array, form: FileFormat) -> Iterator[CellKind
     yield from _number_kinds(numbers, numeric)
 
     rest, faults = ~(unreadable | absent | numeric | long), {}
-    pattern = r"\d" if form.options.time_format else _LIKE_DATE
+    pattern = r"\d" if fmt.options.time_format else _LIKE_DATE
     dates = _read_dates(
-        cells, rest & to_mask(pc.match_substring_regex(cells, pattern)), form, faults
+        cells, rest & to_mask(pc.match_substring_regex(cells, pattern)), fmt, faults
     )
     yield CellKind(dates.found & ~dates.zoned, pa.array(dates.micros, _LOCAL), faults=faults)
     yield CellKind(dates.found & dates.zoned, pa.array(dates.micros, _ZONED))
     yield CellKind(rest & ~dates.found, cells, cells)
 
 
-def _read_dates(cells: pa.Array, rows: Mask, form: FileFormat, faults: Faults) -> _Parsed:
+def _read_dates(cells: pa.Array, rows: Mask, fmt: FileFormat, faults: Faults) -> _Parsed:
     """Read the cells in `rows` as `--time` would. A date in the wrong order is a fault."""
     parsed = _Parsed(np.zeros(len(cells), np.int64), np.zeros(len(cells), bool), rows.copy())
-    options, texts = form.options, cells.filter(rows)
+    options, texts = fmt.options, cells.filter(rows)
     for kind in () if options.time_format else (_LOCAL, _ZONED):
         with contextlib.suppress(pa.ArrowInvalid):
             texts[:16].cast(kind)  # Failing on every cell is slow.
@@ -231,7 +231,7 @@ def _formatted(text: str, time_format: str | None) -> datetime | None:
     return None
 
 
-def _python_kinds(cells: list[Any], form: FileFormat) -> Iterator[CellKind]:
+def _python_kinds(cells: list[Any], fmt: FileFormat) -> Iterator[CellKind]:
     """The kinds of Python values, which are those that they would have in an Arrow column."""
     groups: dict[Any, dict[int, Any]] = defaultdict(dict)
     for row, cell in enumerate(cells):
@@ -255,7 +255,7 @@ def _python_kinds(cells: list[Any], form: FileFormat) -> Iterator[CellKind]:
         if isinstance(kind, pa.DataType):
             yield CellKind(rows, column)
         else:
-            yield from _filled_kinds(column, rows, form)
+            yield from _filled_kinds(column, rows, fmt)
 
 
 def _nested_type(cell: Any) -> tuple[Any, Any]:

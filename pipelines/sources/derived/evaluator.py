@@ -66,14 +66,14 @@ def evaluate(
     expression: Expression,
     columns: Mapping[str, Column],
     count: int,
-    form: FileFormat,
+    fmt: FileFormat,
     is_filter: bool,
 ) -> Evaluation:
     """Compute the expression over `count` rows of the columns that it names."""
-    kinds = {name: kinds_of(column, form) for name, column in columns.items()}
+    kinds = {name: kinds_of(column, fmt) for name, column in columns.items()}
     if expression.is_arithmetic and len(kinds) > _FEW_COLUMNS:
         kinds = with_fewer_kinds(kinds)
-    batch = _BatchEvaluator(expression, columns, Engine.shared(form.options.timezone), is_filter)
+    batch = _BatchEvaluator(expression, columns, Engine.shared(fmt.options.timezone), is_filter)
     for rows in _alike_rows(list(kinds.values()), count):
         own = {name: next(k for k in some if k.rows[rows[0]]) for name, some in kinds.items()}
         batch.add(rows, own)

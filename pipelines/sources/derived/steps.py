@@ -21,36 +21,36 @@ class SqlOutcome:
     Attributes:
         kept: The rows that no filter has dropped. A filter that fails does not drop its row.
         failed: For each derived column, the rows in which it, or one that it reads, has failed.
-        misfit: The reason, if some expression could not take the types of any row.
+        type_error: The reason, if an expression failed on every row because of its cells' types.
         numbers: The input's columns whose text was read as numbers.
-        dates: Likewise, as dates.
+        dates: The input's columns whose text was read as dates.
     """
 
     kept: Mask
     failed: dict[Field, Mask] = field(default_factory=dict)
-    misfit: str | None = None
+    type_error: str | None = None
     numbers: list[Column] = field(default_factory=list)
     dates: list[Column] = field(default_factory=list)
 
 
-def run_steps(table: RecordTable, form: FileFormat) -> SqlOutcome:
+def run_steps(table: RecordTable, fmt: FileFormat) -> SqlOutcome:
     """Add the derived columns to the table, and to its `faults` the records on which SQL fails."""
     outcome = SqlOutcome(np.ones(len(table), bool))
-    for step in form.layout.steps if len(table) else ():
+    for step in fmt.layout.steps if len(table) else ():
         columns = {name: table.column(source) for name, source in step.inputs.items()}
-        found = evaluate(step.expression, columns, len(table), form, is_filter=not step.field)
+        found = evaluate(step.expression, columns, len(table), fmt, is_filter=not step.field)
         failed = np.zeros(len(table), bool)
         failed[list(found.faults)] = True
         for source in step.inputs.values():
             failed |= outcome.failed.get(source, False)
         for row, reason in found.faults.items():
             table.faults.setdefault(int(table.records[row]), reason)
-        if step.field:
+        if step.field:  # A derived column. A filter has no field.
             table.columns[step.field], outcome.failed[step.field] = found.values, failed
         else:
             outcome.kept &= failed | to_mask(pc.cast(found.values, "bool"))
         if found.mistyped == len(table):
-            outcome.misfit = outcome.misfit or found.faults[0]
+            outcome.type_error = outcome.type_error or found.faults[0]
         outcome.numbers += [columns[name] for name in sorted(found.numbers)]
         outcome.dates += [columns[name] for name in sorted(found.dates)]
     return outcome

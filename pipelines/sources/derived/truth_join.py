@@ -29,10 +29,10 @@ def pack(ids: list[str], truths: list[pa.Array]) -> bytes:
     return stream.getvalue().to_pybytes()
 
 
-def join_truths(table: RecordTable, form: FileFormat) -> None:
+def join_truths(table: RecordTable, fmt: FileFormat) -> None:
     """Add the columns of truth to the table, with nulls for a record whose id has no row."""
-    layout = form.layout
-    rows_by_id, truths = _unpack(form.given.truth_table)
+    layout = fmt.layout
+    rows_by_id, truths = _unpack(fmt.given.truth_table)
     ids, codes = distinct(id_texts(table.column(layout.id)))
     rows = np.array([rows_by_id.get(one, -1) for one in ids], np.int64)[codes]
     fields = [layout.truth] if layout.truth else layout.occurred

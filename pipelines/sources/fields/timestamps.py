@@ -47,9 +47,9 @@ def time_text(columns: Sequence[Column], faults: Faults) -> pa.Array:
 class TimestampReader:
     """Reads the times of one input, and appends what the user should know to `notes`."""
 
-    def __init__(self, form: FileFormat, notes: list[str]) -> None:
-        self._options = form.options
-        self._unit_is_guessed = form.given.time_unit is None
+    def __init__(self, fmt: FileFormat, notes: list[str]) -> None:
+        self._options = fmt.options
+        self._unit_is_guessed = fmt.given.time_unit is None
         self._zone = find_zone(self._options.timezone)
         self._notes = notes
 

@@ -47,7 +47,7 @@ class Inferred(NamedTuple):
     With a family comes the format's `report`, which is worked out once for all like files.
     """
 
-    form: FileFormat | None
+    fmt: FileFormat | None
     family: str | None = None
     report: Sequence[str] = ()
 
@@ -76,12 +76,12 @@ class FormatCache:
         if len(self._examples) == _MAX_OUTLINES:
             self._examples.clear()
         try:
-            form = singly()
+            fmt = singly()
         except MissingColumn as error:
             self._examples[key] = _Example(data, None, error)
             raise
-        self._examples.setdefault(key, _Example(data, form))
-        return Inferred(form)
+        self._examples.setdefault(key, _Example(data, fmt))
+        return Inferred(fmt)
 
     def recall(self, name: str, data: bytes, final: bool) -> Inferred | None:
         """What `infer` would give, if a like file has told it."""
@@ -98,74 +98,74 @@ class _Example:
     """A file, with the format that was inferred from it or the `error` that was raised."""
 
     data: bytes
-    form: FileFormat | None
+    fmt: FileFormat | None
     error: MissingColumn | None = None
 
     def for_file(self, name: str) -> Inferred:
         if self.error:
             raise copy.copy(self.error)
-        if self.form is None:
+        if self.fmt is None:
             return Inferred(None)
-        form = copy.copy(self.form)  # Unlike `replace`, this keeps the cached layout.
-        object.__setattr__(form, "name", name)
-        return Inferred(form, self._family, self._report)
+        fmt = copy.copy(self.fmt)  # Unlike `replace`, this keeps the cached layout.
+        object.__setattr__(fmt, "name", name)
+        return Inferred(fmt, self._family, self._report)
 
     @cached_property
     def _report(self) -> list[str]:
-        return self.form.report() if self.form else []
+        return self.fmt.report() if self.fmt else []
 
     @cached_property
     def speaks_for_others(self) -> bool:
         """Whether the outline alone decides the format."""
-        if (form := self.form) is None:
+        if (fmt := self.fmt) is None:
             return True
-        given, layout = form.given, form.layout
+        given, layout = fmt.given, fmt.layout
         may_be_logarithms = any("log" in f[0].lower() for f in [*layout.scores, layout.dist] if f)
-        if BY_NAME in (form.cut or "") or (may_be_logarithms and given.scores is None):
+        if BY_NAME in (fmt.cut or "") or (may_be_logarithms and given.scores is None):
             return False
-        if form.format == "csv" and form.first_line != 2 - given.no_header:
+        if fmt.format == "csv" and fmt.first_line != 2 - given.no_header:
             return False
-        if "date_order" in form.guesses:
+        if "date_order" in fmt.guesses:
             return False
-        parsed = TextReader(form).feed(self.data, final=True)
-        tables = [table for table, _ in map(ColumnMapper(form).extend, parsed)]
+        parsed = TextReader(fmt).feed(self.data, final=True)
+        tables = [table for table, _ in map(ColumnMapper(fmt).extend, parsed)]
         inputs = [field for step in layout.steps for field in step.inputs.values()]
         if OTHER in _kinds(tables, [field for field in inputs if field != (FILE,)]):
             return False  # An expression may read such cells as numbers or dates.
-        return _has_plain_times(form, tables) and _has_plain_numbers(form, tables)
+        return _has_plain_times(fmt, tables) and _has_plain_numbers(fmt, tables)
 
     @cached_property
     def _family(self) -> str | None:
         """All that decoding depends on. The check of `--percent` needs each file on its own."""
-        if (form := self.form) is None or form.given.percent:
+        if (fmt := self.fmt) is None or fmt.given.percent:
             return None
-        columns = form.columns if form.format == "csv" else None
-        return repr((form.format, form.guesses, form.cut, form.layout, form.partition, columns))
+        columns = fmt.columns if fmt.format == "csv" else None
+        return repr((fmt.format, fmt.guesses, fmt.cut, fmt.layout, fmt.partition, columns))
 
 
-def _has_plain_times(form: FileFormat, tables: list[RecordTable]) -> bool:
+def _has_plain_times(fmt: FileFormat, tables: list[RecordTable]) -> bool:
     """Whether all times of the same kinds would be inferred to have the same notation."""
-    if form.given.time_format or not form.layout.time:
+    if fmt.given.time_format or not fmt.layout.time:
         return True
-    if (kinds := _kinds(tables, form.layout.time[:1])) == {DATE}:
+    if (kinds := _kinds(tables, fmt.layout.time[:1])) == {DATE}:
         return True
-    if form.layout.time[0] in [(FILE,), *(step.field for step in form.layout.steps)]:
-        return bool(kinds and form.given.time_unit)  # The outline says nothing of these cells.
+    if fmt.layout.time[0] in [(FILE,), *(step.field for step in fmt.layout.steps)]:
+        return bool(kinds and fmt.given.time_unit)  # The outline says nothing of these cells.
     if not kinds:
         return True
-    are_numbers = len(form.layout.time) == 1 and all(isinstance(kind, int) for kind in kinds)
+    are_numbers = len(fmt.layout.time) == 1 and all(isinstance(kind, int) for kind in kinds)
     has_one_unit = len(kinds) == 1 and kinds.isdisjoint(_TELLING_DIGITS)
-    if form.given.where or form.given.filter:  # A unit is noted only if some row is kept.
+    if fmt.given.where or fmt.given.filter:  # A unit is noted only if some row is kept.
         has_one_unit = kinds == {_DIGITS_OF_SECONDS}
-    return are_numbers and (has_one_unit or form.given.time_unit is not None)
+    return are_numbers and (has_one_unit or fmt.given.time_unit is not None)
 
 
-def _has_plain_numbers(form: FileFormat, tables: list[RecordTable]) -> bool:
+def _has_plain_numbers(fmt: FileFormat, tables: list[RecordTable]) -> bool:
     """Whether no values and scores of the same kinds could have a decimal comma or a unit."""
-    if form.format != "csv" or form.given.decimal:
+    if fmt.format != "csv" or fmt.given.decimal:
         return True
-    fields = [*filter(None, [() if form.given.labels else form.layout.value, *form.layout.scores])]
-    return form.options.separator != ";" and OTHER not in _kinds(tables, fields)
+    fields = [*filter(None, [() if fmt.given.labels else fmt.layout.value, *fmt.layout.scores])]
+    return fmt.options.separator != ";" and OTHER not in _kinds(tables, fields)
 
 
 def _kinds(tables: list[RecordTable], fields: Sequence[Field]) -> set[str | int]:
@@ -177,7 +177,7 @@ def _kinds(tables: list[RecordTable], fields: Sequence[Field]) -> set[str | int]
 class FramedFile(NamedTuple):
     """A whole small file, cut into records. One without a `family` must be decoded on its own."""
 
-    form: FileFormat
+    fmt: FileFormat
     family: str | None
     chunk: Chunk | None
 
@@ -216,14 +216,14 @@ def decode_together(
 
 def _decode(files: Sequence[FramedFile]) -> JoinedFiles | None:
     """Decode files of one family as one table. None if that gives a note or an error."""
-    form, chunks = files[0].form, [file.chunk for file in files]
+    fmt, chunks = files[0].fmt, [file.chunk for file in files]
     if any(chunk is not None and (chunk.broken or chunk.notes) for chunk in chunks):
         return None
-    joined, owners, own_numbers = Chunk.joined(chunks, first := form.first_line)
-    names = pa.array([file.form.name for file in files], pa.string())
-    builder, batches, parsed = ItemBuilder(form), [], np.zeros(len(files), np.int64)
+    joined, owners, own_numbers = Chunk.joined(chunks, first := fmt.first_line)
+    names = pa.array([file.fmt.name for file in files], pa.string())
+    builder, batches, parsed = ItemBuilder(fmt), [], np.zeros(len(files), np.int64)
     try:
-        for table in TextReader(form).parse(joined) if len(joined) else ():
+        for table in TextReader(fmt).parse(joined) if len(joined) else ():
             table.files = lambda numbers: names.take(owners[numbers - first])
             np.add.at(parsed, owners[table.source.numbers[table.records] - first], 1)
             batches.append(builder.add(table))

@@ -32,11 +32,11 @@ class FileRange:
     `packing` says what must be undone to get text: gzip, zstd, workbook, or one of
     `conversion.KINDS`. Such a file is always one range.
 
-    Small text files with the same `family` can be decoded as one table.
+    `family` describes a small text file's format. Files that share it can be decoded as one table.
     """
 
     path: str
-    form: FileFormat
+    fmt: FileFormat
     size: int
     packing: str | None = None
     start: int = 0
@@ -59,29 +59,29 @@ class FileRange:
         """
         sizes = chain([first_block or block], repeat(block))
         cells = max(1, (first_block or block) // _BYTES_PER_CELL)
-        with open_file(self.path, self.form.given.beam_flags) as file:
-            if self.form.format == "parquet":
+        with open_file(self.path, self.fmt.given.beam_flags) as file:
+            if self.fmt.format == "parquet":
                 yield from columnar.read_parquet(
-                    file, self.form, self.start, self.stop, self.line, cells
+                    file, self.fmt, self.start, self.stop, self.line, cells
                 )
-            elif self.form.format in columnar.KINDS:
-                yield from columnar.read_batches(file, self.form, cells)
+            elif self.fmt.format in columnar.KINDS:
+                yield from columnar.read_batches(file, self.fmt, cells)
             elif self.packing == "workbook":
-                ((_, text),) = workbook.sheets(file, self.form.options.sheet)
+                ((_, text),) = workbook.sheets(file, self.fmt.options.sheet)
                 yield from self._text_tables(io.BytesIO(text), sizes)
             else:
                 yield from self._text_tables(file, sizes)
 
     def _text_tables(self, file: IO[bytes], sizes: Iterator[int]) -> Iterator[RecordTable]:
-        reader = TextReader(self.form, self.line)
+        reader = TextReader(self.fmt, self.line)
         position = file.seek(self.start)
         if self.packing in (None, "workbook"):
             stop = math.inf if self.stop is None else self.stop
             texts = _plain_blocks(file, sizes, stop, cheap_seeks=not is_remote(self.path))
         elif self.packing in conversion.KINDS:
-            texts = conversion.blocks(self.packing, self.form.name, file, sizes)
+            texts = conversion.blocks(self.packing, self.fmt.name, file, sizes)
         else:
-            texts = Decompressor(self.form.name, self.packing).blocks(file, sizes)
+            texts = Decompressor(self.fmt.name, self.packing).blocks(file, sizes)
         for text in texts:
             for table in reader.feed(text):
                 table.size, position = file.tell() - position, file.tell()
@@ -90,7 +90,7 @@ class FileRange:
 
 
 def head_of(file: IO[bytes], decompressor: Decompressor, size: int) -> bytes:
-    """The first `size` bytes of the file's contents, after any hole of NULs at its start."""
+    """The first `size` bytes of the file's contents, with a leading run of NULs cut short."""
     head = b""
     for block in decompressor.blocks(file, repeat(size)):
         head = shorten_hole(head + block)

@@ -1,4 +1,8 @@
-"""Suggests input flags for a file that the given flags misread: samples it, and runs the trials."""
+"""Suggests input flags for a file that the given flags misread.
+
+A *reading* is one choice of flags. `try_readings` proposes some from the file's first records, and
+each gets a *trial*: it is used to read those records, to see whether it fits.
+"""
 
 from __future__ import annotations
 
@@ -45,22 +49,22 @@ def advice_for(inputs: Sequence[str], options: ReadOptions, need_time: bool) -> 
     return next((advice for advice in found if advice.readings), Advice())
 
 
-def is_doubtful(form: FileFormat) -> bool:
+def is_doubtful(fmt: FileFormat) -> bool:
     """Whether the file is read by default names, and a likely score or label goes unused."""
-    given, layout = form.given, form.layout
+    given, layout = fmt.given, fmt.layout
     if given.value or given.prob or given.dist or given.outcomes or given.certain:
         return False
     if not layout.has_prob:
-        return bool(layout.score_warnings(form.names))
-    unlabelled = not (layout.has_value or matches(layout.dist, form.names))
-    return unlabelled and any(label_rank(name) > 2 for name in form.names)
+        return bool(layout.score_warnings(fmt.names))
+    unlabelled = not (layout.has_value or matches(layout.dist, fmt.names))
+    return unlabelled and any(label_rank(name) > 2 for name in fmt.names)
 
 
-def warnings_for(path: str, form: FileFormat) -> list[str]:
+def warnings_for(path: str, fmt: FileFormat) -> list[str]:
     """Warnings that name other flags for a doubtful file, unless those read it the same way."""
-    advice = _advice(path, form.given, form.need_time)
+    advice = _advice(path, fmt.given, fmt.need_time)
     prob = (advice.changes or {}).get("prob", "")
-    is_same = advice.changes == {"prob": prob} and matches(form.layout.prob, [prob])
+    is_same = advice.changes == {"prob": prob} and matches(fmt.layout.prob, [prob])
     return [] if is_same else advice.warnings
 
 
@@ -78,10 +82,10 @@ def _trial(path: str, need_time: bool, options: ReadOptions) -> ReadResult:
     """Read the file's first records with the given options."""
     batches = [ReadResult.empty(need_time)]
     for file_range in inspect_file(path, path, options, need_time, split_bytes=1 << 62):
-        builder = ItemBuilder(file_range.form)
+        builder = ItemBuilder(file_range.fmt)
         for table in file_range.tables(_SAMPLE_BYTES, first_block=1 << 16):
             batches.append(builder.add(table))
-            if sum(batch.tally.used + batch.tally.rejected for batch in batches) >= _SAMPLE_ROWS:
+            if sum(batch.counts.used + batch.counts.rejected for batch in batches) >= _SAMPLE_ROWS:
                 break
         batches.append(builder.finish())
     return ReadResult.concat(batches)
@@ -101,30 +105,30 @@ def _sample(file: IO[bytes], blank: FileFormat) -> tuple[ReadOptions, list[Any]]
     else:
         head = head_of(file, Decompressor(blank.name, kind), _SAMPLE_BYTES)
     complete = len(head) < _SAMPLE_BYTES
-    form, text = decoded(blank, head, complete)
-    if kind in conversion.KINDS or holds_json(form, text):
+    fmt, text = decoded(blank, head, complete)
+    if kind in conversion.KINDS or holds_json(fmt, text):
         values = json_values(text[start_of(text) :].decode(errors="replace"))
         return given, list(islice(values, _SAMPLE_ROWS))
-    return _rows(form, text, complete)
+    return _rows(fmt, text, complete)
 
 
-def _rows(form: FileFormat, text: bytes, complete: bool) -> tuple[ReadOptions, list[Any]]:
+def _rows(fmt: FileFormat, text: bytes, complete: bool) -> tuple[ReadOptions, list[Any]]:
     """The first rows of a table by column name, and the options, which may gain `no_header`."""
     try:
-        found = sniff_csv(form, text, complete)
+        found = sniff_csv(fmt, text, complete)
         # A first row that holds a fraction is a record, not a header.
         is_data = found and any((number(name) or 0) % 1 for name in found.columns or ())
     except MissingColumn:  # The first row ends in numbers.
         found, is_data = None, True
     if is_data:
-        return _rows(replace(form, given=replace(form.given, no_header=True)), text, complete)
+        return _rows(replace(fmt, given=replace(fmt.given, no_header=True)), text, complete)
     if found is None:
-        return form.given, []
+        return fmt.given, []
     separator, quote = found.options.separator or ",", found.options.quote
     text = squeeze_spaces(text) if separator == " " else text
     if (chunk := csv_framer("", separator, quote).feed(text, complete)) is None:
-        return form.given, []
+        return fmt.given, []
     lines = chunk.records(np.flatnonzero(chunk.numbers >= found.first_line)[:_SAMPLE_ROWS])
     lines = map(double_quotes, lines) if quote == "backslash" else lines
     rows = (split_cells(line.decode(errors="replace"), separator, quote) for line in lines)
-    return form.given, [dict(zip(found.columns or (), row, strict=False)) for row in rows]
+    return fmt.given, [dict(zip(found.columns or (), row, strict=False)) for row in rows]

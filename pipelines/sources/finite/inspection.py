@@ -75,20 +75,20 @@ def inspect_file(
                 file, FileRange(path, replace(unknown, format=packing), size), split_bytes
             )
         if packing == "workbook":
-            form = _sniff_sheets(file, unknown)
+            fmt = _sniff_sheets(file, unknown)
         elif packing in conversion.KINDS:
             head = conversion.head(packing, name, file, 2 * _SAMPLES[1])
             given = replace(options, input_format="jsonl", encoding="utf-8")
-            form = _sniff_text(io.BytesIO(head), None, replace(unknown, given=given))
+            fmt = _sniff_text(io.BytesIO(head), None, replace(unknown, given=given))
         else:
-            form = _sniff_text(file, packing, unknown)
-        if form is None:
+            fmt = _sniff_text(file, packing, unknown)
+        if fmt is None:
             return []
         if not packing:
             file.seek(max(0, size - _TAIL_BYTES))
-            form = _warn_of_totals(form, file.read())
-        whole = _with_notation(FileRange(path, form, size, packing))
-        if packing or form.format == "json" or not is_utf8(form.options.encoding):
+            fmt = _warn_of_totals(fmt, file.read())
+        whole = _with_notation(FileRange(path, fmt, size, packing))
+        if packing or fmt.format == "json" or not is_utf8(fmt.options.encoding):
             return [whole]
         return _split_at(whole, _text_cuts(file, whole, split_bytes) if size > split_bytes else [])
 
@@ -109,27 +109,27 @@ class Inspector:
 
         def singly() -> FileFormat | None:
             ranges.extend(inspect_file(path, name, *self._settings))
-            return ranges[0].form if ranges else None
+            return ranges[0].fmt if ranges else None
 
-        form, family, _ = self._formats.infer(name, data, singly)
-        return ranges or ([FileRange(path, form, len(data), family=family)] if form else [])
+        fmt, family, _ = self._formats.infer(name, data, singly)
+        return ranges or ([FileRange(path, fmt, len(data), family=family)] if fmt else [])
 
 
 def check_scores(file_range: FileRange) -> FileRange:
     """Refuse log-probabilities that are not declared, and add any warning about the scores."""
     tables = islice(file_range.tables(_SAMPLES[1], first_block=_SAMPLES[0]), _EARLY_TABLES)
-    if file_range.form.layout.has_prob and (first := next(filter(len, tables), None)):
-        return replace(file_range, form=check_scale(file_range.form, first))
+    if file_range.fmt.layout.has_prob and (first := next(filter(len, tables), None)):
+        return replace(file_range, fmt=check_scale(file_range.fmt, first))
     return file_range
 
 
 def _with_notation(file_range: FileRange) -> FileRange:
     """The range, with the notation of its numbers and times inferred from its first records."""
-    form = file_range.form
-    _ = form.layout  # Raises if a column is missing.
-    if form.format == "csv" or form.layout.time or form.layout.steps:
-        form = infer_notation(form, file_range.tables(_SAMPLES[1], first_block=_SAMPLES[0]))
-    return replace(file_range, form=form)
+    fmt = file_range.fmt
+    _ = fmt.layout  # Raises if a column is missing.
+    if fmt.format == "csv" or fmt.layout.time or fmt.layout.steps:
+        fmt = infer_notation(fmt, file_range.tables(_SAMPLES[1], first_block=_SAMPLES[0]))
+    return replace(file_range, fmt=fmt)
 
 
 def _sniff_text(file: IO[bytes], compression: str | None, unknown: FileFormat) -> FileFormat | None:
@@ -145,7 +145,7 @@ def _sniff_text(file: IO[bytes], compression: str | None, unknown: FileFormat) -
         head = sample(size)
         complete = len(head) < size
         try:
-            form = sniff(unknown, head, complete or size == _SAMPLES[-1])
+            fmt = sniff(unknown, head, complete or size == _SAMPLES[-1])
         except MissingColumn:
             if complete or size == _SAMPLES[-1]:
                 raise
@@ -156,9 +156,9 @@ def _sniff_text(file: IO[bytes], compression: str | None, unknown: FileFormat) -
                 raise
         else:
             # Whether tabs come with quoting shows only where there is a quote.
-            early = form and size == _SAMPLES[0] and form.options.separator == "\t"
-            if complete or (form is not None and not early):
-                return form
+            early = fmt and size == _SAMPLES[0] and fmt.options.separator == "\t"
+            if complete or (fmt is not None and not early):
+                return fmt
     raise UsageError(f"found no record in the first {MAX_RECORD_BYTES >> 20} MiB, a record's limit")
 
 
@@ -172,8 +172,8 @@ def _sniff_sheets(file: IO[bytes], unknown: FileFormat) -> FileFormat | None:
     for sheet, text in workbook.sheets(file, given.sheet):
         count += 1
         try:
-            if form := _sniff_text(io.BytesIO(text), None, replace(unknown, given=given)):
-                found[sheet] = _warn_of_totals(form, text)
+            if fmt := _sniff_text(io.BytesIO(text), None, replace(unknown, given=given)):
+                found[sheet] = _warn_of_totals(fmt, text)
         except UsageError as error:
             errors.append(f"sheet {sheet!r}: {error}")
     if not found:
@@ -184,30 +184,30 @@ def _sniff_sheets(file: IO[bytes], unknown: FileFormat) -> FileFormat | None:
     note = f"read the sheet {sheet!r} (--sheet)" if count > 1 else None
     if others:
         note = f"warning: {note}, and not {', '.join(map(repr, others))}"
-    form = found[sheet].guess(note, sheet=sheet)
+    fmt = found[sheet].guess(note, sheet=sheet)
     if workbook.has_error_cells(file):
-        return form.guess("warning: cells that hold an error, such as #DIV/0!, are read as empty")
-    return form
+        return fmt.guess("warning: cells that hold an error, such as #DIV/0!, are read as empty")
+    return fmt
 
 
-def _warn_of_totals(form: FileFormat, tail: bytes) -> FileFormat:
+def _warn_of_totals(fmt: FileFormat, tail: bytes) -> FileFormat:
     """Warn if the last row looks like a total. It is still read, as a key may be called Total."""
     last = tail[-_TAIL_BYTES:].rstrip(b"\r\n\t ,;|").rpartition(b"\n")[2].decode(errors="replace")
-    if form.format != "csv" or not is_total(split_cells(last, form.options.separator or ",")):
-        return form
-    return form.guess("warning: the last row looks like a total; if it is one, delete it")
+    if fmt.format != "csv" or not is_total(split_cells(last, fmt.options.separator or ",")):
+        return fmt
+    return fmt.guess("warning: the last row looks like a total; if it is one, delete it")
 
 
 def _columnar_ranges(file: IO[bytes], file_range: FileRange, split_bytes: int) -> list[FileRange]:
     """The ranges of a Parquet, Arrow, ORC or `.npy` file. Only Parquet has more than one."""
-    with columnar.explain_errors(file_range.form.name):
-        if file_range.form.format == "parquet":
+    with columnar.explain_errors(file_range.fmt.name):
+        if file_range.fmt.format == "parquet":
             parquet = columnar.parquet_file(file)
             schema, cuts = parquet.schema_arrow, [*_parquet_cuts(parquet, file_range, split_bytes)]
         else:
-            schema, cuts = columnar.open_batches(file_range.form.format, file)[0], []
-        form = replace(file_range.form, columns=tuple(paths(pa.struct(schema))))
-    return _split_at(_with_notation(replace(file_range, form=form)), cuts)
+            schema, cuts = columnar.open_batches(file_range.fmt.format, file)[0], []
+        fmt = replace(file_range.fmt, columns=tuple(paths(pa.struct(schema))))
+    return _split_at(_with_notation(replace(file_range, fmt=fmt)), cuts)
 
 
 def _parquet_cuts(parquet: Any, whole: FileRange, split_bytes: int) -> Iterator[_Cut]:
@@ -229,7 +229,7 @@ def _text_cuts(file: IO[bytes], file_range: FileRange, split_bytes: int) -> Iter
     The reader's own framer makes it, at a small fraction of the cost of parsing.
     """
     step = file_range.size / round(file_range.size / split_bytes)
-    framer, position, last = line_framer(file_range.form), 0, 0
+    framer, position, last = line_framer(file_range.fmt), 0, 0
     file.seek(0)
     while last + 1.5 * step < file_range.size and (
         data := file.read(min(_SCAN_BYTES, split_bytes))
@@ -243,7 +243,7 @@ def _text_cuts(file: IO[bytes], file_range: FileRange, split_bytes: int) -> Iter
 
 def _split_at(whole: FileRange, cuts: Iterable[_Cut]) -> list[FileRange]:
     """Divide a whole file's range at the cuts."""
-    if whole.form.layout.item and whole.form.layout.records:
+    if whole.fmt.layout.item and whole.fmt.layout.records:
         return [whole]  # An item may end inside a record, where no cut can fall.
     bounds = pairwise([(0, 1, 0), *cuts, (None, None, whole.size)])
     return [

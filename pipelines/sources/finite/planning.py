@@ -66,40 +66,44 @@ def plan(
     inputs: Sequence[str],
     options: ReadOptions,
     need_time: bool = False,
-    spool: Path | None = None,
+    staging_dir: Path | None = None,
     split_bytes: int = SPLIT_BYTES,
     block_bytes: int = BLOCK_BYTES,
 ) -> ScanPlan:
     """List and inspect the inputs, and pack their ranges into splits of about `split_bytes`.
 
-    Input that cannot seek, such as `-`, is first copied into the folder `spool`. A split is read
-    `block_bytes` at a time. With `need_time`, a file must have a time column.
+    Input that cannot seek, such as `-`, is first copied into the folder `staging_dir`. A split is
+    read `block_bytes` at a time. With `need_time`, a file must have a time column.
     """
     notes: _Notes = defaultdict(list)
     files = _expand(inputs, options.beam_flags, notes)
     options = with_truth_table(options)
-    ranges_of = _inspect_all(files, options, need_time, spool, split_bytes)
+    ranges_of = _inspect_all(files, options, need_time, staging_dir, split_bytes)
     ranges = [file_range for found in ranges_of.values() for file_range in found]
     # Like files share one report, which is worked out from the first of them.
     firsts: dict[object, tuple[FileRange, list[str]]] = {}
     for name, found in ranges_of.items():
         report = ["warning: it holds no records"]
         if found:
-            first, form = found[0], found[0].form
-            key = (first.family, form.columns, form.notes) if first.family else name
-            _, report = firsts[key] = firsts.get(key) or (first, form.report())
+            first, fmt = found[0], found[0].fmt
+            key = (first.family, fmt.columns, fmt.notes) if first.family else name
+            _, report = firsts[key] = firsts.get(key) or (first, fmt.report())
         for note in report:
             notes[note].append(name)
-    if doubtful := next((first for first, _ in firsts.values() if is_doubtful(first.form)), None):
-        for note in warnings_for(doubtful.path, doubtful.form):
-            notes[note].append(doubtful.form.name)
+    if doubtful := next((first for first, _ in firsts.values() if is_doubtful(first.fmt)), None):
+        for note in warnings_for(doubtful.path, doubtful.fmt):
+            notes[note].append(doubtful.fmt.name)
     lines = [f"{_abbreviated(names)}: {note}" for note, names in notes.items() if names]
     splits = [Split(group, block_bytes) for group in _pack(ranges, split_bytes)]
     return ScanPlan(splits, files, lines)
 
 
 def _inspect_all(
-    files: list[str], options: ReadOptions, need_time: bool, spool: Path | None, split_bytes: int
+    files: list[str],
+    options: ReadOptions,
+    need_time: bool,
+    staging_dir: Path | None,
+    split_bytes: int,
 ) -> dict[str, list[FileRange]]:
     """Each file's ranges, by its name.
 
@@ -114,7 +118,7 @@ def _inspect_all(
         try:
             data = None if file == "-" else read_small(file, SMALL_BYTES)
             if data is None or compression_of(data):
-                path, data = _seekable(file, options.beam_flags, spool), None
+                path, data = _seekable(file, options.beam_flags, staging_dir), None
             else:
                 path = os.path.join(os.getcwd(), file)  # noqa: PTH109, PTH118 (which are faster)
             ranges_of[name] = found = inspector.inspect(path, name, data)
@@ -128,7 +132,7 @@ def _inspect_all(
             mismatched[name] = path, error
             if len(mismatched) > _MAX_MISMATCHES and not with_records:
                 break
-    guessed = {found[0].form.guesses.get("records") for found in ranges_of.values() if found}
+    guessed = {found[0].fmt.guesses.get("records") for found in ranges_of.values() if found}
     at_lists = [
         Inspector(replace(options, records=records), False, SPLIT_BYTES)
         for records in filter(None, guessed)
@@ -223,34 +227,36 @@ def _explain_no_match(pattern: str) -> str:
     return f"no such file: {pattern}{hint}"
 
 
-def _seekable(file: str, beam_flags: BeamFlags, spool: Path | None) -> str:
+def _seekable(file: str, beam_flags: BeamFlags, staging_dir: Path | None) -> str:
     """A path at which workers can read the file at any offset, from any working directory.
 
-    Pipes are copied into `spool`, and so are compressed binary formats, once decompressed.
+    Pipes are copied into `staging_dir`, and so are compressed binary formats, once decompressed.
     """
     if file == "-":
         if sys.stdin is None or sys.stdin.isatty():
             raise UsageError("nothing is piped in; give a file, or --follow to type records")
-        file = _copy(iter(lambda: sys.stdin.buffer.read(1 << 20), b""), spool)
+        file = _copy(iter(lambda: sys.stdin.buffer.read(1 << 20), b""), staging_dir)
     elif not is_remote(file) and not Path(file).is_file():
         with open_file(file) as pipe:
-            file = _copy(iter(lambda: pipe.read(1 << 20), b""), spool)
+            file = _copy(iter(lambda: pipe.read(1 << 20), b""), staging_dir)
     with open_file(file, beam_flags) as packed:
         compression = compression_of(packed.read(4))
         if compression and binary_format(head_of(packed, Decompressor(file, compression), 4096)):
-            return _copy(Decompressor(file, compression).blocks(packed, repeat(1 << 20)), spool)
+            return _copy(
+                Decompressor(file, compression).blocks(packed, repeat(1 << 20)), staging_dir
+            )
     return file if is_remote(file) else str(Path(file).absolute())
 
 
-def _copy(data: Iterable[bytes], spool: Path | None) -> str:
-    """Write the data to a new file in `spool`, and return its path."""
-    if spool is None:
+def _copy(data: Iterable[bytes], staging_dir: Path | None) -> str:
+    """Write the data to a new file in `staging_dir`, and return its path."""
+    if staging_dir is None:
         raise UsageError("it must be copied before it can be read; give it as a plain file")
     try:
-        with tempfile.NamedTemporaryFile(dir=spool, prefix="input-", delete=False) as copy:
+        with tempfile.NamedTemporaryFile(dir=staging_dir, prefix="input-", delete=False) as copy:
             copy.writelines(data)
     except OSError as error:
-        free = shutil.disk_usage(spool).free >> 20
+        free = shutil.disk_usage(staging_dir).free >> 20
         raise UsageError(
             f"cannot keep a copy ({error.strerror}; {free:,} MiB free); point TMPDIR elsewhere"
         ) from None

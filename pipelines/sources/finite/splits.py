@@ -62,7 +62,7 @@ def read_split(split: Split) -> Iterator[ReadResult]:
 
 
 def _read_ranges(split: Split) -> Iterator[ReadResult]:
-    """Read the ranges in order, with neighbouring small files of one family as one table."""
+    """Read the ranges in order, with neighbouring small files of the same format as one table."""
     for run, joined in decode_together(list(map(_framed, split.ranges))):
         ranges = split.ranges[run.start : run.stop]
         if joined:
@@ -74,27 +74,27 @@ def _read_ranges(split: Split) -> Iterator[ReadResult]:
 
 
 def _framed(file_range: FileRange) -> FramedFile:
-    """The file's records, if it has a family and is still as it was when it was inspected."""
-    form, family = file_range.form, file_range.family
+    """A small file cut into records, if it may be decoded with others and has kept its size."""
+    fmt, family = file_range.fmt, file_range.family
     if family and (data := read_small(file_range.path, SMALL_BYTES)):
         with contextlib.suppress(ProbstreamError):  # Reading it on its own will raise this again.
             if len(data) == file_range.size:
-                return FramedFile(form, family, framer_for(form).feed(data, final=True))
-    return FramedFile(form, None, None)
+                return FramedFile(fmt, family, framer_for(fmt).feed(data, final=True))
+    return FramedFile(fmt, None, None)
 
 
 def _read_range(file_range: FileRange, block: int) -> Iterator[ReadResult]:
     """Read one range. Its batches' notes name the file, and their sizes add up to the range's."""
-    builder, left = ItemBuilder(file_range.form), file_range.size
-    if file_range.form.layout.frame:
+    builder, left = ItemBuilder(file_range.fmt), file_range.size
+    if file_range.fmt.layout.frame:
         batches = _whole_frames(file_range, block, builder)
-    elif file_range.form.layout.item:
+    elif file_range.fmt.layout.item:
         batches = map(builder.add, _whole_items(file_range, block))
     else:
         batches = map(builder.add, file_range.tables(block))
 
     def labelled(batch: ReadResult, size: int) -> ReadResult:
-        batch.size, batch.notes = size, [f"{file_range.form.name}: {note}" for note in batch.notes]
+        batch.size, batch.notes = size, [f"{file_range.fmt.name}: {note}" for note in batch.notes]
         return batch
 
     for batch in batches:
@@ -108,7 +108,7 @@ def _coalesce(batches: Iterable[ReadResult], max_bytes: int) -> Iterator[ReadRes
     buffer: list[ReadResult] = []
     total = 0
     for batch in batches:
-        weight = batch.size + _RECORD_BYTES * batch.tally.read
+        weight = batch.size + _RECORD_BYTES * batch.counts.read
         weight += _ALTERNATIVE_BYTES * batch.events.items.tuples
         if buffer and total + weight > max_bytes:
             yield ReadResult.concat(buffer)
@@ -123,12 +123,13 @@ def _coalesce(batches: Iterable[ReadResult], max_bytes: int) -> Iterator[ReadRes
 
 
 def _whole_frames(file_range: FileRange, block: int, builder: ItemBuilder) -> Iterator[ReadResult]:
-    """Read the frames that begin in a range, with both its ends moved forward by a frame's gap.
+    """Read the frames (`--frame`) that begin in a range, so that no frame is divided.
 
-    The rows before the new start show which frames began earlier, and those after the new end are
-    read until the range's own frames are complete.
+    Both ends of the range move forward by the gap allowed between two rows of a frame. The rows
+    before the new start show which frames began earlier, and those after the new end are read
+    until the range's own frames are complete.
     """
-    gap, tables, stop = max_gap(file_range.form), file_range.tables(block), math.inf
+    gap, tables, stop = max_gap(file_range.fmt), file_range.tables(block), math.inf
     first = file_range.line + gap if file_range.start else 0
     if file_range.next_line is not None:
         stop = file_range.next_line + gap
@@ -155,7 +156,7 @@ def _whole_items(file_range: FileRange, block: int) -> Iterator[RecordTable]:
         if first == math.inf and file_range.next_line is not None:
             # At most one item lies in this range, so the second begins in a later one.
             if not any(
-                map(len, map(ColumnMapper(file_range.form).select, file_range.tables(block)))
+                map(len, map(ColumnMapper(file_range.fmt).select, file_range.tables(block)))
             ):
                 return  # Both ends move to the same place.
             first = _second_item_line(
@@ -163,9 +164,8 @@ def _whole_items(file_range: FileRange, block: int) -> Iterator[RecordTable]:
             )
     for table in file_range.tables(block):
         yield table.between(first, math.inf)
-    if (
-        file_range.next_line is not None
-    ):  # Likewise, the next range's first item belongs to this one.
+    # Likewise, the next range's first item belongs to this one.
+    if file_range.next_line is not None:
         stop = _second_item_line(file_range, file_range.remainder().tables(peek))
         for table in file_range.remainder().tables(peek):
             if len(table.source.numbers) and table.source.numbers[0] >= stop:
@@ -175,9 +175,9 @@ def _whole_items(file_range: FileRange, block: int) -> Iterator[RecordTable]:
 
 def _second_item_line(file_range: FileRange, tables: Iterable[RecordTable]) -> float:
     """The line or row on which the tables' second item begins, or infinity if there is none."""
-    shaper, first = ColumnMapper(file_range.form), None
-    for table in filter(len, map(shaper.select, tables)):
-        identities = shaper.identities(table, {})
+    mapper, first = ColumnMapper(file_range.fmt), None
+    for table in filter(len, map(mapper.select, tables)):
+        identities = mapper.identities(table, {})
         first = identities[0] if first is None else first
         if len(others := np.flatnonzero(to_mask(pc.not_equal(identities, first)))):
             return int(table.source.numbers[table.records[others[0]]])

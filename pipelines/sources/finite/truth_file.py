@@ -83,12 +83,12 @@ def _labelled_rows(
     file_range: FileRange, problems: list[str]
 ) -> Iterator[tuple[str, _Labels, Origins, int]]:
     """The id and the labels of each good row that has any, and where that row is in `Origins`."""
-    form = file_range.form
-    id_field, *fields = form.layout.key
-    for table in map(ColumnMapper(form).select, file_range.tables()):
+    fmt = file_range.fmt
+    id_field, *fields = fmt.layout.key
+    for table in map(ColumnMapper(fmt).select, file_range.tables()):
         faults: Faults = {}
         ids, origins = id_texts(table.column(id_field)), Origins((table.source, table.records))
-        columns = [_label_texts(table.column(field), form, faults) for field in fields]
+        columns = [_label_texts(table.column(field), fmt, faults) for field in fields]
         for row, (one, *labels) in enumerate(zip(ids.to_pylist(), *columns, strict=True)):
             if row not in faults and any(labels):
                 if one:
@@ -103,13 +103,13 @@ def _labelled_rows(
         ]
 
 
-def _label_texts(column: Column, form: FileFormat, faults: Faults) -> list[str | None]:
+def _label_texts(column: Column, fmt: FileFormat, faults: Faults) -> list[str | None]:
     """A column's cells as text, with numbers in plain notation and lists as JSON."""
     if isinstance(column, list) or pa.types.is_nested(column.type):
         cells = column if isinstance(column, list) else column.to_pylist()
         column = [json.dumps(c, default=cell_text) if type(c) is list else c for c in cells]
-    elif form.format == "csv" and not form.options.labels:
-        column = plain(normalize_values(column, form.options.decimal, faults))
+    elif fmt.format == "csv" and not fmt.options.labels:
+        column = plain(normalize_values(column, fmt.options.decimal, faults))
     return as_plain_text(column, "the truth", faults).to_pylist()
 
 

@@ -100,11 +100,11 @@ def first_rows(kind: str, file: IO[bytes], most: int) -> list[dict[str, Any]]:
 
 
 def open_batches(
-    kind: str, file: IO[bytes], form: FileFormat | None = None, batch_rows: int = 1000
+    kind: str, file: IO[bytes], fmt: FileFormat | None = None, batch_rows: int = 1000
 ) -> tuple[pa.Schema, Iterator[pa.RecordBatch]]:
     """A file's schema, and its batches, which are decoded as they are asked for.
 
-    The batches have at least the columns that `form` needs. `batch_rows` applies only to Parquet.
+    The batches have at least the columns that `fmt` needs. `batch_rows` applies only to Parquet.
     """
     file.seek(0)
     if kind == "parquet":
@@ -126,10 +126,10 @@ def open_batches(
         reader = pa.ipc.open_file(file)
         schema, count = reader.schema, reader.num_record_batches
         read = _arrow_reader(file, schema)
-    if form is None:
+    if fmt is None:
         return schema, (read(number, schema.names) for number in range(count))
-    names = _wanted_columns(form, schema)
-    parts = (_read_part(form.name, partial(read, number), names) for number in range(count))
+    names = _wanted_columns(fmt, schema)
+    parts = (_read_part(fmt.name, partial(read, number), names) for number in range(count))
     return schema, chain.from_iterable(parts)
 
 
@@ -173,15 +173,15 @@ def _concatenated(first: Any, file: IO[bytes]) -> Iterator[pa.RecordBatch]:
 
 
 def read_parquet(
-    file: IO[bytes], form: FileFormat, start: int, stop: int | None, row: int, most: int
+    file: IO[bytes], fmt: FileFormat, start: int, stop: int | None, row: int, most: int
 ) -> Iterator[RecordTable]:
     """Read the row groups `start` to `stop`, of which the first begins with row number `row`.
 
     `_batch_rows` sizes the tables from `most`. A column with a long dictionary makes them larger.
     """
-    with explain_errors(form.name):
+    with explain_errors(fmt.name):
         parquet = parquet_file(file)
-        metadata, names = parquet.metadata, _wanted_columns(form, parquet.schema_arrow)
+        metadata, names = parquet.metadata, _wanted_columns(fmt, parquet.schema_arrow)
         row_bytes = file.seek(0, io.SEEK_END) / max(1, metadata.num_rows)
         groups = list(range(metadata.num_row_groups))[start:stop]
         if not groups:
@@ -203,11 +203,11 @@ def read_parquet(
             # About `size` rows to a batch, with no small batch left over at the end.
             even = -(-rows // max(1, round(rows / size))) or 1
             if in_bands:
-                batches = _parquet_in_bands(form.name, parquet, run[0], names, leaves, even)
+                batches = _parquet_in_bands(fmt.name, parquet, run[0], names, leaves, even)
             else:
                 batches = parquet.iter_batches(even, run, names, use_threads=False)
             for batch in batches:
-                yield from _tables(form, batch, row, row_bytes)
+                yield from _tables(fmt, batch, row, row_bytes)
                 row += len(batch)
 
 
@@ -224,17 +224,17 @@ def _parquet_in_bands(
         yield from (batch.slice(start, rows) for start in range(0, len(batch), rows))
 
 
-def read_batches(file: IO[bytes], form: FileFormat, most: int) -> Iterator[RecordTable]:
+def read_batches(file: IO[bytes], fmt: FileFormat, most: int) -> Iterator[RecordTable]:
     """Read an Arrow, ORC or `.npy` file, in tables that `_batch_rows` sizes from `most`."""
-    with explain_errors(form.name):
-        schema, batches = open_batches(form.format, file, form)
-        names, row = _wanted_columns(form, schema), 1
+    with explain_errors(fmt.name):
+        schema, batches = open_batches(fmt.format, file, fmt)
+        names, row = _wanted_columns(fmt, schema), 1
         for whole in filter(len, batches):
             batch = _validated(whole.select(names))
             leaves = (leaf for column in batch.columns for leaf in _struct_leaves(column))
             step = _batch_rows(most, [leaf_values(leaf) / len(batch) for leaf in leaves])
             for start in range(0, len(batch), step):
-                yield from _tables(form, batch.slice(start, step), row + start)
+                yield from _tables(fmt, batch.slice(start, step), row + start)
             row += len(batch)
 
 
@@ -281,12 +281,12 @@ def _held_bytes(group: Any, leaves: list[int]) -> int:
     return 3 * sum(min(chunk.total_uncompressed_size, _PAGE_BYTES) for chunk in chunks)
 
 
-def _wanted_columns(form: FileFormat, schema: pa.Schema) -> list[str]:
+def _wanted_columns(fmt: FileFormat, schema: pa.Schema) -> list[str]:
     """The top-level columns that hold the job's fields; at least one, so that rows are counted."""
     by_key = defaultdict(list)
     for name in schema.names:
         by_key[name_key(name)].append(name)
-    paths = filter(None, [*chain.from_iterable(form.layout.fields), form.layout.records])
+    paths = filter(None, [*chain.from_iterable(fmt.layout.fields), fmt.layout.records])
     heads = (head for path in paths for head in outer_paths(path) if head)
     found = (name for head in heads for name in by_key[name_key(head)])
     return list(dict.fromkeys(found)) or schema.names[:1]
@@ -312,22 +312,22 @@ def _plan_batches(group: Any, leaves: list[int], most: int) -> tuple[int, list[s
 
 
 def _tables(
-    form: FileFormat, batch: pa.RecordBatch, row: int, row_bytes: float = 0
+    fmt: FileFormat, batch: pa.RecordBatch, row: int, row_bytes: float = 0
 ) -> Iterator[RecordTable]:
     """The tables of a batch that begins at row number `row`. A row past the limit is rejected."""
     for part in split_at_long_rows(batch):
         if part is None:
-            source = RowSource(form.name, batch.select([]), np.array([row]))
+            source = RowSource(fmt.name, batch.select([]), np.array([row]))
             yield RecordTable(source, np.arange(0), {}, broken={0: TOO_LONG})
         else:
-            yield _table(form, part, row, int(len(part) * row_bytes))
+            yield _table(fmt, part, row, int(len(part) * row_bytes))
         row += 1 if part is None else len(part)
 
 
-def _table(form: FileFormat, batch: pa.RecordBatch, row: int, size: int) -> RecordTable:
+def _table(fmt: FileFormat, batch: pa.RecordBatch, row: int, size: int) -> RecordTable:
     """Pick the job's fields from a batch, following nested paths and `--records`."""
-    source, layout = RowSource(form.name, batch, np.arange(row, row + len(batch))), form.layout
-    known = set(form.columns or ())
+    source, layout = RowSource(fmt.name, batch, np.arange(row, row + len(batch))), fmt.layout
+    known = set(fmt.columns or ())
     fields = [field for field in layout.fields if field[0] in known]
     if not layout.records and {field[0] for field in fields} <= set(batch.schema.names):
         columns = {field: batch.column(field[0]) for field in fields}

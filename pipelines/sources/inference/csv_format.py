@@ -21,45 +21,45 @@ _QUOTE_NOTES = {
 }
 
 
-def sniff_csv(form: FileFormat, text: bytes, complete: bool) -> FileFormat | None:
+def sniff_csv(fmt: FileFormat, text: bytes, complete: bool) -> FileFormat | None:
     """The format of a table, or None if it has no row yet. `complete` says that no text follows.
 
     Labels hold spaces too, so spaces separate cells only if the text is otherwise a single column
     that is not the wanted one.
     """
-    found = _table_form(form, text, complete)
-    if not found or len(found.columns or ()) > 1 or form.given.separator or layout_or_none(found):
+    found = _table_format(fmt, text, complete)
+    if not found or len(found.columns or ()) > 1 or fmt.given.separator or layout_or_none(found):
         return found
-    spaced = _table_form(form.guess(separator=" "), squeeze_spaces(text), complete)
+    spaced = _table_format(fmt.guess(separator=" "), squeeze_spaces(text), complete)
     return spaced if spaced and len(spaced.columns or ()) > 1 else found
 
 
-def layout_or_none(form: FileFormat) -> ColumnLayout | None:
+def layout_or_none(fmt: FileFormat) -> ColumnLayout | None:
     """Which column plays which part, or None if a wanted column is missing."""
     with contextlib.suppress(MissingColumn):
-        return form.layout
+        return fmt.layout
     return None
 
 
-def _table_form(form: FileFormat, text: bytes, complete: bool) -> FileFormat | None:
+def _table_format(fmt: FileFormat, text: bytes, complete: bool) -> FileFormat | None:
     """Find the separator, quoting and header, whether or not the wanted columns are there."""
-    header = find_header(text, complete, form.options)
-    if header and form.options.quote is None and (quote := _quote(text, complete, header)):
-        form = form.guess(_QUOTE_NOTES[quote], quote=quote)
-        header = find_header(text, complete, form.options)
+    header = find_header(text, complete, fmt.options)
+    if header and fmt.options.quote is None and (quote := _quote(text, complete, header)):
+        fmt = fmt.guess(_QUOTE_NOTES[quote], quote=quote)
+        header = find_header(text, complete, fmt.options)
     if header is None or not (header.has_rows or complete):
         return None
     if header.columns and "\0" in "".join(header.columns):
         raise UsageError("this is not text; give --encoding if it is, or save it as CSV")
-    form = replace(form, format="csv", columns=header.columns, first_line=header.first_line)
-    name = _SEPARATOR_NAMES.get(header.separator) if form.given.separator is None else None
-    form = form.guess(
+    fmt = replace(fmt, format="csv", columns=header.columns, first_line=header.first_line)
+    name = _SEPARATOR_NAMES.get(header.separator) if fmt.given.separator is None else None
+    fmt = fmt.guess(
         name and f"cells are separated by {name} (--separator)", separator=header.separator
     )
     if header.above:
         lines = counted(header.above, "line")
-        form = form.guess(f"passed over {lines} above the table (--skip-lines)")
-    return form
+        fmt = fmt.guess(f"passed over {lines} above the table (--skip-lines)")
+    return fmt
 
 
 def _quote(text: bytes, complete: bool, header: Header) -> str | None:

@@ -71,14 +71,14 @@ def is_one_object(head: bytes) -> bool:
     return head.startswith(b"{", start_of(head)) and _survey(head, False).documents == 1
 
 
-def sniff_json(form: FileFormat, text: bytes, complete: bool) -> FileFormat | None:
+def sniff_json(fmt: FileFormat, text: bytes, complete: bool) -> FileFormat | None:
     """The format under which the text's records have the wanted columns.
 
     If no reading has them, the first that finds objects is returned, so that the error can list its
     columns. None means that there is no record, or none yet. `complete` says that no text follows.
     """
     fallbacks = []
-    for reading, objects in (readings := _readings(form, text, complete)):
+    for reading, objects in (readings := _readings(fmt, text, complete)):
         if objects:
             if len(objects) == 1 and is_frame(objects[0]):
                 raise UsageError(
@@ -88,16 +88,16 @@ def sniff_json(form: FileFormat, text: bytes, complete: bool) -> FileFormat | No
             found = _with_columns(reading, objects)
             if _fits(found, objects):
                 return _with_other_lists_noted(found, readings)
-            if found.options.records == form.given.records:
+            if found.options.records == fmt.given.records:
                 fallbacks.append((found, objects))
     for found, objects in fallbacks:
         if _leads_into_empty_list(found, objects):
-            may_wait = not complete or form.given.records or form.given.independent
-            may_wait = may_wait and not form.given.frame  # Empty frames count from the first.
+            may_wait = not complete or fmt.given.records or fmt.given.independent
+            may_wait = may_wait and not fmt.given.frame  # Empty frames count from the first.
             return None if may_wait and len(text) < LONG_SAMPLE else _with_named_columns(found)
     if fallbacks or not complete:
         return fallbacks[0][0] if fallbacks else None
-    if (path := form.given.records) and path != ".":
+    if (path := fmt.given.records) and path != ".":
         lists = [name for name in _survey(text, complete).lists if name]
         if matches((path,), lists):
             return None
@@ -106,41 +106,41 @@ def sniff_json(form: FileFormat, text: bytes, complete: bool) -> FileFormat | No
         )
     # If there are only broken records, read on: each is then rejected with its reason.
     is_empty = not text[start_of(text) :].strip(b"[]{} \t\r\n")
-    return None if is_empty else replace(form, format=form.given.input_format or "json")
+    return None if is_empty else replace(fmt, format=fmt.given.input_format or "json")
 
 
-def _readings(form: FileFormat, text: bytes, complete: bool) -> Iterator[_Reading]:
+def _readings(fmt: FileFormat, text: bytes, complete: bool) -> Iterator[_Reading]:
     """The ways to split the text into records, likeliest first."""
-    given, start = form.given, start_of(text)
+    given, start = fmt.given, start_of(text)
     path = given.records if given.records != "." else None
     is_array = text.startswith(b"[", start) and is_json(text[start : start + _HEAD_BYTES])
     is_document = is_array or _PRETTY.match(text, start) or BY_NAME in (path or "").split(".")
     may_be_lines = given.input_format == "jsonl" or not (given.input_format or is_document)
     if may_be_lines:
-        objects = _objects(LineFramer(form.name).feed(text, complete))
+        objects = _objects(LineFramer(fmt.name).feed(text, complete))
         surely_lines = given.input_format or len(objects) > 1
         if surely_lines or given.records != ".":
-            yield replace(form, format="jsonl"), objects
+            yield replace(fmt, format="jsonl"), objects
         if surely_lines:
             return
-    form = replace(form, format="json")
+    fmt = replace(fmt, format="json")
     if is_array and not given.records:
-        if (inner_arrays := _arrays_as_items(form, text, complete)) is None:
+        if (inner_arrays := _arrays_as_items(fmt, text, complete)) is None:
             return
         yield from inner_arrays
-    whole = _cut(form, None, text, complete)
+    whole = _cut(fmt, None, text, complete)
     on_first_line = may_be_lines and not (complete or given.records or b"\n" in text[start:])
     if on_first_line and len(whole[1]) == 1:
         return  # This may be the first record of JSON Lines, whose line end is yet to come.
     if is_array or not path:
         yield whole
     if path:
-        yield from _readings_at(form, path, text, complete)
+        yield from _readings_at(fmt, path, text, complete)
     elif not given.records:
-        yield from _guessed_lists(form, text, complete)
+        yield from _guessed_lists(fmt, text, complete)
 
 
-def _arrays_as_items(form: FileFormat, text: bytes, complete: bool) -> list[_Reading] | None:
+def _arrays_as_items(fmt: FileFormat, text: bytes, complete: bool) -> list[_Reading] | None:
     """The reading in which each inner array is one item, if it fits. None if more text is needed.
 
     Such an array is a vector of probabilities, or a list of label/score objects.
@@ -149,24 +149,24 @@ def _arrays_as_items(form: FileFormat, text: bytes, complete: bool) -> list[_Rea
     nested, vectors = _NESTED_ARRAYS.match(text, start), _VECTORS.match(text, start)
     if not (nested or vectors or _SEVERAL_ARRAYS.search(text, start)):
         return []
-    form, arrays = _cut(form, ARRAYS, text, complete)
+    fmt, arrays = _cut(fmt, ARRAYS, text, complete)
     if nested and not (arrays or complete or len(text) >= LONG_SAMPLE):
         return None
     if vectors:
-        return [(form, arrays)]
-    if (nested or len(arrays) > 1) and _are_items(form, arrays):
-        return [(form.guess("each list of labels and scores is one item (--independent)"), arrays)]
+        return [(fmt, arrays)]
+    if (nested or len(arrays) > 1) and _are_items(fmt, arrays):
+        return [(fmt.guess("each list of labels and scores is one item (--independent)"), arrays)]
     return []
 
 
-def _guessed_lists(form: FileFormat, text: bytes, complete: bool) -> Iterator[_Reading]:
+def _guessed_lists(fmt: FileFormat, text: bytes, complete: bool) -> Iterator[_Reading]:
     """A reading for each outermost list of a single document, and for its records keyed by name.
 
     A list is left out if the flags name it as a column, or reach into it by a dotted path.
     """
     if (survey := _survey(text, complete)).documents != 1:
         return
-    given = form.given
+    given = fmt.given
     wanted, named = wanted_names(given), given.prob or given.value or given.dist or ""
     lists = [path for path, outermost in survey.lists.items() if outermost and path]
     for path in lists[:_MAX_TRIED] + [BY_NAME] * all("." in path for path in lists):
@@ -174,59 +174,59 @@ def _guessed_lists(form: FileFormat, text: bytes, complete: bool) -> Iterator[_R
         holds_alternatives = not given.independent and name_key(parent(named)) == name_key(path)
         if not (name_key(path) in wanted or is_inside_record or holds_alternatives):
             what = "keyed by name" if path == BY_NAME else f"the list at {path!r}"
-            guessed = form.guess(f"the records are {what} (--records)", records=path)
+            guessed = fmt.guess(f"the records are {what} (--records)", records=path)
             with contextlib.suppress(ProbstreamError):  # A wrong guess must not fail the job.
                 yield from _readings_at(guessed, path, text, complete)
 
 
-def _readings_at(form: FileFormat, path: str, text: bytes, complete: bool) -> Iterator[_Reading]:
+def _readings_at(fmt: FileFormat, path: str, text: bytes, complete: bool) -> Iterator[_Reading]:
     """Readings for the records at `path`: split at each list on the way there, outermost first.
 
     The last reading does not split the document, which finds fields that come after the list.
     """
     steps = path.split(".")
     if BY_NAME in steps:
-        yield _cut(form, ".".join(steps[: steps.index(BY_NAME) + 1]), text, complete)
+        yield _cut(fmt, ".".join(steps[: steps.index(BY_NAME) + 1]), text, complete)
         return
     for cut in [*reversed(outer_paths(path)[:-1]), None]:
-        yield _cut(form, cut, text, complete)
+        yield _cut(fmt, cut, text, complete)
 
 
-def _fits(form: FileFormat, objects: list[_Object]) -> bool:
+def _fits(fmt: FileFormat, objects: list[_Object]) -> bool:
     """Whether the records have the wanted columns. A guessed list must hold the values itself."""
-    if not (layout := layout_or_none(form)):
+    if not (layout := layout_or_none(fmt)):
         return False
-    if (path := form.guesses.get("records")) is None:
+    if (path := fmt.guesses.get("records")) is None:
         return True
     if path == BY_NAME:  # The values of an object are records only if most have the columns.
-        fit = [bool(layout_or_none(_with_columns(form, [one]))) for one in objects[:_MAX_TRIED]]
+        fit = [bool(layout_or_none(_with_columns(fmt, [one]))) for one in objects[:_MAX_TRIED]]
         if 2 * sum(fit) <= len(fit):
             return False
     fields = (field for field in [*layout.optional, *layout.scores] if field)
     return all(is_added(field) or within(field[0], path) for field in fields)
 
 
-def _with_other_lists_noted(form: FileFormat, others: Iterator[_Reading]) -> FileFormat:
+def _with_other_lists_noted(fmt: FileFormat, others: Iterator[_Reading]) -> FileFormat:
     """Add a warning if the list of records was guessed, and another list has the columns too."""
-    if (path := form.guesses.get("records")) is not None:
+    if (path := fmt.guesses.get("records")) is not None:
         for other, objects in others:
             rival = _with_columns(other, objects)
             if objects and rival.guesses["records"] != path and _fits(rival, objects):
-                return form.guess(
+                return fmt.guess(
                     f"warning: the list at {rival.guesses['records']!r} has the columns too, and "
                     f"is not read; --records '{join_path(parent(path), BY_NAME)}' reads every list"
                 )
-    return form
+    return fmt
 
 
-def _with_columns(form: FileFormat, objects: list[_Object]) -> FileFormat:
-    return replace(form, columns=tuple(paths_in(objects)))
+def _with_columns(fmt: FileFormat, objects: list[_Object]) -> FileFormat:
+    return replace(fmt, columns=tuple(paths_in(objects)))
 
 
-def _are_items(form: FileFormat, arrays: list[_Object]) -> bool:
+def _are_items(fmt: FileFormat, arrays: list[_Object]) -> bool:
     """Whether each array holds just labels and their scores, which could exclude each other."""
-    given = form.given
-    if given.independent or given.item or given.key or form.need_time:
+    given = fmt.given
+    if given.independent or given.item or given.key or fmt.need_time:
         return False
     groups = [array["dist"] for array in arrays]
     entries = [entry for group in groups for entry in group]
@@ -243,30 +243,30 @@ def _are_items(form: FileFormat, arrays: list[_Object]) -> bool:
     return are_exclusive(pairs, given.scale)
 
 
-def _leads_into_empty_list(form: FileFormat, objects: list[_Object]) -> bool:
+def _leads_into_empty_list(fmt: FileFormat, objects: list[_Object]) -> bool:
     """Whether the path of the values goes through a list that has been empty so far."""
-    given = form.given
+    given = fmt.given
     named = parent(given.prob or given.value or given.dist or "")
-    finder = ColumnFinder(form.columns, False, (given.records or "").strip("."))
+    finder = ColumnFinder(fmt.columns, False, (given.records or "").strip("."))
     ways = {outer for path in finder.paths(named) for outer in outer_paths(path) if outer}
     return any(finder.seen((way,)) and not len(Elements(objects, way)) for way in ways)
 
 
-def _with_named_columns(form: FileFormat) -> FileFormat:
+def _with_named_columns(fmt: FileFormat) -> FileFormat:
     """Assume that the columns which the flags name exist, though none has been seen yet."""
-    finder = ColumnFinder(form.columns, False, (form.given.records or "").strip("."))
-    names = [part for _, name in named_columns(form.given) for part in finder.split(name)]
+    finder = ColumnFinder(fmt.columns, False, (fmt.given.records or "").strip("."))
+    names = [part for _, name in named_columns(fmt.given) for part in finder.split(name)]
     if finder.base:
-        names += ["time"] * form.need_time + ["prob"] * (not (form.given.value or form.given.dist))
+        names += ["time"] * fmt.need_time + ["prob"] * (not (fmt.given.value or fmt.given.dist))
     unseen = [name for name in names if not finder.seen(finder.paths(name))]
     paths = [name if within(name, finder.base) else join_path(finder.base, name) for name in unseen]
     added = (outer for path in (finder.base, *paths) for outer in outer_paths(path) if outer)
-    return replace(form, columns=tuple(dict.fromkeys([*(form.columns or ()), *added])))
+    return replace(fmt, columns=tuple(dict.fromkeys([*(fmt.columns or ()), *added])))
 
 
-def _cut(form: FileFormat, cut: str | None, text: bytes, complete: bool) -> _Reading:
+def _cut(fmt: FileFormat, cut: str | None, text: bytes, complete: bool) -> _Reading:
     """Split the text into records at the path `cut`, or if None at its outermost objects."""
-    return replace(form, cut=cut), _objects(DocumentFramer(form.name, cut).feed(text, complete))
+    return replace(fmt, cut=cut), _objects(DocumentFramer(fmt.name, cut).feed(text, complete))
 
 
 def _survey(text: bytes, complete: bool) -> DocumentFramer:

@@ -37,7 +37,7 @@ _WITH_UNIT = re.compile(r"[$€£¥] ?-?[\d.,]+|-?[\d.,]+ ?[^\W\d]{1,3}|\([\d.,]
 
 
 def infer_notation(
-    form: FileFormat, tables: Iterable[RecordTable], growing: bool = False
+    fmt: FileFormat, tables: Iterable[RecordTable], growing: bool = False
 ) -> FileFormat:
     """Add the file's decimal mark, date order and time unit to its format.
 
@@ -45,39 +45,39 @@ def infer_notation(
     `UsageError` that names the flag to give. It also does if an expression fits the types of none
     of the first records. In a `growing` file that takes more of them, as a bad one may come first.
     """
-    shaper = ColumnMapper(form)
-    detectors = decimals, times = _DecimalDetector(form), _TimeDetector(form)
+    mapper = ColumnMapper(fmt)
+    detectors = decimals, times = _DecimalDetector(fmt), _TimeDetector(fmt)
     for position, parsed in enumerate(tables):
-        table, sql = shaper.extend(parsed)
-        if sql.misfit and position == 0 and len(table) >= (_ENOUGH_VOTES if growing else 2):
-            raise UsageError(f"{sql.misfit} The columns are: {listing(form.names)}")
+        table, sql = mapper.extend(parsed)
+        if sql.type_error and position == 0 and len(table) >= (_ENOUGH_VOTES if growing else 2):
+            raise UsageError(f"{sql.type_error} The columns are: {listing(fmt.names)}")
         for column in sql.numbers:
             decimals.observe_numbers(column)
         for column in sql.dates:
             times.observe_dates(_distinct_cells(as_plain_text(column, "", {})))
-        if len(table := table if form.layout.frame else table.filter(sql.kept)):
+        if len(table := table if fmt.layout.frame else table.filter(sql.kept)):
             for detector in detectors:
                 detector.observe(table)
             if not any(detector.is_ambiguous for detector in detectors):
                 break
     for detector in detectors:
-        form = detector.apply(form)
-    return form
+        fmt = detector.apply(fmt)
+    return fmt
 
 
-def check_scale(form: FileFormat, table: RecordTable, by_name: bool = False) -> FileFormat:
-    """Check the scores of a file's first table, and return the form with any warning.
+def check_scale(fmt: FileFormat, table: RecordTable, by_name: bool = False) -> FileFormat:
+    """Check the scores of a file's first table, and return the format with any warning.
 
     Log-probabilities are refused without `--scores`: certainty would count as 0, and the rest be
     rejected. With `by_name`, for a stream whose first record may be all there is to see, they are
     refused only if the column's name agrees.
     """
     few = table.filter(np.arange(len(table)) < _SCORED_ROWS)
-    if form.layout.steps:
-        few = ColumnMapper(form).extend(few)[0]
-    if form.options.scores is None:
-        _refuse_logarithms(form.layout, few, by_name)
-    return form.guess(pairing_warning(form, few))
+    if fmt.layout.steps:
+        few = ColumnMapper(fmt).extend(few)[0]
+    if fmt.options.scores is None:
+        _refuse_logarithms(fmt.layout, few, by_name)
+    return fmt.guess(pairing_warning(fmt, few))
 
 
 def _refuse_logarithms(layout: ColumnLayout, few: RecordTable, by_name: bool) -> None:
@@ -94,9 +94,9 @@ def _refuse_logarithms(layout: ColumnLayout, few: RecordTable, by_name: bool) ->
         )
 
 
-def pairing_warning(form: FileFormat, table: RecordTable) -> str | None:
+def pairing_warning(fmt: FileFormat, table: RecordTable) -> str | None:
     """A warning if the values are a binary classifier's decisions, beside one class's scores."""
-    layout = form.layout
+    layout = fmt.layout
     if layout.others or layout.item or not all(table.has(f).any() for f in layout.pairs[0]):
         return None
     cells = (as_plain_text(table.column(field), "", {})[:_SCORED_ROWS] for field in layout.pairs[0])
@@ -111,11 +111,11 @@ def pairing_warning(form: FileFormat, table: RecordTable) -> str | None:
 class _DecimalDetector:
     """Infers the decimal mark: whether `1,234` and `1.234` are about one, or over a thousand."""
 
-    def __init__(self, form: FileFormat) -> None:
-        layout, options = form.layout, form.options
+    def __init__(self, fmt: FileFormat) -> None:
+        layout, options = fmt.layout, fmt.options
         self._value = () if options.labels else layout.value
         self._fields = [self._value, *layout.scores]
-        self._is_inferred = form.format == "csv" and options.decimal is None
+        self._is_inferred = fmt.format == "csv" and options.decimal is None
         self._comma_is_likely = options.separator == ";"
         self._votes: Counter[str] = Counter()
         self._ambiguous_cell: str | None = None
@@ -156,17 +156,17 @@ class _DecimalDetector:
         elif is_value and _WITH_UNIT.fullmatch(cell):
             self._cell_with_unit = self._cell_with_unit or cell
 
-    def apply(self, form: FileFormat) -> FileFormat:
+    def apply(self, fmt: FileFormat) -> FileFormat:
         if self._cell_with_unit:
-            form = form.guess(
+            fmt = fmt.guess(
                 f"values such as {excerpt(self._cell_with_unit)} are text, and have no sum"
             )
         if self._votes:
             ((mark, _),) = self._votes.most_common(1)
             note = "numbers have a decimal comma (--decimal)" if mark == "," else None
-            return form.guess(note, decimal=mark)
+            return fmt.guess(note, decimal=mark)
         if self._ambiguous_cell is None:
-            return form
+            return fmt
         if "," in self._ambiguous_cell and not self._comma_is_likely:
             raise UsageError(
                 f"the comma in {excerpt(self._ambiguous_cell)} may mark decimals or thousands; "
@@ -176,15 +176,15 @@ class _DecimalDetector:
         note = (
             f"the mark in {excerpt(self._ambiguous_cell)} is read as the decimal mark (--decimal)"
         )
-        return form.guess(note, decimal=mark)
+        return fmt.guess(note, decimal=mark)
 
 
 class _TimeDetector:
     """Infers whether the day or the month comes first, and the unit of times that are numbers."""
 
-    def __init__(self, form: FileFormat) -> None:
-        options = form.options
-        self._fields = () if options.time_format else form.layout.time
+    def __init__(self, fmt: FileFormat) -> None:
+        options = fmt.options
+        self._fields = () if options.time_format else fmt.layout.time
         self._infers_order = options.date_order is None and not options.time_format
         self._votes: Counter[str] = Counter()
         self._ambiguous_cell: str | None = None
@@ -215,10 +215,10 @@ class _TimeDetector:
             elif orders:
                 self._ambiguous_cell = self._ambiguous_cell or cell
 
-    def apply(self, form: FileFormat) -> FileFormat:
+    def apply(self, fmt: FileFormat) -> FileFormat:
         if self._votes:
             ((order, _),) = self._votes.most_common(1)
-            form = form.guess(
+            fmt = fmt.guess(
                 f"dates are read {_ORDER_NAMES[order]} (--date-order)", date_order=order
             )
         elif self._ambiguous_cell:
@@ -226,27 +226,27 @@ class _TimeDetector:
                 f"the date {excerpt(self._ambiguous_cell)} may have the day or the month first; "
                 "give --date-order dmy or --date-order mdy"
             )
-        return _with_time_unit(form, self._numbers) if self._numbers else form
+        return _with_time_unit(fmt, self._numbers) if self._numbers else fmt
 
 
-def _with_time_unit(form: FileFormat, cells: list[str]) -> FileFormat:
+def _with_time_unit(fmt: FileFormat, cells: list[str]) -> FileFormat:
     """Read numeric times as compact dates (`20260105`), or in a unit that fits their size."""
     layout = _COMPACT_DATES.get(len(cells[0]))
     if (
         layout
-        and form.given.date_order is None
+        and fmt.given.date_order is None
         and sum(_is_date(c, layout) for c in cells) > 0.9 * len(cells)
     ):
         note = f"times such as {cells[0]} are read as {layout} (--time-format, --time-unit)"
-        return form.guess(note, time_format=layout)
+        return fmt.guess(note, time_format=layout)
     sizes = np.abs([float(cell.replace(",", ".")) for cell in cells])
-    if sizes.max() <= _LAST_HHMMSS and not form.given.time and matches(("date",), form.names):
+    if sizes.max() <= _LAST_HHMMSS and not fmt.given.time and matches(("date",), fmt.names):
         raise UsageError(
             f"the time {cells[0]} may be a time of day, since there is a date column; give "
             '--time date,time --time-format "%Y-%m-%d %H%M", or --time-unit s for seconds'
         )
     low, high = _EXCEL_2000_TO_2050
-    if form.format == "csv" and low <= sizes.min() and sizes.max() < high:
+    if fmt.format == "csv" and low <= sizes.min() and sizes.max() < high:
         raise UsageError(
             f"the time {cells[0]} may be a spreadsheet's day number or seconds; "
             "give --time-unit excel or --time-unit s"
@@ -254,8 +254,8 @@ def _with_time_unit(form: FileFormat, cells: list[str]) -> FileFormat:
     unit = list(UNITS)[unit_of(np.sort(sizes)[len(sizes) // 2])]
     if unit == "s":
         early = "times are read as seconds, and fall in 1970 (--time-unit)"
-        return form.guess(early if sizes.max() < _YEAR else None)
-    return form.guess(f"times are read as {UNITS[unit]} since 1970 (--time-unit)", time_unit=unit)
+        return fmt.guess(early if sizes.max() < _YEAR else None)
+    return fmt.guess(f"times are read as {UNITS[unit]} since 1970 (--time-unit)", time_unit=unit)
 
 
 def _is_date(cell: str, layout: str) -> bool:

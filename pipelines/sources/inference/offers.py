@@ -61,12 +61,12 @@ def try_readings(
     for changes in islice(candidate_flags(records, base, need_time), _MAX_TRIALS):
         with contextlib.suppress(ProbstreamError):
             batch = trial(tried := replace(base, **changes))
-            if batch.tally.used > batch.tally.rejected:
+            if batch.counts.used > batch.counts.rejected:
                 counts: Counter[Any] = Counter()
                 for item in batch.events.items.to_dicts():
                     counts.update(item)
                 top = ", ".join(f"{str(v)[:30]}: {n:,.6g}" for v, n in counts.most_common(3))
-                sample = counted(batch.tally.used, "record")
+                sample = counted(batch.counts.used, "record")
                 text = f"would count {counts.total():,.6g} in {sample} ({top})"
                 outcome = tuple(sorted(f"{count:.6g}" for count in counts.values()))
                 readings.setdefault(outcome, (options.changes_to(tried), text))

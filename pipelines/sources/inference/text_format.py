@@ -29,8 +29,8 @@ def sniff(blank: FileFormat, head: bytes, complete: bool) -> FileFormat | None:
         raise UsageError(_NOT_TEXT)
     if reason := why_unreadable(head):
         raise UsageError(reason)
-    form, text = decoded(blank, head, complete)
-    found = (sniff_json if holds_json(form, text) else sniff_csv)(form, text, complete)
+    fmt, text = decoded(blank, head, complete)
+    found = (sniff_json if holds_json(fmt, text) else sniff_csv)(fmt, text, complete)
     if found is not None:
         _ = found.layout  # Raises if a column is missing.
     return found
@@ -38,25 +38,25 @@ def sniff(blank: FileFormat, head: bytes, complete: bool) -> FileFormat | None:
 
 def decoded(blank: FileFormat, head: bytes, complete: bool) -> tuple[FileFormat, bytes]:
     """The format with its encoding filled in, and the bytes converted to UTF-8."""
-    form = _with_encoding(blank, head)
-    return form, normalize_line_ends(Transcoder(form.options.encoding).feed(head, complete))
+    fmt = _with_encoding(blank, head)
+    return fmt, normalize_line_ends(Transcoder(fmt.options.encoding).feed(head, complete))
 
 
-def holds_json(form: FileFormat, text: bytes) -> bool:
+def holds_json(fmt: FileFormat, text: bytes) -> bool:
     """Whether the text is to be read as JSON, by the flags or else by how it begins."""
-    given = form.given
+    given = fmt.given
     if given.input_format:
         return given.input_format != "csv"
     return bool(given.records) or is_json(text, given.no_header)
 
 
-def _with_encoding(form: FileFormat, head: bytes) -> FileFormat:
+def _with_encoding(fmt: FileFormat, head: bytes) -> FileFormat:
     """Take the encoding from a byte-order mark, else from the flag, else from the bytes."""
-    marked, given = marked_encoding(head), form.given.encoding
+    marked, given = marked_encoding(head), fmt.given.encoding
     if marked:
-        return form if is_utf8(marked) and is_utf8(given) else form.guess(encoding=marked)
+        return fmt if is_utf8(marked) and is_utf8(given) else fmt.guess(encoding=marked)
     if given and re.fullmatch(r"utf.?(16|32)", given, re.IGNORECASE):
-        return form.guess(encoding=f"{given}-{'be' if head.startswith(bytes(1)) else 'le'}")
+        return fmt.guess(encoding=f"{given}-{'be' if head.startswith(bytes(1)) else 'le'}")
     if not given and (guessed := guess_encoding(head)):
-        return form.guess(f"read as {guessed} text (--encoding)", encoding=guessed)
-    return form
+        return fmt.guess(f"read as {guessed} text (--encoding)", encoding=guessed)
+    return fmt

@@ -40,10 +40,10 @@ class Alternatives(NamedTuple):
 class AlternativeReader:
     """Reads the alternatives of one input, and appends what the user should know to `notes`."""
 
-    def __init__(self, form: FileFormat, notes: list[str]) -> None:
-        self._form = form
-        self._layout = form.layout
-        self._options = form.options
+    def __init__(self, fmt: FileFormat, notes: list[str]) -> None:
+        self._fmt = fmt
+        self._layout = fmt.layout
+        self._options = fmt.options
         self._notes = notes
 
     def read(self, table: RecordTable, faults: Faults) -> Alternatives:
@@ -142,7 +142,7 @@ class AlternativeReader:
     def _values(self, table: RecordTable, field: Field, faults: Faults) -> Column:
         """A column of values. In CSV, which has no types, its numbers are normalized."""
         column = table.column(field)
-        if self._form.format != "csv" or self._options.labels:
+        if self._fmt.format != "csv" or self._options.labels:
             return column
         return normalize_values(column, self._options.decimal, faults)
 
@@ -160,8 +160,8 @@ class AlternativeReader:
         if layout.has_prob or self._options.certain:
             return
         if certain.any():
-            self._notes += layout.score_warnings(set(table.names).difference(self._form.names))
-        if table.has(layout.prob).any() and (certain.any() or self._form.columns is not None):
+            self._notes += layout.score_warnings(set(table.names).difference(self._fmt.names))
+        if table.has(layout.prob).any() and (certain.any() or self._fmt.columns is not None):
             self._notes.append(
                 "warning: only some records have a probability, and the others count as certain; "
                 "name it with --prob to reject them"
@@ -169,7 +169,7 @@ class AlternativeReader:
 
     def _note_new_outcomes(self, table: RecordTable) -> None:
         """Warn of a field that an `--outcomes` wildcard matches, but that the sample lacked."""
-        known = set(map(name_key, self._form.names))
+        known = set(map(name_key, self._fmt.names))
         for pattern in (name for name, _ in self._options.outcomes if "*" in name):
             paths = (pattern, join_path(parent(self._layout.outcomes[0][0][0]), pattern))
             matching = (name for path in paths for name in glob_names(path, table.names))

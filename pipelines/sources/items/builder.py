@@ -42,18 +42,18 @@ class ItemBuilder:
     The same goes for the last frames. `growing` says that the input is a followed file or a pipe.
     """
 
-    def __init__(self, form: FileFormat, growing: bool = False) -> None:
-        self._form = form
-        self._shaper = ColumnMapper(form)
-        self._frames = FrameAssembler(form, self._shaper.notes, growing)
+    def __init__(self, fmt: FileFormat, growing: bool = False) -> None:
+        self._fmt = fmt
+        self._mapper = ColumnMapper(fmt)
+        self._frames = FrameAssembler(fmt, self._mapper.notes, growing)
         self._held: list[ParsedRecords] = []
         self._held_rows = 0
         self._held_identity: str | None = None
         self._reported: set[str] = set()
-        self._filters_late = bool(deferred_fields(form))
-        self._calibration = parse(text) if (text := form.options.calibration) else None
+        self._filters_late = bool(deferred_fields(fmt))
+        self._calibration = parse(text) if (text := fmt.options.calibration) else None
         if self._calibration:
-            self._shaper.notes += calibrating.check_flags(self._calibration, form)
+            self._mapper.notes += calibrating.check_flags(self._calibration, fmt)
 
     @property
     def held(self) -> Origins:
@@ -67,10 +67,10 @@ class ItemBuilder:
 
     def add(self, table: RecordTable) -> ReadResult:
         """The batch of the items that this table completes."""
-        batch = self._add_frame_rows(table) if self._form.layout.frame else self._add_rows(table)
+        batch = self._add_frame_rows(table) if self._fmt.layout.frame else self._add_rows(table)
         batch.size = table.size
-        batch.notes = self._new_notes([*table.notes, *self._shaper.notes])
-        self._shaper.notes.clear()
+        batch.notes = self._new_notes([*table.notes, *self._mapper.notes])
+        self._mapper.notes.clear()
         return batch
 
     def add_context(self, table: RecordTable) -> ReadResult:
@@ -80,29 +80,29 @@ class ItemBuilder:
 
     def restore(self, table: RecordTable) -> None:
         """Hold again the records that were `held` when a position was saved."""
-        if self._form.layout.frame:
+        if self._fmt.layout.frame:
             self._hold_frame_rows(table)
         else:
             self._add_rows(table)
 
     def _add_rows(self, table: RecordTable) -> ReadResult:
-        kept = self._shaper.select(table)
+        kept = self._mapper.select(table)
         broken = _locate(table.source.describe, table.broken)
         held_before = self._held_rows
         if not len(kept):
             batch = self._build(None, None, broken)
-        elif self._form.layout.item:
+        elif self._fmt.layout.item:
             batch = self._build(*self._group(kept), broken)
         else:
-            batch = self._build(self._shaper.shape(kept), None, broken)
-        batch.tally.read = len(table) + len(broken) + held_before - self._held_rows
-        batch.tally.filtered += len(table) - len(kept)
+            batch = self._build(self._mapper.shape(kept), None, broken)
+        batch.counts.read = len(table) + len(broken) + held_before - self._held_rows
+        batch.counts.filtered += len(table) - len(kept)
         return batch
 
     def _add_frame_rows(self, table: RecordTable) -> ReadResult:
-        tally, rejections = self._hold_frame_rows(table)
+        counts, rejections = self._hold_frame_rows(table)
         batch = self._frames.release(final=False)
-        batch.tally.add(tally)
+        batch.counts.add(counts)
         return replace(batch, rejects=_as_rejects(rejections))
 
     def _hold_frame_rows(
@@ -112,52 +112,52 @@ class ItemBuilder:
 
         An empty or filtered row adds nothing to its frame, but shows that the frame exists.
         """
-        tally, rejections = RecordCounts(), _locate(table.source.describe, table.broken)
+        counts, rejections = RecordCounts(), _locate(table.source.describe, table.broken)
         if len(table):
-            mapper, faults = self._shaper, {}
+            mapper, faults = self._mapper, {}
             table, outcome = mapper.extend(table)
             times, keys = mapper.times_and_keys(table, faults)
-            ids = join_cells(read_ids(table, self._form.layout.frame, "--frame", faults))
+            ids = join_cells(read_ids(table, self._fmt.layout.frame, "--frame", faults))
             faults |= {row: why for row, why in table.row_faults().items() if row in faults}
             empty = mapper.empty_rows(table)
-            counts = self._expected_counts(table, outcome.kept & ~empty, tally, faults)
+            expected = self._expected_counts(table, outcome.kept & ~empty, counts, faults)
 
             parts = [*([] if keys is None else [keys]), *mapper.containers(table)]
             streams = join_cells(parts) if parts else pa.nulls(len(table), pa.string())
             origins, lines = Origins((table.source, table.records)), table.source.numbers
             used, foreigns = outcome.kept | empty, np.full(len(table), foreign)
             rows = FrameRows(
-                origins, lines[table.records], streams, ids, keys, times, counts, used, foreigns
+                origins, lines[table.records], streams, ids, keys, times, expected, used, foreigns
             )
             sound = np.ones(len(table), bool)
             sound[list(faults)] = False
             self._frames.hold(rows.filter(sound))
             rejected = {row: why for row, why in faults.items() if outcome.kept[row]}
             rejections += _locate(origins.take, rejected)
-            tally.filtered = len(faults) - len(rejected)
-        tally.read, tally.rejected = tally.filtered + len(rejections), len(rejections)
-        return tally, rejections
+            counts.filtered = len(faults) - len(rejected)
+        counts.read, counts.rejected = counts.filtered + len(rejections), len(rejections)
+        return counts, rejections
 
     def _expected_counts(
-        self, table: RecordTable, counted: Mask, tally: RecordCounts, faults: Faults
+        self, table: RecordTable, counted: Mask, counts: RecordCounts, faults: Faults
     ) -> Floats:
         """Each row's expected number of items. It is 0 outside the `counted` rows."""
         if not len(rows := np.flatnonzero(counted)):
             return np.zeros(len(table))
-        parsed = self._shaper.shape(table.filter(counted))
-        events, lineage, invalid = self._assemble(parsed, None, tally)
+        parsed = self._mapper.shape(table.filter(counted))
+        events, lineage, invalid = self._assemble(parsed, None, counts)
         faults |= {int(rows[row]): reason for row, reason in invalid.items()}
-        counts = np.bincount(rows[lineage.event_groups], events.items.presence, len(table))
-        return counts.astype(np.float64)
+        expected = np.bincount(rows[lineage.event_groups], events.items.presence, len(table))
+        return expected.astype(np.float64)
 
     def finish(self) -> ReadResult:
         """The batch of the held rows, as at the end of the input."""
-        if self._form.layout.frame:
+        if self._fmt.layout.frame:
             batch = self._frames.release(final=True)
-            return replace(batch, notes=self._new_notes(self._shaper.notes))
+            return replace(batch, notes=self._new_notes(self._mapper.notes))
         rows = ParsedRecords.concat(self._held) if self._held else None
         batch = self._build(rows, np.zeros(1, np.int64), [])
-        batch.tally.read, batch.notes = self._held_rows, self._new_notes(self._shaper.notes)
+        batch.counts.read, batch.notes = self._held_rows, self._new_notes(self._mapper.notes)
         self._held, self._held_rows, self._held_identity = [], 0, None
         return batch
 
@@ -169,13 +169,13 @@ class ItemBuilder:
 
     def _group(self, table: RecordTable) -> tuple[ParsedRecords | None, Ints | None]:
         """The rows of the items that are now complete, and where each item starts."""
-        rows = self._shaper.shape(table)
-        identities = self._shaper.identities(table, rows.faults)
+        rows = self._mapper.shape(table)
+        identities = self._mapper.identities(table, rows.faults)
         # An item starts at each row whose identity differs from that of the row before.
         changes = to_mask(pc.not_equal(identities[1:], identities[:-1]))
         starts = np.flatnonzero(np.append(identities[0].as_py() != self._held_identity, changes))
         if len(identities.take(starts).unique()) < len(starts):
-            self._shaper.notes.append(
+            self._mapper.notes.append(
                 "rows with the same --item lie apart, and only neighbours make one item; "
                 "if they belong together, sort the file, and if they are sightings of one thing, "
                 "give --entity instead"
@@ -205,20 +205,20 @@ class ItemBuilder:
 
         `starts` has the first row of each `--item`, or is None without that flag.
         """
-        tally, rejections, empty = RecordCounts(), broken, ReadResult.empty(self._form.need_time)
+        counts, rejections, empty = RecordCounts(), broken, ReadResult.empty(self._fmt.need_time)
         events, lineage = empty.events, empty.lineage
         if rows is not None:
-            events, lineage, faults = self._assemble(rows, starts, tally)
+            events, lineage, faults = self._assemble(rows, starts, counts)
             rejections = broken + _locate(rows.origins.take, faults)
         rejects = _as_rejects(rejections)
-        tally.used, tally.rejected = len(lineage.record_groups), len(rejects)
-        return ReadResult(events, tally, rejects, lineage=lineage)
+        counts.used, counts.rejected = len(lineage.record_groups), len(rejects)
+        return ReadResult(events, counts, rejects, lineage=lineage)
 
     def _assemble(
-        self, rows: ParsedRecords, starts: Ints | None, tally: RecordCounts
+        self, rows: ParsedRecords, starts: Ints | None, counts: RecordCounts
     ) -> tuple[Events, Lineage, Faults]:
         """The events of the usable rows, and a reason for each row that is rejected."""
-        options, calibration = self._form.options, self._calibration
+        options, calibration = self._fmt.options, self._calibration
         offsets, row_groups, groups = _item_bounds(rows, starts)
         probs = to_probabilities(rows.probs.flat, offsets, options.scale)
         # `kept` has the alternatives that `--where` left. A calibration needs the `whole` items.
@@ -234,12 +234,12 @@ class ItemBuilder:
             if self._filters_late:  # The filter has only made its rows' values null so far.
                 used = np.flatnonzero(rows.values.any(~nulls_of(rows.values.flat)))
                 faults = {row: faults[row] for row in faults.keys() & set(used.tolist())}
-                tally.filtered = len(rows) - len(used)
+                counts.filtered = len(rows) - len(used)
             used = np.setdiff1d(used, list(faults), assume_unique=True)
             good = np.flatnonzero(np.isin(groups, row_groups[used]))
 
-        items, tally.dropped = _take(kept, good)
-        self._note_probabilities(items, rows, probs, offsets, good, tally)
+        items, counts.dropped = _take(kept, good)
+        self._note_probabilities(items, rows, probs, offsets, good, counts)
         if calibration and rows.unfiltered:
             items = calibrating.apply_before_filter(calibration, _take(whole, good)[0], items)
         elif calibration:
@@ -248,14 +248,14 @@ class ItemBuilder:
             if options.occurred:
                 cells = rows.truths.flat, (rows.unfiltered or rows.values).flat
                 answers, values = (_cells_of(flat, offsets, good) for flat in cells)
-                known = truths.from_answers(answers, values.flat, tally, self._shaper.notes)
+                known = truths.from_answers(answers, values.flat, counts, self._mapper.notes)
             else:
                 firsts = groups if starts is None else truths.first_given(rows.truths, starts)
                 every_row = groups is row_groups and len(good) == len(rows)
                 known = rows.truths if every_row else rows.truths.take(firsts[good])
             shared = groups[good] if starts is None and groups is not row_groups else None
-            wanted, notes = truths.wanted_values(self._form), self._shaper.notes
-            items = truths.attach(items, known, options, tally, notes, shared, wanted)
+            wanted, notes = truths.wanted_values(self._fmt), self._mapper.notes
+            items = truths.attach(items, known, options, counts, notes, shared, wanted)
         if len(used) == len(rows):
             events = _events(items, rows, None if groups is row_groups else groups)
             lineage = Lineage(rows.origins, row_groups, groups)
@@ -273,12 +273,12 @@ class ItemBuilder:
             scores = rows.probs.flat.to_numpy(zero_copy_only=False)
             for item, reason in screened.unfit.items():
                 own = scores[offsets[item] : offsets[item + 1]]
-                unfit[item] = reason + scale_hint(reason, own, self._form.options)
+                unfit[item] = reason + scale_hint(reason, own, self._fmt.options)
         if self._calibration:
             valued = np.zeros(len(offsets) - 1, np.int64)
             valued[np.delete(np.arange(len(valued)), list(unfit))] = screened.items.rows.lengths
             widths = np.diff(offsets)
-            unfit |= calibrating.unseen_shapes(self._calibration, self._form, widths, valued)
+            unfit |= calibrating.unseen_shapes(self._calibration, self._fmt, widths, valued)
         return unfit
 
     def _note_probabilities(
@@ -288,19 +288,19 @@ class ItemBuilder:
         probs: pa.Array,
         offsets: Ints,
         good: Ints,
-        tally: RecordCounts,
+        counts: RecordCounts,
     ) -> None:
-        """Count in `tally` the alternatives of the `good` items, and what became of the others."""
-        tally.alternatives, tally.nonzero = items.tuples, int(np.count_nonzero(items.probs))
+        """Count in `counts` the alternatives of the `good` items, and what became of the others."""
+        counts.alternatives, counts.nonzero = items.tuples, int(np.count_nonzero(items.probs))
         if items.tuples == len(probs):
             return
         values = (rows.unfiltered or rows.values).flat
-        tally.excluded = rows.values.flat.null_count - values.null_count
+        counts.excluded = rows.values.flat.null_count - values.null_count
         if len(blank := np.flatnonzero(truths.is_blank(values))):
             blank = blank[np.isin(offsets.searchsorted(blank, "right") - 1, good)]
             chances = probs.to_numpy(zero_copy_only=False)[blank]
             # In data without probabilities, a blank only says that there is no value.
-            tally.valueless = float(np.nansum(chances[(chances < 1) | self._form.layout.has_prob]))
+            counts.valueless = float(np.nansum(chances[(chances < 1) | self._fmt.layout.has_prob]))
 
 
 def _rejected_rows(

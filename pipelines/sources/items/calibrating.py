@@ -16,12 +16,12 @@ from ..records.table import Faults
 _REFIT = "run `probstream calibrate` with the flags of this job"
 
 
-def check_flags(calibration: Calibration, form: FileFormat) -> list[str]:
+def check_flags(calibration: Calibration, fmt: FileFormat) -> list[str]:
     """Refuse flags that give items of another shape than the fit saw.
 
     A file of version 1 does not record that shape. Its jobs must go on, so they get warnings.
     """
-    independent, classes = form.options.independent, len(form.layout.outcomes)
+    independent, classes = fmt.options.independent, len(fmt.layout.outcomes)
     if calibration.alternatives is None:
         if independent or 0 < classes < len(calibration.biases):
             flag = "--independent" if independent else "--outcomes"
@@ -42,13 +42,13 @@ def check_flags(calibration: Calibration, form: FileFormat) -> list[str]:
     )
 
 
-def unseen_shapes(calibration: Calibration, form: FileFormat, widths: Ints, valued: Ints) -> Faults:
+def unseen_shapes(calibration: Calibration, fmt: FileFormat, widths: Ints, valued: Ints) -> Faults:
     """A reason for each item whose number of alternatives the fit cannot speak for.
 
     `widths` counts each item's alternatives, and `valued` those of them that have a value. Where
     the fitted items differed in width, any item but a lone probability is taken to be like them.
     """
-    if calibration.alternatives is None or form.layout.outcomes:
+    if calibration.alternatives is None or fmt.layout.outcomes:
         return {}
     fewest, most = calibration.alternatives
     unseen = (widths != most) & (valued != most) if fewest == most else (widths == 1) & (fewest > 1)

@@ -97,14 +97,14 @@ class ParsedRecords:
 class ColumnMapper:
     """Applies one input's column layout to its tables, and gathers `notes` for the user."""
 
-    def __init__(self, form: FileFormat) -> None:
+    def __init__(self, fmt: FileFormat) -> None:
         self.notes: list[str] = []
-        self._form = form
-        self._layout = form.layout
-        self._timestamps = TimestampReader(form, self.notes)
-        self._alternatives = AlternativeReader(form, self.notes)
-        self._filter = Filter(form)
-        self._wants_file = (FILE,) in form.layout.fields
+        self._fmt = fmt
+        self._layout = fmt.layout
+        self._timestamps = TimestampReader(fmt, self.notes)
+        self._alternatives = AlternativeReader(fmt, self.notes)
+        self._filter = Filter(fmt)
+        self._wants_file = (FILE,) in fmt.layout.fields
 
     def select(self, table: RecordTable) -> RecordTable:
         """The rows that `--where` and `--filter` keep, with all their columns."""
@@ -118,19 +118,19 @@ class ColumnMapper:
         """
         table = replace(table, columns=dict(table.columns), faults={})
         columns = table.columns
-        for field in self._layout.fields if self._form.partition else ():
-            if field not in columns and (found := matches(field, self._form.partition)):
-                cell = pa.scalar(self._form.partition[found[0]], pa.string())
+        for field in self._layout.fields if self._fmt.partition else ():
+            if field not in columns and (found := matches(field, self._fmt.partition)):
+                cell = pa.scalar(self._fmt.partition[found[0]], pa.string())
                 columns[field] = pa.repeat(cell, len(table))
         if self._wants_file and (FILE,) not in columns:
             if (names := table.file_names()) is None:
-                name = as_plain_text([self._form.name], "", {})
+                name = as_plain_text([self._fmt.name], "", {})
                 names = pa.DictionaryArray.from_arrays(np.zeros(len(table), np.int32), name)
             columns[FILE,] = names
-        outcome = run_steps(table, self._form)
+        outcome = run_steps(table, self._fmt)
         outcome.kept &= self._filter.rows(table, outcome.failed)
-        if self._form.given.truth_table:
-            join_truths(table, self._form)
+        if self._fmt.given.truth_table:
+            join_truths(table, self._fmt)
         return table, outcome
 
     def identities(self, table: RecordTable, faults: Faults) -> pa.Array:
@@ -142,7 +142,7 @@ class ColumnMapper:
 
     def containers(self, table: RecordTable) -> list[pa.Array]:
         """Each row's message or file, if the table has several. No item or frame spans two."""
-        if self._form.columns is None:
+        if self._fmt.columns is None:
             return [pa.array(table.source.numbers[table.records]).cast(pa.string())]
         return [] if (files := table.file_names()) is None else [files]
 
@@ -169,8 +169,8 @@ class ColumnMapper:
         """Read the rows of a table that `select` has given. Those of frames get no time or key."""
         layout, faults = self._layout, table.row_faults()
         values, probs, certain, named = self._alternatives.read(table, faults)
-        separate = np.ones_like(certain) if self._form.options.independent else certain
-        truths = read_truths(table, self._form, values, self.notes)
+        separate = np.ones_like(certain) if self._fmt.options.independent else certain
+        truths = read_truths(table, self._fmt, values, self.notes)
         unfiltered = None
         if (kept := self._filter.alternatives(table, values, faults)) is not None:
             # A separate item that is filtered out goes. An alternative stays as a null, so that

@@ -22,10 +22,10 @@ _PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?", re.ASCII)
 class Filter:
     """The `--where` conditions of one input. A column must hold one of the cells given for it."""
 
-    def __init__(self, form: FileFormat) -> None:
-        self._deferred = deferred_fields(form)
+    def __init__(self, fmt: FileFormat) -> None:
+        self._deferred = deferred_fields(fmt)
         self._wanted: dict[Field, list[str]] = defaultdict(list)
-        for field, cell in form.layout.where:
+        for field, cell in fmt.layout.where:
             self._wanted[field] += spellings_of(cell)
 
     def rows(self, table: RecordTable, failed: Mapping[Field, Mask]) -> Mask:
@@ -65,13 +65,13 @@ class Filter:
         return kept
 
 
-def deferred_fields(form: FileFormat) -> list[Field]:
+def deferred_fields(fmt: FileFormat) -> list[Field]:
     """The `--where` columns whose rows can be dropped only after their `--item` is formed.
 
     A condition on the value picks among an item's rows, but softmax, a calibration and the truth
     need all of them.
     """
-    layout, options = form.layout, form.options
+    layout, options = fmt.layout, fmt.options
     needs_all = options.calibration or options.scale == "logit" or layout.truth or layout.occurred
     if not layout.item or layout.others or not needs_all:
         return []

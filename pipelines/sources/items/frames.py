@@ -45,9 +45,9 @@ _SKIPS = (
 )
 
 
-def max_gap(form: FileFormat) -> int:
+def max_gap(fmt: FileFormat) -> int:
     """How many lines, or rows of a columnar file, may lie between two rows of one frame."""
-    return 1_000 if form.layout.records else 10_000
+    return 1_000 if fmt.layout.records else 10_000
 
 
 @dataclass
@@ -106,9 +106,9 @@ class _Frames(NamedTuple):
 class FrameAssembler:
     """Holds rows until their frame is complete, and appends its warnings to `notes`."""
 
-    def __init__(self, form: FileFormat, notes: list[str], growing: bool) -> None:
-        self._form, self._notes, self._growing = form, notes, growing
-        self._max_gap = max_gap(form)
+    def __init__(self, fmt: FileFormat, notes: list[str], growing: bool) -> None:
+        self._fmt, self._notes, self._growing = fmt, notes, growing
+        self._max_gap = max_gap(fmt)
         self._held: FrameRows | None = None
         self._recent = pa.array([], pa.string())
         self.awaits_rows = False
@@ -124,7 +124,7 @@ class FrameAssembler:
     def release(self, final: bool) -> ReadResult:
         """The frames that are complete. With `final`, all of them are."""
         if not (rows := self._held):
-            return ReadResult.empty(self._form.need_time)
+            return ReadResult.empty(self._fmt.need_time)
         frames = _find_frames(rows, self._max_gap)
         complete = len(frames.first_rows) if final else self._count_complete(rows, frames)
         own = ~rows.foreign[frames.first_rows]
@@ -151,7 +151,7 @@ class FrameAssembler:
 
     def _warn(self, rows: FrameRows, frames: _Frames) -> None:
         """Note the signs that frames are split, or that the empty ones are missing."""
-        ids, in_messages = plain(rows.ids.take(frames.first_rows)), self._form.columns is None
+        ids, in_messages = plain(rows.ids.take(frames.first_rows)), self._fmt.columns is None
         owners = rows.keys if in_messages else rows.streams
         names = join_cells([ids] if owners is None else [owners.take(frames.first_rows), ids])
         if in_messages:  # Nothing is held from one batch to the next, so the last are remembered.
@@ -160,7 +160,7 @@ class FrameAssembler:
         if len(names.unique()) < len(names):
             self._notes.append(_APART_IN_MESSAGES if in_messages else _APART)
         # Frames that are named by their times may well be more than one unit apart.
-        layout = self._form.layout
+        layout = self._fmt.layout
         if not layout.records and layout.frame != layout.time:
             with contextlib.suppress(pa.ArrowInvalid):
                 ids[:16].cast(pa.int64())  # Failing on every cell is slow.

@@ -41,7 +41,7 @@ class ReadResult:
 
     Attributes:
         events: The items, with their times and keys, in input order.
-        tally: What became of each record.
+        counts: What became of each record.
         rejects: The records that could not be used.
         size: How many bytes of input were consumed.
         notes: Lines for the user, which another batch of the same input may repeat.
@@ -49,14 +49,14 @@ class ReadResult:
     """
 
     events: Events
-    tally: RecordCounts = field(default_factory=RecordCounts)
+    counts: RecordCounts = field(default_factory=RecordCounts)
     rejects: list[Reject] = field(default_factory=list)
     size: int = 0
     notes: list[str] = field(default_factory=list)
     lineage: Lineage = field(default=_NO_LINEAGE, repr=False)
 
     def __post_init__(self) -> None:
-        self.tally.examples = self.rejects[:MAX_EXAMPLES]
+        self.counts.examples = self.rejects[:MAX_EXAMPLES]
 
     def __getstate__(self) -> dict[str, Any]:
         # The lineage holds the raw input, and is not pickled. So `refuse` works only in the
@@ -72,13 +72,13 @@ class ReadResult:
     def concat(cls, batches: Sequence[ReadResult]) -> ReadResult:
         if len(batches) == 1:
             return batches[0]
-        tally = RecordCounts()
+        counts = RecordCounts()
         for batch in batches:
-            tally.add(batch.tally)
+            counts.add(batch.counts)
         filled = [batch for batch in batches if len(batch.events)] or batches[:1]
         return cls(
             concat_events([batch.events for batch in filled]),
-            tally,
+            counts,
             [reject for batch in batches for reject in batch.rejects],
             sum(batch.size for batch in batches),
             list(dict.fromkeys(note for batch in batches for note in batch.notes)),
@@ -94,13 +94,13 @@ class ReadResult:
             Reject(reason, origin.place, origin.text, late)
             for origin in origins.take(np.flatnonzero(refused))
         ]
-        tally = replace(self.tally, used=self.tally.used - len(rejects))
-        tally.add(RecordCounts(late=len(rejects)) if late else RecordCounts(rejected=len(rejects)))
+        counts = replace(self.counts, used=self.counts.used - len(rejects))
+        counts.add(RecordCounts(late=len(rejects)) if late else RecordCounts(rejected=len(rejects)))
         records, events = np.flatnonzero(~refused), np.flatnonzero(~np.isin(event_groups, groups))
         return replace(
             self,
             events=self.events.take(events),
-            tally=tally,
+            counts=counts,
             rejects=self.rejects + rejects,
             lineage=Lineage(origins.take(records), record_groups[records], event_groups[events]),
         )

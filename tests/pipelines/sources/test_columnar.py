@@ -135,7 +135,7 @@ def test_arrow_files(tmp_path, writer):
 
 def test_gzipped_parquet(parquet, tmp_path):
     (path := tmp_path / "a.gz").write_bytes(gzip.compress(parquet(value=[1]).read_bytes()))
-    assert read_files(path, spool=tmp_path).items == [{1: 1}]
+    assert read_files(path, staging_dir=tmp_path).items == [{1: 1}]
 
 
 def test_damaged_parquet_is_named(parquet):

@@ -122,4 +122,4 @@ def test_refusing_events_rejects_the_records_behind_them(flags, text, mask, left
     assert [(r.place, r.record) for r in late] == [
         (f"a:{n}", text.split("\n")[n - 1]) for n in refused
     ]
-    assert batch.tally.late == 0
+    assert batch.counts.late == 0

@@ -109,7 +109,7 @@ def test_other_kinds_of_file_are_refused_by_name(tmp_path):
 
 def test_standard_input(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(b"value,prob\n1,0.5\n2,7\n")))
-    reading = read_files("-", spool=tmp_path)
+    reading = read_files("-", staging_dir=tmp_path)
     assert (reading.items, reading.rejects[0].place) == ([{1: 0.5}], "stdin:3")
 
 

@@ -128,7 +128,7 @@ def _compare(folder, monkeypatch, read, flags):
 
     def spy(files):
         if (result := decode(files)) is not None:
-            joined.update(file.form.name for file in files)
+            joined.update(file.fmt.name for file in files)
         return result
 
     monkeypatch.setattr(like_files, "_decode", spy)

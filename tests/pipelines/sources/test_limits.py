@@ -55,13 +55,13 @@ def test_nesting_inside_a_cell(read):
 
 def test_an_open_quote_holds_a_stream_back_only_so_long():
     decoder = StreamDecoder("a", ReadOptions(), need_time=False)
-    tally = decoder.feed(b'key,value\na,1\n"b,1\n' + b"a,1\n" * (MAX_RECORD_LINES + 1)).tally
+    tally = decoder.feed(b'key,value\na,1\n"b,1\n' + b"a,1\n" * (MAX_RECORD_LINES + 1)).counts
     assert (tally.used, tally.rejected) == (MAX_RECORD_LINES + 2, 1)
 
 
 def test_stray_quotes_on_every_line_do_not_chain_the_lines_together():
     decoder = StreamDecoder("a", ReadOptions(), need_time=False)
-    tally = decoder.feed(b"key,value\na,1\n" + b'a","b\n' * 5000).tally
+    tally = decoder.feed(b"key,value\na,1\n" + b'a","b\n' * 5000).counts
     assert (tally.used, tally.rejected) == (1, 5000)
 
 

@@ -124,7 +124,7 @@ def test_flags_travel_with_a_split_and_stay_out_of_its_repr(bucket):
     planned = plan([f"{bucket.url}/in"], ReadOptions(beam_flags=flags))
     assert "hunter2" not in repr(planned)
     (split,) = pickle.loads(pickle.dumps(planned.splits))
-    assert sum(batch.tally.used for batch in read_split(split)) == 1
+    assert sum(batch.counts.used for batch in read_split(split)) == 1
 
 
 def test_the_environment_is_enough(bucket, monkeypatch):

@@ -83,22 +83,20 @@ class CsvParser:
     Blank rows, comments and repeats of the header are skipped, and do not count as records.
     """
 
-    def __init__(self, form: FileFormat) -> None:
-        self._form = form
-        self._separator = form.options.separator or ","
-        self._quote = form.options.quote
-        self._columns = columns = list(form.columns or ())
-        self._header = (
-            [] if form.options.no_header else [name_key(name) for name in columns if name]
-        )
+    def __init__(self, fmt: FileFormat) -> None:
+        self._fmt = fmt
+        self._separator = fmt.options.separator or ","
+        self._quote = fmt.options.quote
+        self._columns = columns = list(fmt.columns or ())
+        self._header = [] if fmt.options.no_header else [name_key(name) for name in columns if name]
         # pandas names the columns of a matrix 0 and 1, which may also be a row's probabilities.
         self._header_is_like_data = all(name in ("0", "1") for name in self._header)
-        self._wanted = {f: columns.index(f[0]) for f in form.layout.fields if f[0] in columns}
+        self._wanted = {f: columns.index(f[0]) for f in fmt.layout.fields if f[0] in columns}
         self._positions = sorted(set(self._wanted.values())) or [0]
 
     def parse(self, source: Chunk) -> Iterator[RecordTable]:
         chunk = self._normalized(source)
-        first = int(chunk.numbers.searchsorted(self._form.first_line))
+        first = int(chunk.numbers.searchsorted(self._fmt.first_line))
         broken = {
             index: reason
             for index, reason in chunk.broken.items()
@@ -116,7 +114,7 @@ class CsvParser:
         """The chunk as standard CSV, if the file has backslash quotes or is aligned with spaces."""
         if self._quote == "backslash" and b"\\" in chunk.data:
             chunk = chunk.rewritten(double_quotes)
-        if self._separator == " " and self._form.given.separator is None:
+        if self._separator == " " and self._fmt.given.separator is None:
             padded = chunk.data.startswith(b" ") or re.search(rb"  | \r?\n|\n ", chunk.data)
             return chunk.rewritten(squeeze_spaces) if padded else chunk
         if self._separator == "\t" and self._quote is None and b'"' in chunk.data:

@@ -16,28 +16,28 @@ from .lines import LineFramer, csv_framer
 _UNDECODABLE = "warning: some bytes are not {}, and are read as U+FFFD (--encoding)"
 
 
-def line_framer(form: FileFormat, line: int = 1) -> LineFramer:
+def line_framer(fmt: FileFormat, line: int = 1) -> LineFramer:
     """The framer for a file of CSV or JSON Lines, starting on that line."""
-    if form.format == "csv":
-        return csv_framer(form.name, form.options.separator or ",", form.options.quote, line)
-    return LineFramer(form.name, line)
+    if fmt.format == "csv":
+        return csv_framer(fmt.name, fmt.options.separator or ",", fmt.options.quote, line)
+    return LineFramer(fmt.name, line)
 
 
-def framer_for(form: FileFormat, line: int = 1) -> LineFramer | DocumentFramer:
+def framer_for(fmt: FileFormat, line: int = 1) -> LineFramer | DocumentFramer:
     """The framer for a text file of any format. A document always starts on the first line."""
-    if form.format != "json":
-        return line_framer(form, line)
-    return DocumentFramer(form.name, form.cut, [p for field in form.layout.fields for p in field])
+    if fmt.format != "json":
+        return line_framer(fmt, line)
+    return DocumentFramer(fmt.name, fmt.cut, [p for field in fmt.layout.fields for p in field])
 
 
 class TextReader:
     """Decodes, frames and parses one file. The first byte fed must start a record, on `line`."""
 
-    def __init__(self, form: FileFormat, line: int = 1) -> None:
-        self._encoding = form.options.encoding
+    def __init__(self, fmt: FileFormat, line: int = 1) -> None:
+        self._encoding = fmt.options.encoding
         self.transcoder = Transcoder(self._encoding)
-        self.framer = framer_for(form, line)
-        self._parser = CsvParser(form) if form.format == "csv" else JsonParser(form.layout)
+        self.framer = framer_for(fmt, line)
+        self._parser = CsvParser(fmt) if fmt.format == "csv" else JsonParser(fmt.layout)
 
     def feed(self, data: bytes, final: bool = False) -> Iterator[RecordTable]:
         """The tables of the records that these bytes complete. `final` ends the input."""

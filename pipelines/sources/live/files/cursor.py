@@ -195,7 +195,7 @@ class Cursor:
             batch = self.decoder.feed(data)
         if self.decoder.offset and last.end == self.offset:
             first = self.read_prefix.first
-            has_records = batch is not None and batch.tally.read > 0
+            has_records = batch is not None and batch.counts.read > 0
             self.read_prefix = ReadPrefix(last if has_records and not first.length else first, last)
         if discarding:
             self._discard(batch)

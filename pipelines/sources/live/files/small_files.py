@@ -68,17 +68,17 @@ def _bounds(joined: JoinedFiles) -> tuple[Ints, Ints]:
 
 def _is_divisible(batch: ReadResult) -> bool:
     """A reject, and the note on words that mean absent, belong to one file."""
-    return not (batch.rejects or batch.tally.dropped)
+    return not (batch.rejects or batch.counts.dropped)
 
 
 def _shares(joined: JoinedFiles) -> Iterator[ReadResult]:
     """Divide a batch among its files. The first gets the totals that only warnings are based on."""
-    batch, tally = joined.batch, joined.batch.tally
+    batch, counts = joined.batch, joined.batch.counts
     _, record_groups, event_groups = batch.lineage
     record_spans, event_spans = (pairwise(offsets.tolist()) for offsets in _bounds(joined))
     files = zip(joined.parsed, joined.used, record_spans, event_spans, strict=True)
     for read, origins, records, events in files:
         lineage = Lineage(origins, record_groups[slice(*records)], event_groups[slice(*events)])
-        tally = replace(tally, read=read, used=len(origins), filtered=read - len(origins))
-        yield ReadResult(batch.events.take(np.arange(*events)), tally, lineage=lineage)
-        tally = RecordCounts()
+        counts = replace(counts, read=read, used=len(origins), filtered=read - len(origins))
+        yield ReadResult(batch.events.take(np.arange(*events)), counts, lineage=lineage)
+        counts = RecordCounts()

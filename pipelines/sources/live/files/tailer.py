@@ -163,7 +163,7 @@ class FileTailer(SourceReader):
         """
         try:
             batch = step()
-            self._has_read_records |= batch is not None and batch.tally.read > 0
+            self._has_read_records |= batch is not None and batch.counts.read > 0
         except OSError as error:
             raise ProbstreamError(f"cannot read {cursor.path}: {error.strerror}") from None
         except ProbstreamError as error:

@@ -77,8 +77,8 @@ class MessageBuffer:
         batch = self._decoder.decode(
             values, lambda number: f"{partition}@{number - base}", own, broken, numbers
         )
-        batch.tally.read += self._tombstones
-        batch.tally.filtered += self._tombstones
+        batch.counts.read += self._tombstones
+        batch.counts.filtered += self._tombstones
         return batch
 
     def _deserialize(self, registry: Registry) -> tuple[list[bytes], Faults]:
