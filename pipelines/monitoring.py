@@ -47,6 +47,8 @@ def serving(metrics: Monitored, host: str, port: int) -> Iterator[None]:
 
 
 class _Server(ThreadingHTTPServer):
+    """The HTTP server for one set of metrics, on IPv4 or IPv6."""
+
     def __init__(self, metrics: Monitored, host: str, port: int) -> None:
         self.metrics = metrics
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
@@ -59,6 +61,8 @@ class _Server(ThreadingHTTPServer):
 
 
 class _Handler(MetricsHandler):
+    """Answers `/metrics` and `/healthz`."""
+
     timeout = 10
 
     def do_GET(self) -> None:

@@ -84,6 +84,8 @@ class NumberOrShare(Option[str | float, int | float | None]):
 
 
 class Switch(Option[bool, bool]):
+    """An option that is on or off. Its flag takes no value."""
+
     def __init__(self, section: Section, help: str) -> None:
         super().__init__(section, "", help, default=False)
 
@@ -94,6 +96,8 @@ class Switch(Option[bool, bool]):
 
 
 class Text(Option[TextLike, str | None]):
+    """One text, or None if it is not given."""
+
     convert = staticmethod(text)
 
 
@@ -104,14 +108,20 @@ class TextOr(Option[TextLike, str]):
 
 
 class Texts(Option[TextsLike, tuple[str, ...]]):
+    """Any number of texts, which are not split at commas."""
+
     default, repeatable, convert = (), True, staticmethod(texts)
 
 
 class Names(Option[TextsLike, tuple[str, ...] | None]):
+    """A list of names, or one text with commas between them. None if it is not given."""
+
     convert = staticmethod(names)
 
 
 class ColumnNames(Option[TextsLike, tuple[str, ...]]):
+    """Like `Names`, but the flag may be repeated, and the default is no names."""
+
     default, repeatable, convert = (), True, staticmethod(names)
 
 
@@ -134,6 +144,8 @@ class Choice(Option[str, Any]):
 
 
 class Integer(Option[str | int, int | None]):
+    """A whole number."""
+
     def convert(self, given: Any) -> int:
         with contextlib.suppress(ValueError):
             return int(text(given))
@@ -141,14 +153,20 @@ class Integer(Option[str | int, int | None]):
 
 
 class Number(Option[str | float, float | None]):
+    """Any number, as a float."""
+
     convert = staticmethod(number)
 
 
 class Fractions(Option[TextsLike, tuple[float, ...] | None]):
+    """A list of numbers from 0 to 1."""
+
     convert = staticmethod(fractions)
 
 
 class Duration(Option[DurationLike, float | None]):
+    """A length of time, in seconds."""
+
     convert = staticmethod(duration)
 
 
@@ -217,6 +235,8 @@ class Classes(Option[TextsLike, tuple[str, ...]]):
 
 
 class Separator(Option[str, str | None]):
+    """The character between the cells of a table, which may be given as "tab" or "space"."""
+
     def convert(self, given: Any) -> str:
         mark = {"tab": "\t", "\\t": "\t", "space": " "}.get(text(given), text(given))
         if len(mark) != 1 or not mark.isascii() or mark in '\0\n\v\f\r"\x7f':

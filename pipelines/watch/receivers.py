@@ -46,7 +46,7 @@ class Receiver(ABC):
         """Send events, each given as JSON text, as one message. Raises `DeliveryFailed`."""
 
 
-class StandardOutput(Receiver):
+class ConsoleReceiver(Receiver):
     """JSON Lines on standard output. Watchers share this outbox if they have the same `id`."""
 
     name, may_time_out = "standard output", False
@@ -97,6 +97,8 @@ class Webhook(Receiver):
 
 
 class _NoRedirects(urllib.request.HTTPRedirectHandler):
+    """Makes a redirect fail the request."""
+
     def redirect_request(self, *args: Any, **kwargs: Any) -> None:
         """A redirect is followed without the body, which would lose the events."""
 

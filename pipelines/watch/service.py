@@ -20,7 +20,7 @@ from ..text import counted, printable, say, timestamps
 from .delivery import Courier
 from .events import digest
 from .options import WatchOptions
-from .receivers import StandardOutput, receivers_of
+from .receivers import ConsoleReceiver, receivers_of
 from .watcher import Watcher
 
 POLL = 0.5
@@ -51,7 +51,7 @@ class WatchService(Collector):
 
     def __init__(self, database: Database, options: WatchOptions) -> None:
         self._database, self._watcher = database, Watcher(database, options)
-        output = StandardOutput(digest(sorted(rule.id for rule in self._watcher.watched)))
+        output = ConsoleReceiver(digest(sorted(rule.id for rule in self._watcher.watched)))
         self.couriers = [Courier(database, to) for to in (output, *receivers_of(options.notify))]
         self._events: Counter[str] = Counter(firing=0, resolved=0)
         self._open: Counter[str] = Counter()

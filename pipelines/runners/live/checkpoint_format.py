@@ -2,6 +2,8 @@
 
     magic | version (4) | length of the index (8) | index, as JSON | cells | CRC-32 of all that (4)
 
+The cells are the bytes of all keyed state, end to end, and the index has the length of each.
+
 Numbers are little-endian. Every version keeps the magic, the version and the checksum where they
 are, so that damage is never mistaken for a later release's work.
 """
@@ -59,7 +61,7 @@ class Checkpoint:
         """The checkpoint's bytes, in pieces so that the state is not copied."""
         index = vars(self) | {
             "position": self.position.decode(),
-            "slots": [_describe(slot) for slot in self.slots],
+            "slots": [_index_entry(slot) for slot in self.slots],
             "tally": asdict(self.tally),
         }
         text = json.dumps(index, separators=(",", ":")).encode()
@@ -87,16 +89,18 @@ class Checkpoint:
         index = json.loads(stream.read(length))
         index["tally"] = RecordCounts.from_dict(index["tally"])
         index["position"] = index["position"].encode()
-        index["slots"] = [_fill(slot, stream) for slot in index["slots"]]
+        index["slots"] = [_read_slot(slot, stream) for slot in index["slots"]]
         return cls(**index)
 
 
-def _describe(slot: KeyedStateEntry) -> dict[str, Any]:
+def _index_entry(slot: KeyedStateEntry) -> dict[str, Any]:
+    """A slot as the index holds it, with the lengths of its cells' values in their place."""
     lengths = {name: list(map(len, cell)) for name, cell in slot.cells.items()}
     return slot._asdict() | {"key": slot.key.hex(), "cells": lengths}
 
 
-def _fill(slot: dict[str, Any], stream: io.BytesIO) -> KeyedStateEntry:
+def _read_slot(slot: dict[str, Any], stream: io.BytesIO) -> KeyedStateEntry:
+    """The slot of an entry in the index, whose cells are next in the stream."""
     return KeyedStateEntry(
         slot["step"],
         bytes.fromhex(slot["key"]),

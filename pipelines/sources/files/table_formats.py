@@ -79,8 +79,9 @@ def _table_finder(
     @cache
     def table_at(folder: str) -> tuple[str, str] | None:
         # A partition's folder is no table, and there may be thousands to ask about.
-        for mark, kind in () if is_remote(folder) and "=" in basename(folder) else marks.items():
-            if _holds(folder, mark, beam_flags):
+        is_remote_partition = is_remote(folder) and "=" in basename(folder)
+        for mark, kind in marks.items():
+            if not is_remote_partition and _holds(folder, mark, beam_flags):
                 return kind, folder
         outer = dirname(folder)
         return table_at(outer) if outer != folder and not outer.endswith(":") else None

@@ -53,16 +53,16 @@ class OpenFiles:
     """The files that hold a descriptor. When there are too many, the least recently used closes."""
 
     def __init__(self) -> None:
-        self._texts: dict[Text, None] = {}
+        self._texts: dict[FileText, None] = {}
 
-    def use(self, text: Text) -> None:
+    def use(self, text: FileText) -> None:
         self._texts.pop(text, None)
         if len(self._texts) >= _MOST_OPEN:
             oldest = next((t for t in self._texts if not t.keep_open), next(iter(self._texts)))
             oldest.close()
         self._texts[text] = None
 
-    def forget(self, text: Text) -> None:
+    def forget(self, text: FileText) -> None:
         self._texts.pop(text, None)
 
     def close(self) -> None:
@@ -104,7 +104,7 @@ class StoredBytes:
         return self._file
 
 
-class Text:
+class FileText:
     """What a file holds once any gzip or zstd is undone. A log and its archive have one text.
 
     An archive can only be inflated forwards. So a read may begin up to `FINGERPRINT_BYTES` before
@@ -137,9 +137,9 @@ class Text:
         """False once the file has been deleted, or another has been renamed over it."""
         return self.stored.status().st_nlink > 0
 
-    def reopened(self) -> Text:
+    def reopened(self) -> FileText:
         """The same file as it is now, even if it has been renamed or deleted."""
-        return Text(self.path, self._open_files, os.dup(self.stored.descriptor()))
+        return FileText(self.path, self._open_files, os.dup(self.stored.descriptor()))
 
     def close(self) -> None:
         """Free the descriptor and memory. The next read opens the file again."""
@@ -202,20 +202,20 @@ class FoundFile(NamedTuple):
     path: str
     status: os.stat_result
     wanted: bool = True
-    text: Text | None = None
+    text: FileText | None = None
 
 
 Listing = dict[Identity, FoundFile]
 
 
-def fingerprint_before(source: StoredBytes | Text, end: int) -> Fingerprint:
+def fingerprint_before(source: StoredBytes | FileText, end: int) -> Fingerprint:
     """The fingerprint of the last `FINGERPRINT_BYTES` before `end`."""
     start = max(0, end - FINGERPRINT_BYTES)
     data = source.read(start, end - start)
     return Fingerprint(start, len(data), zlib.crc32(data))
 
 
-def holds(source: StoredBytes | Text, fingerprint: Fingerprint) -> bool:
+def holds(source: StoredBytes | FileText, fingerprint: Fingerprint) -> bool:
     """Whether the source has the fingerprint's bytes, at the same place."""
     start, length, checksum = fingerprint
     data = source.read(start, length)

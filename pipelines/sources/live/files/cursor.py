@@ -17,7 +17,7 @@ from ...files.outlines import SMALL_BYTES
 from ...items.read_result import ReadResult
 from ...stream import StreamDecoder
 from ..source_reader import NO_TIMES, event_times
-from .content import FINGERPRINT_BYTES, Fingerprint, Text, fingerprint_before, holds, version_of
+from .content import FINGERPRINT_BYTES, FileText, Fingerprint, fingerprint_before, holds, version_of
 from .record_ends import ends_with_whole_record
 from .rotation import ReadPrefix, uncompressed_name
 from .small_files import Decoded, Framed
@@ -44,7 +44,7 @@ class Cursor:
         refused: whether the file could not be decoded, and is left out.
     """
 
-    text: Text
+    text: FileText
 
     def __init__(self, path: str, formats: FormatCache, duplicate: int = 0) -> None:
         # Rejects keep the first name through a rename, so that a store knows them again.
@@ -98,7 +98,7 @@ class Cursor:
             return False
         return self.decoder.holds_back or self._archive_is_cut_short
 
-    def attach(self, text: Text) -> None:
+    def attach(self, text: FileText) -> None:
         """Go on in this file, which the caller has found to hold the log."""
         if self.has_unread and not self.compressed and not self.is_in_file(text):
             self.warn_of_loss(self.file_end.end - max(self.offset, text.length()))
@@ -124,11 +124,11 @@ class Cursor:
     def rename(self, path: str) -> None:
         self.path = self.text.stored.path = path
 
-    def is_in_file(self, text: Text) -> bool:
+    def is_in_file(self, text: FileText) -> bool:
         """Whether this is the cursor's file as it was last seen, or a longer version of it."""
         return holds(text.stored, self.file_end)
 
-    def is_in_copy(self, text: Text) -> bool:
+    def is_in_copy(self, text: FileText) -> bool:
         """Whether this text is known to be the log: it holds what was read, or what was seen."""
         if self.read_prefix.is_in(text):
             return True

@@ -14,6 +14,11 @@ _LARGE_ARCHIVE = 1 << 20
 
 
 class _Entry(NamedTuple):
+    """An ignored file: its version when last seen, and the followed file that it copies, if any.
+
+    `is_due` marks one to examine as soon as it stops changing.
+    """
+
     version: tuple[int, ...]
     original: Cursor | None
     is_due: bool = False

@@ -18,7 +18,7 @@ from ....errors import ProbstreamError
 from ....text import counted, say
 from ...files.like_files import FormatCache
 from ...formats.compression import may_become_compressed
-from .content import FoundFile, Listing, OpenFiles, Text, identity, status_of
+from .content import FileText, FoundFile, Listing, OpenFiles, identity, status_of
 from .cursor import Cursor
 from .ignored import IgnoredFiles
 from .record_ends import has_whole_record
@@ -141,7 +141,7 @@ class Matching:
         self.new.append(cursor := Cursor(file.path, self._formats, duplicate))
         self._move(cursor, text)
 
-    def _compare(self, text: Text, *, wanted: bool) -> int | None:
+    def _compare(self, text: FileText, *, wanted: bool) -> int | None:
         """Ignore a text or move an existing cursor to it, and return None.
 
         If it needs a cursor of its own, return how many of its first bytes others have read.
@@ -162,7 +162,7 @@ class Matching:
         read = self._retired.bytes_read_of(text)
         return self._ignore(text) if read and (read > text.length() or not wanted) else read
 
-    def _followed_original(self, text: Text) -> tuple[Cursor | None, Overlap]:
+    def _followed_original(self, text: FileText) -> tuple[Cursor | None, Overlap]:
         """A followed file that begins with all of this text, or that this text continues."""
         candidates = self._followed_by_name.originals_of(text.path)
         if text.compression:  # Its original may have been renamed and deleted between two scans.
@@ -178,7 +178,7 @@ class Matching:
                 best, longest = cursor, overlap
         return best, longest
 
-    def _lost_original(self, text: Text, *, wanted: bool) -> Cursor | None:
+    def _lost_original(self, text: FileText, *, wanted: bool) -> Cursor | None:
         """The lost cursor whose log this text is."""
         candidates = self._lost_by_name.originals_of(text.path)
         if (same_inode := self._lost_by_inode.get(text.identity[1])) and same_inode in self.lost:
@@ -203,13 +203,13 @@ class Matching:
         is_newer = all(ns is not None and ns < file.status.st_mtime_ns for ns in seen)
         return bool(seen and file.status.st_size and is_newer)
 
-    def _open(self, file: FoundFile) -> Text:
-        text = file.text or Text(file.path, self._open_files)
+    def _open(self, file: FoundFile) -> FileText:
+        text = file.text or FileText(file.path, self._open_files)
         if text.identity != identity(file.status):
             raise FileNotFoundError(f"{file.path} is now another file")
         return text
 
-    def _move(self, cursor: Cursor, text: Text) -> None:
+    def _move(self, cursor: Cursor, text: FileText) -> None:
         cursor.attach(text)
         self.lost.pop(cursor, None)
         self._ignored.remove(text.identity)
@@ -217,7 +217,7 @@ class Matching:
         if text.keep_open:
             self._unlisted.append(cursor)
 
-    def _ignore_copy(self, text: Text, original: Cursor, overlap: Overlap) -> None:
+    def _ignore_copy(self, text: FileText, original: Cursor, overlap: Overlap) -> None:
         # A file that is only a header so far may yet turn out to be a log of its own.
         if _has_record(text, overlap):
             original.copy_end = overlap.fingerprint
@@ -225,10 +225,10 @@ class Matching:
                 say(f"note: {text.path} is a copy of {original.path}, so it is not read")
         self._ignore(text, original)
 
-    def _ignore(self, text: Text, original: Cursor | None = None) -> None:
+    def _ignore(self, text: FileText, original: Cursor | None = None) -> None:
         self._ignored.add(text.first_status, original)
         text.close()
 
 
-def _has_record(text: Text, overlap: Overlap) -> bool:
+def _has_record(text: FileText, overlap: Overlap) -> bool:
     return has_whole_record(text.read(overlap.fingerprint.start, overlap.fingerprint.length))

@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from .content import Text
+from .content import FileText
 from .rotation import ReadPrefix, original_names, warn_of_short_copy
 
 REMEMBERED = 1000
@@ -38,7 +38,7 @@ class RetiredLogs:
         while self._logs and not self._logs[0].names:
             self._logs.popleft()
 
-    def bytes_read_of(self, text: Text) -> int:
+    def bytes_read_of(self, text: FileText) -> int:
         """How many bytes were read of the retired log that this text is a copy of, or else 0."""
         names, read = set(original_names(text.path)), 0
         for log in self._logs:

@@ -12,7 +12,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from ....text import say
-from .content import FINGERPRINT_BYTES, Fingerprint, Text, fingerprint_before, holds
+from .content import FINGERPRINT_BYTES, FileText, Fingerprint, fingerprint_before, holds
 
 _ARCHIVE_SUFFIX = re.compile(r"\.(gz|gzip|zst|zstd)$")
 _SEPARATOR = re.compile(r"[-._](?=.)")
@@ -34,13 +34,13 @@ class ReadPrefix(NamedTuple):
         """The prefix from its form in a stored position."""
         return cls(*(Fingerprint(*fields) for fields in saved))
 
-    def is_in(self, text: Text) -> bool:
+    def is_in(self, text: FileText) -> bool:
         """Whether the text begins with all that was read."""
         if not self.last.length or (self.first.length and not holds(text, self.first)):
             return False
         return holds(text, self.last)
 
-    def outlasts(self, text: Text) -> bool:
+    def outlasts(self, text: FileText) -> bool:
         """Whether the text has the same first records, and ends before reading stopped.
 
         A copy is like that if the log was written to again before it was truncated.
@@ -74,7 +74,7 @@ def original_names(path: str) -> list[str]:
     return [path, *(os.path.join(each, name) for each in folders for name in names)]  # noqa: PTH118
 
 
-def overlap_of(text: Text, other: Text) -> Overlap:
+def overlap_of(text: FileText, other: FileText) -> Overlap:
     """Compare two texts. They overlap if one begins with the whole of the other."""
     head, other_head = text.read(0, FINGERPRINT_BYTES), other.read(0, FINGERPRINT_BYTES)
     if not (head.startswith(other_head) or other_head.startswith(head)):
