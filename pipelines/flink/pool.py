@@ -11,9 +11,11 @@ import json
 import logging
 import os
 import signal
+import socket
 import subprocess
 import sys
 import threading
+import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -30,26 +32,38 @@ from ..text import say
 PORT = 50000
 
 _STATE_CACHE_BYTES = 100 << 20
+_GREETING_SECONDS = 0.5
+"""How long a worker that has connected to its TaskManager is given to introduce itself there."""
 
 
 class _WorkerPool(services.BeamFnExternalWorkerPoolServicer):
     """Beam's worker pool service. It forks workers from a process that has only imported Beam.
 
-    A fork starts in milliseconds. That matters beyond speed: if a TaskManager's task is cancelled
-    while a worker is starting, it never disconnects from that worker, which then stays for ever.
+    If a TaskManager's task is cancelled while it waits for a worker, it never disconnects from that
+    worker. So the pool does the waiting, inside the call: a call that was cancelled then shows that
+    its worker is not wanted. Each worker has a socket to the pool until that is settled.
     """
 
     def __init__(self, quiet: bool) -> None:
         self._output = subprocess.DEVNULL if quiet else None
         self._lock = threading.Lock()
-        self._fork_server = self._start_fork_server()
+        self._start_fork_server()
 
     def StartWorker(self, request: Any, context: Any) -> Any:
-        arguments = json.dumps([request.control_endpoint.url, request.worker_id])
-        with self._lock:
-            if self._fork_server.poll() is not None:
-                self._fork_server = self._start_fork_server()
-            print(arguments, file=self._fork_server.stdin, flush=True)
+        ours, theirs = socket.socketpair()
+        with ours:
+            with theirs, self._lock:
+                if self._fork_server.poll() is not None:
+                    self._requests.close()
+                    self._start_fork_server()
+                socket.send_fds(self._requests, [b"."], [theirs.fileno()])
+            arguments = json.dumps([request.control_endpoint.url, request.worker_id])
+            ours.sendall(f"{arguments}\n".encode())
+            if not ours.recv(1):
+                return messages.StartWorkerResponse(error="the worker failed; see its pool's log")
+            time.sleep(_GREETING_SECONDS)
+            if context.is_active():
+                ours.sendall(b".")
         return messages.StartWorkerResponse()
 
     def StopWorker(self, request: Any, context: Any) -> Any:
@@ -58,17 +72,19 @@ class _WorkerPool(services.BeamFnExternalWorkerPoolServicer):
 
     def close(self) -> None:
         with self._lock:
-            self._fork_server.communicate()
+            self._requests.close()
+            self._fork_server.wait()
 
-    def _start_fork_server(self) -> subprocess.Popen[str]:
-        return subprocess.Popen(
-            [sys.executable, "-P", "-c", f"import {__package__}.pool as p; p.fork_workers()"],
-            stdin=subprocess.PIPE,
-            stdout=self._output,
-            stderr=self._output,
-            text=True,
-            start_new_session=True,  # Ctrl-C must not reach workers before their job has stopped.
-        )
+    def _start_fork_server(self) -> None:
+        self._requests, theirs = socket.socketpair()
+        with theirs:
+            self._fork_server = subprocess.Popen(
+                [sys.executable, "-P", "-c", f"import {__package__}.pool as p; p.fork_workers()"],
+                stdin=theirs.fileno(),
+                stdout=self._output,
+                stderr=self._output,
+                start_new_session=True,  # Ctrl-C must not reach workers before their job stops.
+            )
 
 
 @contextmanager
@@ -90,32 +106,45 @@ def worker_pool(port: int = 0, quiet: bool = False) -> Iterator[str]:
 
 
 def fork_workers() -> None:
-    """The fork server: start a worker for each line of standard input.
+    """The fork server: start a worker for each socket that arrives on standard input.
 
     The input ends when the pool does, however it died, and then all the workers are killed.
     """
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # Nobody waits for them.
-    for arguments in sys.stdin:
-        if os.fork() == 0:
-            signal.signal(signal.SIGCHLD, signal.SIG_DFL)
-            _run_worker(*json.loads(arguments))
+    requests = socket.socket(fileno=sys.stdin.fileno())
+    while descriptors := socket.recv_fds(requests, 1, 1)[1]:
+        with socket.socket(fileno=descriptors[0]) as pool:
+            if os.fork() == 0:
+                signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+                _run_worker(pool)
     os.killpg(0, signal.SIGKILL)
 
 
-def _run_worker(control: str, worker_id: str) -> NoReturn:
+def _run_worker(pool: socket.socket) -> NoReturn:
     """Run Beam's SDK harness in this process, until the TaskManager disconnects or dies."""
     try:
         line = f"%(asctime)s worker {os.getpid()} %(levelname)s %(message)s"
         logging.basicConfig(format=line, force=True)
         logging.root.handlers[0].addFilter(lambda record: not _is_disconnect(record.exc_info))
         threading.excepthook = lambda failure: _log_failure(failure[:3])
+        control, worker_id = json.loads(pool.makefile().readline())
         harness = SdkHarness(control, worker_id=worker_id, state_cache_size=_STATE_CACHE_BYTES)
+        threading.Thread(target=_exit_unless_wanted, args=(pool,), daemon=True).start()
         with suppress(grpc.RpcError):
             harness.run()
     except Exception:
         logging.exception("the worker failed")
     finally:
         os._exit(0)  # Threads that wait on the TaskManager would keep the process for ever.
+
+
+def _exit_unless_wanted(pool: socket.socket) -> None:
+    """Tell the pool that this worker has connected. It answers only if the TaskManager waited."""
+    with pool, suppress(OSError):
+        pool.sendall(b".")
+        if pool.recv(1):
+            return
+    os._exit(0)
 
 
 def _is_disconnect(failure: Any) -> bool:
