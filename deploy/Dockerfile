@@ -16,7 +16,7 @@ RUN apt-get update \
     && apt-get install -y --no-install-recommends maven \
     && rm -rf /var/lib/apt/lists/*
 COPY . /src
-ARG FLINK_VERSION=1.20
+ARG FLINK_VERSION=2.1
 RUN python -m venv /opt/probstream/venv \
     && /opt/probstream/venv/bin/pip install --no-cache-dir "/src[flink,dashboard,notify,s3,schema-registry,sql]" \
     && /opt/probstream/venv/bin/python -m probstream.pipelines.flink.jar "$FLINK_VERSION" \

@@ -2,13 +2,14 @@
 # A standalone Flink cluster on loopback, with no Docker: a JobManager, TaskManagers and a pool of
 # Python workers, beside the Kafka and PostgreSQL of services.sh.
 #
-#   flink.sh fetch       fill the cache ahead of time
-#   flink.sh up          start whatever is not running
+#   flink.sh fetch       fill the cache ahead of time, and print Flink's folder
+#   flink.sh up [alone]  start whatever is not running; `alone` leaves out Kafka and PostgreSQL
 #   flink.sh down        stop what `up` started; savepoints and data are kept
 #   flink.sh status
 #   flink.sh cli ARG...  Flink's own command line, as in `cli list` and `cli stop JOB_ID`
 #
 # From the environment, besides what services.sh reads:
+#   PROBSTREAM_FLINK_VERSION  2.1.3; 1.20.5 works too
 #   PROBSTREAM_FLINK_PORT     8081, the web page and REST API
 #   PROBSTREAM_FLINK_RPC_PORT 16123
 #   PROBSTREAM_POOL_PORT      50000
@@ -19,7 +20,7 @@ set -euo pipefail
 # shellcheck source=deploy/common.sh
 source "$(dirname "${BASH_SOURCE[0]}")/common.sh"
 
-VERSION=1.20.5
+VERSION=${PROBSTREAM_FLINK_VERSION:-2.1.3}
 REST_PORT=${PROBSTREAM_FLINK_PORT:-8081}
 RPC_PORT=${PROBSTREAM_FLINK_RPC_PORT:-16123}
 POOL_PORT=${PROBSTREAM_POOL_PORT:-50000}
@@ -105,18 +106,24 @@ fetch() {
     cached "flink-$VERSION" fetch_flink &
     "$PYTHON" -m probstream.pipelines.flink.jar "${VERSION%.*}" >/dev/null
     wait $!
+    echo "$FLINK_HOME"
 }
 
-up() {
-    need curl curl
-    fetch
+start_services() {
     local name
     for name in kafka postgres; do
         # A service that was already up belongs to someone else, and `down` leaves it alone.
         "$DEPLOY/services.sh" status $name >/dev/null || touch "$STATE/$name.for-flink"
     done
     "$DEPLOY/services.sh" up
+}
 
+up() {
+    need curl curl
+    fetch >/dev/null
+    [[ ${1:-} == alone ]] || start_services
+
+    local name
     if ! running jobmanager; then
         claim jobmanager "$REST_PORT"
         claim jobmanager "$RPC_PORT"
@@ -163,7 +170,7 @@ cli() {
 }
 
 if [[ ! ${1:-} =~ ^(fetch|up|down|status|cli)$ ]]; then
-    say "usage: $0 fetch|up|down|status|cli ARG..."
+    say "usage: $0 fetch|up [alone]|down|status|cli ARG..."
     exit 2
 fi
 make_state

@@ -1,1 +1,1 @@
-pytest_plugins = ["support.services"]
+pytest_plugins = ["support.services", "support.flink"]

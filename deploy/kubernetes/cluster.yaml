@@ -18,11 +18,13 @@ kind: FlinkDeployment
 metadata:
   name: probstream
 spec:
-  image: flink:1.20-java17
-  flinkVersion: v1_20
+  image: flink:2.1-java17
+  flinkVersion: v2_1
   serviceAccount: flink
   flinkConfiguration:
     taskmanager.numberOfTaskSlots: "2"
+    # Each job that is submitted takes about 6 MB of it, until the JobManager restarts.
+    jobmanager.memory.jvm-metaspace.size: 1g
     taskmanager.memory.jvm-metaspace.size: 512m
     execution.checkpointing.dir: file:///flink-data/checkpoints
     execution.checkpointing.savepoint-dir: file:///flink-data/savepoints

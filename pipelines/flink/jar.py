@@ -17,7 +17,7 @@ from ..errors import ProbstreamError
 from ..text import say
 from .cache import cached
 
-FLINK_VERSION = "1.20"
+FLINK_VERSION = "2.1"
 """The version that runs embedded, when there is no cluster to ask."""
 
 _POM = Path(__file__).with_name("job-server.xml")

@@ -11,7 +11,7 @@
 
   <properties>
     <beam.version>2.77.0</beam.version>
-    <flink.version>1.20</flink.version>
+    <flink.version>2.1</flink.version>
     <project.build.sourceEncoding>UTF-8</project.build.sourceEncoding>
   </properties>
 

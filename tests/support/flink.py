@@ -10,11 +10,12 @@ from pathlib import Path
 from urllib.parse import quote
 
 import psutil
+import pytest
 
 from probstream.pipelines.runners.flink.cluster.rest import Cluster
 
 from .cli import COMMAND
-from .services import DEPLOY, wait_for
+from .services import DEPLOY, need, wait_for
 
 MASTER = f"127.0.0.1:{os.environ.get('PROBSTREAM_FLINK_PORT', 8081)}"
 POOL = f"127.0.0.1:{os.environ.get('PROBSTREAM_POOL_PORT', 50000)}"
@@ -28,9 +29,15 @@ PATIENCE = 300
 rest = Cluster(MASTER).call
 
 
-def script(*words):
+def script(*words, **variables):
     env = os.environ | {"PROBSTREAM_PYTHON": sys.executable}
+    env |= {name: str(value) for name, value in variables.items()}
     return subprocess.run([DEPLOY / "flink.sh", *words], env=env, capture_output=True, text=True)
+
+
+@pytest.fixture(scope="session")
+def cluster():
+    need("the local Flink cluster: run deploy/flink.sh up", script("status").returncode == 0)
 
 
 def process(name):
@@ -47,12 +54,17 @@ def listening_on(*roots):
 
 
 class Run:
-    """`probstream run` in the background. Leaving its block ends the command and its Flink job."""
+    """`probstream run` in the background. Leaving its block ends the command and its Flink job.
 
-    def __init__(self, *words):
+    On another cluster than the local one, `master` is the JobManager's address as the test sees it,
+    and the job is left to that cluster's end. `prefix` is a command that runs the command.
+    """
+
+    def __init__(self, *words, master=MASTER, prefix=()):
+        self._master = master
         self._log = tempfile.NamedTemporaryFile()  # noqa: SIM115
         self.process = subprocess.Popen(
-            [*COMMAND, "run", *map(str, words)],
+            [*prefix, *COMMAND, "run", *map(str, words)],
             stdin=subprocess.DEVNULL,
             stdout=subprocess.DEVNULL,
             stderr=self._log,
@@ -64,7 +76,8 @@ class Run:
     def __exit__(self, *_):
         self.process.kill()
         self.process.wait()
-        if "submitted job" in self.stderr and MASTER in self.stderr and not self.ended():
+        on_local = self._master == MASTER and MASTER in self.stderr
+        if "submitted job" in self.stderr and on_local and not self.ended():
             rest(f"/jobs/{self.id}?mode=cancel", method="PATCH")
             wait_for(self.ended, "the job to be cancelled")
         self._log.close()
@@ -91,7 +104,7 @@ class Run:
         return self.says(r"submitted job (\w+)")[1]
 
     def get(self, path=""):
-        return rest(f"/jobs/{self.id}{path}")
+        return Cluster(self._master).call(f"/jobs/{self.id}{path}")
 
     def ended(self):
         return self.get("/status")["status"] in ("FINISHED", "CANCELED", "FAILED")

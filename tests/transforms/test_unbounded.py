@@ -9,9 +9,8 @@ from probstream.pipelines.runners.flink.cluster.deployment import Deployment
 from probstream.sketches import Items
 from probstream.transforms import Events, ToElements, TopFn
 from support import combining
-from support.flink import MASTER, PATIENCE, POOL, script
+from support.flink import MASTER, PATIENCE, POOL
 from support.pipelines import run
-from support.services import need
 
 
 def test_each_item_gets_its_own_key_and_time():
@@ -43,8 +42,7 @@ def test_every_combinefn_on_the_direct_runner(topic, tmp_path):
 
 @pytest.mark.flink
 @pytest.mark.timeout(600)
-def test_every_combinefn_on_flink(topic, tmp_path):
-    need("the local Flink cluster: run deploy/flink.sh up", script("status").returncode == 0)
+def test_every_combinefn_on_flink(cluster, topic, tmp_path):
     combining.send(url := topic())
     flags = [f"--flink_master={MASTER}", f"--environment_config={POOL}", "--parallelism=2"]
     job = Job(inputs=(url,), beam_flags=tuple(flags))

@@ -6,13 +6,6 @@ from types import SimpleNamespace
 import pytest
 
 from probstream.pipelines.runners.flink.cluster import preflight, running
-from support.flink import script
-from support.services import need
-
-
-@pytest.fixture(scope="session")
-def cluster():
-    need("the local Flink cluster: run deploy/flink.sh up", script("status").returncode == 0)
 
 
 @pytest.fixture

@@ -62,7 +62,7 @@ def _version(cluster: Cluster, wanted: str | None) -> str:
     if version not in (known := FlinkRunnerOptions.PUBLISHED_FLINK_VERSIONS):
         raise ProbstreamError(
             f"{cluster.url} runs Flink {found}, and Beam {beam_version} needs one of "
-            f"{', '.join(known)}; probstream is tested on 1.20"
+            f"{', '.join(known)}; probstream is tested on 1.20 and 2.1"
         )
     if wanted not in (None, version):
         raise UsageError(
