@@ -147,6 +147,8 @@ def test_the_guides_pipeline_runs_on_flink(topic, tmp_path):
     fill = re.search(r"^probstream generate .*", guide, re.MULTILINE)[0]
     submit = re.search(r"^python speeds.py .*?(?=^```)", guide, re.MULTILINE | re.DOTALL)[0]
     submit = submit.replace("localhost:8081", flink.MASTER).replace("localhost:50000", flink.POOL)
+    version = flink.rest("/overview")["flink-version"].rpartition(".")[0]
+    submit = re.sub(r"flink\.jar [\d.]+", f"flink.jar {version}", submit)
     variables = f"topic={topic()}; PATH='{Path(sys.executable).parent}':$PATH"
     assert shell(f"{variables}\n{write}\n{fill}", tmp_path) == (0, "")
 
