@@ -122,16 +122,21 @@ def _curves(table: SummaryTable, row: int, adjustment: Adjustment | None) -> dic
     return {
         "histogram": distribution(summary_at(table, row)),
         "reliability": truth and truth[0].reliability(truth[1]),
-    } | (_warning(one, adjustment) if truth else dict.fromkeys(("warning", "warned")))
+    } | (_warning(one, adjustment) if truth else dict.fromkeys(("warning", "warned", "biased")))
 
 
 def _warning(one: SummaryTable, adjustment: Adjustment | None) -> dict[str, Any]:
-    """The `warning` that a job would give for these items, and the entry `warned` of its value."""
+    """The `warning` that a job would give for these items, and the entry `warned` of its value.
+
+    `biased` tells that the checked items are no random sample.
+    """
     monitor = calibration_monitor(one)
-    words, value = monitor.sample_warning() or monitor.warning(), monitor.furthest_off()
+    bias = monitor.sample_warning()
+    words, value = bias or monitor.warning(), monitor.furthest_off()
     has_entry = value is not None and "top" in one.plan.settings.aggregates
     return {
         "warning": words and words.removeprefix("warning: "),
+        "biased": bool(bias),
         "warned": entries_of(one, [str(value)], adjustment)[0][0] if has_entry else None,
     }
 
