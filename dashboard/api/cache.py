@@ -13,7 +13,7 @@ from .chances import PeakCache
 from .changes import Changes, StoreVersion
 from .cost_model import QueryPlan
 from .merge_cache import MergeCache
-from .params import Params
+from .params import Keys, Params
 from .steps import TimeFrame
 from .time_axis import TimeAxis
 
@@ -62,16 +62,16 @@ class ApiCache:
         return plan
 
     def ranking(
-        self, snapshot: StoreSnapshot, axis: TimeAxis, frame: TimeFrame, search: str
+        self, snapshot: StoreSnapshot, axis: TimeAxis, frame: TimeFrame, search: str, among: Keys
     ) -> Ranking:
         """The keys with the most items, cached until another key is written or windows expire."""
-        view = frame.start, None if frame.end == axis.last else frame.end, search
+        view = frame.start, None if frame.end == axis.last else frame.end, search, among
         if view not in self._rankings:
-            self._rankings[view] = cost_model.busiest_keys(snapshot, frame.start, frame.end, search)
+            self._rankings[view] = cost_model.busiest_keys(snapshot, *frame.span, search, among)
         return self._rankings[view]
 
     def _clear(self) -> None:
         self._live = False
         self.merges, self.peaks = MergeCache(), PeakCache()
         self._plans = LRUCache[Params, tuple[QueryPlan, Sequence[int]]](_VIEWS)
-        self._rankings = LRUCache[tuple[int, int | None, str], Ranking](_VIEWS)
+        self._rankings = LRUCache[tuple[int, int | None, str, Keys], Ranking](_VIEWS)

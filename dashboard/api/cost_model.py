@@ -14,7 +14,7 @@ from itertools import groupby
 
 from ...pipelines.store.querying.snapshot import StoreSnapshot
 from ...pipelines.store.selection import Selection
-from .params import BadRequest, Params
+from .params import BadRequest, Keys, Params
 from .search import matches
 from .steps import DAY, Interval, TimeFrame
 from .time_axis import TimeAxis
@@ -204,15 +204,16 @@ def _require_few_windows(snapshot: StoreSnapshot, selection: Selection) -> None:
 
 
 def busiest_keys(
-    snapshot: StoreSnapshot, start: int | None, end: int | None, search: str
+    snapshot: StoreSnapshot, start: int | None, end: int | None, search: str, among: Keys
 ) -> tuple[list[str | None], bool]:
     """The keys with the most items, as many as merge in time, and whether there are more.
 
-    With a `search`, only keys that match it are listed, and an exact match comes first.
+    Only keys `among` the given ones count. With a `search`, only keys that match it are listed,
+    and an exact match comes first.
     """
-    _require_few_windows(snapshot, Selection(start, end))
+    _require_few_windows(snapshot, Selection(start, end, among))
     limit = None if search else MAX_TABLE_KEYS + 1
-    found = [key for key, _ in snapshot.keys(Selection(start, end), limit)]
+    found = [key for key, _ in snapshot.keys(Selection(start, end, among), limit)]
     if search:
         found = [found[place] for place in matches(found, search)]
     keys, most = found[:MAX_TABLE_KEYS], _LIMIT / 2

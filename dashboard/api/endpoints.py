@@ -18,6 +18,7 @@ from ...pipelines.store.selection import Selection, WindowGrid
 from ...pipelines.times import format_duration, iso
 from ...sketches.summary import plan_of
 from . import cost_model
+from .attention import Attention
 from .cache import ApiCache
 from .chances import alerts
 from .changes import StoreVersion
@@ -27,9 +28,14 @@ from .figures import FigureOptions, Figures, Labels, MergedWindows, figures_of
 from .merge_cache import untimed
 from .params import BadRequest, Json, Keys, Params
 from .search import keys_elsewhere, matches
+from .slices import slices
 from .steps import Interval, Step, TimeFrame
+from .stored_keys import StoredKeys, key_names
 from .time_axis import TimeAxis, format_length
 from .values import as_stored, matching
+
+_ITEMS = {"--entity": "thing", "--frame": "frame"}
+"""What an item is, by the first word of a job's `pooling`."""
 
 
 class Api:
@@ -41,6 +47,9 @@ class Api:
         self._store = StoreReader(target)
         self._cache = ApiCache()
         self._merge_lock = threading.Lock()
+        self._stored_keys, self._attention = StoredKeys(), Attention()
+        # These read every key, so they take turns apart from the merges that the charts wait for.
+        self._attention_lock, self._slices_lock = threading.Lock(), threading.Lock()
 
     def __enter__(self) -> Self:
         return self
@@ -69,16 +78,21 @@ class Api:
             "steps": list(map(str, _useful_steps(axis, zone))) if axis else [],
             "charts": [chart._asdict() for kind in kinds for chart in kind.charts],
             "top": settings and settings.summary["top"],
+            "item": settings and _ITEMS.get(settings.pooling.split(" ")[0], "item"),
+            "comparable": bool(settings and plan_of(settings.summary).approximations),
+            "key": key_names(snapshot),
         }
 
     def series(self, params: Params) -> Json:
         """`/api/series`: a row for each step of the range, and the range's total."""
         with self._reading() as (snapshot, axis):
+            params = self._stored_keys.narrowed(snapshot, params)
             return _series(snapshot, axis, self._cache, params)
 
     def csv(self, params: Params, *, spreadsheet: bool = False) -> bytes:
         """`/api/series.csv`: the rows of `series`, with the columns of `probstream query`."""
         with self._reading() as (snapshot, axis):
+            params = self._stored_keys.narrowed(snapshot, params)
             answer = _series(snapshot, axis, self._cache, replace(params, since=""))
             names = columns.names(snapshot.settings) if snapshot.settings else []
         return series_csv(answer["rows"], list(names), params, spreadsheet=spreadsheet)
@@ -86,13 +100,16 @@ class Api:
     def keys(self, params: Params) -> Json:
         """`/api/keys`: a row over the whole range for each of the keys with the most items."""
         with self._reading() as (snapshot, axis):
+            among = self._stored_keys.narrowed(
+                snapshot, replace(params, keys=None, split=False)
+            ).keys
             if axis:
                 frame = axis.frame(params, params.every or Interval(axis.unit))
-                keys, more = self._cache.ranking(snapshot, axis, frame, params.search)
+                keys, more = self._cache.ranking(snapshot, axis, frame, params.search, among)
                 span, scopes = frame.span, _scope_per_key(keys)
                 totals = self._cache.merges.totals(snapshot, scopes, span, _options(snapshot))
             else:
-                keys, more = cost_model.busiest_keys(snapshot, None, None, params.search)
+                keys, more = cost_model.busiest_keys(snapshot, None, None, params.search, among)
                 span, scopes = None, _scope_per_key(keys)
                 totals = figures_of(untimed(snapshot, scopes), _options(snapshot))
             search = params.search
@@ -109,6 +126,7 @@ class Api:
         """`/api/values`: the likeliest values that match the search."""
         with self._reading() as (snapshot, axis):
             _require_top(snapshot)
+            params = self._stored_keys.narrowed(snapshot, params)
             if axis:
                 span = self._cache.plan(snapshot, axis, params).frame(axis).span
                 part = self._cache.merges.parts(snapshot, [params.keys], span)[params.keys]
@@ -117,6 +135,23 @@ class Api:
         adjustment = _options(snapshot).adjustment
         rows, more = matching(part.summary, params.search, adjustment) if part else ([], False)
         return {"rows": rows, "more": more}
+
+    def parts(self) -> Json:
+        """`/api/parts`: the columns of the key, each with its values."""
+        with self._snapshot() as snapshot:
+            return {"parts": self._stored_keys.parts(snapshot)}
+
+    def slices(self, params: Params) -> Json:
+        """`/api/slices`: a row for each group of keys, and its change from an earlier stretch."""
+        with self._slices_lock, self._snapshot() as snapshot:
+            params = self._stored_keys.narrowed(snapshot, params)
+            return slices(snapshot, params, _span(snapshot, params))
+
+    def attention(self, params: Params) -> Json:
+        """`/api/attention`: open episodes, silent keys, and keys whose probabilities are off."""
+        with self._attention_lock, self._snapshot() as snapshot:
+            params = self._stored_keys.narrowed(snapshot, params)
+            return self._attention.of(snapshot, params, _span(snapshot, params))
 
     @contextmanager
     def _snapshot(self) -> Iterator[StoreSnapshot]:
@@ -197,7 +232,9 @@ def _overall(
 ) -> Json:
     """The fields of a series that describe the whole range: its total, curves and alerts."""
     if total is None:
-        return dict.fromkeys(("total", "histogram", "reliability", "warning", "warned", "alerts"))
+        return dict.fromkeys(
+            ("total", "histogram", "reliability", "warning", "warned", "biased", "alerts")
+        )
     labels, tracked = _labels(snapshot, params), "chances" in total.fields
     return total.curves | {
         "total": _row(None, total, snapshot.grid, frame and frame.span, labels),
@@ -267,6 +304,12 @@ def _time_axis(snapshot: StoreSnapshot) -> TimeAxis | None:
     """The store's time axis, or None if it is empty or has no windows."""
     span = snapshot.span()
     return span and TimeAxis(snapshot.grid, span)
+
+
+def _span(snapshot: StoreSnapshot, params: Params) -> Step | None:
+    """The requested range, by default all that the store holds; None if that has no time."""
+    axis = _time_axis(snapshot)
+    return axis and axis.frame(params, params.every or Interval(axis.unit)).span
 
 
 def _useful_steps(axis: TimeAxis, zone: tzinfo | None) -> list[Interval]:

@@ -51,6 +51,9 @@ def create_app(api: Api, *, local: bool) -> Starlette:
         Route("/api/spreadsheet.csv", spreadsheet),
         Route("/api/keys", lambda request: _json(api.keys(params(request)))),
         Route("/api/values", lambda request: _json(api.values(params(request)))),
+        Route("/api/parts", lambda _: _json(api.parts())),
+        Route("/api/slices", lambda request: _json(api.slices(params(request)))),
+        Route("/api/attention", lambda request: _json(api.attention(params(request)))),
         Route("/plotly.min.js", library),
         Mount("/static", StaticFiles(directory=STATIC)),
     ]
