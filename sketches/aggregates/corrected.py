@@ -34,17 +34,22 @@ class SampleSums(NamedTuple):
 
 
 def corrected_counts(
-    items: Floats, expected: Floats, sample: SampleSums
+    items: Floats, expected: Floats, squares: Floats, sample: SampleSums
 ) -> tuple[Floats, Floats, Floats]:
     """The estimate of each real count, and the low and high end of its interval; NaN if undefined.
 
-    `items` and `expected` are the number of items and the value's Σp, checked items included.
+    `items`, `expected` and `squares` are the number of items and the value's Σp and Σp², checked
+    items included.
     """
     n, p, pp, y, py = sample
     unchecked = items - n
     variance, covariance = np.maximum(pp - p * p / n, 0), py - p * y / n
     # The ones pull the slope towards 1, trusting the model, where the sample says little.
     slope = ((covariance + 1) / (variance + 1)).clip(0, 1)
+    # The best slope is at most the value's real share over the variance of p. A sample that never
+    # holds the value puts that share at about 1/n at most, so false alarms then earn no trust.
+    sample_sized_variance = n * (squares - expected**2 / items) / items
+    slope = np.where(y > 0, slope, np.minimum(slope, 1 / np.maximum(sample_sized_variance, 1)))
     residual = np.maximum(y - y * y / n - 2 * slope * covariance + slope**2 * variance, 0)
     estimate = y + unchecked * (y - slope * p) / n + slope * (expected - p)
 

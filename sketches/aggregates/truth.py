@@ -136,8 +136,9 @@ class Truth(Aggregate):
         unknown = rows.repeat(~(_is_whole(data) & data.exact))
         checked = np.where(unknown, np.nan, rows.repeat(data.state[0].columns[0]))
         sample = SampleSums(checked, expected, expected - variances, occurred, products)
-        counts = data.frequencies.look_up(rows, values)[0]
-        corrected, low, high = corrected_counts(rows.repeat(data.items), counts, sample)
+        counts, _, count_variances = data.frequencies.look_up(rows, values)
+        items, squares = rows.repeat(data.items), counts - count_variances
+        corrected, low, high = corrected_counts(items, counts, squares, sample)
         return {
             "checked_count": expected,
             "observed": observed.astype(np.int64),

@@ -1,6 +1,7 @@
 """Corrected counts and accuracy in plain Python, and streams with a truth to try them on."""
 
 import math
+import statistics
 
 CORRECTED = ("corrected", "corrected_ci_low", "corrected_ci_high")
 
@@ -32,6 +33,9 @@ def _corrected(dicts, truths, value):
     mean_p, mean_y = (sum(column) / n for column in zip(*sample, strict=True))
     covariance = sum((p - mean_p) * (y - mean_y) for p, y in sample)
     slope = min(max((covariance + 1) / (sum((p - mean_p) ** 2 for p, _ in sample) + 1), 0), 1)
+    if not mean_y:
+        variance = statistics.pvariance([float(item.get(value, 0)) for item in dicts])
+        slope = min(slope, 1 / max(n * variance, 1))
     residual = sum((y - mean_y - slope * (p - mean_p)) ** 2 for p, y in sample)
     middle = total * (mean_y - slope * mean_p) + slope * sum(d.get(value, 0) for d in dicts)
     s, f, k = math.sqrt(total * (total - n)) / n, math.sqrt(1 - n / total), z * z / 2

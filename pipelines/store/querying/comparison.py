@@ -10,8 +10,8 @@ import pyarrow as pa
 
 from ....sketches.kernels.arrays import Ints, unchunked
 from ....sketches.limits import EXACT_VALUES, MAX_TOP
-from ....sketches.summary import plan_of
 from ....sketches.table.columns import to_arrow
+from ....sketches.table.plan import SummaryPlan
 from ....sketches.table.table import SummaryTable
 from ...errors import UsageError
 from ...job.settings import JobSettings
@@ -40,11 +40,12 @@ class Comparison:
         grid: WindowGrid,
         store_end: int,
         settings: JobSettings,
+        plan: SummaryPlan,
         merge: Callable[[Selection], Iterator[MergedRows]],
     ) -> None:
         assert asked.against is not None
         self._asked, self._length, self._selection = asked, asked.against, selection
-        self._settings, plan = settings, plan_of(settings.summary)
+        self._settings = settings
         if not plan.approximations:
             raise UsageError(
                 "--against compares values, which a store keeps with top or quantiles; its job ran "

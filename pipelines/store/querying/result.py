@@ -153,7 +153,10 @@ class QueryResult:
     def __init__(self, snapshot: StoreSnapshot, parsed: Query) -> None:
         self._snapshot, self._grid, self._asked = snapshot, snapshot.grid, parsed
         stored, self._span = snapshot.settings, snapshot.span()
-        self.settings = parsed.settings(stored or JobSettings(summary=Summary().settings))
+        job = stored or JobSettings(summary=Summary().settings)
+        self.settings = parsed.settings(job)
+        self._plan = plan_of(job.summary)
+        """The plan of the stored sketches, which a query's larger `top` does not change."""
         self._selection = (
             parsed.selection_on(self._grid, self._span) if stored else parsed.selection
         )
@@ -163,7 +166,7 @@ class QueryResult:
         if parsed.against is not None:
             end = self._span[1] if self._span else 0
             self._comparison = Comparison(
-                parsed, self._selection, self._grid, end, self.settings, self._merge
+                parsed, self._selection, self._grid, end, self.settings, self._plan, self._merge
             )
         self._windows = self._unfinished = self._unfilled = 0
         self._covered: tuple[int, int] | None = None
@@ -287,7 +290,7 @@ class QueryResult:
     def _no_rows(self) -> pa.Table:
         """A table with the columns of `rows`, and no row."""
         step = np.array(self._selection.edges[:1] or [0])
-        nothing = empty_rows(plan_of(self.settings.summary), step, pa.nulls(1, pa.string()))
+        nothing = empty_rows(self._plan, step, pa.nulls(1, pa.string()))
         (results,) = self._results(nothing, nothing.panes.partials.summaries)
         return self._rows_of(results).slice(0, 0)
 
@@ -307,7 +310,7 @@ class QueryResult:
                 for results in Results.of(merged.panes, self.settings)
             )
             at_once = min(at_once, 1 + _FILLED_ENTRIES // (1 + len(self._all_values)))
-        rows = AlignedRows(self._merge(self._selection), plan_of(self.settings.summary))
+        rows = AlignedRows(self._merge(self._selection), self._plan)
         return filled(rows, all_steps(self._selection, self._grid, self._span), keys, at_once)
 
     def _fill_notes(self) -> Iterator[str]:

@@ -340,3 +340,13 @@ def test_adjust_undoes_a_shift_in_the_shares(sqlite_store, tmp_path):
     assert table["adjusted"].to_pylist() == pytest.approx([None, 80, 20], abs=0.01)
     rows = call("query", sqlite_store, "--adjust", fitted, "--per-value").rows
     assert [row["adjusted"] for row in rows] == table["adjusted"].to_pylist()
+
+
+@pytest.mark.parametrize("asked", [{"against": "1m"}, {"fill": True}])
+def test_a_larger_top_than_the_jobs_also_fits_the_rows_that_are_missing(tmp_path, asked):
+    path, store = tmp_path / "in.csv", str(tmp_path / "x.db")
+    path.write_text("time,key,value\n0,a,cat\n60,a,dog\n60,b,cat\n")
+    assert call("run", path, "--window=1m", "--time-unit=s", "-o", store).code == 0
+    found = query(store, every="1m", top=500, **asked)
+    assert found.to_pylist() == query(store, every="1m", **asked).to_pylist()
+    assert sum(found["items"].to_pylist()) == 3
