@@ -24,12 +24,16 @@ class Section(Enum):
     RULES = "rules", None
     SCOPE = "what each rule is judged on, as in `query`", None
     WATCHER = "the watcher", None
-    COLUMNS = "columns", "With no flags: time, key, value or values, prob or probs, dist."
+    COLUMNS = (
+        "columns",
+        "With no flags: time, key, value or values, prob or probs, dist. "
+        "In Kafka, @timestamp and @key are a message's own time and key.",
+    )
     THINGS = "things", "A thing is dated at its last sighting."
     TRUTH = "the truth, on any share of the records", None
     TIMES = "times", None
     FORMATS = "file formats", "Inferred for each file if not given."
-    KAFKA = "Kafka", "--time @timestamp and --key @key name a message's own time and key."
+    KAFKA = "Kafka", None
     WINDOWS = "windows (default: the whole input is one)", None
     RESULTS = "results", None
     OUTPUT = "output", None
