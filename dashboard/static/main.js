@@ -8,7 +8,7 @@ import { showControls, startControls } from "./panels/controls.js";
 import { showDistribution } from "./panels/distribution.js";
 import { showHeadline } from "./panels/headline.js";
 import { showKeys, startKeys } from "./panels/keys.js";
-import { showMasthead } from "./panels/masthead.js";
+import { holdings, showMasthead } from "./panels/masthead.js";
 import { showTimeline } from "./panels/timeline.js";
 import { showObserved, showReliability } from "./panels/truth.js";
 import { showTopValues, startTopValues } from "./panels/values.js";
@@ -76,7 +76,7 @@ function reasonForNothing(status, { answer, refusal }, outage) {
     return { title: "No windows yet", text };
   }
   if (refusal) return { title: "Cannot show this view", text: sentence(refusal), resets: true };
-  const text = "No window of the chosen keys starts in this range.";
+  const text = `No window of the chosen keys starts in this range. ${holdings(status ?? {})}`;
   return answer && { title: "Nothing here", text, resets: true };
 }
 

@@ -2,117 +2,32 @@
 
 import csv
 import re
-from contextlib import ExitStack
 from pathlib import Path
-from urllib.parse import parse_qs, urlencode, urlsplit
 
 import pytest
 from playwright.sync_api import expect
 
-from probstream.dashboard.web.server import listen
 from probstream.sketches.aggregates.extremes import Max
 from probstream.sketches.table.aggregate import Chart
 from probstream.transforms import Windows
 from support.cli import call
-from support.dashboards import CLOCK_CHANGE, HOSTILE, Shelf, at, dashboard, readings, result_at
+from support.dashboards import CLOCK_CHANGE, HOSTILE, Shelf, at, readings, result_at
+from support.pages import chart, drawn, numbers, settled, table_keys, titles, view_of
 from support.services import wait_for
 
 pytestmark = pytest.mark.slow
 
-PATIENCE_MS = 90_000
 FIELDS = ["items", "count", "sum", "avg", "distinct_count", "repeat_rate", "median"]
-
-
-@pytest.fixture(scope="module")
-def listener():
-    with listen("127.0.0.1", 0) as held:
-        yield held
-
-
-@pytest.fixture(scope="module")
-def desktop(browser):
-    """One tab and one address serve most tests, so that the chart library is compiled once."""
-    return browser.new_page(timezone_id="Asia/Kolkata")
-
-
-@pytest.fixture
-def visit(desktop, listener):
-    """`visit(shelf, **view)` opens the page, in a zone far from UTC, and waits for it."""
-    expect.set_options(timeout=PATIENCE_MS)
-    faults = []
-
-    def start(shelf, page=desktop, expected=(), **view):
-        address = stack.enter_context(dashboard(shelf.target, listener))
-        page.set_default_timeout(PATIENCE_MS)
-
-        def logged(message):
-            # The place where the test before left the tab asks for an icon, and may be slow to.
-            if (url := message.location["url"]).endswith("/favicon.ico"):
-                return
-            if not any(f"status of {status}" in message.text for status in expected):
-                faults.append(f"{url}: {message.text}")
-
-        # Leave the page before its server stops, but not its origin.
-        stack.callback(lambda: page.is_closed() or page.goto(f"{address}static/icon.svg"))
-        for event, handler in {
-            "console": logged,
-            "pageerror": lambda error: faults.append(error.stack),
-            "request": lambda sent: sent.url.startswith(address) or faults.append(sent.url),
-        }.items():
-            page.on(event, handler)
-            stack.callback(page.remove_listener, event, handler)
-        page.mouse.move(0, 0)
-        page.goto(f"{address}?{urlencode(view, doseq=True)}")
-        return settled(page)
-
-    with ExitStack() as stack:
-        yield start
-    assert faults == []
-
-
-def settled(page):
-    expect(page.locator("main")).to_have_attribute("aria-busy", "false")
-    return page
-
-
-def view_of(page):
-    return parse_qs(urlsplit(page.evaluate("location.href")).query)
 
 
 def query(shelf, *flags):
     return call("query", shelf.target, *flags).rows
 
 
-def numbers(locator):
-    """The unrounded numbers in it, having checked that the text is each one, rounded."""
-    pairs = locator.locator("data").evaluate_all("all => all.map(d => [+d.value, d.textContent])")
-    for exact, text in pairs:
-        assert float(text.replace(",", "")) == pytest.approx(exact, rel=5e-4)
-    return [exact for exact, _ in pairs]
-
-
 def assert_headline(page, row):
     """Waits for the sum, which is exact and differs between any two of these tests' views."""
     expect(page.locator("#total-sum data")).to_have_attribute("value", f"{row['sum']:.15g}")
     assert numbers(page.locator("#headline")) == pytest.approx([row[name] for name in FIELDS])
-
-
-def chart(page, title):
-    return page.get_by_role("application", name=f"{title} chart")
-
-
-def drawn(page, title, kind="finished"):
-    """The y values of a chart's traces of one kind. None breaks a line."""
-    script = "(plot, kind) => plot.data.filter(t => t.meta === kind).map(t => t.y)"
-    return chart(page, title).locator(".canvas").evaluate(script, kind)
-
-
-def titles(page):
-    return page.locator("#figures h2:visible").all_inner_texts()
-
-
-def table_keys(page):
-    return page.locator("#keys-body th")
 
 
 def test_the_figures_equal_those_of_query(shelf, visit):
@@ -257,7 +172,7 @@ def test_hostile_keys_and_labels_stay_text_everywhere(shelf, visit):
 
     with page.expect_download() as download:
         page.get_by_role("link", name="Download CSV").click()
-    with download.value.path().open(newline="") as saved:
+    with download.value.path().open(newline="", encoding="utf-8-sig") as saved:
         keys = {row["key"] for row in csv.DictReader(saved)}
     assert keys == {"'=1+1" if key == "=1+1" else key for key in HOSTILE}
 

@@ -11,11 +11,13 @@ const COUNT = { field: "count", meaning: "expected count, by key", format: amoun
 /** The entries that get a line: those picked, or else the top ones if the values are labels. */
 export function chartedLabels({ total, from }, { split }) {
   if (!from) return [];
-  const top = split ? [] : (total.top ?? []);
-  const areClasses = total.checked && top.length < MAX_LINES;
-  const areLabels = areClasses || top.some(({ value }) => typeof value === "string");
-  return total.labels ?? (areLabels ? top.slice(0, MAX_LINES - 1) : []);
+  const top = !split && areLabels(total) ? (total.top ?? []) : [];
+  return total.labels ?? top.slice(0, MAX_LINES - 1);
 }
+
+/** Whether a row's values are labels: text, or a few numbered classes whose truth is known. */
+export const areLabels = ({ top = [], checked }) =>
+  (checked > 0 && top.length < MAX_LINES) || top.some(({ value }) => typeof value === "string");
 
 /** An entry of `top`, with its uncertainty under the field names that `count` has in a row. */
 export const asCount = (entry) => ({

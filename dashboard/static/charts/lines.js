@@ -1,20 +1,21 @@
 // The two forms of a chart over time: one line with its uncertainty, or several to compare.
 //
 // A chart is `{id, title, about, traces, yaxis, read}`, where `read(cell)` fills the tooltip.
-// One that is `wide` takes half a row.
+// One that is `wide` takes half a row. One with `steps` can be read in those too.
 
 import { dot, element, userText } from "../text/dom.js";
-import { value } from "../text/format.js";
+import { chance, distinguishing, value } from "../text/format.js";
 import { doubt, error, spread } from "../text/measures.js";
 import { band, line, rails } from "./traces.js";
 
-export function single(measure, steps) {
+export function single(declared, steps) {
+  const measure = fitted(declared, steps);
   const { field, level, bands = [], format } = measure;
   const shade = level ? "values" : "accent";
   const between = (shares) => (row) => row[field] != null && shares.map((q) => row.quantiles[q]);
   const traces = [
     ...bands.toReversed().map((shares) => band(steps, between(shares), shade, 0.14)),
-    band(steps, (row) => spread(row, field), shade, 0.28),
+    band(steps, (row) => possibleSpread(row, measure), shade, 0.28),
     ...line(steps, (row) => row[field], shade),
     rails(steps, (row) => error(row, field), "error"),
   ];
@@ -31,10 +32,12 @@ export function single(measure, steps) {
 }
 
 /** A chart of several `lines`, each with a `name`, such as a key or a label, and its `steps`. */
-export function comparison(measure, lines) {
+export function comparison(declared, lines) {
+  const all = lines.flatMap(({ steps }) => steps);
+  const measure = fitted(declared, all);
   const { field } = measure;
   const traces = lines.flatMap(({ steps }, number) => [
-    band(steps, (row) => spread(row, field), `line-${number}`, 0.2),
+    band(steps, (row) => possibleSpread(row, measure), `line-${number}`, 0.2),
     ...line(steps, (row) => row[field], `line-${number}`),
     rails(steps, (row) => error(row, field), `line-${number}`),
   ]);
@@ -42,8 +45,21 @@ export function comparison(measure, lines) {
     lines.map(({ name, steps }, number) =>
       measured([dot(number), userText(name)], rowAt(steps, cell), measure),
     );
-  const all = lines.flatMap(({ steps }) => steps);
   return { ...frameOf(measure, all), about: measure.meaning, traces, read };
+}
+
+/** The measure, with enough digits to tell these steps apart. A chance keeps its own form. */
+function fitted(measure, steps) {
+  if (measure.format === chance) return measure;
+  const figures = steps.map(({ row }) => row[measure.field]);
+  return { ...measure, format: distinguishing(measure.format, figures) };
+}
+
+/** The spread of a figure. That of a count stops at zero; only sums and values can be negative. */
+function possibleSpread(row, { field, level }) {
+  const ends = spread(row, field);
+  const signed = level || field === "sum" || row[field] < 0;
+  return ends && !signed ? [Math.max(0, ends[0]), ends[1]] : ends;
 }
 
 /** A chart's id, title and y axis, whose range must not magnify rounding errors into a signal. */

@@ -21,8 +21,11 @@ export function line(steps, valueOf, shade) {
   const solid = runs(known.filter((step) => !step.open)).filter(
     (run) => run[1] || !linked.has(run[0]),
   );
+  // Among many steps, a lone one's line is a speck whose colour cannot be made out.
+  const lone = solid.filter((run) => !run[1]).flat();
   return [
     { meta: "finished", ...path(solid), ...stroke(1.75) },
+    ...(lone.length ? [points(lone, valueOf, shade, { meta: "lone", size: 7 })] : []),
     { meta: "link", ...path(links), ...stroke(1, "2px,2px") },
     {
       meta: "unfinished",

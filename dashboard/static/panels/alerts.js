@@ -18,12 +18,22 @@ export function showAlerts({ alerts }) {
     JSON.stringify([key, window_start, alert]),
   );
   reconcile(byId("alerts-body"), ids, (id) => alertRow(JSON.parse(id)[0])).forEach((row, place) => {
-    const { window_start: start, window_end: end, alert, chance: level } = newest[place];
+    const { alert, chance: level, now } = newest[place];
+    const { window_start: start, window_end: end } = now ?? newest[place];
     const [, expression, when, figure] = row.children;
     fill(expression, userText(alert));
-    setText(when, start ? period(Date.parse(start), Date.parse(end)) : "");
-    setText(figure, chance(level));
+    const history = element("div", { className: "outcome" }, outcome(newest[place]));
+    fill(when, start && period(Date.parse(start), Date.parse(end)), history);
+    setText(figure, chance(now?.chance ?? level));
   });
+}
+
+/** Says so if an alert was raised before its window was finished, or if its chance has changed. */
+function outcome({ pane, chance: level, now }) {
+  const raised = `raised ${pane === "early" ? "early " : ""}at ${chance(level)}`;
+  if (now?.chance == null) return pane === "early" ? raised : "";
+  if (pane !== "early" && chance(now.chance) === chance(level)) return "";
+  return `${raised}; ${now.pane === "early" ? "so far" : "ended at"} ${chance(now.chance)}`;
 }
 
 function alertRow(key) {

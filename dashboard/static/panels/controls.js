@@ -3,16 +3,29 @@
 import { seriesQuery } from "../state/feed.js";
 import { MAX_LINES, changeView, currentView, toggleKey } from "../state/view.js";
 import { byId, dot, element, fill, reconcile, setText, userText } from "../text/dom.js";
-import { fromWall, iso, millis, nearestMidnight, period, spell, toWall } from "../text/time.js";
+import {
+  fromWall,
+  iso,
+  millis,
+  nearestEdge,
+  nearestMidnight,
+  period,
+  spell,
+  toWall,
+} from "../text/time.js";
+import { zoneNames } from "../text/zones.js";
 
-/** The range on the page, in milliseconds: `from`, `to`, `step`, and whether steps are `local`. */
+/**
+ * The range on the page: `from`, `to` and `step` in milliseconds, the step's name `every`, and
+ * whether steps are `local`.
+ */
 let shown = false;
 /** The range that the store holds. */
 let stored = null;
 
 export function startControls() {
-  byId("earlier").onclick = () => moveEnds(-1 / 2, -1 / 2);
-  byId("later").onclick = () => moveEnds(1 / 2, 1 / 2);
+  byId("earlier").onclick = () => pan(-1);
+  byId("later").onclick = () => pan(1);
   byId("zoom-in").onclick = () => moveEnds(1 / 4, -1 / 4);
   byId("zoom-out").onclick = () => moveEnds(-1 / 2, 1 / 2);
   byId("step").onchange = ({ target }) => changeView({ every: target.value });
@@ -23,6 +36,10 @@ export function startControls() {
   };
   startCustomRange();
   startZones();
+  // The bar stays on top, and must not cover what the keyboard scrolls to, however it wraps.
+  new ResizeObserver(([{ target }]) => {
+    document.documentElement.style.scrollPaddingTop = `${target.offsetHeight + 16}px`;
+  }).observe(byId("controls"));
 }
 
 /** Zooms to a range. Its ends move to the nearest steps, so that no step is cut. */
@@ -30,6 +47,17 @@ export function zoomTo(from, to) {
   const snap = shown.local ? nearestMidnight : (time) => Math.round(time / shown.step) * shown.step;
   const end = Math.max(snap(to), snap(snap(from) + (shown.local ? millis("1d") : shown.step)));
   return changeView({ from: iso(snap(from)), to: iso(end), last: null, every: null });
+}
+
+/** Moves the range by half its steps, and keeps the step. At the newest window, it follows. */
+function pan(direction) {
+  if (!shown || (direction > 0 ? shown.to >= stored.to : shown.from <= stored.from)) return;
+  const steps = Math.max(1, Math.round((shown.to - shown.from) / shown.step));
+  const edge = (time, by) => nearestEdge(time + by * shown.step, shown.every, shown.local);
+  const from = Math.max(edge(shown.from, direction * Math.ceil(steps / 2)), stored.from);
+  const to = edge(from, steps);
+  if (to >= stored.to) changeView({ last: spell(steps * shown.step), from: null, to: null });
+  else changeView({ last: null, from: iso(from), to: iso(to) });
 }
 
 /** Moves each end by a share of the range. A range that reaches the newest window follows it. */
@@ -52,25 +80,27 @@ function startCustomRange() {
     menu.open = false;
     byId("range").focus();
   };
+  /** The instants that the fields were filled with. A field's text alone may stand for two. */
+  let filled = [];
+  const inSeconds = (time) => Math.floor(toWall(time) / 1000) * 1000;
   byId("range").onclick = () => {
-    const written = (time) => iso(toWall(time)).slice(0, 19);
-    if (shown) [from.value, to.value] = [shown.from, shown.to].map(written);
+    filled = [(shown || stored).from, (shown || stored).to];
+    [from.valueAsNumber, to.valueAsNumber] = filled.map(inSeconds);
   };
   form.onsubmit = (event) => {
     event.preventDefault();
-    const [start, end] = [from, to].map((field) => iso(fromWall(field.valueAsNumber)));
-    changeView({ from: start, to: end, last: null, every: null });
+    const [start, end] = [from, to].map(({ valueAsNumber: wall }, side) =>
+      iso(wall === inSeconds(filled[side]) ? filled[side] : fromWall(wall, filled[side])),
+    );
+    changeView({ from: start, to: end, last: null });
     close();
   };
   menu.addEventListener("keydown", ({ key }) => key === "Escape" && close());
   addEventListener("pointerdown", ({ target }) => (menu.open &&= menu.contains(target)));
 }
 
-/** Fills the menu of time zones, with UTC and the browser's own zone first. */
 function startZones() {
-  const own = new Intl.DateTimeFormat().resolvedOptions().timeZone;
-  const zones = new Set(["UTC", own ?? "UTC", ...Intl.supportedValuesOf("timeZone")]);
-  fill(byId("zone"), ...[...zones].map((zone) => new Option(zone.replaceAll("_", " "), zone)));
+  fill(byId("zone"), ...zoneNames().map((zone) => new Option(zone.replaceAll("_", " "), zone)));
   byId("zone").onchange = ({ target: { value } }) =>
     changeView({ timezone: value === "UTC" ? null : value });
 }
@@ -79,12 +109,12 @@ export function showControls({ status, outage, series: { answer } }) {
   byId("controls").hidden = !status || status.empty;
   if (byId("controls").hidden) return;
   const view = currentView();
-  byId("download").href = `api/series.csv?${seriesQuery(view)}`;
+  byId("download").href = `api/spreadsheet.csv?${seriesQuery(view)}`;
   byId("download").hidden = !answer?.total || Boolean(outage);
   byId("time-controls").hidden = !status.first;
   if (status.first) showTime(view, status, answer);
   byId("key-controls").hidden = !view.keys.length && byId("keys").hidden;
-  showKeys(view);
+  showKeys(view, Boolean(status.first));
 }
 
 function showTime(view, status, answer) {
@@ -93,6 +123,7 @@ function showTime(view, status, answer) {
     from: Date.parse(answer.from),
     to: Date.parse(answer.to),
     step: millis(answer.every),
+    every: answer.every,
     local: answer.calendar,
   };
   setText(byId("range"), shown ? period(shown.from, shown.to, shown.step) : "Choose a range");
@@ -114,12 +145,15 @@ function preset(last) {
   return element("button", { type: "button", title, onclick: () => showLast(last) }, name);
 }
 
-function showKeys({ keys, split, merge }) {
+/** Shows the chosen keys. Without windows (`timed`) they have no lines, and are always merged. */
+function showKeys({ keys, split, merge }, timed) {
   setText(byId("choose-keys"), keys.length ? "Keys…" : "All keys");
   reconcile(byId("chips"), keys, chip).forEach((button, line) => {
-    fill(button, split && dot(line), userText(keys[line]));
+    fill(button, timed && split && dot(line), userText(keys[line]));
   });
-  byId("merge-choice").hidden = keys.length < 2 || keys.length > MAX_LINES;
+  byId("merge-choice").hidden = !timed || keys.length < 2 || keys.length > MAX_LINES;
+  byId("too-many").hidden = !timed || keys.length <= MAX_LINES;
+  setText(byId("too-many"), `Merged into one line: at most ${MAX_LINES} keys can be compared.`);
   byId("merge").checked = Boolean(merge);
 }
 

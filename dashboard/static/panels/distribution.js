@@ -3,7 +3,7 @@
 import { Plot } from "../charts/plot.js";
 import { colour } from "../styles/theme.js";
 import { byId, element, setText } from "../text/dom.js";
-import { amount, percent, value } from "../text/format.js";
+import { amount, distinguishing, percent, value } from "../text/format.js";
 
 const plot = new Plot("Distribution");
 byId("distribution").append(plot.node);
@@ -25,8 +25,9 @@ export function showDistribution({ histogram }) {
     marker: { color: colour("values", 0.75) },
   };
   const range = [edges[0] - 10 * pad, edges.at(-1) + 10 * pad];
+  const edge = distinguishing(value, edges);
   const describe = ({ from, to, count }) => [
-    element("p", { className: "quiet" }, pad ? value(edges[0]) : `${value(from)} to ${value(to)}`),
+    element("p", { className: "quiet" }, pad ? edge(edges[0]) : `${edge(from)} to ${edge(to)}`),
     element("p", {}, element("b", {}, `about ${amount(count)}`), percent(count / all)),
   ];
   const layout = { xaxis: { range } };

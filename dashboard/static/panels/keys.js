@@ -1,9 +1,10 @@
 // The table of keys over the whole range. Ticking a key narrows the rest of the page to it.
 
-import { changeView, currentView, searchWith, toggleKey } from "../state/view.js";
+import { MAX_LINES, changeView, currentView, searchWith, toggleKey } from "../state/view.js";
 import { byId, element, fill, reconcile, setText, userText } from "../text/dom.js";
 import { counted, exactly, whole } from "../text/format.js";
 import { ITEMS, doubt, figuresOf } from "../text/measures.js";
+import { period } from "../text/time.js";
 
 const DEFAULT_SORT = "-items";
 const collator = new Intl.Collator(undefined, { numeric: true });
@@ -17,8 +18,9 @@ export function showKeys({ answer, refusal }, status) {
   const { keys, sort, search } = currentView();
   const [rows, measures] = answer ? figuresOf(answer.rows, status) : [[], []];
   byId("keys").hidden = !search && !refusal && rows.every(({ key }) => key === null);
-  if (document.activeElement !== byId("search")) byId("search").value = search ?? "";
-  setText(byId("keys-shown"), refusal ?? (answer ? caption(answer) : ""));
+  setText(byId("keys-shown"), refusal ?? (answer ? caption(answer, keys, status) : ""));
+  showElsewhere(answer?.elsewhere ?? []);
+  byId("keys-head").closest(".scroller").hidden = !rows.length;
 
   const hasTop = rows.some((row) => row.top?.length);
   const columns = [KEY, ITEMS, ...measures, ...(hasTop ? [TOP] : [])];
@@ -30,7 +32,9 @@ export function showKeys({ answer, refusal }, status) {
     cell.ariaSort = columns[place] === order.column ? direction : null;
   });
 
-  const sorted = rows.toSorted(comparing(order));
+  // The server puts a key that was typed in full first, and there it stays in any order.
+  const typed = search && isSameText(rows[0]?.key, search) ? 1 : 0;
+  const sorted = [...rows.slice(0, typed), ...rows.slice(typed).sort(comparing(order))];
   const ids = sorted.map(({ key }) => key);
   reconcile(byId("keys-body"), ids, tableRow).forEach((node, place) => {
     node.querySelector("input").checked = keys.includes(ids[place]);
@@ -39,9 +43,30 @@ export function showKeys({ answer, refusal }, status) {
   });
 }
 
-function caption({ rows, more }) {
+const folded = (text) => text.normalize("NFKC").toUpperCase().trim();
+const isSameText = (key, search) => key != null && folded(key) === folded(search);
+
+function caption({ rows, more }, ticked, { first: timed }) {
+  if (timed && ticked.length > MAX_LINES) {
+    return `${ticked.length} ticked and merged; at most ${MAX_LINES} can be compared`;
+  }
   if (more) return `the ${whole(rows.length)} with the most items; search to find the others`;
-  return rows.length ? `${counted(rows.length, "key")}; tick some to compare them` : "none found";
+  if (!rows.length) return timed ? "none found in this range" : "none found";
+  return `${counted(rows.length, "key")}; tick some to ${timed ? "compare" : "total"} them`;
+}
+
+/** Lists the keys that a search found outside the range. A click shows one in a range of its own. */
+function showElsewhere(found) {
+  const create = (key) => {
+    const onclick = () => changeView({ keys: [key], where: [], last: null, from: null, to: null });
+    const button = element("button", { type: "button", className: "link", onclick }, userText(key));
+    return element("li", {}, button, element("span", { className: "quiet" }));
+  };
+  const keys = found.map(({ key }) => key);
+  reconcile(byId("keys-elsewhere"), keys, create).forEach((node, place) => {
+    const newest = period(...[found[place].window_start, found[place].window_end].map(Date.parse));
+    setText(node.lastChild, `is idle in this range. Its newest window is ${newest}.`);
+  });
 }
 
 function orderOf(sort, columns) {

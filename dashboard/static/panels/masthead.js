@@ -1,7 +1,7 @@
 // The top line: which store this is, and when data last arrived.
 
 import { byId, setText } from "../text/dom.js";
-import { ago, millis } from "../text/time.js";
+import { ago, millis, period } from "../text/time.js";
 
 export function showMasthead({ status, outage }) {
   const [state, words] = outage ? ["lost", "Disconnected"] : status ? freshness(status) : [];
@@ -11,6 +11,13 @@ export function showMasthead({ status, outage }) {
   document.title = `${status.store} · probstream`;
   setText(byId("store"), status.store);
   setText(byId("windows"), status.windows ? describe(status.windows) : "");
+}
+
+/** Says which times the store holds, for a view that has found nothing. */
+export function holdings({ first, last, dropped }) {
+  if (!first) return "";
+  const older = dropped ? " Older windows were dropped by --retain." : "";
+  return `The store holds ${period(Date.parse(first), Date.parse(last))}.${older}`;
 }
 
 /** Describes the age of the last write. A stream is live until it misses more than one window. */

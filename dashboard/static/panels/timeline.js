@@ -32,7 +32,9 @@ export function showTimeline(answer, view, status) {
   ];
   if (!charts.length) charts.push(chartOf(ITEMS));
 
-  const cells = [...new Map(steps.map((step) => [step.from, step])).values()];
+  const readable = [...charts.flatMap((chart) => chart.steps ?? []), ...steps];
+  const cells = [...new Map(readable.map((step) => [step.from, step])).values()];
+  cells.sort((a, b) => a.from - b.from);
   const byIds = new Map(charts.map((chart) => [chart.id, chart]));
   const nodes = reconcile(byId("charts"), [...byIds.keys()], (id) => card(byIds.get(id)));
   const drawings = [...byIds.values()].map(({ id, about, traces, yaxis, read, wide }, place) => {
@@ -55,7 +57,7 @@ function card({ id, title }) {
   if (!plots.has(id)) {
     const onPoint = (cell) => plots.forEach(({ plot }) => plot.mark(cell));
     const plot = new Plot(title, { onZoom: zoomTo, onPoint });
-    const name = element("h2", { className: "clip", title }, title);
+    const name = element("h2", { className: "clip" }, title);
     const header = element("header", {}, name, element("p"));
     plots.set(id, { plot, node: element("section", { className: "card" }, header, plot.node) });
   }

@@ -16,8 +16,8 @@ const FEWEST = 10;
 const plot = new Plot("Reliability");
 byId("reliability").append(plot.node);
 
-export function showObserved({ total, warning }) {
-  const entries = listedValues(total).filter(({ observed }) => observed != null);
+export function showObserved({ total, warning, warned }) {
+  const entries = listedValues(total, warned).filter(({ observed }) => observed != null);
   byId("observed").hidden = !total.checked || !(entries.length || warning);
   if (byId("observed").hidden) return;
   setText(byId("observed-among"), `among ${counted(total.checked, "checked item")}`);

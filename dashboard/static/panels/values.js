@@ -8,36 +8,33 @@ import { doubt } from "../text/measures.js";
 
 export const startTopValues = () => searchWith(byId("find"), "find");
 
-/** The top values, and after them any others that were picked. */
-export function listedValues({ top = [], labels = [] }) {
-  return [...new Map([...top, ...labels].map((entry) => [entry.text, entry])).values()];
+/** The top values, then any others that were picked, and the one that the truth `warned` of. */
+export function listedValues({ top = [], labels = [] }, warned = null) {
+  const entries = [...top, ...labels, ...(warned ? [warned] : [])];
+  return [...new Map(entries.map((entry) => [entry.text, entry])).values()];
 }
 
 let chartedTexts = [];
 
 /** Lists the top values, or those a search `found`. `charted` ones get their lines' colours. */
-export function showTopValues({ total, from }, charted, found) {
+export function showTopValues({ total, from, warned }, charted, found) {
   byId("top").hidden = !total.top;
   if (!total.top) return;
-  if (document.activeElement !== byId("find")) byId("find").value = currentView().find ?? "";
-  const entries = found?.rows ?? listedValues(total);
-  const none = found ? "None found." : "No value is frequent enough to stand out.";
-  setText(
-    byId("top-note"),
-    entries.length ? (found?.more ? "Type more to find the others." : "") : none,
-  );
-  setText(byId("top-about"), from ? "by expected count; tick to chart" : "by expected count");
+  // Picked values stay listed during a search, so that they can be unticked.
+  const entries = found ? listedValues({ ...total, top: found.rows }) : listedValues(total, warned);
+  // During a search no value is charted by default, so that a rare one gets a chart of its own.
+  chartedTexts = (total.labels ?? (found ? [] : charted)).map(({ text }) => text);
+  showNote(entries, found);
+  setText(byId("top-about"), `by expected count; tick to ${from ? "chart" : "keep in the list"}`);
 
-  chartedTexts = charted.map(({ text }) => text);
   const longest = Math.max(...entries.map(({ high, stddev }) => high + (stddev ?? 0)));
   const texts = entries.map(({ text }) => text);
   reconcile(byId("top-values"), texts, valueRow).forEach((node, place) => {
     const { text, count, low, high, stddev, p_seen: seen } = entries[place];
     const [tick, number] = [node.querySelector("input"), chartedTexts.indexOf(text)];
-    tick.hidden = !from;
     tick.checked = number >= 0;
-    tick.disabled = !from || (!tick.checked && charted.length >= MAX_LINES);
-    const shade = charted.length ? (tick.checked ? `line-${number}` : "quiet") : "values";
+    tick.disabled = !tick.checked && chartedTexts.length >= MAX_LINES;
+    const shade = from && charted.length ? (tick.checked ? `line-${number}` : "quiet") : "values";
     node.style.setProperty("--colour", `var(--${shade})`);
     node.title = seen == null ? "" : `Chance that it occurred at all: ${chance(seen)}`;
     const [, track, figure, aside] = node.children;
@@ -50,6 +47,25 @@ export function showTopValues({ total, from }, charted, found) {
     if (figure.firstChild?.value !== String(count)) fill(figure, exactly(count, amount));
     setText(aside, doubt(asCount(entries[place]), { field: "count", format: amount }).words ?? "");
   });
+}
+
+function showNote(entries, found) {
+  const note = byId("top-note");
+  const elsewhere = found?.elsewhere?.[0]?.text;
+  if (elsewhere != null) {
+    if (note.querySelector("bdi")?.textContent === elsewhere) return;
+    const everything = { last: "all", from: null, to: null, every: null, keys: [], where: [] };
+    const onclick = () => changeView(everything);
+    const button = element("button", { type: "button", onclick }, "Show all times and keys");
+    return fill(note, "None in this view, but the store has ", userText(elsewhere), ". ", button);
+  }
+  const notes = [
+    found && !found.rows.length && "None found.",
+    !found && !entries.length && "No value is frequent enough to stand out.",
+    found?.more && "Type more to find the others.",
+    chartedTexts.length >= MAX_LINES && `At most ${MAX_LINES} can be ticked.`,
+  ];
+  setText(note, notes.filter(Boolean).join(" "));
 }
 
 function valueRow(text) {

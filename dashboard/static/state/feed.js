@@ -3,32 +3,39 @@
 import { currentView, onViewChange, queryOf } from "./view.js";
 
 const POLL_MS = 1000;
-/** The timeout of a status request, so that the page does not look live while the server hangs. */
+/** The timeout of every request, so that the page does not look live while the server hangs. */
 const SILENCE_MS = 30_000;
 const RANGE = ["last", "from", "to", "every", "timezone"];
 
 /** A query string that always has a zone, so that the server offers calendar weeks and months. */
 const ask = (view, names) => queryOf({ ...view, timezone: view.timezone || "UTC" }, names);
 
-export const seriesQuery = (view) => ask(view, [...RANGE, "keys", "split", "labels"]);
+export const seriesQuery = (view) => ask(view, [...RANGE, "keys", "where", "split", "labels"]);
 
-const valuesQuery = (view) =>
-  ask({ ...view, search: view.find }, [...RANGE, "keys", "split", "search"]);
-
-/** The query for the table of keys, over the same range as the charts if they have data. */
-function keysQuery(view, series) {
-  const range = series?.total ? { from: series.from, to: series.to } : view;
-  return ask({ ...range, search: view.search }, [...RANGE, "search"]);
+/** The view with the range that the charts got, which the server may have chosen. */
+function withRangeOf(series, view) {
+  if (series?.from === series?.to) return view;
+  return { ...view, from: series.from, to: series.to, last: null, every: null };
 }
 
-/** A request that the server refused (4xx). Unlike an outage, asking again would not help. */
-class Refusal extends Error {}
+const keysQuery = (view, series) => ask(withRangeOf(series, view), [...RANGE, "where", "search"]);
 
-async function get(path, signal) {
-  const response = await fetch(path, { signal }).catch(() => {
-    throw new Error("the dashboard's server does not answer");
-  });
-  if (response.ok) return response.json();
+const valuesQuery = (view) =>
+  ask({ ...view, search: view.find }, [...RANGE, "keys", "where", "split", "search"]);
+
+/** A request that the server refused (4xx). Unlike an outage, asking again would not help. */
+export class Refusal extends Error {}
+
+/** Fetches an answer of the API. Throws a `Refusal`, or an Error that describes the outage. */
+export async function get(path, signal) {
+  const timeout = AbortSignal.timeout(SILENCE_MS);
+  const fail = () => {
+    const how = timeout.aborted ? `has not answered for ${SILENCE_MS / 1000} s` : "does not answer";
+    throw new Error(`the dashboard's server ${how}`);
+  };
+  const either = signal ? AbortSignal.any([signal, timeout]) : timeout;
+  const response = await fetch(path, { signal: either }).catch(fail);
+  if (response.ok) return response.json().catch(fail);
   const { error } = await response.json().catch(() => ({ error: response.statusText }));
   throw response.status < 500 ? new Refusal(error) : new Error(error);
 }
@@ -67,11 +74,21 @@ function patched(old, update) {
   return { ...update, rows };
 }
 
+/** Searches the view for values. If it has none, `elsewhere` lists those of the whole store. */
+async function findValues(values, everywhere, view, revision, signal) {
+  await values.refresh(valuesQuery(view), revision, signal);
+  if (values.answer?.rows.length !== 0) return;
+  // Merging the whole store is costly, so it is done once for each search, and not for each write.
+  await everywhere.refresh(ask({ last: "all", search: view.find }, [...RANGE, "search"]), 0, signal);
+  values.answer.elsewhere = everywhere.answer?.rows;
+}
+
 /** Polls the server for as long as the page is open, and calls `show` after each answer. */
 export async function follow(show) {
   const series = new Resource("api/series");
   const keys = new Resource("api/keys");
   const values = new Resource("api/values");
+  const everywhere = new Resource("api/values");
   const state = { status: null, outage: null, loading: true, series, keys, values };
   let turn;
   onViewChange(() => {
@@ -85,18 +102,17 @@ export async function follow(show) {
     const { signal } = turn;
     const view = currentView();
     try {
-      const patience = AbortSignal.any([signal, AbortSignal.timeout(SILENCE_MS)]);
-      state.status = await get(`api/status?${ask(view, ["timezone"])}`, patience);
-      state.outage = null;
+      state.status = await get(`api/status?${ask(view, ["timezone"])}`, signal);
       if (!state.status.empty) {
         if (state.loading) show(state);
         await series.refresh(seriesQuery(view), state.status.revision, signal);
-        if (view.find) await values.refresh(valuesQuery(view), state.status.revision, signal);
+        if (view.find) await findValues(values, everywhere, view, state.status.revision, signal);
         // The server works on the table while the browser draws the charts.
         const table = keys.refresh(keysQuery(view, series.answer), state.status.revision, signal);
         show(Object.assign(state, { view }));
         await table;
       }
+      state.outage = null;
     } catch (failure) {
       if (!signal.aborted) state.outage = failure.message;
     }

@@ -1,7 +1,10 @@
 // What the user has chosen to see. It lives in the URL alone, so any view can be shared.
 
-const SETTINGS = ["last", "from", "to", "every", "timezone", "merge", "sort", "search", "find"];
-const EVERYTHING = [...SETTINGS, "keys", "labels"];
+const SETTINGS = [
+  ...["last", "from", "to", "every", "timezone"],
+  ...["merge", "sort", "search", "find", "by", "against"],
+];
+const EVERYTHING = [...SETTINGS, "keys", "labels", "where"];
 const TYPING_MS = 250;
 
 /** The most lines on a chart: theme.css has this many colours, and `split` has this limit. */
@@ -12,6 +15,7 @@ export function currentView() {
   const view = Object.fromEntries(SETTINGS.map((name) => [name, query.get(name)]));
   view.keys = [...new Set(query.getAll("key")), ...(query.has("null_key") ? [null] : [])];
   view.labels = [...new Set(query.getAll("label"))];
+  view.where = [...new Set(query.getAll("where"))];
   view.split = !view.merge && view.keys.length > 1 && view.keys.length <= MAX_LINES;
   return view;
 }
@@ -25,17 +29,22 @@ export function queryOf(view, names) {
         query.append(...(key === null ? ["null_key", true] : ["key", key]));
     } else if (name === "labels") {
       for (const label of view.labels) query.append("label", label);
+    } else if (name === "where") {
+      for (const condition of view.where ?? []) query.append("where", condition);
     } else if (view[name]) query.set(name, view[name]);
   }
   return query.toString().replaceAll("%3A", ":");
 }
 
-/** Updates the view, and returns whether it changed. `replace` adds no entry to the history. */
-export function changeView(changes, { replace = false } = {}) {
+/**
+ * Updates the view, and returns whether it changed. `replace` adds no entry to the history, and
+ * `state` is kept with the entry.
+ */
+export function changeView(changes, { replace = false, state = null } = {}) {
   const query = queryOf({ ...currentView(), ...changes }, EVERYTHING);
   if (query === queryOf(currentView(), EVERYTHING)) return false;
   history[replace ? "replaceState" : "pushState"](
-    null,
+    state,
     "",
     query ? `?${query}` : location.pathname,
   );
@@ -45,16 +54,35 @@ export function changeView(changes, { replace = false } = {}) {
 
 export function resetView() {
   const settings = Object.fromEntries(SETTINGS.map((name) => [name, null]));
-  changeView({ ...settings, keys: [], labels: [] });
+  changeView({ ...settings, keys: [], labels: [], where: [] });
 }
 
-/** Makes a text field change that setting, once the typing pauses. */
+/**
+ * Binds a text field to that setting, which changes once the typing pauses. A search takes one
+ * entry of the history, however often it is refined, so that Back undoes it.
+ */
 export function searchWith(field, name) {
-  let typing;
-  field.oninput = ({ target: { value } }) => {
-    clearTimeout(typing);
-    typing = setTimeout(() => changeView({ [name]: value }, { replace: true }), TYPING_MS);
+  let typing = null;
+  const search = () => {
+    typing = null;
+    const state = field.value ? { searched: name } : null;
+    const replace = Boolean(state) && history.state?.searched === name;
+    changeView({ [name]: field.value }, { replace, state });
   };
+  field.oninput = () => {
+    clearTimeout(typing);
+    typing = setTimeout(search, TYPING_MS);
+  };
+  // Only the browser's own Back and Forward are trusted events. They overrule what is being typed.
+  const show = ({ isTrusted }) => {
+    if (typing && !isTrusted) return;
+    clearTimeout(typing);
+    typing = null;
+    const text = currentView()[name] ?? "";
+    if (field.value !== text) field.value = text;
+  };
+  onViewChange(show);
+  show({});
 }
 
 export function toggleKey(key) {

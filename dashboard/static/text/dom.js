@@ -17,12 +17,12 @@ export function setText(node, text) {
   if (node.textContent !== text) node.textContent = text;
 }
 
-/** A key or a label, cut to fit, and isolated so that right-to-left text cannot reorder a line. */
+/** A key or a label, wrapped to fit, and isolated so that right-to-left text reorders nothing. */
 export function userText(text) {
   if (text === null || text === "") {
     return element("bdi", { className: "clip unnamed" }, text === null ? "no key" : "empty");
   }
-  return element("bdi", { className: "clip", title: text }, text);
+  return element("bdi", { className: "clip" }, text);
 }
 
 /** A legend dot in the colour of the chart line with this number. */

@@ -4,24 +4,58 @@ import { element } from "./dom.js";
 
 const formatter = (options) => new Intl.NumberFormat("en-US", options).format;
 const fourDigits = formatter({ maximumSignificantDigits: 4 });
+const hundredths = formatter({ maximumFractionDigits: 2 });
+const sixDigits = formatter({ maximumSignificantDigits: 6 });
 const compact = formatter({ notation: "compact", maximumSignificantDigits: 4 });
 const scientific = formatter({ notation: "scientific", maximumSignificantDigits: 4 });
 const tenths = formatter({ style: "percent", maximumFractionDigits: 1 });
 export const whole = formatter({ maximumFractionDigits: 0 });
 export const percent = formatter({ style: "percent", maximumSignificantDigits: 2 });
 
+/** The most digits that are compared or shown. Beyond them lie the rounding errors of merging. */
+const MAX_DIGITS = 12;
+/** A list of numbers is told apart well enough once this many of them read differently. */
+const ENOUGH_TEXTS = 50;
+
+const isExtreme = (size) => size >= 1e15 || (size > 0 && size < 1e-4);
+
 /** Formats a value of the stream, such as a median. No digit before the point is dropped. */
 export function value(number) {
   if (number == null) return "–";
   const size = Math.abs(number);
-  if (size >= 1e15 || (size > 0 && size < 1e-4)) return scientific(number).toLowerCase();
-  return size >= 1000 ? whole(number) : fourDigits(number || 0);
+  if (isExtreme(size)) return scientific(number).toLowerCase();
+  if (size >= 1e4) return size >= 1e5 ? whole(number) : sixDigits(number);
+  return size >= 100 ? hundredths(number) : fourDigits(number || 0);
 }
 
 /** Formats a total, whose size matters more than its last digits. */
 export function amount(number) {
   const size = Math.abs(number);
-  return size >= 1e6 && size < 1e15 ? compact(number) : value(number);
+  if (size < 100 || size >= 1e15) return value(number);
+  return size >= 1e6 ? compact(number) : size >= 1000 ? whole(number) : fourDigits(number);
+}
+
+/** `format`, or one with more digits if `format` would make these numbers read alike. */
+export function distinguishing(format, numbers) {
+  const known = numbers.filter(Number.isFinite).map((number) => +number.toPrecision(MAX_DIGITS));
+  const distinct = [...new Set(known)];
+  const wanted = Math.min(distinct.length, ENOUGH_TEXTS);
+  let chosen = format;
+  for (let digits = 5; digits <= MAX_DIGITS; digits++) {
+    if (new Set(distinct.map(chosen)).size >= wanted) break;
+    chosen = withDigits(digits);
+  }
+  return chosen;
+}
+
+function withDigits(maximumSignificantDigits) {
+  const noFewerThanWhole = { maximumFractionDigits: 0, roundingPriority: "morePrecision" };
+  const plain = formatter({ maximumSignificantDigits, ...noFewerThanWhole });
+  const extreme = formatter({ maximumSignificantDigits, notation: "scientific" });
+  return (number) => {
+    if (number == null) return "–";
+    return isExtreme(Math.abs(number)) ? extreme(number).toLowerCase() : plain(number || 0);
+  };
 }
 
 /** A rounded number that shows all of its digits under the pointer. */

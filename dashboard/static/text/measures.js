@@ -1,7 +1,7 @@
 // Measures: the result fields that the page shows. Each may have two kinds of uncertainty, the
 // standard deviation over possible worlds ("spread") and the sketch's error bounds ("error").
 
-import { amount, chance, value } from "./format.js";
+import { amount, chance, distinguishing, value } from "./format.js";
 
 export const ITEMS = { field: "items", title: "Items", meaning: "received", format: amount };
 
@@ -9,7 +9,14 @@ export const ITEMS = { field: "items", title: "Items", meaning: "received", form
 export const measuresOf = (rows, { charts }) =>
   charts
     .filter(({ field }) => rows.some((row) => row[field] != null))
-    .map((chart) => ({ ...chart, format: chart.level ? value : amount }));
+    .map((chart) => ({ ...chart, format: formatOf(chart, rows) }));
+
+/** A format that tells the rows' figures apart, or a lone figure from the values around it. */
+function formatOf({ field, level }, rows) {
+  const around = level && rows.length === 1 ? Object.values(rows[0].quantiles ?? {}) : [];
+  const figures = around.length ? around : rows.map((row) => row[field]);
+  return distinguishing(level ? value : amount, figures);
+}
 
 /** Returns [rows, measures]. In a store without windows, each chance is a measure too. */
 export function figuresOf(rows, status) {

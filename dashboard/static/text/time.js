@@ -6,6 +6,9 @@ import { currentView, onViewChange } from "../state/view.js";
 
 const [SECOND, MINUTE, HOUR, DAY] = [1000, 60_000, 3_600_000, 86_400_000];
 const UNITS = { mo: 30 * DAY, w: 7 * DAY, d: DAY, h: HOUR, m: MINUTE, s: SECOND, ms: 1 };
+const MONDAY = 4 * DAY;
+/** The mean length of a month, as a multiple of `UNITS.mo`. */
+const MEAN_MONTH = 365.2425 / 360;
 
 /** Milliseconds in a length such as `10m`; roughly, for months. */
 export function millis(length) {
@@ -51,13 +54,26 @@ function offset(time) {
 
 export const toWall = (time) => time + offset(time);
 
-/** The instant of a wall time: the first if it comes twice, and by the old offset if skipped. */
-export function fromWall(wall) {
-  const times = [wall - DAY, wall + DAY].map((near) => wall - offset(near));
-  return times.find((time) => toWall(time) === wall) ?? times[0];
+/**
+ * The instant of a wall time. If it comes twice, this is the first, or the one closer to `near`.
+ * One that the clocks skip is read by the old offset.
+ */
+export function fromWall(wall, near = wall - DAY) {
+  const times = [wall - DAY, wall + DAY].map((around) => wall - offset(around));
+  const real = times.filter((time) => toWall(time) === wall);
+  return real.sort((a, b) => Math.abs(a - near) - Math.abs(b - near))[0] ?? times[0];
 }
 
 export const nearestMidnight = (time) => fromWall(Math.round(toWall(time) / DAY) * DAY);
+
+/** The nearest boundary between steps such as `5m` or `1mo`, on the zone's calendar if `local`. */
+export function nearestEdge(time, every, local) {
+  const [wall, step] = [local ? toWall(time) : time, millis(every)];
+  const origin = every.endsWith("w") ? MONDAY : 0;
+  const steps = Math.round((wall - origin) / (every.endsWith("mo") ? step * MEAN_MONTH : step));
+  const edge = every.endsWith("mo") ? Date.UTC(1970, steps * parseInt(every)) : origin + steps * step;
+  return local ? fromWall(edge) : edge;
+}
 
 const dates = (options) => new Intl.DateTimeFormat("en-GB", { ...options, timeZone: "UTC" }).format;
 const day = dates({ dateStyle: "medium" });
@@ -97,7 +113,8 @@ const TICKS = [
  */
 export function ticks([from, to], most) {
   const { step, label } = TICKS.find(({ step }) => step * most >= to - from) ?? TICKS.at(-1);
-  const round = step < DAY ? roundHours(from, to, step) : roundDays(from, to, step).map(fromWall);
+  const round =
+    step < DAY ? roundHours(from, to, step) : roundDays(from, to, step).map((day) => fromWall(day));
   const tickvals = round.filter((time) => from <= time && time <= to);
   return { tickvals, ticktext: tickvals.map((time) => label(toWall(time))) };
 }
@@ -112,8 +129,7 @@ function roundHours(from, to, step) {
 
 function roundDays(from, to, step) {
   const [start, end] = [from, to].map(toWall);
-  const monday = 4 * DAY;
-  if (step < UNITS.mo) return multiples(start - monday, end - monday, step).map((t) => t + monday);
+  if (step < UNITS.mo) return multiples(start - MONDAY, end - MONDAY, step).map((t) => t + MONDAY);
   const month = (wall) => new Date(wall).getUTCFullYear() * 12 + new Date(wall).getUTCMonth();
   const months = multiples(month(start), month(end), step / UNITS.mo);
   return months.map((number) => Date.UTC(1970, number - 1970 * 12));
