@@ -153,7 +153,11 @@ def test_like_files_are_joined_and_read_as_each_is_alone(
     tmp_path, monkeypatch, read, form, times, flags
 ):
     _write(tmp_path, form, times, seed=1, files=36)
-    assert _compare(tmp_path, monkeypatch, read, flags) >= 10
+    joined = _compare(tmp_path, monkeypatch, read, flags)
+    if read is _followed and "--frame" in flags:  # A file that may grow holds its last frame back.
+        assert joined == 0
+    else:
+        assert joined >= 10
 
 
 @pytest.mark.slow
