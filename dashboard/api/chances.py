@@ -65,14 +65,18 @@ def alerts(snapshot: StoreSnapshot, keys: Keys, frame: TimeFrame | None, *, spli
     start, end = (_reach(snapshot, frame.start), frame.end) if frame else (None, None)
     selection, timed = Selection(start, end, keys, merge_keys=not split), frame is not None
     counts = Counter[tuple[Step | None, str | None, str]]()
-    for at, key, text, count in snapshot.alert_counts(selection, _COUNTED):
-        counts[frame and frame.step_at(at), key, text] += count
+    early = counts.copy()
+    for at, key, text, count, early_count in snapshot.alert_counts(selection, _COUNTED):
+        place = frame and frame.step_at(at), key, text
+        counts[place] += count
+        early[place] += early_count
     newest = snapshot.alerts(selection, _NEWEST) if counts else []
     return {
         "count": counts.total(),
         "more": counts.total() == _COUNTED,
         "steps": [
-            {"from": iso(step[0]), "to": iso(step[1]), "key": key, "alert": text, "count": count}
+            {"from": iso(step[0]), "to": iso(step[1]), "key": key, "alert": text}
+            | {"count": count, "early": early[step, key, text]}
             for (step, key, text), count in counts.items()
             if step
         ],

@@ -36,6 +36,8 @@ _PER_WINDOW, _PER_CHANCE = 2e-6, 2e-6
 """The cost of reading a window's chances: for the window, and for each chance."""
 _SLIM_CHANCES = 10
 """How many times that cost a slim store takes, whose chances come from the sketches."""
+_SLIM_PHASES = 120
+"""The most phases of sliding windows whose chances a slim store reads. Each takes a query."""
 _MAX_WINDOWS = 5_000_000
 """The most windows in a range. Each costs an index lookup, even if a roll-up contains it."""
 
@@ -174,6 +176,8 @@ def _budget_and_cost(
 def _has_few_chances(snapshot: StoreSnapshot, selection: Selection) -> bool:
     """Whether the job tracks chances, and those of every selected window can be read quickly."""
     if not snapshot.settings or not (chances := snapshot.settings.summary.get("chances")):
+        return False
+    if snapshot.settings.slim and len(snapshot.grid.phases(selection)) > _SLIM_PHASES:
         return False
     slowdown = _SLIM_CHANCES if snapshot.settings.slim else 1
     most = round(_QUICK / slowdown / (_PER_WINDOW + len(chances) * _PER_CHANCE))

@@ -315,6 +315,18 @@ def test_the_download_has_the_rows_of_query_and_no_formulas(shelf, serve):
     assert [row["key"] for row in csv.DictReader(io.StringIO(response.text))][1] == "'=1+1"
 
 
+def test_a_download_names_its_one_key_and_only_a_spreadsheet_names_several(shelf, serve):
+    client = serve(shelf.fill(KEYS, [0]))
+
+    def key_of(path, **view):
+        [row] = csv.DictReader(io.StringIO(client.get(path, params=view).text.lstrip("\ufeff")))
+        return row["key"]
+
+    assert key_of("api/series.csv", key="a") == "a"
+    assert key_of("api/series.csv", key="a", null_key=True) == ""
+    assert key_of("api/spreadsheet.csv", key=["bb", "a"], null_key=True) == "a + bb + no key"
+
+
 def test_outliers_are_counted_but_left_off_the_histogram(shelf, serve):
     bulk = [{n / 10: 0.5} for n in range(1000)]
     client = serve(shelf.put("a", 0, bulk).put("b", 0, [{1e12: 1}, {-1e9: 1}]))

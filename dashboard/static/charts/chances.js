@@ -38,7 +38,9 @@ export function chanceCharts({ rows, peaks, alerts }, { split }, lines) {
         marks.flatMap((steps, number) =>
           steps
             .filter(({ from }) => from === cell.from)
-            .map(({ row }) => reading([split && dot(number), "Alerts"], whole(row.count))),
+            .map(({ row }) =>
+              reading([split && dot(number), "Alerts"], whole(row.count), earlyNote(row)),
+            ),
         );
       return {
         ...chart,
@@ -59,6 +61,9 @@ function peakLine({ name, steps }, peaks) {
   const own = peaks.filter(({ key }) => key === name).map(asStep);
   return { name, steps: own.map((step) => ({ ...step, open: open.has(step.from) })) };
 }
+
+/** An early alert stays marked, though its window's chance may have fallen since. */
+const earlyNote = ({ early }) => early > 0 && `${whole(early)} raised early`;
 
 const asStep = (row) => ({ from: Date.parse(row.from), to: Date.parse(row.to), row });
 

@@ -4,12 +4,11 @@
 // One that is `wide` takes half a row. One with `steps` can be read in those too.
 
 import { dot, element, userText } from "../text/dom.js";
-import { chance, distinguishing, value } from "../text/format.js";
+import { value } from "../text/format.js";
 import { doubt, error, spread } from "../text/measures.js";
 import { band, line, rails } from "./traces.js";
 
-export function single(declared, steps) {
-  const measure = fitted(declared, steps);
+export function single(measure, steps) {
   const { field, level, bands = [], format } = measure;
   const shade = level ? "values" : "accent";
   const between = (shares) => (row) => row[field] != null && shares.map((q) => row.quantiles[q]);
@@ -32,9 +31,7 @@ export function single(declared, steps) {
 }
 
 /** A chart of several `lines`, each with a `name`, such as a key or a label, and its `steps`. */
-export function comparison(declared, lines) {
-  const all = lines.flatMap(({ steps }) => steps);
-  const measure = fitted(declared, all);
+export function comparison(measure, lines) {
   const { field } = measure;
   const traces = lines.flatMap(({ steps }, number) => [
     band(steps, (row) => possibleSpread(row, measure), `line-${number}`, 0.2),
@@ -45,14 +42,8 @@ export function comparison(declared, lines) {
     lines.map(({ name, steps }, number) =>
       measured([dot(number), userText(name)], rowAt(steps, cell), measure),
     );
+  const all = lines.flatMap(({ steps }) => steps);
   return { ...frameOf(measure, all), about: measure.meaning, traces, read };
-}
-
-/** The measure, with enough digits to tell these steps apart. A chance keeps its own form. */
-function fitted(measure, steps) {
-  if (measure.format === chance) return measure;
-  const figures = steps.map(({ row }) => row[measure.field]);
-  return { ...measure, format: distinguishing(measure.format, figures) };
 }
 
 /** The spread of a figure. That of a count stops at zero; only sums and values can be negative. */

@@ -188,10 +188,13 @@ export class Plot {
   }
 }
 
+/** Puts the tooltip beside the cursor, or clear of the chart if neither side has room. */
 function placeBeside(tooltip, cursor) {
-  const { left, right, top } = cursor.getBoundingClientRect();
+  const { left, right, top, bottom } = cursor.getBoundingClientRect();
   tooltip.style.left = "0";
   const [width, room] = [tooltip.offsetWidth, document.documentElement.clientWidth];
-  const x = right + width + 20 < room ? right + 12 : Math.max(8, left - width - 12);
-  Object.assign(tooltip.style, { left: `${x}px`, top: `${top}px` });
+  const x = right + width + 20 < room ? right + 12 : left - width - 12;
+  const above = top - tooltip.offsetHeight - 8;
+  const y = x >= 8 ? top : above >= 0 ? above : bottom + 24;
+  Object.assign(tooltip.style, { left: `${Math.max(8, x)}px`, top: `${y}px` });
 }

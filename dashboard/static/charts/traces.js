@@ -46,6 +46,7 @@ export function points(steps, valueOf, shade, { meta, ...marker }) {
     y: steps.map(({ row }) => valueOf(row) ?? null),
     mode: "markers",
     marker: { ...marker, color: colour(shade) },
+    cliponaxis: false,
   };
 }
 

@@ -30,6 +30,6 @@ export function showDistribution({ histogram }) {
     element("p", { className: "quiet" }, pad ? edge(edges[0]) : `${edge(from)} to ${edge(to)}`),
     element("p", {}, element("b", {}, `about ${amount(count)}`), percent(count / all)),
   ];
-  const layout = { xaxis: { range } };
+  const layout = { xaxis: { range, separatethousands: true } };
   return plot.draw({ traces: [bars], layout, range, cells, describe });
 }

@@ -12,8 +12,6 @@ const tenths = formatter({ style: "percent", maximumFractionDigits: 1 });
 export const whole = formatter({ maximumFractionDigits: 0 });
 export const percent = formatter({ style: "percent", maximumSignificantDigits: 2 });
 
-/** The most digits that are compared or shown. Beyond them lie the rounding errors of merging. */
-const MAX_DIGITS = 12;
 /** A list of numbers is told apart well enough once this many of them read differently. */
 const ENOUGH_TEXTS = 50;
 
@@ -31,17 +29,28 @@ export function value(number) {
 /** Formats a total, whose size matters more than its last digits. */
 export function amount(number) {
   const size = Math.abs(number);
-  if (size < 100 || size >= 1e15) return value(number);
+  if (number == null || size < 100 || size >= 1e15) return value(number);
   return size >= 1e6 ? compact(number) : size >= 1000 ? whole(number) : fourDigits(number);
 }
 
+/**
+ * The most digits that tell figures apart. Beyond those of a value lie the rounding errors of
+ * merging. A total has fewer, since one that nears a limit would read 3.9999999.
+ */
+const MAX_DIGITS = new Map([
+  [value, 12],
+  [amount, 5],
+]);
+
 /** `format`, or one with more digits if `format` would make these numbers read alike. */
 export function distinguishing(format, numbers) {
-  const known = numbers.filter(Number.isFinite).map((number) => +number.toPrecision(MAX_DIGITS));
+  const most = MAX_DIGITS.get(format);
+  if (!most) return format;
+  const known = numbers.filter(Number.isFinite).map((number) => +number.toPrecision(most));
   const distinct = [...new Set(known)];
   const wanted = Math.min(distinct.length, ENOUGH_TEXTS);
   let chosen = format;
-  for (let digits = 5; digits <= MAX_DIGITS; digits++) {
+  for (let digits = 5; digits <= most; digits++) {
     if (new Set(distinct.map(chosen)).size >= wanted) break;
     chosen = withDigits(digits);
   }

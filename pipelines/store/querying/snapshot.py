@@ -283,8 +283,8 @@ class StoreSnapshot:
 
     def alert_counts(
         self, selection: Selection, limit: int
-    ) -> list[tuple[int, str | None, str, int]]:
-        """Count the newest `limit` alerts by window start, key and expression.
+    ) -> list[tuple[int, str | None, str, int, int]]:
+        """Count the newest `limit` alerts, and the early ones, by window start, key and expression.
 
         With `merge_keys`, all keys are counted together, under None.
         """
@@ -293,9 +293,10 @@ class StoreSnapshot:
         newest = _newest_alerts(selection, limit).subquery().c
         key_columns = [] if selection.merge_keys else list(newest["key", "key_utf8"])
         by = [newest.start_us, newest.alert, *key_columns]
-        query = sa.select(*by, sa.func.count().label("raised")).group_by(*by)
+        early = sa.func.count().filter(newest.pane == "early")
+        query = sa.select(*by, sa.func.count(), early).group_by(*by)
         return [
-            (row.start_us, schema.key_of(row) if key_columns else None, row.alert, row.raised)
+            (row.start_us, schema.key_of(row) if key_columns else None, row.alert, *row[-2:])
             for row in self._connection.execute(query)
         ]
 
