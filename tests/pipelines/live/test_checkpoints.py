@@ -188,6 +188,30 @@ def test_a_checkpoint_of_version_1_resumes(run, kind):
     assert resumed.stderr.count('"alert"') == unbroken.stderr.count('"alert"') - 1
 
 
+LABELLED_INPUT = "".join(
+    f"{record(time, 'cat', prob=0.75, id=time // 3, seen='cat' if time % 2 else 'dog')}\n"
+    for time in (*range(1, 27), 60)
+)
+LABELLED_JOBS = {
+    kind: ("in.jsonl", "--follow", "--truth=seen", "--aggregates=top,accuracy", *flags, *SECONDS)
+    for kind, flags in {
+        "fixed": ["--window=10s"],
+        "things": ["--window=10s", "--entity=id", "--entity-gap=2s", "--min-sightings=3"],
+    }.items()
+}
+
+
+@pytest.mark.parametrize("kind", LABELLED_JOBS)
+def test_a_checkpoint_of_version_2_resumes(run, kind):
+    """It was taken after the first 16 records, with one window closed and things in view."""
+    INPUT.write_text(LABELLED_INPUT)
+    unbroken = run(*LABELLED_JOBS[kind], "--checkpoint=other", read=27)
+    shutil.copytree(Path(__file__).parent / "stored" / f"checkpoint-v2-{kind}", "state")
+    resumed = run(*LABELLED_JOBS[kind], "--checkpoint=state", read=27)
+    assert (resumed.tally, len(unbroken.rows)) == (unbroken.tally, 3)
+    assert resumed.rows == close_to(unbroken.rows[1:])
+
+
 def test_the_marks_of_version_1_take_back_what_a_crash_left(run):
     """The job was killed after its second window and its second reject."""
     shutil.copytree(Path(__file__).parent / "stored/checkpoint-v1-crash", ".", dirs_exist_ok=True)
