@@ -10,6 +10,7 @@ from ..text import say
 from .dashboard import add_address_arguments, require_extra, until_interrupted
 
 _STORIES = {
+    "tracks": "what six street cameras tracked: bicycles come and go in south, east has crowds",
     "labels": "what six street cameras saw: bicycles come and go in south, east has crowds",
     "readings": "speeds from six street sensors: south drifts faster and back, east has jams",
 }
@@ -19,8 +20,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--kind",
         choices=tuple(_STORIES),
-        default="labels",
-        help="what street cameras saw (default), or speeds from their sensors",
+        default="tracks",
+        help="the things that street cameras tracked (default), the labels of single sightings, "
+        "or speeds from their sensors",
     )
     add_address_arguments(parser)
 
@@ -34,7 +36,7 @@ def main(args: argparse.Namespace) -> int:
 
         store = Path(folder, "demo.db")
         with listen(args.host, args.port) as listener, DemoStream(args.kind, store) as stream:
-            say(f"generating {_STORIES[args.kind]}, and west goes wrong")
+            say(f"generating {_STORIES[args.kind]}, west goes wrong, and coast falls silent")
             stream.write_history()
             with Api(str(store)) as api, serving(api, listener) as address:
                 say(f"the store is {store}, until the demo ends")

@@ -50,12 +50,15 @@ def test_the_demo_has_history_then_live_windows_and_ctrl_c_ends_all_of_it(tmp_pa
     with running("demo", TMPDIR=str(tmp_path)) as (process, client):
         history = client.get("api/series?last=25m&every=1m").json()["rows"]
         counts = sorted(row["count"] for row in history)
-        assert len(history) == 25
+        assert len(history) in (25, 26)  # The newest step may have only just begun.
         assert counts[-1] > 1.25 * counts[12]  # The burst.
         keys = client.get("api/keys").json()["rows"]
         assert len(keys) == 6
-        assert max(keys, key=lambda row: row["calibration_error"])["key"] == "west"
-        assert client.get("api/series?key=east").json()["alerts"]["count"] >= 6
+        assert max(keys, key=lambda row: row["calibration_error"])["key"] == "uptown,west"
+        assert client.get("api/series?where=camera=east").json()["alerts"]["count"] >= 6
+        attention = client.get("api/attention?last=15m").json()
+        marked = [[row["key"] for row in attention[kind]["rows"]] for kind in ("off", "silent")]
+        assert marked == [["uptown,west"], ["uptown,coast"]]
 
         def live_pane():
             rows = client.get("api/series").json()["rows"]
