@@ -42,7 +42,9 @@ def content_disposition(params: Params) -> str:
 
 
 def _named_keys(params: Params) -> list[str]:
-    return sorted(key for key in params.keys or () if key is not None)
+    """The chosen keys, or else the conditions that choose them."""
+    keys = sorted(key for key in params.keys or () if key is not None)
+    return keys or [f"{column}={part}" for column, part in params.where]
 
 
 def _local(time: str | None, zone: tzinfo) -> str | None:

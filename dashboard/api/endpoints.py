@@ -92,8 +92,8 @@ class Api:
     def csv(self, params: Params, *, spreadsheet: bool = False) -> bytes:
         """`/api/series.csv`: the rows of `series`, with the columns of `probstream query`."""
         with self._reading() as (snapshot, axis):
-            params = self._stored_keys.narrowed(snapshot, params)
-            answer = _series(snapshot, axis, self._cache, replace(params, since=""))
+            narrowed = self._stored_keys.narrowed(snapshot, replace(params, since=""))
+            answer = _series(snapshot, axis, self._cache, narrowed)
             names = columns.names(snapshot.settings) if snapshot.settings else []
         return series_csv(answer["rows"], list(names), params, spreadsheet=spreadsheet)
 

@@ -20,6 +20,7 @@ from .stored_keys import as_bad_request, conditions_of
 from .values import with_text
 
 _MOVED_VALUES = 10
+_LEVELS = ("avg", "median")
 _FALSE_ALARM_RATE = 0.05
 """The chance that any row is called significant, if none has changed."""
 
@@ -71,8 +72,22 @@ def _compared(snapshot: StoreSnapshot, asked: Query, earlier: Selection) -> Json
         "items_before": items_before.total(),
         "values": _moved_values(snapshot, asked) if items_before else [],
     }
-    rows = [row | {"items_before": items_before[row["key"]]} for row in rows]
+    levels = [name for name in _LEVELS if any(row.get(name) is not None for row in rows)]
+    before = _levels_before(snapshot, asked.between(earlier.start, earlier.end), levels)
+    for row in rows:
+        own = before.get(row["key"]) or dict.fromkeys(levels)
+        row["before"] = {"items": items_before[row["key"]], **own}
     return {"rows": rows, "more": len(rows) < len(table), "comparison": comparison}
+
+
+def _levels_before(
+    snapshot: StoreSnapshot, earlier: Query, levels: list[str]
+) -> dict[str | None, Json]:
+    """These fields of each row in the earlier stretch. Labels have none, and cost no merge."""
+    if not levels:
+        return {}
+    table = QueryResult(snapshot, replace(earlier, against=None)).table()
+    return dict(zip(table["key"].to_pylist(), table.select(levels).to_pylist(), strict=True))
 
 
 def _moved_values(snapshot: StoreSnapshot, asked: Query) -> list[Json]:

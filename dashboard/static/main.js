@@ -4,11 +4,15 @@
 
 import { chartedLabels } from "./charts/labels.js";
 import { showAlerts } from "./panels/alerts.js";
+import { followAttention, startAttention } from "./panels/attention.js";
 import { showControls, startControls } from "./panels/controls.js";
 import { showDistribution } from "./panels/distribution.js";
 import { showHeadline } from "./panels/headline.js";
 import { showKeys, startKeys } from "./panels/keys.js";
 import { holdings, showMasthead } from "./panels/masthead.js";
+import { showRealCounts } from "./panels/real_counts.js";
+import { followSlices } from "./panels/slices.js";
+import { showSlicing, startSlicing } from "./panels/slicing.js";
 import { showTimeline } from "./panels/timeline.js";
 import { showObserved, showReliability } from "./panels/truth.js";
 import { showTopValues, startTopValues } from "./panels/values.js";
@@ -40,17 +44,24 @@ async function show(state) {
   if (state.loading || tableDrawn !== (table.answer ?? table.refusal)) showKeys(table, status);
   tableDrawn = table.answer ?? table.refusal;
   showControls(state);
+  showSlicing(state);
 
   byId("main").classList.toggle("stale", Boolean(outage));
   if (!state.loading) await drawn.charts;
   byId("main").ariaBusy = state.loading;
+  // These read every key, so they wait until the view is drawn.
+  if (!state.loading && !outage && status) {
+    followAttention(state);
+    followSlices(state);
+  }
 }
 
 function draw({ answer, view, status }) {
   drawn = { answer, view, status };
   if (!answer?.total) return;
   showHeadline(answer, status);
-  showObserved(answer);
+  showRealCounts(answer, status);
+  showObserved(answer, status);
   showAlerts(answer);
   const timeline = showTimeline(answer, view, status);
   drawn.charts = Promise.all([timeline, showDistribution(answer), showReliability(answer)]);
@@ -88,6 +99,8 @@ function say(id, words) {
 byId("reset").onclick = resetView;
 startTheme(() => draw(drawn));
 startControls();
+startSlicing();
+startAttention();
 startKeys();
 startTopValues();
 follow(show);

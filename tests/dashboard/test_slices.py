@@ -92,13 +92,27 @@ def test_the_keys_and_values_that_moved_most_come_first(streets, serve, against)
     assert (coast["key"], coast["items"], coast["drift"]) == ("coast", 0, None)
     assert not any(row["significant"] for row in others)
     before = query(streets.target, by="camera", start=at(11), end=at(14)).to_pylist()
-    assert {r["key"]: r["items_before"] for r in answer["rows"]} == {
+    assert {r["key"]: r["before"]["items"] for r in answer["rows"]} == {
         row["key"]: row["items"] for row in before
     }
     entries = query(streets.target, merge_keys=True, per_value=True, **asked).to_pylist()
     moved = {entry["value"]: abs(entry["share"] - entry["share_before"]) for entry in entries}
     wanted = sorted(filter(moved.get, moved), key=moved.get, reverse=True)
     assert [entry["text"] for entry in answer["comparison"]["values"]] == wanted
+
+
+def test_numbers_come_with_their_earlier_average_and_median(models, serve):
+    rows = get(serve(models), "api/slices", last="2m", by="model", against="previous")["rows"]
+    before = query(models.target, by="model", end=at(2)).to_pylist()
+    names = "items", "avg", "median"
+    found = figures([row | row["before"] for row in rows], *names)
+    assert found == pytest.approx(figures(before, *names))
+
+
+def test_a_download_names_its_filter_and_not_each_key(models, serve):
+    response = serve(models).get("api/spreadsheet.csv?where=region=eu")
+    assert response.text.splitlines()[1].startswith("region=eu,")
+    assert "region-eu.csv" in response.headers["content-disposition"]
 
 
 def test_a_stretch_before_the_store_has_no_items(models, serve):

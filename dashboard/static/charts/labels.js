@@ -3,6 +3,7 @@
 import { MAX_LINES } from "../state/view.js";
 import { dot, element, userText } from "../text/dom.js";
 import { amount } from "../text/format.js";
+import { correctedCharts } from "./corrected.js";
 import { comparison, reading, recast, rowAt } from "./lines.js";
 import { line, points } from "./traces.js";
 
@@ -31,9 +32,10 @@ export function labelCharts(answer, view, lines, status) {
   const texts = chartedLabels(answer, view).map(({ text }) => text);
   const stepsOf = (text, steps) => recast(steps, (row) => asCount(entryOf(row, text, status)));
   if (view.split) {
-    return texts.map((text) => {
+    return texts.flatMap((text) => {
       const keys = lines.map(({ name, steps }) => ({ name, steps: stepsOf(text, steps) }));
-      return { ...comparison(COUNT, keys), id: `label ${text}`, title: text };
+      const counts = { ...comparison(COUNT, keys), id: `label ${text}`, title: text };
+      return [counts, ...correctedCharts(keys, `${text}, corrected`)];
     });
   }
   if (!texts.length) return [];
@@ -41,7 +43,7 @@ export function labelCharts(answer, view, lines, status) {
   const about = texts.map((text, number) => element("span", {}, dot(number), userText(text)));
   const title = answer.total.labels ? "Chosen values" : "Top labels";
   const counts = { ...comparison(COUNT, labels), id: title, title, about, wide: true };
-  return answer.total.checked ? [counts, observed(labels)] : [counts];
+  return answer.total.checked ? [counts, ...correctedCharts(labels), observed(labels)] : [counts];
 }
 
 /** A label's entry in a row. Outside the top values it is unknown, or 0 if they are complete. */

@@ -3,7 +3,7 @@
 import { MAX_LINES, changeView, currentView, searchWith, toggleKey } from "../state/view.js";
 import { byId, element, fill, reconcile, setText, userText } from "../text/dom.js";
 import { counted, exactly, whole } from "../text/format.js";
-import { ITEMS, doubt, figuresOf } from "../text/measures.js";
+import { doubt, figuresOf, itemsOf } from "../text/measures.js";
 import { period } from "../text/time.js";
 
 const DEFAULT_SORT = "-items";
@@ -23,7 +23,7 @@ export function showKeys({ answer, refusal }, status) {
   byId("keys-head").closest(".scroller").hidden = !rows.length;
 
   const hasTop = rows.some((row) => row.top?.length);
-  const columns = [KEY, ITEMS, ...measures, ...(hasTop ? [TOP] : [])];
+  const columns = [KEY, itemsOf(status ?? {}), ...measures, ...(hasTop ? [TOP] : [])];
   const order = orderOf(sort, columns) ?? orderOf(DEFAULT_SORT, columns);
   const fields = columns.map(({ field }) => field);
   const headingOf = (field) => heading(columns[fields.indexOf(field)]);

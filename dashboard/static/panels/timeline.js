@@ -5,7 +5,7 @@ import { labelCharts } from "../charts/labels.js";
 import { comparison, single } from "../charts/lines.js";
 import { Plot } from "../charts/plot.js";
 import { byId, element, fill, reconcile } from "../text/dom.js";
-import { ITEMS, measuresOf } from "../text/measures.js";
+import { itemsOf, measuresOf } from "../text/measures.js";
 import { period, ticks } from "../text/time.js";
 import { zoomTo } from "./controls.js";
 
@@ -30,7 +30,7 @@ export function showTimeline(answer, view, status) {
     ...chanceCharts(answer, view, lines),
     ...others.filter(({ bands }) => !bands.length).map(chartOf),
   ];
-  if (!charts.length) charts.push(chartOf(ITEMS));
+  if (!charts.length) charts.push(chartOf(itemsOf(status)));
 
   const readable = [...charts.flatMap((chart) => chart.steps ?? []), ...steps];
   const cells = [...new Map(readable.map((step) => [step.from, step])).values()];

@@ -5,6 +5,7 @@ import { Plot } from "../charts/plot.js";
 import { colour } from "../styles/theme.js";
 import { byId, element, fill, setText, userText } from "../text/dom.js";
 import { amount, counted, exactly, percent, sentence } from "../text/format.js";
+import { deviations } from "../text/measures.js";
 import { bar, listedValues } from "./values.js";
 
 /** The z-score that marks a value, if the server also warns: a rare value reaches it by chance. */
@@ -16,18 +17,17 @@ const FEWEST = 10;
 const plot = new Plot("Reliability");
 byId("reliability").append(plot.node);
 
-export function showObserved({ total, warning, warned }) {
+export function showObserved({ total, warning, warned }, { item }) {
   const entries = listedValues(total, warned).filter(({ observed }) => observed != null);
   byId("observed").hidden = !total.checked || !(entries.length || warning);
   if (byId("observed").hidden) return;
-  setText(byId("observed-among"), `among ${counted(total.checked, "checked item")}`);
+  setText(byId("observed-among"), `among ${counted(total.checked, `checked ${item}`)}`);
   byId("observed-off").hidden = !warning;
   setText(byId("observed-off"), warning ? sentence(warning) : "");
   const longest = Math.max(...entries.flatMap((entry) => [entry.checked_count, entry.observed]));
   const rows = entries.map((entry) => {
     const { text, checked_count: expected, observed, z } = entry;
     const marks = [bar("sure", 0, expected, longest), bar("seen", observed, observed, longest)];
-    const gap = z == null ? "" : `${z < 0 ? "−" : "+"}${Math.abs(z).toFixed(1)} σ`;
     return element(
       "li",
       { className: warning && Math.abs(z) > FAR_OFF ? "off" : "" },
@@ -35,7 +35,7 @@ export function showObserved({ total, warning, warned }) {
       element("span", { className: "track" }, ...marks),
       element("span", { className: "amount" }, exactly(observed, amount)),
       element("span", { className: "amount quiet" }, "expected ", exactly(expected, amount)),
-      element("span", { className: "amount quiet gap" }, gap),
+      element("span", { className: "amount quiet gap" }, deviations(z)),
     );
   });
   fill(byId("observed-values"), ...rows);

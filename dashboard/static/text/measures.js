@@ -1,15 +1,36 @@
-// Measures: the result fields that the page shows. Each may have two kinds of uncertainty, the
-// standard deviation over possible worlds ("spread") and the sketch's error bounds ("error").
+// Measures: the result fields that the page shows. They have three kinds of uncertainty: the
+// standard deviation over possible worlds ("spread"), the sketch's error bounds ("error"), and the
+// 95% interval of a corrected count ("interval").
 
 import { amount, chance, distinguishing, value } from "./format.js";
 
-export const ITEMS = { field: "items", title: "Items", meaning: "received", format: amount };
+const ITEMS = { field: "items", title: "Items", meaning: "received", format: amount };
+
+/**
+ * The words that differ where an item is a tracked thing, or a frame with its count as value.
+ * The headline of an `explained` figure gives its meaning, where others say that they are exact.
+ */
+const WORDS = {
+  thing: {
+    items: { title: "Things", meaning: "tracked" },
+    count: { meaning: "expected things present" },
+  },
+  frame: {
+    items: { title: "Frames" },
+    avg: { title: "In view", meaning: "in a frame, on average" },
+    max: { title: "Peak", meaning: "the most in one frame", explained: true },
+    min: { title: "Fewest", meaning: "in one frame" },
+    median: { title: "Median in view", meaning: "over frames" },
+  },
+};
+
+export const itemsOf = ({ item }) => ({ ...ITEMS, ...WORDS[item]?.items });
 
 /** The store's measures that some row has a value for. Labels, for example, have no sum. */
-export const measuresOf = (rows, { charts }) =>
+export const measuresOf = (rows, { charts, item }) =>
   charts
     .filter(({ field }) => rows.some((row) => row[field] != null))
-    .map((chart) => ({ ...chart, format: formatOf(chart, rows) }));
+    .map((chart) => ({ ...chart, ...WORDS[item]?.[chart.field], format: formatOf(chart, rows) }));
 
 /** A format that tells the rows' figures apart, or a lone figure from the values around it. */
 function formatOf({ field, level }, rows) {
@@ -39,6 +60,18 @@ export function error(row, field) {
   const bounds = [row[`${field}_low`], row[`${field}_high`]];
   return bounds[0] < bounds[1] ? bounds : null;
 }
+
+/** The 95% interval of an entry's corrected count, or null. */
+export const interval = (entry) =>
+  entry.corrected == null ? null : [entry.corrected_ci_low, entry.corrected_ci_high];
+
+export const between = (ends) => (ends ? ends.map(amount).join(" to ") : "–");
+
+export const share = (part) => (part == null ? "–" : `${(100 * part).toFixed(1)}%`);
+
+/** Formats a z-score. */
+export const deviations = (z) =>
+  z == null ? "" : `${z < 0 ? "−" : "+"}${Math.abs(z).toFixed(1)} σ`;
 
 /** A figure's uncertainty: its `kind` (spread, error or null), and `words` such as "± 3". */
 export function doubt(row, { field, format }) {
