@@ -111,26 +111,9 @@ def query(
     00:00:00 1.0 0.75
     00:02:00 0.25 0.25
     """
-    parsed = Query.of(
-        start=start,
-        end=end,
-        keys=keys,
-        every=every,
-        merge_keys=merge_keys,
-        quantiles=quantiles,
-        top=top,
-        chances=chances,
-        per_value=per_value,
-        timezone=timezone,
-        by=by,
-        where=where,
-        against=against,
-        fill=fill,
-        sort=sort,
-        limit=limit,
-        adjust=adjust,
-    )
-    with open_result(os.fspath(store), parsed) as result:
+    keywords = dict(locals())  # This must come first, while the parameters are the only locals.
+    del keywords["store"]
+    with open_result(os.fspath(store), Query.of(**keywords)) as result:
         table = result.table()
         for note in result.notes():
             warnings.warn(note, stacklevel=2)
