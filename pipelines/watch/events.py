@@ -40,9 +40,10 @@ class Event(NamedTuple):
 
 @dataclass
 class RuleUpdate:
-    """A rule's new progress, the episodes to remove and to add, and the events to send."""
+    """A rule's saved and new progress, the episodes to remove and add, and the events to send."""
 
     rule_id: str
+    before: RuleProgress
     progress: RuleProgress
     removed: list[Episode] = field(default_factory=list)
     added: list[Episode] = field(default_factory=list)

@@ -46,6 +46,8 @@ class Replay:
     """The last position that was finished when the rule was judged before."""
     finished: int
     """The last position that is finished now."""
+    update: RuleUpdate
+    """It collects the changed episodes and their events."""
 
     def keys_that_may_change(self, fresh: pa.Table, stored: list[Episode]) -> set[str | None]:
         """The keys whose episodes may be changed by the `fresh` rows, which follow `judged`."""
@@ -70,13 +72,7 @@ class Replay:
         return 2 * math.ceil(self.hold / step) * step + longest * self.schedule.per_session
 
     def run(
-        self,
-        rows: pa.Table,
-        keys: set[str | None],
-        stored: list[Episode],
-        since: int,
-        first: int,
-        update: RuleUpdate,
+        self, rows: pa.Table, keys: set[str | None], stored: list[Episode], since: int, first: int
     ) -> None:
         """Replay the keys from position `first`, and note in `update` what that changes.
 
@@ -89,8 +85,8 @@ class Replay:
             episodes[episode.key].append(episode)
         for key in keys:
             series = {one.position: one for one in self._filled(judgements[key], since, first)}
-            replayed = self._episodes(key, series.values(), episodes[key], first, update)
-            self._reconcile(episodes[key], replayed, series, update)
+            replayed = self._episodes(key, series.values(), episodes[key], first)
+            self._reconcile(episodes[key], replayed, series)
 
     @property
     def _absence_fails(self) -> bool:
@@ -135,12 +131,7 @@ class Replay:
                 expected = judgement.position + step
 
     def _episodes(
-        self,
-        key: str | None,
-        series: Iterable[Judgement],
-        stored: list[Episode],
-        first: int,
-        update: RuleUpdate,
+        self, key: str | None, series: Iterable[Judgement], stored: list[Episode], first: int
     ) -> list[Episode]:
         """A key's episodes from `first` on, beginning with the stored one that was open then.
 
@@ -161,16 +152,12 @@ class Replay:
                 episodes[-1] = episodes[-1]._replace(resolved=one.position)
             else:
                 episodes.append(
-                    update.new_episode(key, one.value, one.start, one.end, one.position)
+                    self.update.new_episode(key, one.value, one.start, one.end, one.position)
                 )
         return episodes
 
     def _reconcile(
-        self,
-        stored: list[Episode],
-        replayed: list[Episode],
-        series: dict[int, Judgement],
-        update: RuleUpdate,
+        self, stored: list[Episode], replayed: list[Episode], series: dict[int, Judgement]
     ) -> None:
         """Replace a key's stored episodes with the replayed ones, and send what is news.
 
@@ -187,7 +174,7 @@ class Replay:
         announced = next((one for one in stored if one.resolved is None), None)
         heirs = [one for one in replayed if announced and self._overlap(announced, one)]
         if announced and not heirs:
-            update.resolve(announced, *at(announced.fired))
+            self.update.resolve(announced, *at(announced.fired))
         kept = []
         for episode in replayed:
             known = [one for one in stored if self._overlap(one, episode)]
@@ -197,14 +184,14 @@ class Replay:
                 is_news = not known or episode.resolved is None or episode.resolved > self.judged
                 if known and (is_news or announced in known):
                     # Its stored id has been resolved already, or has gone to the heir.
-                    episode = episode._replace(id=update.new_episode(*episode[1:6]).id)
+                    episode = episode._replace(id=self.update.new_episode(*episode[1:6]).id)
                 if is_news:
-                    update.fire(episode)
+                    self.update.fire(episode)
             if is_news and episode.resolved is not None:
-                update.resolve(episode, *at(episode.resolved))
+                self.update.resolve(episode, *at(episode.resolved))
             kept.append(episode)
-        update.removed += [episode for episode in stored if episode not in kept]
-        update.added += [episode for episode in kept if episode not in stored]
+        self.update.removed += [episode for episode in stored if episode not in kept]
+        self.update.added += [episode for episode in kept if episode not in stored]
 
     def _overlap(self, stored: Episode, replayed: Episode) -> bool:
         """Whether two episodes share a position. An open stored one reaches to `judged`."""

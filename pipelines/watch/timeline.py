@@ -36,14 +36,14 @@ class Timeline:
     """The windows of one snapshot of a store. None of them is longer than `longest`."""
 
     def __init__(self, connection: sa.Connection, longest: int) -> None:
-        self._connection, self.longest = connection, longest
+        self.connection, self.longest = connection, longest
 
     def newest_finished(self) -> TimeSpan | None:
         """The finished window that ends last. Its end is the store's event time."""
         query = sa.select(_WINDOWS.start_us, _WINDOWS.end_us).where(
             _WINDOWS.pane != "early", _WINDOWS.end_us <= episodes.now() + _FUTURE
         )
-        row = self._connection.execute(query.order_by(_WINDOWS.end_us.desc()).limit(1)).first()
+        row = self.connection.execute(query.order_by(_WINDOWS.end_us.desc()).limit(1)).first()
         return None if row is None else TimeSpan(*row)
 
     def first_start(self, since: int) -> int | None:
@@ -56,7 +56,7 @@ class Timeline:
     def newest_keys(self, windows: int) -> tuple[set[str | None], int | None]:
         """The keys of that many of the newest windows, and the first start among those."""
         query = sa.select(*_WINDOWS["key", "key_utf8", "start_us"])
-        rows = self._connection.execute(
+        rows = self.connection.execute(
             query.order_by(_WINDOWS.start_us.desc()).limit(windows)
         ).all()
         return set(map(schema.key_of, rows)), rows[-1].start_us if rows else None
@@ -65,7 +65,7 @@ class Timeline:
         """The end of the window that comes after that many others which end after the instant."""
         query = sa.select(_WINDOWS.end_us).where(_WINDOWS.end_us > instant)
         query = query.order_by(_WINDOWS.end_us).offset(windows).limit(1)
-        return self._connection.execute(query).scalar()
+        return self.connection.execute(query).scalar()
 
     def rewritten(self, revision: int, before: int) -> dict[str | None, int]:
         """For each key, its first start before `before` of a window written after the revision."""
@@ -73,7 +73,7 @@ class Timeline:
         # The sums keep the planner on the index of revisions, which has far fewer rows to offer.
         query = sa.select(*key, sa.func.min(_WINDOWS.start_us + 0).label("start"))
         query = query.where(_WINDOWS.revision > revision, _WINDOWS.start_us + 0 < before)
-        rows = self._connection.execute(query.group_by(*key))
+        rows = self.connection.execute(query.group_by(*key))
         return {schema.key_of(row): row.start for row in rows}
 
     def store_gaps(self, since: int, until: int, length: int) -> Iterator[TimeSpan]:
@@ -103,7 +103,7 @@ class Timeline:
             KeyGap(
                 schema.exact_key(key, exact), at, None if first is None else TimeSpan(first, end)
             )
-            for key, exact, at, first, end in self._connection.execute(query)
+            for key, exact, at, first, end in self.connection.execute(query)
         ]
 
     def returns(self, rule_id: str, after: int) -> dict[str, TimeSpan]:
@@ -112,11 +112,11 @@ class Timeline:
         later = _WINDOWS.start_us > after - self.longest, _WINDOWS.end_us + 0 > after
         query = sa.select(columns.id, *_next_window(columns.key_id, *later))
         query = query.where(columns.rule_id == rule_id, columns.resolved_us.is_(None))
-        rows = self._connection.execute(query)
+        rows = self.connection.execute(query)
         return {id: TimeSpan(start, end) for id, start, end in rows if start is not None}
 
     def _scalar(self, figure: sa.ColumnElement[Any], *conditions: sa.ColumnElement[bool]) -> Any:
-        return self._connection.execute(sa.select(figure).where(*conditions)).scalar_one()
+        return self.connection.execute(sa.select(figure).where(*conditions)).scalar_one()
 
 
 def _next_window(

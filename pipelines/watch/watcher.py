@@ -14,7 +14,6 @@ import sqlalchemy as sa
 from ...windowing.windows import MIN_TIMESTAMP, micros
 from ..store import catalog, episodes
 from ..store.database import Database
-from ..store.episodes import RuleProgress
 from ..store.querying.arguments import Query
 from ..store.querying.snapshot import StoreSnapshot
 from ..store.selection import ceil_to
@@ -157,28 +156,22 @@ class Watcher:
         reader = self._reader(connection, stored, cursors)
         for rule in self.watched:
             before = saved[rule.id]
-            update = RuleUpdate(rule.id, before._replace(revision=stored.revision))
+            update = RuleUpdate(rule.id, before, before._replace(revision=stored.revision))
             if rule not in self._rules:
-                self._judge_silence(connection, reader, rule, before, clock, update)
+                self._judge_silence(reader, rule, clock, update)
             elif before.revision != stored.revision or before.clock != clock:
-                self._judge_rule(connection, reader, rule, before, clock, update)
+                self._judge_rule(reader, rule, clock, update)
             if update.progress != before or update.events:
                 yield update
 
     def _judge_silence(
-        self,
-        connection: sa.Connection,
-        reader: FigureReader,
-        watched: WatchedRule,
-        before: RuleProgress,
-        clock: int | None,
-        update: RuleUpdate,
+        self, reader: FigureReader, watched: WatchedRule, clock: int | None, update: RuleUpdate
     ) -> None:
         """Judge the silence of the whole store, or that of the keys."""
-        snapshot, timeline = reader.snapshot, reader.timeline
+        snapshot, timeline, before = reader.snapshot, reader.timeline, update.before
         length = micros(self._options.silent_after or 0)
         since = before.begin if before.clock is None else before.clock
-        known = partial(episodes.episodes_since, connection, watched.id, since)
+        known = partial(episodes.episodes_since, timeline.connection, watched.id, since)
         if watched == self._silent_store:
             idle = TimeSpan(snapshot.written or self._started, episodes.now())
             silence.judge_writes(idle, (snapshot.span() or (0, 0))[1], length, known(), update)
@@ -190,16 +183,11 @@ class Watcher:
                 silence.judge_keys(timeline, clock, length, reader.row_keys, known(), update)
 
     def _judge_rule(
-        self,
-        connection: sa.Connection,
-        reader: FigureReader,
-        watched: WatchedRule,
-        before: RuleProgress,
-        clock: int | None,
-        update: RuleUpdate,
+        self, reader: FigureReader, watched: WatchedRule, clock: int | None, update: RuleUpdate
     ) -> None:
         """Judge one rule on the new windows, and again on the corrected ones."""
         schedule, timeline, step = reader.schedule, reader.timeline, reader.schedule.step
+        before, hold = update.before, micros(self._options.for_)
         oldest, newest = timeline.first_start(MIN_TIMESTAMP), timeline.last_start()
         if oldest is None or newest is None:
             return
@@ -216,9 +204,7 @@ class Watcher:
             for at in (before.clock, clock)
         )
         update.progress = update.progress._replace(clock=clock)
-        replay = Replay(
-            self._rules[watched], schedule, micros(self._options.for_), judged, finished
-        )
+        replay = Replay(self._rules[watched], schedule, hold, judged, finished, update)
 
         first, corrected = judged + step, set()
         if before.revision is not None and judged >= begin:
@@ -227,13 +213,12 @@ class Watcher:
         first = max(first, begin)
         last = max(last, finished)
         fresh = reader.read(judged + step, last)
-        known = [
-            e for e in episodes.episodes_since(connection, watched.id, first) if e.fired <= last
-        ]
+        stored = episodes.episodes_since(timeline.connection, watched.id, first)
+        known = [episode for episode in stored if episode.fired <= last]
         if keys := corrected | replay.keys_that_may_change(fresh, known):
             since = max(begin, first - replay.lookback(timeline.longest))
             rows = pa.concat_tables([reader.read(since, judged, keys), fresh])
-            replay.run(rows, keys, known, since, first, update)
+            replay.run(rows, keys, known, since, first)
 
     def _corrections(
         self, reader: FigureReader, revision: int, unjudged: int
