@@ -1,6 +1,7 @@
 """Inspects one file before the job starts: infers its format, and divides it into ranges.
 
 An `unknown` format holds the file's name and the user's options, and nothing inferred yet.
+A file's `packing` is what `detect_format` finds: None for plain text.
 """
 
 from __future__ import annotations
@@ -8,6 +9,7 @@ from __future__ import annotations
 import io
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import islice, pairwise
 from typing import IO, Any
 
@@ -97,18 +99,19 @@ class Inspector:
     """Inspects many files with the same options, and small ones that are alike only once."""
 
     def __init__(self, options: ReadOptions, need_time: bool, split_bytes: int) -> None:
-        self._settings = options, need_time, split_bytes
+        self.options, self.need_time, self._split_bytes = options, need_time, split_bytes
         self._formats = FormatCache(options)
 
     def inspect(self, path: str, name: str, data: bytes | None) -> list[FileRange]:
         """As `inspect_file`. `data` is the whole file, if it is small."""
-        # The outline does not tell every table of pandas from other JSON.
-        if data is None or len(data) > self._settings[-1] or pandas_json.may_be_frame(data, True):
-            return inspect_file(path, name, *self._settings)
+        alone = partial(inspect_file, path, name, self.options, self.need_time, self._split_bytes)
+        # The cache compares files by their structure, in which pandas' tables resemble other JSON.
+        if data is None or len(data) > self._split_bytes or pandas_json.may_be_frame(data, True):
+            return alone()
         ranges: list[FileRange] = []
 
         def singly() -> FileFormat | None:
-            ranges.extend(inspect_file(path, name, *self._settings))
+            ranges.extend(alone())
             return ranges[0].fmt if ranges else None
 
         fmt, family, _ = self._formats.infer(name, data, singly)

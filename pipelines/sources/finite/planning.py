@@ -78,7 +78,7 @@ def plan(
     notes: _Notes = defaultdict(list)
     files = _expand(inputs, options.beam_flags, notes)
     options = with_truth_table(options)
-    ranges_of = _inspect_all(files, options, need_time, staging_dir, split_bytes)
+    ranges_of = _inspect_all(files, Inspector(options, need_time, split_bytes), staging_dir)
     ranges = [file_range for found in ranges_of.values() for file_range in found]
     # Like files share one report, which is worked out from the first of them.
     firsts: dict[object, tuple[FileRange, list[str]]] = {}
@@ -99,11 +99,7 @@ def plan(
 
 
 def _inspect_all(
-    files: list[str],
-    options: ReadOptions,
-    need_time: bool,
-    staging_dir: Path | None,
-    split_bytes: int,
+    files: list[str], inspector: Inspector, staging_dir: Path | None
 ) -> dict[str, list[FileRange]]:
     """Each file's ranges, by its name.
 
@@ -112,7 +108,7 @@ def _inspect_all(
     """
     ranges_of: dict[str, list[FileRange]] = {}
     mismatched: dict[str, tuple[str, MissingColumn]] = {}
-    inspector, with_records = Inspector(options, need_time, split_bytes), 0
+    options, need_time, with_records = inspector.options, inspector.need_time, 0
     for file in files:
         name, path = "stdin" if file == "-" else file, None
         try:
