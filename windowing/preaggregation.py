@@ -28,6 +28,8 @@ class PreAggregator:
     Events are buffered, and summarised many at a time. A partial summary is emitted when the input
     seems to have moved past its slice, or when memory runs short. Emitting one early is harmless,
     because all the partials of a window are merged after the shuffle.
+
+    `shards` is the number of groups in which the keys will be shuffled.
     """
 
     def __init__(self, windows: Windows, plan: SummaryPlan, shards: int = 1) -> None:

@@ -96,7 +96,7 @@ class StreamDecoder:
         """In place of a first `feed`: cut a small file into records, for the caller to decode.
 
         The notes on its format come with them. None unless the format is known from a like
-        file, and no `--item` or frame would be held back.
+        file, and no `--item` or `--frame` would be held back.
         """
         known = self._formats and self._formats.recall(self._initial_format.name, data, final=False)
         if not (known and (fmt := known.fmt) and known.family):
@@ -211,7 +211,7 @@ class StreamDecoder:
         notes, size = [], len(data)
         if self._fmt is None:
             self._head += data
-            if self._head.startswith(b"\0"):
+            if self._head.startswith(b"\0"):  # A log that was truncated under its writer.
                 self._head = bytearray(shorten_hole(bytes(self._head)))
             if (fmt := self._sniff(final, notes)) is not None:
                 self._begin(fmt)

@@ -29,6 +29,7 @@ class FileFormat:
 
     `format` is `csv`, `jsonl`, `json` or a columnar format. `given` has the user's options, and
     `guesses` inferred values for those that the user left open. `notes` report the guesses.
+    `need_time` says that the job has windows, so that a record must have an event time.
 
     `columns` are the file's column names or dotted paths, or None for messages, of which nothing is
     known beforehand. `partition` has the columns that the file's folders give it (`region=eu/`).
@@ -63,7 +64,8 @@ class FileFormat:
     def layout(self) -> ColumnLayout:
         """Which column has which role. Raises `SchemaMismatch` if the flags do not fit."""
         names = None if self.columns is None else self.names
-        finder = ColumnFinder(names, self.format not in JSON_FORMATS, "dist" * (self.cut == ARRAYS))
+        base = "dist" if self.cut == ARRAYS else ""
+        finder = ColumnFinder(names, fixed=self.format not in JSON_FORMATS, base=base)
         return ColumnLayout.choose(self.options, finder, self.need_time)
 
     def guess(self, note: str | None = None, **guesses: Any) -> FileFormat:
