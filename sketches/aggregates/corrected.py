@@ -46,10 +46,11 @@ def corrected_counts(
     variance, covariance = np.maximum(pp - p * p / n, 0), py - p * y / n
     # The ones pull the slope towards 1, trusting the model, where the sample says little.
     slope = ((covariance + 1) / (variance + 1)).clip(0, 1)
-    # The best slope is at most the value's real share over the variance of p. A sample that never
-    # holds the value puts that share at about 1/n at most, so false alarms then earn no trust.
-    sample_sized_variance = n * (squares - expected**2 / items) / items
-    slope = np.where(y > 0, slope, np.minimum(slope, 1 / np.maximum(sample_sized_variance, 1)))
+    # The best slope is at most the value's real share over the variance of p among all items, so a
+    # rare value's false alarms earn no trust. The share is taken generously from the sample.
+    most_share = (2 * y + 0.5) / n
+    population_variance = (squares - expected**2 / items) / items
+    slope = np.minimum(slope, most_share / np.maximum(population_variance, most_share))
     residual = np.maximum(y - y * y / n - 2 * slope * covariance + slope**2 * variance, 0)
     estimate = y + unchecked * (y - slope * p) / n + slope * (expected - p)
 

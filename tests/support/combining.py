@@ -110,6 +110,8 @@ def _fields(name, output):
         return {"median": output["0.5"]["value"], "median_low": output["0.5"]["low"]}
     if name == "TruthFn":
         return {field: output[field] for field in ("checked", "brier", "calibration_error")}
+    if name == "AccuracyFn":
+        return {"accuracy": output["accuracy"]}
     if field := {"TopFn": "top", "ChanceFn": "chances"}.get(name):
         return {field: output}
     return output
