@@ -5,7 +5,7 @@ BIN := .venv/bin
 # Many images set it. Each process that a test or benchmark starts would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-versions test-flink flink-up flink-down lint bench
+.PHONY: demo test test-slow test-versions test-flink test-cluster flink-up flink-down lint bench
 
 demo: .venv/installed
 	$(BIN)/probstream generate --kind labels --realtime --duration 12s --keys 2 \
@@ -26,6 +26,10 @@ test-versions:
 
 test-flink: flink-up
 	$(BIN)/pytest -m flink $(ARGS); status=$$?; deploy/flink.sh down; exit $$status
+
+test-cluster: .venv/installed-test
+	deploy/services.sh up
+	$(BIN)/pytest -m cluster $(ARGS)
 
 flink-up: .venv/installed-test
 	deploy/flink.sh up

@@ -42,7 +42,7 @@ Caused by: org.apache.beam.vendor.grpc.v1p69p0.io.grpc.StatusRuntimeException: C
             for words in ("client cancelled", "call already cancelled. Use ServerCallStream")
         ),
         (
-            "java.util.concurrent.TimeoutException: Heartbeat of TaskManager with id "
+            "java.util.concurrent.TimeoutException: The heartbeat of TaskManager with id "
             "10.0.0.3:40123-5d1c2e timed out.\n",
             "the TaskManager 10.0.0.3:40123-5d1c2e stopped answering",
         ),

@@ -29,7 +29,7 @@ _KNOWN = {
         "a Python worker could not load the job, most likely for want of the same probstream as "
         "here; the log of its pool has the cause"
     ),
-    r"Heartbeat of TaskManager with id (\S+?)(?:\(\S*\))? +timed out": (
+    r"[Hh]eartbeat of TaskManager with id (\S+?)(?:\(\S*\))? +timed out": (
         r"the TaskManager \1 stopped answering; its host is down, cut off or overloaded"
     ),
     r"NoResourceAvailableException": NO_SLOTS,
