@@ -70,10 +70,14 @@ def test_sliding_windows_that_overlap_count_as_one(tmp_path, serve):
     assert [row["key"] for row in found(client, "silent")] == ["b"]
 
 
-def test_episodes_come_with_their_views_and_no_key_is_silent_twice(shelf, serve):
+@pytest.mark.parametrize("database", ["sqlite", "postgres"])
+def test_episodes_come_with_their_views_and_no_key_is_silent_twice(request, shelf, serve, database):
+    if database == "postgres":
+        shelf = Shelf(request.getfixturevalue("postgres"))
     shelf.settings = replace(shelf.settings, key=("region", "model"))
     client = serve(shelf.fill(["eu,v1", "eu,v2"], range(30)).fill(["us,v1"], range(20)))
     assert found(client, "episodes") == []
+    assert found(client, "silent") == [{"key": "us,v1", "since": at(20)}]
     watch(shelf, "--rule", "items>0", "--key", "eu,v1")
     watch(shelf, "--rule", "items>1", "--by", "region", "--where", "model=v2")
     watch(shelf, "--rule", "items>2", "--merge-keys")
