@@ -14,12 +14,14 @@ x-probstream: &probstream
     PGPASSWORD: ${DB_PASSWORD:?choose a password for PostgreSQL}
 
 x-flink: &flink
-  image: flink:1.20-java17
+  image: flink:2.1-java17
   restart: unless-stopped
   environment:
     FLINK_PROPERTIES: |
       jobmanager.rpc.address: jobmanager
       web.submit.enable: false
+      jobmanager.memory.process.size: 2g
+      jobmanager.memory.jvm-metaspace.size: 1g
       taskmanager.numberOfTaskSlots: 2
       taskmanager.memory.process.size: 2g
       taskmanager.memory.jvm-metaspace.size: 512m
@@ -65,7 +67,7 @@ services:
 
   # A new volume belongs to root, and Flink does not run as root.
   flink-volume:
-    image: flink:1.20-java17
+    image: flink:2.1-java17
     entrypoint: ["chown", "flink:flink", "/flink-data"]
     volumes: ["flink:/flink-data"]
 
@@ -79,7 +81,7 @@ services:
   # The TaskManager and its workers find each other on loopback, so they share a network stack.
   # A container that restarts gets a new one, so it belongs to this one, which only sleeps.
   taskmanager-network:
-    image: flink:1.20-java17
+    image: flink:2.1-java17
     entrypoint: ["sleep", "infinity"]
     user: flink
     init: true
