@@ -158,3 +158,10 @@ def test_results_rejects_and_warnings_agree_on_every_runner(entry, request):
 def test_only_a_tracked_value_that_no_record_lists_is_warned_of(entry, options, warned, request):
     said = entry(as_lines(RECORDS), TIME | {"outcomes": "cat,dog"} | options, request).said
     assert ("lists the value" in said) == ("the nearest is 'dog'" in said) == warned
+
+
+@pytest.mark.parametrize("entry", [entries.finite_command, entries.follow_files])
+def test_a_comma_may_be_part_of_a_columns_name(entry, request):
+    lines = [line.replace('"site"', '"site, region"') for line in as_lines(RECORDS)]
+    answer = entry(lines, TIME | {"outcomes": "cat,dog", "key": "site, region"}, request)
+    assert answer.counts == expected(pets, lambda record: record["site"])

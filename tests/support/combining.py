@@ -94,6 +94,7 @@ def check(path, patience=120):
         top = [
             {x: one[x] for x in ("value", "count", "low", "high", "stddev", "p_seen", "share")}
             for one in row["top"]
+            if one["count"]  # The others are true values that no item lists.
         ]
         assert fields == close({field: (row | {"top": top})[field] for field in fields}), name
 

@@ -241,7 +241,10 @@ class _RoleSearch:
         """The fields that the role's flag names."""
         if role in ("truth", "occurred") and self.options.truth_from:
             return tuple((name, JOINED) for name in _names_in(getattr(self.options, role)))
-        return tuple(self.finder.find(n, f) for f, n in named_columns(self.options) if f == role)
+        names = [name for flag, name in named_columns(self.options) if flag == role]
+        if role != "where":
+            names = self.finder.rejoin(names)
+        return tuple(self.finder.find(name, role) for name in names)
 
     def _usual(self, role: str) -> Field:
         """The field with one of the role's usual names, unless a flag gives it another role."""
@@ -299,7 +302,8 @@ def _require_columns(
     """Raise `MissingColumn` if the columns are known, and lack one that the job needs."""
     if finder.columns is None:
         return
-    for name in options.time:  # A mistyped name is an error even where no time is needed.
+    # A mistyped name is an error even where no time is needed.
+    for name in finder.rejoin(list(options.time)):
         finder.find(name, "time")
     if not (layout.has_value or layout.has_prob):
         lack = "value or probability column; name one with --value, --prob, --dist or --outcomes"

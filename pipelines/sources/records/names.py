@@ -169,6 +169,11 @@ class ColumnFinder:
             del parts[:length]
         return found
 
+    def rejoin(self, names: list[str]) -> list[str]:
+        """The names, unless they are no columns but the pieces of one whose name holds commas."""
+        whole = ",".join(names)
+        return [whole] if names and self._has(whole) and not all(map(self._has, names)) else names
+
     def expand(self, pattern: str, taken: set[str]) -> list[str]:
         """The columns, other than those `taken`, that a name with the wildcard `*` stands for."""
         if "*" not in pattern or self._has(pattern):
