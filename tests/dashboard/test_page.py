@@ -154,7 +154,8 @@ def test_hostile_keys_and_labels_stay_text_everywhere(shelf, visit):
     page = visit(shelf.write([shelf.result(k, m, items) for k in HOSTILE for m in range(2)]))
     assert sorted(table_keys(page).all_inner_texts()) == sorted(HOSTILE)
     assert titles(page) == ["Count", "Top labels", "Distinct", "Repeat rate", "Top values"]
-    expect(page.locator("#headline dt")).to_have_text(["Items", "Count", "Distinct", "Repeat rate"])
+    headline = ["Items", "Count", *HOSTILE[:4], "Distinct", "Repeat rate"]
+    expect(page.locator("#headline dt")).to_have_text(headline)
     expect(page.locator("#top bdi")).to_have_text(HOSTILE)
     expect(page.locator("#charts header bdi")).to_have_text(HOSTILE)
     chart(page, "Top labels").hover()
