@@ -48,7 +48,7 @@ def corrected_counts(
     slope = ((covariance + 1) / (variance + 1)).clip(0, 1)
     # The best slope is at most the value's real share over the variance of p among all items, so a
     # rare value's false alarms earn no trust. The share is taken generously from the sample.
-    most_share = (2 * y + 0.5) / n
+    most_share = (1.5 * y + 0.5) / n
     population_variance = (squares - expected**2 / items) / items
     slope = np.minimum(slope, most_share / np.maximum(population_variance, most_share))
     residual = np.maximum(y - y * y / n - 2 * slope * covariance + slope**2 * variance, 0)

@@ -34,7 +34,7 @@ def _corrected(dicts, truths, value):
     covariance = sum((p - mean_p) * (y - mean_y) for p, y in sample)
     slope = min(max((covariance + 1) / (sum((p - mean_p) ** 2 for p, _ in sample) + 1), 0), 1)
     if variance := statistics.pvariance([float(item.get(value, 0)) for item in dicts]):
-        slope = min(slope, (2 * mean_y + 0.5 / n) / variance)
+        slope = min(slope, (1.5 * mean_y + 0.5 / n) / variance)
     residual = sum((y - mean_y - slope * (p - mean_p)) ** 2 for p, y in sample)
     middle = total * (mean_y - slope * mean_p) + slope * sum(d.get(value, 0) for d in dicts)
     s, f, k = math.sqrt(total * (total - n)) / n, math.sqrt(1 - n / total), z * z / 2
