@@ -89,9 +89,8 @@ def _run_live(job: Job) -> RecordCounts | None:
 
         def check_all() -> None:
             check()
-            if deployment.embedded and (
-                outcome := server.outcome()
-            ):  # Its web page ends with the job.
+            # An embedded Flink's web page ends with the job.
+            if deployment.embedded and (outcome := server.outcome()):
                 raise ProbstreamError(f"the job failed: {explain(outcome)}")
 
         try:
