@@ -1,6 +1,6 @@
 # One image for the worker pool, the submitter and the dashboard. From the repository's root:
 #
-#   docker build -f deploy/Dockerfile -t probstream:0.2.0 .
+#   docker build -f deploy/Dockerfile -t probstream:0.3.0 .
 
 FROM python:3.11-slim-bookworm AS base
 RUN apt-get update \

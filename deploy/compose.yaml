@@ -6,7 +6,7 @@
 name: probstream
 
 x-probstream: &probstream
-  image: probstream:0.2.0
+  image: probstream:0.3.0
   pull_policy: never
   init: true
   environment:

@@ -51,7 +51,7 @@ spec:
         containers:
           - name: flink-main-container
           - name: workers
-            image: probstream:0.2.0
+            image: probstream:0.3.0
             envFrom:
               - secretRef: {name: probstream}
             resources:

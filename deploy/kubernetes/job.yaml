@@ -23,7 +23,7 @@ spec:
           configMap: {name: probstream-job}
       containers:
         - name: submit
-          image: probstream:0.2.0
+          image: probstream:0.3.0
           command: ["probstream", "run", "--config=/etc/probstream/job.toml", "--detach"]
           volumeMounts:
             - {name: job, mountPath: /etc/probstream, readOnly: true}
