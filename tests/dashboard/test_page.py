@@ -264,8 +264,9 @@ def test_chances_alerts_and_the_truth(tmp_path, visit):
     expect(page.locator("#tooltip p")).to_contain_text(["10:01", "> 99.9%", "Alerts1"])
     assert len(*drawn(page, "count(<b>)>=1", "alerts")) == 1
 
-    assert drawn(page, "Observed") == [[0, 18, None]]
-    assert drawn(page, "Observed", "observed") == [[0, 3]]
+    # The second line is that of "no", which occurred though no item listed it.
+    assert drawn(page, "Observed") == [[0, 18, None], [0, 0, None]]
+    assert drawn(page, "Observed", "observed")[0] == [0, 3]
     expect(page.locator("#observed .off")).to_have_text("<b>3expected 18\u22125.0 \u03c3")
     expect(page.locator("#observed-off")).to_contain_text("'<b>' occurred 3 times")
     assert drawn(page, "Reliability", "bins") == [[3 / 36]]

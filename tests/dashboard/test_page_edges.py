@@ -176,6 +176,9 @@ def test_a_step_never_shortens_the_range_and_outlasts_a_move(autumn, visit):
     page.get_by_role("button", name="Later").click()
     assert drawn(settled(page), "Count") == [[12, 12.5, None]]
     expect(page.get_by_role("combobox", name="Step")).to_have_value("1d")
+    go(page, "last=1d&every=1w&timezone=Europe/Berlin")
+    page.get_by_role("button", name="Earlier").click()
+    assert drawn(settled(page), "Count") == [[84.5, 84.5, None]]
 
 
 def test_the_range_form_keeps_a_repeated_hour(autumn, visit):

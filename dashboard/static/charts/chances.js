@@ -24,7 +24,8 @@ export function chanceCharts({ rows, peaks, alerts }, { split }, lines) {
   return texts
     .filter((text) => charted.has(text))
     .map((text) => {
-      const meaning = text in (newestFirst[0].chances ?? {}) ? about : `${about}; no longer tracked`;
+      const isCurrent = text in (newestFirst[0].chances ?? {});
+      const meaning = isCurrent ? about : `${about}; no longer tracked`;
       const measure = { field: "chance", title: "Chance", meaning, format: chance };
       const rowOf = (row) => ({ chance: row.chances?.[text] });
       const own = chanceLines.map(({ name, steps }) => ({ name, steps: recast(steps, rowOf) }));

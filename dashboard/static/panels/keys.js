@@ -55,7 +55,7 @@ function caption({ rows, more }, ticked, { first: timed }) {
   return `${counted(rows.length, "key")}; tick some to ${timed ? "compare" : "total"} them`;
 }
 
-/** Lists the keys that a search found outside the range. A click shows one in a range of its own. */
+/** Lists the keys that a search found outside the range. A click goes to that key's windows. */
 function showElsewhere(found) {
   const create = (key) => {
     const onclick = () => changeView({ keys: [key], where: [], last: null, from: null, to: null });

@@ -79,7 +79,8 @@ async function findValues(values, everywhere, view, revision, signal) {
   await values.refresh(valuesQuery(view), revision, signal);
   if (values.answer?.rows.length !== 0) return;
   // Merging the whole store is costly, so it is done once for each search, and not for each write.
-  await everywhere.refresh(ask({ last: "all", search: view.find }, [...RANGE, "search"]), 0, signal);
+  const query = ask({ last: "all", search: view.find }, [...RANGE, "search"]);
+  await everywhere.refresh(query, "any revision", signal);
   values.answer.elsewhere = everywhere.answer?.rows;
 }
 

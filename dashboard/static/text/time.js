@@ -70,8 +70,9 @@ export const nearestMidnight = (time) => fromWall(Math.round(toWall(time) / DAY)
 export function nearestEdge(time, every, local) {
   const [wall, step] = [local ? toWall(time) : time, millis(every)];
   const origin = every.endsWith("w") ? MONDAY : 0;
-  const steps = Math.round((wall - origin) / (every.endsWith("mo") ? step * MEAN_MONTH : step));
-  const edge = every.endsWith("mo") ? Date.UTC(1970, steps * parseInt(every)) : origin + steps * step;
+  const edge = every.endsWith("mo")
+    ? Date.UTC(1970, Math.round(wall / (step * MEAN_MONTH)) * parseInt(every))
+    : origin + Math.round((wall - origin) / step) * step;
   return local ? fromWall(edge) : edge;
 }
 
