@@ -46,9 +46,8 @@ class StoredKeys:
         names, found = key_names(snapshot), []
         keys = self._all(snapshot) if names else ()
         for name in names:
-            values = sorted(
-                {key or "" for key in map(snapshot.key_parts([name], ()).row_key, keys)}
-            )
+            groups = set(map(snapshot.key_parts([name], ()).row_key, keys))
+            values = sorted(group or "" for group in groups if group is not Excluded.KEY)
             more = len(values) > _MAX_CHOICES
             found.append({"name": name, "values": values[:_MAX_CHOICES], "more": more})
         return found

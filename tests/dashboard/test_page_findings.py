@@ -97,3 +97,13 @@ def test_parts_and_labels_stay_text(shelf, visit):
     expect(page.locator("#groups-body")).to_contain_text(HOSTILE[1])
     expect(page.locator("#moved-values")).to_contain_text(HOSTILE[0])
     assert page.locator("main img, #attention b, #slices b").count() == 0
+
+
+def test_a_sample_that_is_not_random_does_not_lead(tmp_path, visit):
+    probs = [0.9] * 200 + [0.1] * 800
+    truth = ["spam"] * 200 + [None] * 800
+    columns = {"value": ["spam"] * 1000, "prob": probs, "truth": truth}
+    summarize(columns, truth="truth", output=str(tmp_path / "flagged.db"))
+    page = visit(Shelf(tmp_path / "flagged.db"))
+    expect(page.locator("#headline .label .figure")).to_have_text("260expected")
+    expect(page.locator("#real-biased")).to_be_visible()

@@ -188,8 +188,10 @@ class StoreSnapshot:
         query = sa.select(*columns["key", "key_utf8"], *spans["windows", "first", "last"])
         query = query.add_columns(columns.end_us)
         query = query.where(columns.key_id == spans.key_id, columns.start_us == spans["last"])
-        rows = self._connection.execute(query)
-        return [KeySpan(schema.exact_key(key, exact), *rest) for key, exact, *rest in rows]
+        return [
+            KeySpan(schema.key_of(row), row.windows, row.first, row.last, row.end_us)
+            for row in self._connection.execute(query)
+        ]
 
     def window_starts(self) -> list[int]:
         """The different starts of all keys' windows, in order."""
@@ -294,9 +296,10 @@ class StoreSnapshot:
         key_columns = [] if selection.merge_keys else list(newest["key", "key_utf8"])
         by = [newest.start_us, newest.alert, *key_columns]
         early = sa.func.count().filter(newest.pane == "early")
-        query = sa.select(*by, sa.func.count(), early).group_by(*by)
+        query = sa.select(*by, sa.func.count().label("raised"), early.label("early")).group_by(*by)
+        key_of = schema.key_of if key_columns else lambda _: None
         return [
-            (row.start_us, schema.key_of(row) if key_columns else None, row.alert, *row[-2:])
+            (row.start_us, key_of(row), row.alert, row.raised, row.early)
             for row in self._connection.execute(query)
         ]
 
