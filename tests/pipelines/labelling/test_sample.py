@@ -70,7 +70,7 @@ def drawn(inputs, block_bytes=1 << 20, **options):
     "things", [{}, {"entity": "n", "entity_gap": "1s"}], ids=["items", "things"]
 )
 def test_every_runner_draws_the_same_sample(entry, things, request):
-    closing = json.dumps({"n": 0, "time": entries.CLOSED_BY, "value": 1})
+    closing = json.dumps({"n": 0, "time": entries.CLOSED_BY, "dist": {"end": 1}})
     lines, options = [*records(300), closing, closing], {"time_unit": "s", "key": "key"} | things
     expected = sample(write("own.jsonl", lines), 0.2, window=10, **options)
     entry(lines, options | {"sample": "20%", "sample_to": "other.jsonl"}, request)
