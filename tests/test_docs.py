@@ -18,6 +18,8 @@ from support.services import need, wait_for
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+QUICK = ("README.md", "quickstart.md", "cli.md", "library.md")
+"""Each example starts a process, so the other pages are left to `make test-slow`."""
 EXAMPLE = re.compile(r"^```(python|console)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 STEP = re.compile(
     r"""^\$[ ](
@@ -44,7 +46,12 @@ def shell(command, folder):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if EXAMPLE.search(page.read_text())], ids=lambda page: page.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[] if page.name in QUICK else pytest.mark.slow)
+        for page in PAGES
+        if EXAMPLE.search(page.read_text())
+    ],
 )
 def test_examples_on_the_page(page, tmp_path):
     script = ""
