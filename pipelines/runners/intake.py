@@ -103,7 +103,7 @@ class Intake:
                 self._say(note)
 
     def warn_so_far(self) -> None:
-        """For a job whose closing lines may be weeks away: say each kind of warning once."""
+        """Say the warnings that the records so far call for, each kind once, while a job runs."""
         self.warn_of_unlisted_values(so_far=True)
         for kind, warning in self.counts.warnings(self._job).items():
             if kind not in self._warned:
@@ -154,7 +154,7 @@ class Intake:
                 self._known.update(map(str, different.to_list()[:_KNOWN_VALUES]))
 
     def _remind(self, example: Reject) -> None:
-        """A live job's closing counts may be weeks away."""
+        """Say once a minute how many records were refused, since a live job may never end."""
         if time.monotonic() >= self._remind_at:
             self._remind_at = time.monotonic() + _REMIND_SECONDS
             so_far = f"{self.counts.rejected:,} rejected and {self.counts.late:,} late so far"

@@ -18,7 +18,7 @@ Remedy = Callable[[dict[str, Any]], str | None]
 
 
 def run(job: Job, remedy: Remedy) -> None:
-    """Only the chosen runner is imported, since Beam and Flink's client are slow to load."""
+    """Run the job and say its closing lines. Only its own runner is imported, to start sooner."""
     if job.runner == "FlinkRunner":
         from .flink.driver import run as run_job
     elif job.live:
@@ -33,7 +33,7 @@ def run(job: Job, remedy: Remedy) -> None:
 
 
 def prepared(job: Job) -> Job:
-    """The job as its outputs require it. Its notes are said on the way."""
+    """The job with `--aggregates all` narrowed to those of its store. Also says its notes."""
     if job.aggregates == ("all",) and wants_sketches(job.output):
         from ..store.preflight import all_aggregates_for
 
